@@ -1,0 +1,47 @@
+"""Attractor scans of seasonal population models, on JAX.
+
+Names load on first use, so that `jaxpop --help` and reading a result do not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxpop.version import __version__
+
+if TYPE_CHECKING:
+    from jaxpop import models as models
+    from jaxpop import plot as plot
+    from jaxpop.attractor.criteria import Criteria as Criteria
+    from jaxpop.attractor.kinds import Kind as Kind
+    from jaxpop.scans.classify import classify as classify
+    from jaxpop.scans.orbit import orbit as orbit
+    from jaxpop.scans.scan import scan as scan
+    from jaxpop.scans.store import load as load
+    from jaxpop.systems.maps import Map as Map
+    from jaxpop.systems.model import Model as Model
+
+_SUBPACKAGES = ("models", "plot")
+_HOMES = {
+    "Criteria": "attractor.criteria",
+    "Kind": "attractor.kinds",
+    "Map": "systems.maps",
+    "Model": "systems.model",
+    "classify": "scans.classify",
+    "load": "scans.store",
+    "orbit": "scans.orbit",
+    "scan": "scans.scan",
+}
+
+__all__ = ["__version__", *_SUBPACKAGES, *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"jaxpop.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxpop.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxpop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""One orbit, in pure JAX: cycles, averages, exponents and the verdict."""

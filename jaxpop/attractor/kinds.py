@@ -1,0 +1,26 @@
+"""The kinds of long-term behaviour."""
+
+from enum import IntEnum
+
+
+class Kind(IntEnum):
+    """Where an orbit ends up. Stored results hold these numbers, so they never change."""
+
+    PENDING = 0
+    """Not computed yet: what an unwritten chunk reads as."""
+    EXTINCT = 1
+    """All populations tend to zero, and that state is stable."""
+    PERIODIC = 2
+    """A stable cycle or steady state."""
+    QUASIPERIODIC = 3
+    """An invariant curve or torus."""
+    CHAOTIC = 4
+    """Bounded, with a positive Lyapunov exponent."""
+    DIVERGENT = 5
+    """Escapes to infinity."""
+    INFEASIBLE = 6
+    """A population goes below zero, by more than rounding or solver error."""
+    FAILED = 7
+    """NaN from a finite state, or the ODE solver gave up."""
+    UNRESOLVED = 8
+    """The budget ran out first, or the cycle is longer than `max_period`."""

@@ -1,0 +1,1 @@
+"""Many orbits, fast: tiles, compaction, vector maths and devices."""

@@ -1,0 +1,1 @@
+"""Grids of points, the datasets that they give, and the store."""

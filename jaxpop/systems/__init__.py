@@ -1,0 +1,1 @@
+"""What a model is: its state, its parameters and its year."""
