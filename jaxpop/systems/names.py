@@ -2,7 +2,9 @@
 
 import difflib
 import keyword
-from collections.abc import Iterable
+from collections import namedtuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 
 def unknown_name(what: str, name: object, known: Iterable[str], owner: str) -> str:
@@ -23,3 +25,27 @@ def check_identifier(what: str, name: object) -> None:
             f"{name!r} cannot name a {what}: use letters, digits and underscores, begin with "
             "a letter, and avoid Python keywords"
         )
+
+
+class UnknownName(AttributeError, ValueError):
+    """A user's function read a name that does not exist."""
+
+
+def named_tuple(what: str, names: Iterable[str], owner: str) -> Any:
+    """A named-tuple class that answers a misspelt field with the nearest real one."""
+    fields = tuple(names)
+
+    def missing(self: object, name: str) -> Any:
+        raise UnknownName(unknown_name(what, name, fields, owner))
+
+    title = what.title().replace(" ", "")
+    return type(title, (namedtuple(title, fields),), {"__slots__": (), "__getattr__": missing})
+
+
+def as_dict(what: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A copy of a keyword that maps names to values."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{what} must be a dict of name: value, not a {type(given).__name__}")
+    return dict(given)

@@ -1,0 +1,75 @@
+"""A model as the numerical core sees it: vectors in, vectors out."""
+
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.model import Model, Summary, wrap
+
+
+class FlatSystem:
+    """A model on a flat state `x` and a flat vector of parameters `theta`."""
+
+    def __init__(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
+            raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
+        self.model = model
+        self.layout = layout = model._layout
+        self.size = layout.size
+        self.parameter_count = len(model.params)
+        self.quantities = (*model.state, *model.observables)
+        self.noise = model._noise
+        self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
+        self.is_angle = layout.spread(model.angles) > 0
+        #: The period of each angle, and 1 elsewhere.
+        self.circumference = np.where(self.is_angle, layout.spread(model.angles), 1.0)
+
+    def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        """Next year's state, with angles as the model returns them."""
+        return self.layout.flatten(self.model._year(*self._named(x, theta)))
+
+    def step(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.wrapped(self.lift(x, theta))
+
+    def survey(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
+        """`lift`, with a summary of the year."""
+        following, summary = self.model._survey(*self._named(x, theta))
+        return self.layout.flatten(following), summary
+
+    def measure(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        """Every quantity at the start of the year."""
+        return self.model._measure(*self._named(x, theta))
+
+    def wrapped(self, x: jax.Array) -> jax.Array:
+        if not self.is_angle.any():
+            return x
+        return jnp.where(self.is_angle, wrap(x, self.circumference), x)
+
+    def difference(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """x − y, the short way round for angles."""
+        if not self.is_angle.any():
+            return x - y
+        turns = jnp.floor((x - y) / self.circumference + 0.5)
+        return jnp.where(self.is_angle, x - y - turns * self.circumference, x - y)
+
+    def by_variable(self, sizes: jax.Array) -> jax.Array:
+        """Each entry replaced by the greatest within its variable."""
+        return self.layout.flatten(
+            jnp.broadcast_to(jnp.max(part), part.shape) for part in self.layout.unflatten(sizes)
+        )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that decides results. Taking it traces, and so checks, the model."""
+        with jax.enable_x64(True):
+            x, theta = np.ones(self.size), np.ones(self.parameter_count)
+            program = jax.make_jaxpr(lambda *point: self.survey(*point))(x, theta)
+        roles = (self.is_population, self.is_angle, self.circumference, self.noise)
+        return fingerprint(program, self.layout.shapes, tuple(self.model.params), roles)
+
+    def _named(self, x: jax.Array, theta: jax.Array) -> tuple[object, object]:
+        return self.layout.unflatten(x), self.model._Params(*theta)

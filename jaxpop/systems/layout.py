@@ -1,0 +1,104 @@
+"""A model's state, by name and as one flat vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.systems.names import named_tuple, unknown_name
+
+
+class StateLayout:
+    """Where each variable, a number or a vector, lies in the flat state."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], owner: str) -> None:
+        self.shapes = dict(shapes)
+        self.names = tuple(shapes)
+        self.owner = owner
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in shapes.items():
+            length = shape[0] if shape else 1
+            self.slices[name] = slice(self.size, self.size + length)
+            self.size += length
+        self.State = named_tuple("state variable", self.names, owner)
+
+    def flatten(self, state: Any) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(value) for value in state])
+
+    def unflatten(self, flat: Any) -> Any:
+        """The named state; leading axes of `flat` are kept."""
+        return self.State(
+            *(
+                flat[..., place if self.shapes[name] else place.start]
+                for name, place in self.slices.items()
+            )
+        )
+
+    def spread(self, values: Mapping[str, float]) -> np.ndarray:
+        """A flat vector with each variable's value in all of its places, and 0 elsewhere."""
+        flat = np.zeros(self.size)
+        for name, value in values.items():
+            flat[self.slices[name]] = value
+        return flat
+
+    def coerce(self, role: str, returned: Any) -> Any:
+        """The named state, from any of the forms in which a user's function may return it."""
+        values = self._in_order(role, returned)
+        return self.State(*(self._checked(role, n, v) for n, v in zip(self.names, values)))
+
+    def _in_order(self, role: str, returned: Any) -> list[Any]:
+        wanted = f"return one value for each of {', '.join(self.names)}"
+        if returned is None:
+            raise TypeError(f"{role} returned nothing; {wanted}")
+        if set(getattr(returned, "_fields", ())) == set(self.names):
+            returned = returned._asdict()
+        if isinstance(returned, Mapping):
+            for name in returned:
+                if name not in self.shapes:
+                    message = unknown_name("state variable", name, self.names, self.owner)
+                    raise ValueError(f"{role} returned an {message}")
+            if missing := [name for name in self.names if name not in returned]:
+                raise ValueError(f"{role} left out {', '.join(missing)}; {wanted}")
+            return [returned[name] for name in self.names]
+        if isinstance(returned, tuple | list):
+            if len(returned) == len(self.names):
+                return list(returned)
+            if len(self.names) == 1 and len(returned) == self.size:
+                return [returned]
+            raise ValueError(
+                f"{role} returned {len(returned)} values for a state of {len(self.names)}; {wanted}"
+            )
+        if len(self.names) == 1:
+            return [returned]
+        shape = np.shape(returned)
+        if shape == (self.size,):
+            return list(self.unflatten(returned))
+        if shape[:1] == (len(self.names),):
+            return list(returned)
+        raise ValueError(f"{role} returned one value of shape {shape}; {wanted}")
+
+    def _checked(self, role: str, name: str, value: Any) -> jax.Array:
+        array = real_array(f"{role} returned, for {name!r},", value)
+        shape = self.shapes[name]
+        if array.size == 1 and shape in ((), (1,)):
+            return array.reshape(shape)
+        if array.shape != shape:
+            raise ValueError(
+                f"{role} returned shape {array.shape} for {name!r}, whose start has shape {shape}; "
+                "return that shape, or change the start in `state`"
+            )
+        return array
+
+
+def real_array(source: str, value: Any) -> jax.Array:
+    """What a user's function returned, in the working precision."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{source} a {type(value).__name__}; return real numbers") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{source} a complex number; return real numbers")
+    return array.astype(jnp.result_type(float))

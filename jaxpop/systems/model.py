@@ -1,0 +1,204 @@
+"""What all models share: named state and parameters, and a year."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.systems.layout import StateLayout, real_array
+from jaxpop.systems.names import as_dict, check_identifier, named_tuple, unknown_name
+from jaxpop.systems.setting import Setting, Value
+from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.values import finite_array, finite_number
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords of every kind of model; `Model` describes them."""
+
+    state: Mapping[str, Any]
+    params: Mapping[str, Value] | None
+    populations: Iterable[str]
+    angles: Mapping[str, float] | None
+    observables: Mapping[str, Callable[[Any, Any], Any]] | None
+    criteria: Mapping[str, float] | None
+    name: str | None
+
+
+class Summary(NamedTuple):
+    """Each quantity (the variables' totals, then the observables) over some stretch of time."""
+
+    mean: jax.Array
+    low: jax.Array
+    high: jax.Array
+
+
+class Model(ABC):
+    """A pure JAX function from this year's state to next year's. Build one with `Map`.
+
+    Args:
+        state: Name → default start: a number, or a vector (age classes, size cells).
+        params: Name → default: a number, or a function of the other parameters.
+        populations: The variables that must not go negative, and whose joint disappearance
+            is extinction.
+        angles: Name → period, for variables on a circle.
+        observables: Name → `f(s, p)`, summarised like a state variable.
+        criteria: Fields of `Criteria` whose defaults this model changes, such as smaller
+            budgets for a costly year.
+        name: What results and messages call the model.
+    """
+
+    #: The relative error of one year, beyond rounding.
+    _noise: float = 0.0
+
+    def __init__(
+        self,
+        *,
+        state: Mapping[str, Any] | None = None,
+        params: Mapping[str, Value] | None = None,
+        populations: Iterable[str] = (),
+        angles: Mapping[str, float] | None = None,
+        observables: Mapping[str, Callable[[Any, Any], Any]] | None = None,
+        criteria: Mapping[str, float] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.name = name or "model"
+        self.state = {n: _default_start(n, v) for n, v in as_dict("state", state).items()}
+        self.params = {n: _default_value(n, v) for n, v in as_dict("params", params).items()}
+        self.populations = (populations,) if isinstance(populations, str) else tuple(populations)
+        self.angles = {n: _angle_period(n, v) for n, v in as_dict("angles", angles).items()}
+        self.observables = as_dict("observables", observables)
+        self.criteria = as_dict("criteria", criteria)
+        self._check_names()
+
+    def advance(
+        self, state: Mapping[str, Any] | None = None, params: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Next year's state, with defaults for whatever is not given.
+
+        Called plainly it works in float64 and returns NumPy values. Under `jit`, `vmap` or
+        `grad` it works in the precision that JAX is set to.
+        """
+        traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
+        with jax.enable_x64(jax.config.jax_enable_x64 or not traced):
+            following = self._compiled_year(*Setting(self, params, state).named({}))
+        return {
+            name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
+            for name, value in following._asdict().items()
+        }
+
+    def renamed(self, name: str) -> Self:
+        """The same model under another name."""
+        twin = copy.copy(self)
+        twin.name = name
+        return twin
+
+    def __repr__(self) -> str:
+        state, params = ", ".join(self.state), ", ".join(self.params)
+        return f"<{type(self).__name__} {self.name}: state {state}; parameters {params or 'none'}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached holds generated classes and compiled code, which do not pickle.
+        cached = ("_layout", "_Params", "_compiled_year")
+        return {name: value for name, value in vars(self).items() if name not in cached}
+
+    @abstractmethod
+    def _year(self, s: Any, p: Any) -> Any:
+        """Next year's named state, with angles not yet wrapped."""
+
+    def _survey(self, s: Any, p: Any) -> tuple[Any, Summary]:
+        """Next year's named state, and a summary of the year that leads to it."""
+        values = self._measure(s, p)
+        return self._year(s, p), Summary(values, values, values)
+
+    def _measure(self, s: Any, p: Any) -> jax.Array:
+        """Every quantity at one moment."""
+        values = [*self._wrapped(s), *self._observe(s, p).values()]
+        return jnp.stack([jnp.sum(value) for value in values])
+
+    def _observe(self, s: Any, p: Any) -> dict[str, jax.Array]:
+        s, observed = self._wrapped(s), {}
+        for name, function in self.observables.items():
+            role = f"the observable {name!r}"
+            value = real_array(f"{role} returned", call_traced(role, function, s, p))
+            observed[name] = jnp.sum(value)
+        return observed
+
+    def _wrapped(self, s: Any) -> Any:
+        return s._replace(**{n: wrap(getattr(s, n), period) for n, period in self.angles.items()})
+
+    @cached_property
+    def _layout(self) -> StateLayout:
+        return StateLayout({name: np.shape(v) for name, v in self.state.items()}, self.name)
+
+    @cached_property
+    def _Params(self) -> Any:
+        return named_tuple("parameter", self.params, self.name)
+
+    @cached_property
+    def _compiled_year(self) -> Callable[[Any, Any], Any]:
+        return jax.jit(lambda s, p: self._wrapped(self._year(s, p)))
+
+    def _check_names(self) -> None:
+        if not self.state:
+            raise ValueError("a model needs a state; give each variable a start: state={'x': 0.1}")
+        seen: dict[str, str] = {}
+        for what, names in (
+            ("state variable", self.state),
+            ("parameter", self.params),
+            ("observable", self.observables),
+        ):
+            for name in names:
+                check_identifier(what, name)
+                if name in seen:
+                    raise ValueError(
+                        f"{name!r} is given twice, as {seen[name]} and as {what}; rename one"
+                    )
+                seen[name] = what
+        for name in (*self.populations, *self.angles):
+            if name not in self.state:
+                raise ValueError(unknown_name("state variable", name, self.state, self.name))
+            if name in self.populations and name in self.angles:
+                raise ValueError(f"{name!r} is both a population and an angle; choose one")
+        for name, function in self.observables.items():
+            check_signature(f"the observable {name!r}", function, "s", "p")
+
+
+def wrap(angle: Any, period: Any) -> jax.Array:
+    """The same angle in [0, period)."""
+    wrapped = angle - period * jnp.floor(angle / period)
+    # Rounding can land a hair outside. Subtracting, not selecting 0, keeps the derivative.
+    outside = (wrapped < 0) | (wrapped >= period)
+    return wrapped - jnp.where(outside, jax.lax.stop_gradient(wrapped), 0)
+
+
+def function_name(function: Any) -> str | None:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else None
+
+
+def _default_start(name: str, given: Any) -> float | np.ndarray:
+    start = finite_array(f"the start of {name!r}", given)
+    if start.ndim > 1:
+        raise ValueError(
+            f"the start of {name!r} has shape {start.shape}; give a number or a 1-D vector"
+        )
+    return start if start.ndim else float(start)
+
+
+def _default_value(name: str, given: Any) -> Value:
+    if callable(given):
+        return given
+    remedy = "; a fixed vector can be a constant inside the model's function"
+    return finite_number(f"the parameter {name!r}", given, remedy)
+
+
+def _angle_period(name: str, given: Any) -> float:
+    period = finite_number(f"the period of the angle {name!r}", given)
+    if period <= 0:
+        raise ValueError(f"the period of the angle {name!r} must be positive, not {period}")
+    return period

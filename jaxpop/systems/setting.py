@@ -1,0 +1,162 @@
+"""From what a user fixes, derives and varies to one point's start and parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.systems.layout import real_array
+from jaxpop.systems.names import UnknownName, as_dict, check_identifier, unknown_name
+from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.values import finite_array, finite_number
+
+if TYPE_CHECKING:
+    from jaxpop.systems.model import Model
+
+Value = float | Callable[[Any], Any]
+
+
+class Setting:
+    """A model's defaults, overridden by `params` and `initial`, with some names left to vary.
+
+    A varying name is a parameter, a state variable (its start), or a new name that a derived
+    value reads. Building a setting checks every name and traces every function.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        params: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        varying: Iterable[str] = (),
+    ) -> None:
+        self.model = model
+        self.varying = tuple(varying)
+        params, initial = as_dict("params", params), as_dict("initial", initial)
+        self._check_places(params, initial)
+        given = {name: self._checked(name, v) for name, v in (params | initial).items()}
+        defaults = model.params | model.state | given
+        #: Name → number, vector or function, for all that does not vary.
+        self.definitions = {n: v for n, v in defaults.items() if n not in self.varying}
+        self._check_all_are_read([*self.varying, *params])
+
+    def named(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The named start and parameters. `values` holds the varying names, and may override."""
+        return self._resolve(self.namespace(values))
+
+    def flat(self, values: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+        """The start and the parameters as vectors."""
+        s, p = self.named(values)
+        return self.model._layout.flatten(s), jnp.stack(p) if p else jnp.zeros(0)
+
+    def namespace(self, values: Mapping[str, Any]) -> "Namespace":
+        return Namespace({**self.definitions, **values}, self.model)
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The parameters, new names included, that are plain numbers."""
+        return {n: v for n, v in self._parameters.items() if not callable(v)}
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        return {n: v for n, v in self._parameters.items() if callable(v)}
+
+    @property
+    def _parameters(self) -> dict[str, Any]:
+        return {n: v for n, v in self.definitions.items() if n not in self.model.state}
+
+    def _resolve(self, names: "Namespace") -> tuple[Any, Any]:
+        model = self.model
+        p = model._Params(*(getattr(names, name) for name in model.params))
+        return model._layout.State(*(getattr(names, name) for name in model.state)), p
+
+    def _check_places(self, params: dict[str, Any], initial: dict[str, Any]) -> None:
+        model = self.model
+        for name in (*self.varying, *params):
+            check_identifier("parameter", name)
+        for name in initial:
+            if name in model.params:
+                raise ValueError(f"{name!r} is a parameter; give it in `params`, not as a start")
+            if name not in model.state:
+                raise ValueError(unknown_name("state variable", name, model.state, model.name))
+        for name in params:
+            if name in model.state:
+                raise ValueError(f"{name!r} is a state variable; give its start in `initial`")
+        for name in self.varying:
+            if name in params or name in initial:
+                raise ValueError(
+                    f"{name!r} is given twice, as an axis and as a value; remove one of them"
+                )
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if callable(value):
+            check_signature(f"the derived value {name!r}", value, "p")
+            return value
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            return value
+        if name not in self.model.state:
+            remedy = "; to vary it, make it an axis of jp.scan or use jp.classify"
+            return finite_number(f"the parameter {name!r}", value, remedy)
+        start = finite_array(f"the start of {name!r}", value)
+        return start if start.ndim else float(start)
+
+    def _check_all_are_read(self, names: list[str]) -> None:
+        """A new name that nothing reads is a misspelling."""
+        model, read = self.model, set[str]()
+
+        def resolve(values: dict[str, Any]) -> None:
+            namespace = self.namespace(values)
+            self._resolve(namespace)
+            read.update(namespace._known)
+
+        # Every number is traced, so that a function fails here or nowhere.
+        numbers = {n: v for n, v in self.definitions.items() if not callable(v)}
+        jax.eval_shape(resolve, numbers | dict.fromkeys(self.varying, 1.0))
+        for name in names:
+            if name not in read:
+                message = unknown_name("parameter", name, model.params, model.name)
+                if name in self.varying:
+                    message += f", and the starts {', '.join(model.state)}"
+                raise ValueError(message)
+
+
+class Namespace:
+    """The `p` that derived values read: each name is worked out when first asked for."""
+
+    def __init__(self, definitions: Mapping[str, Any], model: "Model") -> None:
+        self._definitions = definitions
+        self._model = model
+        self._known: dict[str, jax.Array] = {}
+        self._waiting: list[str] = []
+
+    def __getattr__(self, name: str) -> jax.Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._known:
+            self._known[name] = self._work_out(name)
+        return self._known[name]
+
+    def _work_out(self, name: str) -> jax.Array:
+        if name not in self._definitions:
+            known = [n for n in self._definitions if n not in self._model.state]
+            message = unknown_name("parameter", name, known, self._model.name)
+            reader = f"{self._waiting[-1]!r} reads an " if self._waiting else ""
+            raise UnknownName(reader + message)
+        if name in self._waiting:
+            cycle = " → ".join([*self._waiting[self._waiting.index(name) :], name])
+            raise ValueError(
+                f"derived values form a cycle: {cycle}; give one of them a number or an axis"
+            )
+        value = self._definitions[name]
+        if callable(value):
+            self._waiting.append(name)
+            value = call_traced(f"the derived value {name!r}", value, self)
+            self._waiting.pop()
+        array = real_array(f"{name!r} is", value)
+        shape = self._model._layout.shapes.get(name, ())
+        if array.shape not in ((), shape):
+            wanted = f"{shape[0]} values, or one for all" if shape else "one number"
+            raise ValueError(f"{name!r} has shape {array.shape}; give it {wanted}")
+        return jnp.broadcast_to(array, shape)

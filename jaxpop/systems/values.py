@@ -1,0 +1,42 @@
+"""Checks on the numbers that users give."""
+
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+
+
+def finite_array(what: str, given: Any) -> np.ndarray:
+    """`given` as a float64 array that holds at least one value, all finite."""
+    try:
+        array = np.asarray(given)
+        if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{what} must be numeric (real numbers), not {reprlib.repr(given)}")
+    if array.size == 0:
+        raise ValueError(f"{what} is empty; give it at least one value")
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        bad = array[~np.isfinite(array)].flat[0]
+        raise ValueError(f"{what} holds {bad}; every value must be finite")
+    return array
+
+
+def finite_number(what: str, given: Any, remedy: str = "") -> float:
+    array = finite_array(what, given)
+    if array.ndim:
+        raise ValueError(f"{what} must be one number, not an array of shape {array.shape}{remedy}")
+    return float(array)
+
+
+def whole_number(what: str, given: Any, least: int = 1) -> int:
+    """An integer of at least `least`; 1e6 counts as one."""
+    if isinstance(given, bool) or not isinstance(given, numbers.Real):
+        raise TypeError(f"{what} must be a whole number, not {reprlib.repr(given)}")
+    if not float(given).is_integer() or float(given) < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {given}")
+    return int(float(given))
