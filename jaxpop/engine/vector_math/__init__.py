@@ -11,10 +11,20 @@ from collections.abc import Callable
 
 import jax
 
-from jaxpop.engine.vector_math.logarithms import log
+from jaxpop.engine.vector_math.angles import atan, atan2, cos, rem, sin
+from jaxpop.engine.vector_math.exponentials import expm1, power
+from jaxpop.engine.vector_math.logarithms import log, log1p
 
 REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
+    "atan": atan,
+    "atan2": atan2,
+    "cos": cos,
+    "expm1": expm1,
     "log": log,
+    "log1p": log1p,
+    "pow": power,
+    "rem": rem,
+    "sin": sin,
 }
 
 __all__ = ["REPLACEMENTS"]

@@ -14,11 +14,12 @@ def economise(series: Sequence[Fraction], low: float, high: float, terms: int) -
     the smallest of its degree there.
     """
     centre, radius = (Fraction(high) + Fraction(low)) / 2, (Fraction(high) - Fraction(low)) / 2
+    zero = [Fraction(0)]
     chebyshev = [[Fraction(1)], [-centre, Fraction(1)]]
     for degree in range(2, len(series)):
         weight = radius**2 / (2 if degree == 2 else 4)
         older, last = chebyshev[-2:]
-        columns = zip([0, *last], [*last, 0], [*older, 0, 0], strict=True)
+        columns = zip(zero + last, last + zero, older + 2 * zero, strict=True)
         chebyshev.append([a - centre * b - weight * c for a, b, c in columns])
     kept = list(series)
     while len(kept) > terms:
