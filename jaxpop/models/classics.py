@@ -13,7 +13,6 @@ def logistic() -> Map:
         x ← r x (1 − x)
 
     r is the growth factor at low density. The period doubles at r = 3, 3.4494897, 3.5440904, …
-    Source: May, Nature 261 (1976).
     """
 
     def step(s: Any, p: Any) -> Any:
@@ -28,7 +27,6 @@ def ricker() -> Map:
         x ← x exp(r (1 − x))
 
     r is the growth rate at low density. The steady state x = 1 is stable for 0 < r < 2.
-    Source: Ricker, J. Fish. Res. Board Can. 11 (1954).
     """
 
     def step(s: Any, p: Any) -> Any:
@@ -43,7 +41,6 @@ def beverton_holt() -> Map:
         x ← R x / (1 + x)
 
     R is the growth factor at low density. The population persists, at R − 1, for R > 1.
-    Source: Beverton and Holt, On the Dynamics of Exploited Fish Populations (1957).
     """
 
     def step(s: Any, p: Any) -> Any:
@@ -60,8 +57,7 @@ def nicholson_bailey() -> Map:
 
     r and K are the host's growth rate and capacity, a the parasitoid's searching efficiency,
     and c the parasitoids that emerge from one host.
-    Source: Nicholson and Bailey, Proc. Zool. Soc. London 105 (1935), in the form of Schouten,
-    MSc thesis (2018), equations 2.3 and 2.4.
+    Source: Schouten, MSc thesis (2018), equations 2.3 and 2.4, after Nicholson and Bailey.
     """
 
     def step(s: Any, p: Any) -> Any:
@@ -84,7 +80,6 @@ def circle() -> Map:
 
     omega is the bare rotation and K the coupling. There is no chaos for K < 1, and the 0/1
     tongue is |omega| ≤ K/2π.
-    Source: Arnold, Izv. Akad. Nauk SSSR Ser. Mat. 25 (1961).
     """
 
     def step(s: Any, p: Any) -> Any:
@@ -102,7 +97,6 @@ def henon() -> Map:
         y ← b x
 
     a sets the fold and b the contraction. At the defaults the largest exponent is 0.41922.
-    Source: Hénon, Commun. Math. Phys. 50 (1976).
     """
 
     def step(s: Any, p: Any) -> Any:

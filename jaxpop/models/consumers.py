@@ -30,9 +30,8 @@ def consumer_resource(maturation: int = 1) -> Map:
         j, a = jnp.atleast_1d(s.j), s.a
         alpha = p.delta / p.rho
         beta = p.delta - alpha * a - p.q
-        ratio = exprel(beta)
-        D = 1 + alpha * j.sum() * ratio
-        grown = j * ((1 + beta * ratio) / D)
+        D = 1 + alpha * j.sum() * exprel(beta)
+        grown = j * (jnp.exp(beta) / D)
         born = a * (beta - jnp.log(D))
         return p.mu_d * jnp.append(born, grown[:-1]), p.mu_d * (a + p.theta * grown[-1])
 

@@ -1,11 +1,13 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.cost import operations
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.model import Model, Summary, wrap
 
@@ -23,10 +25,18 @@ class FlatSystem:
         self.parameter_count = len(model.params)
         self.quantities = (*model.state, *model.observables)
         self.noise = model._noise
+        self.is_adaptive = model._is_adaptive
         self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
         self.is_angle = layout.spread(model.angles) > 0
         #: The period of each angle, and 1 elsewhere.
         self.circumference = np.where(self.is_angle, layout.spread(model.angles), 1.0)
+
+    def __eq__(self, other: object) -> bool:
+        """Systems that compute the same thing are equal, and so share compiled code."""
+        return isinstance(other, FlatSystem) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """Next year's state, with angles as the model returns them."""
@@ -65,11 +75,19 @@ class FlatSystem:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of all that decides results. Taking it traces, and so checks, the model."""
+        roles = (self.is_population, self.is_angle, self.circumference, self.noise)
+        return fingerprint(self._program, self.layout.shapes, tuple(self.model.params), roles)
+
+    @cached_property
+    def cost(self) -> int:
+        """About how many operations a year takes."""
+        return max(1, operations(self._program.jaxpr))
+
+    @cached_property
+    def _program(self) -> Any:
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            program = jax.make_jaxpr(lambda *point: self.survey(*point))(x, theta)
-        roles = (self.is_population, self.is_angle, self.circumference, self.noise)
-        return fingerprint(program, self.layout.shapes, tuple(self.model.params), roles)
+            return jax.make_jaxpr(lambda *point: self.survey(*point))(x, theta)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[object, object]:
         return self.layout.unflatten(x), self.model._Params(*theta)

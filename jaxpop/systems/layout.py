@@ -23,6 +23,7 @@ class StateLayout:
             length = shape[0] if shape else 1
             self.slices[name] = slice(self.size, self.size + length)
             self.size += length
+        self.firsts = np.array([place.start for place in self.slices.values()])
         self.State = named_tuple("state variable", self.names, owner)
 
     def flatten(self, state: Any) -> jax.Array:

@@ -54,6 +54,8 @@ class Model(ABC):
 
     #: The relative error of one year, beyond rounding.
     _noise: float = 0.0
+    #: Whether the work of a year depends on the state.
+    _is_adaptive: bool = False
 
     def __init__(
         self,

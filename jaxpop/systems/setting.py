@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpop.systems.layout import real_array
 from jaxpop.systems.names import UnknownName, as_dict, check_identifier, unknown_name
@@ -35,7 +34,7 @@ class Setting:
         self.model = model
         self.varying = tuple(varying)
         params, initial = as_dict("params", params), as_dict("initial", initial)
-        self._check_places(params, initial)
+        check_places(model, params, initial, self.varying)
         given = {name: self._checked(name, v) for name, v in (params | initial).items()}
         defaults = model.params | model.state | given
         #: Name → number, vector or function, for all that does not vary.
@@ -72,24 +71,6 @@ class Setting:
         p = model._Params(*(getattr(names, name) for name in model.params))
         return model._layout.State(*(getattr(names, name) for name in model.state)), p
 
-    def _check_places(self, params: dict[str, Any], initial: dict[str, Any]) -> None:
-        model = self.model
-        for name in (*self.varying, *params):
-            check_identifier("parameter", name)
-        for name in initial:
-            if name in model.params:
-                raise ValueError(f"{name!r} is a parameter; give it in `params`, not as a start")
-            if name not in model.state:
-                raise ValueError(unknown_name("state variable", name, model.state, model.name))
-        for name in params:
-            if name in model.state:
-                raise ValueError(f"{name!r} is a state variable; give its start in `initial`")
-        for name in self.varying:
-            if name in params or name in initial:
-                raise ValueError(
-                    f"{name!r} is given twice, as an axis and as a value; remove one of them"
-                )
-
     def _checked(self, name: str, value: Any) -> Any:
         if callable(value):
             check_signature(f"the derived value {name!r}", value, "p")
@@ -120,6 +101,27 @@ class Setting:
                 if name in self.varying:
                     message += f", and the starts {', '.join(model.state)}"
                 raise ValueError(message)
+
+
+def check_places(
+    model: "Model", params: dict[str, Any], initial: dict[str, Any], varying: tuple[str, ...] = ()
+) -> None:
+    """Each name must be given once, and under the keyword where it belongs."""
+    for name in (*varying, *params):
+        check_identifier("parameter", name)
+    for name in initial:
+        if name in model.params:
+            raise ValueError(f"{name!r} is a parameter; give it in `params`, not as a start")
+        if name not in model.state:
+            raise ValueError(unknown_name("state variable", name, model.state, model.name))
+    for name in params:
+        if name in model.state:
+            raise ValueError(f"{name!r} is a state variable; give its start in `initial`")
+    for name in varying:
+        if name in params or name in initial:
+            raise ValueError(
+                f"{name!r} is given twice, as an axis and as a value; remove one of them"
+            )
 
 
 class Namespace:

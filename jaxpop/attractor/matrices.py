@@ -1,0 +1,51 @@
+"""Small dense linear algebra in elementwise operations, which vectorise across orbits.
+
+LAPACK would be called once per orbit, and has no eigenvalue routine on every device.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.attractor.record import precision
+
+
+def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """Gauss–Jordan elimination with partial pivoting. A singular matrix gives inf or NaN."""
+    size = len(right)
+    index = jnp.arange(size)
+
+    def eliminate(k: Any, carry: Any) -> Any:
+        matrix, right, column_of = carry
+        column = jnp.sum(jnp.where(index == k, matrix, 0), axis=1)
+        weight = jnp.where(column_of < 0, jnp.abs(column), -1)
+        pivot = index == jnp.min(jnp.where(weight == jnp.max(weight), index, size))
+        divisor = jnp.sum(jnp.where(pivot, column, 0))
+        row = jnp.sum(jnp.where(pivot[:, None], matrix, 0), axis=0) / divisor
+        value = jnp.sum(jnp.where(pivot, right, 0)) / divisor
+        matrix = jnp.where(pivot[:, None], row, matrix - column[:, None] * row)
+        right = jnp.where(pivot, value, right - column * value)
+        return matrix, right, jnp.where(pivot, k, column_of)
+
+    _, right, column_of = jax.lax.fori_loop(0, size, eliminate, (matrix, right, index * 0 - 1))
+    solution = jnp.sum(jnp.where(column_of == index[:, None], right, 0), axis=1)
+    return jnp.where(jnp.all(column_of >= 0), solution, jnp.nan)
+
+
+def normalised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The matrix over its largest entry, and that entry's logarithm."""
+    largest = jnp.max(jnp.abs(matrix))
+    return matrix * (1 / jnp.maximum(largest, precision().tiny)), jnp.log(largest)
+
+
+def log_spectral_radius(matrix: jax.Array) -> jax.Array:
+    """Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square."""
+
+    def square(_: Any, carry: Any) -> Any:
+        matrix, total, share = carry
+        matrix, gain = normalised(matrix)
+        return matrix @ matrix, total + share * gain, share / 2
+
+    start = (matrix, jnp.zeros(()), jnp.ones(()))
+    return jax.lax.fori_loop(0, precision().nmant - 8, square, start)[1]

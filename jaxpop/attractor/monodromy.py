@@ -1,0 +1,104 @@
+"""The derivative of the p-th iterate: whole for small states, in a Krylov space for large ones."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.attractor.matrices import log_spectral_radius, normalised, solve
+from jaxpop.attractor.record import precision
+from jaxpop.systems.flat import FlatSystem
+
+#: The most entries for which the whole matrix is formed, and the size of the Krylov space.
+DENSE_LIMIT = 32
+
+
+class Iterate(NamedTuple):
+    """The `period`-th iterate of a map, with vectors measured in units of `scale`."""
+
+    system: FlatSystem
+    theta: jax.Array
+    period: jax.Array
+    scale: jax.Array
+    #: The entries that may be perturbed.
+    free: jax.Array
+
+    def residual(self, image: jax.Array, x: jax.Array) -> jax.Array:
+        return self.system.difference(image, x) / self.scale
+
+    def push(self, x: jax.Array, vectors: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The image of x, and of each row of `vectors` over a factor whose logarithm is third."""
+
+        def one(x: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return jax.jvp(lambda x: self.system.lift(x, self.theta), (x,), (vector,))
+
+        def year(carry: Any) -> Any:
+            t, x, vectors, log_factor = carry
+            x, vectors = jax.vmap(one, (None, 0), (None, 0))(x, vectors)
+            vectors, gain = normalised(vectors)
+            return t + 1, self.system.wrapped(x), vectors, log_factor + gain
+
+        start = (jnp.zeros(()), x, jnp.where(self.free, vectors, 0), jnp.zeros(()))
+        return jax.lax.while_loop(lambda carry: carry[0] < self.period, year, start)[1:]
+
+
+class Monodromy(NamedTuple):
+    """The derivative is `matrix` × exp(`log_factor`), on the rows of `basis` if there is one."""
+
+    residual: jax.Array
+    matrix: jax.Array
+    log_factor: jax.Array
+    basis: jax.Array | None
+
+    def newton_step(self) -> jax.Array:
+        shifted = jnp.eye(len(self.matrix)) - self.matrix * jnp.exp(self.log_factor)
+        if self.basis is None:
+            return solve(shifted, self.residual)
+        return solve(shifted, self.basis @ self.residual) @ self.basis
+
+    def log_multiplier(self) -> jax.Array:
+        """The logarithm of the largest multiplier's modulus."""
+        return log_spectral_radius(self.matrix) + self.log_factor
+
+
+def dense(iterate: Iterate, x: jax.Array) -> Monodromy:
+    image, columns, log_factor = iterate.push(x, jnp.eye(len(x)))
+    matrix = columns.T * iterate.scale / iterate.scale[:, None]
+    return Monodromy(iterate.residual(image, x), matrix, log_factor, None)
+
+
+def krylov(iterate: Iterate, x: jax.Array, seed: jax.Array, tolerance: Any) -> Monodromy:
+    """Arnoldi's process from `seed`, or from the residual if the seed is zero.
+
+    It stops once the space is invariant to `tolerance`. Few multipliers of a damped system are
+    far from zero, so that takes few vectors.
+    """
+    index = jnp.arange(DENSE_LIMIT)
+
+    def extend(carry: Any) -> Any:
+        k, vector, basis, matrix, remainder, _ = carry
+        basis = jnp.where((index == k)[:, None], vector, basis)
+        image, pushed, log_factor = iterate.push(x, (vector * iterate.scale)[None])
+        residual = iterate.residual(image, x)
+        # Round −1 only finds the residual; it is here so that the model is compiled once.
+        first = jnp.where(jnp.any(seed != 0), seed, residual)
+        vector = jnp.where(k < 0, first, pushed[0] * jnp.exp(log_factor) / iterate.scale)
+        column = jnp.zeros(DENSE_LIMIT)
+        for _ in range(2):
+            overlap = basis @ vector
+            vector, column = vector - overlap @ basis, column + overlap
+        norm = jnp.linalg.norm(vector)
+        matrix = jnp.where(index == k, column[:, None], matrix)
+        # The entry below the diagonal stays out of the square part until its row is filled in.
+        matrix = jnp.where((index == k) & (index == k + 1)[:, None], norm, matrix)
+        remainder = remainder * jnp.where(k < 0, norm > 0, norm)
+        vector = vector / jnp.maximum(norm, precision().tiny)
+        return k + 1, vector, basis, matrix, remainder, residual
+
+    def unfinished(carry: Any) -> jax.Array:
+        return (carry[0] < DENSE_LIMIT) & (carry[4] > tolerance) & (iterate.period > 0)
+
+    empty = jnp.zeros((DENSE_LIMIT, len(x))), jnp.zeros((DENSE_LIMIT, DENSE_LIMIT))
+    start = (-1, jnp.ones_like(x), *empty, jnp.ones(()), jnp.zeros_like(x))
+    size, _, basis, matrix, _, residual = jax.lax.while_loop(unfinished, extend, start)
+    return Monodromy(residual, jnp.where((index < size)[:, None], matrix, 0), jnp.zeros(()), basis)

@@ -1,0 +1,89 @@
+"""Newton's method for the cycle near an orbit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.attractor.monodromy import DENSE_LIMIT, Iterate, Monodromy, dense, krylov
+from jaxpop.attractor.record import precision
+
+#: Near a bifurcation the steps only shrink by a third each, for a dozen iterations.
+_MOST_ITERATIONS = 24
+
+
+class Cycle(NamedTuple):
+    state: jax.Array
+    converged: jax.Array
+    #: The logarithm of the largest multiplier's modulus, over the whole period.
+    log_multiplier: jax.Array
+    #: The units in which Newton's method measured each entry.
+    scale: jax.Array
+    #: The share of the way that the first step missed; zero where the map is linear.
+    bend: jax.Array
+    #: The start itself repeats, to rounding.
+    resting: jax.Array
+
+
+class _Progress(NamedTuple):
+    iteration: Any
+    state: jax.Array
+    scale: jax.Array
+    first_step: jax.Array
+    step_size: jax.Array
+    going: jax.Array
+    converged: jax.Array
+    resting: jax.Array
+    last: Monodromy | None
+
+
+def find_cycle(
+    iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: jax.Array
+) -> Cycle:
+    """Polish `start` into a fixed point of the iterate. A period of zero skips the work."""
+    system, is_small = iterate.system, len(start) <= DENSE_LIMIT
+    rounding = 512 * float(precision().eps) + system.noise / 10
+
+    def improve(now: _Progress) -> _Progress:
+        first = now.iteration == 0
+        local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
+        linear = dense(local, now.state) if is_small else krylov(local, now.state, 0 * start, 1e-5)
+        step, scale = linear.newton_step() * now.scale, now.scale
+        if is_small:
+            # A variable that rests at zero still carries the rounding of those that feed it.
+            fed = jnp.sum(jnp.minimum(jnp.abs(linear.matrix) * jnp.exp(linear.log_factor), 1e20), 1)
+            widened = first & ~system.is_population & ~system.is_angle & (fed > 1e4)
+            scale = jnp.where(widened, scale * fed / 1e4, scale)
+        # A conserved quantity makes the step singular, and an orbit at rest needs none.
+        resting = first & (jnp.max(jnp.abs(linear.residual * now.scale / scale)) <= rounding)
+        step = jnp.where(resting & ~(jnp.max(jnp.abs(step / scale)) <= tolerance), 0, step)
+        size = jnp.max(jnp.abs(step / scale))
+        state = system.wrapped(now.state + step)
+        # Stability on a boundary is judged exactly there, where underflow cannot hide growth.
+        state = jnp.where(system.is_population & (state < 1e-9 * start), 0, state)
+        converged = size <= tolerance
+        shrinking = size < jnp.where(now.iteration < 2, 4, 0.9 * now.step_size)
+        return _Progress(
+            now.iteration + 1,
+            state,
+            scale,
+            jnp.where(first, step, now.first_step),
+            size,
+            ~converged & shrinking & (now.iteration < _MOST_ITERATIONS),
+            converged,
+            now.resting | resting,
+            linear if is_small else None,
+        )
+
+    no, zero = jnp.zeros((), bool), jnp.zeros(())
+    blank = Monodromy(start, jnp.eye(len(start)), zero, None) if is_small else None
+    begun = _Progress(zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, blank)
+    end = jax.lax.while_loop(lambda now: now.going, improve, begun)
+    last = end.last
+    if last is None:
+        found = iterate._replace(period=jnp.where(end.converged, iterate.period, 0))
+        last = krylov(found, end.state, direction, jnp.sqrt(precision().eps))
+    way = system.difference(end.state, start)
+    missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
+    bend = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
+    return Cycle(end.state, end.converged, last.log_multiplier(), end.scale, bend, end.resting)

@@ -1,0 +1,42 @@
+"""The closest return: a candidate for the period."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.attractor.record import Orbit, Stage, Task, population_floor, trace_level
+from jaxpop.attractor.stepping import Position, moved, plain, units, unless_lost
+
+
+def search(task: Task, orbit: Orbit) -> Orbit:
+    """Find the candidate period, and take the attractor's size on the way."""
+    system, years, per_unit = task.system, task.round.search, 1 / units(orbit)
+
+    def year(t: Any, carry: Any) -> Any:
+        at, peak, best, candidate = carry
+        at, period = plain(task, orbit, at), t + jnp.ones(())
+        miss = jnp.sum(jnp.abs(system.difference(at.state, orbit.x)) * per_unit)
+        # A spiral or a curve also comes close again, by chance, at about 1/period. The square
+        # discounts that, and keeps Newton's method on the short periods until a long one is real.
+        score = miss * period**2
+        better = score < best
+        peak = jnp.maximum(peak, jnp.abs(at.state))
+        return at, peak, jnp.where(better, score, best), jnp.where(better, period, candidate)
+
+    start = (Position(orbit.x, orbit.x), jnp.abs(orbit.x), jnp.full((), jnp.inf), jnp.ones(()))
+    end, sizes, best, candidate = jax.lax.fori_loop(0, years, year, start)
+    peak = jnp.where(system.is_angle, system.circumference, system.by_variable(sizes))
+    vanished = (orbit.peak < trace_level()) & (peak <= orbit.peak)
+    searched = moved(orbit, end, years).update(
+        stage=Stage.POLISH,
+        candidate=candidate,
+        miss=best / candidate**2,
+        peak=peak,
+        reach=jnp.maximum(orbit.reach, peak),
+        floor=jnp.where(sizes > 0, population_floor(), orbit.floor),
+        vanished=system.is_population.any() & jnp.all(vanished | ~system.is_population),
+        # A tangent that has lined up with a curve is worth more than these few years.
+        state=jnp.where(jnp.any(orbit.tangent != 0), orbit.x, end.state),
+    )
+    return unless_lost(task, searched, end)

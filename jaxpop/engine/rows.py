@@ -1,0 +1,38 @@
+"""Orbits packed as rows of one table, so that survivors are gathered by a single index."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.attractor.record import Orbit, blank_orbit
+from jaxpop.systems.flat import FlatSystem
+
+
+class RowFormat:
+    def __init__(self, system: FlatSystem) -> None:
+        fields, self._structure = jax.tree.flatten(blank_orbit(system))
+        edges = [0, *itertools.accumulate(field.size for field in fields)]
+        self.width = edges[-1]
+        self._columns = [
+            slice(left, right) if field.ndim else left
+            for field, (left, right) in zip(fields, itertools.pairwise(edges))
+        ]
+
+    def unpack(self, rows: Any) -> Orbit:
+        """All the rows as one orbit with a leading axis. For NumPy rows these are views."""
+        return jax.tree.unflatten(self._structure, [rows[:, column] for column in self._columns])
+
+    def stages(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, self._columns[Orbit._fields.index("stage")]]
+
+    def pack(self, orbits: Orbit) -> jax.Array:
+        return jnp.column_stack(jax.tree.leaves(orbits))
+
+    def started(self, starts: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        rows = np.zeros((len(starts), self.width), starts.dtype)
+        orbits: Any = self.unpack(rows)
+        orbits.x[:], orbits.theta[:] = starts, thetas
+        return rows

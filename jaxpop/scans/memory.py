@@ -1,0 +1,78 @@
+"""A result that is held in memory while it is computed."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.scans.variables import Variable
+
+
+class Blueprint(NamedTuple):
+    """All of a result but its values."""
+
+    sizes: Mapping[str, int]
+    coords: Mapping[str, Any]
+    variables: Mapping[str, Variable]
+    attrs: Mapping[str, Any]
+
+    def dimensions(self, name: str) -> dict[str, int]:
+        return {**self.sizes, **self.variables[name].extra}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(
+            math.prod(self.dimensions(name).values()) * np.dtype(variable.dtype).itemsize
+            for name, variable in self.variables.items()
+        )
+
+
+class InMemory:
+    def __init__(self, blueprint: Blueprint) -> None:
+        check_fits(
+            blueprint.nbytes,
+            f"the result for {math.prod(blueprint.sizes.values()):,} points",
+            "stream it to disk with store='result.zarr' (-o result.zarr), or use fewer points",
+        )
+        self._blueprint = blueprint
+        self._arrays = {
+            name: np.full(tuple(blueprint.dimensions(name).values()), variable.fill, variable.dtype)
+            for name, variable in blueprint.variables.items()
+        }
+
+    def write(self, region: Any, values: Mapping[str, np.ndarray]) -> None:
+        for name, value in values.items():
+            self._arrays[name][region] = value
+
+    def dataset(self) -> xr.Dataset:
+        plan = self._blueprint
+        variables = {
+            name: (tuple(plan.dimensions(name)), array, plan.variables[name].attrs)
+            for name, array in self._arrays.items()
+        }
+        return xr.Dataset(variables, plan.coords, plan.attrs)
+
+
+def check_fits(nbytes: float, what: str, remedy: str) -> None:
+    """Refuse what would leave no memory to work with it."""
+    memory = _memory()
+    if nbytes > memory / 2:
+        raise ValueError(
+            f"{what} needs {nbytes / 2**30:,.1f} GiB, too much for this machine's "
+            f"{memory / 2**30:,.1f} GiB of memory; {remedy}"
+        )
+
+
+def _memory() -> float:
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return 16 * 2**30  # Windows does not say, so take a laptop's.
+    try:
+        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return memory

@@ -1,0 +1,21 @@
+"""The progress bar."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+
+@contextmanager
+def progress_bar(total: int, show: bool | None, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """A function that any thread may call with its count of newly finished points."""
+    lock = threading.Lock()
+    hidden = None if show is None else not show
+    with tqdm(total=total, initial=done, unit=" points", unit_scale=True, disable=hidden) as bar:
+
+        def advance(count: int) -> None:
+            with lock:
+                bar.update(count)
+
+        yield advance

@@ -1,0 +1,83 @@
+"""A model, a setting and criteria: all that decides a result apart from its points."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.attractor.criteria import Criteria, criteria_for
+from jaxpop.scans.store import FORMAT
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.formula import formula
+from jaxpop.systems.model import Model
+from jaxpop.systems.setting import Setting
+from jaxpop.version import __version__
+
+Values = Mapping[str, Any] | None
+CriteriaLike = Criteria | Mapping[str, float] | None
+
+
+class Study:
+    """Building one checks all the user's input, and traces all their functions."""
+
+    def __init__(
+        self,
+        model: Model,
+        params: Values,
+        initial: Values,
+        varying: Iterable[str] = (),
+        criteria: CriteriaLike = None,
+    ) -> None:
+        self.system = FlatSystem(model)
+        self.criteria = criteria_for(model.criteria, criteria)
+        with jax.enable_x64(True):
+            self.setting = Setting(model, params, initial, varying)
+        self.fingerprint = self.system.fingerprint
+        for name in model.populations:
+            start = self.setting.definitions.get(name, 0)
+            if not callable(start) and np.any(np.less(start, 0)):
+                raise ValueError(
+                    f"the population {name!r} starts below zero; start it at 0 or more"
+                )
+
+    def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of starts and of parameters, from `count` values of each varying name."""
+        # One operation at a time, on the host: fused arithmetic would round differently from a
+        # user's own, and from one shape of chunk to another.
+        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+            starts, thetas = jax.vmap(self.setting.flat, axis_size=count)(dict(values))
+        return np.asarray(starts), np.asarray(thetas)
+
+    def attributes(self, **more: Any) -> dict[str, Any]:
+        """The record of how a result was made. Structures are JSON, which NetCDF can hold."""
+        setting, model = self.setting, self.system.model
+        packages = {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
+        with jax.enable_x64(True):
+            written = {name: self._written(value) for name, value in setting.definitions.items()}
+        record = {
+            "versions": {"jaxpop": __version__, **packages},
+            "fixed": setting.fixed,
+            "derived": {name: written[name] for name in setting.derived},
+            "initial": {name: written[name] for name in model.state if name in written},
+            "criteria": dataclasses.asdict(self.criteria),
+            "variables": list(model.state),
+            "populations": list(model.populations),
+            "angles": model.angles,
+            **more,
+        }
+        return {
+            "jaxpop_format": FORMAT,
+            "model": model.name,
+            "fingerprint": self.fingerprint,
+            **{key: v if isinstance(v, str) else json.dumps(v) for key, v in record.items()},
+        }
+
+    def _written(self, value: Any) -> Any:
+        if not callable(value):
+            return np.asarray(value).tolist()
+        names = (*self.setting.definitions, *self.setting.varying)
+        return formula(value, names, self.system.layout.shapes)
