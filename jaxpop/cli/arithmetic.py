@@ -1,0 +1,101 @@
+"""Arithmetic from the command line. It is parsed against a whitelist, and never run as Python."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from jaxpop.systems.names import unknown_name
+
+Term = float | Callable[[Any], Any]
+"""A number, or a function of the parameters."""
+
+_LONGEST = 1000  # characters
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_UNARY = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "abs")
+_FUNCTIONS = {name: (name, 1) for name in _UNARY} | {"min": ("minimum", 2), "max": ("maximum", 2)}
+"""Name → its name in numpy and jax.numpy, and its number of arguments."""
+
+
+def parse(text: str, declared: Collection[str] = ()) -> Term:
+    """A finite number if `text` reads no names, else a function of `p`.
+
+    `declared` names hide the constants, so that a model may have a parameter called pi.
+    """
+    if len(text) > _LONGEST:
+        raise ValueError(f"arithmetic may have at most {_LONGEST} characters; use a model file")
+    constants = {"pi": math.pi, "inf": math.inf, "nan": math.nan}
+    constants = {name: value for name, value in constants.items() if name not in declared}
+    try:
+        # As an operator of its own, ^ would bind more loosely than +.
+        tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
+        return _term(tree.body, constants)
+    except SyntaxError:
+        raise ValueError(f"{text!r} is not a number or arithmetic such as 2*a/(b-1)") from None
+    except (RecursionError, MemoryError):
+        raise ValueError("the arithmetic is nested too deeply; use a model file") from None
+
+
+def number(text: str) -> float:
+    """A number, which may be written as arithmetic without names."""
+    term = parse(text)
+    if callable(term):
+        raise ValueError(f"{text!r} is not a number")
+    return term
+
+
+def _term(node: ast.expr, constants: dict[str, float]) -> Term:
+    match node:
+        case ast.Constant(int() | float() as value) if not isinstance(value, bool):
+            return _finite(float(str(value)), node)  # by way of str, a huge integer becomes inf
+        case ast.Name(name) if name in constants:
+            return _finite(constants[name], node)
+        case ast.Name(name) if not name.startswith("_"):
+            return lambda p: getattr(p, name)
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            on_numbers = on_arrays = _OPERATORS[type(op)]
+            operands = [operand]
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            on_numbers = on_arrays = _OPERATORS[type(op)]
+            operands = [left, right]
+        case ast.Call(ast.Name(name), operands, []):
+            on_numbers, on_arrays = _function(name, len(operands))
+        case _:
+            raise ValueError(
+                f"{ast.unparse(node)!r} is not allowed in arithmetic; use numbers, names, "
+                f"+ - * / ^, pi and {', '.join(_FUNCTIONS)}"
+            )
+    terms = [_term(operand, constants) for operand in operands]
+    if any(map(callable, terms)):
+        return lambda p: on_arrays(*(term(p) if callable(term) else term for term in terms))
+    with np.errstate(all="ignore"):
+        return _finite(float(on_numbers(*np.array(terms))), node)
+
+
+def _function(name: str, count: int) -> tuple[Any, Any]:
+    """The function for plain numbers, and for traced ones."""
+    if name not in _FUNCTIONS:
+        raise ValueError(unknown_name("function", name, _FUNCTIONS, "arithmetic"))
+    real_name, wanted = _FUNCTIONS[name]
+    if count != wanted:
+        raise ValueError(f"{name} takes {('one argument', 'two arguments')[wanted - 1]}")
+    import jax.numpy as jnp
+
+    return getattr(np, real_name), getattr(jnp, real_name)
+
+
+def _finite(value: float, node: ast.expr) -> float:
+    if not math.isfinite(value):
+        raise ValueError(f"{ast.unparse(node)} is not finite; give a finite number")
+    return value

@@ -1,0 +1,32 @@
+"""Say how a stored scan was made and what it found."""
+
+import argparse
+import json
+
+from jaxpop.cli import summary
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxpop.scans.store import load
+
+    found = summary.summarise(load(args.store))
+    if args.json:
+        print(json.dumps(found, indent=2))
+        return
+    print(summary.heading(found), *summary.findings(found), *summary.advice(found), sep="\n")
+    print()
+    versions = ", ".join(f"{name} {version}" for name, version in found["versions"].items())
+    rows = {
+        name: summary.assignments(found[name].items())
+        for name in ("fixed", "derived", "initial", "criteria")
+    }
+    rows["variables"] = ", ".join(found["variables"])
+    rows["made with"] = versions
+    rows["device"] = found["device"]
+    rows["fingerprint"] = found["fingerprint"]
+    print(summary.table(rows))

@@ -1,0 +1,71 @@
+"""List the built-in models, or describe one.
+
+examples:
+  jaxpop models
+  jaxpop models consumer_resource:maturation=2
+  jaxpop models my_model.py:model
+"""
+
+import argparse
+import inspect
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.cli import summary
+from jaxpop.cli.model_spec import catalogue, find_model
+
+if TYPE_CHECKING:
+    from jaxpop.systems.model import Model
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", nargs="?", metavar="MODEL", help="a built-in, or file.py:name")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.model is None:
+        listing = {
+            name: (inspect.getdoc(function) or "").partition("\n")[0]
+            for name, function in catalogue().items()
+        }
+        print(json.dumps(listing, indent=2) if args.json else summary.table(listing))
+        return
+    facts = _describe(*find_model(args.model))
+    if args.json:
+        print(json.dumps(facts, indent=2, default=str))
+        return
+    name, description = facts.pop("name"), facts.pop("description")
+    rows = {
+        title: summary.assignments(fact.items()) if isinstance(fact, dict) else ", ".join(fact)
+        for title, fact in facts.items()
+    }
+    print(*filter(None, [name, description, summary.table(rows)]), sep="\n\n")
+
+
+def _describe(model: "Model", source: Any) -> dict[str, Any]:
+    """`source` is the function that made the model, or the model itself."""
+    from jaxpop.systems.formula import formula
+
+    made = inspect.isfunction(source)
+    options = inspect.signature(source).parameters.values() if made else []
+    shapes = {name: np.shape(start) for name, start in model.state.items()}
+    return {
+        "name": model.name,
+        "description": (inspect.getdoc(source) or "") if made else "",
+        "state": {name: np.asarray(start).tolist() for name, start in model.state.items()},
+        "parameters": {
+            name: formula(value, [*model.params, *model.state], shapes)
+            if callable(value)
+            else value
+            for name, value in model.params.items()
+        },
+        "populations": list(model.populations),
+        "angles": model.angles,
+        "observables": list(model.observables),
+        "default options": {
+            each.name: each.default for each in options if each.default is not each.empty
+        },
+    }

@@ -1,0 +1,93 @@
+"""Follow one orbit, and print it as CSV or draw it.
+
+settings:
+  name=number              a parameter, or the start of a state variable
+  name=1,2,3               the start of a vector
+  "name=a/(b-1)"           a value derived from others
+
+examples:
+  jaxpop orbit logistic r=3.2 x=0.3 --steps 10
+  jaxpop orbit henon --steps 20000 --discard 100 --against x --plot henon.png
+"""
+
+import argparse
+import csv
+import json
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.cli import arithmetic, outputs, settings
+from jaxpop.cli.model_spec import find_model
+from jaxpop.systems.values import whole_number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    settings.add_model_arguments(parser)
+    parser.add_argument("--steps", default="100", metavar="N", help="years to show (default 100)")
+    parser.add_argument("--discard", default="0", metavar="N", help="years to skip first")
+    parser.add_argument(
+        "--variable", action="append", metavar="NAME", help="show only this; may be repeated"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of CSV")
+    group = parser.add_argument_group("picture")
+    group.add_argument("--plot", metavar="FILE", help="draw as .png, .pdf or .svg in place of CSV")
+    group.add_argument("--against", metavar="NAME", help="put this, not the year, on the x axis")
+    outputs.add_dpi_argument(group)
+
+
+def run(args: argparse.Namespace) -> None:
+    picture = None if args.plot is None else outputs.picture_path(args.plot)
+    steps, discard = _years("--steps", args.steps, 1), _years("--discard", args.discard, 0)
+    if args.against and not picture:
+        raise ValueError("--against is for a picture; add --plot FILE")
+    model, _ = find_model(args.model)
+    given = settings.read_settings(args.settings, model)
+    if given.axes:
+        name = next(iter(given.axes))
+        raise ValueError(f"an orbit has no axes; give {name} one value, or use `jaxpop scan`")
+    settings.check_variables([*(args.variable or []), args.against], model)
+
+    from jaxpop.scans.orbit import orbit
+
+    ds = orbit(model, steps, params=given.params, initial=given.initial, discard=discard)
+    names = ["year", *(args.variable or [*model.state, *model.observables])]
+    if picture:
+        from jaxpop import plot
+
+        with outputs.picture(picture, args.dpi) as ax:
+            plot.orbit(ds, args.variable, against=args.against, ax=ax)
+    if args.json:
+        print(json.dumps({name: _without_nan(ds[name].values) for name in names}))
+    elif picture:
+        print("Wrote", picture)
+    else:
+        _print_table(ds, names)
+
+
+def _years(flag: str, text: str, least: int) -> int:
+    with settings.about(flag, text):
+        value = arithmetic.number(text)
+    return whole_number(flag, int(value) if value.is_integer() else value, least)
+
+
+def _without_nan(values: np.ndarray) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _print_table(ds: "xr.Dataset", names: list[str]) -> None:
+    columns = {}
+    for name in names:
+        values = ds[name].transpose("year", ...).values
+        if values.ndim == 1:
+            columns[name] = values
+        else:
+            columns |= {f"{name}[{index}]": column for index, column in enumerate(values.T)}
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))

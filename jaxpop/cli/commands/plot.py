@@ -1,0 +1,88 @@
+"""Draw a stored scan.
+
+Two axes give a map of tongues, and one gives a bifurcation diagram.
+
+selections:
+  name=value               the slice nearest to that value
+  name=low:high            only that part of an axis
+
+examples:
+  jaxpop plot tongues.zarr -o tongues.pdf
+  jaxpop plot tongues.zarr load=8.8:9.6 delta=0.15:0.6 -o detail.png
+  jaxpop plot tongues.zarr delta=0.5 --variable a -o slice.png
+"""
+
+import argparse
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpop.cli import arithmetic, outputs, settings
+from jaxpop.systems.names import unknown_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
+    parser.add_argument("selections", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the picture: .png, .pdf or .svg"
+    )
+    parser.add_argument("--variable", metavar="NAME", help="what to draw over a single axis")
+    parser.add_argument(
+        "--labels", type=int, default=10, metavar="N", help="the most tongues to label (default 10)"
+    )
+    outputs.add_dpi_argument(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    picture = outputs.picture_path(args.output)
+    selections = settings.pairs(args.selections)
+
+    from jaxpop import plot
+    from jaxpop.scans.store import load
+
+    ds = _select(load(args.store), selections)
+    free = [str(name) for name, size in ds["kind"].sizes.items() if size > 1]
+    if len(free) > 2:
+        raise ValueError(
+            f"a picture has one or two axes, and this scan has {', '.join(free)}; "
+            f"choose a slice, as in {free[-1]}={float(ds[free[-1]][0]):g}"
+        )
+    if not ds["kind"].ndim:
+        raise ValueError("the selections leave no axis to draw; remove one of them")
+    if args.variable and len(free) == 2:
+        raise ValueError(f"--variable is for a single axis; choose a slice with {free[-1]}=value")
+    with outputs.picture(picture, args.dpi) as ax:
+        if len(free) == 2:
+            plot.tongues(ds, ax, labels=args.labels)
+        else:
+            plot.bifurcation(ds, variable=args.variable, ax=ax)
+    print("Wrote", picture)
+
+
+def _select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
+    axes = [str(name) for name in ds["kind"].dims]
+    for name, text in selections.items():
+        if name not in axes:
+            raise ValueError(unknown_name("axis", name, axes, "the scan"))
+        with settings.about(name, text):
+            ds = ds.isel({name: _positions(ds[name].values, text)})
+    return ds
+
+
+def _positions(values: NDArray, text: str) -> int | NDArray:
+    ends = [arithmetic.number(part) for part in text.split(":")]
+    low, high = values.min(), values.max()
+    if len(ends) > 2:
+        raise ValueError("select one value, or a range as low:high")
+    slack = 1e-9 * np.abs(values)  # grid values are rounded, and so is what the user types
+    if len(ends) == 1 and low - slack.max() <= ends[0] <= high + slack.max():
+        return int(np.argmin(np.abs(values - ends[0])))
+    inside = np.flatnonzero((values >= min(ends) - slack) & (values <= max(ends) + slack))
+    if not inside.size:
+        raise ValueError(f"the scan has no value there; this axis runs from {low:g} to {high:g}")
+    return inside

@@ -1,0 +1,101 @@
+"""From the MODEL word of a command to a model."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxpop.cli.model_file import run_file
+from jaxpop.cli.settings import pairs
+from jaxpop.systems.names import unknown_name
+
+if TYPE_CHECKING:
+    from jaxpop.systems.model import Model
+
+
+def catalogue() -> dict[str, Callable[..., "Model"]]:
+    from jaxpop import models
+
+    return {name: getattr(models, name) for name in models.__all__}
+
+
+def find_model(spec: str) -> tuple["Model", Any]:
+    """The model for `name[:options]` or `file.py[:name[:options]]`, and what `name` refers to."""
+    from jaxpop.systems.model import Model
+
+    # The path may hold colons of its own, as on Windows.
+    if in_file := re.fullmatch(r"(.*?\.py)(?::([^:]*)(?::(.*))?)?", spec):
+        path, name, options = in_file.groups("")
+        names = run_file(Path(path).expanduser())
+        name = _name_in_file(path, name, names)
+    else:
+        name, _, options = spec.partition(":")
+        names = catalogue()
+        if "=" in name:
+            raise ValueError(f"give the model before {spec!r}; `jaxpop models` lists them")
+        if name not in names:
+            message = unknown_name("model", name, names, "jaxpop")
+            raise ValueError(f"{message}; give your own as file.py:name")
+
+    source = names[name]
+    if isinstance(source, Model) and options:
+        raise ValueError(f"{name} takes no options; set a parameter after it, as name=value")
+    model = source if isinstance(source, Model) else _build(name, source, options)
+    if not isinstance(model, Model):
+        raise TypeError(f"{name}() must return a model such as jp.Map(...), not {model!r:.60}")
+    # A model with no name of its own is called after its step function, which says little.
+    if in_file and (model.name in ("model", "step") or inspect.isfunction(names.get(model.name))):
+        model = model.renamed(f"{Path(path).name}:{name}")
+    return (model.renamed(f"{model.name}:{options}") if options else model), source
+
+
+def _name_in_file(path: str, name: str, names: dict[str, Any]) -> str:
+    from jaxpop.systems.model import Model
+
+    models = [key for key, value in names.items() if isinstance(value, Model)]
+    if not name and len(models) == 1:
+        return models[0]
+    functions = [
+        key
+        for key, value in names.items()
+        if inspect.isfunction(value) and value.__globals__ is names
+    ]
+    if not name:
+        choices = ", ".join(models or functions) or "none; define one with jp.Map(...)"
+        raise ValueError(f"say which model, as {path}:name; the file has {choices}")
+    if name not in names:
+        raise ValueError(unknown_name("model", name, models + functions, path))
+    return name
+
+
+def _build(name: str, function: Any, options: str) -> Any:
+    if not callable(function):
+        raise TypeError(
+            f"{name} is a {type(function).__name__}; name a model such as jp.Map(...), "
+            "or a function that returns one"
+        )
+    given = pairs(re.split("[,:]", options)) if options else {}
+    accepted = inspect.signature(function).parameters
+    if not any(each.kind == each.VAR_KEYWORD for each in accepted.values()):
+        for option in given:
+            if option not in accepted:
+                message = unknown_name("option", option, accepted, name)
+                raise ValueError(f"{message}. Parameters follow the model, after a space")
+    try:
+        inspect.signature(function).bind(**given)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} is a function that cannot make a model ({error}); "
+            f"name a model such as jp.Map(...), or give options as {name}:option=value"
+        ) from None
+    return function(**{option: _literal(text) for option, text in given.items()})
+
+
+def _literal(text: str) -> Any:
+    """A number, a truth value or None if `text` spells one, else the text itself."""
+    try:
+        return ast.literal_eval(text.title() if text.lower() in ("true", "false") else text)
+    except (ValueError, SyntaxError):
+        return text

@@ -1,0 +1,93 @@
+"""Checking where results will go, before any long work, and writing pictures."""
+
+import argparse
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIGNATURES = {".png": b"\x89PNG\r\n\x1a\n", ".pdf": b"%PDF-", ".svg": b"<svg"}
+_DPI = 300  # gives each cell of a 1024×1024 map at least one pixel
+_DPI_RANGE = range(50, 1201)
+
+
+def add_dpi_argument(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--dpi", type=_dpi, default=_DPI, metavar="N", help=f"dots per inch (default {_DPI})"
+    )
+
+
+def picture_path(text: str) -> Path:
+    """A path where a picture can be written, and where it would replace only another."""
+    path = Path(text).expanduser()
+    suffix = path.suffix.lower()
+    if suffix not in _SIGNATURES:
+        raise ValueError(f"cannot draw {path}: end the name in one of {', '.join(_SIGNATURES)}")
+    _check_folder(path)
+    if path.exists() and not _is_picture(path, suffix):
+        raise ValueError(
+            f"{path} exists and is not a {suffix[1:].upper()} picture, so it was left "
+            "untouched; choose another name"
+        )
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{path} is read-only; choose another name")
+    return path
+
+
+def store_path(text: str) -> Path:
+    """A path fit for a Zarr store. The scan itself guards whatever is already there."""
+    path = Path(text).expanduser()
+    if not text:
+        raise ValueError("-o needs the name of a store, such as scan.zarr")
+    if path.suffix.lower() in _SIGNATURES:
+        raise ValueError(f"-o names the Zarr store; for a picture use --plot {text}")
+    if path.suffix.lower() in (".nc", ".csv"):
+        raise ValueError(f"-o writes a Zarr store, not {path.suffix}; end the name in .zarr")
+    _check_folder(path)
+    return path
+
+
+@contextmanager
+def picture(path: Path, dpi: int) -> Iterator["Axes"]:
+    """Axes to draw on, saved to `path` afterwards. No window or display is involved."""
+    from matplotlib.figure import Figure
+
+    from jaxpop.plot.canvas import FIGURE_SIZE
+
+    figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
+    yield figure.add_subplot()
+    # Drawn in memory first, so that a failure leaves an earlier picture whole.
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=dpi)
+    path.write_bytes(drawn.getvalue())
+
+
+def _check_folder(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {path.parent}; create it first")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: the folder is read-only; choose another")
+
+
+def _is_picture(path: Path, suffix: str) -> bool:
+    """An empty file counts, since `mktemp` makes one and nothing is lost."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if suffix == ".svg" and head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<?xml", b"<!")):
+        return _SIGNATURES[suffix] in head
+    return not head or head.startswith(_SIGNATURES[suffix])
+
+
+def _dpi(text: str) -> int:
+    if not text.isdecimal() or int(text) not in _DPI_RANGE:
+        raise argparse.ArgumentTypeError(
+            f"give a whole number from {_DPI_RANGE[0]} to {_DPI_RANGE[-1]}, not {text!r}"
+        )
+    return int(text)

@@ -1,0 +1,131 @@
+"""The `name=value` words of a command: axes, fixed and derived values, starts and criteria."""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpop.cli import arithmetic
+from jaxpop.systems.names import unknown_name
+
+if TYPE_CHECKING:
+    from jaxpop.systems.model import Model
+
+_MOST_VALUES = 10**8  # an axis is held in memory, even when the result is not
+
+
+@dataclass
+class Settings:
+    """The arguments of the same names in `jp.scan`."""
+
+    axes: dict[str, NDArray] = field(default_factory=dict)
+    params: dict[str, Any] = field(default_factory=dict)
+    initial: dict[str, Any] = field(default_factory=dict)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a name from `jaxpop models`, or file.py:name"
+    )
+    parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
+
+
+def add_criteria_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("classifier")
+    group.add_argument("--max-period", metavar="N", help="the longest cycle looked for")
+    group.add_argument("--max-steps", metavar="N", help="the most years spent on a point")
+    group.add_argument(
+        "--criteria",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any field of jp.Criteria; may be repeated",
+    )
+
+
+def pairs(words: Iterable[str]) -> dict[str, str]:
+    """Name → text, for words of the form name=text."""
+    found: dict[str, str] = {}
+    for word in words:
+        name, _, text = (part.strip() for part in word.partition("="))
+        if not name or not text:
+            raise ValueError(f"expected name=value with no space around =, not {word!r}")
+        if name in found:
+            raise ValueError(
+                f"{name!r} is given twice, as {found[name]} and as {text}; remove one of them"
+            )
+        found[name] = text
+    return found
+
+
+def read_settings(words: Iterable[str], model: "Model") -> Settings:
+    given, settings = pairs(words), Settings()
+    for name, text in given.items():
+        with about(name, text):
+            if ":" in text:
+                settings.axes[name] = _axis(text)
+                continue
+            if "," in text and "(" not in text:
+                if name not in model.state:
+                    raise ValueError(
+                        "only the start of a vector takes a list; "
+                        "give one number, or an axis as low:high:count"
+                    )
+                value: Any = [arithmetic.number(part) for part in text.strip("[]").split(",")]
+            else:
+                value = arithmetic.parse(text, {*model.params, *model.state, *given})
+        (settings.initial if name in model.state else settings.params)[name] = value
+    return settings
+
+
+def read_criteria(args: argparse.Namespace) -> dict[str, float]:
+    """Only the fields that were given, so that the model's own defaults hold for the rest."""
+    flags = {"max_period": args.max_period, "max_steps": args.max_steps}
+    words = [f"{name}={text}" for name, text in flags.items() if text is not None]
+    changes = {}
+    for name, text in pairs([*words, *args.criteria]).items():
+        with about(name, text):
+            changes[name] = arithmetic.number(text)
+    return changes
+
+
+def check_variables(names: Iterable[str | None], model: "Model") -> None:
+    """Refuse to start work for a figure of something that the model does not have."""
+    known = [*model.state, *model.observables]
+    for name in names:
+        if name is not None and name not in known:
+            raise ValueError(unknown_name("variable", name, known, model.name))
+
+
+@contextmanager
+def about(name: str, text: str) -> Iterator[None]:
+    """Begin any message with the word that it concerns."""
+    try:
+        yield
+    except ValueError as error:
+        shown = text if len(text) <= 60 else f"{text[:57]}..."
+        raise ValueError(f"{name}={shown}: {error}") from None
+
+
+def _axis(text: str) -> NDArray:
+    parts = text.split(":")
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise ValueError("write an axis as low:high:count, or low:high:count:log")
+    low, high, count = map(arithmetic.number, parts[:3])
+    if count == 0:
+        raise ValueError("the axis is empty; give a count of at least 1")
+    if not (count.is_integer() and 1 <= count <= _MOST_VALUES):
+        raise ValueError(
+            f"in low:high:count, the count must be a whole number from 1 to {_MOST_VALUES:,}"
+        )
+    if low == high and count > 1:
+        raise ValueError("the ends of the axis are equal; widen it, or give one number")
+    if not parts[3:]:
+        return np.linspace(low, high, int(count))
+    if min(low, high) <= 0:
+        raise ValueError("both ends of a log axis must be positive")
+    return np.geomspace(low, high, int(count))

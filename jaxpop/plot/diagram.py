@@ -1,0 +1,185 @@
+"""The bifurcation diagram along one axis."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike, NDArray
+
+from jaxpop.attractor.kinds import Kind
+from jaxpop.plot import key, palette
+from jaxpop.plot.canvas import axes_or_new, name_axes
+from jaxpop.plot.raster import Side, read, scan_sides
+from jaxpop.systems.names import unknown_name
+
+if TYPE_CHECKING:
+    from jaxpop.attractor.criteria import Criteria
+    from jaxpop.systems.model import Model
+
+_WITHOUT_ATTRACTOR = (Kind.PENDING, Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)
+_FILLING = (Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
+
+
+def bifurcation(
+    source: "Model | xr.Dataset",
+    axes: Mapping[str, ArrayLike] | None = None,
+    variable: str | None = None,
+    *,
+    params: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    criteria: "Criteria | Mapping[str, float] | None" = None,
+    samples: int = 256,
+    ax: Axes | None = None,
+    legend: bool = True,
+) -> Axes:
+    """Draw the attractor against one parameter, coloured by period and kind.
+
+    Given a model and `axes`, this runs the scan and draws `samples` years of each attractor.
+    Given a finished one-axis scan, it draws what that holds: least, greatest and mean value.
+    Stretches with no attractor are filled with the colour of their kind.
+
+    Args:
+        source: A model, or a result of `jp.scan` or `jp.load`.
+        axes: One name and its values, for a model.
+        variable: A state variable (a vector's total) or observable; the first by default.
+        params, initial, criteria: As in `jp.scan`, for a model.
+        samples: Years drawn at each value, for a model.
+        ax: Where to draw; a new figure by default.
+        legend: Whether to draw the legend, to the right of the axes.
+    """
+    if isinstance(source, xr.Dataset):
+        if any(option is not None for option in (axes, params, initial, criteria)):
+            raise TypeError(
+                "a finished scan takes no axes, params, initial or criteria; "
+                "choose what to draw with variable=..."
+            )
+        ds = source
+    else:
+        ds = _sampled(source, axes, variable, samples, params, initial, criteria)
+    ds, (x,) = scan_sides(ds, 1, ("kind", "period"))
+    known = [str(name).removeprefix("mean_") for name in ds if str(name).startswith("mean_")]
+    # A store lists its arrays in no fixed order, so the first variable comes from the attributes.
+    variable = _choose(variable, [*json.loads(ds.attrs.get("variables", "[]")), *known], "the scan")
+    kind, period = read(ds["kind"], x), read(ds["period"], x)
+    colours = palette.class_colours(kind, period, palette.DOT_COLOURS) / 255
+    entries = key.kind_entries(kind, palette.DOT_COLOURS)
+
+    ax = axes_or_new(ax)
+    ax.set_xscale(x.scale)
+    drawn = ~np.isin(kind, _WITHOUT_ATTRACTOR)
+    # When the axis is the variable's own start, the axis has taken its name.
+    sampled = f"{variable}_sample" if variable == x.name else variable
+    if sampled in ds and "sample" in ds[sampled].dims:
+        values = np.where(drawn[:, None], read(ds[sampled], x), np.nan)
+        _draw_samples(ax, x, kind, period, values, colours)
+        empty = ~np.isfinite(values).any(axis=1)
+    else:
+        low, mean, high = (
+            np.where(drawn, read(ds[f"{statistic}_{variable}"], x), np.nan)
+            for statistic in ("min", "mean", "max")
+        )
+        entries["mean"] = _draw_envelope(ax, x, low, mean, high, colours)
+        empty = ~np.isfinite(mean)
+    _fill_gaps(ax, x, kind, empty)
+    ax.set_xlim(x.edges[0], x.edges[-1])
+    name_axes(ax, ds, x.name, f"total {variable}" if f"{variable}_index" in ds.dims else variable)
+    if legend:
+        rows = key.spare_rows(ax, len(entries))
+        key.draw_key(ax, key.period_entries(kind, period, rows) | entries)
+    return ax
+
+
+def _sampled(
+    model: Any,
+    axes: Any,
+    variable: str | None,
+    samples: int,
+    params: Any,
+    initial: Any,
+    criteria: Any,
+) -> xr.Dataset:
+    # These import JAX, which drawing a stored scan does not need.
+    from jaxpop.scans.orbit import attractor_samples
+    from jaxpop.systems.model import Model
+
+    if not isinstance(model, Model):
+        raise TypeError(f"expected a model or the Dataset of a scan, not {type(model).__name__}")
+    if not isinstance(axes, Mapping) or len(axes) != 1:
+        raise ValueError("a bifurcation diagram needs exactly one axis, as in {'r': values}")
+    _choose(variable, [*model.state, *model.observables], model.name)
+    return attractor_samples(
+        model, axes, samples=samples, params=params, initial=initial, criteria=criteria
+    )
+
+
+def _choose(variable: str | None, known: Iterable[str], owner: str) -> str:
+    names = list(dict.fromkeys(known))
+    if variable is None and names:
+        return names[0]
+    if variable not in names:
+        raise ValueError(unknown_name("variable", variable, names, owner))
+    return variable
+
+
+def _draw_samples(
+    ax: Axes, x: Side, kind: NDArray, period: NDArray, values: NDArray, colours: NDArray
+) -> None:
+    """Fine dots where the attractor fills an interval, and bold ones for each point of a cycle."""
+    filling = np.isin(kind, _FILLING)
+    distinct = np.where(filling, values.shape[1], np.maximum(period, 1))
+    values = np.where(np.arange(values.shape[1]) < distinct[:, None], values, np.nan)
+    # One line of markers per colour draws many times faster than a scatter of many colours.
+    for group, size, alpha in ((filling, 0.6, 0.5), (~filling, 1.6, 1.0)):
+        for colour in np.unique(colours[group], axis=0):
+            chosen = group & (colours == colour).all(axis=1)
+            columns, years = np.nonzero(chosen[:, None] & np.isfinite(values))
+            if columns.size:
+                ax.plot(
+                    x.values[columns],
+                    values[columns, years],
+                    "o",
+                    color=colour,
+                    alpha=alpha,
+                    markersize=size * _boldness(x),
+                    markeredgewidth=0,
+                    rasterized=True,
+                )
+
+
+def _draw_envelope(
+    ax: Axes, x: Side, low: NDArray, mean: NDArray, high: NDArray, colours: NDArray
+) -> Line2D:
+    """A pale bar from least to greatest value, with bold ends; returns the line of means."""
+    shown = np.isfinite(low) & np.isfinite(high)
+    left, right = x.edges[:-1], x.edges[1:]
+    corners = np.array([[left, low], [right, low], [right, high], [left, high]]).transpose(2, 0, 1)
+    pale = 1 - 0.35 * (1 - colours[shown, :3])
+    bars = PolyCollection(
+        list(corners[shown]), facecolors=pale, linewidths=0, antialiaseds=False, rasterized=True
+    )
+    ax.add_collection(bars)
+    for end in (low, high):
+        area = (2 * _boldness(x)) ** 2
+        ax.scatter(x.values[shown], end[shown], area, colours[shown], linewidths=0, rasterized=True)
+    # On a steady state the mean would only hide the colour.
+    spread = high - low > 1e-9 * np.abs(high)
+    return ax.plot(x.values, np.where(spread, mean, np.nan), color="black", linewidth=0.7)[0]
+
+
+def _boldness(x: Side) -> float:
+    """Dots grow on a coarse axis, where fine ones would be lost."""
+    return float(np.clip((600 / x.values.size) ** 0.5, 1, 2.5))
+
+
+def _fill_gaps(ax: Axes, x: Side, kind: NDArray, empty: NDArray) -> None:
+    """Fill the full height wherever there is no attractor to draw."""
+    for each in (*_WITHOUT_ATTRACTOR, Kind.UNRESOLVED):
+        changes = np.flatnonzero(np.diff((kind == each) & empty, prepend=False, append=False))
+        style: dict[str, Any] = {"facecolor": palette.KIND_COLOURS[each], "linewidth": 0}
+        for start, stop in x.edges[changes].reshape(-1, 2):
+            ax.axvspan(start, stop, **(palette.PENDING_STYLE if each == Kind.PENDING else style))

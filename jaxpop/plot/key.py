@@ -1,0 +1,127 @@
+"""The key to the right of a figure: a legend of what occurs, and colour scales beneath it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.legend import Legend
+from matplotlib.legend_handler import HandlerTuple
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox, ScaledTranslation
+from numpy.typing import NDArray
+
+from jaxpop.attractor.kinds import Kind
+from jaxpop.plot.canvas import SMALL_TEXT
+from jaxpop.plot.palette import PENDING_STYLE, period_colour
+
+Entries = dict[str, Any]
+"""Legend text → handle."""
+
+_PERIOD_ROWS = (5, 15)  # the least and the most
+_ROW_PITCH = 11  # points
+_GAP, _SCALE_WIDTH, _SCALE_HEIGHT, _SCALE_PITCH = 10, 80, 6, 38  # points
+
+
+def swatch(*colours: Any) -> Any:
+    """A legend handle: one colour, or stripes of several."""
+    if len(colours) == 1:
+        return Patch(facecolor=colours[0], edgecolor="#808080", linewidth=0.4)
+    return tuple(Patch(facecolor=colour, linewidth=0) for colour in colours)
+
+
+def kind_name(kind: Kind) -> str:
+    return "quasi-periodic" if kind == Kind.QUASIPERIODIC else kind.name.lower()
+
+
+def spare_rows(ax: Axes, entries: int, scales: int = 0) -> int:
+    """How many more entries fit beside `ax`."""
+    height = ax.bbox.height * 72 / ax.figure.dpi
+    return int((height - scales * _SCALE_PITCH) / _ROW_PITCH) - entries
+
+
+def period_entries(kind: NDArray, period: NDArray, rows: int) -> Entries:
+    """The commonest periods in ascending order, and one entry for all that do not fit in `rows`."""
+    periods, counts = np.unique(period[kind == Kind.PERIODIC], return_counts=True)
+    ranked = [int(each) for each in periods[np.argsort(-counts, kind="stable")]]
+    rows = int(np.clip(rows, *_PERIOD_ROWS))
+    listed = rows - 1 if len(ranked) > rows else len(ranked)
+    entries = {f"period {each}": swatch(period_colour(each)) for each in sorted(ranked[:listed])}
+    if rest := ranked[listed:]:
+        entries[f"{len(rest)} other periods"] = swatch(*map(period_colour, rest[:4]))
+    return entries
+
+
+def kind_entries(kind: NDArray, colours: Mapping[Kind, str]) -> Entries:
+    """The kinds that occur, other than cycles: attractors first, and pending last."""
+    counts = np.bincount(kind.ravel(), minlength=len(Kind))
+    order = [Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EXTINCT, *list(Kind)[Kind.DIVERGENT :]]
+    entries = {kind_name(each): swatch(colours[each]) for each in order if counts[each]}
+    if counts[Kind.PENDING]:
+        entries[kind_name(Kind.PENDING)] = Patch(**PENDING_STYLE)
+    return entries
+
+
+def draw_key(ax: Axes, entries: Entries, scales: Sequence[tuple[str, ScalarMappable]] = ()) -> None:
+    legend = ax.legend(
+        list(entries.values()),
+        list(entries),
+        handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        bbox_transform=ax.transAxes + ScaledTranslation(_GAP / 72, 0, ax.figure.dpi_scale_trans),
+        borderaxespad=0,
+        borderpad=0,
+        frameon=False,
+        fontsize=SMALL_TEXT,
+        handlelength=1.6,
+        handleheight=0.9,
+        labelspacing=0.35,
+    )
+    for place, (title, shading) in enumerate(scales):
+        _draw_scale(ax, legend, place, title, shading)
+    _make_room(ax, legend, bool(scales))
+
+
+def _draw_scale(ax: Axes, legend: Legend, place: int, title: str, shading: ScalarMappable) -> None:
+    bar = ax.inset_axes((1, 0, 0.1, 0.1))
+    # Ticks keep clear of the ends, where their text would stick out.
+    low, high = np.interp([0.06, 0.94], [0, 1], shading.get_clim())
+    ticks = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
+    ticks = ticks[(ticks >= low) & (ticks <= high)]
+    ax.figure.colorbar(shading, cax=bar, orientation="horizontal", ticks=ticks)
+    bar.set_axes_locator(_Beneath(legend, place))
+    bar.set_title(title, fontsize=SMALL_TEXT, loc="left", pad=3, y=1)
+    bar.tick_params(labelsize=SMALL_TEXT - 1, length=2, width=0.4, pad=1.5)
+    bar.xaxis.get_offset_text().set_fontsize(SMALL_TEXT - 1)
+    bar.spines["outline"].set_linewidth(0.4)
+
+
+class _Beneath:
+    """Places a scale under the legend at each drawing, so that it follows any later layout."""
+
+    def __init__(self, legend: Legend, place: int) -> None:
+        self.legend, self.place = legend, place
+
+    def __call__(self, bar: Any, renderer: Any) -> Bbox:
+        point = bar.figure.dpi / 72
+        box = self.legend.get_window_extent(renderer)
+        bottom = box.y0 - (28 + self.place * _SCALE_PITCH) * point
+        pixels = Bbox.from_bounds(box.x0, bottom, _SCALE_WIDTH * point, _SCALE_HEIGHT * point)
+        return pixels.transformed(bar.figure.transSubfigure.inverted())
+
+
+def _make_room(ax: Axes, legend: Legend, has_scales: bool) -> None:
+    """Settle the size of the axes, taking the key's width from them if no layout engine will."""
+    figure = ax.figure.figure
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        return
+    point = figure.dpi / 72
+    width = max(legend.get_window_extent().width, has_scales * _SCALE_WIDTH * point) + _GAP * point
+    box = ax.get_position()
+    kept = max(0.5, 1 - width / ax.bbox.width)
+    ax.set_position((box.x0, box.y0, kept * box.width, box.height))
+    ax.set_in_layout(True)  # set_position opts out of a later tight_layout

@@ -1,0 +1,147 @@
+"""Finding the widest tongues of a map, and writing p/q on them without overlap."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import Bbox
+from numpy.typing import NDArray
+
+from jaxpop.plot.canvas import SMALL_TEXT
+from jaxpop.plot.palette import period_colour, text_colour
+from jaxpop.plot.raster import Side
+
+_LEAST_AREA = 12  # square points: anything smaller is a speck, and a label would hide it
+_LEADER_LENGTHS = (5, 11, 20)  # points
+_DIRECTIONS = np.array([(0, 1), (0, -1), (-1, 0), (1, 0), *product((-0.8, 0.8), repeat=2)])
+_LEADER = {"arrowstyle": "-", "color": "black", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
+_HALO = withStroke(linewidth=1.3, foreground="white")  # keeps a leader visible over chaos
+_BACKING = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.85, "linewidth": 0}
+
+
+def label_tongues(
+    ax: Axes, x: Side, y: Side, period: NDArray, rotation: NDArray, detail: NDArray, most: int
+) -> None:
+    """Label up to `most` tongues. Arrays are (x, y).
+
+    `period` is 0 outside tongues, and `detail` marks what a label should avoid hiding.
+    """
+    # Work on a grid of one cell per printer's point, so that "widest" means as seen on the page.
+    width, height = np.maximum(np.array(ax.bbox.size) * 72 / ax.figure.dpi, 1).astype(int)
+    along_x, along_y = _centres(ax, width)[:, 0], _centres(ax, height)[:, 1]
+    cells = np.ix_(_cells(x, along_x), _cells(y, along_y))
+    detail = detail[cells]
+
+    taken: list[Bbox] = []
+    for text, cycle, region in _tongues(period[cells], rotation[cells]):
+        extent = SMALL_TEXT * np.array([0.64 * len(text) - 0.3, 0.9])
+        if (place := _place(region, extent, detail, taken)) is None:
+            continue
+        anchor, centre = place
+        taken += [_box(centre, extent).padded(3), _between(anchor, centre).padded(1)]
+        point = (along_x[anchor[0]], along_y[anchor[1]])
+        _write(ax, text, point, centre - anchor, period_colour(cycle))
+        most -= 1
+        if not most:
+            return
+
+
+def _centres(ax: Axes, count: int) -> NDArray:
+    """Data coordinates of `count` evenly spread points on the diagonal of the axes."""
+    shares = (np.arange(count) + 0.5) / count
+    return (ax.transAxes + ax.transData.inverted()).transform(np.column_stack([shares, shares]))
+
+
+def _cells(side: Side, values: NDArray) -> NDArray:
+    return np.clip(np.searchsorted(side.edges, values) - 1, 0, side.values.size - 1)
+
+
+def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDArray]]:
+    """The label, period and mask of each tongue, largest first."""
+    period = period.astype(np.int64)
+    # A cycle with no rotation number gets -1 turns, and is labelled by its period alone.
+    turns = np.where(np.isfinite(rotation), np.round(rotation * period), -1).astype(np.int64)
+    base = int(period.max()) + 2
+    codes = np.where(period > 0, period * base + turns + 1, 0)
+    found, areas = np.unique(codes[codes > 0], return_counts=True)
+    for index in np.argsort(-areas, kind="stable"):
+        if areas[index] < _LEAST_AREA:
+            return
+        cycle, rest = divmod(int(found[index]), base)
+        yield f"{rest - 1}/{cycle}" if rest else str(cycle), cycle, codes == found[index]
+
+
+def _place(
+    region: NDArray, extent: NDArray, detail: NDArray, taken: list[Bbox]
+) -> tuple[NDArray, NDArray] | None:
+    """A cell of `region`, and the label's centre: there if it fits, else where it hides least."""
+    best, least = None, np.inf
+    for anchor, depth in _anchors(region):
+        if (_cover(_box(anchor, extent), region, taken) or 0) > 0.97:
+            return anchor, anchor
+        for length, direction in product(_LEADER_LENGTHS, _DIRECTIONS):
+            centre = anchor + direction * (extent / 2 + length)
+            hidden = _cover(_box(centre, extent).padded(2), detail, taken)
+            if hidden is None or _between(anchor, centre).count_overlaps(taken):
+                continue
+            # A short leader that ends on a thick part of the tongue is easiest to follow.
+            if (cost := hidden + length / 80 - depth / 3) < least:
+                best, least = (anchor, centre), cost
+    return best
+
+
+def _anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, float]]:
+    """Cells of `region` that lie well apart, deepest first, with their depth over the greatest."""
+    depth = sum(_share(region, reach) for reach in (2, 6, 18, 54)) * region
+    greatest = depth.max()
+    for _ in range(tries):
+        i, j = np.unravel_index(np.argmax(depth), depth.shape)
+        if depth[i, j] == 0:
+            return
+        yield np.array([i, j]), depth[i, j] / greatest
+        depth[max(i - 12, 0) : i + 13, max(j - 12, 0) : j + 13] = 0
+
+
+def _share(region: NDArray, reach: int) -> NDArray:
+    """The share of the square within `reach` of each cell that lies in `region`."""
+    width = 2 * reach + 1
+    sums = np.pad(region, (reach + 1, reach)).cumsum(0, dtype=np.int32).cumsum(1, dtype=np.int32)
+    sums = sums[width:] - sums[:-width]
+    return (sums[:, width:] - sums[:, :-width]) / width**2
+
+
+def _cover(box: Bbox, mask: NDArray, taken: list[Bbox]) -> float | None:
+    """The share of `box` that lies on `mask`; None if it leaves the axes or meets a label."""
+    left, bottom, right, top = box.extents
+    if min(left, bottom, mask.shape[0] - right, mask.shape[1] - top) < 1:
+        return None
+    if box.count_overlaps(taken):
+        return None
+    return float(mask[int(left) : int(right) + 1, int(bottom) : int(top) + 1].mean())
+
+
+def _box(centre: NDArray, extent: NDArray) -> Bbox:
+    return _between(centre - extent / 2, centre + extent / 2)
+
+
+def _between(one: NDArray, other: NDArray) -> Bbox:
+    return Bbox([np.minimum(one, other), np.maximum(one, other)])
+
+
+def _write(ax: Axes, text: str, point: tuple[float, float], offset: NDArray, colour: str) -> None:
+    beside = bool(offset.any())
+    label = ax.annotate(
+        text,
+        point,
+        xytext=tuple(offset),
+        textcoords="offset points",
+        ha="center",
+        va="center_baseline",
+        fontsize=SMALL_TEXT,
+        color="black" if beside else text_colour(colour),
+        arrowprops={**_LEADER, "path_effects": [_HALO]} if beside else None,
+        bbox=_BACKING if beside else None,
+    )
+    label.set_in_layout(False)

@@ -1,0 +1,87 @@
+"""The colour of each period and kind. They are the same in every figure."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, to_hex, to_rgba
+from numpy.typing import NDArray
+
+from jaxpop.attractor.kinds import Kind
+
+# From the colour-blind-safe sets of Okabe and Ito and of Tol, ordered so that a period differs
+# most from its double and its neighbours. The steady state is pale because it fills most maps.
+_SHORT_PERIODS = (
+    "#A9C8E8",
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#3FA9E6",
+    "#5B3FB5",
+    "#A3195B",
+    "#999933",
+    "#33C9C0",
+    "#EEDD22",
+    "#EE6677",
+    "#116633",
+    "#8C510A",
+    "#FF9966",
+)
+# Irrational, so that no hue recurs, and such that periods 1 to 5, 8 or 12 apart differ clearly.
+_HUE_STEP = 1 - 0.5**0.5
+
+# Pale and dark neutrals leave all saturated colours to the tongues.
+ROTATION_SHADES = LinearSegmentedColormap.from_list("rotation", ["#FDF8E4", "#DDC592"])
+LYAPUNOV_SHADES = LinearSegmentedColormap.from_list("lyapunov", ["#6B6B73", "#000000"])
+
+KIND_COLOURS = {
+    Kind.PENDING: "#FFFFFF00",  # transparent, to show the hatching behind
+    Kind.EXTINCT: "#FFFFFF",
+    Kind.QUASIPERIODIC: "#E3E8CF",  # where there is no rotation number to shade by
+    Kind.CHAOTIC: "#36363A",
+    Kind.DIVERGENT: "#B0B0B0",
+    Kind.INFEASIBLE: "#DCDCDC",
+    Kind.FAILED: "#FF0000",
+    Kind.UNRESOLVED: "#F56BFF",
+}
+# Dots on white paper need darker colours than areas do.
+DOT_COLOURS = KIND_COLOURS | {Kind.EXTINCT: "#8A8A8A", Kind.QUASIPERIODIC: "#C2A25A"}
+PENDING_STYLE: dict[str, Any] = {
+    "facecolor": "white",
+    "edgecolor": "#9A9A9A",
+    "hatch": "////",
+    "linewidth": 0,
+}
+
+
+def period_colour(period: int) -> str:
+    if 1 <= period <= len(_SHORT_PERIODS):
+        return _SHORT_PERIODS[period - 1]
+    # The hues stop short of magenta, which marks unresolved points.
+    hue = 0.8 * (period * _HUE_STEP % 1) - 0.06
+    lightness = (0.33, 0.49, 0.65, 0.41, 0.57)[period % 5]
+    red, green, blue = lightness + 0.29 * np.cos(2 * np.pi * (hue - np.arange(3) / 3))
+    return to_hex((red, green, blue)).upper()
+
+
+def class_colours(
+    kind: NDArray, period: NDArray, kinds: dict[Kind, str] = KIND_COLOURS
+) -> NDArray[np.uint8]:
+    """RGBA bytes for each point: by period on a cycle, and by kind elsewhere."""
+    colours = _bytes([kinds.get(each, "none") for each in Kind])[kind]
+    cycles = kind == Kind.PERIODIC
+    periods, which = np.unique(period[cycles], return_inverse=True)
+    colours[cycles] = _bytes([period_colour(int(each)) for each in periods])[which]
+    return colours
+
+
+def text_colour(background: str) -> str:
+    """Black or white, whichever reads better on `background`."""
+    red, green, blue, _ = to_rgba(background)
+    return "black" if 0.299 * red + 0.587 * green + 0.114 * blue > 0.55 else "white"
+
+
+def _bytes(colours: list[str]) -> NDArray[np.uint8]:
+    rgba = np.array([to_rgba(colour) for colour in colours]).reshape(-1, 4)
+    return np.round(255 * rgba).astype(np.uint8)

@@ -1,0 +1,128 @@
+"""The map of attractors over two axes."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.patches import Rectangle
+from numpy.typing import NDArray
+
+from jaxpop.attractor.kinds import Kind
+from jaxpop.plot import key, palette
+from jaxpop.plot.canvas import axes_or_new, name_axes
+from jaxpop.plot.labels import label_tongues
+from jaxpop.plot.raster import Side, read, scan_sides
+
+_VARIABLES = ("kind", "period", "rotation", "lyapunov")
+
+
+def tongues(
+    ds: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    labels: int = 10,
+    legend: bool = True,
+    rotation_range: tuple[float, float] | None = None,
+    lyapunov_range: tuple[float, float] | None = None,
+) -> Axes:
+    """Draw a two-axis scan: a colour per period, with the other kinds of attractor between.
+
+    The first axis is horizontal, and a geometrically spaced axis is drawn on a log scale. Of an
+    axis with more than 2048 values, every n-th is drawn.
+
+    Args:
+        ds: A result of `jp.scan` or `jp.load`.
+        ax: Where to draw; a new figure by default.
+        labels: The most tongues to label p/q, widest first; 0 for none.
+        legend: Whether to draw the legend and scales, to the right of the axes.
+        rotation_range: The rotation numbers at the ends of the quasi-periodic shading.
+        lyapunov_range: The exponents at the ends of the chaotic shading. Both ranges follow the
+            data by default; give them to make several panels comparable.
+    """
+    if labels < 0:
+        raise ValueError(f"labels is the most tongues to label, so 0 or more, not {labels}")
+    ds, (x, y) = scan_sides(ds, 2, _VARIABLES)
+    kind, period, rotation, lyapunov = (read(ds[name], x, y) for name in _VARIABLES)
+
+    colours = palette.class_colours(kind, period)
+    entries = key.kind_entries(kind, palette.KIND_COLOURS)
+    scales = []
+    for shaded, values, shades, limits, title in (
+        (Kind.QUASIPERIODIC, rotation, palette.ROTATION_SHADES, rotation_range, "rotation number"),
+        (Kind.CHAOTIC, lyapunov, palette.LYAPUNOV_SHADES, lyapunov_range, "Lyapunov exponent"),
+    ):
+        known = (kind == shaded) & np.isfinite(values)
+        if not known.any():
+            continue
+        shading = _shading(values[known], shades, limits, title)
+        colours[known] = shading.to_rgba(values[known], bytes=True)
+        scales.append((title, shading))
+        unknown = f"  no {title}" if known.sum() < (kind == shaded).sum() else None
+        entries = _with_shades(entries, shaded, shades, unknown)
+
+    ax = axes_or_new(ax)
+    _paint(ax, x, y, colours.transpose(1, 0, 2))
+    if (kind == Kind.PENDING).any():
+        behind = Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=-1, **palette.PENDING_STYLE)
+        ax.add_artist(behind)
+    name_axes(ax, ds, x.name, y.name)
+    if legend:
+        rows = key.spare_rows(ax, len(entries), len(scales))
+        key.draw_key(ax, key.period_entries(kind, period, rows) | entries, scales)
+    if labels:
+        # A steady state is a tongue, 0/1, only where something turns.
+        shortest = 1 if json.loads(ds.attrs.get("angles", "{}")) else 2
+        locked = (kind == Kind.PERIODIC) & (period >= shortest)
+        detail = (period > 1) | (kind == Kind.CHAOTIC)
+        label_tongues(ax, x, y, np.where(locked, period, 0), rotation, detail, labels)
+    return ax
+
+
+def _shading(
+    values: NDArray, shades: Colormap, limits: tuple[float, float] | None, title: str
+) -> ScalarMappable:
+    if limits is None:
+        # A few stray points must not flatten the shading of all the others.
+        low, high = np.quantile(values, [0.002, 0.998], method="nearest")
+        if high - low < 1e-3:
+            low, high = low - 5e-4, high + 5e-4
+    else:
+        low, high = limits
+        if not -np.inf < low < high < np.inf:
+            raise ValueError(f"the range of the {title} must be (low, high), not {limits}")
+    return ScalarMappable(Normalize(low, high), shades)
+
+
+def _with_shades(
+    entries: key.Entries, kind: Kind, shades: Colormap, unknown: str | None
+) -> key.Entries:
+    """Show the shading in the entry of `kind`, and its plain colour as `unknown` if given."""
+    changed = {}
+    for text, handle in entries.items():
+        if text == key.kind_name(kind):
+            changed[text] = key.swatch(*shades(np.linspace(0, 1, 6)))
+            if unknown:
+                changed[unknown] = handle
+        else:
+            changed[text] = handle
+    return changed
+
+
+def _paint(ax: Axes, x: Side, y: Side, colours: NDArray) -> None:
+    """Fill each cell with its one colour. `colours` is (y, x, RGBA)."""
+    ax.set_xscale(x.scale)
+    ax.set_yscale(y.scale)
+    if x.even and y.even:
+        # An image is far faster than a mesh, and PDF and SVG keep it cell for cell.
+        extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
+        ax.imshow(colours, extent=extent, origin="lower", aspect="auto", interpolation="none")
+    else:
+        ax.pcolormesh(
+            x.edges, y.edges, colours / np.float32(255), antialiased=False, rasterized=True
+        )
+    ax.set_xlim(x.edges[0], x.edges[-1])
+    ax.set_ylim(y.edges[0], y.edges[-1])
+    ax.grid(False)

@@ -1,0 +1,90 @@
+"""One orbit, year by year or in the plane of two variables."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from jaxpop.plot.canvas import axes_or_new, literal, name_axes
+from jaxpop.plot.key import draw_key
+from jaxpop.systems.names import unknown_name
+
+_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+)  # Okabe–Ito
+_MARKERS = "os^Dv"
+_FEW_YEARS = 300  # beyond this, lines between years merge into a block
+
+
+def orbit(
+    ds: xr.Dataset,
+    variables: str | Sequence[str] | None = None,
+    *,
+    against: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an orbit as a time series, or as a phase portrait. A vector is drawn as its total.
+
+    Args:
+        ds: A result of `jp.orbit`.
+        variables: The state variables or observables to draw; all by default.
+        against: A variable for the horizontal axis, in place of the year.
+        ax: Where to draw; a new figure by default.
+    """
+    if not isinstance(ds, xr.Dataset):
+        raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")
+    if "year" not in ds.dims:
+        raise ValueError("this Dataset is not an orbit: it has no years; see jp.orbit")
+    if variables is None:
+        variables = [str(name) for name in ds.data_vars if name != against]
+    names = [variables] if isinstance(variables, str) else list(variables)
+    if not names:
+        raise ValueError(f"there is no variable to draw against {against or 'the year'}")
+    across, x = ("year", ds["year"].values) if against is None else _total(ds, against)
+    curves = dict(_total(ds, name) for name in names)
+
+    ax = axes_or_new(ax)
+    few = x.size <= _FEW_YEARS
+    entries = {}
+    for index, (text, y) in enumerate(curves.items()):
+        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+        ax.plot(
+            x,
+            y,
+            color=colour,
+            marker=marker,
+            markersize=3.5 if few else 1.5,
+            markeredgewidth=0,
+            linestyle="-" if few and against is None else "none",
+            linewidth=0.7,
+            label=literal(text),
+            rasterized=x.size > 10_000,
+        )
+        entries[literal(text)] = Line2D([], [], color=colour, marker=marker, markersize=4, lw=0)
+    if against is None:
+        # Keep every year in view, so that an orbit that ends in NaN is seen to end.
+        ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    name_axes(ax, ds, across, ", ".join(curves) if len(curves) <= 4 else "value")
+    if len(curves) > 1:
+        draw_key(ax, entries)
+    return ax
+
+
+def _total(ds: xr.Dataset, name: str) -> tuple[str, NDArray]:
+    """The label and yearly values of one variable."""
+    if name not in ds.data_vars:
+        raise ValueError(unknown_name("variable", name, map(str, ds.data_vars), "the orbit"))
+    classes = [dimension for dimension in ds[name].dims if dimension != "year"]
+    if classes:
+        return f"total {name}", ds[name].sum(classes, skipna=False).values
+    return name, ds[name].values
