@@ -77,7 +77,7 @@ def bifurcation(
     if sampled in ds and "sample" in ds[sampled].dims:
         values = np.where(drawn[:, None], read(ds[sampled], x), np.nan)
         _draw_samples(ax, x, kind, period, values, colours)
-        empty = ~np.isfinite(values).any(axis=1)
+        empty = np.isfinite(values).sum(axis=1) == 0
     else:
         low, mean, high = (
             np.where(drawn, read(ds[f"{statistic}_{variable}"], x), np.nan)
