@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision, trace_level
+from jaxpop.attractor.rounds import capped
 from jaxpop.attractor.stepping import Position, advance, moved, units, unless_lost
 from jaxpop.attractor.tally import Tally, unless_extinct
 
@@ -19,7 +20,7 @@ _RETURNS = 12
 def cloud(task: Task, orbit: Orbit) -> Orbit:
     """Take statistics, and count bands: close returns come only at multiples of their number."""
     system, per_unit = task.system, 1 / units(orbit)
-    length = 2 * task.round.length // _STRETCHES
+    length = 2 * task.length // _STRETCHES
     one, far = jnp.ones(()), jnp.full((), jnp.inf)
 
     def stretch(k: Any, carry: Any) -> Any:
@@ -53,11 +54,16 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
     )
     fading = (late_total < early_total / 100) & (early_total > trace_level())
 
+    sound = bounded & ~repeats & ~fading
+
     years = length * _STRETCHES
     orbit = moved(orbit, end, years).update(bands=_greatest_common_divisor(times))
     is_torus = orbit.result.kind == Kind.QUASIPERIODIC
     chaos = orbit.update(
-        stage=Stage.SEARCH, summary=tally.summary(years), described=bounded & ~repeats & ~fading
+        stage=Stage.SEARCH,
+        summary=tally.summary(years),
+        described=sound,
+        chaos_length=jnp.where(sound, task.length, capped(task.criteria, 2 * task.length)),
     )
     torus = unless_extinct(system, orbit.update(stage=Stage.DONE))
     return unless_lost(task, choose(is_torus, torus, chaos), end)

@@ -25,7 +25,7 @@ class Criteria:
     first_round: int = 128
     """Years before the first look for a cycle. Each later round is twice as long."""
 
-    chaos_steps: int = 8192
+    chaos_steps: int = 24_576
     """The fewest years before chaos is called, since a chaotic transient may still end."""
 
     chaos_growth: float = 12.0

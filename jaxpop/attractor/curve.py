@@ -7,80 +7,100 @@ import jax.numpy as jnp
 
 from jaxpop.attractor.birkhoff import Average, weight
 from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.neighbours import Lookout, Neighbours, shares
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
-from jaxpop.attractor.rounds import can_afford, counts_for_chaos, is_ending
+from jaxpop.attractor.rounds import can_afford, is_long
 from jaxpop.attractor.stepping import Position, advance, moved, units, unless_lost
 from jaxpop.attractor.tally import Tally, unless_extinct
-from jaxpop.attractor.turning import rotation_from_neighbours, turn_counter
+from jaxpop.attractor.turning import turn_counter
 from jaxpop.attractor.window import is_neutral
 
-#: How much more a distance across the curve counts than one along it, squared. This keeps the
-#: far side of a thin loop from passing for a neighbour.
-_ACROSS = 400.0
+_STRETCHES = 4
+_FIRST_STRETCH = 256
+#: The length of a curve over its extent. Returns on a torus imply a far longer one.
+_LONGEST_LINE = 20.0
 
 
 def curve(task: Task, orbit: Orbit) -> Orbit:
-    """Finish an orbit whose averages agree, and which comes back on both sides of its start."""
-    system, criteria, years = task.system, task.criteria, task.round.length
-    per_unit = 1 / units(orbit)
-    heading = orbit.tangent * per_unit
-    heading /= jnp.sqrt(jnp.sum(heading**2))
-    turns_between = turn_counter(system, orbit.x, orbit.theta)
-    sides = jnp.array([1.0, -1.0])
+    """Finish an orbit that does in this window what it did in the last."""
+    system, criteria, years = task.system, task.criteria, task.length
+    lookout, turns_between = Lookout(system, orbit), turn_counter(system, orbit.x, orbit.theta)
+    closed, closing_shares = orbit.times[0] > 0, shares(orbit.times, orbit.gaps)
+    uncertainty = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
 
     def year(t: Any, carry: Any) -> Any:
-        before, tally, centre, rotation, nearest, gaps, times = carry
+        before, tally, centre, rotation, turns, seen = carry
         at, summary = advance(task, orbit, before, lambda x: system.survey(x, orbit.theta))
-        offset = system.difference(at.state, orbit.x) * per_unit
-        along = jnp.sum(offset * heading)
-        distance = along**2 + _ACROSS * (jnp.sum(offset**2) - along**2)
-        closer = (sides * along >= 0) & (distance < nearest)
+        time, turn = t + jnp.ones(()), turns_between(before.state, at.proposed)
+        closing_share = jnp.sum(jnp.where(time <= orbit.times, closing_shares, 0))
         return (
             at,
-            tally.add(summary, weight(t, years)),
-            centre.add(offset, t, years),
-            rotation.add(turns_between(before.state, at.proposed), t, years),
-            jnp.where(closer, distance, nearest),
-            jnp.where(closer, jnp.abs(along), gaps),
-            jnp.where(closer, t + jnp.ones(()), times),
+            tally.add(summary, jnp.where(closed, closing_share, weight(t, years))),
+            centre.add(lookout.offset(at.state), t, years),
+            rotation.add(turn, t, years),
+            turns + turn,
+            lookout.note(seen, at.state, time, turns + turn),
         )
 
-    far = jnp.full(2, jnp.inf)
-    averages = Average.empty((system.size,)), Average.empty()
-    start = (Position(orbit.x, orbit.x), Tally.empty(system), *averages, far, far, jnp.ones(2))
-    end, tally, centre, rotation, nearest, gaps, times = jax.lax.fori_loop(0, years, year, start)
+    def extent_of(tally: Tally) -> jax.Array:
+        firsts = system.layout.firsts
+        return jnp.max((tally.high - tally.low)[: len(firsts)] / units(orbit)[firsts])
+
+    # If the orbit still drifts across its curve, only early returns lie in line with the start.
+    # So the first stretch that shows a line of plausible length is kept.
+    def stretch(k: Any, carry: Any) -> Any:
+        first, inner, early, found = carry
+        last = jnp.where(k == _STRETCHES - 1, years, jnp.minimum(years, _FIRST_STRETCH << 2 * k))
+        inner = jax.lax.fori_loop(first, last, year, inner)
+        tally, seen = inner[1], inner[-1]
+        fits = seen.is_line(last, slope=0.5) & (
+            seen.circumference() <= _LONGEST_LINE * extent_of(tally)
+        )
+        return last, inner, choose(found, early, seen), found | fits
+
+    sums = Tally.empty(system), Average.empty((system.size,)), Average.empty(), jnp.zeros(())
+    start = (
+        0 * years,
+        (Position(orbit.x, orbit.x), *sums, Neighbours.none()),
+        Neighbours.none(),
+        False,
+    )
+    _, (end, tally, centre, rotation, _, seen), early, found = jax.lax.fori_loop(
+        0, _STRETCHES, stretch, start
+    )
 
     summary = tally.summary(1)
-    count = len(system.layout.names)
-    spans = (summary.high - summary.low)[:count] * per_unit[system.layout.firsts]
-    extent = jnp.maximum(jnp.max(spans), jnp.max(jnp.abs(centre.mean)))
+    extent = jnp.maximum(extent_of(tally), jnp.max(jnp.abs(centre.mean)))
     noise = 10 * system.noise + 64 * float(precision().eps)
     # An orbit that is still closing in on its curve was judged by its exponent alone.
-    allowed = jnp.where(is_neutral(task, orbit), criteria.mean_tolerance * extent + noise, extent)
-    agree = jnp.all(system.is_angle | (jnp.abs(centre.drift) <= allowed))
-    agree &= (jnp.abs(rotation.drift) <= criteria.rotation_tolerance + noise) | is_ending(
-        task, orbit
+    tolerance = jnp.where(is_neutral(task, uncertainty), criteria.mean_tolerance, 1)
+    same_means = jnp.all(system.is_angle | (jnp.abs(centre.drift) <= tolerance * extent + noise))
+    same_returns = (jnp.max(seen.times) == jnp.max(orbit.times)) & (
+        jnp.min(seen.times) == jnp.min(orbit.times)
     )
-    locking = criteria.locking_margin * jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
-    least_slip = jnp.where(times <= criteria.max_period, locking * extent, 0) + noise
-    recurs = jnp.all(jnp.isfinite(nearest) & (jnp.sqrt(jnp.abs(nearest)) > least_slip))
-    # On a curve both neighbours lie nearly straight ahead and behind, at times that sum past
-    # the window's end. On a torus they do not.
-    is_line = jnp.all(nearest <= 5 * gaps**2) & (jnp.sum(times) > years)
+    locking = criteria.locking_margin * uncertainty * extent
+    least_gap = jnp.where(seen.times <= criteria.max_period, locking, 0) + noise
+    slips = jnp.all(jnp.isfinite(seen.squares) & (seen.squares > least_gap**2))
+    agree = jnp.where(closed, same_returns, same_means) & slips
 
-    turns, pieces = rotation_from_neighbours(times, gaps)
+    turning, pieces = choose(closed, seen, early).rotation()
+    is_line = closed | found
     if system.is_angle.any():
-        turns = rotation.mean - jnp.floor(rotation.mean + noise)
-        turns = jnp.maximum(turns, 0)
+        converged = jnp.abs(rotation.drift) <= criteria.rotation_tolerance + noise
+        agree &= converged | is_long(task)
+        turning = jnp.where(closed & ~converged, seen.mean(), rotation.mean)
+        turning = jnp.maximum(turning - jnp.floor(turning + noise), 0)
+    else:
+        turning = jnp.where(is_line, turning, jnp.nan)
+
     orbit = moved(orbit, end, years)
     finished = orbit.finish(
-        Kind.QUASIPERIODIC, rotation=turns, lyapunov=orbit.exponent, bands=pieces, summary=summary
+        Kind.QUASIPERIODIC, rotation=turning, lyapunov=orbit.exponent, bands=pieces, summary=summary
     )
-    # After a long window, a missing line means a torus. Its pieces are counted like a cloud's.
-    is_torus = counts_for_chaos(task, years // 4) & can_afford(
-        task, orbit, 2 * years + task.round.search
+    # The pieces of a torus are counted like those of a cloud.
+    is_torus = agree & ~closed & can_afford(task, orbit, 2 * years)
+    onward = choose(
+        is_torus, finished.update(stage=Stage.CLOUD), orbit.update(stage=Stage.SEARCH, tangent=0)
     )
-    torus = finished.update(stage=Stage.CLOUD, rotation=turns if system.is_angle.any() else jnp.nan)
-    onward = choose(agree & recurs & is_torus, torus, orbit.update(stage=Stage.SEARCH, tangent=0))
-    verdict = choose(agree & recurs & is_line, unless_extinct(system, finished), onward)
+    verdict = choose(agree & is_line, unless_extinct(system, finished), onward)
     return unless_lost(task, verdict, end)

@@ -27,21 +27,17 @@ class Stage(IntEnum):
     DONE = 7
 
 
-class Round(NamedTuple):
-    """The budget of one round, in years. All orbits in a round share it."""
-
-    length: Any
-    search: Any
-    next_length: Any
-    next_search: Any
-
-
 class Task(NamedTuple):
     """All that a stage needs beside the orbit."""
 
     system: FlatSystem
     criteria: Criteria
-    round: Round
+    #: The orbit's `length`, as an integer that all orbits in a tile share.
+    length: jax.Array
+
+    @property
+    def search_length(self) -> jax.Array:
+        return search_length(self.criteria, self.length).astype(int)
 
 
 class Result(NamedTuple):
@@ -61,6 +57,8 @@ class Orbit(NamedTuple):
     """What is carried. Counts and flags are floats too, so that an orbit packs into one row."""
 
     stage: jax.Array
+    #: The years in the present round.
+    length: jax.Array
     #: The period that the closest return suggests.
     candidate: jax.Array
     result: Result
@@ -80,11 +78,18 @@ class Orbit(NamedTuple):
     #: The exponent in the last window, and the change between its halves.
     exponent: jax.Array
     drift: jax.Array
+    #: The times and gaps of that window's nearest returns, if they closed the orbit; else zero.
+    times: jax.Array
+    gaps: jax.Array
+    #: The orbit came back exactly in that window, and contracts.
+    repeats: jax.Array
     #: The exponent of the last cycle that Newton's method found, whether stable or not.
     cycle_exponent: jax.Array
     #: The e-folds and years of the chaotic windows that have run without a break.
     growth: jax.Array
     growth_steps: jax.Array
+    #: The length of the last chaotic window.
+    chaos_length: jax.Array
     #: A chaotic set has been described, and one more chaotic window confirms it.
     described: jax.Array
 
@@ -105,7 +110,7 @@ class Orbit(NamedTuple):
             "rotation": jnp.nan,
             "lyapunov": jnp.nan,
             "bands": 0,
-            "summary": Summary(*[jnp.nan] * len(Summary._fields)),  # type: ignore[list-item]
+            "summary": jax.tree.map(lambda _: jnp.nan, self.result.summary),
         }
         return self.update(stage=Stage.DONE, kind=kind, **(unknown | findings))
 
@@ -119,7 +124,12 @@ def blank_orbit(system: FlatSystem) -> Orbit:
         result=Result(zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
         theta=zero + np.zeros(system.parameter_count),
         **dict.fromkeys(("tangent", "floor", "peak", "reach"), vector),
+        **dict.fromkeys(("times", "gaps"), zero + np.zeros(2)),
     )
+
+
+def search_length(criteria: Criteria, length: jax.Array) -> jax.Array:
+    return jnp.minimum(criteria.max_period, (length + 1) // 2)
 
 
 def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:

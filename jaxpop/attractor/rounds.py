@@ -1,47 +1,59 @@
 """The schedule: rounds of doubling length, until an orbit has evidence or no budget left."""
 
-import itertools
-from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.kinds import Kind
-from jaxpop.attractor.record import Orbit, Round, Stage, Task, choose
+from jaxpop.attractor.record import Orbit, Stage, Task, choose, search_length
 
 
-def rounds(criteria: Criteria) -> Iterator[Round]:
-    """Every round, without end. They stop growing while several still fit in the budget."""
-    longest = max(1, criteria.max_steps // 8)
-    lengths = (min(criteria.first_round << doubling, longest) for doubling in itertools.count())
-    budgets = (
-        (n, min(criteria.max_period, max(1, n // 2), criteria.max_steps - 1)) for n in lengths
-    )
-    for now, following in itertools.pairwise(budgets):
-        yield Round(*now, *following)
+def capped(criteria: Criteria, length: Any) -> jax.Array:
+    """Rounds stop growing while several still fit in the budget."""
+    return jnp.minimum(length, jnp.ceil(criteria.max_steps / 8))
 
 
 def can_afford(task: Task, orbit: Orbit, years: jax.Array) -> jax.Array:
-    return orbit.result.steps + years <= task.criteria.max_steps
+    """Whether the budget covers these years, and the search that follows them."""
+    needed = years + search_length(task.criteria, years)
+    return orbit.result.steps + needed <= task.criteria.max_steps
 
 
 def is_ending(task: Task, orbit: Orbit) -> jax.Array:
     """Whether so little budget is left that weaker evidence must do."""
-    return ~can_afford(task, orbit, 4 * task.round.next_length)
+    return ~can_afford(task, orbit, 3 * task.length)
 
 
-def counts_for_chaos(task: Task, length: jax.Array) -> jax.Array:
-    """Whether this round, its description and the next round together last `chaos_steps`."""
-    return 4 * length >= task.criteria.chaos_steps
+def chaos_window(criteria: Criteria) -> jax.Array:
+    """The shortest window that gives a chaotic exponent and bands worth reporting."""
+    return capped(criteria, 16 * criteria.first_round)
+
+
+def is_long(task: Task) -> jax.Array:
+    return task.length >= capped(task.criteria, 2 * chaos_window(task.criteria))
+
+
+def has_outlasted_transients(task: Task, orbit: Orbit) -> jax.Array:
+    """Whether `chaos_steps` will have passed, once chaos is described and confirmed."""
+    wanted = jnp.minimum(task.criteria.chaos_steps, task.criteria.max_steps / 2)
+    return orbit.result.steps + 4 * chaos_window(task.criteria) >= wanted
 
 
 def next_round(task: Task, orbit: Orbit) -> Orbit:
     """Send an orbit without a verdict on, or give up on it."""
-    criteria, length = task.criteria, task.round.next_length
-    # Tangents cost more than plain steps, and a short window settles nothing.
-    too_short = (length < 4 * criteria.first_round) & (length > task.round.length)
-    waiting = (orbit.growth > 0) & ~counts_for_chaos(task, length)
-    onward = orbit.update(stage=jnp.where(too_short | waiting, Stage.SETTLE, Stage.WINDOW))
-    affordable = can_afford(task, orbit, length + task.round.next_search)
-    return choose(affordable, onward, orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.exponent))
+    criteria = task.criteria
+    length = capped(criteria, 2 * orbit.length)
+    # Chaos is first given time to end, without the cost of a tangent. After that its windows
+    # need be no longer than before.
+    suspected = (orbit.growth > 0) & (orbit.described == 0)
+    waiting = suspected & ~has_outlasted_transients(task, orbit)
+    resumed = jnp.maximum(orbit.chaos_length, chaos_window(criteria))
+    length = jnp.where(suspected & ~waiting, resumed, length)
+    onward = orbit.update(stage=jnp.where(waiting, Stage.SETTLE, Stage.WINDOW), length=length)
+    given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.exponent)
+    # It repeats, but came nowhere near in a full search: its cycle is longer than `max_period`.
+    searched = (task.search_length >= criteria.max_period) & (orbit.miss > criteria.nudge)
+    hopeless = searched & (orbit.repeats > 0)
+    return choose(can_afford(task, orbit, length) & ~hopeless, onward, given_up)

@@ -11,7 +11,7 @@ from jaxpop.attractor.stepping import Position, moved, plain, units, unless_lost
 
 def search(task: Task, orbit: Orbit) -> Orbit:
     """Find the candidate period, and take the attractor's size on the way."""
-    system, years, per_unit = task.system, task.round.search, 1 / units(orbit)
+    system, years, per_unit = task.system, task.search_length, 1 / units(orbit)
 
     def year(t: Any, carry: Any) -> Any:
         at, peak, best, candidate = carry

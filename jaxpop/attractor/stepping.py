@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, population_floor, precision
+from jaxpop.attractor.rounds import capped
 from jaxpop.systems.flat import FlatSystem
 
 
@@ -60,6 +61,7 @@ def begin(task: Task, orbit: Orbit) -> Orbit:
     size = jnp.where(system.is_angle, system.circumference, system.by_variable(jnp.abs(x)))
     orbit = orbit.update(
         stage=Stage.SETTLE,
+        length=capped(task.criteria, task.criteria.first_round),
         state=x,
         floor=jnp.where(x > 0, population_floor(), 0),
         peak=size,
@@ -74,7 +76,7 @@ def begin(task: Task, orbit: Orbit) -> Orbit:
 
 def settle(task: Task, orbit: Orbit) -> Orbit:
     """Let a round pass without measuring anything."""
-    start, years = Position(orbit.x, orbit.x), task.round.length
+    start, years = Position(orbit.x, orbit.x), task.length
     end = jax.lax.fori_loop(0, years, lambda _, at: plain(task, orbit, at), start)
     return unless_lost(task, moved(orbit, end, years).update(stage=Stage.SEARCH, tangent=0), end)
 
@@ -92,7 +94,7 @@ def generic_direction(system: FlatSystem, orbit: Orbit) -> jax.Array:
 
 
 def is_present(system: FlatSystem, orbit: Orbit) -> jax.Array:
-    return ~system.is_population | (orbit.floor > 0)
+    return (orbit.floor > 0) | ~system.is_population
 
 
 def units(orbit: Orbit) -> jax.Array:

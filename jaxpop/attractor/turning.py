@@ -1,4 +1,4 @@
-"""Rotation numbers, from an angle's increments or from the order of an orbit's returns."""
+"""Counting the turns of an angle."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,32 +42,3 @@ def turn_counter(
         return raw - jnp.where(wraps_itself, jnp.floor(raw - total / _PROBES + 0.5), 0)
 
     return turns
-
-
-def rotation_from_neighbours(times: jax.Array, gaps: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The folded rotation number, and the number of pieces, of an invariant curve.
-
-    An orbit's nearest returns on either side of its start come at times a and b such that
-    i/a and j/b are neighbouring fractions around the rotation number (the three-distance
-    theorem), and the two gaps say where between them it lies. This needs no centre and no
-    projection, so a curve may have any shape, in any dimension. A curve in m pieces returns
-    only at multiples of m, and has no rotation number of its own.
-    """
-    a, b = times
-
-    def divide(carry: Any) -> Any:
-        remainder, following, factor, next_factor = carry
-        quotient = jnp.floor(remainder / following)
-        return (
-            following,
-            remainder - quotient * following,
-            next_factor,
-            factor - quotient * next_factor,
-        )
-
-    start = (a, b, jnp.ones(()), jnp.zeros(()))
-    pieces, _, j, _ = jax.lax.while_loop(lambda carry: carry[1] > 0, divide, start)
-    # j·a − i·b = 1, so the rotation number lies below j/b by this much.
-    rotation = (j - gaps[1] / (a * gaps[1] + b * gaps[0])) / b
-    folded = jnp.abs(rotation - jnp.floor(rotation + 0.5))
-    return jnp.where(pieces == 1, folded, jnp.nan), pieces

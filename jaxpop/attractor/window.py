@@ -7,8 +7,15 @@ import jax.numpy as jnp
 
 from jaxpop.attractor.birkhoff import Average
 from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.neighbours import Lookout, Neighbours
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
-from jaxpop.attractor.rounds import can_afford, counts_for_chaos, is_ending
+from jaxpop.attractor.rounds import (
+    can_afford,
+    chaos_window,
+    has_outlasted_transients,
+    is_ending,
+    is_long,
+)
 from jaxpop.attractor.stepping import (
     Position,
     advance,
@@ -23,15 +30,17 @@ from jaxpop.attractor.tally import unless_extinct
 
 def window(task: Task, orbit: Orbit) -> Orbit:
     """Measure the exponent. Chaos may be confirmed here; a curve is only suspected."""
-    system, years = task.system, task.round.length
+    system, years = task.system, task.length
     unit = units(orbit)
     per_unit = 1 / unit
     length = jnp.sum(jnp.abs(orbit.tangent * per_unit))
     usable = (length > precision().eps) & jnp.isfinite(length)
     tangent = jnp.where(usable, orbit.tangent, unit * generic_direction(system, orbit))
+    tangent /= jnp.sqrt(jnp.sum((tangent * per_unit) ** 2))
+    lookout = Lookout(system, orbit)
 
     def year(t: Any, carry: Any) -> Any:
-        at, tangent, average, growth = carry
+        at, tangent, average, growth, seen = carry
         at, tangent = advance(
             task,
             orbit,
@@ -41,27 +50,32 @@ def window(task: Task, orbit: Orbit) -> Orbit:
         # Any divisor will do, as long as it is the one whose logarithm is counted.
         square = jnp.sum((tangent * per_unit) ** 2) + precision().tiny
         gain = 0.5 * jnp.log(square)
-        return at, tangent * jax.lax.rsqrt(square), average.add(gain, t, years), growth + gain
+        seen = lookout.note(seen, at.state, t + jnp.ones(()), growth + gain)
+        return at, tangent * jax.lax.rsqrt(square), average.add(gain, t, years), growth + gain, seen
 
-    start = (Position(orbit.x, orbit.x), tangent, Average.empty(), jnp.zeros(()))
-    end, tangent, average, growth = jax.lax.fori_loop(0, years, year, start)
+    start = (Position(orbit.x, orbit.x), tangent, Average.empty(), jnp.zeros(()), Neighbours.none())
+    end, tangent, average, growth, seen = jax.lax.fori_loop(0, years, year, start)
     orbit = moved(orbit, end, years).update(
         tangent=tangent, exponent=average.mean, drift=average.drift
     )
     # Each half must grow on its own, or the window saw the end of a transient.
     least_growth = jnp.minimum(growth, (average.mean - jnp.abs(average.drift) / 2) * years)
     chaotic = least_growth > task.criteria.chaos_growth
-    verdict = choose(chaotic, _after_chaos(task, orbit, growth), _after_order(task, orbit))
+    verdict = choose(chaotic, _after_chaos(task, orbit, growth), _after_order(task, orbit, seen))
     return unless_lost(task, verdict, end)
 
 
-def is_neutral(task: Task, orbit: Orbit) -> jax.Array:
-    """Whether the last window's exponent was zero, in both halves."""
+def is_neutral(task: Task, *exponents: jax.Array) -> jax.Array:
     tolerance = jnp.maximum(task.criteria.exponent_tolerance, 30 * task.system.noise)
-    return jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift)) <= tolerance
+    return jnp.max(jnp.abs(jnp.stack(exponents))) <= tolerance
 
 
-def _after_order(task: Task, orbit: Orbit) -> Orbit:
+def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
+    closed = seen.is_line(task.length, slope=0.1) & is_neutral(task, seen.mean())
+    smooth = is_neutral(task, orbit.exponent, orbit.drift)
+    if task.system.is_angle.any():
+        # An angle's rotation number is wanted to more digits than a short closed orbit gives.
+        closed &= smooth | is_long(task)
     # Just past a Neimark–Sacker bifurcation the approach outlasts any budget. But an orbit that
     # still contracts around a cycle that repels has an attracting curve between them.
     slow = 8 / orbit.result.steps
@@ -72,14 +86,24 @@ def _after_order(task: Task, orbit: Orbit) -> Orbit:
         & (orbit.exponent > -slow)
         & (orbit.exponent < -jnp.abs(orbit.drift) / 2)
     )
-    affordable = can_afford(task, orbit, task.round.length + task.round.search)
-    suspected = (is_neutral(task, orbit) | closing_in) & affordable
-    stage = jnp.where(suspected, Stage.CURVE, Stage.SEARCH)
-    return orbit.update(stage=stage, growth=0, growth_steps=0, described=False)
+    # An orbit that a long window does not close lies on a torus, or is still a little off its curve.
+    suspected = closed | (smooth & is_long(task)) | closing_in
+    return orbit.update(
+        stage=jnp.where(
+            suspected & can_afford(task, orbit, task.length), Stage.CURVE, Stage.SEARCH
+        ),
+        exponent=jnp.where(closed & ~smooth, seen.mean(), orbit.exponent),
+        repeats=(jnp.min(seen.squares) <= task.criteria.cycle_tolerance**2) & (orbit.exponent < 0),
+        times=seen.times * closed,
+        gaps=seen.gaps * closed,
+        growth=0,
+        growth_steps=0,
+        described=False,
+    )
 
 
 def _after_chaos(task: Task, orbit: Orbit, growth: jax.Array) -> Orbit:
-    years, first = task.round.length, orbit.growth == 0
+    years, first = task.length, orbit.growth == 0
     # A short window only raises the suspicion; it may hold a transient, so it is not averaged.
     kept = orbit.described > 0
     orbit = orbit.update(
@@ -94,6 +118,12 @@ def _after_chaos(task: Task, orbit: Orbit, growth: jax.Array) -> Orbit:
     )
     # Regular motion on an unstable invariant set has a positive exponent too.
     orbit = choose(first, nudged(task, orbit, orbit.peak), orbit)
-    ready = counts_for_chaos(task, years) & can_afford(task, orbit, 2 * years + task.round.search)
-    onward = orbit.update(stage=jnp.where(ready, Stage.CLOUD, Stage.SEARCH), tangent=0)
+    ready = has_outlasted_transients(task, orbit) & (years >= chaos_window(task.criteria))
+    ready &= can_afford(task, orbit, 2 * years)
+    onward = orbit.update(
+        stage=jnp.where(ready, Stage.CLOUD, Stage.SEARCH),
+        tangent=0,
+        chaos_length=years,
+        repeats=False,
+    )
     return choose(kept, unless_extinct(task.system, confirmed), onward)

@@ -13,7 +13,10 @@ from jaxpop.engine.lanes.values import MOST_CELLS
 from jaxpop.engine.vector_math import REPLACEMENTS
 from jaxpop.systems.flat import FlatSystem
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 @dataclass(frozen=True)

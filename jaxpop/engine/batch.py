@@ -9,9 +9,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import Criteria
-from jaxpop.attractor.record import Result, Round, Stage
-from jaxpop.attractor.rounds import rounds
-from jaxpop.attractor.stages import STAGES
+from jaxpop.attractor.record import Result, Stage
 from jaxpop.engine.kernels import Kernels
 
 #: Operations in one dispatch: a fraction of a second, so that a run can be interrupted.
@@ -33,30 +31,28 @@ class Worker:
     def classify(self, starts: np.ndarray, thetas: np.ndarray) -> Result:
         rows = self.kernels.format.started(starts, thetas)
         orbits: Any = self.kernels.format.unpack(rows)
-        active, stages = np.arange(len(rows)), np.full(len(rows), Stage.BEGIN)
+        active, queues = np.arange(len(rows)), np.full(len(rows), Stage.BEGIN)
         with jax.enable_x64(True):
-            for budget in rounds(self.criteria):
-                for stage in STAGES:
-                    places = np.flatnonzero(stages == stage)
-                    if stage is Stage.POLISH:
-                        # A tile takes as long as its longest cycle.
-                        periods = orbits.candidate[active[places]].astype(np.int32)
-                        places = places[np.argsort(periods, kind="stable")]
-                    stages[places] = self._run(stage, budget, rows, active[places])
-                active, stages = active[stages != Stage.DONE], stages[stages != Stage.DONE]
-                if not len(active):
-                    break
+            while len(active):
+                # The earliest queue goes first, so that later ones are as full as they can be.
+                queue = queues.min()
+                length, stage = divmod(int(queue), len(Stage))
+                places = np.flatnonzero(queues == queue)
+                if stage == Stage.POLISH:
+                    # A tile takes as long as its longest cycle.
+                    places = places[np.argsort(orbits.candidate[active[places]], kind="stable")]
+                queues[places] = self._run(Stage(stage), length, rows, active[places])
+                going = queues % len(Stage) != Stage.DONE
+                active, queues = active[going], queues[going]
         return jax.tree.map(np.ascontiguousarray, orbits.result)
 
-    def _run(self, stage: Stage, budget: Round, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Put the chosen rows through a stage, and return the stage that each needs next."""
-        following = np.empty(len(chosen), int)
-        if not len(chosen):
-            return following
+    def _run(self, stage: Stage, length: int, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Put the chosen rows through a stage, and return the queue that each joins next."""
         kernel, backend = self.kernels.compiled(stage, self.device), self.kernels.backend
-        tiles = _WORK / (backend.tile * budget.length * self.kernels.system.cost)
+        tiles = _WORK / (backend.tile * max(length, 1) * self.kernels.system.cost)
         most = int(np.clip(backend.tile * int(tiles), backend.tile, backend.capacity))
-        message, buffer = self.kernels.message(budget, self.criteria)
+        message, buffer = self.kernels.message(length, self.criteria)
+        following = np.empty(len(chosen), np.int64)
         for first in range(0, len(chosen), most):
             if self.stop.is_set():
                 raise Stopped
@@ -65,8 +61,7 @@ class Worker:
             np.take(rows, part, axis=0, out=buffer[:count], mode="clip")
             # Spare lanes repeat the last row, which makes no loop longer.
             buffer[count : count + -count % backend.tile] = buffer[count - 1]
-            done = np.asarray(kernel(message))[:count]
-            rows[part] = done
-            following[first : first + count] = stages = self.kernels.format.stages(done)
-            self.on_finished(int(np.count_nonzero(stages == Stage.DONE)))
+            rows[part] = done = np.asarray(kernel(message))[:count]
+            following[first : first + count] = queues = self.kernels.format.queues(done)
+            self.on_finished(int(np.count_nonzero(queues % len(Stage) == Stage.DONE)))
         return following

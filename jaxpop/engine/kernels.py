@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpop.attractor.criteria import Criteria
-from jaxpop.attractor.record import Orbit, Round, Stage, Task
+from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.backend import Backend
 from jaxpop.engine.lanes import Lanes
+from jaxpop.engine.lanes.sharing import marked_call
 from jaxpop.engine.rows import RowFormat
 from jaxpop.systems.flat import FlatSystem
 
-_HEADER = 1 + len(Round._fields) + len(dataclasses.fields(Criteria))
+_HEADER = 2 + len(dataclasses.fields(Criteria))
 _MOST_MODELS = 32
 _recent: OrderedDict[Any, "Kernels"] = OrderedDict()
 _recent_lock = threading.Lock()
@@ -35,10 +35,10 @@ class Kernels:
         self._compiled: dict[tuple[Stage, Any], Callable[..., Any]] = {}
         self._locks = {stage: threading.Lock() for stage in STAGES}
 
-    def message(self, budget: Round, criteria: Criteria) -> tuple[np.ndarray, np.ndarray]:
+    def message(self, length: int, criteria: Criteria) -> tuple[np.ndarray, np.ndarray]:
         """A kernel's one argument, and a view of its rows. Entry 0 is the count of rows in use."""
         message = np.empty(self._length)
-        message[1:_HEADER] = (*budget, *vars(criteria).values())
+        message[1:_HEADER] = (length, *vars(criteria).values())
         return message, self.rows_of(message)
 
     def rows_of(self, message: Any) -> Any:
@@ -53,17 +53,15 @@ class Kernels:
         return self._compiled[stage, device]
 
     def traced(self, stage: Stage, device: Any) -> Any:
-        lanes = Lanes(self.backend.tile, self.backend.replacements)
+        lanes = Lanes(self.backend.tile, self.backend.replacements, fuse=self.backend.is_cpu)
 
         def kernel(message: jax.Array) -> jax.Array:
             call = jax.make_jaxpr(jax.jit(lambda m: self._all_tiles(stage, lanes, m)))(message)
             # XLA then emits the whole stage as one function, with no runtime between the
             # operations of a year. That doubles the speed, but the function may call no library
             # and have no unused argument, which is why all inputs travel in one array.
-            fused = self.backend.is_cpu and lanes.is_plain
-            marks = {"xla_cpu_small_call": "true", "inlineable": "false"} if fused else {}
-            with set_xla_metadata(**marks):
-                return jax.core.eval_jaxpr(call.jaxpr, call.consts, message)[0]
+            marks = {"xla_cpu_small_call": "true", "inlineable": "false"} if lanes.is_plain else {}
+            return marked_call(call, message, **marks)
 
         place = jax.sharding.SingleDeviceSharding(device)
         return jax.jit(kernel).trace(jax.ShapeDtypeStruct((self._length,), float, sharding=place))
@@ -72,9 +70,8 @@ class Kernels:
         size, header = self.backend.tile, message[:_HEADER]
 
         def one_orbit(orbit: Orbit, shared: Any) -> Orbit:
-            budget = Round(*(years.astype(int) for years in shared[: len(Round._fields)]))
-            criteria = Criteria._unchecked(shared[len(Round._fields) :])
-            return STAGES[stage](Task(self.system, criteria, budget), orbit)
+            task = Task(self.system, Criteria._unchecked(shared[1:]), shared[0].astype(int))
+            return STAGES[stage](task, orbit)
 
         def one_tile(k: Any, rows: jax.Array) -> jax.Array:
             orbits = self.format.unpack(lax.dynamic_slice_in_dim(rows, k * size, size))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.attractor.record import Orbit, blank_orbit
+from jaxpop.attractor.record import Orbit, Stage, blank_orbit
 from jaxpop.systems.flat import FlatSystem
 
 
@@ -20,13 +20,16 @@ class RowFormat:
             slice(left, right) if field.ndim else left
             for field, (left, right) in zip(fields, itertools.pairwise(edges))
         ]
+        self._places = jax.tree.unflatten(self._structure, self._columns)
 
     def unpack(self, rows: Any) -> Orbit:
         """All the rows as one orbit with a leading axis. For NumPy rows these are views."""
         return jax.tree.unflatten(self._structure, [rows[:, column] for column in self._columns])
 
-    def stages(self, rows: np.ndarray) -> np.ndarray:
-        return rows[:, self._columns[Orbit._fields.index("stage")]]
+    def queues(self, rows: np.ndarray) -> np.ndarray:
+        """For each row, a number that names its round's length and its stage, in that order."""
+        places = self._places
+        return (rows[:, places.length] * len(Stage) + rows[:, places.stage]).astype(np.int64)
 
     def pack(self, orbits: Orbit) -> jax.Array:
         return jnp.column_stack(jax.tree.leaves(orbits))

@@ -12,7 +12,9 @@ def progress_bar(total: int, show: bool | None, done: int = 0) -> Iterator[Calla
     """A function that any thread may call with its count of newly finished points."""
     lock = threading.Lock()
     hidden = None if show is None else not show
-    with tqdm(total=total, initial=done, unit=" points", unit_scale=True, disable=hidden) as bar:
+    with tqdm(
+        total=total, initial=done, unit=" points", unit_scale=total >= 1000, disable=hidden
+    ) as bar:
 
         def advance(count: int) -> None:
             with lock:

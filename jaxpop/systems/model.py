@@ -86,7 +86,7 @@ class Model(ABC):
         `grad` it works in the precision that JAX is set to.
         """
         traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
-        with jax.enable_x64(jax.config.jax_enable_x64 or not traced):
+        with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced):
             following = self._compiled_year(*Setting(self, params, state).named({}))
         return {
             name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]

@@ -14,8 +14,8 @@ from jaxpop.engine.lanes.values import cells, is_constant
 ELEMENTWISE = frozenset(
     """abs acos add add_any and asin atan atan2 cbrt ceil clamp convert_element_type cos cosh div
     eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt
-    max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
-    xor""".split()  # noqa: SIM905
+    max min mul ne neg not or pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
 REDUCTIONS = {
     "reduce_sum": "add",
@@ -68,9 +68,8 @@ def rearranged(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray] | 
         return [np.broadcast_to(first.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)]
     if name == "slice":
         strides = params["strides"] or (1,) * first.ndim
-        return [
-            first[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
-        ]
+        parts: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+        return [first[parts]]
     if name == "transpose":
         return [first.transpose(params["permutation"])]
     if name == "concatenate":

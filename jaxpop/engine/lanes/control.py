@@ -38,13 +38,14 @@ def run_while(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value
     carried = _Carried(flags, [atom.aval for atom in equation.outvars], tile.count)
 
     def test(carry: Any) -> Any:
-        return tile.run(params["cond_jaxpr"], test_constants + carried.values(carry))[0].item()
+        going: Any = tile.run(params["cond_jaxpr"], test_constants + carried.values(carry))[0]
+        return going.item()
 
     def body(carry: Any) -> Any:
         return carried.leaves(tile.run(params["body_jaxpr"], constants + carried.values(carry)))
 
     if not uneven:
-        return carried.values(lax.while_loop(test, body, carried.leaves(start)))
+        return carried.values(lax.while_loop(test, tile.loop_body(body), carried.leaves(start)))
 
     def masked(state: Any) -> Any:
         going, carry = state
@@ -53,7 +54,9 @@ def run_while(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value
 
     carry = carried.leaves(start)
     state = (jnp.broadcast_to(test(carry), tile.count), carry)
-    return carried.values(lax.while_loop(lambda state: jnp.any(state[0]), masked, state)[1])
+    return carried.values(
+        lax.while_loop(lambda state: jnp.any(state[0]), tile.loop_body(masked), state)[1]
+    )
 
 
 def run_scan(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value]:
@@ -76,7 +79,7 @@ def run_scan(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value]
 
     tables = [jnp.moveaxis(b.array, 0, 1) if b.varies else b.array for b in blocks]
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, tables = lax.scan(step, carried.leaves(start), tables, **options)
+    carry, tables = lax.scan(tile.loop_body(step), carried.leaves(start), tables, **options)
     return carried.values(carry) + [
         split(Block(jnp.moveaxis(table, 0, 1) if flag else table, flag), atom.aval)
         for table, flag, atom in zip(tables, flags[count:], equation.outvars[count:])

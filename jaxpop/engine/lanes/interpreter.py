@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.engine.lanes import cellwise, control
+from jaxpop.engine.lanes.sharing import with_sharing
 from jaxpop.engine.lanes.values import Block, Value, cells, is_small, join, leaves, split
 
 _IDENTITIES = ("copy", "copy_p", "stop_gradient")
@@ -21,11 +22,16 @@ _PLAIN |= {"slice", "split", "squeeze", "stack", "transpose", "unstack"}
 class Lanes:
     """A tile of `count` lanes. `replacements` stand in for float64 primitives, by name."""
 
-    def __init__(self, count: int, replacements: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(
+        self, count: int, replacements: Mapping[str, Callable[..., Any]], fuse: bool
+    ) -> None:
         self.count = count
         self.replacements = replacements
-        #: Everything run so far was arithmetic and loops, with no call into a library.
-        self.is_plain = True
+        #: The tile can be compiled as one function: `fuse`, until a library is called.
+        self.is_plain = fuse
+
+    def loop_body(self, body: Callable[..., Any]) -> Callable[..., Any]:
+        return with_sharing(body, lambda: self.is_plain) if self.is_plain else body
 
     def map(self, function: Callable[[Any, Any], Any], each: Any, shared: Any) -> Any:
         """`function(each, shared)` for every lane; the leaves of `each` lead with the lanes."""
@@ -47,7 +53,7 @@ class Lanes:
 
         def read(atom: Any) -> Value:
             if isinstance(atom, core.Literal):
-                return split(Block(np.asarray(atom.val, atom.aval.dtype), False), atom.aval)
+                return split(Block(np.asarray(atom.val), False), atom.aval)
             return values[atom]
 
         for equation in _needed(jaxpr):

@@ -1,0 +1,117 @@
+"""Computing once what several results of a loop's body share.
+
+XLA's CPU compiler gives each result a loop of its own, and copies into it all the cheap
+operations that it needs. A polynomial is cheap operations only, so a year with a tangent would
+evaluate each one four or five times. A call that XLA may not inline stops the copying, and an
+empty one costs nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+#: Fewer operations than this are repeated sooner than stored.
+_WORTH_STORING = 3
+_FREE = ("broadcast_in_dim", "bitcast_convert_type", "reshape", "squeeze")
+
+
+def with_sharing(function: Callable[..., Any], wanted: Callable[[], bool]) -> Callable[..., Any]:
+    """`function`, with shared values stored if `wanted()` holds once it has been traced."""
+
+    def shared(*arguments: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        equations, results = _without_repeats(program.jaxpr)
+        stored = _shared_values(equations, results) if wanted() else set()
+        values = dict(zip(program.jaxpr.constvars, program.consts))
+        values.update(zip(program.jaxpr.invars, jax.tree.leaves(arguments)))
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+        for equation in equations:
+            primitive = equation.primitive
+            made = primitive.bind(*map(read, equation.invars), **equation.params)
+            for variable, value in zip(
+                equation.outvars, made if primitive.multiple_results else [made]
+            ):
+                values[variable] = _store(value) if variable in stored else value
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(read, results))
+
+    return shared
+
+
+def marked_call(program: Any, *arguments: Any, **marks: str) -> jax.Array:
+    """Run the traced call of a jitted function, with frontend attributes on the call."""
+    with set_xla_metadata(**marks):
+        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
+
+
+def _store(value: jax.Array) -> jax.Array:
+    return marked_call(_identity(value.shape, value.dtype), value, inlineable="false")
+
+
+@functools.cache
+def _identity(shape: tuple[int, ...], dtype: Any) -> Any:
+    # JAX would forward the argument of a bare identity; the barrier is gone by the time XLA looks.
+    call = jax.jit(lambda value: jax.lax.optimization_barrier(value))
+    return jax.make_jaxpr(call)(jax.ShapeDtypeStruct(shape, dtype))
+
+
+def _without_repeats(jaxpr: Any) -> tuple[list[Any], list[Any]]:
+    """The equations and results, with each repeated operation replaced by its first instance."""
+    first: dict[Any, Any] = {}
+    alias: dict[Any, Any] = {}
+
+    def renamed(atom: Any) -> Any:
+        return atom if isinstance(atom, core.Literal) else alias.get(atom, atom)
+
+    def identity(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return atom.aval.dtype, np.asarray(atom.val).tobytes()
+        return atom
+
+    equations = []
+    for equation in jaxpr.eqns:
+        equation = equation.replace(invars=[renamed(atom) for atom in equation.invars])
+        key = (equation.primitive, *map(identity, equation.invars), *equation.params.items())
+        earlier = equation if equation.effects else first.setdefault(key, equation)
+        if earlier is equation:
+            equations.append(equation)
+        else:
+            alias.update(zip(equation.outvars, earlier.outvars))
+    return equations, [renamed(atom) for atom in jaxpr.outvars]
+
+
+def _shared_values(equations: list[Any], results: list[Any]) -> set[Any]:
+    """The values that took some work and that more than one of XLA's loops would need."""
+    work: dict[Any, int] = {}
+    for equation in equations:
+        before = sum(work.get(atom, 0) for atom in _variables(equation.invars))
+        for variable in equation.outvars:
+            own = equation.primitive.name not in _FREE
+            work[variable] = min(before + own, _WORTH_STORING) if variable.aval.shape else 0
+
+    loops: dict[Any, set[Any]] = {atom: {atom} for atom in _variables(results)}
+    stored = set()
+    for equation in reversed(equations):
+        inside = set()
+        for variable in equation.outvars:
+            users = loops.get(variable, set())
+            if len(users) > 1 and work[variable] >= _WORTH_STORING:
+                stored.add(variable)
+                users = {variable}
+            inside |= users
+        for atom in _variables(equation.invars):
+            # A loop or a branch takes each operand whole, from a loop of its own.
+            is_control = equation.primitive.multiple_results and inside
+            loops.setdefault(atom, set()).update({atom} if is_control else inside)
+    return stored
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
