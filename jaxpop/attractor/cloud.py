@@ -1,4 +1,4 @@
-"""Describing an attractor that is not a line: chaos, or a torus."""
+"""Describing an attractor that is not one line: chaos, a torus, or a curve in pieces."""
 
 from typing import Any
 
@@ -32,14 +32,22 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
             time = jnp.where(closer, k * length + t + one, time)
             return at, tally.add(summary), jnp.where(closer, distance, nearest), time
 
-        at, tally, early, distances, times = carry
+        at, tally, early, common, distances, times = carry
         at, tally, nearest, time = jax.lax.fori_loop(0, length, year, (at, tally, far, one))
         early = choose(k < _STRETCHES // 2, tally, early)
-        return at, tally, early, *_inserted(distances, times, nearest, time)
+        common = _greatest_common_divisor(jnp.stack([time, common]))
+        return at, tally, early, common, *_inserted(distances, times, nearest, time)
 
     empty = Tally.empty(system)
-    start = (Position(orbit.x, orbit.x), empty, empty, jnp.full(_RETURNS, far), jnp.ones(_RETURNS))
-    end, tally, early, distances, times = jax.lax.fori_loop(0, _STRETCHES, stretch, start)
+    start = (
+        Position(orbit.x, orbit.x),
+        empty,
+        empty,
+        0 * one,
+        jnp.full(_RETURNS, far),
+        jnp.ones(_RETURNS),
+    )
+    end, tally, early, common, distances, times = jax.lax.fori_loop(0, _STRETCHES, stretch, start)
 
     # Steady growth, from the floor or towards infinity, has a positive exponent but is no chaos.
     count = len(system.layout.names)
@@ -57,16 +65,20 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
     sound = bounded & ~repeats & ~fading
 
     years = length * _STRETCHES
-    orbit = moved(orbit, end, years).update(bands=_greatest_common_divisor(times))
-    is_torus = orbit.result.kind == Kind.QUASIPERIODIC
+    is_regular = orbit.result.kind == Kind.QUASIPERIODIC
+    # A curve has had its pieces counted once. Near a resonance the very nearest returns on a torus
+    # all lie along one thread, so there every stretch has its say.
+    pieces = jnp.where(orbit.result.bands > 0, orbit.result.bands, common)
+    bands = _greatest_common_divisor(jnp.append(times, is_regular * pieces))
+    orbit = moved(orbit, end, years).update(bands=bands)
     chaos = orbit.update(
         stage=Stage.SEARCH,
         summary=tally.summary(years),
         described=sound,
         chaos_length=jnp.where(sound, task.length, capped(task.criteria, 2 * task.length)),
     )
-    torus = unless_extinct(system, orbit.update(stage=Stage.DONE))
-    return unless_lost(task, choose(is_torus, torus, chaos), end)
+    regular = unless_extinct(system, orbit.update(stage=Stage.DONE))
+    return unless_lost(task, choose(is_regular, regular, chaos), end)
 
 
 def _inserted(

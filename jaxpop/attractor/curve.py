@@ -18,7 +18,7 @@ from jaxpop.attractor.window import is_neutral
 _STRETCHES = 4
 _FIRST_STRETCH = 256
 #: The length of a curve over its extent. Returns on a torus imply a far longer one.
-_LONGEST_LINE = 20.0
+_LONGEST_LINE = 10.0
 
 
 def curve(task: Task, orbit: Orbit) -> Orbit:
@@ -78,6 +78,7 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
     same_returns = (jnp.max(seen.times) == jnp.max(orbit.times)) & (
         jnp.min(seen.times) == jnp.min(orbit.times)
     )
+    same_returns &= seen.circumference() <= _LONGEST_LINE * extent
     locking = criteria.locking_margin * uncertainty * extent
     least_gap = jnp.where(seen.times <= criteria.max_period, locking, 0) + noise
     slips = jnp.all(jnp.isfinite(seen.squares) & (seen.squares > least_gap**2))
@@ -97,10 +98,12 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
     finished = orbit.finish(
         Kind.QUASIPERIODIC, rotation=turning, lyapunov=orbit.exponent, bands=pieces, summary=summary
     )
-    # The pieces of a torus are counted like those of a cloud.
-    is_torus = agree & ~closed & can_afford(task, orbit, 2 * years)
-    onward = choose(
-        is_torus, finished.update(stage=Stage.CLOUD), orbit.update(stage=Stage.SEARCH, tangent=0)
+    # Two returns may share a factor by chance, so more of them are taken to count several pieces.
+    recount = ~is_line | (pieces > 1)
+    counted = finished.update(stage=Stage.CLOUD, bands=pieces * is_line)
+    recount &= can_afford(task, orbit, 2 * years)
+    verdict = choose(recount, counted, unless_extinct(system, finished))
+    verdict = choose(
+        agree & (is_line | recount), verdict, orbit.update(stage=Stage.SEARCH, tangent=0)
     )
-    verdict = choose(agree & is_line, unless_extinct(system, finished), onward)
     return unless_lost(task, verdict, end)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpop.attractor.approach import is_approaching
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.monodromy import DENSE_LIMIT, Iterate
 from jaxpop.attractor.newton import Cycle, find_cycle
 from jaxpop.attractor.record import Orbit, Task, choose, precision, trace_level
-from jaxpop.attractor.rounds import is_ending, next_round
+from jaxpop.attractor.rounds import next_round
 from jaxpop.attractor.stepping import generic_direction, is_present, nudged, units
 from jaxpop.attractor.tally import Tally
 from jaxpop.attractor.turning import turn_counter
@@ -53,7 +54,8 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     caught = (unstable & (distance <= margin)) | (neutral & (orbit.nudged == 0))
     # A model that is 0/0 at zero has no multipliers there, but its orbit stays at the floor.
     gone = (orbit.vanished > 0) & (orbit.miss <= tolerance) & jnp.isnan(cycle.log_multiplier)
-    arrived = stable & _is_contracting(task, orbit, cycle, distance, tolerance)
+    on_it = distance <= 100 * tolerance
+    arrived = stable & (on_it | is_approaching(task, orbit, iterate, cycle, distance))
     accepted = arrived | (neutral & ~caught) | gone
 
     cycle = cycle._replace(state=jnp.where(gone, orbit.x, cycle.state))
@@ -72,21 +74,6 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     orbit = orbit.update(cycle_exponent=jnp.where(cycle.converged, exponent, jnp.nan))
     freed = nudged(task, orbit, jnp.where(dying, units(orbit), orbit.peak)).update(described=False)
     return choose(accepted, finished, next_round(task, choose(caught, freed, orbit)))
-
-
-def _is_contracting(
-    task: Task, orbit: Orbit, cycle: Cycle, distance: jax.Array, tolerance: jax.Array
-) -> jax.Array:
-    """Whether this orbit tends to the cycle: Newton's method also finds ones it never reaches."""
-    pull = 1 - jnp.exp(cycle.log_multiplier)
-    near = (distance <= task.criteria.cycle_reach) & (cycle.bend <= 0.1 * pull)
-    # On a slow spiral the quadratic terms average out, and it is the cubic ones that compete
-    # with the pull. There the orbit's own exponent shows whether the cycle governs it.
-    rate = orbit.exponent * orbit.candidate / cycle.log_multiplier
-    steady = jnp.abs(orbit.drift) <= jnp.abs(orbit.exponent)
-    matching = (jnp.abs(rate - 1) <= 0.25) & (cycle.bend**2 <= jnp.minimum(pull, 0.01))
-    faster = is_ending(task, orbit) & (rate >= 0.75) & (cycle.bend <= 0.1)
-    return (distance <= 100 * tolerance) | near | (steady & (matching | faster))
 
 
 def _tour(task: Task, orbit: Orbit, cycle: Cycle, years: jax.Array, same: jax.Array) -> Tour:

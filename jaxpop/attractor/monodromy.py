@@ -26,6 +26,12 @@ class Iterate(NamedTuple):
     def residual(self, image: jax.Array, x: jax.Array) -> jax.Array:
         return self.system.difference(image, x) / self.scale
 
+    def image(self, x: jax.Array) -> jax.Array:
+        def year(carry: Any) -> Any:
+            return carry[0] + 1, self.system.step(carry[1], self.theta)
+
+        return jax.lax.while_loop(lambda carry: carry[0] < self.period, year, (jnp.zeros(()), x))[1]
+
     def push(self, x: jax.Array, vectors: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The image of x, and of each row of `vectors` over a factor whose logarithm is third."""
 

@@ -26,19 +26,24 @@ def is_ending(task: Task, orbit: Orbit) -> jax.Array:
     return ~can_afford(task, orbit, 3 * task.length)
 
 
-def chaos_window(criteria: Criteria) -> jax.Array:
-    """The shortest window that gives a chaotic exponent and bands worth reporting."""
-    return capped(criteria, 16 * criteria.first_round)
+def slow_rate(orbit: Orbit) -> jax.Array:
+    """An exponent too near zero to have done its work in the years spent so far."""
+    return 8 / orbit.result.steps
+
+
+def long_window(criteria: Criteria) -> jax.Array:
+    """The shortest window that gives a chaotic exponent, or a torus, worth reporting."""
+    return capped(criteria, 32 * criteria.first_round)
 
 
 def is_long(task: Task) -> jax.Array:
-    return task.length >= capped(task.criteria, 2 * chaos_window(task.criteria))
+    return task.length >= long_window(task.criteria)
 
 
 def has_outlasted_transients(task: Task, orbit: Orbit) -> jax.Array:
     """Whether `chaos_steps` will have passed, once chaos is described and confirmed."""
     wanted = jnp.minimum(task.criteria.chaos_steps, task.criteria.max_steps / 2)
-    return orbit.result.steps + 4 * chaos_window(task.criteria) >= wanted
+    return orbit.result.steps + 4 * long_window(task.criteria) >= wanted
 
 
 def next_round(task: Task, orbit: Orbit) -> Orbit:
@@ -49,7 +54,7 @@ def next_round(task: Task, orbit: Orbit) -> Orbit:
     # need be no longer than before.
     suspected = (orbit.growth > 0) & (orbit.described == 0)
     waiting = suspected & ~has_outlasted_transients(task, orbit)
-    resumed = jnp.maximum(orbit.chaos_length, chaos_window(criteria))
+    resumed = jnp.maximum(orbit.chaos_length, long_window(criteria))
     length = jnp.where(suspected & ~waiting, resumed, length)
     onward = orbit.update(stage=jnp.where(waiting, Stage.SETTLE, Stage.WINDOW), length=length)
     given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.exponent)

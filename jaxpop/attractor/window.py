@@ -11,10 +11,10 @@ from jaxpop.attractor.neighbours import Lookout, Neighbours
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
 from jaxpop.attractor.rounds import (
     can_afford,
-    chaos_window,
     has_outlasted_transients,
     is_ending,
     is_long,
+    slow_rate,
 )
 from jaxpop.attractor.stepping import (
     Position,
@@ -71,14 +71,14 @@ def is_neutral(task: Task, *exponents: jax.Array) -> jax.Array:
 
 
 def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
-    closed = seen.is_line(task.length, slope=0.1) & is_neutral(task, seen.mean())
+    closed = seen.is_line(task.length, slope=0.04) & is_neutral(task, seen.mean())
     smooth = is_neutral(task, orbit.exponent, orbit.drift)
     if task.system.is_angle.any():
         # An angle's rotation number is wanted to more digits than a short closed orbit gives.
         closed &= smooth | is_long(task)
     # Just past a Neimark–Sacker bifurcation the approach outlasts any budget. But an orbit that
     # still contracts around a cycle that repels has an attracting curve between them.
-    slow = 8 / orbit.result.steps
+    slow = slow_rate(orbit)
     closing_in = (
         is_ending(task, orbit)
         & (orbit.cycle_exponent > 0)
@@ -86,7 +86,7 @@ def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
         & (orbit.exponent > -slow)
         & (orbit.exponent < -jnp.abs(orbit.drift) / 2)
     )
-    # An orbit that a long window does not close lies on a torus, or is still a little off its curve.
+    # What a long window does not close lies on a torus, or is still a little off its curve.
     suspected = closed | (smooth & is_long(task)) | closing_in
     return orbit.update(
         stage=jnp.where(
@@ -118,7 +118,7 @@ def _after_chaos(task: Task, orbit: Orbit, growth: jax.Array) -> Orbit:
     )
     # Regular motion on an unstable invariant set has a positive exponent too.
     orbit = choose(first, nudged(task, orbit, orbit.peak), orbit)
-    ready = has_outlasted_transients(task, orbit) & (years >= chaos_window(task.criteria))
+    ready = has_outlasted_transients(task, orbit) & is_long(task)
     ready &= can_afford(task, orbit, 2 * years)
     onward = orbit.update(
         stage=jnp.where(ready, Stage.CLOUD, Stage.SEARCH),

@@ -72,7 +72,7 @@ def _without_repeats(jaxpr: Any) -> tuple[list[Any], list[Any]]:
 
     def identity(atom: Any) -> Any:
         if isinstance(atom, core.Literal):
-            return atom.aval.dtype, np.asarray(atom.val).tobytes()
+            return atom.aval, np.asarray(atom.val).tobytes()
         return atom
 
     equations = []

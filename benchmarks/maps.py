@@ -1,0 +1,87 @@
+"""The four labelled maps, as a user would write them for jaxpop and for Numba."""
+
+import csv
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpop as jp
+
+LABELS = Path(__file__).parent.parent / "tests" / "data" / "labels"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A map over a window of two parameters."""
+
+    name: str
+    #: `equations(library)` gives `step(x, y, first, second)`, in `math` or in `jax.numpy`.
+    equations: Callable[[Any], Callable[..., Any]]
+    window: dict[str, tuple[float, float]]
+    start: tuple[float, ...]
+    populations: bool = False
+    angle: bool = False
+
+    def model(self) -> jp.Model:
+        step, names = self.equations(jnp), "xy"[: len(self.start)]
+        return jp.Map(
+            lambda s, p: step(s[0], s[-1], *p)[: len(names)],
+            state=dict(zip(names, self.start)),
+            params={name: low for name, (low, _) in self.window.items()},
+            populations=tuple(names) if self.populations else (),
+            angles={"x": 1.0} if self.angle else None,
+        )
+
+    def axes(self, side: int) -> dict[str, np.ndarray]:
+        return {name: np.linspace(*limits, side) for name, limits in self.window.items()}
+
+    def points(self, side: int) -> list[np.ndarray]:
+        return [mesh.ravel() for mesh in np.meshgrid(*self.axes(side).values(), indexing="ij")]
+
+    def errors(self, classify: Callable[..., Any], most: int | None = None) -> str:
+        """How often `classify(first, second)`, which gives kinds and periods, misses the labels."""
+        with (LABELS / f"{self.name}.csv").open() as file:
+            rows = list(csv.DictReader(file))[:most]
+        kinds, periods = classify(*(np.array([float(r[n]) for r in rows]) for n in self.window))
+        unresolved = kinds == jp.Kind.UNRESOLVED
+        right = (kinds == [jp.Kind[row["kind"].upper()] for row in rows]) & (
+            periods == [int(row["period"]) for row in rows]
+        )
+        return f"{np.mean(~right & ~unresolved):.2%} wrong, {np.mean(unresolved):.2%} unresolved"
+
+
+def _consumer(m: Any) -> Callable[..., Any]:
+    def step(j: Any, a: Any, load: Any, delta: Any) -> Any:
+        alpha = delta / 40
+        beta = delta - alpha * a - 0.01
+        growth = m.exp(beta)
+        D = 1 + alpha * j * (growth - 1) / beta
+        return 0.5 * a * (beta - m.log(D)), 0.5 * (a + load / (delta - 0.01) * j * growth / D)
+
+    return step
+
+
+def _survival(m: Any) -> Callable[..., Any]:
+    return lambda x, y, F, P: (F * y, P * m.exp(-(x + y)) * x)
+
+
+def _circle(m: Any) -> Callable[..., Any]:
+    return lambda x, y, omega, K: (x + omega - K * m.sin(2 * math.pi * x) / (2 * math.pi), 0.0)
+
+
+def _henon(m: Any) -> Callable[..., Any]:
+    return lambda x, y, a, b: (1 - a * x * x + y, b * x)
+
+
+SHOWCASE = Problem("consumer", _consumer, {"load": (7.6, 9.6), "delta": (0.15, 1)}, (1, 1), True)
+PROBLEMS = (
+    SHOWCASE,
+    Problem("survival", _survival, {"F": (5, 60), "P": (0.2, 1)}, (1, 0.5), populations=True),
+    Problem("circle", _circle, {"omega": (0, 1), "K": (0, 2)}, (0.1,), angle=True),
+    Problem("henon", _henon, {"a": (0, 1.6), "b": (-0.4, 0.4)}, (0.1, 0.1)),
+)

@@ -1,0 +1,49 @@
+"""The classifier against brute-force labels: float64, with up to 400,000 steps a point."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpop as jp
+
+LABELS = Path(__file__).parent / "data" / "labels"
+MAPS = {
+    "consumer": (jp.models.consumer_resource, {"theta": lambda p: p.load / (p.delta - p.q)}),
+    "survival": (jp.models.prey_survival, {}),
+    "circle": (jp.models.circle, {}),
+    "henon": (jp.models.henon, {}),
+}
+
+
+def test_few_points_are_wrong_or_unresolved():
+    wrong, unresolved = [], []
+    for name, (model, derived) in MAPS.items():
+        rows = np.genfromtxt(LABELS / f"{name}.csv", None, delimiter=",", names=True)
+        ds = jp.classify(model(), params={n: rows[n] for n in rows.dtype.names[:2]} | derived)
+        kinds = [jp.Kind[kind.upper()] for kind in rows["kind"]]
+        right = (ds.kind.values == kinds) & (ds.period.values == rows["period"])
+        unresolved.extend(ds.kind.values == jp.Kind.UNRESOLVED)
+        wrong.extend(~right & (ds.kind.values != jp.Kind.UNRESOLVED))
+        cycles = right & (rows["period"] > 0) & (rows["lyapunov"] > -2)
+        # The labels have four decimals. A second cycle of the same period may coexist.
+        close = np.abs(ds.lyapunov.values - rows["lyapunov"])[cycles] < 2e-4
+        assert close.mean() > 0.99
+    assert np.mean(wrong) <= 0.002
+    assert np.mean(unresolved) <= 0.005
+
+
+@pytest.mark.parametrize(("delta", "edge"), [(0.2, 41.6855634276), (0.5, 16.0232397264)])
+def test_the_neimark_sacker_edge_is_clean(delta, edge):
+    offsets = np.geomspace(3e-5, 3e-3, 20)
+    theta = edge * (1 + np.concatenate([-offsets, offsets]))
+    ds = jp.scan(jp.models.consumer_resource(), {"theta": theta}, params={"delta": delta})
+    assert ds.period.values[:20].tolist() == [1] * 20
+    assert ds.kind.values[20:].tolist() == [jp.Kind.QUASIPERIODIC] * 20
+
+
+def test_the_showcase_tongues_have_their_rotation_numbers():
+    points = {"load": np.array([8.6, 9.3, 9.0]), "delta": np.array([0.62, 0.49, 0.218])}
+    ds = jp.classify(jp.models.consumer_resource(), params=points | MAPS["consumer"][1])
+    assert ds.period.values.tolist() == [4, 8, 9]
+    np.testing.assert_allclose(ds.rotation, [1 / 4, 2 / 8, 2 / 9])
