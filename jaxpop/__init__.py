@@ -17,8 +17,11 @@ if TYPE_CHECKING:
     from jaxpop.scans.orbit import orbit as orbit
     from jaxpop.scans.scan import scan as scan
     from jaxpop.scans.store import load as load
+    from jaxpop.systems.chains import chain as chain
     from jaxpop.systems.maps import Map as Map
+    from jaxpop.systems.maps import SeasonalMap as SeasonalMap
     from jaxpop.systems.model import Model as Model
+    from jaxpop.systems.odes import SeasonalODE as SeasonalODE
 
 _SUBPACKAGES = ("models", "plot")
 _HOMES = {
@@ -26,6 +29,9 @@ _HOMES = {
     "Kind": "attractor.kinds",
     "Map": "systems.maps",
     "Model": "systems.model",
+    "SeasonalMap": "systems.maps",
+    "SeasonalODE": "systems.odes",
+    "chain": "systems.chains",
     "classify": "scans.classify",
     "load": "scans.store",
     "orbit": "scans.orbit",

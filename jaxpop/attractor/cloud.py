@@ -9,7 +9,7 @@ from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision, trace_level
 from jaxpop.attractor.rounds import capped
 from jaxpop.attractor.stepping import Position, advance, moved, units, unless_lost
-from jaxpop.attractor.tally import Tally, unless_extinct
+from jaxpop.attractor.tally import Tally, reviewed
 
 #: Each stretch offers its nearest return, and the nearest of those are kept. Twelve times share
 #: a factor by chance once in four thousand.
@@ -77,7 +77,7 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
         described=sound,
         chaos_length=jnp.where(sound, task.length, capped(task.criteria, 2 * task.length)),
     )
-    regular = unless_extinct(system, orbit.update(stage=Stage.DONE))
+    regular = reviewed(system, orbit.update(stage=Stage.DONE))
     return unless_lost(task, choose(is_regular, regular, chaos), end)
 
 

@@ -11,7 +11,7 @@ from jaxpop.attractor.neighbours import Lookout, Neighbours, shares
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
 from jaxpop.attractor.rounds import can_afford, is_long
 from jaxpop.attractor.stepping import Position, advance, moved, units, unless_lost
-from jaxpop.attractor.tally import Tally, unless_extinct
+from jaxpop.attractor.tally import Tally, reviewed
 from jaxpop.attractor.turning import turn_counter
 from jaxpop.attractor.window import is_neutral
 
@@ -102,7 +102,7 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
     recount = ~is_line | (pieces > 1)
     counted = finished.update(stage=Stage.CLOUD, bands=pieces * is_line)
     recount &= can_afford(task, orbit, 2 * years)
-    verdict = choose(recount, counted, unless_extinct(system, finished))
+    verdict = choose(recount, counted, reviewed(system, finished))
     verdict = choose(
         agree & (is_line | recount), verdict, orbit.update(stage=Stage.SEARCH, tangent=0)
     )

@@ -9,8 +9,9 @@ from jaxpop.attractor.matrices import log_spectral_radius, normalised, solve
 from jaxpop.attractor.record import precision
 from jaxpop.systems.flat import FlatSystem
 
-#: The most entries for which the whole matrix is formed, and the size of the Krylov space.
+#: The most entries for which the whole matrix is formed.
 DENSE_LIMIT = 32
+_KRYLOV_SIZE = 24
 
 
 class Iterate(NamedTuple):
@@ -73,13 +74,15 @@ def dense(iterate: Iterate, x: jax.Array) -> Monodromy:
     return Monodromy(iterate.residual(image, x), matrix, log_factor, None)
 
 
-def krylov(iterate: Iterate, x: jax.Array, seed: jax.Array, tolerance: Any) -> Monodromy:
+def krylov(
+    iterate: Iterate, x: jax.Array, seed: jax.Array, tolerance: Any
+) -> tuple[Monodromy, jax.Array]:
     """Arnoldi's process from `seed`, or from the residual if the seed is zero.
 
-    It stops once the space is invariant to `tolerance`. Few multipliers of a damped system are
-    far from zero, so that takes few vectors.
+    It stops once the space is invariant to `tolerance`, and says whether it got there. That takes
+    few vectors if few multipliers are far from zero, or if the map has long filtered the seed.
     """
-    index = jnp.arange(DENSE_LIMIT)
+    index = jnp.arange(_KRYLOV_SIZE)
 
     def extend(carry: Any) -> Any:
         k, vector, basis, matrix, remainder, _ = carry
@@ -89,7 +92,7 @@ def krylov(iterate: Iterate, x: jax.Array, seed: jax.Array, tolerance: Any) -> M
         # Round −1 only finds the residual; it is here so that the model is compiled once.
         first = jnp.where(jnp.any(seed != 0), seed, residual)
         vector = jnp.where(k < 0, first, pushed[0] * jnp.exp(log_factor) / iterate.scale)
-        column = jnp.zeros(DENSE_LIMIT)
+        column = jnp.zeros(_KRYLOV_SIZE)
         for _ in range(2):
             overlap = basis @ vector
             vector, column = vector - overlap @ basis, column + overlap
@@ -102,9 +105,10 @@ def krylov(iterate: Iterate, x: jax.Array, seed: jax.Array, tolerance: Any) -> M
         return k + 1, vector, basis, matrix, remainder, residual
 
     def unfinished(carry: Any) -> jax.Array:
-        return (carry[0] < DENSE_LIMIT) & (carry[4] > tolerance) & (iterate.period > 0)
+        return (carry[0] < _KRYLOV_SIZE) & (carry[4] > tolerance) & (iterate.period > 0)
 
-    empty = jnp.zeros((DENSE_LIMIT, len(x))), jnp.zeros((DENSE_LIMIT, DENSE_LIMIT))
+    empty = jnp.zeros((_KRYLOV_SIZE, len(x))), jnp.zeros((_KRYLOV_SIZE, _KRYLOV_SIZE))
     start = (-1, jnp.ones_like(x), *empty, jnp.ones(()), jnp.zeros_like(x))
-    size, _, basis, matrix, _, residual = jax.lax.while_loop(unfinished, extend, start)
-    return Monodromy(residual, jnp.where((index < size)[:, None], matrix, 0), jnp.zeros(()), basis)
+    size, _, basis, matrix, remainder, residual = jax.lax.while_loop(unfinished, extend, start)
+    square = jnp.where((index < size)[:, None], matrix, 0)
+    return Monodromy(residual, square, jnp.zeros(()), basis), remainder <= tolerance

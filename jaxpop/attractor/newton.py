@@ -17,8 +17,11 @@ class Cycle(NamedTuple):
     converged: jax.Array
     #: The logarithm of the largest multiplier's modulus, over the whole period.
     log_multiplier: jax.Array
+    #: If not, that is an estimate from too small a Krylov space.
+    exact: jax.Array
     #: The units in which Newton's method measured each entry.
     scale: jax.Array
+    last_step: jax.Array
     #: The share of the way that the first step missed; zero where the map is linear.
     bend: jax.Array
     #: The start itself repeats, to rounding.
@@ -40,14 +43,19 @@ class _Progress(NamedTuple):
 def find_cycle(
     iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: jax.Array
 ) -> Cycle:
-    """Polish `start` into a fixed point of the iterate. A period of zero skips the work."""
+    """Polish `start` into a fixed point of the iterate. A period of zero skips the work.
+
+    On a large state, the multipliers are sought from `direction`.
+    """
     system, is_small = iterate.system, len(start) <= DENSE_LIMIT
     rounding = 512 * float(precision().eps) + system.noise / 10
 
     def improve(now: _Progress) -> _Progress:
         first = now.iteration == 0
         local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
-        linear = dense(local, now.state) if is_small else krylov(local, now.state, 0 * start, 1e-5)
+        linear = (
+            dense(local, now.state) if is_small else krylov(local, now.state, 0 * start, 1e-5)[0]
+        )
         step, scale = linear.newton_step() * now.scale, now.scale
         if is_small:
             # A variable that rests at zero still carries the rounding of those that feed it.
@@ -61,7 +69,6 @@ def find_cycle(
         state = system.wrapped(now.state + step)
         # Stability on a boundary is judged exactly there, where underflow cannot hide growth.
         state = jnp.where(system.is_population & (state < 1e-9 * start), 0, state)
-        converged = size <= tolerance
         shrinking = size < jnp.where(now.iteration < 2, 4, 0.9 * now.step_size)
         return _Progress(
             now.iteration + 1,
@@ -69,8 +76,9 @@ def find_cycle(
             scale,
             jnp.where(first, step, now.first_step),
             size,
-            ~converged & shrinking & (now.iteration < _MOST_ITERATIONS),
-            converged,
+            (size > tolerance) & shrinking & (now.iteration < _MOST_ITERATIONS),
+            # A rough year map stalls the steps before they reach the tolerance.
+            size <= tolerance + 10 * system.noise,
             now.resting | resting,
             linear if is_small else None,
         )
@@ -79,11 +87,20 @@ def find_cycle(
     blank = Monodromy(start, jnp.eye(len(start)), zero, None) if is_small else None
     begun = _Progress(zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, blank)
     end = jax.lax.while_loop(lambda now: now.going, improve, begun)
-    last = end.last
+    last, exact = end.last, ~no
     if last is None:
         found = iterate._replace(period=jnp.where(end.converged, iterate.period, 0))
-        last = krylov(found, end.state, direction, jnp.sqrt(precision().eps))
+        last, exact = krylov(found, end.state, direction, jnp.sqrt(precision().eps))
     way = system.difference(end.state, start)
     missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
     bend = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
-    return Cycle(end.state, end.converged, last.log_multiplier(), end.scale, bend, end.resting)
+    return Cycle(
+        end.state,
+        end.converged,
+        last.log_multiplier(),
+        exact,
+        end.scale,
+        end.step_size,
+        bend,
+        end.resting,
+    )

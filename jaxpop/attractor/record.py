@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.model import Summary
+from jaxpop.systems.summary import Summary
 
 Tree = TypeVar("Tree")
 
@@ -119,7 +119,7 @@ def blank_orbit(system: FlatSystem) -> Orbit:
     """An orbit of zeros, which shows the shape of every field."""
     zero: Any = np.zeros(())
     vector: Any = np.zeros(system.size)
-    summary: Any = [np.zeros(len(system.quantities))] * len(Summary._fields)
+    summary: Any = [np.zeros(len(system.quantities))] * (4 if system.is_continuous else 3)
     return Orbit(*[zero] * len(Orbit._fields))._replace(
         result=Result(zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
         theta=zero + np.zeros(system.parameter_count),

@@ -103,11 +103,16 @@ def units(orbit: Orbit) -> jax.Array:
     return jnp.where(orbit.reach > 0, orbit.reach, jnp.where(largest > 0, largest, 1.0))
 
 
+def negative_slack(system: FlatSystem) -> float:
+    """How far below zero, for its size, rounding or the solver may take a population."""
+    return 64 * float(precision().eps) + 10 * system.error
+
+
 def _is_good(task: Task, orbit: Orbit, at: Position) -> jax.Array:
     bounded = jnp.all(jnp.abs(at.proposed) < task.criteria.escape)
     return bounded & ~_is_negative(task.system, orbit, at)
 
 
 def _is_negative(system: FlatSystem, orbit: Orbit, at: Position) -> jax.Array:
-    slack = 64 * float(precision().eps) + 10 * system.noise
+    slack = negative_slack(system)
     return jnp.any(system.is_population & (at.proposed < -slack * (units(orbit) + at.state)))

@@ -25,7 +25,7 @@ from jaxpop.attractor.stepping import (
     units,
     unless_lost,
 )
-from jaxpop.attractor.tally import unless_extinct
+from jaxpop.attractor.tally import reviewed
 
 
 def window(task: Task, orbit: Orbit) -> Orbit:
@@ -126,4 +126,4 @@ def _after_chaos(task: Task, orbit: Orbit, growth: jax.Array) -> Orbit:
         chaos_length=years,
         repeats=False,
     )
-    return choose(kept, unless_extinct(task.system, confirmed), onward)
+    return choose(kept, reviewed(task.system, confirmed), onward)

@@ -31,7 +31,7 @@ def summarise(ds: "xr.Dataset") -> dict[str, Any]:
         found, counts = np.unique(period[kind == Kind.PERIODIC], return_counts=True)
         periods.update(dict(zip(found.tolist(), counts.tolist(), strict=True)))
     return {
-        **{name: ds.attrs.get(name) for name in ("model", "fingerprint", "device")},
+        **{name: ds.attrs.get(name) for name in ("model", "fingerprint", "device", "failure")},
         "axes": {
             name: {"first": float(ds[name][0]), "last": float(ds[name][-1]), "count": count}
             for name, count in ds["kind"].sizes.items()
@@ -77,10 +77,7 @@ def advice(summary: dict[str, Any]) -> Iterator[str]:
             f"(now {criteria.get('max_steps')}) or --max-period (now {criteria.get('max_period')})."
         )
     if kinds["failed"]:
-        yield (
-            "At failed points the model gave NaN, as from the log of a negative number; "
-            "follow one with `jaxpop orbit`."
-        )
+        yield f"At failed points {summary['failure']}. Follow one with `jaxpop orbit`."
     if kinds["pending"]:
         yield "This scan is not finished: pending points have not been computed."
 

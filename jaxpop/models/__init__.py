@@ -3,19 +3,36 @@
 from typing import NoReturn
 
 from jaxpop.models.classics import beverton_holt, circle, henon, logistic, nicholson_bailey, ricker
-from jaxpop.models.consumers import consumer_resource
-from jaxpop.models.prey import prey_survival
+from jaxpop.models.consumer_seasons import growing_season, niche_shift_season
+from jaxpop.models.consumers import consumer_resource, continuous_death, niche_shift
+from jaxpop.models.forced import forced_predator_prey, seir
+from jaxpop.models.life_histories import delayed_recruitment, juvenile_adult, leslie, two_stage
+from jaxpop.models.prey import prey_fecundity, prey_predator, prey_survival
+from jaxpop.models.size_structure import daphnia
 from jaxpop.systems.names import UnknownName, unknown_name
 
 __all__ = [
     "beverton_holt",
     "circle",
     "consumer_resource",
+    "continuous_death",
+    "daphnia",
+    "delayed_recruitment",
+    "forced_predator_prey",
+    "growing_season",
     "henon",
+    "juvenile_adult",
+    "leslie",
     "logistic",
+    "niche_shift",
+    "niche_shift_season",
     "nicholson_bailey",
+    "prey_fecundity",
+    "prey_predator",
     "prey_survival",
     "ricker",
+    "seir",
+    "two_stage",
 ]
 
 

@@ -67,6 +67,7 @@ class Study:
             "variables": list(model.state),
             "populations": list(model.populations),
             "angles": model.angles,
+            "failure": model._explain_failure(),
             **more,
         }
         return {

@@ -46,6 +46,9 @@ def describe(system: "FlatSystem") -> dict[str, Variable]:
         for statistic in _STATISTICS:
             meaning = f"{statistic} of {name} over the attractor"
             variables[f"{statistic}_{name}"] = Variable(np.float64, {"long_name": meaning})
+        if system.is_continuous:
+            meaning = f"time between pulses of {name}: 2 duration (max - min) / total variation"
+            variables[f"pulse_interval_{name}"] = Variable(np.float64, {"long_name": meaning})
     return variables
 
 
@@ -57,7 +60,16 @@ def columns(system: "FlatSystem", result: "Result") -> dict[str, np.ndarray]:
     for place, name in enumerate(system.quantities):
         for statistic, field in _STATISTICS.items():
             values[f"{statistic}_{name}"] = getattr(result.summary, field)[:, place]
+        if system.is_continuous:
+            values[f"pulse_interval_{name}"] = _pulse_interval(system, result.summary, place)
     return {name: values[name].astype(v.dtype) for name, v in describe(system).items()}
+
+
+def _pulse_interval(system: "FlatSystem", summary: Any, place: int) -> np.ndarray:
+    low, high, variation = (part[:, place] for part in summary[1:])
+    # What varies by no more than the solver's error has no pulses.
+    varies = high - low > (100 * system.noise + 1e-9) * np.abs(high)
+    return np.divide(2 * (high - low), variation, np.full_like(high, np.nan), where=varies)
 
 
 def index_dimension(name: str) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxpop.systems.cost import operations
 from jaxpop.systems.fingerprint import fingerprint
-from jaxpop.systems.model import Model, Summary, wrap
+from jaxpop.systems.model import Model, wrap
+from jaxpop.systems.summary import Summary
 
 
 class FlatSystem:
@@ -24,7 +25,9 @@ class FlatSystem:
         self.size = layout.size
         self.parameter_count = len(model.params)
         self.quantities = (*model.state, *model.observables)
-        self.noise = model._noise
+        #: The relative error of a year, and the part of it that varies roughly with the state.
+        self.error, self.noise = model._error, model._roughness
+        self.is_continuous = model._is_continuous
         self.is_adaptive = model._is_adaptive
         self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
         self.is_angle = layout.spread(model.angles) > 0
@@ -47,8 +50,15 @@ class FlatSystem:
 
     def survey(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
         """`lift`, with a summary of the year."""
-        following, summary = self.model._survey(*self._named(x, theta))
+        s, p = self._named(x, theta)
+        following, summary = self.model._survey(s, p, lambda s: self.model._measure(s, p))
         return self.layout.flatten(following), summary
+
+    def path(self, x: jax.Array, theta: jax.Array, samples: int) -> tuple[jax.Array, jax.Array]:
+        """Times within the year, as shares of it, and the state at each."""
+        s, p = self._named(x, theta)
+        times, states = self.model._path(s, p, samples)
+        return times / self.model._duration(p), self.wrapped(jax.vmap(self.layout.flatten)(states))
 
     def measure(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """Every quantity at the start of the year."""
@@ -75,7 +85,7 @@ class FlatSystem:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of all that decides results. Taking it traces, and so checks, the model."""
-        roles = (self.is_population, self.is_angle, self.circumference, self.noise)
+        roles = (self.is_population, self.is_angle, self.circumference, self.error, self.noise)
         return fingerprint(self._program, self.layout.shapes, tuple(self.model.params), roles)
 
     @cached_property

@@ -103,3 +103,12 @@ def real_array(source: str, value: Any) -> jax.Array:
     if jnp.iscomplexobj(array):
         raise TypeError(f"{source} a complex number; return real numbers")
     return array.astype(jnp.result_type(float))
+
+
+def has_nan(state: Any) -> jax.Array:
+    return jnp.any(jnp.stack([jnp.any(jnp.isnan(value)) for value in jax.tree.leaves(state)]))
+
+
+def spoiled(state: Any, condition: jax.Array) -> Any:
+    """The state, or NaN throughout (derivatives too) if the condition holds."""
+    return jax.tree.map(lambda value: value * jnp.where(condition, jnp.nan, 1.0), state)

@@ -1,10 +1,20 @@
 """Models in discrete time."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import jax
+import jax.numpy as jnp
+
 from jaxpop.systems.model import Keywords, Model, function_name
+from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.values import whole_number
+
+#: More seasons than this run in a loop, which compiles sooner.
+_MOST_UNROLLED = 6
 
 
 class Map(Model):
@@ -23,3 +33,52 @@ class Map(Model):
 
     def _year(self, s: Any, p: Any) -> Any:
         return self._layout.coerce("the step", call_traced("the step", self._step, s, p))
+
+
+class SeasonalMap(Model):
+    """A model whose year is `seasons` calls of `step(k, s, p)`, for k = 0 … seasons − 1.
+
+    Statistics cover the state at the start of every season. The keywords are those of `Model`.
+    """
+
+    def __init__(
+        self, step: Callable[[Any, Any, Any], Any], seasons: int, **keywords: Unpack[Keywords]
+    ) -> None:
+        check_signature("the step", step, "k", "s", "p")
+        keywords["name"] = keywords.get("name") or function_name(step)
+        super().__init__(**keywords)
+        self._step, self._seasons = step, whole_number("seasons", seasons)
+
+    def _year(self, s: Any, p: Any) -> Any:
+        return self._through_seasons(s, p, None, lambda nothing, s: None)[0]
+
+    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
+        def note(total: Summary, s: Any) -> Summary:
+            values = measure(s)
+            mean = total.mean + values / self._seasons
+            return Summary(mean, jnp.minimum(total.low, values), jnp.maximum(total.high, values))
+
+        first = measure(s)
+        return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), note)
+
+    def _path(self, s: Any, p: Any, samples: int) -> Path:
+        def note(states: Any, s: Any) -> Any:
+            return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), states, s)
+
+        blank = jax.tree.map(lambda value: jnp.zeros((self._seasons, *value.shape)), s)
+        states = self._through_seasons(s, p, blank, note)[1]
+        return Path(jnp.arange(self._seasons) / self._seasons, states)
+
+    def _through_seasons(self, s: Any, p: Any, value: Any, note: Callable[[Any, Any], Any]) -> Any:
+        """The state after all seasons, and `value` after `note` has seen each one's start."""
+
+        def season(k: Any, carry: Any) -> Any:
+            s, value = carry
+            following = call_traced("the step", self._step, k, s, p)
+            return self._layout.coerce("the step", following), note(value, s)
+
+        if self._seasons > _MOST_UNROLLED:
+            # A step that needs k as a Python number is unrolled after all.
+            with contextlib.suppress(TypeError):
+                return jax.lax.fori_loop(0, self._seasons, season, (s, value))
+        return functools.reduce(lambda carry, k: season(k, carry), range(self._seasons), (s, value))

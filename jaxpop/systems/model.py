@@ -1,10 +1,11 @@
 """What all models share: named state and parameters, and a year."""
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, Self, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ import numpy as np
 
 from jaxpop.systems.layout import StateLayout, real_array
 from jaxpop.systems.names import as_dict, check_identifier, named_tuple, unknown_name
+from jaxpop.systems.reversible import reversible
 from jaxpop.systems.setting import Setting, Value
+from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
 from jaxpop.systems.values import finite_array, finite_number
 
@@ -29,16 +32,10 @@ class Keywords(TypedDict, total=False):
     name: str | None
 
 
-class Summary(NamedTuple):
-    """Each quantity (the variables' totals, then the observables) over some stretch of time."""
-
-    mean: jax.Array
-    low: jax.Array
-    high: jax.Array
-
-
 class Model(ABC):
-    """A pure JAX function from this year's state to next year's. Build one with `Map`.
+    """A pure JAX function from this year's state to next year's.
+
+    Build one with `Map`, `SeasonalMap`, `SeasonalODE` or `chain`.
 
     Args:
         state: Name → default start: a number, or a vector (age classes, size cells).
@@ -53,7 +50,13 @@ class Model(ABC):
     """
 
     #: The relative error of one year, beyond rounding.
-    _noise: float = 0.0
+    _error: float = 0.0
+    #: The same, as far as it makes the year rough. Fixed steps are inexact but smooth.
+    _roughness: float = 0.0
+    #: Whether the year has a stretch of continuous time.
+    _is_continuous: bool = False
+    #: How many steps a year in discrete time has.
+    _seasons: int = 1
     #: Whether the work of a year depends on the state.
     _is_adaptive: bool = False
 
@@ -88,6 +91,8 @@ class Model(ABC):
         traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
         with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced):
             following = self._compiled_year(*Setting(self, params, state).named({}))
+        if not isinstance(following[0], jax.core.Tracer):
+            self._warn_of_failure(following)
         return {
             name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
             for name, value in following._asdict().items()
@@ -112,10 +117,26 @@ class Model(ABC):
     def _year(self, s: Any, p: Any) -> Any:
         """Next year's named state, with angles not yet wrapped."""
 
-    def _survey(self, s: Any, p: Any) -> tuple[Any, Summary]:
+    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
         """Next year's named state, and a summary of the year that leads to it."""
-        values = self._measure(s, p)
+        values = measure(s)
         return self._year(s, p), Summary(values, values, values)
+
+    def _path(self, s: Any, p: Any, samples: int) -> Path:
+        """The states within the year, with about `samples` of them in continuous time."""
+        return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
+
+    def _duration(self, p: Any) -> Any:
+        """The length of the year, in the model's own time."""
+        return 1.0
+
+    def _explain_failure(self) -> str:
+        return "the model gave NaN, as from the log of a negative number"
+
+    def _warn_of_failure(self, values: Any) -> None:
+        """A solver that gives up leaves NaN, which would not say why."""
+        if self._is_continuous and any(np.isnan(value).any() for value in values):
+            warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=3)
 
     def _measure(self, s: Any, p: Any) -> jax.Array:
         """Every quantity at one moment."""
@@ -143,7 +164,10 @@ class Model(ABC):
 
     @cached_property
     def _compiled_year(self) -> Callable[[Any, Any], Any]:
-        return jax.jit(lambda s, p: self._wrapped(self._year(s, p)))
+        def year(s: Any, p: Any) -> Any:
+            return self._wrapped(self._year(s, p))
+
+        return jax.jit(reversible(year) if self._is_continuous else year)
 
     def _check_names(self) -> None:
         if not self.state:

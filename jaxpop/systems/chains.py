@@ -1,0 +1,141 @@
+"""One year made of several models in turn."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.systems.layout import has_nan, spoiled
+from jaxpop.systems.model import Keywords, Model
+from jaxpop.systems.names import as_dict
+from jaxpop.systems.summary import Measure, Path, Summary
+
+
+def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
+    """One year of several models with the same state: summer, harvest, winter.
+
+    A parameter that several of them name is one parameter. The start is the first model's, and
+    the keywords, which are those of `Model`, add to what the parts declare. If any part is an
+    ODE, the maps take no time; otherwise every step counts the same in a mean.
+    """
+    if not models:
+        raise ValueError("chain needs at least one model")
+    for model in models:
+        if not isinstance(model, Model):
+            raise TypeError(f"chain takes models, not a {type(model).__name__}; see jp.Map")
+    params = _merged("parameter", [model.params for model in models], keywords.get("params"))
+    own_observables = as_dict("observables", keywords.get("observables"))
+    observables = {
+        name: functools.partial(_observe, model, name)
+        for model in reversed(models)
+        for name in model.observables
+    }
+    populations = keywords.get("populations", ())
+    populations = [populations] if isinstance(populations, str) else list(populations)
+    return _Chain(
+        models,
+        state=models[0].state | as_dict("state", keywords.get("state")),
+        params=params,
+        populations=dict.fromkeys([*(n for m in models for n in m.populations), *populations]),
+        angles=_merged("angle", [model.angles for model in models], keywords.get("angles")),
+        observables=observables | own_observables,
+        criteria=_merged("criterion", [m.criteria for m in models], keywords.get("criteria")),
+        name=keywords.get("name") or "+".join(model.name for model in models),
+    )
+
+
+class _Chain(Model):
+    def __init__(self, parts: tuple[Model, ...], **keywords: Unpack[Keywords]) -> None:
+        super().__init__(**keywords)
+        for part in parts:
+            if part._layout.shapes != self._layout.shapes:
+                raise ValueError(
+                    f"chained models need the same state, but {part.name} has the shapes "
+                    f"{part._layout.shapes} and the chain has {self._layout.shapes}"
+                )
+        self._parts = parts
+        self._is_continuous = any(part._is_continuous for part in parts)
+        self._is_adaptive = any(part._is_adaptive for part in parts)
+        self._error = max(part._error for part in parts)
+        self._roughness = max(part._roughness for part in parts)
+        self._seasons = sum(part._seasons for part in parts)
+
+    def _year(self, s: Any, p: Any) -> Any:
+        for part in self._parts:
+            s = self._following(s, part._year(*_own(part, s, p)))
+        return s
+
+    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
+        first, duration = measure(s), self._duration(p)
+        zeros = jnp.zeros_like(first)
+        total = Summary(zeros, first, first, zeros if self._is_continuous else None)
+        for part, time in self._timed(p):
+            end, own = part._survey(
+                *_own(part, s, p), lambda s: measure(_as(self._layout.State, s))
+            )
+            before, s, share = s, self._following(s, end), time / duration
+            total = total._replace(
+                mean=total.mean + share * own.mean,
+                low=jnp.minimum(total.low, own.low),
+                high=jnp.maximum(total.high, own.high),
+            )
+            if part._is_continuous:
+                # A season of no length has no rate of variation, and adds none.
+                added = jnp.where(time > 0, share * own.variation, 0)
+                total = total._replace(variation=total.variation + added)
+            elif self._is_continuous:
+                total = total.jumping(measure(before), measure(s), duration)
+        return s, total
+
+    def _path(self, s: Any, p: Any, samples: int) -> Path:
+        paths, elapsed = [], 0.0
+        for part, time in self._timed(p):
+            times, states = part._path(*_own(part, s, p), samples)
+            pace = 1 if part._is_continuous else time / part._duration(_as(part._Params, p))
+            paths.append(Path(elapsed + pace * times, _as(self._layout.State, states)))
+            s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
+        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
+
+    def _duration(self, p: Any) -> Any:
+        return sum(time for _, time in self._timed(p))
+
+    def _explain_failure(self) -> str:
+        return max(self._parts, key=lambda part: part._is_continuous)._explain_failure()
+
+    def _timed(self, p: Any) -> Iterator[tuple[Model, Any]]:
+        for part in self._parts:
+            if part._is_continuous:
+                yield part, part._duration(_as(part._Params, p))
+            else:
+                yield part, 0.0 if self._is_continuous else float(part._seasons)
+
+    def _following(self, before: Any, after: Any) -> Any:
+        """A part's result as the chain's state. A later part must not hide an earlier failure."""
+        return spoiled(_as(self._layout.State, after), has_nan(before))
+
+
+def _as(named_tuple: Any, values: Any) -> Any:
+    return named_tuple(*(getattr(values, name) for name in named_tuple._fields))
+
+
+def _own(part: Model, s: Any, p: Any) -> tuple[Any, Any]:
+    """The state and the parameters, named and ordered as a part expects them."""
+    return _as(part._layout.State, s), _as(part._Params, p)
+
+
+def _observe(part: Model, name: str, s: Any, p: Any) -> Any:
+    return part.observables[name](*_own(part, s, p))
+
+
+def _merged(what: str, declared: list[dict[str, Any]], chosen: Any) -> dict[str, Any]:
+    chosen, merged = as_dict(f"{what}s", chosen), dict[str, Any]()
+    for name, value in (item for values in declared for item in values.items()):
+        first = merged.setdefault(name, value)
+        if first != value and name not in chosen and not (callable(first) and callable(value)):
+            raise ValueError(
+                f"the chained models give the {what} {name!r} two values, {first} and {value}; "
+                "rename one, or choose the value with a keyword of chain"
+            )
+    return merged | chosen

@@ -1,0 +1,1 @@
+"""Integrating one season with a diffrax solver, in loops that the engine can vectorise."""
