@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxpop.attractor.kinds import Kind as Kind
     from jaxpop.scans.classify import classify as classify
     from jaxpop.scans.orbit import orbit as orbit
+    from jaxpop.scans.samples import maxima as maxima
     from jaxpop.scans.scan import scan as scan
     from jaxpop.scans.store import load as load
     from jaxpop.systems.chains import chain as chain
@@ -34,6 +35,7 @@ _HOMES = {
     "chain": "systems.chains",
     "classify": "scans.classify",
     "load": "scans.store",
+    "maxima": "scans.samples",
     "orbit": "scans.orbit",
     "scan": "scans.scan",
 }

@@ -116,7 +116,7 @@ def test_a_conserved_total_does_not_hide_a_steady_state():
 def test_a_large_state_has_the_multipliers_of_its_jacobian():
     classes = 40
     model = jp.models.consumer_resource(maturation=classes)
-    params = {"mu_d": 0.9, "theta": 0.5, "delta": 0.15}
+    params = {"mu_d": 0.9, "theta": 1.0, "delta": 0.15}
     ds = jp.classify(model, params=params, initial={"j": 0.01})
     assert ds.period == 1
 

@@ -41,7 +41,7 @@ class _Progress(NamedTuple):
 
 
 def find_cycle(
-    iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: jax.Array
+    iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: float
 ) -> Cycle:
     """Polish `start` into a fixed point of the iterate. A period of zero skips the work.
 

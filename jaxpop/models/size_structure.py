@@ -58,7 +58,7 @@ def daphnia(cells: int = 300, **solving: Any) -> Model:
     forcing = {"a_f": 0.0, "T_f": 30.0, "K": 0.7, "mu": 0.25}
     lengths = {"x0": 0.6, "xj": 1.4, "xm": 3.5}
     rates = {"Fh": 0.164, "gamma": 0.11, "rm": 1.0, "nu": 0.007, "alpha0": 0.5}
-    defaults: dict[str, Any] = {} if "steps" in solving else {"rtol": 1e-6}
+    defaults: dict[str, Any] = {} if "steps" in solving else {"rtol": 1e-6, "max_steps": 16_384}
     return jp.SeasonalODE(
         field,
         "T_f",
@@ -68,5 +68,5 @@ def daphnia(cells: int = 300, **solving: Any) -> Model:
         observables={"births": births, "abundance": lambda s, p: s.n.sum() * width(p)},
         criteria=_BUDGETS,
         name="daphnia",
-        **(defaults | {"max_steps": 16_384} | solving),
+        **(defaults | solving),
     )

@@ -33,7 +33,8 @@ def bifurcation(
     params: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     criteria: "Criteria | Mapping[str, float] | None" = None,
-    samples: int = 256,
+    samples: int | None = None,
+    maxima: bool = False,
     ax: Axes | None = None,
     legend: bool = True,
 ) -> Axes:
@@ -48,19 +49,29 @@ def bifurcation(
         axes: One name and its values, for a model.
         variable: A state variable (a vector's total) or observable; the first by default.
         params, initial, criteria: As in `jp.scan`, for a model.
-        samples: Years drawn at each value, for a model.
+        samples: Years drawn at each value, for a model: 256, or 32 of maxima.
+        maxima: Draw the local maxima within those years, in place of each year's first state.
         ax: Where to draw; a new figure by default.
         legend: Whether to draw the legend, to the right of the axes.
     """
     if isinstance(source, xr.Dataset):
-        if any(option is not None for option in (axes, params, initial, criteria)):
+        if maxima or any(option is not None for option in (axes, params, initial, criteria)):
             raise TypeError(
-                "a finished scan takes no axes, params, initial or criteria; "
+                "a finished scan takes no axes, params, initial, criteria or maxima; "
                 "choose what to draw with variable=..."
             )
         ds = source
     else:
-        ds = _sampled(source, axes, variable, samples, params, initial, criteria)
+        ds = _sampled(
+            source,
+            axes,
+            variable,
+            samples,
+            maxima,
+            params=params,
+            initial=initial,
+            criteria=criteria,
+        )
     ds, (x,) = scan_sides(ds, 1, ("kind", "period"))
     known = [str(name).removeprefix("mean_") for name in ds if str(name).startswith("mean_")]
     # A store lists its arrays in no fixed order, so the first variable comes from the attributes.
@@ -74,9 +85,14 @@ def bifurcation(
     drawn = ~np.isin(kind, _WITHOUT_ATTRACTOR)
     # When the axis is the variable's own start, the axis has taken its name.
     sampled = f"{variable}_sample" if variable == x.name else variable
-    if sampled in ds and "sample" in ds[sampled].dims:
-        values = np.where(drawn[:, None], read(ds[sampled], x), np.nan)
-        _draw_samples(ax, x, kind, period, values, colours)
+    peaks = f"maxima_{variable}" in ds
+    if peaks or (sampled in ds and "sample" in ds[sampled].dims):
+        values = read(ds[f"maxima_{variable}" if peaks else sampled], x)
+        values = np.where(drawn[:, None], values, np.nan)
+        # A cycle may peak any number of times, but has only `period` first days.
+        _draw_samples(
+            ax, x, kind, period * 0 + values.shape[1] if peaks else period, values, colours
+        )
         empty = np.isfinite(values).sum(axis=1) == 0
     else:
         low, mean, high = (
@@ -87,7 +103,8 @@ def bifurcation(
         empty = ~np.isfinite(mean)
     _fill_gaps(ax, x, kind, empty)
     ax.set_xlim(x.edges[0], x.edges[-1])
-    name_axes(ax, ds, x.name, f"total {variable}" if f"{variable}_index" in ds.dims else variable)
+    label = f"total {variable}" if f"{variable}_index" in ds.dims else variable
+    name_axes(ax, ds, x.name, f"local maxima of {label}" if peaks else label)
     if legend:
         rows = key.spare_rows(ax, len(entries))
         key.draw_key(ax, key.period_entries(kind, period, rows) | entries)
@@ -98,13 +115,13 @@ def _sampled(
     model: Any,
     axes: Any,
     variable: str | None,
-    samples: int,
-    params: Any,
-    initial: Any,
-    criteria: Any,
+    samples: int | None,
+    maxima: bool,
+    **setting: Any,
 ) -> xr.Dataset:
     # These import JAX, which drawing a stored scan does not need.
-    from jaxpop.scans.orbit import attractor_samples
+    from jaxpop.scans.samples import attractor_samples
+    from jaxpop.scans.samples import maxima as local_maxima
     from jaxpop.systems.model import Model
 
     if not isinstance(model, Model):
@@ -112,9 +129,9 @@ def _sampled(
     if not isinstance(axes, Mapping) or len(axes) != 1:
         raise ValueError("a bifurcation diagram needs exactly one axis, as in {'r': values}")
     _choose(variable, [*model.state, *model.observables], model.name)
-    return attractor_samples(
-        model, axes, samples=samples, params=params, initial=initial, criteria=criteria
-    )
+    if maxima:
+        return local_maxima(model, axes, years=32 if samples is None else samples, **setting)
+    return attractor_samples(model, axes, samples=256 if samples is None else samples, **setting)
 
 
 def _choose(variable: str | None, known: Iterable[str], owner: str) -> str:

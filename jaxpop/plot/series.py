@@ -42,18 +42,19 @@ def orbit(
     """
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")
-    if "year" not in ds.dims:
+    along = "time" if "time" in ds.dims else "year"
+    if along not in ds.dims:
         raise ValueError("this Dataset is not an orbit: it has no years; see jp.orbit")
     if variables is None:
         variables = [str(name) for name in ds.data_vars if name != against]
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names:
         raise ValueError(f"there is no variable to draw against {against or 'the year'}")
-    across, x = ("year", ds["year"].values) if against is None else _total(ds, against)
+    across, x = (along, ds[along].values) if against is None else _total(ds, against)
     curves = dict(_total(ds, name) for name in names)
 
     ax = axes_or_new(ax)
-    few = x.size <= _FEW_YEARS
+    few, is_path = x.size <= _FEW_YEARS, along == "time"
     entries = {}
     for index, (text, y) in enumerate(curves.items()):
         colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
@@ -61,10 +62,10 @@ def orbit(
             x,
             y,
             color=colour,
-            marker=marker,
+            marker="none" if is_path and not few else marker,
             markersize=3.5 if few else 1.5,
             markeredgewidth=0,
-            linestyle="-" if few and against is None else "none",
+            linestyle="-" if is_path or (few and against is None) else "none",
             linewidth=0.7,
             label=literal(text),
             rasterized=x.size > 10_000,
@@ -84,7 +85,7 @@ def _total(ds: xr.Dataset, name: str) -> tuple[str, NDArray]:
     """The label and yearly values of one variable."""
     if name not in ds.data_vars:
         raise ValueError(unknown_name("variable", name, map(str, ds.data_vars), "the orbit"))
-    classes = [dimension for dimension in ds[name].dims if dimension != "year"]
+    classes = [dimension for dimension in ds[name].dims if dimension not in ("year", "time")]
     if classes:
         return f"total {name}", ds[name].sum(classes, skipna=False).values
     return name, ds[name].values

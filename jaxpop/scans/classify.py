@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.engine.pool import Engine
-from jaxpop.scans.grid import chunk_points, regions
-from jaxpop.scans.memory import Blueprint, InMemory
-from jaxpop.scans.scan import fill
+from jaxpop.scans.job import run
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.scan import Scan
 from jaxpop.scans.study import CriteriaLike, Study, Values
 from jaxpop.scans.variables import check_free, describe, index_dimension
 from jaxpop.systems.flat import FlatSystem
@@ -46,15 +45,11 @@ def classify(
     study = Study(model, params, initial, zipped, criteria)
     variables = describe(study.system)
     check_free(zipped, variables, "point")
-    engine = Engine(study.system, study.criteria)
     coords = {n: (("point", index_dimension(n))[: v.ndim], v) for n, v in zipped.items()}
-    attrs = study.attributes(axes=[], device=engine.backend.describe())
-    target = InMemory(Blueprint({"point": count}, coords, variables, attrs))
-    todo = list(regions((count,), (chunk_points(study.system),)))
-    fill(
-        target, study, engine, todo, lambda part: {n: v[part] for n, v in zipped.items()}, progress
-    )
-    return target.dataset() if zipped else target.dataset().isel(point=0)
+    blueprint = Blueprint({"point": count}, coords, variables, study.attributes(axes=[]))
+    job = Scan(study, blueprint, lambda region: {n: v[region] for n, v in zipped.items()})
+    result = run(job, progress=progress)
+    return result if zipped else result.isel(point=0)
 
 
 def _take_arrays(given: dict[str, Any], shapes: dict[str, Any]) -> dict[str, np.ndarray]:

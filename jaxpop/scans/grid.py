@@ -25,6 +25,7 @@ class Grid:
                 "for a single point use jp.classify"
             )
         self.shape = tuple(map(len, self.axes.values()))
+        self.sizes = dict(zip(self.axes, self.shape))
         self.size = math.prod(self.shape)
 
     def values(self, region: Region) -> dict[str, np.ndarray]:

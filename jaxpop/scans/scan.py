@@ -1,19 +1,17 @@
 """The attractor at every point of a grid."""
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape, regions
-from jaxpop.scans.memory import Blueprint, InMemory
-from jaxpop.scans.progress import progress_bar
-from jaxpop.scans.store import OnDisk
+from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
+from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.study import CriteriaLike, Study, Values
 from jaxpop.scans.variables import check_free, columns, describe
 from jaxpop.systems.model import Model
@@ -26,9 +24,7 @@ def scan(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
-    store: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Classify the attractor at every point of a grid.
 
@@ -47,30 +43,27 @@ def scan(
     study = Study(model, params, initial, grid.axes, criteria)
     variables = describe(study.system)
     check_free(grid.axes, variables)
-    engine = Engine(study.system, study.criteria)
-    attrs = study.attributes(axes=list(grid.axes), device=engine.backend.describe())
-    blueprint = Blueprint(dict(zip(grid.axes, grid.shape)), grid.axes, variables, attrs)
-    chunk = chunk_shape(grid.shape, chunk_points(study.system))
-    target = InMemory(blueprint) if store is None else OnDisk(store, blueprint, chunk, overwrite)
-    fill(target, study, engine, list(regions(grid.shape, chunk)), grid.values, progress)
-    return target.dataset()
+    blueprint = Blueprint(grid.sizes, grid.axes, variables, study.attributes(axes=list(grid.axes)))
+    return run(Scan(study, blueprint, grid.values), **options)
 
 
-def fill(
-    target: InMemory | OnDisk,
-    study: Study,
-    engine: Engine,
-    todo: Sequence[Region],
-    values_in: Callable[[Region], Mapping[str, np.ndarray]],
-    progress: bool | None,
-) -> None:
-    """Compute the regions, and write each as soon as it is whole."""
-    counts = [math.prod(region_shape(region)) for region in todo]
-    batches = (study.points(values_in(region), count) for region, count in zip(todo, counts))
-    with (
-        progress_bar(sum(counts), progress) as advance,
-        closing(engine.classify(batches, len(todo), advance)) as results,
-    ):
-        for region, result in zip(todo, results):
-            shape, values = region_shape(region), columns(study.system, result)
-            target.write(region, {n: v.reshape(shape + v.shape[1:]) for n, v in values.items()})
+class Scan(Job):
+    """Points that do not depend on each other. `values_in` gives the varying names in a region."""
+
+    def __init__(
+        self,
+        study: Study,
+        blueprint: Blueprint,
+        values_in: Callable[[Region], Mapping[str, np.ndarray]],
+    ) -> None:
+        self.study, self.blueprint, self._values_in = study, blueprint, values_in
+        self.chunk = chunk_shape(tuple(blueprint.sizes.values()), chunk_points(study.system))
+
+    def compute(
+        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+    ) -> Chunks:
+        batches = (self.study.points(self._values_in(r), math.prod(region_shape(r))) for r in todo)
+        with closing(engine.classify(batches, len(todo), advance)) as results:
+            for region, result in zip(todo, results):
+                shape, values = region_shape(region), columns(self.study.system, result)
+                yield {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}

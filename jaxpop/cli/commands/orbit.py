@@ -31,6 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", default="100", metavar="N", help="years to show (default 100)")
     parser.add_argument("--discard", default="0", metavar="N", help="years to skip first")
     parser.add_argument(
+        "--within", metavar="N", help="show the seasons, with N moments of an ODE's"
+    )
+    parser.add_argument(
         "--variable", action="append", metavar="NAME", help="show only this; may be repeated"
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of CSV")
@@ -43,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
     steps, discard = _years("--steps", args.steps, 1), _years("--discard", args.discard, 0)
+    within = args.within is not None and _years("--within", args.within, 1)
     if args.against and not picture:
         raise ValueError("--against is for a picture; add --plot FILE")
     model, _ = find_model(args.model)
@@ -54,8 +58,14 @@ def run(args: argparse.Namespace) -> None:
 
     from jaxpop.scans.orbit import orbit
 
-    ds = orbit(model, steps, params=given.params, initial=given.initial, discard=discard)
-    names = ["year", *(args.variable or [*model.state, *model.observables])]
+    ds = orbit(
+        model, steps, params=given.params, initial=given.initial, discard=discard, within=within
+    )
+    names = [
+        "year",
+        *["time"] * bool(within),
+        *(args.variable or [*model.state, *model.observables]),
+    ]
     if picture:
         from jaxpop import plot
 
@@ -83,7 +93,7 @@ def _without_nan(values: np.ndarray) -> Any:
 def _print_table(ds: "xr.Dataset", names: list[str]) -> None:
     columns = {}
     for name in names:
-        values = ds[name].transpose("year", ...).values
+        values = ds[name].values
         if values.ndim == 1:
             columns[name] = values
         else:

@@ -102,23 +102,27 @@ class Flow(NamedTuple):
 
     def _error_measure(self, s: Any) -> Callable[[Any, Any, Any], jax.Array]:
         """A step's error over what is allowed, each variable by its own size."""
-        method, sizes = self.method, _sizes(s)
+        method, count = self.method, len(self.is_population)
+
+        def sizes(state: Any) -> list[jax.Array]:
+            # Tangents may follow the variables, in groups that are each measured as a whole.
+            each = _sizes(state)
+            return each[:count] + [
+                _largest(each[k : k + count]) for k in range(count, len(each), count)
+            ]
+
         # A population in a trough keeps its relative accuracy, however deep. What starts from
         # nothing, or may cross zero, cannot be held to that.
-        count, floors = len(self.is_population), []
-        for place, size in enumerate(sizes):
-            # Tangents follow the state in groups of its length, each group in its own units.
-            negligible = 1e-6 * _largest(sizes[place - place % count :][:count])
-            if place < count and self.is_population[place]:
-                floors.append(jnp.where(size > _tiny(), 0, negligible))
-            else:
-                floors.append(jnp.maximum(size, negligible))
+        negligible = 1e-6 * _largest(sizes(s)[:count])
+        floors = [
+            jnp.where(size > _tiny(), 0, negligible) if living else jnp.maximum(size, negligible)
+            for living, size in zip(self.is_population, sizes(s))
+        ] + sizes(s)[count:]
 
         def measure(error: Any, before: Any, after: Any) -> jax.Array:
-            parts = zip(_sizes(error), _sizes(before), _sizes(after), floors)
-            return functools.reduce(
-                jnp.maximum,
-                (e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts),
+            parts = zip(sizes(error), sizes(before), sizes(after), floors)
+            return _largest(
+                [e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts]
             )
 
         return measure

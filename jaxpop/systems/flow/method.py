@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import diffrax
@@ -119,7 +120,7 @@ def _prepared(solver: Any, rtol: float, atol: float) -> Any:
         for name, value in (("rtol", rtol), ("atol", atol), ("norm", optx.max_norm)):
             given = getattr(solver.root_finder, name)
             if not (isinstance(given, int | float) or callable(given)):
-                solver = eqx.tree_at(lambda s, n=name: getattr(s.root_finder, n), solver, value)
+                solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
     return solver
 
 

@@ -1,0 +1,109 @@
+"""Values on the attractor at each point of a grid: the dots of a bifurcation diagram."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxpop.attractor.kinds import Kind
+from jaxpop.scans.grid import Grid
+from jaxpop.scans.memory import check_fits
+from jaxpop.scans.orbit import follow
+from jaxpop.scans.scan import scan
+from jaxpop.scans.study import CriteriaLike, Study, Values
+from jaxpop.systems.model import Model
+from jaxpop.systems.values import whole_number
+
+_ESCAPES = (Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)
+#: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
+_MOMENTS = 128
+
+
+def maxima(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    years: int = 32,
+    params: Values = None,
+    initial: Values = None,
+    criteria: CriteriaLike = None,
+) -> xr.Dataset:
+    """A scan, with the local maxima of each variable and observable in `years` further years.
+
+    They are in `maxima_<x>` along `peak`, in order of time and padded with NaN. A quantity that
+    stays constant has its one value.
+    """
+    result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria)
+    system = study.system
+    flat = 1e-9 + 100 * system.noise
+    peaks = [
+        [_peaks(times, series, flat, system.is_continuous) for series in values.T]
+        for times, values in paths
+    ]
+    most = max(len(each) for point in peaks for each in point)
+    table = np.full((len(peaks), len(system.quantities), most), np.nan)
+    for point, quantities in enumerate(peaks):
+        for k, found in enumerate(quantities):
+            table[point, k, : len(found)] = found
+    dims, shape = (*result.kind.dims, "peak"), (*result.kind.shape, most)
+    return result.assign(
+        {f"maxima_{n}": (dims, table[:, k].reshape(shape)) for k, n in enumerate(system.quantities)}
+    )
+
+
+def attractor_samples(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    samples: int,
+    params: Values = None,
+    initial: Values = None,
+    criteria: CriteriaLike = None,
+) -> xr.Dataset:
+    """A scan, with each quantity at the start of `samples` further years, along `sample`."""
+    result, study, paths = _paths(model, axes, samples, 0, params, initial, criteria)
+    table = np.array([values for _, values in paths])
+    dims, shape = (*result.kind.dims, "sample"), (*result.kind.shape, -1)
+    # The start of a variable may itself be an axis, whose name is then taken.
+    names = [f"{name}_sample" if name in axes else name for name in study.system.quantities]
+    return result.assign({n: (dims, table[..., k].reshape(shape)) for k, n in enumerate(names)})
+
+
+def _paths(
+    model: Model, axes: Any, years: int, moments: int, params: Any, initial: Any, criteria: Any
+) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
+    """The scan, and for each point the times and quantities that follow its final state."""
+    years, grid = whole_number("the number of years", years), Grid(axes)
+    study = Study(model, params, initial, grid.axes, criteria)
+    system = study.system
+    size = 8 * grid.size * years * len(system.quantities)
+    check_fits(size, f"{years:,} years at {grid.size:,} points", "use fewer of either")
+    result = scan(model, axes, params=params, initial=initial, criteria=criteria)
+    _, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
+    finals = np.hstack([result[f"final_{n}"].values.reshape(grid.size, -1) for n in model.state])
+    finals[np.isin(result.kind.values.ravel(), _ESCAPES)] = np.nan
+
+    def each() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for final, theta in zip(finals, thetas):
+            with jax.enable_x64(True):
+                shares, _, measures = follow(system, years, moments, 0, final, theta)
+            times = (np.arange(years)[:, None] + np.asarray(shares)).ravel()
+            yield times, np.asarray(measures).reshape(len(times), -1)
+
+    return result, study, each()
+
+
+def _peaks(times: np.ndarray, values: np.ndarray, flat: float, is_smooth: bool) -> np.ndarray:
+    if not np.ptp(values) > flat * np.abs(values).max():
+        return values[:1]
+    # A plateau counts once, and only if it falls away on both sides.
+    changes = np.flatnonzero(np.diff(values))
+    rises = np.diff(values)[changes] > 0
+    top = changes[:-1][rises[:-1] & ~rises[1:]] + 1
+    left, middle, right = values[top - 1], values[top], values[top + 1]
+    before, after = times[top] - times[top - 1], times[top + 1] - times[top]
+    # Beside a jump, or in discrete time, the sample itself is the peak.
+    evenly = is_smooth & np.isclose(before, after) & (right < middle)
+    return middle + evenly * (right - left) ** 2 / (8 * (2 * middle - left - right))
