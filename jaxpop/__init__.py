@@ -13,6 +13,12 @@ if TYPE_CHECKING:
     from jaxpop import plot as plot
     from jaxpop.attractor.criteria import Criteria as Criteria
     from jaxpop.attractor.kinds import Kind as Kind
+    from jaxpop.bifurcation.branch import branch as branch
+    from jaxpop.bifurcation.follow import follow as follow
+    from jaxpop.bifurcation.kinds import Bifurcation as Bifurcation
+    from jaxpop.bifurcation.result import Threshold as Threshold
+    from jaxpop.bifurcation.threshold import threshold as threshold
+    from jaxpop.bifurcation.tongue import tongue as tongue
     from jaxpop.scans.classify import classify as classify
     from jaxpop.scans.orbit import orbit as orbit
     from jaxpop.scans.samples import maxima as maxima
@@ -26,18 +32,24 @@ if TYPE_CHECKING:
 
 _SUBPACKAGES = ("models", "plot")
 _HOMES = {
+    "Bifurcation": "bifurcation.kinds",
     "Criteria": "attractor.criteria",
     "Kind": "attractor.kinds",
     "Map": "systems.maps",
     "Model": "systems.model",
     "SeasonalMap": "systems.maps",
     "SeasonalODE": "systems.odes",
+    "Threshold": "bifurcation.result",
+    "branch": "bifurcation.branch",
     "chain": "systems.chains",
     "classify": "scans.classify",
+    "follow": "bifurcation.follow",
     "load": "scans.store",
     "maxima": "scans.samples",
     "orbit": "scans.orbit",
     "scan": "scans.scan",
+    "threshold": "bifurcation.threshold",
+    "tongue": "bifurcation.tongue",
 }
 
 __all__ = ["__version__", *_SUBPACKAGES, *_HOMES]

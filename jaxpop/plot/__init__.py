@@ -1,7 +1,10 @@
 """Figures of scans and orbits. Each draws on `ax` or a new figure, and returns the Axes."""
 
+from jaxpop.plot.branches import branch
+from jaxpop.plot.curves import curve
 from jaxpop.plot.diagram import bifurcation
 from jaxpop.plot.plane import tongues
+from jaxpop.plot.ranking import elasticities
 from jaxpop.plot.series import orbit
 
-__all__ = ["bifurcation", "orbit", "tongues"]
+__all__ = ["bifurcation", "branch", "curve", "elasticities", "orbit", "tongues"]

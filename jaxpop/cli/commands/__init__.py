@@ -1,5 +1,12 @@
 """One module per command. Its docstring is its help, and it has `configure` and `run`."""
 
-from jaxpop.cli.commands import info, models, orbit, plot, scan
+from jaxpop.cli.commands import info, models, orbit, plot, scan, threshold
 
-COMMANDS = {"scan": scan, "orbit": orbit, "plot": plot, "info": info, "models": models}
+COMMANDS = {
+    "scan": scan,
+    "orbit": orbit,
+    "threshold": threshold,
+    "plot": plot,
+    "info": info,
+    "models": models,
+}

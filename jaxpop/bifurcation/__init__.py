@@ -1,0 +1,1 @@
+"""Exactly where behaviour changes: thresholds, their normal forms, and their curves."""

@@ -1,0 +1,90 @@
+"""From a short bracket on a branch to the exact bifurcation inside it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpop.bifurcation.compiling import compiled
+from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.defining import Critical, Frame, Solution, solve_critical
+from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.kinds import Bifurcation, Outcome
+from jaxpop.bifurcation.march import Walk
+from jaxpop.bifurcation.normal_form import NormalForm, normal_form
+
+
+class Crossing(NamedTuple):
+    frame: Frame
+    solution: Solution
+    form: NormalForm
+    #: Whether the defining system was solved, and inside the bracket.
+    found: jax.Array
+
+
+def pinpoint(family: Family, path: Path, walk: Walk) -> Crossing:
+    frame, guess = _guess(path, walk, family.tolerance)
+    solution = solve_critical(family, frame, guess)
+    form = normal_form(family, frame, solution.critical, solution.jet)
+    found = _is_inside(family, path, walk, frame, solution)
+    return Crossing(frame, solution, form, found)
+
+
+@compiled
+def _guess(path: Path, walk: Walk, tolerance: Any) -> tuple[Frame, Critical]:
+    before, point = walk.before, walk.point
+    multipliers, vectors = jnp.linalg.eig(point.monodromy)
+    old, new = jnp.abs(before.multipliers), jnp.abs(point.multipliers)
+    # The multipliers that crossed are those nearest the circle on the side that gained some.
+    gained = jnp.sum(new >= 1) - jnp.sum(old >= 1)
+    height = jnp.abs(multipliers) - 1
+    distance = jnp.where(gained * height < 0, jnp.inf, jnp.abs(height))
+    reach = jnp.sort(distance)[jnp.maximum(jnp.abs(gained) - 1, 0)] + tolerance
+    # When a population that breeds once invades, several roots of unity cross together. The
+    # root 1 is the one that says so.
+    is_growth = (distance <= reach) & (multipliers.imag == 0) & (multipliers.real > 0)
+    index = jnp.argmin(jnp.where(is_growth, distance - 1, distance))
+    mu, vector = multipliers[index], vectors[:, index]
+
+    is_pair = mu.imag != 0
+    is_halving = walk.is_halving & is_growth[index]
+    is_regular = jnp.max(jnp.abs(point.regularity - before.regularity)) < 0.1
+    is_fold = is_regular & (point.tangent[-1] * before.tangent[-1] <= 0)
+    kind = jnp.select(
+        [is_pair, (mu.real < 0) | is_halving, is_fold],
+        [Bifurcation.NEIMARK_SACKER, Bifurcation.FLIP, Bifurcation.FOLD],
+        Bifurcation.TRANSCRITICAL,
+    ).astype(int)
+
+    scale, unit = point.scale[:-1], point.scale[-1]
+    real = jnp.where(is_halving, -1.0, mu.real)
+    block = jnp.array([[real, -mu.imag], [mu.imag, jnp.where(is_pair, real, 0.0)]])
+    # t is the branch's slope, less its part along v.
+    slope = point.tangent[:-1] - (point.tangent[:-1] @ vector.real) * vector.real
+    slope = jnp.where(jnp.abs(point.tangent[-1]) > 1e-2, slope / point.tangent[-1], 0.0)
+    second = jnp.where(kind == Bifurcation.TRANSCRITICAL, slope, vector.imag)
+    # With no crossing, NaN makes the solver stop at once.
+    x = jnp.where(walk.outcome == Outcome.CROSSED, point.place[:-1], jnp.nan)
+    basis = jnp.stack([vector.real, second]) * scale
+    frame = Frame(
+        kind=kind,
+        period=jnp.where(is_halving, path.period // 2, path.period).astype(int),
+        scale=scale,
+        axes=jnp.stack([unit * path.axis, jnp.zeros_like(path.axis)]),
+        across=unit * path.axis,
+        normal=jnp.zeros(len(x) + 2).at[-1].set(1.0),
+        tolerance=jnp.asarray(tolerance, float),
+    )
+    return frame, Critical(x, path.at(point.place[-1]), basis, block, jnp.zeros(()))
+
+
+@compiled
+def _is_inside(
+    family: Family, path: Path, walk: Walk, frame: Frame, solution: Solution
+) -> jax.Array:
+    critical = solution.critical
+    place = jnp.append(critical.x, critical.values @ path.axis)
+    is_near = jnp.linalg.norm((place - walk.point.place) / walk.point.scale) < 10 * family.bracket
+    # det M = 1 also holds for a real pair μ and 1/μ, which is no bifurcation.
+    is_on_circle = jnp.abs(jnp.trace(critical.block)) < 2 + 100 * frame.tolerance
+    return solution.found & is_near & is_on_circle

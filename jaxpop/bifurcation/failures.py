@@ -1,0 +1,68 @@
+"""What to tell a user whose search found no threshold."""
+
+import numpy as np
+
+from jaxpop.bifurcation.kinds import Outcome
+from jaxpop.bifurcation.march import Walk
+from jaxpop.bifurcation.problem import Problem
+from jaxpop.bifurcation.settle import Settled
+
+
+def cycle_name(period: int) -> str:
+    return "steady state" if period == 1 else f"{period}-cycle"
+
+
+def no_stable_cycle(problem: Problem, settled: Settled) -> str:
+    family, path = problem.family, problem.path
+    last, period = np.asarray(settled.last), int(settled.period)
+    populations = last[family.system.is_population]
+    where = f"no stable {cycle_name(int(path.period))} at {problem.name} = {path.start:.10g}"
+    remedy = "start the range elsewhere, or change the initial state"
+    if not np.isfinite(last).all():
+        return f"{where}: the orbit escapes, or the model returns NaN; {remedy}"
+    if (populations < 0).any():
+        return f"{where}: a population goes below zero; {remedy}"
+    if period and period != path.period:
+        return (
+            f"{where}: the orbit settles on a {cycle_name(period)}; "
+            f"set period={period}, or {remedy}"
+        )
+    if period and (populations == 0).any():
+        return (
+            f"{where}: a population that starts at zero can already invade; "
+            "start it above zero, or start the range where it dies out"
+        )
+    if period:
+        return f"{where}: the one found has a multiplier on or outside the unit circle; {remedy}"
+    return f"{where}: the orbit does not settle on any short cycle; {remedy}"
+
+
+def no_threshold(problem: Problem, walk: Walk, outcome: Outcome) -> str:
+    name, path = problem.name, problem.path
+    cycle = f"the {cycle_name(int(path.period))}"
+    place = f"{name} = {float(walk.point.place[-1]):.6g}"
+    radius = abs(complex(walk.point.multipliers[0]))
+    match outcome:
+        case Outcome.LEFT_RANGE:
+            return (
+                f"no threshold in range: {cycle} is stable from {name} = {path.start:.10g} to "
+                f"{path.stop:.10g}, where its leading multiplier has modulus {radius:.4g}; "
+                "widen the range, or go the other way"
+            )
+        case Outcome.INFEASIBLE:
+            return (
+                f"no threshold: a population goes below zero by {place}, with {cycle} still "
+                "stable; shorten the range, or leave that variable out of `populations`"
+            )
+        case Outcome.UNBOUNDED:
+            return f"no threshold: {cycle} grows without bound near {place}; shorten the range"
+        case Outcome.UNSOLVED:
+            return (
+                f"{cycle} loses stability near {place}, but the equations of a bifurcation did "
+                "not converge there; the model may have a kink, or several multipliers may cross "
+                "at once, which a small change in another parameter would undo"
+            )
+    return (
+        f"Newton's method did not converge beyond {place}, where {cycle} is still stable; "
+        "check that the model is defined and smooth there, or shorten the range"
+    )

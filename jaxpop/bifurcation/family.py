@@ -1,0 +1,131 @@
+"""A model as a function of its free parameters, and the derivatives of its cycles."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.setting import Setting
+
+#: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
+_COSTLY = 10**7
+
+
+class Jet(NamedTuple):
+    """The map over a whole cycle, to second order along two directions."""
+
+    #: The image of the state, less the state. (n,)
+    gap: jax.Array
+    #: The image's derivative by the state and the free parameters. (n, n + m)
+    first: jax.Array
+    #: The derivative of `first @ direction`, for each direction. (2, n, n + m)
+    second: jax.Array
+
+
+class Family:
+    """The static part of a problem. Equal families share compiled code.
+
+    The vector `values` holds the free parameters, in the order of `names`. It is dynamic, as are
+    the period and the choice of which parameter moves. Every derivative is forward-mode, the
+    only mode that an adaptive solver allows.
+    """
+
+    def __init__(self, system: FlatSystem, setting: Setting) -> None:
+        self.system, self.model, self.size = system, system.model, system.size
+        free = {*setting.fixed, *setting.varying}
+        new = sorted(free - set(self.model.params))
+        self.names = (*(name for name in self.model.params if name in free), *new)
+        self.derived = tuple(setting.derived)
+        self._resolved = (*self.model.params, *self.derived)
+
+        def resolve(values: jax.Array) -> jax.Array:
+            namespace = setting.namespace(dict(zip(self.names, values)))
+            return jnp.stack([getattr(namespace, name) for name in self._resolved])
+
+        self._program = jax.make_jaxpr(resolve)(np.ones(len(self.names)))
+        try:
+            self._key = fingerprint(system.fingerprint, self._program, self.names, self.derived)
+        except jax.errors.TracerArrayConversionError:
+            raise TypeError(
+                "the model or a derived value closes over a traced value; pass that value in "
+                "`params`, under a new name if need be, and read it from `p`"
+            ) from None
+        self._key += repr((self.model.name, system.layout.names))
+        #: The size of a Newton step, relative to the state, at which a solution is accepted.
+        self.tolerance = max(1e-9, 10 * system.noise)
+        #: The length of branch, relative to the state, within which a crossing is bracketed.
+        self.bracket = max(1e-4, 3 * system.noise**0.5)
+        #: About how many operations a year's Jacobian takes.
+        self.work = system.cost * system.size
+        self.is_costly = self.work > _COSTLY
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def axis(self, name: str) -> np.ndarray:
+        """The unit vector of one free parameter."""
+        return np.eye(len(self.names))[self.names.index(name)]
+
+    def derive(self, values: Any) -> Mapping[str, jax.Array]:
+        """The derived parameters at rows of `values`."""
+        if not self.derived:
+            return {}
+        resolved = dict(zip(self._resolved, jax.vmap(self._resolve)(values).T))
+        return {name: resolved[name] for name in self.derived}
+
+    def theta(self, values: jax.Array) -> jax.Array:
+        return self._resolve(values)[: self.system.parameter_count]
+
+    def iterate(self, x: jax.Array, values: jax.Array, years: Any) -> jax.Array:
+        theta = self.theta(values)
+        return jax.lax.fori_loop(0, years, lambda _, x: self.system.step(x, theta), x)
+
+    def linearise(
+        self, x: jax.Array, values: jax.Array, period: Any, axes: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The image less the state, and its derivative by the state and along rows of `axes`."""
+
+        def image(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+            moved = self.iterate(x + shift[: self.size], values + shift[self.size :] @ axes, period)
+            return moved, moved
+
+        first, moved = jax.jacfwd(image, has_aux=True)(jnp.zeros(self.size + len(axes)))
+        return self.system.difference(moved, x), first - jnp.eye(*first.shape)
+
+    def jet(self, x: jax.Array, values: jax.Array, period: Any, directions: jax.Array) -> Jet:
+        """`directions` has two rows, each a change of the state and then of the parameters."""
+
+        def image(point: jax.Array) -> jax.Array:
+            return self.iterate(point[: self.size], point[self.size :], period)
+
+        def pushed(point: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+            push = jax.vmap(lambda row: jax.jvp(image, (point,), (row,)), out_axes=(None, 0))
+            moved, rows = push(directions)
+            return (moved, rows), moved
+
+        (first, second), moved = jax.jacfwd(pushed, has_aux=True)(jnp.concatenate([x, values]))
+        return Jet(self.system.difference(moved, x), first, second)
+
+    def sizes(self, x: jax.Array) -> jax.Array:
+        """The magnitude of each entry's variable; for an angle, a radian."""
+        radian = self.system.circumference / (2 * np.pi)
+        return jnp.where(self.system.is_angle, radian, self.system.by_variable(jnp.abs(x)))
+
+    def is_infeasible(self, x: jax.Array, scale: jax.Array) -> jax.Array:
+        return jnp.any(self.system.is_population & (x < -100 * self.tolerance * scale))
+
+    def without_dust(self, x: jax.Array, scale: jax.Array) -> jax.Array:
+        """Populations that are zero to within the tolerance, set to exactly zero."""
+        absent = self.system.is_population & (self.sizes(x) < self.tolerance * scale)
+        return jnp.where(absent, 0.0, x)
+
+    def _resolve(self, values: jax.Array) -> jax.Array:
+        return core.jaxpr_as_fun(self._program)(values)[0]

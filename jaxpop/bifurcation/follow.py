@@ -1,0 +1,40 @@
+"""A threshold as a curve in two parameters."""
+
+import jax
+import xarray as xr
+
+from jaxpop.bifurcation.curve import plane_of, whole_curve
+from jaxpop.bifurcation.datasets import CURVE_NAMES, check_names, curve_dataset
+from jaxpop.bifurcation.result import Threshold
+
+
+def follow(
+    threshold: Threshold,
+    name: str,
+    span: tuple[float, float],
+    *,
+    within: tuple[float, float] | None = None,
+    steps: int | None = None,
+) -> xr.Dataset:
+    """The curve that a threshold traces while a second parameter varies, turning points and all.
+
+    Args:
+        threshold: A result of `jp.threshold`.
+        name: The second parameter.
+        span: Its range, `(low, high)`.
+        within: A range for the threshold's own parameter, which is otherwise free.
+        steps: The least number of steps across `span`: 200 by default, or 12 if a year is costly.
+
+    Returns:
+        A Dataset along `arc`, with both parameters, the derived ones, the state, `rotation`,
+        `coefficient`, `supercritical`, `stable` (whether the other multipliers are inside the
+        unit circle) and `event`. That is "1:1", "1:2", "1:3" or "1:4" at a strong resonance,
+        "criticality", "cusp", "double" where another multiplier crosses, and otherwise empty.
+        The attribute `ends` says why the curve stops: "range", "closed", "1:1", "1:2",
+        "negative", "unbounded", "too long", or "lost" if Newton's method failed.
+    """
+    with jax.enable_x64(True):
+        plane = plane_of(threshold, name, span, within, steps)
+        check_names(plane.family, plane.names, CURVE_NAMES)
+        curve = whole_curve(plane, threshold)
+        return curve_dataset(plane, curve.nodes, ends=curve.ends)

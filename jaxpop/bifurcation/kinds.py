@@ -1,0 +1,35 @@
+"""The ways in which a cycle loses stability, and in which a search for that can end."""
+
+from enum import IntEnum
+
+
+class Bifurcation(IntEnum):
+    """How a steady state or cycle loses its stability."""
+
+    NONE = 0
+    """No threshold was found. Seen only under a JAX transformation; a plain call raises."""
+    FOLD = 1
+    """It meets an unstable cycle, and both vanish. The multiplier is 1."""
+    TRANSCRITICAL = 2
+    """It crosses another branch: extinction, or invasion. The multiplier is 1."""
+    FLIP = 3
+    """The period doubles. The multiplier is −1."""
+    NEIMARK_SACKER = 4
+    """An invariant curve is born or dies. A complex pair of multipliers has modulus 1."""
+
+    @property
+    def label(self) -> str:
+        return "Neimark–Sacker" if self is Bifurcation.NEIMARK_SACKER else self.name.lower()
+
+
+class Outcome(IntEnum):
+    """How a search stands. Failure is data, so that it can pass through `jit` and `vmap`."""
+
+    RUNNING = 0
+    CROSSED = 1
+    NO_STABLE_CYCLE = 2
+    LEFT_RANGE = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    LOST = 6
+    UNSOLVED = 7

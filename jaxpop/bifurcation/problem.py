@@ -1,0 +1,105 @@
+"""Checking what a user asks for, and turning it into a family, a path and a start."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.bifurcation.compiling import is_staged, is_traced
+from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.family import Family
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.model import Model
+from jaxpop.systems.names import check_identifier, unknown_name
+from jaxpop.systems.setting import Setting
+from jaxpop.systems.values import finite_number, whole_number
+
+Values = Mapping[str, Any] | None
+
+_STEPS, _COSTLY_STEPS = 200, 12
+
+
+class Problem(NamedTuple):
+    family: Family
+    name: str
+    path: Path
+    start: jax.Array
+    #: The free parameters as given, derivatives and all, with 0 for the one that moves.
+    inputs: tuple[Any, ...]
+
+
+def pose(
+    model: Model, name: str, span: Any, params: Values, initial: Values, period: int, steps: Any
+) -> Problem:
+    """Call this with 64-bit types enabled."""
+    system = FlatSystem(model)
+    check_identifier("parameter", name)
+    if name in model.state:
+        raise ValueError(
+            f"{name!r} is a state variable, and a cycle does not move with its start; "
+            f"vary one of the parameters {', '.join(model.params)}"
+        )
+    if isinstance(params, Mapping) and name in params:
+        raise ValueError(f"{name!r} is given twice, as a range and in `params`; remove one of them")
+    start, stop = ends(name, span)
+    period = whole_number("period", period)
+    try:
+        setting = Setting(model, params, initial, (name,))
+    except ValueError as error:
+        if str(error).startswith(f"unknown parameter {name!r}"):
+            raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
+        raise
+    for population in model.populations:
+        given = setting.definitions[population]
+        if not callable(given) and not is_traced(given) and np.any(np.less(given, 0)):
+            raise ValueError(
+                f"the population {population!r} starts below zero; start it at 0 or more"
+            )
+    family = Family(system, setting)
+    inputs = tuple(_real(setting.fixed.get(each, 0.0)) for each in family.names)
+    x, _ = setting.flat({name: start})
+    stack = jnp.stack if is_traced(inputs) else np.stack
+    counts = np.int64(period), np.int64(step_count(family, steps))
+    path = Path(stack(inputs), family.axis(name), start, stop, *counts)
+    if is_traced((path, x)):
+        path, x = jax.lax.stop_gradient((path, x))
+    return Problem(family, name, path, x, inputs)
+
+
+def ends(name: str, span: Any) -> tuple[Any, Any]:
+    """The two ends of a range, which differ."""
+    try:
+        first, last = list(span if not isinstance(span, str | Mapping | set) else ())
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"the range of {name!r} must be a pair of numbers, such as (1.0, 4.0)"
+        ) from None
+    what = f"an end of the range of {name!r}"
+    first, last = (_real(e if is_traced(e) else finite_number(what, e)) for e in (first, last))
+    if not is_traced((first, last)) and first == last:
+        raise ValueError(f"both ends of the range of {name!r} are {first:g}; widen it")
+    return first, last
+
+
+def step_count(family: Family, steps: Any) -> int:
+    if steps is None:
+        return _COSTLY_STEPS if family.is_costly else _STEPS
+    return whole_number("steps", steps)
+
+
+def check_precision(*arguments: Any) -> None:
+    """A plain call can switch to float64 by itself. A traced one has been given its precision."""
+    tracers = [leaf for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
+    is_narrow = any(jnp.issubdtype(t.dtype, jnp.floating) and t.dtype.itemsize < 8 for t in tracers)
+    if is_narrow or ((tracers or is_staged()) and jnp.result_type(float) != np.float64):
+        raise TypeError(
+            "under jit, vmap or grad a threshold needs float64, but is traced in float32; call "
+            'jax.config.update("jax_enable_x64", True) first, or work inside '
+            "`with jax.enable_x64(True):`, and pass float64 arrays"
+        )
+
+
+def _real(value: Any) -> Any:
+    return jnp.asarray(value, float) if is_traced(value) else np.float64(value)

@@ -1,0 +1,69 @@
+"""A threshold, as users see it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.bifurcation.defining import Critical, Frame
+from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.kinds import Bifurcation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Threshold:
+    """Where a steady state or cycle loses stability. It is a pytree.
+
+    A plain call fills it with NumPy numbers. Under `jit` or `vmap` every field is an array, and
+    where no threshold was found `kind` is `Bifurcation.NONE` and the numbers are NaN.
+
+    Attributes:
+        name: The parameter that was varied.
+        value: Its value at the threshold.
+        kind: A `Bifurcation`.
+        period: The length in years of the cycle that bifurcates.
+        state: Variable → its value at one point of that cycle.
+        params: Every free parameter → its value at the threshold.
+        multiplier: The critical multiplier over the whole cycle; of a pair, the upper one.
+        rotation: Its argument in turns, from 0 to 1/2.
+        coefficient: c in the normal form: u ← u + c u² at a fold or transcritical point,
+            u ← −u (1 + c u²) at a flip, and the real part of c in z ← μz (1 + c |z|²) at a
+            Neimark–Sacker point. The state moves by u v or z v + z̄ v̄, where the eigenvector v has
+            Euclidean length 1.
+        supercritical: Whether a stable attractor grows continuously out of the cycle.
+        sensitivity: Every other free parameter → d value / d parameter.
+        elasticity: The same in relative terms, d ln value / d ln parameter.
+    """
+
+    name: str = field(metadata={"static": True})
+    value: Any
+    kind: Any
+    period: Any
+    state: dict[str, Any]
+    params: dict[str, Any]
+    multiplier: Any
+    rotation: Any
+    coefficient: Any
+    supercritical: Any
+    sensitivity: dict[str, Any]
+    elasticity: dict[str, Any]
+    _family: Family = field(metadata={"static": True})
+    _frame: Frame
+    _critical: Critical
+
+    def __repr__(self) -> str:
+        return f"<Threshold {self}>"
+
+    def __str__(self) -> str:
+        if isinstance(self.kind, jax.core.Tracer) or np.shape(self.kind) or not self.kind:
+            return f"{self.name} = {self.value}, kind {self.kind}"
+        kind = Bifurcation(int(self.kind))
+        words = kind.label
+        if kind == Bifurcation.TRANSCRITICAL and self.coefficient > 0 and not self.supercritical:
+            words = f"backward {words}"
+        elif kind >= Bifurcation.FLIP and abs(self.coefficient) > 0:
+            words = f"{'super' if self.supercritical else 'sub'}critical {words}"
+        cycle = "" if self.period == 1 else f" of the {self.period}-cycle"
+        return f"{self.name} = {self.value:.12g}: {words}{cycle}"

@@ -1,0 +1,129 @@
+"""Find exactly where a steady state or cycle loses stability.
+
+settings:
+  name=start:stop          the parameter to walk along, from where the cycle is stable
+  name=number              a parameter, or the start of a state variable
+  "name=a/(b-1)"           a value derived from others
+
+examples:
+  jaxpop threshold consumer_resource theta=10:30
+  jaxpop threshold consumer_resource theta=10:1 delta=0.3 --json
+  jaxpop threshold logistic r=3.2:4 --period 2
+"""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.cli import arithmetic, outputs, settings, summary
+from jaxpop.cli.model_spec import find_model
+from jaxpop.systems.values import whole_number
+
+if TYPE_CHECKING:
+    from jaxpop.bifurcation.result import Threshold
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    settings.add_model_arguments(parser)
+    parser.add_argument("--period", default="1", metavar="N", help="the cycle's years (default 1)")
+    parser.add_argument("--steps", metavar="N", help="the least number of steps across the range")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    group = parser.add_argument_group("picture")
+    group.add_argument("--plot", metavar="FILE", help="draw the elasticities: .png, .pdf or .svg")
+    outputs.add_dpi_argument(group)
+
+
+def run(args: argparse.Namespace) -> None:
+    picture = None if args.plot is None else outputs.picture_path(args.plot)
+    period = _count("--period", args.period)
+    steps = None if args.steps is None else _count("--steps", args.steps)
+    words = settings.pairs(args.settings)
+    name, span = _range(words)
+    model, _ = find_model(args.model)
+    # The ranged name stays among the settings while they are read, for derived values to use.
+    given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
+    params = {each: value for each, value in given.params.items() if each != name}
+
+    from jaxpop.bifurcation.threshold import threshold
+
+    found = threshold(
+        model, name, span, params=params, initial=given.initial, period=period, steps=steps
+    )
+    if picture:
+        from jaxpop import plot
+
+        with outputs.picture(picture, args.dpi) as ax:
+            plot.elasticities(found, ax)
+    if args.json:
+        print(json.dumps({"model": model.name, **_facts(found)}, indent=2))
+    else:
+        print(_text(model.name, found), *(["", f"Wrote {picture}"] if picture else []), sep="\n")
+
+
+def _count(flag: str, text: str) -> int:
+    with settings.about(flag, text):
+        value = arithmetic.number(text)
+    return whole_number(flag, int(value) if value.is_integer() else value)
+
+
+def _range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
+    ranged = [name for name, text in words.items() if ":" in text]
+    if len(ranged) != 1:
+        had = f", not {len(ranged)} ({', '.join(ranged)})" if ranged else ""
+        raise ValueError(f"give one parameter a range, as name=start:stop{had}")
+    name = ranged[0]
+    with settings.about(name, words[name]):
+        if words[name].count(":") != 1:
+            raise ValueError("write the range as start:stop, with no count")
+        start, stop = map(arithmetic.number, words[name].split(":"))
+    return name, (start, stop)
+
+
+def _facts(found: "Threshold") -> dict[str, Any]:
+    def plain(values: Any) -> Any:
+        # JSON has no NaN or infinity, so they become null.
+        return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+    tables = ("state", "params", "sensitivity", "elasticity")
+    return {
+        "name": found.name,
+        "value": found.value,
+        "kind": found.kind.name.lower(),
+        "period": found.period,
+        "multiplier": {"real": found.multiplier.real, "imag": found.multiplier.imag},
+        "rotation": found.rotation,
+        "coefficient": plain(found.coefficient),
+        "supercritical": found.supercritical,
+        **{key: {n: plain(v) for n, v in getattr(found, key).items()} for key in tables},
+    }
+
+
+def _text(model: str, found: "Threshold") -> str:
+    mu = found.multiplier
+    head = summary.table(
+        {
+            "model": model,
+            "threshold": str(found),
+            "state": summary.assignments(found.state.items()),
+            "multiplier": f"{mu.real:.9g}" + (f" ± {mu.imag:.9g}i" if mu.imag else ""),
+            "rotation": f"{found.rotation:.9g}" if mu.imag else "",
+            "coefficient": f"{found.coefficient:.6g}",
+        }
+    )
+    if not found.sensitivity:
+        return head
+    ranked = sorted(found.elasticity, key=lambda name: -np.nan_to_num(abs(found.elasticity[name])))
+    rows = [("parameter", "value", f"d {found.name}/d parameter", "elasticity")] + [
+        (
+            name,
+            f"{found.params[name]:.8g}",
+            f"{found.sensitivity[name]:.8g}",
+            f"{round(found.elasticity[name], 6) + 0.0:.6f}",
+        )
+        for name in ranked
+    ]
+    first, *rest = (max(map(len, column)) for column in zip(*rows))
+    lines = ["   ".join([name.ljust(first), *map(str.rjust, row, rest)]) for name, *row in rows]
+    return "\n".join([head, "", *lines])

@@ -1,0 +1,83 @@
+"""Curves of bifurcations, and the edges of tongues, alone or over a map."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxpop.plot.canvas import axes_or_new, literal, name_axes
+from jaxpop.plot.strokes import draw_stretches, mark_events, stability_key
+from jaxpop.systems.names import named_tuple
+
+Coordinate = str | Callable[[Any], Any] | None
+
+
+def curve(
+    ds: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    x: Coordinate = None,
+    y: Coordinate = None,
+    events: bool = True,
+    **style: Any,
+) -> Axes:
+    """Draw a result of `jp.follow` or `jp.tongue`. Dashes mean that the cycle is unstable.
+
+    Args:
+        ds: The curve, or the pair of edges.
+        ax: Where to draw, such as over `jp.plot.tongues`; a new figure by default.
+        x, y: A variable of `ds`, or a function of the parameters such as
+            `lambda p: p.theta * (p.delta - p.q)`. By default, what the axes are labelled with.
+        events: Whether to mark and name the special points.
+        style: Keywords of `Axes.plot`, such as `color` and `label`.
+    """
+    if not isinstance(ds, xr.Dataset) or "kind" not in ds.attrs or "arc" not in ds.dims:
+        raise TypeError("expected a result of jp.follow or jp.tongue")
+    first, second = json.loads(ds.attrs["parameters"])
+    is_blank = ax is None or not (ax.get_xlabel() or ax.get_ylabel())
+    if ax is not None:
+        x, y = x or ax.get_xlabel(), y or ax.get_ylabel()
+    x = x or (first if y == second else second)
+    y = y or (second if x == first else first)
+    edges = [ds.isel(edge=k) for k in range(ds.sizes["edge"])] if "edge" in ds.dims else [ds]
+    lines = [(_coordinate(edge, x, "x"), _coordinate(edge, y, "y")) for edge in edges]
+
+    ax = axes_or_new(ax)
+    for index, (edge, line) in enumerate(zip(edges, lines)):
+        draw_stretches(ax, *line, edge["stable"].values, style)
+        style.pop("label", None)
+        if events:
+            names = edge["event"].values.copy()
+            if index:
+                names[edge["arc"].values == 0] = ""  # the edges share their tip
+            mark_events(ax, *line, names)
+    if is_blank:
+        name_axes(ax, ds, *(each if isinstance(each, str) else "" for each in (x, y)))
+        what = f"{ds.attrs['tongue']} tongue" if "tongue" in ds.attrs else ds.attrs["kind"]
+        ax.set_title(f"{ax.get_title()}: {literal(what)}", fontsize="medium")
+        stability_key(ax, ds["stable"].values, ("other multipliers stable", "already unstable"))
+    return ax
+
+
+def _coordinate(ds: xr.Dataset, given: Any, keyword: str) -> np.ndarray:
+    known = json.loads(ds.attrs["fixed"]) | {
+        str(name): variable.values
+        for name, variable in ds.data_vars.items()
+        if variable.dims == ("arc",) and variable.dtype.kind == "f"
+    }
+    if callable(given):
+        import jax
+
+        with jax.enable_x64(True):
+            values = given(named_tuple("parameter", known, "the curve")(**known))
+    elif given in known:
+        values = known[given]
+    else:
+        raise ValueError(
+            f"the {keyword} axis shows {given!r}, which this curve does not have; give "
+            f"{keyword}= one of {', '.join(known)}, or a function: {keyword}=lambda p: ..."
+        )
+    return np.broadcast_to(np.asarray(values, float), ds.sizes["arc"])
