@@ -36,7 +36,7 @@ class Grid:
 
 def chunk_points(system: "FlatSystem") -> int:
     """Enough points to fill tiles to the last round, and few enough to finish in seconds."""
-    return int(np.clip(2**24 // max(system.cost, 16 * system.size), 32, 2**16))
+    return int(np.clip(min(2**27 // system.cost, 2**20 // system.size), 32, 2**16))
 
 
 def chunk_shape(shape: tuple[int, ...], points: int) -> tuple[int, ...]:

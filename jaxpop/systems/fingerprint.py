@@ -21,7 +21,9 @@ def fingerprint(*parts: Any) -> str:
 
 def _tokens(part: Any) -> Iterator[str | bytes]:
     if isinstance(part, core.ClosedJaxpr):
-        yield from _tokens((part.jaxpr, part.consts))
+        # In JAX 0.12 every program is closed, and its `jaxpr` is itself.
+        yield from _program_tokens(part.jaxpr)
+        yield from _tokens(part.consts)
     elif isinstance(part, core.Jaxpr):
         yield from _program_tokens(part)
     elif isinstance(part, Mapping):

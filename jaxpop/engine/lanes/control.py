@@ -61,8 +61,8 @@ def run_while(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value
 
 def run_scan(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value]:
     params, body = equation.params, equation.params["jaxpr"]
-    count = params["num_carry"]
-    constants, start, sequences = _parts(operands, params["num_consts"], count)
+    constants, start, sequences = _scan_parts(params, operands)
+    count = len(start)
     flags = _scan_flags(params, [varies(value) for value in operands])
     carried = _Carried(flags[:count], body.out_avals[:count], tile.count)
     fed = len(operands) - len(sequences)
@@ -123,6 +123,14 @@ def _parts(items: list[Any], first: int, second: int) -> tuple[list[Any], list[A
     return items[:first], items[first : first + second], items[first + second :]
 
 
+def _scan_parts(params: Any, items: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's constants, carried values and sequences."""
+    if "num_carry" in params:
+        return _parts(items, params["num_consts"], params["num_carry"])
+    constants, carry, _ = params["ft_in"].unpack()  # JAX 0.12 keeps a tree in place of counts
+    return _parts(items, len(constants), len(carry))
+
+
 def _flags(program: Any, inputs: list[bool]) -> list[bool]:
     """Which results of a program can differ between lanes."""
     varying = {v for v, flag in zip(program.jaxpr.invars, inputs) if flag}
@@ -149,7 +157,7 @@ def _while_flags(params: Any, inputs: list[bool]) -> tuple[list[bool], bool]:
 
 
 def _scan_flags(params: Any, inputs: list[bool]) -> list[bool]:
-    constants, carry, sequences = _parts(inputs, params["num_consts"], params["num_carry"])
+    constants, carry, sequences = _scan_parts(params, inputs)
 
     def results(carry: list[bool]) -> list[bool]:
         return _flags(params["jaxpr"], constants + carry + sequences)
