@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
@@ -9,6 +9,9 @@ demo: .venv/has-base
 
 test: .venv/has-dev
 	$(BIN)/pytest -n auto
+
+test-slow: .venv/has-dev
+	$(BIN)/pytest -n auto -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 from hypothesis import settings
 
@@ -7,3 +8,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 os.environ["MPLBACKEND"] = "agg"
+# Test processes share their compiled kernels, and leave the user's own cache alone.
+os.environ.setdefault(
+    "JAXPOP_CACHE", str(Path(__file__).parent.parent / ".pytest_cache" / "kernels")
+)

@@ -89,6 +89,11 @@ def test_a_torus_is_quasiperiodic_in_one_piece():
 
     model = jp.Map(step, state={"a": 0, "b": 0}, params={"first": 0.3}, angles={"a": 1, "b": 1})
     first = np.random.default_rng(2).uniform(0.05, 0.95, 30)
+    # Very near a resonance, an orbit stays in separate strips for longer than any window.
+    i, j = (n.reshape(-1, 1) for n in np.mgrid[1:17, -16:17])
+    phases = i * first + j * 0.5**0.5
+    first = first[np.abs(phases - phases.round()).min(axis=0) > 2e-4]
+    assert len(first) > 20
     ds = jp.scan(model, {"first": first})
     assert (ds.kind == Kind.QUASIPERIODIC).all()
     assert (ds.bands == 1).all()

@@ -25,6 +25,8 @@ class Stage(IntEnum):
     SEARCH = 5
     POLISH = 6
     DONE = 7
+    #: No part of a round: a plain run, on request.
+    PASSAGE = 8
 
 
 class Task(NamedTuple):

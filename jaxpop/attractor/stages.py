@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxpop.attractor.cloud import cloud
 from jaxpop.attractor.curve import curve
 from jaxpop.attractor.cycle import polish
+from jaxpop.attractor.passage import passage
 from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.search import search
 from jaxpop.attractor.stepping import begin, settle
@@ -18,4 +19,5 @@ STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.CLOUD: cloud,
     Stage.SEARCH: search,
     Stage.POLISH: polish,
+    Stage.PASSAGE: passage,
 }

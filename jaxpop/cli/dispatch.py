@@ -27,14 +27,15 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status: 0, or 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
+    _keep_kernels()
     try:
         _run(words)
         sys.stdout.flush()
     except SystemExit as stop:
         if stop.code:
             raise
-    except KeyboardInterrupt:
-        print("jaxpop: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print("jaxpop: interrupted", *getattr(interrupt, "__notes__", ()), sep=". ", file=sys.stderr)
         return 130
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python flushes stdout again on exit.
@@ -47,6 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxpop: {message}", file=sys.stderr)
         return 2
     return 0
+
+
+def _keep_kernels() -> None:
+    """Each command is a new process, which would compile its model again."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.join("~", ".cache")
+    os.environ.setdefault("JAXPOP_CACHE", os.path.join(home, "jaxpop"))
 
 
 def _explain(error: Exception) -> str | None:

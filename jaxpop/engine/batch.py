@@ -3,7 +3,7 @@
 import dataclasses
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,16 @@ _WORK = 2e9
 
 class Stopped(Exception):
     """The run was cancelled."""
+
+
+class Passage(NamedTuple):
+    """What a plain run shows of each orbit."""
+
+    state: np.ndarray
+    is_lost: np.ndarray
+    #: The least distances from the target, and from the orbit's own start.
+    approach: np.ndarray
+    recurrence: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +55,16 @@ class Worker:
                 going = queues % len(Stage) != Stage.DONE
                 active, queues = active[going], queues[going]
         return jax.tree.map(np.ascontiguousarray, orbits.result)
+
+    def follow(
+        self, years: int, starts: np.ndarray, thetas: np.ndarray, targets: Any, units: Any
+    ) -> Passage:
+        rows = self.kernels.format.started(starts, thetas)
+        orbits: Any = self.kernels.format.unpack(rows)
+        orbits.tangent[:], orbits.peak[:] = targets, units
+        with jax.enable_x64(True):
+            self._run(Stage.PASSAGE, years, rows, np.arange(len(rows)))
+        return Passage(orbits.x, orbits.result.kind > 0, *orbits.gaps.T)
 
     def _run(self, stage: Stage, length: int, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Put the chosen rows through a stage, and return the queue that each joins next."""

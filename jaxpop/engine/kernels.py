@@ -14,6 +14,7 @@ from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.backend import Backend
+from jaxpop.engine.cache import cached
 from jaxpop.engine.lanes import Lanes
 from jaxpop.engine.lanes.sharing import marked_call
 from jaxpop.engine.rows import RowFormat
@@ -48,9 +49,15 @@ class Kernels:
         """A function from a message to its rows after the stage."""
         with self._locks[stage]:
             if (stage, device) not in self._compiled:
-                lowered = self.traced(stage, device).lower()
-                self._compiled[stage, device] = lowered.compile(self.backend.compiler_options)
+                self._compiled[stage, device] = cached(
+                    lambda: (stage, *_identity(self.system, self.backend)),
+                    device,
+                    lambda: self._compile(stage, device),
+                )
         return self._compiled[stage, device]
+
+    def _compile(self, stage: Stage, device: Any) -> Any:
+        return self.traced(stage, device).lower().compile(self.backend.compiler_options)
 
     def traced(self, stage: Stage, device: Any) -> Any:
         lanes = Lanes(self.backend.tile, self.backend.replacements, fuse=self.backend.is_cpu)
@@ -84,7 +91,7 @@ class Kernels:
 
 def kernels_for(system: FlatSystem, backend: Backend) -> Kernels:
     """Models that compute the same thing share their kernels."""
-    key = (system.fingerprint, backend.devices[0].platform, backend.tile, backend.capacity)
+    key = _identity(system, backend)
     with _recent_lock:
         kernels = _recent.pop(key, None) or Kernels(system, backend)
         # A function may read globals that have changed since; this one is known to match the key.
@@ -93,3 +100,8 @@ def kernels_for(system: FlatSystem, backend: Backend) -> Kernels:
         if len(_recent) > _MOST_MODELS:
             _recent.popitem(last=False)
     return kernels
+
+
+def _identity(system: FlatSystem, backend: Backend) -> tuple[Any, ...]:
+    """All that a model's kernels depend on."""
+    return system.fingerprint, backend.devices[0].platform, backend.tile, backend.capacity

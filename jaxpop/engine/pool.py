@@ -14,11 +14,13 @@ import numpy as np
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.record import Result
 from jaxpop.engine.backend import choose_backend
-from jaxpop.engine.batch import Worker
+from jaxpop.engine.batch import Passage, Worker
 from jaxpop.engine.kernels import kernels_for
 from jaxpop.systems.flat import FlatSystem
 
 Points = tuple[np.ndarray, np.ndarray]
+#: Fewer operations than this are done before a thread has started.
+_WORTH_THREADS = 1e7
 
 
 class Engine:
@@ -68,8 +70,35 @@ class Engine:
                 stop.set()
                 threads.shutdown(cancel_futures=True)
 
+    def follow(
+        self,
+        years: int,
+        starts: np.ndarray,
+        thetas: np.ndarray,
+        targets: np.ndarray | None = None,
+        units: np.ndarray | None = None,
+    ) -> Passage:
+        """Run orbits for some years, and see how near they pass to `targets`, in `units`."""
+        devices, stop = self.backend.devices, threading.Event()
+        targets = starts if targets is None else targets
+        columns = (starts, thetas, targets, np.ones_like(starts) if units is None else units)
+        is_brief = years * len(starts) * self.kernels.system.cost < _WORTH_THREADS
+        shares = 1 if is_brief else min(len(devices), math.ceil(len(starts) / self.backend.tile))
 
-def _collected(shares: list[Future[Result]]) -> Result:
+        def work(k: int) -> Passage:
+            worker = Worker(self.kernels, self.criteria, devices[k], stop, lambda count: None)
+            return worker.follow(years, *(column[k::shares] for column in columns))
+
+        if shares == 1:
+            return work(0)
+        with ThreadPoolExecutor(shares, thread_name_prefix="jaxpop") as threads:
+            try:
+                return _collected([threads.submit(work, k) for k in range(shares)])
+            finally:
+                stop.set()
+
+
+def _collected(shares: list[Future[Any]]) -> Any:
     def interleaved(*parts: np.ndarray) -> Any:
         whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
         for k, part in enumerate(parts):

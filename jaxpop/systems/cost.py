@@ -17,3 +17,10 @@ def operations(program: Any) -> int:
         else:
             total += sum(getattr(atom.aval, "size", 1) for atom in equation.outvars)
     return total
+
+
+def primitives(program: Any) -> set[str]:
+    """The names of all the operations in a program, at any depth."""
+    names = {equation.primitive.name for equation in program.eqns}
+    inner = (each for eq in program.eqns for each in core.jaxprs_in_params(eq.params))
+    return names.union(*map(primitives, inner))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.systems.cost import operations
+from jaxpop.systems.cost import operations, primitives
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.summary import Summary
@@ -86,7 +86,8 @@ class FlatSystem:
     def fingerprint(self) -> str:
         """A digest of all that decides results. Taking it traces, and so checks, the model."""
         roles = (self.is_population, self.is_angle, self.circumference, self.error, self.noise)
-        return fingerprint(self._program, self.layout.shapes, tuple(self.model.params), roles)
+        names = (self.layout.shapes, tuple(self.model.params))
+        return fingerprint(self._program, self._custom_derivative(), *names, roles)
 
     @cached_property
     def cost(self) -> int:
@@ -98,6 +99,14 @@ class FlatSystem:
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
             return jax.make_jaxpr(lambda *point: self.survey(*point))(x, theta)
+
+    def _custom_derivative(self) -> Any:
+        """The program of the tangent, if the model has rules of its own for it."""
+        if not any(name.startswith("custom_jvp") for name in primitives(self._program.jaxpr)):
+            return None
+        with jax.enable_x64(True):
+            point = np.ones(self.size), np.ones(self.parameter_count)
+            return jax.make_jaxpr(lambda *point: jax.jvp(self.lift, point, point))(*point)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[object, object]:
         return self.layout.unflatten(x), self.model._Params(*theta)
