@@ -126,7 +126,8 @@ def test_orbit_prints_or_draws(run, tmp_path):
 
 
 def test_models_lists_and_describes(run):
-    assert [line.split()[0] for line in run("models").splitlines()] == jp.models.__all__
+    rows = [line for line in run("models").splitlines() if not line.startswith(" ")]
+    assert [row.split()[0] for row in rows] == jp.models.__all__
     text = run("models consumer_resource:maturation=2")
     assert "Schouten" in text and "j=[1, 1], a=1" in text and "theta=10, delta=0.5" in text
     facts = json.loads(run("models own.py:ages --json"))

@@ -40,9 +40,7 @@ class _Progress(NamedTuple):
     last: Monodromy | None
 
 
-def find_cycle(
-    iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: float
-) -> Cycle:
+def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: float) -> Cycle:
     """Polish `start` into a fixed point of the iterate. A period of zero skips the work.
 
     On a large state, the multipliers are sought from `direction`.

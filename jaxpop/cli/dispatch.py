@@ -35,7 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if stop.code:
             raise
     except KeyboardInterrupt as interrupt:
-        print("jaxpop: interrupted", *getattr(interrupt, "__notes__", ()), sep=". ", file=sys.stderr)
+        print(
+            "jaxpop: interrupted", *getattr(interrupt, "__notes__", ()), sep=". ", file=sys.stderr
+        )
         return 130
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python flushes stdout again on exit.

@@ -57,10 +57,10 @@ def _folder() -> Path | None:
 
 def _read(path: Path, device: Any) -> Any:
     # Decompression checks the file's checksum.
-    parts = pickle.loads(zlib.decompress(path.read_bytes()))
+    code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
     path.touch()
     return serialize_executable.deserialize_and_load(
-        *parts, backend=device.client, execution_devices=[device]
+        code, inputs, outputs, backend=device.client, execution_devices=[device]
     )
 
 

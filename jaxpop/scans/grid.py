@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -32,6 +32,45 @@ class Grid:
         """Each axis's value at every point of a region, flattened."""
         parts = (axis[part] for axis, part in zip(self.axes.values(), region))
         return {n: mesh.ravel() for n, mesh in zip(self.axes, np.meshgrid(*parts, indexing="ij"))}
+
+
+class Regions(Sequence[Region]):
+    """Chunks of a grid, all of them by default. They are numbered in C order, and made as asked."""
+
+    def __init__(
+        self, shape: tuple[int, ...], chunk: tuple[int, ...], numbers: np.ndarray | None = None
+    ) -> None:
+        self.shape, self.chunk = shape, chunk
+        self.counts = tuple(-(-size // side) for size, side in zip(shape, chunk))
+        self.numbers = np.arange(math.prod(self.counts)) if numbers is None else numbers
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> Region: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Regions": ...
+    def __getitem__(self, index: int | slice) -> "Region | Regions":
+        if isinstance(index, slice):
+            return self.only(self.numbers[index])
+        sides = zip(self.place(self.numbers[index]), self.chunk, self.shape)
+        return tuple(slice(k * side, min((k + 1) * side, size)) for k, side, size in sides)
+
+    def only(self, numbers: np.ndarray) -> "Regions":
+        return Regions(self.shape, self.chunk, numbers)
+
+    def place(self, number: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(number, self.counts)))
+
+    def number(self, region: Region) -> int:
+        place = [part.start // side for part, side in zip(region, self.chunk)]
+        return int(np.ravel_multi_index(place, self.counts))
+
+    @property
+    def points(self) -> int:
+        sides = zip(np.unravel_index(self.numbers, self.counts), self.chunk, self.shape)
+        return int(np.sum(math.prod(np.minimum(side, size - k * side) for k, side, size in sides)))
 
 
 def chunk_points(system: "FlatSystem") -> int:

@@ -1,21 +1,27 @@
 """A result in the making: chunks that can each be computed on their own."""
 
-import math
-import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import xarray as xr
 
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.grid import Region, region_shape, regions
+from jaxpop.scans.cluster import Cluster
+from jaxpop.scans.grid import Region, Regions
+from jaxpop.scans.location import Location, StoreLike
 from jaxpop.scans.memory import Blueprint, InMemory
 from jaxpop.scans.progress import progress_bar
-from jaxpop.scans.store import OnDisk
+from jaxpop.scans.stored import Stored
 from jaxpop.scans.study import Study
+from jaxpop.systems.names import unknown_name
+from jaxpop.systems.values import whole_number
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Chunks = Generator[Mapping[str, np.ndarray], None, None]
 
@@ -23,12 +29,25 @@ Chunks = Generator[Mapping[str, np.ndarray], None, None]
 class RunOptions(TypedDict, total=False):
     """How and where a job runs; `scan` describes these."""
 
-    store: str | os.PathLike[str] | None
+    store: StoreLike | None
     overwrite: bool
     progress: bool | None
+    executor: "Client | None"
+    shard: tuple[int, int] | str | None
+
+
+class Run(NamedTuple):
+    """What one call did. It is in the result's `encoding["run"]`, and is not saved."""
+
+    device: str
+    #: Points computed by this call, and points of its share that the store already had.
+    computed: int
+    kept: int
 
 
 class Job(ABC):
+    """A job is pickled on its way to a cluster's workers."""
+
     study: Study
     blueprint: Blueprint
     #: The shape of a chunk, along the blueprint's `sizes`.
@@ -41,24 +60,79 @@ class Job(ABC):
         """Every variable of each region in turn. `advance` is told of points as they finish."""
 
 
-def run(
-    job: Job,
-    *,
-    store: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
-) -> xr.Dataset:
-    """Compute the job's chunks, and write each as soon as it is whole."""
-    engine = Engine(job.study.system, job.study.criteria)
-    plan = job.blueprint
-    plan = plan._replace(attrs={**plan.attrs, "device": engine.backend.describe()})
-    target = InMemory(plan) if store is None else OnDisk(store, plan, job.chunk, overwrite)
-    todo = list(regions(tuple(plan.sizes.values()), job.chunk))
-    total = sum(math.prod(region_shape(region)) for region in todo)
-    with (
-        progress_bar(total, progress) as advance,
-        closing(job.compute(engine, todo, advance)) as chunks,
-    ):
-        for region, values in zip(todo, chunks):
-            target.write(region, values)
-    return target.dataset()
+def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
+    """Compute the chunks that are missing, and write each as soon as it is whole."""
+    for name in options:
+        if name not in RunOptions.__annotations__:
+            raise TypeError(unknown_name("option", name, RunOptions.__annotations__, "a run"))
+    store, executor = options.get("store"), options.get("executor")
+    location = None if store is None else Location(store)
+    share = _share(Regions(tuple(job.blueprint.sizes.values()), job.chunk), options)
+    runner = _Here(job) if executor is None else Cluster(executor, job)
+    with closing(runner):
+        plan = job.blueprint
+        plan = plan._replace(attrs={**plan.attrs, "device": runner.device})
+        overwrite = options.get("overwrite", False)
+        target = (
+            InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
+        )
+        try:
+            todo = target.missing(share)
+            kept = share.points - todo.points
+            with progress_bar(share.points, options.get("progress"), kept) as advance:
+                runner.fill(target, todo, advance)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(_how_to_go_on(location, overwrite))
+            raise
+    result = target.dataset(share)
+    result.encoding["run"] = Run(runner.device, todo.points, kept)
+    return result
+
+
+class _Here:
+    """Runs a job in this process."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._engine = job, Engine(job.study.system, job.study.criteria)
+        self.device = self._engine.backend.describe()
+
+    def fill(
+        self, target: InMemory | Stored, todo: Regions, advance: Callable[[int], None]
+    ) -> None:
+        if todo:
+            with closing(self._job.compute(self._engine, todo, advance)) as chunks:
+                for region, values in zip(todo, chunks, strict=True):
+                    target.write(region, values)
+
+    def close(self) -> None:
+        """Nothing outlives `fill`."""
+
+
+def _share(regions: Regions, options: RunOptions) -> Regions:
+    """A shard takes every N-th chunk, so that the costly parts of a map are spread evenly."""
+    shard: Any = options.get("shard")
+    if shard is None:
+        return regions
+    if isinstance(shard, str) and (parts := re.fullmatch(r"(\d+)/(\d+)", shard)):
+        shard = tuple(map(int, parts.groups()))
+    if not isinstance(shard, tuple | list) or len(shard) != 2:
+        raise ValueError(f"a shard is I/N or (I, N) with I from 0, such as 0/4; not {shard!r}")
+    index = whole_number("the number of a shard", shard[0], least=0)
+    count = whole_number("the count of shards", shard[1])
+    if index >= count:
+        raise ValueError(f"there is no shard {index}/{count}: I runs from 0 to {count - 1}")
+    if options.get("store") is None:
+        raise ValueError("shards meet in a store; give them all the same store=... (-o STORE)")
+    if options.get("overwrite"):
+        raise ValueError(
+            "with overwrite each shard would erase the others' work; "
+            "leave it out, and remove the old store first or choose another path"
+        )
+    return regions[index::count]
+
+
+def _how_to_go_on(location: Location | None, overwrite: bool) -> str:
+    if location is None:
+        return "Nothing was saved. A scan with a store (store=..., -o STORE) can be resumed."
+    again = "run the same scan again" + " without overwrite" * overwrite
+    return f"Finished chunks are kept in {location}; to resume, {again}."

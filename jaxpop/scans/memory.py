@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxpop.scans.grid import Regions
 from jaxpop.scans.variables import Variable
 
 
@@ -44,11 +45,14 @@ class InMemory:
             for name, variable in blueprint.variables.items()
         }
 
+    def missing(self, regions: Regions) -> Regions:
+        return regions
+
     def write(self, region: Any, values: Mapping[str, np.ndarray]) -> None:
         for name, value in values.items():
             self._arrays[name][region] = value
 
-    def dataset(self) -> xr.Dataset:
+    def dataset(self, regions: Regions) -> xr.Dataset:
         plan = self._blueprint
         variables = {
             name: (tuple(plan.dimensions(name)), array, plan.variables[name].attrs)

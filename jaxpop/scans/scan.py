@@ -16,6 +16,8 @@ from jaxpop.scans.study import CriteriaLike, Study, Values
 from jaxpop.scans.variables import check_free, columns, describe
 from jaxpop.systems.model import Model
 
+_FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
+
 
 def scan(
     model: Model,
@@ -35,8 +37,11 @@ def scan(
         params: Name → a number, or a function of the other parameters and the axes.
         initial: Name → a start: a number, a vector, or a function of the parameters.
         criteria: A `Criteria`, or a dict of the fields to change.
-        store: A path to stream the result to, as Zarr. The result is then read lazily.
+        store: A path, fsspec URL or Zarr store to stream the result to; it is then read lazily.
+            If that holds part of the same scan, only the rest is computed.
         overwrite: Replace a jaxpop result at `store`. Nothing else is ever replaced.
+        shard: `(i, n)` or `"i/n"`, with i from 0: compute only that share of the store.
+        executor: A `dask.distributed.Client`, whose workers then compute and write the chunks.
         progress: Whether to draw a bar on stderr; by default, only on a terminal.
     """
     grid = Grid(axes)
@@ -57,13 +62,26 @@ class Scan(Job):
         values_in: Callable[[Region], Mapping[str, np.ndarray]],
     ) -> None:
         self.study, self.blueprint, self._values_in = study, blueprint, values_in
-        self.chunk = chunk_shape(tuple(blueprint.sizes.values()), chunk_points(study.system))
+        shape = tuple(blueprint.sizes.values())
+        # Even a small grid is cut up, so that shards and workers can share it.
+        points = max(math.prod(shape) // _FEWEST_CHUNKS, _SMALLEST_CUT)
+        self.chunk = chunk_shape(shape, min(points, chunk_points(study.system)))
 
     def compute(
         self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
-        batches = (self.study.points(self._values_in(r), math.prod(region_shape(r))) for r in todo)
-        with closing(engine.classify(batches, len(todo), advance)) as results:
-            for region, result in zip(todo, results):
-                shape, values = region_shape(region), columns(self.study.system, result)
-                yield {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
+        # Chunks run together until there are points enough to keep the tiles full.
+        together = max(1, chunk_points(self.study.system) // math.prod(self.chunk))
+        firsts = range(0, len(todo), together)
+        batches = (self._points(todo[first : first + together]) for first in firsts)
+        with closing(engine.classify(batches, len(firsts), advance)) as results:
+            for first, result in zip(firsts, results):
+                values, end = columns(self.study.system, result), 0
+                for shape in map(region_shape, todo[first : first + together]):
+                    start, end = end, end + math.prod(shape)
+                    yield {n: v[start:end].reshape(shape + v.shape[1:]) for n, v in values.items()}
+
+    def _points(self, regions: Sequence[Region]) -> tuple[np.ndarray, np.ndarray]:
+        parts = list(map(self._values_in, regions))
+        values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return self.study.points(values, sum(math.prod(region_shape(r)) for r in regions))

@@ -1,92 +1,93 @@
-"""Results on disk: plain Zarr 3, written chunk by chunk."""
+"""Reading a stored result, so that no damaged or unfinished chunk is taken for data."""
 
-import os
-import shutil
 import warnings
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import Self
 
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import WrapperStore
 
-from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.location import Location, StoreLike
+from jaxpop.scans.manifest import LAYOUT, ROOT, Manifest, fault_in, manifest_in, read_root
 
-FORMAT = 1
 
+def load(path: StoreLike) -> xr.Dataset:
+    """Open a stored result: a path, an fsspec URL or a Zarr store.
 
-def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a stored result. Values are read when they are first used."""
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise ValueError(f"{path} does not exist; give the path of a stored result")
-    stored = _format_of(path)
-    if stored is None:
-        raise ValueError(f"{path} is not a jaxpop result; give the .zarr folder that a scan wrote")
-    if stored > FORMAT:
-        raise ValueError(
-            f"{path} has format {stored}, and this jaxpop reads up to {FORMAT}; upgrade jaxpop"
+    Values are read when they are first used, and a damaged file is then a ValueError that names
+    it. An unfinished result comes with a warning and the attribute `pending_points`; it shows
+    the chunks that were done when it was opened.
+    """
+    ds = open_result(path)
+    if pending := ds.attrs.get("pending_points"):
+        warnings.warn(
+            f"{path} is not finished: {pending:,} points are pending; run its scan again to go on",
+            stacklevel=2,
         )
-    return xr.open_zarr(path, chunks=None, consolidated=False)
+    return ds
 
 
-class OnDisk:
-    def __init__(
-        self, path: Any, blueprint: Blueprint, chunk: tuple[int, ...], overwrite: bool
-    ) -> None:
-        self._path = Path(path).expanduser()
-        self._make_room(overwrite)
-        group = zarr.create_group(self._path, zarr_format=3, attributes=dict(blueprint.attrs))
-        for name, values in blueprint.coords.items():
-            group.create_array(name, data=values, dimension_names=[name], fill_value=np.nan)
-        self._arrays = {
-            name: group.create_array(
-                name,
-                shape=tuple(blueprint.dimensions(name).values()),
-                chunks=(*chunk, *variable.extra.values()),
-                dtype=variable.dtype,
-                fill_value=variable.fill,
-                dimension_names=list(blueprint.dimensions(name)),
-                attributes=variable.attrs,
-                compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
-                config={"write_empty_chunks": True},
-            )
-            for name, variable in blueprint.variables.items()
-        }
-        with warnings.catch_warnings():
-            # xarray looks for consolidated metadata first, though Zarr 3 has not specified it.
-            warnings.simplefilter("ignore")
-            zarr.consolidate_metadata(self._path)
+def open_result(place: StoreLike | Location) -> xr.Dataset:
+    """`load` for callers that say themselves what is pending."""
+    location = place if isinstance(place, Location) else Location(place)
+    document = read_root(location)
+    if document is None:
+        if location.is_empty() and not (location.folder and location.folder.exists()):
+            raise ValueError(f"{location} does not exist; give the path of a stored result")
+        raise ValueError(
+            f"{location} is not a jaxpop result; give the .zarr folder that a scan wrote"
+        )
+    manifest = manifest_in(document)
+    if manifest is None:
+        ds = xr.open_zarr(location.store, chunks=None, consolidated=False)
+    else:
+        done = manifest.marked(location)
+        ds = xr.open_zarr(_Checked(location, manifest, done), chunks=None, consolidated=True)
+        if not done.all():
+            ds.attrs["pending_points"] = manifest.regions.only(np.flatnonzero(~done)).points
+    ds.attrs.pop(LAYOUT, None)
+    return ds
 
-    def write(self, region: Any, values: Mapping[str, np.ndarray]) -> None:
-        # `kind` goes last, so that a chunk reads as pending until all of it is there.
-        for name in sorted(values, key=lambda name: name == "kind"):
-            self._arrays[name][region] = values[name]
 
-    def dataset(self) -> xr.Dataset:
-        return load(self._path)
+class _Checked(WrapperStore[Store]):
+    """A store as it was when `done` was taken, with each file checked as it is read."""
 
-    def _make_room(self, overwrite: bool) -> None:
-        path = self._path
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            return
-        if _format_of(path) is None:
+    def __init__(self, location: Location, manifest: Manifest, done: np.ndarray) -> None:
+        super().__init__(location.store)
+        self._location, self._manifest, self._done = location, manifest, done
+
+    @property
+    def read_only(self) -> bool:
+        return True
+
+    def with_read_only(self, read_only: bool = False) -> Self:
+        return self
+
+    def close(self) -> None:
+        """The store belongs to whoever gave it."""
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        manifest, name = self._manifest, key.partition("/c/")[0]
+        number = manifest.number(key)
+        if number is not None and not self._done[number]:
+            return None
+        content = await self._store.get(key, prototype, byte_range)
+        if number is None and name not in manifest.coords:
+            return content
+        if not manifest.is_in(_bytes(await self._store.get(ROOT, prototype))):
             raise ValueError(
-                f"{path} holds something that is not a jaxpop result; choose another path"
+                f"{self._location} was removed or replaced after it was opened; load it again"
             )
-        if not overwrite:
+        if fault := fault_in(_bytes(content)):
             raise ValueError(
-                f"{path} already holds a result; choose another path, or replace it with "
-                "overwrite=True (--overwrite)"
+                f"{self._location.path_of(key)} {fault}; run the same scan again to restore it"
             )
-        shutil.rmtree(path)
+        return content
 
 
-def _format_of(path: Path) -> int | None:
-    try:
-        stored = zarr.open_group(path, mode="r").attrs.get("jaxpop_format")
-    except (OSError, ValueError):
-        return None
-    return stored if isinstance(stored, int) else None
+def _bytes(content: Buffer | None) -> bytes | None:
+    return None if content is None else content.to_bytes()

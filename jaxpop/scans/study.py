@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import Criteria, criteria_for
-from jaxpop.scans.store import FORMAT
+from jaxpop.scans.manifest import FORMAT
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.formula import formula
 from jaxpop.systems.model import Model
@@ -43,6 +43,15 @@ class Study:
                 raise ValueError(
                     f"the population {name!r} starts below zero; start it at 0 or more"
                 )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The system holds a traced program, which does not pickle.
+        return {name: value for name, value in vars(self).items() if name != "system"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.system = FlatSystem(self.setting.model)
+        self.fingerprint = self.system.fingerprint
 
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """Rows of starts and of parameters, from `count` values of each varying name."""

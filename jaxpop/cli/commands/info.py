@@ -12,9 +12,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxpop.scans.store import load
+    from jaxpop.scans.store import open_result
 
-    found = summary.summarise(load(args.store))
+    found = summary.summarise(open_result(args.store))
     if args.json:
         print(json.dumps(found, indent=2))
         return

@@ -43,9 +43,10 @@ def run(args: argparse.Namespace) -> None:
     selections = settings.pairs(args.selections)
 
     from jaxpop import plot
-    from jaxpop.scans.store import load
+    from jaxpop.scans.store import open_result
 
-    ds = _select(load(args.store), selections)
+    whole = open_result(args.store)
+    ds = _select(whole, selections)
     free = [str(name) for name, size in ds["kind"].sizes.items() if size > 1]
     if len(free) > 2:
         raise ValueError(
@@ -62,6 +63,8 @@ def run(args: argparse.Namespace) -> None:
         else:
             plot.bifurcation(ds, variable=args.variable, ax=ax)
     print("Wrote", picture)
+    if pending := whole.attrs.get("pending_points"):
+        print(f"This scan is not finished: {pending:,} points are pending, and drawn as such.")
 
 
 def _select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":

@@ -16,7 +16,7 @@ import json
 import time
 from typing import TYPE_CHECKING, Any
 
-from jaxpop.cli import outputs, settings, summary
+from jaxpop.cli import outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 
 if TYPE_CHECKING:
@@ -28,10 +28,8 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     settings.add_model_arguments(parser)
-    parser.add_argument("-o", "--output", metavar="STORE", help="write the result as Zarr")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier jaxpop store")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    running.add_arguments(parser)
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg")
     group.add_argument("--variable", metavar="NAME", help="what to draw over a single axis")
@@ -40,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    store = None if args.output is None else outputs.store_path(args.output)
+    store = running.store(args)
     picture = None if args.plot is None else outputs.picture_path(args.plot)
     criteria = settings.read_criteria(args)
     model, _ = find_model(args.model)
@@ -54,15 +52,14 @@ def run(args: argparse.Namespace) -> None:
         "initial": given.initial,
         "criteria": criteria,
     }
-    began = time.perf_counter()
-    ds = scan(
-        model, given.axes, store=store, overwrite=args.overwrite, progress=not args.quiet, **options
-    )
-    seconds = time.perf_counter() - began
+    with running.options(args) as how:
+        began = time.perf_counter()
+        ds = scan(model, given.axes, **options, **how)
+        seconds = time.perf_counter() - began
     found = summary.summarise(ds)
     if not args.json:
         print(summary.heading(found), *summary.findings(found), sep="\n")
-        print(f"{found['points']:,} points in {seconds:.1f} s on {found['device']}")
+        print(running.report(ds, seconds))
         for line in summary.advice(found):
             print(line)
 
@@ -71,7 +68,8 @@ def run(args: argparse.Namespace) -> None:
             _draw(ax, ds, model, args.variable, options)
     written = {"store": args.output, "plot": args.plot}
     if args.json:
-        print(json.dumps(found | {"seconds": round(seconds, 3)} | written, indent=2))
+        done = ds.encoding["run"]._asdict() | {"seconds": round(seconds, 3)}
+        print(json.dumps(found | done | written, indent=2))
     elif store or picture:
         print("Wrote", " and ".join(filter(None, written.values())))
     else:

@@ -1,0 +1,88 @@
+"""The options that say how and where a job runs, for every command that runs one."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxpop.cli import outputs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxpop.scans.job import RunOptions
+
+_PATIENCE = 30  # seconds for a scheduler to answer
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    add = group.add_argument
+    add("-o", "--output", metavar="STORE", help="write to a Zarr store or URL, or resume one")
+    add("--overwrite", action="store_true", help="replace an earlier jaxpop store")
+    add("--shard", metavar="I/N", help="compute only share I of N, with I from 0")
+    add("--scheduler", metavar="ADDRESS", help="run on Dask: tcp://host:port or a scheduler file")
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
+
+
+def store(args: argparse.Namespace) -> Path | str | None:
+    """Where -o points. This is quick, so call it before the model is loaded."""
+    if args.output is None or "://" in args.output:
+        return args.output
+    return outputs.store_path(args.output)
+
+
+@contextmanager
+def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
+    """The keywords for `scan` and its like, with a cluster connected for as long as it lasts."""
+    chosen: RunOptions = {
+        "store": store(args),
+        "overwrite": args.overwrite,
+        "progress": not args.quiet,
+        "shard": args.shard,
+    }
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        if args.scheduler is not None:
+            chosen["executor"] = stack.enter_context(_connect(args.scheduler))
+        yield chosen
+
+
+def report(ds: "xr.Dataset", seconds: float) -> str:
+    """One line on what the run that returned `ds` did."""
+    device, computed, kept = ds.encoding["run"]
+    line = f"{computed:,} points in {seconds:.1f} s on {device}"
+    return f"{line}; {kept:,} were already in the store" if kept else line
+
+
+def _show_warning(message: Warning | str, *source: Any, **more: Any) -> None:
+    print(f"jaxpop: {message}", file=sys.stderr)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask; install jaxpop with its extra [cluster]"
+        ) from None
+    is_file = address.endswith(".json")
+    if not (Path(address).is_file() if is_file else ":" in address):
+        raise ValueError(
+            f"--scheduler takes an address such as tcp://host:8786, or an existing scheduler "
+            f"file that ends in .json; not {address!r}"
+        )
+    place = {"scheduler_file" if is_file else "address": address}
+    try:
+        client = Client(**place, timeout=_PATIENCE, set_as_default=False)
+    except OSError:
+        raise ValueError(
+            f"no Dask scheduler answers at {address}; start one with `dask scheduler`, "
+            "or check the address"
+        ) from None
+    if not client.nthreads():
+        print(f"jaxpop: waiting for a worker to join {address}", file=sys.stderr)
+    return client

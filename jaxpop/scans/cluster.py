@@ -1,0 +1,137 @@
+"""A job's chunks as tasks on a Dask cluster."""
+
+import itertools
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
+from contextlib import closing
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.grid import Regions
+from jaxpop.scans.memory import InMemory
+from jaxpop.scans.parcel import Parcel
+from jaxpop.scans.stored import Stored
+
+if TYPE_CHECKING:
+    from jaxpop.scans.job import Job
+
+#: Tasks that wait at the scheduler, beyond two a thread. An adaptive cluster grows by them.
+_BACKLOG = 1024
+_MOST_JOBS = 4
+_unpacked: OrderedDict[str, tuple["Job", Engine]] = OrderedDict()
+_unpacked_lock = threading.Lock()
+
+
+class Cluster:
+    """Making one waits for a worker, and has it unpack the job, so that faults show at once."""
+
+    def __init__(self, client: Any, job: "Job") -> None:
+        _check_client(client)
+        self._client, self._running = client, set[Any]()
+        # As a task's result, the job is sent once, and survives the loss of any worker.
+        self._parcel = self._submit(_same, Parcel(job))
+        try:
+            first = _result(self._submit(_describe, self._parcel))
+            workers = len(client.nthreads())
+        except BaseException:
+            self.close()
+            raise
+        self.device = f"Dask, {workers} worker{'s' * (workers != 1)}: {first}"
+
+    def fill(
+        self, target: InMemory | Stored, todo: Regions, advance: Callable[[int], None]
+    ) -> None:
+        from distributed import as_completed
+
+        shared = isinstance(target, Stored) and target.location.is_shared
+        writer = self._submit(_same, target) if shared else None
+        # Values that come back through this process wait in the workers' memory.
+        room = 2 * sum(self._client.nthreads().values()) + (_BACKLOG if shared else 2)
+        pieces = (todo[k : k + 1] for k in range(len(todo)))
+        tasks = (self._submit(_compute, self._parcel, piece, writer) for piece in pieces)
+        finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
+        for future in finished:
+            piece, chunks = _result(future)
+            self._running.remove(future)
+            for region, values in zip(piece, chunks):
+                target.write(region, values)
+            advance(piece.points)
+            finished.update(list(itertools.islice(tasks, 1)))
+
+    def close(self) -> None:
+        """Withdraw the tasks that have not begun."""
+        while self._running:
+            self._running.pop().release()
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        key = f"jaxpop{function.__name__}-{uuid.uuid4().hex}"
+        future = self._client.submit(function, *arguments, key=key)
+        self._running.add(future)
+        return future
+
+
+def _check_client(client: Any) -> None:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "an executor needs Dask; install jaxpop with its extra [cluster]"
+        ) from None
+    if not isinstance(client, Client):
+        raise TypeError(
+            f"executor must be a dask.distributed.Client, not a {type(client).__name__}; "
+            "pass Client(address) or Client(cluster)"
+        )
+    if client.asynchronous or client.status != "running":
+        raise ValueError("the Dask client is closed or asynchronous; connect a new, plain Client")
+
+
+def _result(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except (CancelledError, KilledWorker) as error:
+        killed = isinstance(error, KilledWorker)
+        cause = "workers keep dying, perhaps for lack of memory" if killed else "it went away"
+        raise ConnectionError(
+            f"the Dask cluster did not finish: {cause}. With a store, finished chunks are kept; "
+            "run the same scan again to go on"
+        ) from error
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _describe(parcel: Parcel) -> str:
+    return _open(parcel)[1].backend.describe()
+
+
+def _compute(
+    parcel: Parcel, piece: Regions, writer: Stored | None
+) -> tuple[Regions, list[Mapping[str, np.ndarray]]]:
+    """The piece, and its values unless there is a writer for them."""
+    job, engine = _open(parcel)
+    with closing(job.compute(engine, piece, lambda count: None)) as chunks:
+        if writer is None:
+            return piece, list(chunks)
+        for region, values in zip(piece, chunks, strict=True):
+            writer.write(region, values)
+    return piece, []
+
+
+def _open(parcel: Parcel) -> tuple["Job", Engine]:
+    """A worker unpacks and traces a job once, however many tasks and threads it has."""
+    with _unpacked_lock:
+        if parcel.label not in _unpacked:
+            job = parcel.open()
+            _unpacked[parcel.label] = job, Engine(job.study.system, job.study.criteria)
+            if len(_unpacked) > _MOST_JOBS:
+                _unpacked.popitem(last=False)
+        return _unpacked[parcel.label]

@@ -1,0 +1,173 @@
+"""A result that goes to a store chunk by chunk, from any number of processes.
+
+There are no locks. Files appear whole, a chunk's `kind` is written after its other variables,
+and two processes that compute the same chunk write the same values.
+"""
+
+import errno
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.storage import StorePath
+
+from jaxpop.scans.differences import differences
+from jaxpop.scans.grid import Region, Regions
+from jaxpop.scans.location import Location
+from jaxpop.scans.manifest import (
+    MARKER,
+    ROOT,
+    Manifest,
+    fault_in,
+    manifest_in,
+    read_root,
+    skeleton,
+)
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.store import open_result
+
+_MOST_LISTED = 6
+
+
+class Stored:
+    """Opening one creates the store, or checks that the store holds this very result."""
+
+    def __init__(
+        self, location: Location, blueprint: Blueprint, chunk: tuple[int, ...], overwrite: bool
+    ) -> None:
+        self.location = location
+        files = skeleton(blueprint, chunk)
+        root = files.pop(ROOT)
+        wanted, stored = Manifest(json.loads(root)), _found_at(location)
+        self._documents = {name: files[f"{name}/{ROOT}"] for name in wanted.variables}
+        with self._writing():
+            if stored is None:
+                # Of processes that start together one wins, and the others compare as usual.
+                location.write_if_absent(ROOT, root)
+            elif overwrite:
+                self._clear(stored)
+                location.write(ROOT, root)
+        self._manifest = _found_at(location) or wanted
+        if found := differences(self._manifest, wanted):
+            raise ValueError(
+                f"{location} holds another result, and was left untouched: {_listed(found)}. "
+                "Choose another path, or replace it with overwrite=True (--overwrite)"
+            )
+        # Whoever came first may have been killed before it had written these.
+        with self._writing():
+            for (key, content), present in zip(files.items(), location.read_all(list(files))):
+                if not _is_intact(key, present):
+                    location.write(key, content)
+
+    def missing(self, regions: Regions) -> Regions:
+        """Those still to compute. Every file of the others is read, to see that it is whole."""
+        manifest, faults = self._manifest, list[str]()
+        done = manifest.marked(self.location)
+        for number in regions.numbers[done[regions.numbers]]:
+            keys = [manifest.key(name, number) for name in manifest.variables]
+            found = zip(keys, map(fault_in, self.location.read_all(keys)))
+            if damaged := [f"{key} {fault}" for key, fault in found if fault]:
+                faults += damaged
+                done[number] = False
+                with self._writing():
+                    self._check_deletes()
+                    self.location.delete(manifest.key(MARKER, number))
+        if faults:
+            message = f"in {self.location}, {_listed(faults)}; computing those points again"
+            warnings.warn(message, stacklevel=4)
+        return regions.only(regions.numbers[~done[regions.numbers]])
+
+    def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
+        self.check_unchanged()
+        if self.location.has(self._manifest.key(MARKER, self._manifest.regions.number(region))):
+            return  # Another process was quicker.
+        with self._writing():
+            for name in self._documents:
+                if name != MARKER:
+                    self._array(name)[region] = values[name]
+        self.check_unchanged()
+        with self._writing():
+            self._array(MARKER)[region] = values[MARKER]
+
+    def dataset(self, regions: Regions) -> xr.Dataset:
+        """The result, which must by now have all of `regions`."""
+        self.check_unchanged()
+        if absent := np.count_nonzero(~self._manifest.marked(self.location)[regions.numbers]):
+            raise OSError(
+                f"{absent} chunks were computed but are not in {self.location}: another process "
+                "removed them, or the workers see another store. Run the scan again to go on"
+            )
+        return open_result(self.location)
+
+    def check_unchanged(self) -> None:
+        if not self._manifest.is_in(self.location.read(ROOT)):
+            raise OSError(
+                f"{self.location} no longer holds this scan: another process removed or replaced "
+                "it, or this machine does not share that file system. Give each scan its own "
+                "store, where every worker can reach it"
+            )
+
+    def _array(self, name: str) -> zarr.Array:
+        place = StorePath(self.location.store, name)
+        # Without a file for a chunk of zeros, a lost file could not be told from one.
+        config = {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(json.loads(self._documents[name]), place, config))  # type: ignore[call-overload]
+
+    def _clear(self, stored: Manifest) -> None:
+        """The marks go first, so that a kill leaves the old scan unfinished and never mixed."""
+        self._check_deletes()
+        for name in dict.fromkeys([MARKER, *stored.variables, *stored.coords]):
+            if not name.isidentifier():
+                raise ValueError(
+                    f"{self.location} lists a strange array {name!r}; remove it by hand"
+                )
+            self.location.delete_all(name)
+
+    def _check_deletes(self) -> None:
+        if not self.location.store.supports_deletes:
+            raise ValueError(f"files in {self.location} cannot be replaced; choose another store")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            cause = "the disk is full" if full else error.strerror or str(error)
+            message = (
+                f"cannot write to {self.location}: {cause}. Finished chunks are kept; "
+                f"{'free some space' if full else 'mend that'}, then run the same scan again "
+                "(without overwrite) to go on"
+            )
+            raise OSError(*filter(None, (error.errno, message))) from error
+
+
+def _found_at(location: Location) -> Manifest | None:
+    """What the store holds; None if it is empty. Anything but a jaxpop store is refused."""
+    # The root is a store's first file, so it must be looked for after the others.
+    if location.is_empty():
+        return None
+    document = read_root(location)
+    manifest = None if document is None else manifest_in(document)
+    if manifest is None:
+        what = "something that is not a jaxpop result" if document is None else "a saved copy"
+        raise ValueError(f"{location} holds {what}, and was left untouched; choose another path")
+    return manifest
+
+
+def _is_intact(key: str, content: bytes | None) -> bool:
+    if not key.endswith(ROOT):
+        return fault_in(content) is None
+    try:
+        return bool(json.loads(content or b""))
+    except ValueError:
+        return False
+
+
+def _listed(items: list[str]) -> str:
+    rest = len(items) - _MOST_LISTED
+    return "; ".join(items[:_MOST_LISTED] + [f"and {rest} more"] * (rest > 0))
