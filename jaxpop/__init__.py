@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxpop.systems.maps import SeasonalMap as SeasonalMap
     from jaxpop.systems.model import Model as Model
     from jaxpop.systems.odes import SeasonalODE as SeasonalODE
+    from jaxpop.xpp.reader import read_xpp as read_xpp
 
 _SUBPACKAGES = ("models", "plot")
 _HOMES = {
@@ -47,6 +48,7 @@ _HOMES = {
     "load": "scans.store",
     "maxima": "scans.samples",
     "orbit": "scans.orbit",
+    "read_xpp": "xpp.reader",
     "scan": "scans.scan",
     "threshold": "bifurcation.threshold",
     "tongue": "bifurcation.tongue",

@@ -1,0 +1,1 @@
+"""Reading XPPAUT's .ode files: bytes → lines → statements → a graph of operations → a model."""

@@ -1,0 +1,93 @@
+"""A listing as functions of `(t, s, p)`, under names that Python accepts."""
+
+import functools
+import graphlib
+import keyword
+import math
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from jaxpop.systems.setting import Value
+from jaxpop.xpp.listing import Entry, Listing
+from jaxpop.xpp.lowering import Lowering
+
+
+class Equations:
+    def __init__(self, listing: Listing) -> None:
+        self.listing, self._lowering = listing, Lowering(listing)
+        self._graph = self._lowering.graph
+        self._variables = listing.of_kind("variable")
+        self._taken = {"t"}
+        public = listing.of_kind("variable", "parameter", "derived")
+        #: The key in the listing → the name in the model.
+        self.names = {key: self.new_name(entry.spelling) for key, entry in public.items()}
+        self.state = {self.names[key]: start for key, start in listing.starts.items()}
+        self.params: dict[str, Value] = {
+            self.names[key]: entry.formula.word
+            for key, entry in listing.of_kind("parameter").items()
+        }
+        self._derive(listing.of_kind("derived"))
+        #: Name → the entry and its node, for the right-hand sides and for the `aux` lines.
+        self.sides = {self.names[key]: self._lowered(e) for key, e in self._variables.items()}
+        self.outputs = {self.new_name(e.spelling): self._lowered(e) for e in listing.auxiliaries}
+
+    def new_name(self, spelling: str) -> str:
+        """The spelling itself, unless Python refuses it or the model already has it."""
+        name = re.sub(r"\W", "_", spelling, flags=re.ASCII)
+        name = name if name[0].isalpha() else f"x{name}"
+        name += "_" * keyword.iskeyword(name)
+        free, count = name, 1
+        while free in self._taken:
+            free = f"{name}_{(count := count + 1)}"
+        self._taken.add(free)
+        return free
+
+    def parameter(self, entry: Entry) -> Value:
+        """A formula of the parameters alone, as a number if it is one."""
+        return self._parameter(entry)[0]
+
+    def reads_time(self, nodes: Iterable[int]) -> bool:
+        return "t" in self._graph.inputs(nodes)
+
+    def function(self, nodes: Iterable[int]) -> Callable[[Any, Any, Any], list[Any]]:
+        """The values of `nodes` at (t, s, p), with t counted from the start of the run."""
+        return functools.partial(self._evaluate, tuple(nodes))
+
+    def _evaluate(self, nodes: tuple[int, ...], t: Any, s: Any, p: Any) -> list[Any]:
+        inputs = {
+            key: getattr(s if key in self._variables else p, self.names[key])
+            for key in sorted(self._graph.inputs(nodes) & self.names.keys())
+        }
+        first = self.listing.first_time
+        return self._graph.run(nodes, inputs | {"t": t + first if first else t})
+
+    def _lowered(self, entry: Entry) -> tuple[Entry, int]:
+        return entry, self._lowering.lower(entry)
+
+    def _parameter(self, entry: Entry) -> tuple[Value, set[str]]:
+        node = self._lowering.lower(entry)
+        read = self._graph.inputs([node])
+        if changing := sorted(name for name in read if name == "t" or name in self._variables):
+            raise entry.line.error(
+                f"{entry.spelling} is worked out from the parameters alone, and cannot read "
+                f"{changing[0]!r}; for a quantity that changes, write name=formula without !"
+            )
+        value = self._graph.value(node)
+        if value is None:
+            return (lambda p: self._evaluate((node,), 0.0, None, p)[0]), read
+        if not math.isfinite(value):
+            raise entry.line.error(f"{entry.spelling} comes to {value}; make it finite")
+        return value, read
+
+    def _derive(self, entries: dict[str, Entry]) -> None:
+        found = {key: self._parameter(entry) for key, entry in entries.items()}
+        needs = {key: sorted(read & entries.keys()) for key, (_, read) in found.items()}
+        try:
+            for key in graphlib.TopologicalSorter(needs).static_order():
+                self.params[self.names[key]] = found[key][0]
+        except graphlib.CycleError as error:
+            cycle = error.args[1]
+            raise entries[cycle[0]].line.error(
+                f"derived parameters form a cycle ({' → '.join(cycle)}); give one a number"
+            ) from None

@@ -1,0 +1,190 @@
+"""Everything that a file declares. Names are keys in lower case, since XPPAUT ignores case."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxpop.systems.names import unknown_name
+from jaxpop.xpp import syntax
+from jaxpop.xpp.arrays import expanded
+from jaxpop.xpp.operations import FUNCTIONS
+from jaxpop.xpp.refusals import refuse_unsupported
+from jaxpop.xpp.source import Line, read_lines
+from jaxpop.xpp.syntax import Formula
+
+_KEYWORD = re.compile(r"([a-z]\w*) (?![=('/])(.*)", re.IGNORECASE | re.ASCII)
+_OPTION = re.compile(r"(?<!\w)(\w+) ?= ?([^ ,]+)")
+_RESERVED = {"t", "pi", "if", "then", "else", "sum", "of", "shift", *FUNCTIONS}
+
+
+class Entry(NamedTuple):
+    """`kind` is variable, parameter, number, derived, fixed, function or aux."""
+
+    kind: str
+    spelling: str
+    line: Line
+    formula: Formula
+    arguments: tuple[str, ...] = ()
+
+
+class Listing:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.entries: dict[str, Entry] = {}
+        #: No formula can read these, so they may share a name with anything.
+        self.auxiliaries: list[Entry] = []
+        self.starts: dict[str, float] = {}
+        self.angles: dict[str, float] = {}
+        self.first_time = 0.0
+        self.is_map = False
+        self._options: list[tuple[Line, str, str]] = []
+        self._given_starts: list[tuple[Line, str, float]] = []
+
+        for line in expanded(_supported(read_lines(path))):
+            self._read(line)
+        self.starts = dict.fromkeys(self.of_kind("variable"), 0.0)
+        if not self.starts:
+            raise Line(str(path), 1, "").error(
+                "the file has no equation; write x(t+1)=formula for a map, or x'=formula"
+            )
+        for line, name, value in self._given_starts:
+            self.starts[self._variable(line, name)] = value
+        self._apply_options()
+        for entry in (*self.entries.values(), *self.auxiliaries):
+            self.check_names(entry)
+
+    def of_kind(self, *kinds: str) -> dict[str, Entry]:
+        return {name: entry for name, entry in self.entries.items() if entry.kind in kinds}
+
+    def check_names(self, entry: Entry) -> None:
+        for kind, name, parts in entry.formula.walk():
+            if kind == "call":
+                self._check_call(entry.line, name, len(parts))
+            elif kind == "name" and name not in ("t", "pi", *entry.arguments):
+                self._check_value(entry.line, name)
+
+    def _check_value(self, line: Line, name: str) -> None:
+        if name in FUNCTIONS or (name in self.entries and self.entries[name].kind == "function"):
+            raise line.error(f"{name} is a function; give its arguments, as in {name}(x)")
+        if name in self.entries:
+            return
+        if any(name == each.spelling.lower() for each in self.auxiliaries):
+            raise line.error(f"a formula cannot read the aux {name!r}; define it as {name}=formula")
+        known = [each.spelling for each in self.entries.values() if each.kind != "function"]
+        raise line.error(_unknown("name", name, known))
+
+    def _check_call(self, line: Line, name: str, count: int) -> None:
+        if name in FUNCTIONS or name == "shift":
+            wanted = 2 if name == "shift" else FUNCTIONS[name]
+        elif name in self.entries and self.entries[name].kind == "function":
+            wanted = len(self.entries[name].arguments)
+        elif name in self.entries:
+            raise line.error(f"{name} is not a function; for a product, write {name}*(...)")
+        else:
+            known = [*self.of_kind("function"), *filter(str.isalnum, FUNCTIONS)]
+            raise line.error(_unknown("function", name, known))
+        if count != wanted:
+            raise line.error(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}")
+
+    def _read(self, line: Line) -> None:
+        keyword, rest = _split(line)
+        if line.text.startswith("@"):
+            self._options += [(line, n.lower(), text) for n, text in _OPTION.findall(line.text)]
+        elif not keyword:
+            self._define(line, syntax.parse_definition(line))
+        elif keyword.startswith("i"):
+            self._given_starts += [(line, *pair) for pair in syntax.parse_values(line, rest)]
+        elif keyword.startswith(("p", "n")):
+            kind = "parameter" if keyword.startswith("p") else "number"
+            for name, value in syntax.parse_values(line, rest):
+                self._declare(Entry(kind, name, line, Formula("number", value)))
+        elif keyword.startswith("au"):
+            name, _, text = (part.strip() for part in rest.partition("="))
+            if not name or not text:
+                raise line.error("write an auxiliary quantity as aux name=formula")
+            self.auxiliaries.append(Entry("aux", name, line, syntax.parse_formula(line, text)))
+        else:
+            raise line.error(
+                f"unknown statement {keyword[:20]!r}; use par, init, number or aux, "
+                "or begin a comment with #"
+            )
+
+    def _define(self, line: Line, found: syntax.Definition) -> None:
+        if found.kind != "start":
+            self.is_map |= found.kind == "step"
+            kind = "variable" if found.kind in ("rate", "step") else found.kind
+            self._declare(Entry(kind, found.name, line, found.formula, found.arguments))
+        elif found.formula.kind == "number":
+            self._given_starts.append((line, found.name, found.formula.word))
+        else:
+            raise line.error(
+                f"{found.name}(0)= with a formula is the history of a delay equation, and XPPAUT "
+                "does not start from its value; give a plain number"
+            )
+
+    def _declare(self, entry: Entry) -> None:
+        name = entry.spelling.lower()
+        if name in _RESERVED:
+            raise entry.line.error(f"{entry.spelling!r} is a name of XPPAUT's own; choose another")
+        if name in self.entries:
+            raise entry.line.error(
+                f"{entry.spelling!r} is already defined on line {self.entries[name].line.number} "
+                "(case does not count); rename or remove one of them"
+            )
+        self.entries[name] = entry
+
+    def _variable(self, line: Line, name: str) -> str:
+        if name.lower() not in self.starts:
+            raise line.error(_unknown("variable", name, list(self.starts)))
+        return name.lower()
+
+    def _apply_options(self) -> None:
+        """The rest of the options concern XPPAUT's windows, output and solvers."""
+        last = {name[:4]: text for _, name, text in self._options}
+        self.is_map |= last.get("meth", "").lower().startswith(("d", "0"))
+        period, folded = 2 * math.pi, []
+        for line, name, text in self._options:
+            if name == "t0":
+                self.first_time = _number(line, name, text)
+            elif name == "fold":
+                folded.append(self._variable(line, text))
+            elif name == "tor_per" and (period := _number(line, name, text)) <= 0:
+                raise line.error("tor_per is the period of the angles; make it positive")
+            elif name == "dt" and text.startswith("-") and not self.is_map:
+                raise line.error(
+                    "running backwards in time (a negative dt) is not supported; "
+                    "change the signs of the equations"
+                )
+        self.angles = dict.fromkeys(folded, period)
+
+
+def _split(line: Line) -> tuple[str, str]:
+    found = _KEYWORD.fullmatch(line.text)
+    return (found[1].lower(), found[2]) if found else ("", line.text)
+
+
+def _supported(lines: Iterator[Line]) -> Iterator[Line]:
+    """Without boundary conditions, named sets and output lists, which do not change an orbit."""
+    for line in lines:
+        keyword = _split(line)[0]
+        is_idle = keyword.startswith(("se", "on")) or (keyword[:1] == "b" and "=" not in line.text)
+        if not is_idle:
+            refuse_unsupported(line, keyword)
+            yield line
+
+
+def _number(line: Line, name: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise line.error(f"the option {name} takes a plain number, not {text[:20]!r}")
+    return value
+
+
+def _unknown(what: str, name: str, known: list[str]) -> str:
+    message = unknown_name(what, name[:40], known, "the file")
+    return message if len(message) <= 300 else f"{message[:300].rpartition(',')[0]}, ..."

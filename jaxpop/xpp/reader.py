@@ -1,0 +1,174 @@
+"""A model from an XPPAUT file."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpop.systems.maps import Map, SeasonalMap
+from jaxpop.systems.model import Model
+from jaxpop.systems.names import as_dict, unknown_name
+from jaxpop.systems.odes import SeasonalODE
+from jaxpop.systems.values import finite_number, whole_number
+from jaxpop.xpp.equations import Equations
+from jaxpop.xpp.forcing import repeats
+from jaxpop.xpp.listing import Entry, Listing
+from jaxpop.xpp.source import Line
+from jaxpop.xpp.syntax import parse_formula
+
+SOLVER_OPTIONS = ("solver", "rtol", "atol", "steps", "max_steps")
+
+
+def read_xpp(
+    path: str | os.PathLike[str],
+    *,
+    length: float | str | None = None,
+    populations: Iterable[str] = (),
+    angles: Mapping[str, float] | None = None,
+    **solving: Any,
+) -> Model:
+    """Read a map or a periodically forced ODE from an XPPAUT `.ode` file.
+
+    `par` lines give the parameters, `!` lines derived ones, and `aux` lines the observables.
+    Names keep the case of their declaration; a Python keyword gains an underscore (`lambda_`).
+    What cannot be read is a ValueError that gives the file, the line and the construct.
+
+    Args:
+        path: The file.
+        length: The forcing period of an ODE: a number, a parameter, or a formula of the
+            parameters such as "2*pi/omega". For a map that reads `t`, the steps in a year.
+        populations: The variables that must not go negative, as in `Model`.
+        angles: Name → period, beside those of the file's own `@ fold=`.
+        solving: For an ODE, `solver`, `rtol`, `atol`, `steps` or `max_steps` of `SeasonalODE`.
+    """
+    for option in solving:
+        if option not in SOLVER_OPTIONS:
+            known = ("length", "populations", "angles", *SOLVER_OPTIONS)
+            raise TypeError(unknown_name("option", option, known, "read_xpp"))
+    listing = Listing(Path(path).expanduser())
+    equations = Equations(listing)
+    if listing.is_map and solving:
+        raise ValueError(f"{path} holds a map, which needs no solver; leave out {min(solving)}")
+    year = _steps(equations, length) if listing.is_map else _length(equations, length)
+    spelt = {name.lower(): name for name in equations.state} | equations.names
+    populations = (populations,) if isinstance(populations, str) else populations
+    angles = listing.angles | as_dict("angles", angles)
+    keywords = {
+        "params": equations.params,
+        "populations": [spelt.get(str(name).lower(), name) for name in populations],
+        "angles": {spelt.get(str(name).lower(), name): v for name, v in angles.items()},
+        "name": listing.path.name,
+        **solving,
+    }
+    plain = _build(equations, year, {}, keywords)
+    _check_forcing(equations, plain)
+    return _build(equations, year, _observable(equations, plain), keywords)
+
+
+def _steps(equations: Equations, length: float | str | None) -> int:
+    if length is None:
+        for entry, node in equations.sides.values():
+            if equations.reads_time([node]):
+                raise entry.line.error(
+                    "this map depends on the time t; give the steps after which it repeats, "
+                    "as length= (--length)"
+                )
+        return 1
+    value = equations.parameter(_length_entry(equations, length))
+    if callable(value):
+        raise ValueError("the length of a map is its steps in a year; give it as a whole number")
+    return whole_number("the length of a map, its steps in a year,", value)
+
+
+def _length(equations: Equations, length: float | str | None) -> float | str:
+    if length is None:
+        raise next(iter(equations.sides.values()))[0].line.error(
+            "a differential equation needs its forcing period; give it as length= (--length): "
+            "a number, a parameter or a formula such as 2*pi/omega. Any length serves an unforced "
+            "one. If this is a map, add the line @ meth=discrete"
+        )
+    entry = _length_entry(equations, length)
+    if entry.formula.kind == "name" and equations.names.get(entry.formula.word) in equations.params:
+        return equations.names[entry.formula.word]
+    value = equations.parameter(entry)
+    if not callable(value):
+        return value
+    name = equations.new_name("length")
+    equations.params[name] = value
+    return name
+
+
+class _Beside(Line):
+    """Text that is given beside the file, and so has no line."""
+
+    def about(self, message: str) -> str:
+        return f"length={self.text[:60]} for {self.path}: {message}"
+
+
+def _length_entry(equations: Equations, length: float | str) -> Entry:
+    text = length if isinstance(length, str) else repr(finite_number("length", length))
+    line = _Beside(str(equations.listing.path), 0, " ".join(text.split()))
+    entry = Entry("derived", "the length", line, parse_formula(line, line.text))
+    equations.listing.check_names(entry)
+    return entry
+
+
+def _check_forcing(equations: Equations, model: Model) -> None:
+    entries, nodes = zip(*equations.sides.values())
+    if not equations.reads_time(nodes):
+        return
+    is_map = equations.listing.is_map
+    for entry, is_periodic in zip(entries, repeats(equations.function(nodes), model, is_map)):
+        if is_periodic:
+            continue
+        problem = f"the equation of {entry.spelling} does not repeat in the time t with this length"
+        if is_map:
+            raise entry.line.error(f"{problem}; give its period, or make the time a variable")
+        # A season whose clock restarts is a model too, if not the one that XPPAUT runs.
+        message = f"{problem}. Each year starts t again, unlike XPPAUT; check the forcing period"
+        warnings.warn(entry.line.about(message), stacklevel=3)
+        return
+
+
+def _observable(equations: Equations, model: Model) -> dict[str, int]:
+    """The `aux` quantities, but for those that an attractor gives no value."""
+    nodes = {name: node for name, (_, node) in equations.outputs.items()}
+    if equations.reads_time(nodes.values()):
+        periodic = repeats(equations.function(nodes.values()), model, equations.listing.is_map)
+        for name in [name for name, kept in zip(nodes, periodic) if not kept]:
+            del nodes[name]
+            message = f"the aux {name} is left out: it reads the time t, and does not repeat yearly"
+            warnings.warn(equations.outputs[name][0].line.about(message), stacklevel=3)
+    return nodes
+
+
+def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: Any) -> Model:
+    sides = equations.function(node for _, node in equations.sides.values())
+    is_map = equations.listing.is_map
+    # Observables see only the state, so the time within the year joins it if one needs that.
+    has_clock = equations.reads_time(outputs.values()) and not (is_map and year == 1)
+
+    def observable(node: int) -> Callable[[Any, Any], Any]:
+        function = equations.function([node])
+        return lambda s, p: function(s.t if has_clock else 0.0, s, p)[0]
+
+    def season(k: Any, s: Any, p: Any) -> list[Any]:
+        t = jnp.asarray(k, float)
+        return sides(t, s, p) + ([(t + 1) % year] if has_clock else [])
+
+    def field(t: Any, s: Any, p: Any) -> list[Any]:
+        return sides(t, s, p) + [1.0] * has_clock
+
+    keywords = keywords | {
+        "state": equations.state | ({"t": 0.0} if has_clock else {}),
+        "observables": {name: observable(node) for name, node in outputs.items()},
+    }
+    if not is_map:
+        restart = (lambda s, p: s._replace(t=0.0)) if has_clock else None
+        return SeasonalODE(field, year, restart, **keywords)
+    if year == 1:
+        return Map(lambda s, p: sides(0.0, s, p), **keywords)
+    return SeasonalMap(season, year, **keywords)

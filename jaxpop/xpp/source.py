@@ -1,0 +1,88 @@
+"""From the bytes of a file to its statements as text, each with its place."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxpop.xpp.limits import MOST_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Byte-order marks, zero-width spaces, and the end-of-file mark of DOS.
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_DONE = re.compile(r"d|do|don|done(\s+[^\s=('/].*)?", re.IGNORECASE)
+_INCLUDE = re.compile(r"#include\s+\S+", re.IGNORECASE)
+
+
+class Line(NamedTuple):
+    path: str
+    number: int
+    text: str
+
+    def about(self, message: str) -> str:
+        return f"{self.path}, line {self.number}: {message}"
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(self.about(message))
+
+
+def read_lines(path: Path) -> Iterator[Line]:
+    """Each statement before `done`, without comments and with its continuation lines joined."""
+    for line in _joined(str(path), _decoded(_content(path))):
+        if _INCLUDE.fullmatch(line.text):
+            raise line.error("included files (#include) are not read; paste that file's text here")
+        # In an integral, # means convolution. Such a line is refused by what comes before it.
+        text = line.text.partition("#")[0].strip()
+        if _DONE.fullmatch(text):
+            return
+        if text and not text.startswith('"'):
+            yield line._replace(text=text)
+
+
+def _content(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        raise ValueError(f"there is no model file {path}; check the path") from None
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}; give an .ode file") from None
+    if len(content) > MOST_BYTES:
+        raise ValueError(
+            f"{path} is larger than the size limit of {MOST_BYTES:,} bytes; check that it is the "
+            "model, and write repeated lines as an array x[1..n]"
+        )
+    return content
+
+
+def _decoded(content: bytes) -> str:
+    """Statements are ASCII, so a wrong guess at a code page can only garble comments."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and 4 * content.count(0) > len(content):
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    if encoding is not None:
+        return content.decode(encoding, errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+
+
+def _joined(path: str, text: str) -> Iterator[Line]:
+    parts: list[str] = []
+    # `splitlines` would also break at characters that a Latin-1 comment may hold.
+    rows = re.split(r"\r*\n|\r", text.translate(_INVISIBLE))
+    for number, row in enumerate([*rows, ""], 1):
+        # As in XPPAUT, a backslash continues even a comment, and a remark may follow it.
+        code, remark = row.partition("#")[0].rstrip(), row.rstrip()
+        continued = next((each for each in (code, remark) if each.endswith("\\")), None)
+        parts.append(row if continued is None else continued[:-1])
+        if continued is None:
+            yield Line(path, number + 1 - len(parts), " ".join("".join(parts).split()))
+            parts = []
