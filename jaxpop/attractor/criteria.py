@@ -76,6 +76,20 @@ class Criteria:
         return criteria
 
 
+#: The defaults in float32, which rounds at 1e-7 and overflows at 3e38.
+SINGLE_PRECISION = {
+    # Newton's steps stall at the rounding of a whole period, which grows along the cycle.
+    "cycle_tolerance": 1e-5,
+    # Rounding kicks the orbit every year, so weighted averages converge no further.
+    "exponent_tolerance": 1e-5,
+    "rotation_tolerance": 1e-6,
+    # A push must carry the orbit beyond what counts as being on the cycle.
+    "nudge": 1e-3,
+    # Its square must not overflow.
+    "escape": 1e18,
+}
+
+
 def criteria_for(
     defaults: Mapping[str, Any], given: Criteria | Mapping[str, Any] | None
 ) -> Criteria:

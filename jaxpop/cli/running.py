@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxpop.cli import outputs
+from jaxpop.engine.choices import ALLOWED
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
     from jaxpop.scans.job import RunOptions
 
 _PATIENCE = 30  # seconds for a scheduler to answer
+_CHOICES = {
+    "device": "by default every GPU of this machine, or else the CPU",
+    "precision": "float32 is faster on most GPUs, and wrong more often",
+    "kernel": "pallas keeps a small state in a GPU's registers",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an earlier jaxpop store")
     add("--shard", metavar="I/N", help="compute only share I of N, with I from 0")
     add("--scheduler", metavar="ADDRESS", help="run on Dask: tcp://host:port or a scheduler file")
+    for name, text in _CHOICES.items():
+        add(f"--{name}", choices=ALLOWED[name], default=ALLOWED[name][0], help=text)
     add("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
@@ -43,6 +51,9 @@ def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
         "overwrite": args.overwrite,
         "progress": not args.quiet,
         "shard": args.shard,
+        "device": args.device,
+        "precision": args.precision,
+        "kernel": args.kernel,
     }
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.showwarning = _show_warning

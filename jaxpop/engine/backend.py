@@ -1,62 +1,150 @@
-"""The engine's back-end choices: which devices, and how large a tile."""
+"""Which devices run a model, in what way, and in how large a tile."""
 
+import enum
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpop.attractor.monodromy import DENSE_LIMIT
+from jaxpop.engine.choices import Choices
 from jaxpop.engine.lanes.values import MOST_CELLS
+from jaxpop.engine.rows import RowFormat
 from jaxpop.engine.vector_math import REPLACEMENTS
 from jaxpop.systems.flat import FlatSystem
 
-_CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
 }
+GPU_OPTIONS: dict[str, Any] = {
+    # Outside a CUDA graph, XLA copies a loop's condition to the host at every turn.
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+}
+
+#: Orbits in one Pallas program, one to a thread.
+BLOCK = 128
+#: About the threads that a large card holds at once. A wider tile would only be emptier.
+_WIDEST_TILE = 2**17
+#: Tiles in a device's table. An eighth of the orbits can then still fill one.
+_TILES = 8
+#: A second thread prepares the next batch while the device is busy.
+_THREADS_PER_GPU = 2
+#: For a device that does not say what it has, and for the Pallas interpreter.
+_GPU_MEMORY, _INTERPRETER_MEMORY = 2**32, 2**24
+
+
+class Scheme(enum.Enum):
+    #: The host gathers the rows for each stage. This is fastest on a CPU.
+    STAGED = "staged"
+    #: Rows stay on the device, and a whole round is one call.
+    RESIDENT = "resident"
+    #: The same, with a whole round in one Pallas kernel.
+    PALLAS = "pallas"
 
 
 @dataclass(frozen=True)
 class Backend:
     #: One entry for each thread that dispatches work.
     devices: tuple[Any, ...]
-    #: Lanes that step together. It depends on the model alone, so that a point's arithmetic is
-    #: the same in every run.
+    #: Lanes that step together. It does not depend on the points, so that a point's arithmetic
+    #: is the same in every run.
     tile: int
-    #: Rows sent to a device at once.
+    #: Rows on a device at once.
     capacity: int
+    platform: str
+    scheme: Scheme
+    precision: str
 
     @property
     def is_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+        return self.platform == "cpu"
+
+    @property
+    def least_batch(self) -> int:
+        """The points that a batch needs, if it is to keep a device busy."""
+        return self.tile if self.is_cpu else self.capacity
 
     @property
     def replacements(self) -> Mapping[str, Callable[..., Any]]:
-        return REPLACEMENTS if self.is_cpu else {}
+        return REPLACEMENTS if self.scheme is Scheme.STAGED else {}
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        return _accepted_cpu_options(self.devices[0]) if self.is_cpu else {}
+        if self.is_cpu and self.scheme is not Scheme.STAGED:
+            return {}
+        return _accepted(self.devices[0], *(CPU_OPTIONS if self.is_cpu else GPU_OPTIONS).items())
+
+    def arithmetic(self) -> Any:
+        """A context in which this thread's JAX works in the backend's precision."""
+        return jax.enable_x64(self.precision == "float64")
 
     def describe(self) -> str:
+        count, threads = len(set(self.devices)), len(self.devices)
         if self.is_cpu:
-            return f"cpu, {len(self.devices)} thread{'s' * (len(self.devices) > 1)}"
-        return f"{len(set(self.devices))} × {self.devices[0].device_kind}"
+            parts = ["cpu" if count == 1 else f"{count} × cpu"]
+            parts.append(f"{threads} thread{'s' * (threads > 1)}")
+        else:
+            parts = [f"{count} × {self.devices[0].device_kind}"]
+        if self.scheme is Scheme.PALLAS:
+            parts.append("Pallas interpreter" if self.is_cpu else "Pallas")
+        return ", ".join(parts + [self.precision] * (self.precision != "float64"))
 
 
-def choose_backend(system: FlatSystem) -> Backend:
-    devices = jax.local_devices()
-    if devices[0].platform != "cpu":
-        tile = _power_of_two(2**17 // system.size)
-        # A second thread gathers the next rows while the device is busy.
-        return Backend(tuple(devices) * 2, tile, tile)
+def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
+    """Every GPU of this machine if it has one, and else every core."""
+    if choices.device != "cpu" and (gpus := local_devices("gpu")):
+        memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
+        return resident_backend(system, choices, "gpu", gpus * _THREADS_PER_GPU, memory)
+    if choices.device == "gpu":
+        raise ValueError(
+            "a GPU was asked for, but JAX finds none; install jaxpop with its extra [cuda12] or "
+            "[cuda13] and check `nvidia-smi` and JAX_PLATFORMS, or leave the device out"
+        )
+    if not (cpus := local_devices("cpu")):
+        raise ValueError("JAX may not use the CPU; add cpu to JAX_PLATFORMS, or unset that")
+    devices = tuple(cpus[k % len(cpus)] for k in range(max(usable_cores(), len(cpus))))
+    if choices.kernel == "pallas":
+        return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
     # Below 64 lanes LLVM unrolls instead of vectorising. A large state is its own vector.
-    tile = 64 if system.size <= MOST_CELLS else min(64, _power_of_two(2048 // system.size))
-    threads = max(usable_cores(), len(devices))
-    return Backend(tuple(devices[k % len(devices)] for k in range(threads)), tile, 32 * tile)
+    tile = 64 if system.size <= MOST_CELLS else min(64, power_of_two(2048 // system.size))
+    return Backend(devices, tile, 32 * tile, "cpu", Scheme.STAGED, choices.precision)
+
+
+def resident_backend(
+    system: FlatSystem, choices: Choices, platform: str, devices: Sequence[Any], memory: int
+) -> Backend:
+    """Tiles as wide as is useful, if their work fits into half of `memory` bytes."""
+    share = memory // (2 * _THREADS_PER_GPU)
+    lanes = share // lane_bytes(system, choices.precision)
+    # The entries of a large state are threads too.
+    tile = power_of_two(min(lanes, _WIDEST_TILE // max(1, system.size // MOST_CELLS)))
+    if choices.kernel == "pallas":
+        rows = max(BLOCK, _TILES * tile)
+        return Backend(tuple(devices), BLOCK, rows, platform, Scheme.PALLAS, choices.precision)
+    return Backend(
+        tuple(devices), tile, _TILES * tile, platform, Scheme.RESIDENT, choices.precision
+    )
+
+
+def lane_bytes(system: FlatSystem, precision: str) -> int:
+    """A bound on the memory for one lane of a tile. `make gpu-check` holds XLA's plan to it."""
+    table = 4 * _TILES * RowFormat(system).width
+    # Newton's method holds a Jacobian or a Krylov basis, through every stage of an ODE solver.
+    vectors = min(system.size, DENSE_LIMIT) + 4
+    return (table + 64 * vectors * system.size) * np.dtype(precision).itemsize
+
+
+def local_devices(platform: str) -> list[Any]:
+    try:
+        return list(jax.local_devices(backend=platform))
+    except RuntimeError:
+        return []
 
 
 def usable_cores() -> int:
@@ -65,16 +153,18 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _power_of_two(number: int) -> int:
+def power_of_two(number: int) -> int:
+    """The greatest that does not exceed `number`, or 1."""
     return 1 << max(number.bit_length() - 1, 0)
 
 
 @functools.cache
-def _accepted_cpu_options(device: Any) -> dict[str, Any]:
+def _accepted(device: Any, *options: tuple[str, Any]) -> dict[str, Any]:
     """Compiler options come and go between releases of JAX, so each is tried."""
-    probe = jax.jit(lambda x: x).lower(jax.device_put(np.float32(0), device))
+    place = jax.sharding.SingleDeviceSharding(device)
+    probe = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=place))
     accepted = {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in options:
         try:
             probe.compile({name: value})
         except jax.errors.JaxRuntimeError:

@@ -21,15 +21,15 @@ _MOST_BYTES = 512 * 2**20
 _SUFFIX = ".kernel"
 
 
-def cached(key: Callable[[], object], device: Any, compile_it: Callable[[], Any]) -> Any:
+def cached(key: object, device: Any, compile_it: Callable[[], Any]) -> Any:
     """What `compile_it` gives, from the folder `JAXPOP_CACHE` if it has been there before.
 
-    The repr of `key()` must name all that the kernel depends on, apart from jaxpop and the machine.
+    The repr of `key` must name all that the kernel depends on, apart from jaxpop and the machine.
     """
     folder = _folder()
     if folder is None:
         return compile_it()
-    described = (key(), device.id, device.device_kind, device.client.platform_version, _setting())
+    described = (key, device.id, device.device_kind, device.client.platform_version, _setting())
     path = folder / (hashlib.sha256(repr(described).encode()).hexdigest()[:40] + _SUFFIX)
     # A cache is only a help. Whatever goes wrong with it, the kernel is compiled as usual.
     with contextlib.suppress(Exception):

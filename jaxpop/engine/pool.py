@@ -13,9 +13,13 @@ import numpy as np
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.record import Result
-from jaxpop.engine.backend import choose_backend
+from jaxpop.engine.backend import Backend, Scheme, choose_backend
 from jaxpop.engine.batch import Passage, Worker
-from jaxpop.engine.kernels import kernels_for
+from jaxpop.engine.choices import Choices
+from jaxpop.engine.kernels import Kernels, Shift, kernels_for
+from jaxpop.engine.precision import criteria_in
+from jaxpop.engine.resident import ResidentKernels
+from jaxpop.engine.staged import StagedKernels
 from jaxpop.systems.flat import FlatSystem
 
 Points = tuple[np.ndarray, np.ndarray]
@@ -24,12 +28,14 @@ _WORTH_THREADS = 1e7
 
 
 class Engine:
-    """Classifies orbits of one model."""
+    """Classifies orbits of one model. Its `criteria` are those given, fitted to its precision."""
 
-    def __init__(self, system: FlatSystem, criteria: Criteria) -> None:
-        self.criteria = criteria
-        self.backend = choose_backend(system)
-        self.kernels = kernels_for(system, self.backend)
+    def __init__(
+        self, system: FlatSystem, criteria: Criteria, how: Choices | Backend | None = None
+    ) -> None:
+        self.backend = how if isinstance(how, Backend) else choose_backend(system, how or Choices())
+        self.criteria = criteria_in(self.backend.precision, criteria)
+        self.kernels = kernels_for(_kind_of_kernels(self.backend.scheme), system, self.backend)
 
     def classify(
         self,
@@ -44,7 +50,7 @@ class Engine:
         devices, stop = self.backend.devices, threading.Event()
         idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         for device in devices:
-            idle.put(Worker(self.kernels, self.criteria, device, stop, on_finished))
+            idle.put(Worker(self.kernels, Shift(self.criteria, device, stop, on_finished)))
 
         def work(starts: np.ndarray, thetas: np.ndarray) -> Result:
             worker = idle.get()
@@ -86,7 +92,7 @@ class Engine:
         shares = 1 if is_brief else min(len(devices), math.ceil(len(starts) / self.backend.tile))
 
         def work(k: int) -> Passage:
-            worker = Worker(self.kernels, self.criteria, devices[k], stop, lambda count: None)
+            worker = Worker(self.kernels, Shift(self.criteria, devices[k], stop, lambda _: None))
             return worker.follow(years, *(column[k::shares] for column in columns))
 
         if shares == 1:
@@ -96,6 +102,15 @@ class Engine:
                 return _collected([threads.submit(work, k) for k in range(shares)])
             finally:
                 stop.set()
+
+
+def _kind_of_kernels(scheme: Scheme) -> type[Kernels]:
+    if scheme is Scheme.PALLAS:
+        # Pallas is experimental and slow to import, so only those who ask for it depend on it.
+        from jaxpop.engine.pallas import PallasKernels
+
+        return PallasKernels
+    return StagedKernels if scheme is Scheme.STAGED else ResidentKernels
 
 
 def _collected(shares: list[Future[Any]]) -> Any:

@@ -24,6 +24,9 @@ def classify(
     initial: Values = None,
     criteria: CriteriaLike = None,
     progress: bool | None = False,
+    device: str = "auto",
+    precision: str = "float64",
+    kernel: str = "xla",
 ) -> xr.Dataset:
     """Classify the attractor at scattered points, with the variables and keywords of `scan`.
 
@@ -48,7 +51,7 @@ def classify(
     coords = {n: (("point", index_dimension(n))[: v.ndim], v) for n, v in zipped.items()}
     blueprint = Blueprint({"point": count}, coords, variables, study.attributes(axes=[]))
     job = Scan(study, blueprint, lambda region: {n: v[region] for n, v in zipped.items()})
-    result = run(job, progress=progress)
+    result = run(job, progress=progress, device=device, precision=precision, kernel=kernel)
     return result if zipped else result.isel(point=0)
 
 

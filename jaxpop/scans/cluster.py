@@ -1,6 +1,7 @@
 """A job's chunks as tasks on a Dask cluster."""
 
 import itertools
+import math
 import threading
 import uuid
 from collections import OrderedDict
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpop.engine.choices import Choices
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.memory import InMemory
@@ -30,13 +32,13 @@ _unpacked_lock = threading.Lock()
 class Cluster:
     """Making one waits for a worker, and has it unpack the job, so that faults show at once."""
 
-    def __init__(self, client: Any, job: "Job") -> None:
+    def __init__(self, client: Any, job: "Job", choices: Choices) -> None:
         _check_client(client)
         self._client, self._running = client, set[Any]()
         # As a task's result, the job is sent once, and survives the loss of any worker.
-        self._parcel = self._submit(_same, Parcel(job))
+        self._parcel = self._submit(_same, Parcel(job, choices))
         try:
-            first = _result(self._submit(_describe, self._parcel))
+            first, self._least_batch = _result(self._submit(_describe, self._parcel))
             workers = len(client.nthreads())
         except BaseException:
             self.close()
@@ -52,7 +54,9 @@ class Cluster:
         writer = self._submit(_same, target) if shared else None
         # Values that come back through this process wait in the workers' memory.
         room = 2 * sum(self._client.nthreads().values()) + (_BACKLOG if shared else 2)
-        pieces = (todo[k : k + 1] for k in range(len(todo)))
+        # A GPU needs several chunks at once.
+        size = max(1, self._least_batch // math.prod(todo.chunk))
+        pieces = (todo[k : k + size] for k in range(0, len(todo), size))
         tasks = (self._submit(_compute, self._parcel, piece, writer) for piece in pieces)
         finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
         for future in finished:
@@ -109,8 +113,9 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _describe(parcel: Parcel) -> str:
-    return _open(parcel)[1].backend.describe()
+def _describe(parcel: Parcel) -> tuple[str, int]:
+    backend = _open(parcel)[1].backend
+    return backend.describe(), backend.least_batch
 
 
 def _compute(
@@ -131,7 +136,8 @@ def _open(parcel: Parcel) -> tuple["Job", Engine]:
     with _unpacked_lock:
         if parcel.label not in _unpacked:
             job = parcel.open()
-            _unpacked[parcel.label] = job, Engine(job.study.system, job.study.criteria)
+            engine = Engine(job.study.system, job.study.criteria, parcel.choices)
+            _unpacked[parcel.label] = job, engine
             if len(_unpacked) > _MOST_JOBS:
                 _unpacked.popitem(last=False)
         return _unpacked[parcel.label]

@@ -1,5 +1,7 @@
 """A result in the making: chunks that can each be computed on their own."""
 
+import dataclasses
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -9,7 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.engine.choices import ALLOWED, Choices
 from jaxpop.engine.pool import Engine
+from jaxpop.engine.precision import criteria_in
 from jaxpop.scans.cluster import Cluster
 from jaxpop.scans.grid import Region, Regions
 from jaxpop.scans.location import Location, StoreLike
@@ -34,6 +38,9 @@ class RunOptions(TypedDict, total=False):
     progress: bool | None
     executor: "Client | None"
     shard: tuple[int, int] | str | None
+    device: str
+    precision: str
+    kernel: str
 
 
 class Run(NamedTuple):
@@ -68,10 +75,13 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     store, executor = options.get("store"), options.get("executor")
     location = None if store is None else Location(store)
     share = _share(Regions(tuple(job.blueprint.sizes.values()), job.chunk), options)
-    runner = _Here(job) if executor is None else Cluster(executor, job)
+    given: Mapping[str, Any] = options
+    choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
+    criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
+    runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
     with closing(runner):
-        plan = job.blueprint
-        plan = plan._replace(attrs={**plan.attrs, "device": runner.device})
+        record = vars(choices) | {"device": runner.device, "criteria": json.dumps(criteria)}
+        plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
         overwrite = options.get("overwrite", False)
         target = (
             InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
@@ -92,8 +102,8 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
 class _Here:
     """Runs a job in this process."""
 
-    def __init__(self, job: Job) -> None:
-        self._job, self._engine = job, Engine(job.study.system, job.study.criteria)
+    def __init__(self, job: Job, choices: Choices) -> None:
+        self._job, self._engine = job, Engine(job.study.system, job.study.criteria, choices)
         self.device = self._engine.backend.describe()
 
     def fill(

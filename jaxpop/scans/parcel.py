@@ -9,6 +9,7 @@ import uuid
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxpop.engine.choices import Choices
 from jaxpop.scans.manifest import INCIDENTAL
 from jaxpop.version import __version__
 
@@ -19,8 +20,8 @@ _registry_lock = threading.Lock()
 
 
 class Parcel:
-    def __init__(self, job: "Job") -> None:
-        self.label = uuid.uuid4().hex
+    def __init__(self, job: "Job", choices: Choices) -> None:
+        self.label, self.choices = uuid.uuid4().hex, choices
         self._content = _pickled(job)
         self._version, self._record = __version__, _record(job)
 

@@ -42,6 +42,9 @@ def scan(
         overwrite: Replace a jaxpop result at `store`. Nothing else is ever replaced.
         shard: `(i, n)` or `"i/n"`, with i from 0: compute only that share of the store.
         executor: A `dask.distributed.Client`, whose workers then compute and write the chunks.
+        device: "auto" (every GPU of the machine, or else the CPU), "cpu" or "gpu".
+        precision: "float64", or "float32" with coarser criteria and more errors.
+        kernel: "xla", or "pallas" to keep a small state in a GPU's registers.
         progress: Whether to draw a bar on stderr; by default, only on a terminal.
     """
     grid = Grid(axes)
@@ -71,7 +74,8 @@ class Scan(Job):
         self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
         # Chunks run together until there are points enough to keep the tiles full.
-        together = max(1, chunk_points(self.study.system) // math.prod(self.chunk))
+        points = max(chunk_points(self.study.system), engine.backend.least_batch)
+        together = max(1, points // math.prod(self.chunk))
         firsts = range(0, len(todo), together)
         batches = (self._points(todo[first : first + together]) for first in firsts)
         with closing(engine.classify(batches, len(firsts), advance)) as results:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import Criteria, criteria_for
+from jaxpop.engine.backend import local_devices
 from jaxpop.scans.manifest import FORMAT
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.formula import formula
@@ -57,7 +58,8 @@ class Study:
         """Rows of starts and of parameters, from `count` values of each varying name."""
         # One operation at a time, on the host: fused arithmetic would round differently from a
         # user's own, and from one shape of chunk to another.
-        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        host = next(iter(local_devices("cpu")), None)
+        with jax.enable_x64(True), jax.default_device(host):
             starts, thetas = jax.vmap(self.setting.flat, axis_size=count)(dict(values))
         return np.asarray(starts), np.asarray(thetas)
 

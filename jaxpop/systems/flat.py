@@ -90,6 +90,12 @@ class FlatSystem:
         return fingerprint(self._program, self._custom_derivative(), *names, roles)
 
     @cached_property
+    def calls_python(self) -> bool:
+        """Whether it has callbacks, whose functions the fingerprint cannot tell apart."""
+        programs = filter(None, (self._program, self._custom_derivative()))
+        return any("callback" in name for each in programs for name in primitives(each.jaxpr))
+
+    @cached_property
     def cost(self) -> int:
         """About how many operations a year takes."""
         return max(1, operations(self._program.jaxpr))

@@ -1,0 +1,113 @@
+"""A whole round as one Pallas kernel, in which each thread keeps its orbit in registers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import pallas as pl
+from jax.experimental.pallas import triton
+
+from jaxpop.attractor.record import Stage
+from jaxpop.attractor.stages import STAGES
+from jaxpop.engine.backend import BLOCK, Backend
+from jaxpop.engine.kernels import HEADER
+from jaxpop.engine.lanes import Lanes
+from jaxpop.engine.lanes.values import MOST_CELLS
+from jaxpop.engine.resident import ResidentKernels, Stages, in_order, put_back
+from jaxpop.engine.triton import for_triton
+from jaxpop.systems.flat import FlatSystem
+
+_WARP = 32
+_REMEDY = "leave the kernel out to use the usual one"
+
+
+class PallasKernels(ResidentKernels):
+    """On a CPU the kernel runs in Pallas's interpreter, which is a check and not fast."""
+
+    def __init__(self, system: FlatSystem, backend: Backend) -> None:
+        super().__init__(system, backend)
+        counts = {
+            "state entries": (system.size, int(MOST_CELLS**0.5)),
+            "parameters": (system.parameter_count, MOST_CELLS - 1),
+            "variables and observables": (len(system.quantities), MOST_CELLS),
+        }
+        for what, (count, most) in counts.items():
+            if count > most:
+                raise ValueError(
+                    f"the Pallas kernel takes at most {most} {what}, and {system.model.name} "
+                    f"has {count}; {_REMEDY}"
+                )
+        self._check_lowers()
+
+    def _through(
+        self, stages: Stages, header: jax.Array, table: jax.Array, due: jax.Array
+    ) -> jax.Array:
+        def one_orbit(entries: list[Any], shared: list[Any]) -> list[Any]:
+            task, orbit = self.task(shared), self.format.from_entries(entries)
+            for stage in stages:
+                # No stage leads to itself, so this is a branch that a block can skip as a whole.
+                orbit = lax.while_loop(
+                    lambda orbit, stage=stage: orbit.stage == stage,  # type: ignore[misc]
+                    lambda orbit, stage=stage: STAGES[stage](task, orbit),  # type: ignore[misc]
+                    orbit,
+                )
+            return self.format.entries(orbit)
+
+        # Orbits that need the same stage share blocks, and blocks of spare rows end at once.
+        order, count = in_order(due, self.format.unpack(table).stage)
+        used = jnp.arange(len(table)) < count
+        columns = jnp.where(used, table[order].T, int(Stage.DONE))
+        columns = _by_blocks(one_orbit, header[1:], columns, self.backend.is_cpu)
+        return put_back(table, order, used, columns.T)
+
+    def _check_lowers(self) -> None:
+        """Triton lacks some of JAX. Even in the interpreter, say so before any work."""
+        system, width = self.system, self.format.width
+
+        def year(entries: list[Any], _: Any) -> list[Any]:
+            orbit = self.format.from_entries(entries)
+            found = jax.jvp(lambda x: system.lift(x, orbit.theta), (orbit.x,), (orbit.tangent,))
+            found = found, system.survey(orbit.x, orbit.theta)
+            return [sum(map(jnp.sum, jax.tree.leaves(found)))] * width
+
+        call = jax.jit(lambda shared, columns: _by_blocks(year, shared, columns, False))
+        dtype = self.backend.precision
+        try:
+            with self.backend.arithmetic():
+                traced = call.trace(np.zeros(HEADER - 1, dtype), np.zeros((width, BLOCK), dtype))
+                traced.lower(lowering_platforms=("cuda",))
+        except Exception as error:  # Pallas has no one type for what it cannot do.
+            reason = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
+            raise ValueError(
+                f"the Pallas kernel cannot run {system.model.name} ({reason}); it takes "
+                f"elementwise arithmetic on arrays of up to {MOST_CELLS} numbers, so {_REMEDY}"
+            ) from error
+
+
+def _by_blocks(
+    one_orbit: Callable[[Any, Any], Any], shared: jax.Array, columns: jax.Array, interpret: bool
+) -> jax.Array:
+    """`one_orbit(entries, shared)` on each column. Every entry is a vector of its own."""
+    width, count = columns.shape
+
+    def block(entries: list[Any], shared: list[Any]) -> list[Any]:
+        return Lanes(BLOCK, {}, fuse=False).map(one_orbit, entries, shared)
+
+    def jaxpop_round(shared: Any, before: Any, after: Any) -> None:
+        lanes = pl.ds(pl.program_id(0) * BLOCK, BLOCK)
+        entries = [before[k, lanes] for k in range(width)]
+        results = for_triton(block)(entries, [shared[k] for k in range(shared.shape[0])])
+        for k, entry in enumerate(results):
+            after[k, lanes] = entry
+
+    return pl.pallas_call(
+        jaxpop_round,
+        jax.ShapeDtypeStruct(columns.shape, columns.dtype),
+        grid=(count // BLOCK,),
+        input_output_aliases={1: 0},
+        compiler_params=triton.CompilerParams(num_warps=BLOCK // _WARP, num_stages=1),
+        interpret=interpret,
+    )(shared, columns)
