@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from jaxpop.cli import ode_file
 from jaxpop.cli.commands import COMMANDS
 from jaxpop.cli.model_file import blame
 from jaxpop.systems.names import unknown_name
@@ -83,7 +84,9 @@ def _run(words: list[str]) -> None:
         root.print_help()
     elif words[0] in COMMANDS:
         # Options may come between settings, which argparse allows only without subcommands.
-        COMMANDS[words[0]].run(choices.choices[words[0]].parse_intermixed_args(words[1:]))
+        args = choices.choices[words[0]].parse_intermixed_args(words[1:])
+        ode_file.fold_options(args)
+        COMMANDS[words[0]].run(args)
     elif words[0].startswith("-"):
         root.parse_args(words)
     else:

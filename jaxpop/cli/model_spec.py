@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxpop.cli import ode_file
 from jaxpop.cli.model_file import run_file
 from jaxpop.cli.settings import pairs
 from jaxpop.systems.names import unknown_name
@@ -22,9 +23,14 @@ def catalogue() -> dict[str, Callable[..., "Model"]]:
 
 
 def find_model(spec: str) -> tuple["Model", Any]:
-    """The model for `name[:options]` or `file.py[:name[:options]]`, and what `name` refers to."""
+    """The model for `name`, `file.py[:name]` or `file.ode`, and what the name refers to.
+
+    Each may be followed by `:options`.
+    """
     from jaxpop.systems.model import Model
 
+    if ode_file.is_named_by(spec):
+        return ode_file.read(spec), None
     # The path may hold colons of its own, as on Windows.
     if in_file := re.fullmatch(r"(.*?\.py)(?::([^:]*)(?::(.*))?)?", spec):
         path, name, options = in_file.groups("")
@@ -37,7 +43,7 @@ def find_model(spec: str) -> tuple["Model", Any]:
             raise ValueError(f"give the model before {spec!r}; `jaxpop models` lists them")
         if name not in names:
             message = unknown_name("model", name, names, "jaxpop")
-            raise ValueError(f"{message}; give your own as file.py:name")
+            raise ValueError(f"{message}; give your own as file.py:name or file.ode")
 
     source = names[name]
     if isinstance(source, Model) and options:

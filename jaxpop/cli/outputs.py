@@ -28,7 +28,7 @@ def picture_path(text: str) -> Path:
     suffix = path.suffix.lower()
     if suffix not in _SIGNATURES:
         raise ValueError(f"cannot draw {path}: end the name in one of {', '.join(_SIGNATURES)}")
-    _check_folder(path)
+    check_folder(path)
     if path.exists() and not _is_picture(path, suffix):
         raise ValueError(
             f"{path} exists and is not a {suffix[1:].upper()} picture, so it was left "
@@ -43,12 +43,10 @@ def store_path(text: str) -> Path:
     """A path fit for a Zarr store. The scan itself guards whatever is already there."""
     path = Path(text).expanduser()
     if not text:
-        raise ValueError("-o needs the name of a store, such as scan.zarr")
+        raise ValueError("-o needs a name, such as scan.zarr, scan.nc or scan.csv")
     if path.suffix.lower() in _SIGNATURES:
-        raise ValueError(f"-o names the Zarr store; for a picture use --plot {text}")
-    if path.suffix.lower() in (".nc", ".csv"):
-        raise ValueError(f"-o writes a Zarr store, not {path.suffix}; end the name in .zarr")
-    _check_folder(path)
+        raise ValueError(f"-o names the data (.zarr, .nc or .csv); for a picture use --plot {text}")
+    check_folder(path)
     return path
 
 
@@ -67,7 +65,7 @@ def picture(path: Path, dpi: int) -> Iterator["Axes"]:
     path.write_bytes(drawn.getvalue())
 
 
-def _check_folder(path: Path) -> None:
+def check_folder(path: Path) -> None:
     if not path.parent.is_dir():
         raise ValueError(f"cannot write {path}: there is no folder {path.parent}; create it first")
     if not os.access(path.parent, os.W_OK):

@@ -1,6 +1,7 @@
 """The `name=value` words of a command: axes, fixed and derived values, starts and criteria."""
 
 import argparse
+import keyword
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpop.cli import arithmetic
+from jaxpop.cli import arithmetic, ode_file
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
@@ -29,9 +30,10 @@ class Settings:
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", metavar="MODEL", help="a name from `jaxpop models`, or file.py:name"
+        "model", metavar="MODEL", help="a name from `jaxpop models`, file.py:name or file.ode"
     )
     parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
+    ode_file.add_arguments(parser)
 
 
 def add_criteria_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +56,8 @@ def pairs(words: Iterable[str]) -> dict[str, str]:
         name, _, text = (part.strip() for part in word.partition("="))
         if not name or not text:
             raise ValueError(f"expected name=value with no space around =, not {word!r}")
+        # An .ode file may call a parameter lambda, which the model then calls lambda_.
+        name += "_" * keyword.iskeyword(name)
         if name in found:
             raise ValueError(
                 f"{name!r} is given twice, as {found[name]} and as {text}; remove one of them"

@@ -3,8 +3,9 @@
 from jaxpop.plot.branches import branch
 from jaxpop.plot.curves import curve
 from jaxpop.plot.diagram import bifurcation
+from jaxpop.plot.explorer.opening import explore
 from jaxpop.plot.plane import tongues
 from jaxpop.plot.ranking import elasticities
 from jaxpop.plot.series import orbit
 
-__all__ = ["bifurcation", "branch", "curve", "elasticities", "orbit", "tongues"]
+__all__ = ["bifurcation", "branch", "curve", "elasticities", "explore", "orbit", "tongues"]

@@ -95,14 +95,14 @@ class Graph:
                 case "pick":
                     known[place] = _picked(*operands)
                 case "series":
-                    known[place] = self._summed(*operands, *detail, inputs=inputs, known=known)
+                    known[place] = self._summed(operands, detail, inputs, known)
                 case _:
                     known[place] = ON_ARRAYS[operation](*operands)
         return [known[each] for each in outputs]
 
-    def _summed(
-        self, first: Any, last: Any, index: int, term: int, most: int, *, inputs: Any, known: Any
-    ) -> jax.Array:
+    def _summed(self, ends: list[Any], detail: Any, inputs: Any, known: Any) -> jax.Array:
+        (first, last), (index, term, most) = ends, detail
+
         def add(k: jax.Array, total: jax.Array) -> jax.Array:
             return total + self._run([term], inputs, {**known, index: first + k.astype(float)})[0]
 

@@ -4,7 +4,7 @@ MOST_BYTES = 2**20
 #: Statements, and their characters in all, once arrays are written out.
 MOST_STATEMENTS, MOST_CHARACTERS = 20_000, 2**20
 MOST_PARENTHESES = 64
-#: Levels of a formula, those of the functions that it calls included. Each is a Python frame or two.
+#: Levels of a formula, with those of the functions that it calls. Each takes a Python frame or two.
 MOST_DEPTH = 256
 #: Operations once functions and short sums are written out.
 MOST_OPERATIONS = 300_000

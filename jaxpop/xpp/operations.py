@@ -26,8 +26,8 @@ def _operations(xp: Any) -> Operations:
         rest = xp.fmod(a, b)
         return xp.where(rest < 0, rest + b, rest)
 
-    alike = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
-    alike += ("exp", "log", "log10", "sqrt", "abs", "sign", "ceil")
+    alike = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"]
+    alike += ["exp", "log", "log10", "sqrt", "abs", "sign", "ceil"]
     return {name: getattr(xp, name) for name in alike} | {
         "+": operator.add,
         "-": operator.sub,

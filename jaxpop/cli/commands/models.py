@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.cli import summary
+from jaxpop.cli import ode_file, summary
 from jaxpop.cli.model_spec import catalogue, find_model
 
 if TYPE_CHECKING:
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", nargs="?", metavar="MODEL", help="a built-in, or file.py:name")
+    parser.add_argument(
+        "model", nargs="?", metavar="MODEL", help="a built-in, file.py:name or file.ode"
+    )
+    ode_file.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 

@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     from jaxpop.scans.store import open_result
 
     whole = open_result(args.store)
-    ds = _select(whole, selections)
+    ds = select(whole, selections)
     free = [str(name) for name, size in ds["kind"].sizes.items() if size > 1]
     if len(free) > 2:
         raise ValueError(
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"This scan is not finished: {pending:,} points are pending, and drawn as such.")
 
 
-def _select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
+def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
     axes = [str(name) for name in ds["kind"].dims]
     for name, text in selections.items():
         if name not in axes:

@@ -1,0 +1,127 @@
+"""Open an interactive map: hover to read, click for an orbit, zoom to scan again.
+
+Give a model and two axes, with the settings of `jaxpop scan`, or a stored scan. Of a
+stored scan with more axes, name=value takes the nearest slice.
+
+examples:
+  jaxpop explore circle omega=0:1:256 K=0:2:256
+  jaxpop explore tongues.zarr
+  jaxpop explore own.zarr --model own.ode
+"""
+
+import argparse
+import contextlib
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxpop.cli import arithmetic, ode_file, settings
+from jaxpop.cli.model_spec import catalogue, find_model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="MODEL|STORE", help="a model, or a stored scan")
+    parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
+    parser.add_argument("--model", metavar="FILE", help="a stored scan's model, if not a built-in")
+    ode_file.add_arguments(parser)
+    settings.add_criteria_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_display()
+    from matplotlib import pyplot
+
+    from jaxpop.plot import explore
+
+    explore(**(_stored(args) if _is_store(args.source) else _fresh(args)))
+    pyplot.show()
+
+
+def _check_display() -> None:
+    from matplotlib import pyplot
+
+    from jaxpop.plot.explorer.opening import display_problem
+
+    try:
+        figure = pyplot.figure()
+    except Exception as error:  # each toolkit has errors of its own
+        raise ValueError(f"cannot open a window on this display: {error}") from None
+    problem = display_problem(figure.canvas)
+    pyplot.close(figure)
+    if problem:
+        raise ValueError(problem)
+
+
+def _is_store(text: str) -> bool:
+    if "://" in text or Path(text).suffix.lower() in (".zarr", ".nc", ".csv"):
+        return True
+    return (Path(text).expanduser() / "zarr.json").is_file()
+
+
+def _fresh(args: argparse.Namespace) -> dict[str, Any]:
+    if args.model is not None:
+        raise ValueError("--model goes with a stored scan; give the model once, as the first word")
+    criteria = settings.read_criteria(args)
+    model, _ = find_model(ode_file.with_options(args.source, args))
+    given = settings.read_settings(args.settings, model)
+    if len(given.axes) != 2:
+        raise ValueError(
+            f"the explorer needs two axes, not {len(given.axes)}; give each as name=low:high:count"
+        )
+    return {"source": model, "criteria": criteria, **vars(given)}
+
+
+def _stored(args: argparse.Namespace) -> dict[str, Any]:
+    from jaxpop.cli.commands.plot import select
+    from jaxpop.scans.store import open_result
+
+    if settings.read_criteria(args):
+        raise ValueError("a stored scan has its own criteria; leave them out")
+    whole, words = open_result(args.source), settings.pairs(args.settings)
+    ds = select(whole, {n: words.pop(n) for n in list(words) if n in whole["kind"].dims})
+    if len(free := [name for name, size in ds["kind"].sizes.items() if size > 1]) != 2:
+        remedy = f"choose a slice, as {free[-1]}=value" if free[2:] else "use `jaxpop plot`"
+        raise ValueError(f"the explorer needs two axes, and this scan has {len(free)}; {remedy}")
+    spec = args.model or _built_in(whole)
+    if spec is None:
+        if words:
+            raise ValueError(
+                f"{min(words)} is not an axis of the scan; leave it out, or add --model"
+            )
+        return {"source": ds}
+    model, _ = find_model(ode_file.with_options(spec, args))
+    given = settings.read_settings(map("=".join, words.items()), model)
+    if given.axes:
+        raise ValueError(f"{min(given.axes)} is not an axis of the scan; explore the model afresh")
+    names = {*model.params, *model.state, *whole.dims, *json.loads(ds.attrs["fixed"])}
+    for key, values in (("derived", given.params), ("initial", given.initial)):
+        for name, text in json.loads(ds.attrs[key]).items():
+            # What is too intricate to read back is the model's own default, or is asked for.
+            if isinstance(text, str) and name not in values:
+                with contextlib.suppress(ValueError):
+                    values[name] = _function(arithmetic.parse(text, set(map(str, names))))
+    return {"source": ds, "model": model, "params": given.params, "initial": given.initial}
+
+
+def _function(term: arithmetic.Term) -> Any:
+    return term if callable(term) else lambda p: term
+
+
+def _built_in(ds: "xr.Dataset") -> str | None:
+    """The scan's model if it is ours. A file that a store names is never run unasked."""
+    from jaxpop.systems.flat import FlatSystem
+
+    spec = str(ds.attrs.get("model", ""))
+    is_plain = set(ds["kind"].dims) == set(json.loads(ds.attrs.get("axes", "[]")))
+    is_ours = re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue()
+    if not (is_plain and is_ours):
+        return None
+    with contextlib.suppress(ValueError, TypeError):
+        # A user's own model may have the same name.
+        if FlatSystem(find_model(spec)[0]).fingerprint == ds.attrs.get("fingerprint"):
+            return spec
+    return None

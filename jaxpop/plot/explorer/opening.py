@@ -1,0 +1,118 @@
+"""Opening the explorer on a model or on a stored scan."""
+
+import os
+import threading
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxpop.scans.store import load
+
+if TYPE_CHECKING:
+    from jaxpop.scans.study import CriteriaLike, Values
+    from jaxpop.systems.model import Model
+
+_FIGURE_SIZE = (12.5, 6.4)  # inches: 1250 × 640 pixels, which a laptop can show
+
+
+def explore(
+    source: "Model | xr.Dataset | str | os.PathLike[str]",
+    axes: Mapping[str, Any] | None = None,
+    *,
+    model: "Model | None" = None,
+    params: "Values" = None,
+    initial: "Values" = None,
+    criteria: "CriteriaLike" = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Open an interactive map: hover to read a point, click for its orbit, zoom to scan again.
+
+    In a script follow it with `plt.show()`; in Jupyter run `%matplotlib widget` first. It returns
+    the Axes of the map, whose `explorer` holds the `visible` picture and the clicked `point` and
+    `orbit`, and can `wait()` for the work in the background.
+
+    Args:
+        source: A model, or a scan over two axes: a Dataset or the path of a store.
+        axes: For a model, the two axes, as in `jp.scan`. Every zoom is scanned at their counts.
+        model: For a scan, the model that made it. Without it there are no orbits or new scans.
+        params: As in `jp.scan`. A scan recalls its numbers, and needs only its functions again.
+        initial: Likewise.
+        criteria: For a model, as in `jp.scan`.
+        ax: A subplot whose place the map and its panels take; a new figure by default.
+    """
+    # These import JAX, which drawing a stored result does not otherwise wait for.
+    from jaxpop.plot.explorer.recall import recalled
+    from jaxpop.plot.explorer.sources import Live, Recorded
+    from jaxpop.plot.explorer.view import View
+    from jaxpop.plot.explorer.window import Explorer
+    from jaxpop.scans.grid import Grid
+    from jaxpop.scans.study import Study
+
+    source = load(source) if isinstance(source, str | os.PathLike) else source
+    origin: Live | Recorded
+    if isinstance(source, xr.Dataset):
+        if axes is not None or criteria is not None or (model is None and (params or initial)):
+            raise ValueError(
+                "a stored scan has its own axes and settings; give only model= and the functions "
+                "that it derived values with, or explore the model afresh"
+            )
+        first = View(source)
+        source = source.squeeze([d for d in source["kind"].dims if d not in first.names])
+        if model is None:
+            origin = Recorded(source, first.names)
+        else:
+            study = recalled(source, first.names, model, params, initial)
+            origin = Live(study, {name: source[name].values for name in first.names})
+    else:
+        if model is not None:
+            raise ValueError("model= goes with a stored scan; give the model once, before the axes")
+        if not isinstance(axes, Mapping) or len(axes) != 2:
+            raise ValueError("the explorer needs two axes, as in {'a': values, 'b': values}")
+        grid = Grid(axes)
+        origin = Live(Study(source, params, initial, grid.axes, criteria), grid.axes)
+        first = next(origin.views(origin.window, 0, threading.Event()))
+    places = _layout(ax)
+    if problem := display_problem(places[0].figure.canvas):
+        warnings.warn(problem, stacklevel=2)
+    # matplotlib holds callbacks weakly, so the Axes must keep the explorer alive.
+    places[0].explorer = Explorer(places, origin, first, isinstance(source, xr.Dataset))  # type: ignore[attr-defined]
+    return places[0]
+
+
+def display_problem(canvas: Any) -> str | None:
+    """Why a canvas, or a class of them, will get no mouse events."""
+    kind = canvas if isinstance(canvas, type) else type(canvas)
+    in_browser = any(base.__name__ == "FigureCanvasWebAggCore" for base in kind.__mro__)
+    if canvas.required_interactive_framework or in_browser:
+        return None
+    return (
+        "the explorer needs an interactive window, and matplotlib has no display for one. Run it "
+        "on a desktop or over `ssh -X`, with Tk or Qt (pip install PySide6) and MPLBACKEND unset; "
+        "in Jupyter, install ipympl and run `%matplotlib widget`. For a still picture use "
+        "`jaxpop scan --plot` or jp.plot.tongues"
+    )
+
+
+def _layout(ax: Axes | None) -> list[Axes]:
+    """The map, the portrait and the time series. The gaps to their right hold the keys."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        # With a layout engine the map would move under the mouse whenever its key changed.
+        figure: Any = pyplot.figure(figsize=_FIGURE_SIZE)
+        figure.set_layout_engine(None if figure.get_layout_engine() is None else "none")
+        figure.canvas.manager.set_window_title("jaxpop explorer")
+        whole = figure.add_gridspec(left=0.07, right=0.98, bottom=0.17, top=0.92)[0]
+    elif (whole := ax.get_subplotspec()) is None:
+        raise ValueError("ax must be a subplot, as from plt.subplots, so that it can be divided")
+    else:
+        figure = ax.figure
+    cells = whole.subgridspec(2, 3, width_ratios=[2.9, 1.15, 2], wspace=0, hspace=0.3)
+    if ax is None:
+        ax = figure.add_subplot(cells[:, 0])
+    else:
+        ax.set_subplotspec(cells[:, 0])
+    return [ax, figure.add_subplot(cells[0, 2]), figure.add_subplot(cells[1, 2])]

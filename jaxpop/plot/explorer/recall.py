@@ -1,0 +1,80 @@
+"""The study that made a stored scan, from its record and its model."""
+
+import json
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.scans.study import Study, Values
+from jaxpop.systems.model import Model
+from jaxpop.systems.names import as_dict
+
+
+def recalled(
+    ds: xr.Dataset, axes: Sequence[str], model: Model, params: Values, initial: Values
+) -> Study:
+    """Numbers come from the record. Functions must be given again, and are checked against it."""
+    record = {key: _part(ds, key) for key in ("fixed", "derived", "initial", "criteria", "axes")}
+    sliced = {str(name): value.item() for name, value in ds.coords.items() if not value.ndim}
+    if strange := sorted({*sliced, *axes} - {*record["axes"]}):
+        raise ValueError(
+            f"only a plain scan can be scanned again, and this result has {strange[0]!r}; "
+            "open it without a model"
+        )
+    numbers = {n: v for n, v in (record["fixed"] | record["initial"]).items() if type(v) is not str}
+    numbers |= sliced
+    params, initial = as_dict("params", params), as_dict("initial", initial)
+    for key, given in (("derived", params), ("initial", initial)):
+        for name, text in record[key].items():
+            if type(text) is str and name not in given and not callable(model.params.get(name)):
+                raise ValueError(f"the scan derived {name} as {text}; {_remedy(key, name)}")
+    params = {n: v for n, v in numbers.items() if n not in model.state} | params
+    initial = {n: v for n, v in numbers.items() if n in model.state} | initial
+    _check_model(ds, model)
+    study = Study(model, params, initial, axes, record["criteria"])
+    now = study.attributes()
+    for key in ("fixed", "derived", "initial"):
+        for name, value in json.loads(now[key]).items():
+            stored = sliced.get(name, record[key].get(name, record["fixed"].get(name)))
+            stored = record["derived"].get(name) if stored is None else stored
+            if _plain(value) != _plain(stored):
+                raise ValueError(
+                    f"{name} is {stored} in the scan and {value} here, so new pictures would not "
+                    f"match it; give {name} as the scan had it, or explore the model afresh"
+                )
+    return study
+
+
+def _check_model(ds: xr.Dataset, model: Model) -> None:
+    now = Study(model, None, None).attributes()
+    if now["fingerprint"] == ds.attrs.get("fingerprint"):
+        return
+    then, here = _part(ds, "versions").get("jax"), json.loads(now["versions"])["jax"]
+    if then == here:
+        raise ValueError(
+            f"{model.name} does not compute what the scan's model {ds.attrs.get('model')} did "
+            "(the fingerprints differ); give the model as it was, or explore it afresh"
+        )
+    # Another JAX may trace the same source to other operations.
+    message = f"the scan was made with JAX {then}, so its model cannot be checked against this one"
+    warnings.warn(message, stacklevel=4)
+
+
+def _part(ds: xr.Dataset, key: str) -> Any:
+    try:
+        return json.loads(ds.attrs[key])
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"this scan has no record of its {key}; open it without a model") from None
+
+
+def _plain(value: Any) -> Any:
+    """A formula may have 2 or 2.0."""
+    return re.sub(r"\.0\b", "", value) if isinstance(value, str) else value
+
+
+def _remedy(key: str, name: str) -> str:
+    keyword = "params" if key == "derived" else key
+    return f"give that again, as {keyword}={{{name!r}: lambda p: ...}} or {name}=arithmetic"

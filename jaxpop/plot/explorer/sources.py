@@ -1,0 +1,121 @@
+"""Where pictures and orbits come from: a model, or a stored scan alone."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.attractor.kinds import Kind
+from jaxpop.engine.pool import Engine
+from jaxpop.plot.explorer.view import View, Window
+from jaxpop.plot.raster import side
+from jaxpop.scans.classify import classify
+from jaxpop.scans.grid import Grid, Region
+from jaxpop.scans.job import Chunks, run
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.orbit import orbit
+from jaxpop.scans.scan import Scan
+from jaxpop.scans.study import Study
+from jaxpop.scans.variables import check_free, describe
+
+_COARSEST, _FINEST = 32, 1024  # cells along an axis
+#: Years of an orbit. One number serves all points, so that it is compiled once.
+_YEARS, _COSTLY_YEARS, _MOMENTS = 2048, 256, 32
+_ATTRACTORS = (Kind.PERIODIC, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
+
+
+class Probe(NamedTuple):
+    point: xr.Dataset
+    yearly: xr.Dataset
+    #: The same years with their seasons, if the model has any.
+    seasonal: xr.Dataset | None
+    #: Whether the orbit goes on from the attractor. Otherwise it shows the way from the start.
+    is_settled: bool
+
+
+class Live:
+    """A study over two axes, which can be scanned in any window."""
+
+    def __init__(self, study: Study, axes: Mapping[str, np.ndarray]) -> None:
+        self._study, self._axes = study, axes
+        self._variables = describe(study.system)
+        check_free(axes, self._variables)
+        self._attrs = study.attributes(axes=list(axes))
+        self._sides = [side(name, values) for name, values in axes.items()]
+        self.window: Window = tuple((float(s.edges[0]), float(s.edges[-1])) for s in self._sides)
+
+    def views(self, window: Window, beat: int, stop: threading.Event) -> Iterator[View]:
+        """Ever finer pictures. Those with no more than `beat` cells across are skipped."""
+        levels = [[min(max(len(values), 2), _FINEST) for values in self._axes.values()]]
+        while max(levels[0]) > _COARSEST:
+            levels.insert(0, [min(n, max(-(-n // 2), _COARSEST // 2)) for n in levels[0]])
+        for counts in levels:
+            if max(counts) > beat or counts is levels[-1]:
+                yield self._scan(self._grid(window, counts), stop)
+
+    def probe(self, place: Mapping[str, float]) -> Probe:
+        system, model = self._study.system, self._study.system.model
+        (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
+        params, initial = dict(zip(model.params, theta)), system.layout.unflatten(start)._asdict()
+        point = classify(model, params=params, initial=initial, criteria=self._study.criteria)
+        if is_settled := int(point["kind"]) in _ATTRACTORS:
+            for name in model.state:
+                final = point[f"final_{name}"].values
+                # Rounding may leave a population a hair below zero, where no orbit may start.
+                initial[name] = np.maximum(final, 0) if name in model.populations else final
+        given: dict[str, Any] = {"params": params, "initial": initial}
+        if not (system.is_continuous or model._seasons > 1):
+            return Probe(point, orbit(model, _YEARS, **given), None, is_settled)
+        seasonal = orbit(model, _COSTLY_YEARS, within=_MOMENTS, **given)
+        firsts = np.unique(seasonal["year"], return_index=True)[1]
+        yearly = seasonal.isel(time=firsts).swap_dims(time="year").drop_vars("time")
+        return Probe(point, yearly, seasonal, is_settled)
+
+    def _grid(self, window: Window, counts: Sequence[int]) -> Grid:
+        axes = {}
+        for each, ends, own, count in zip(self._sides, window, self.window, counts):
+            space = np.geomspace if each.scale == "log" else np.linspace
+            is_as_given = ends == own and count == len(each.values)
+            axes[str(each.name)] = each.values if is_as_given else space(*ends, 2 * count + 1)[1::2]
+            if len(np.unique(axes[str(each.name)])) < count:
+                raise ValueError(f"float64 has no finer values of {each.name}; zoom out")
+        return Grid(axes)
+
+    def _scan(self, grid: Grid, stop: threading.Event) -> View:
+        blueprint = Blueprint(grid.sizes, grid.axes, self._variables, self._attrs)
+        job = _Stoppable(self._study, blueprint, grid.values)
+        job.stop = stop
+        return View(run(job, progress=False))
+
+
+class _Stoppable(Scan):
+    stop: threading.Event
+
+    def compute(
+        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+    ) -> Chunks:
+        def check(finished: Any) -> None:
+            if self.stop.is_set():
+                raise CancelledError
+
+        return super().compute(engine, todo, check)
+
+
+class Recorded:
+    """A stored scan without its model. Zooming reads cells that a picture of it all leaves out."""
+
+    def __init__(self, ds: xr.Dataset, names: Sequence[str]) -> None:
+        self._ds, self._names = ds, names
+
+    def views(self, window: Window, beat: int, stop: threading.Event) -> Iterator[View]:
+        picks = {}
+        for name, (low, high) in zip(self._names, window):
+            values = self._ds[name].values
+            order = np.argsort(values)
+            first, last = np.searchsorted(values[order], [low, high])
+            # Neighbours outside the window fill its rim.
+            picks[name] = order[max(first - 2, 0) : last + 2]
+        yield View(self._ds.isel(picks))
