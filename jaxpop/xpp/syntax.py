@@ -66,6 +66,8 @@ class _Builder(Transformer):
         return Formula("index")
 
     def call(self, name: Token, arguments: tuple[Formula, ...]) -> Formula:
+        if name.lower() == "not":
+            raise ValueError("XPPAUT miscomputes not() after an operator; write (not(...))")
         return Formula("call", name.lower(), arguments)
 
     def signed(self, sign: Token, operand: Formula) -> Formula:
