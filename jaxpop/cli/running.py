@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxpop.cli import outputs
+from jaxpop.cli import export, outputs
 from jaxpop.engine.choices import ALLOWED
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ _CHOICES = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     add = group.add_argument
-    add("-o", "--output", metavar="STORE", help="write to a Zarr store or URL, or resume one")
-    add("--overwrite", action="store_true", help="replace an earlier jaxpop store")
+    add("-o", "--output", metavar="PATH", help="write .nc or .csv, or write or resume a .zarr")
+    add("--overwrite", action="store_true", help="replace an earlier jaxpop result")
     add("--shard", metavar="I/N", help="compute only share I of N, with I from 0")
     add("--scheduler", metavar="ADDRESS", help="run on Dask: tcp://host:port or a scheduler file")
     for name, text in _CHOICES.items():
@@ -38,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def store(args: argparse.Namespace) -> Path | str | None:
     """Where -o points. This is quick, so call it before the model is loaded."""
+    if _is_export(args):
+        return export.file_path(args.output, args.overwrite, args.shard)
     if args.output is None or "://" in args.output:
         return args.output
     return outputs.store_path(args.output)
@@ -47,7 +49,7 @@ def store(args: argparse.Namespace) -> Path | str | None:
 def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
     """The keywords for `scan` and its like, with a cluster connected for as long as it lasts."""
     chosen: RunOptions = {
-        "store": store(args),
+        "store": None if _is_export(args) else store(args),
         "overwrite": args.overwrite,
         "progress": not args.quiet,
         "shard": args.shard,
@@ -62,11 +64,21 @@ def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
         yield chosen
 
 
+def save(args: argparse.Namespace, ds: "xr.Dataset") -> None:
+    """Write the .nc or .csv file that -o names. A store is written as the job runs."""
+    if _is_export(args):
+        export.write(ds, export.file_path(args.output, args.overwrite))
+
+
 def report(ds: "xr.Dataset", seconds: float) -> str:
     """One line on what the run that returned `ds` did."""
     device, computed, kept = ds.encoding["run"]
     line = f"{computed:,} points in {seconds:.1f} s on {device}"
     return f"{line}; {kept:,} were already in the store" if kept else line
+
+
+def _is_export(args: argparse.Namespace) -> bool:
+    return args.output is not None and export.is_file_name(args.output)
 
 
 def _show_warning(message: Warning | str, *source: Any, **more: Any) -> None:

@@ -56,6 +56,7 @@ def run(args: argparse.Namespace) -> None:
         began = time.perf_counter()
         ds = scan(model, given.axes, **options, **how)
         seconds = time.perf_counter() - began
+    running.save(args, ds)
     found = summary.summarise(ds)
     if not args.json:
         print(summary.heading(found), *summary.findings(found), sep="\n")
