@@ -1,6 +1,7 @@
 """Reading a stored result, so that no damaged or unfinished chunk is taken for data."""
 
 import warnings
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxpop.scans.manifest import LAYOUT, ROOT, Manifest, fault_in, manifest_in,
 
 
 def load(path: StoreLike) -> xr.Dataset:
-    """Open a stored result: a path, an fsspec URL or a Zarr store.
+    """Open a stored result: a path, an fsspec URL, a Zarr store or an .nc file.
 
     Values are read when they are first used, and a damaged file is then a ValueError that names
     it. An unfinished result comes with a warning and the attribute `pending_points`; it shows
@@ -32,6 +33,8 @@ def load(path: StoreLike) -> xr.Dataset:
 def open_result(place: StoreLike | Location) -> xr.Dataset:
     """`load` for callers that say themselves what is pending."""
     location = place if isinstance(place, Location) else Location(place)
+    if location.folder and location.folder.is_file() and location.folder.suffix.lower() == ".nc":
+        return _exported(location)
     document = read_root(location)
     if document is None:
         if location.is_empty() and not (location.folder and location.folder.exists()):
@@ -49,6 +52,17 @@ def open_result(place: StoreLike | Location) -> xr.Dataset:
             ds.attrs["pending_points"] = manifest.regions.only(np.flatnonzero(~done)).points
     ds.attrs.pop(LAYOUT, None)
     return ds
+
+
+def _exported(location: Location) -> xr.Dataset:
+    """A NetCDF file from `-o`, which was held in memory when it was written too."""
+    with (
+        suppress(OSError, ValueError),
+        xr.open_dataset(str(location.folder), engine="h5netcdf") as ds,
+    ):
+        if "jaxpop_format" in ds.attrs:
+            return ds.load()
+    raise ValueError(f"{location} is not a jaxpop result, or is damaged; give a file that -o wrote")
 
 
 class _Checked(WrapperStore[Store]):
