@@ -1,0 +1,36 @@
+"""What the package says about itself."""
+
+import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import jaxpop as jp
+from jaxpop.cli import main
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_one_version_everywhere(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"jaxpop {jp.__version__}\n"
+    assert f"\nversion: {jp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_whatever_is_imported_is_a_listed_dependency():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = [*project["dependencies"], *project["optional-dependencies"]["cluster"]]
+    listed = {re.split(r"[\[>]", each)[0] for each in required}
+    listed |= {"cloudpickle", "distributed"}  # parts of dask[distributed]
+    imported = set()
+    for path in (ROOT / "jaxpop").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.partition(".")[0])
+    homes = packages_distributions()
+    outside = imported - sys.stdlib_module_names - {"jaxpop"}
+    assert {homes[name][0].lower().replace("_", "-") for name in outside} <= listed
