@@ -11,7 +11,7 @@ from jax import lax
 import jaxpop as jp
 from jaxpop.attractor.matrices import log_spectral_radius, solve
 from jaxpop.attractor.stages import STAGES
-from jaxpop.engine.lanes import Lanes
+from jaxpop.engine.lanes.fusing import fused
 from jaxpop.engine.pool import Engine
 from jaxpop.engine.vector_math import REPLACEMENTS
 from jaxpop.systems.flat import FlatSystem
@@ -36,13 +36,43 @@ PROGRAMS = {
 }
 
 
+def long_rows(x, k):
+    def turn(_, row):
+        flux = jnp.pad(row[1:] * row[:-1], 1, constant_values=k) / jnp.max(row)
+        return 1 + (flux[1:] + flux[:-1]) / row.sum() + row[np.array([3, 200])].prod() / 9
+
+    return jax.lax.fori_loop(0, 3, turn, jnp.tile(x, 101) + np.linspace(0, 1, 303))
+
+
+def loops_beside_a_library(x, k):
+    def climb(carry):
+        count, row, odd = carry
+        return count - 1, row * 1.3 + k, ~odd
+
+    start = (0, jnp.tile(x, 7) ** 4, False)
+    count, row, odd = jax.lax.while_loop(lambda c: c[1][0] < 30, climb, start)
+    return jnp.outer(row, row) @ row + count + odd
+
+
+PROGRAMS |= {"long rows": long_rows, "loops beside a library": loops_beside_a_library}
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_tile_computes_what_vmap_does(name):
     program, x = PROGRAMS[name], np.random.default_rng(0).uniform(1.1, 2, (8, 3))
+
+    def flat(x, k):
+        return jnp.concatenate([jnp.ravel(v) * 1.0 for v in jax.tree.leaves(program(x, k))])
+
+    def ours(message):
+        def tile(lanes, message):
+            return lanes.map(flat, message[1:].reshape(8, 3), message[0])
+
+        return fused(tile, message, 8, REPLACEMENTS)
+
     with jax.enable_x64(True):
-        ours = jax.jit(lambda x, k: Lanes(8, REPLACEMENTS, fuse=True).map(program, x, k))(x, 2.0)
-        expected = jax.jit(jax.vmap(program, (0, None)))(x, 2.0)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-13), ours, expected)
+        expected = jax.jit(jax.vmap(flat, (0, None)))(x, 2.0)
+        np.testing.assert_allclose(jax.jit(ours)(np.append(2.0, x)), expected, rtol=1e-13)
 
 
 @pytest.mark.parametrize("model", [jp.models.consumer_resource(3), jp.models.circle()])

@@ -20,6 +20,8 @@ from jaxpop.systems.flat import FlatSystem
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
+    # XLA would hand large reductions to a library, which a fused stage cannot call.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
 }
 GPU_OPTIONS: dict[str, Any] = {
     # Outside a CUDA graph, XLA copies a loop's condition to the host at every turn.
@@ -60,6 +62,8 @@ class Backend:
     platform: str
     scheme: Scheme
     precision: str
+    #: The most steps in one turn of a loop, in the resident scheme.
+    steps: int = 8
 
     @property
     def is_cpu(self) -> bool:
@@ -112,7 +116,7 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
     if choices.kernel == "pallas":
         return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
     # Below 64 lanes LLVM unrolls instead of vectorising. A large state is its own vector.
-    tile = 64 if system.size <= MOST_CELLS else min(64, power_of_two(2048 // system.size))
+    tile = 64 if system.size <= MOST_CELLS else min(64, power_of_two(512 // system.size))
     return Backend(devices, tile, 32 * tile, "cpu", Scheme.STAGED, choices.precision)
 
 

@@ -94,7 +94,7 @@ def _by_blocks(
     width, count = columns.shape
 
     def block(entries: list[Any], shared: list[Any]) -> list[Any]:
-        return Lanes(BLOCK, {}, fuse=False).map(one_orbit, entries, shared)
+        return Lanes(BLOCK, {}).map(one_orbit, entries, shared)
 
     def jaxpop_round(shared: Any, before: Any, after: Any) -> None:
         lanes = pl.ds(pl.program_id(0) * BLOCK, BLOCK)

@@ -1,5 +1,6 @@
 """Kernels for a CPU: one for each stage, on rows that the host has gathered."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxpop.attractor.record import Orbit, Stage
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
 from jaxpop.engine.lanes import Lanes
-from jaxpop.engine.lanes.sharing import marked_call
+from jaxpop.engine.lanes.fusing import fused
 
 #: Operations in one dispatch: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
@@ -56,15 +57,9 @@ class StagedKernels(Kernels):
         return following
 
     def traced(self, part: Stage, device: Any) -> Any:
-        lanes = Lanes(self.backend.tile, self.backend.replacements, fuse=True)
-
         def kernel(message: jax.Array) -> jax.Array:
-            call = jax.make_jaxpr(jax.jit(lambda m: self._all_tiles(part, lanes, m)))(message)
-            # XLA then emits the whole stage as one function, with no runtime between the
-            # operations of a year. That doubles the speed, but the function may call no library
-            # and have no unused argument, which is why all inputs travel in one array.
-            marks = {"xla_cpu_small_call": "true", "inlineable": "false"} if lanes.is_plain else {}
-            return marked_call(call, message, **marks)
+            stage = functools.partial(self._all_tiles, part)
+            return fused(stage, message, self.backend.tile, self.backend.replacements)
 
         place = jax.sharding.SingleDeviceSharding(device)
         message = jax.ShapeDtypeStruct((self._length,), self.backend.precision, sharding=place)

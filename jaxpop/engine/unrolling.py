@@ -8,38 +8,41 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jaxpop.engine.lanes import Lanes, control
+from jaxpop.engine.lanes import Lanes
 from jaxpop.engine.lanes.values import Value
 from jaxpop.systems.cost import operations, primitives
 
-MOST_STEPS = 8
 #: Operations in one turn. Beyond this a launch is cheap beside its work, and compiling is slow.
 _MOST_WORK = 1200
+_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
 
 
 class UnrolledLanes(Lanes):
     """A tile whose innermost loops take several steps a turn, with no rewrites for the CPU."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__(count, {}, fuse=False)
+    def __init__(self, count: int, most_steps: int) -> None:
+        super().__init__(count, {})
+        self._most_steps = most_steps
 
     def _apply(self, equation: Any, operands: list[Any]) -> Sequence[Value]:
-        if equation.primitive.name != "while":
+        name, params = equation.primitive.name, equation.params
+        body = params[_BODIES[name]] if name in _BODIES else None
+        if body is None or primitives(body.jaxpr) & set(_BODIES) or body.effects:
             return super()._apply(equation, operands)
-        return control.run_while(self, *_unrolled(equation, operands))
+        steps = max(1, min(self._most_steps, _MOST_WORK // max(1, operations(body.jaxpr))))
+        if name == "scan":
+            steps = max(1, min(steps, params["length"]))
+            equation = equation.replace(params=params | {"unroll": steps})
+        elif steps > 1:
+            equation, operands = _unrolled(equation, operands, steps)
+        # The name shows in the compiled program, where launches per step are counted.
+        with jax.named_scope(f"steps_{steps}"):
+            return super()._apply(equation, operands)
 
 
-def steps_per_turn(body: Any) -> int:
-    if primitives(body.jaxpr) & {"while", "scan"} or body.effects:
-        return 1
-    return max(1, min(MOST_STEPS, _MOST_WORK // max(1, operations(body.jaxpr))))
-
-
-def _unrolled(loop: Any, operands: list[Any]) -> tuple[Any, list[Any]]:
+def _unrolled(loop: Any, operands: list[Any], steps: int) -> tuple[Any, list[Any]]:
     """An equivalent loop and its operands. A step past the end is computed and thrown away."""
     test, body = loop.params["cond_jaxpr"], loop.params["body_jaxpr"]
-    if (steps := steps_per_turn(body)) == 1:
-        return loop, operands
     tested = loop.params["cond_nconsts"]
     fixed = tested + loop.params["body_nconsts"]
 

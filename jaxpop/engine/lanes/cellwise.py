@@ -25,8 +25,8 @@ REDUCTIONS = {
     "reduce_and": "and",
     "reduce_or": "or",
 }
-_BINARY = {"add": lax.add, "mul": lax.mul, "max": lax.max, "min": lax.min}
-_BINARY |= {"and": lax.bitwise_and, "or": lax.bitwise_or}
+BINARY = {"add": lax.add, "mul": lax.mul, "max": lax.max, "min": lax.min}
+BINARY |= {"and": lax.bitwise_and, "or": lax.bitwise_or}
 # Indices must be worked out while tracing, or a fixed `x.at[0]` would look like a moving one.
 _EXACT = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "not": operator.invert}
 _EXACT |= {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
@@ -94,7 +94,7 @@ def rearranged(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray] | 
 def _binary(name: str) -> Callable[[Any, Any], Any]:
     def combine(a: Any, b: Any) -> Any:
         known = simplified(name, (a, b), {})
-        return _BINARY[name](a, b) if known is None else known
+        return BINARY[name](a, b) if known is None else known
 
     return combine
 

@@ -67,8 +67,6 @@ def run_scan(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value]
     carried = _Carried(flags[:count], body.out_avals[:count], tile.count)
     fed = len(operands) - len(sequences)
     blocks = [join(v, a.aval, tile.count) for v, a in zip(sequences, equation.invars[fed:])]
-    # Writing and reading whole rows of a table is more than one fused loop can always do.
-    tile.is_plain &= len(flags) == count
 
     def step(carry: Any, rows: Any) -> Any:
         items = [split(Block(r, b.varies), a) for r, b, a in zip(rows, blocks, body.in_avals[fed:])]
@@ -121,6 +119,11 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 
 def _parts(items: list[Any], first: int, second: int) -> tuple[list[Any], list[Any], list[Any]]:
     return items[:first], items[first : first + second], items[first + second :]
+
+
+def writes_tables(equation: Any) -> bool:
+    """Whether a scan returns more than what it carries."""
+    return len(equation.outvars) > len(_scan_parts(equation.params, equation.invars)[1])
 
 
 def _scan_parts(params: Any, items: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

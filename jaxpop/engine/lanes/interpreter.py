@@ -9,29 +9,21 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.engine.lanes import cellwise, control
-from jaxpop.engine.lanes.sharing import with_sharing
 from jaxpop.engine.lanes.values import Block, Value, cells, is_small, join, leaves, split
 
 _IDENTITIES = ("copy", "copy_p", "stop_gradient")
 _CONTROL = {"while": control.run_while, "scan": control.run_scan, "cond": control.run_cond}
-_PLAIN = cellwise.ELEMENTWISE | set(cellwise.REDUCTIONS)
-_PLAIN |= {"broadcast_in_dim", "concatenate", "dynamic_slice", "iota", "pad", "reshape", "rev"}
-_PLAIN |= {"slice", "split", "squeeze", "stack", "transpose", "unstack"}
 
 
 class Lanes:
     """A tile of `count` lanes. `replacements` stand in for float64 primitives, by name."""
 
-    def __init__(
-        self, count: int, replacements: Mapping[str, Callable[..., Any]], fuse: bool
-    ) -> None:
+    def __init__(self, count: int, replacements: Mapping[str, Callable[..., Any]]) -> None:
         self.count = count
         self.replacements = replacements
-        #: The tile can be compiled as one function: `fuse`, until a library is called.
-        self.is_plain = fuse
 
     def loop_body(self, body: Callable[..., Any]) -> Callable[..., Any]:
-        return with_sharing(body, lambda: self.is_plain) if self.is_plain else body
+        return body
 
     def map(self, function: Callable[[Any, Any], Any], each: Any, shared: Any) -> Any:
         """`function(each, shared)` for every lane; the leaves of `each` lead with the lanes."""
@@ -90,14 +82,17 @@ class Lanes:
         return cells(map(one, *(np.broadcast_to(part, shape).flat for part in operands)), shape)
 
     def _whole(self, equation: Any, operands: list[Value]) -> list[Value]:
-        self.is_plain &= equation.primitive.name in _PLAIN
         blocks = [join(v, atom.aval, self.count) for v, atom in zip(operands, equation.invars)]
-        operation, varying = self._operation(equation), any(block.varies for block in blocks)
+        operation = self._block_operation(equation, blocks)
+        varying = any(block.varies for block in blocks)
         if varying:
             operation = jax.vmap(operation, [0 if block.varies else None for block in blocks])
         results = operation(*(block.array for block in blocks))
         results = results if equation.primitive.multiple_results else [results]
         return [split(Block(r, varying), v.aval) for r, v in zip(results, equation.outvars)]
+
+    def _block_operation(self, equation: Any, blocks: list[Block]) -> Callable[..., Any]:
+        return self._operation(equation)
 
     def _operation(self, equation: Any) -> Callable[..., Any]:
         name, params = equation.primitive.name, equation.params

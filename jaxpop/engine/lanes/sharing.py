@@ -15,18 +15,20 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from jaxpop.engine.lanes.values import MOST_CELLS
+
 #: Fewer operations than this are repeated sooner than stored.
 _WORTH_STORING = 3
 _FREE = ("broadcast_in_dim", "bitcast_convert_type", "reshape", "squeeze")
 
 
-def with_sharing(function: Callable[..., Any], wanted: Callable[[], bool]) -> Callable[..., Any]:
-    """`function`, with shared values stored if `wanted()` holds once it has been traced."""
+def with_sharing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with its shared values stored, and those behind an optimisation barrier."""
 
     def shared(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         equations, results = _without_repeats(program.jaxpr)
-        stored = _shared_values(equations, results) if wanted() else set()
+        stored = _shared_values(equations, results)
         values = dict(zip(program.jaxpr.constvars, program.consts))
         values.update(zip(program.jaxpr.invars, jax.tree.leaves(arguments)))
 
@@ -35,7 +37,13 @@ def with_sharing(function: Callable[..., Any], wanted: Callable[[], bool]) -> Ca
 
         for equation in equations:
             primitive = equation.primitive
-            made = primitive.bind(*map(read, equation.invars), **equation.params)
+            operands = list(map(read, equation.invars))
+            if primitive.name == "optimization_barrier":
+                made = list(map(_store, operands))
+            elif _joins_rows(equation):
+                made = _store(primitive.bind(*map(_store, operands), **equation.params))
+            else:
+                made = primitive.bind(*operands, **equation.params)
             for variable, value in zip(
                 equation.outvars, made if primitive.multiple_results else [made]
             ):
@@ -60,6 +68,13 @@ def _identity(shape: tuple[int, ...], dtype: Any) -> Any:
     # JAX would forward the argument of a bare identity; the barrier is gone by the time XLA looks.
     call = jax.jit(lambda value: jax.lax.optimization_barrier(value))
     return jax.make_jaxpr(call)(jax.ShapeDtypeStruct(shape, dtype))
+
+
+def _joins_rows(equation: Any) -> bool:
+    """Whether long rows are joined. Alone that is a copy; within a loop, a branch at each entry."""
+    if equation.primitive.name != "concatenate":
+        return False
+    return any(atom.aval.shape[-1] > MOST_CELLS for atom in equation.invars)
 
 
 def _without_repeats(jaxpr: Any) -> tuple[list[Any], list[Any]]:
@@ -108,8 +123,8 @@ def _shared_values(equations: list[Any], results: list[Any]) -> set[Any]:
             inside |= users
         for atom in _variables(equation.invars):
             # A loop or a branch takes each operand whole, from a loop of its own.
-            is_control = equation.primitive.multiple_results and inside
-            loops.setdefault(atom, set()).update({atom} if is_control else inside)
+            takes_whole = (equation.primitive.multiple_results or _joins_rows(equation)) and inside
+            loops.setdefault(atom, set()).update({atom} if takes_whole else inside)
     return stored
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpop.systems.flow.explicit import Point
 from jaxpop.systems.flow.integrate import Watcher
-from jaxpop.systems.flow.method import Point
 from jaxpop.systems.summary import Measure, Summary
 
 #: A cubic is of lower order than most solvers, so it is given shorter steps than they might take.

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxpop.systems.flow.method import Field, Method, Point
+from jaxpop.systems.flow.explicit import Field, Point
+from jaxpop.systems.flow.method import Method
 from jaxpop.systems.layout import has_nan, spoiled
 
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
@@ -92,13 +93,16 @@ class Flow(NamedTuple):
             def norm(vector: Any) -> jax.Array:
                 return _largest([size / unit for size, unit in zip(_sizes(vector), units)])
 
-            own = norm(error[1]) / (self.method.rtol * jnp.maximum(norm(before[1]), 1e-3))
+            # Ripples along a vector die out, so they need only be kept from growing.
+            smooth = [jnp.mean(_generic(k, value) * value) for k, value in enumerate(error[1])]
+            rtol = self.method.rtol
+            own = jnp.maximum(norm(smooth) / rtol, norm(error[1]) / rtol ** (1 / 3))
+            own /= jnp.maximum(norm(before[1]), 1e-3)
             # Where the field has no derivative, the state itself may still be right.
             return jnp.fmax(measure(error[0], before[0], after[0]), own)
 
-        return _integrate(self.method, field, (s, probe), (0.0, 1.0), both_measures, Watcher())[0][
-            0
-        ]
+        ends, _ = _integrate(self.method, field, (s, probe), (0.0, 1.0), both_measures, Watcher())
+        return ends[0]
 
     def _error_measure(self, s: Any) -> Callable[[Any, Any, Any], jax.Array]:
         """A step's error over what is allowed, each variable by its own size."""

@@ -1,9 +1,8 @@
 """A diffrax solver with its tolerances, and one step of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,24 +10,14 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 
+from jaxpop.systems.flow.explicit import Field, Point, explicit_step
 from jaxpop.systems.values import finite_number, whole_number
-
-#: d(state)/d(phase), where the phase runs from 0 to 1 through the season.
-Field = Callable[[Any, Any], Any]
 
 _RTOL = 1e-8
 #: Low orders would need millions of steps for that.
 _RTOL_BY_ORDER = {1: 1e-5, 2: 1e-6, 3: 1e-7}
 #: Fixed steps are held to this by an estimate of their error, which is mostly far too high.
 _RTOL_OF_FIXED_STEPS = 1e-3
-
-
-class Point(NamedTuple):
-    phase: Any
-    state: Any
-    slope: Any
-    #: What the solver keeps between steps.
-    memory: Any = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +50,7 @@ class Method:
 
     def _bare_step(self, field: Field, start: Point, size: Any) -> tuple[Point, Any]:
         if self.is_explicit:
-            return _explicit_step(self.solver.tableau, field, start, size)
+            return explicit_step(self.solver.tableau, field, start, size)
 
         def attempt(start: Point, size: Any) -> Any:
             phase, terms = start.phase + size, self._terms(field)
@@ -122,27 +111,3 @@ def _prepared(solver: Any, rtol: float, atol: float) -> Any:
             if not (isinstance(given, int | float) or callable(given)):
                 solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
     return solver
-
-
-def _explicit_step(tableau: Any, field: Field, start: Point, size: Any) -> tuple[Point, Any]:
-    """A Runge–Kutta step written out, which is several times faster than diffrax's own loop."""
-    slopes = [start.slope]
-
-    def weighted(weights: Any) -> Any:
-        def total(*values: Any) -> Any:
-            terms = [float(weight) * value for weight, value in zip(weights, values) if weight]
-            return size * sum(terms[1:], terms[0])
-
-        return jax.tree.map(total, *slopes)
-
-    def moved(weights: Any) -> Any:
-        return jax.tree.map(jnp.add, start.state, weighted(weights))
-
-    for offset, weights in zip(tableau.c, tableau.a_lower):
-        state = moved(weights)
-        slopes.append(field(start.phase + float(offset) * size, state))
-    phase = start.phase + size
-    if tableau.fsal:
-        return Point(phase, state, slopes[-1]), weighted(tableau.b_error)
-    state = moved(tableau.b_sol)
-    return Point(phase, state, field(phase, state)), weighted(tableau.b_error)
