@@ -144,4 +144,6 @@ def _dataset(problem: Problem, rows: list[_Row], end: str) -> xr.Dataset:
 def _year(family: Family, x: Any, values: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The state, its quantities, and the next state."""
     system, theta = family.system, family.theta(values)
+    # Rounding can leave an absent population just below zero.
+    x = jnp.where(system.is_population, jnp.maximum(x, 0), x)
     return system.wrapped(x), system.measure(x, theta), system.step(x, theta)

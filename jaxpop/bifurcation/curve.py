@@ -73,15 +73,13 @@ def trace(plane: Plane, origin: Node) -> tuple[list[Node], str]:
     nodes, node, length = [origin], origin, plane.longest / 8
     limit = _ESCAPE * origin.scale
     limit[-2:] = np.where(np.isfinite(plane.bounds[:, 0]), np.inf, limit[-2:])
-    populations = np.append(plane.family.system.is_population, [False, False])
     while len(nodes) < 20 * plane.steps + _SPARE_NODES:
         if (advanced := plane.advance(node, length)) is None:
             return nodes, "lost"
         following, length, is_last = advanced
         if following is node:
             return nodes, "range"
-        place = plane.place(following.critical)
-        if np.any(populations & (place < -100 * plane.tolerance * following.scale)):
+        if plane.stops_at_zero and plane.is_negative(following):
             if length < plane.family.bracket:
                 return nodes, "negative"
             length /= 4

@@ -14,7 +14,7 @@ from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.tracer import Node, Plane
 from jaxpop.scans.variables import index_dimension
 
-CURVE_NAMES = ("arc", "edge", "event", "rotation", "coefficient", "supercritical", "stable")
+CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stable")
 
 
 def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:
@@ -53,8 +53,9 @@ def curve_dataset(plane: Plane, nodes: list[Node], **more: Any) -> xr.Dataset:
     family = plane.family
     values = np.stack([node.critical.values for node in nodes])
     states = np.array(family.system.wrapped(jnp.asarray(np.stack([n.critical.x for n in nodes]))))
-    states[family.system.is_population & (states < 0)] = 0.0  # rounding, on a transcritical curve
     margin = 100 * plane.tolerance
+    is_rounding = (states < 0) & (states >= -margin * np.stack([n.scale[:-2] for n in nodes]))
+    states[family.system.is_population & is_rounding] = 0.0
     columns = {
         "event": [node.event for node in nodes],
         "rotation": [abs(np.angle(node.form.multiplier)) / (2 * np.pi) for node in nodes],

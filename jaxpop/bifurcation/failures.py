@@ -20,7 +20,7 @@ def no_stable_cycle(problem: Problem, settled: Settled) -> str:
     remedy = "start the range elsewhere, or change the initial state"
     if not np.isfinite(last).all():
         return f"{where}: the orbit escapes, or the model returns NaN; {remedy}"
-    if (populations < 0).any():
+    if settled.is_negative:
         return f"{where}: a population goes below zero; {remedy}"
     if period and period != path.period:
         return (

@@ -88,6 +88,16 @@ class Family:
         theta = self.theta(values)
         return jax.lax.fori_loop(0, years, lambda _, x: self.system.step(x, theta), x)
 
+    def tour(self, x: jax.Array, values: jax.Array, period: Any) -> tuple[jax.Array, jax.Array]:
+        """Each entry's least value over a cycle, and the state half way round."""
+
+        def visit(year: Any, carry: tuple) -> tuple:
+            x, least, halfway = carry
+            x = self.iterate(x, values, 1)
+            return x, jnp.minimum(least, x), jnp.where(2 * year == period, x, halfway)
+
+        return jax.lax.fori_loop(1, period, visit, (x, x, jnp.full_like(x, jnp.nan)))[1:]
+
     def linearise(
         self, x: jax.Array, values: jax.Array, period: Any, axes: jax.Array
     ) -> tuple[jax.Array, jax.Array]:

@@ -53,11 +53,7 @@ def march(family: Family, path: Path, walk: Walk, most: Any) -> Walk:
     walk, _ = jax.lax.while_loop(
         lambda carry: (carry[0].outcome == Outcome.RUNNING) & (carry[1] < most), attempt, (walk, 0)
     )
-    x, value = walk.point.place[:-1], walk.point.place[-1]
-    is_even = (path.period % 2 == 0) & (walk.outcome == Outcome.CROSSED)
-    halfway = family.iterate(x, path.at(value), jnp.where(is_even, path.period // 2, 0))
-    apart = jnp.max(jnp.abs(family.system.difference(halfway, x)) / walk.point.scale[:-1])
-    return walk._replace(is_halving=is_even & (apart < 30 * family.bracket))
+    return walk
 
 
 def most_attempts(path: Path) -> Any:
@@ -98,13 +94,15 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
     shrunk = length * jnp.where(is_sound & crossing.any(), jnp.clip(0.9 * share, 0.1, 0.9), 0.4)
     grown = jnp.minimum(jnp.minimum(3 * length, _LONGEST), _approach(old, new, length, bracket))
 
+    least, halfway = family.tour(there.place[:-1], path.at(there.place[-1]), path.period)
+    apart = jnp.max(jnp.abs(family.system.difference(halfway, there.place[:-1])) / scale[:-1])
     is_outside = is_last | (there.place[-1] < low) | (there.place[-1] > high)
     # Newton's method fails exactly where two branches cross, which may be the end of the range.
     is_stuck = ~is_taken & (shrunk < _SHORTEST)
     outcome = jnp.select(
         [
             is_taken & has_crossed,
-            is_taken & family.is_infeasible(there.place[:-1], scale[:-1]),
+            is_taken & family.is_infeasible(least, scale[:-1]),
             is_taken & is_outside,
             is_stuck & (jnp.min(jnp.abs(old - 1)) < bracket),
             is_stuck | ~jnp.isfinite(length),
@@ -116,7 +114,8 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
         partial(jnp.where, is_taken), (here, there), (walk.before, walk.point)
     )
     length = jnp.where(is_taken, grown, shrunk)
-    return Walk(before, point, length, outcome.astype(int), walk.is_halving)
+    is_halving = jnp.where(is_taken, apart < 30 * bracket, walk.is_halving)
+    return Walk(before, point, length, outcome.astype(int), is_halving)
 
 
 def _approach(old: jax.Array, new: jax.Array, length: jax.Array, bracket: float) -> jax.Array:

@@ -15,6 +15,7 @@ _ROUNDS, _COSTLY_ROUNDS = 11, 6
 _RETURN = 1e-4  # a return this close is worth polishing
 _REACH = 0.05  # a cycle further than this from the orbit may not be the one that attracts it
 _SAME = 1e-6  # two points of a cycle that are closer than this are one
+_DAMPING = 0.2  # the share of each move that a damped orbit makes
 _LONGEST_HINT = 64  # years
 
 
@@ -25,14 +26,17 @@ class Settled(NamedTuple):
     last: jax.Array
     #: The least period of the cycle, or else of the orbit; 0 if it has no short one.
     period: jax.Array
+    #: Whether a population is below zero in some year of that period.
+    is_negative: jax.Array
 
 
 @compiled
 def settle(family: Family, path: Path, start: jax.Array) -> Settled:
     """The stable cycle that the orbit of `start` reaches.
 
-    If it reaches none of this period, Newton's method is tried from the orbit's end, from its
-    mean and from `start`: the cycle may attract slowly, or share the space with other attractors.
+    If it reaches none of this period, the cycle may attract slowly, or share the space with other
+    attractors. Newton's method is then tried from the orbit's end, from its mean, from `start`,
+    and from the end of a damped orbit, which keeps every stable cycle but overshoots less.
     """
     rounds = _COSTLY_ROUNDS if family.is_costly else _ROUNDS
     values, system = path.at(path.start), family.system
@@ -44,17 +48,21 @@ def settle(family: Family, path: Path, start: jax.Array) -> Settled:
         return jnp.max(jnp.abs(system.difference(x, y)) / _scale(family, x, start))
 
     def attempt(carry: tuple) -> tuple:
-        index, x, mean, _, _ = carry
-        is_fallback = index >= rounds
+        index, last, mean, _, _ = carry
+        is_fallback, is_damped = index >= rounds, index == rounds + 3
         cycles = jnp.where(is_fallback, 0, _FIRST_ROUND << index)
+        cycles = jnp.where(is_damped, _FIRST_ROUND << (rounds // 2), cycles)
 
         def advance(_: int, orbit: tuple) -> tuple:
             x, _, total = orbit
-            return family.iterate(x, values, path.period), x, total + x / cycles
+            image = family.iterate(x, values, path.period)
+            damped = x + _DAMPING * system.difference(image, x)
+            return jnp.where(is_damped, damped, image), x, total + x / cycles
 
+        x = jnp.where(is_damped, nudged, last)
         x, before, total = jax.lax.fori_loop(0, cycles, advance, (x, x, jnp.zeros_like(x)))
         mean = jnp.where(is_fallback, mean, total)
-        guess = jnp.stack([x, mean, start])[jnp.maximum(index - rounds, 0)]
+        guess = jnp.stack([x, mean, start, x])[jnp.maximum(index - rounds, 0)]
         scale = jnp.append(_scale(family, guess, start), unit)
         tries = jnp.where(is_fallback, 30, jnp.where(distance(x, before) < _RETURN, 8, 0))
         point, found = correct(family, path, jnp.append(guess, path.start), scale, forward, tries)
@@ -64,14 +72,14 @@ def settle(family: Family, path: Path, start: jax.Array) -> Settled:
         found &= is_fallback | (distance(x, cycle) < _REACH)
         # An orbit that has escaped has nothing more to tell.
         index = jnp.where(jnp.isfinite(x).all(), index + 1, jnp.maximum(index + 1, rounds + 2))
-        return index, x, mean, point, found
+        return index, jnp.where(is_damped, last, x), mean, point, found
 
     # The nudge frees an orbit that starts exactly on an unstable cycle, and keeps zeros zero.
     nudged = start * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
     square, line = jnp.eye(family.size), jnp.zeros(family.size + 1)
     blank = Point(line, line, line, square, jnp.zeros(family.size, complex), jnp.zeros(2))
     _, last, _, point, found = jax.lax.while_loop(
-        lambda carry: (carry[0] < rounds + 3) & ~carry[-1],
+        lambda carry: (carry[0] < rounds + 4) & ~carry[-1],
         attempt,
         (0, nudged, start, blank, False),
     )
@@ -82,15 +90,18 @@ def settle(family: Family, path: Path, start: jax.Array) -> Settled:
     same = max(_SAME, 10 * family.tolerance)
 
     def has_left(carry: tuple) -> jax.Array:
-        years, x = carry
+        years, x, _ = carry
         return (years == 0) | ((years <= longest) & ~(distance(origin, x) < same))
 
-    years, _ = jax.lax.while_loop(
-        has_left, lambda carry: (carry[0] + 1, family.iterate(carry[1], values, 1)), (0, origin)
-    )
+    def onward(carry: tuple) -> tuple:
+        years, x, least = carry
+        return years + 1, family.iterate(x, values, 1), jnp.fmin(least, x)
+
+    years, _, least = jax.lax.while_loop(has_left, onward, (0, origin, origin))
+    is_negative = family.is_infeasible(least, _scale(family, origin, start))
     period = jnp.where(years <= longest, years, jnp.where(found, path.period, 0))
     point = point._replace(place=jnp.append(cycle, path.start))
-    return Settled(point, found & (period == path.period), last, period)
+    return Settled(point, found & (period == path.period) & ~is_negative, last, period, is_negative)
 
 
 def _scale(family: Family, x: jax.Array, start: jax.Array) -> jax.Array:

@@ -42,12 +42,13 @@ def tongue(
 
     Returns:
         A Dataset along `edge` (2) and `arc`, with the variables of `jp.follow`. `arc` 0 is the
-        tip. The attribute `ends` says why each edge stops.
+        tip. An edge goes on where a population is below zero in some year of the cycle, since
+        it may come back; `feasible` is false there. The attribute `ends` says why each edge stops.
     """
     ratio = _ratio(rotation)
     with jax.enable_x64(True):
         plane = plane_of(threshold, name, span, within, steps)
-        check_names(plane.family, plane.names, CURVE_NAMES)
+        check_names(plane.family, plane.names, (*CURVE_NAMES, "edge", "feasible"))
         if threshold.kind != Bifurcation.NEIMARK_SACKER:
             raise ValueError(
                 f"tongues grow from a Neimark–Sacker curve, and this threshold is a "
@@ -60,6 +61,7 @@ def tongue(
             kind=Bifurcation.FOLD,
             period=plane.period * ratio.denominator,
             tolerance=100 * plane.tolerance,
+            stops_at_zero=False,
         )
         surface = Surface(folds, tip, plane.period)
         stem, origins, reason = surface.grow()
@@ -71,10 +73,15 @@ def tongue(
         edges = [trace(folds, origin) for origin in origins] or [([], reason)] * 2
         count = max(len(nodes) for nodes, _ in edges)
         shared = [surface.at_tip()._replace(event=str(ratio).replace("/", ":")), *stem]
-        parts = [curve_dataset(folds, shared + _filled(folds, nodes, count)) for nodes, _ in edges]
+        parts = [_edge(folds, shared + _filled(folds, nodes, count)) for nodes, _ in edges]
     ds = xr.concat(parts, "edge").assign_coords(edge=[0, 1])
     ds["rotation"] = xr.full_like(ds["rotation"], float(ratio))
     return ds.assign_attrs(tongue=str(ratio), ends=json.dumps([end for _, end in edges]))
+
+
+def _edge(plane: Plane, nodes: list[Node]) -> xr.Dataset:
+    feasible = np.array([not plane.is_negative(node) for node in nodes])
+    return curve_dataset(plane, nodes).assign(feasible=("arc", feasible))
 
 
 def _ratio(rotation: object) -> Fraction:

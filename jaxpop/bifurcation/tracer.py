@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpop.bifurcation.compiling import compiled
 from jaxpop.bifurcation.defining import Critical, Frame, solve_critical
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.normal_form import NormalForm, normal_form
 
 _LONGEST, _SHORTEST = 0.2, 1e-8  # steps, relative to the state and the parameters
 _STRAIGHT = 0.99  # the least cosine between successive tangents
+
+_tour = compiled(Family.tour)
 
 
 class Node(NamedTuple):
@@ -38,6 +41,8 @@ class Plane:
     period: int
     steps: int
     tolerance: float
+    #: Whether the curve ends where a population goes below zero.
+    stops_at_zero: bool = True
 
     @property
     def axes(self) -> np.ndarray:
@@ -114,6 +119,14 @@ class Plane:
         """Whether the two parameters are within their bounds."""
         low, high = self.bounds.T
         return bool(np.all((low - slack <= values) & (values <= high + slack)))
+
+    def is_negative(self, node: Node) -> bool:
+        """Whether a population is below zero in any year of the cycle."""
+        least = node.critical.x
+        if self.period > 1:
+            least = np.asarray(_tour(self.family, least, node.critical.values, self.period)[0])
+        margin = 100 * self.tolerance * node.scale[:-2]
+        return bool(np.any(self.family.system.is_population & (least < -margin)))
 
     def _is_sound(self, node: Node, following: Node, length: float) -> bool:
         heading, offset = self.heading(node), self.offset(node, following)

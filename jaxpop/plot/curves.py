@@ -26,6 +26,8 @@ def curve(
 ) -> Axes:
     """Draw a result of `jp.follow` or `jp.tongue`. Dashes mean that the cycle is unstable.
 
+    Stretches of an edge on which a population goes below zero are left out.
+
     Args:
         ds: The curve, or the pair of edges.
         ax: Where to draw, such as over `jp.plot.tongues`; a new figure by default.
@@ -47,10 +49,11 @@ def curve(
 
     ax = axes_or_new(ax)
     for index, (edge, line) in enumerate(zip(edges, lines)):
-        draw_stretches(ax, *line, edge["stable"].values, style)
+        shown = edge["feasible"].values if "tongue" in ds.attrs else True
+        draw_stretches(ax, line[0], np.where(shown, line[1], np.nan), edge["stable"].values, style)
         style.pop("label", None)
         if events:
-            names = edge["event"].values.copy()
+            names = np.where(shown, edge["event"].values, "")
             if index:
                 names[edge["arc"].values == 0] = ""  # the edges share their tip
             mark_events(ax, *line, names)
