@@ -1,27 +1,64 @@
+"""The store's format, the places where a store can be, and reading one in bounded memory."""
+
 import json
+import shutil
+import subprocess
+import sys
+import tracemalloc
+import uuid
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from scanning import assert_whole, files, scan, whole
+from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 import jaxpop as jp
-from jaxpop.scans import scan as scan_module
+from jaxpop.plot import raster
+from jaxpop.scans.grid import region_shape
+from jaxpop.scans.job import Job, run
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.study import Study
+from jaxpop.scans.variables import Variable
 
-AXES = {"load": np.linspace(7.6, 9.6, 9), "delta": np.linspace(0.15, 1, 7)}
-THETA = {"theta": lambda p: p.load / (p.delta - p.q)}
+#: Written by `jp.scan(jp.models.logistic(), {"r": [2.5, 3.2, 3.5]})`. It must always be readable.
+FORMAT_1 = Path(__file__).parent / "data" / "format-1.zarr"
 
 
-def test_a_store_is_plain_zarr_and_equals_the_result_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(scan_module, "chunk_points", lambda system: 16)
-    model, path = jp.models.consumer_resource(), tmp_path / "new" / "scan.zarr"
-    stored = jp.scan(model, AXES, params=THETA, store=path)
-    in_memory = jp.scan(model, AXES, params=THETA)
-    for ds in (stored, jp.load(path), xr.open_zarr(path, chunks=None)):
-        xr.testing.assert_equal(ds, in_memory)
+def test_a_store_is_plain_zarr_and_equals_the_result_in_memory(tmp_path):
+    path = tmp_path / "new" / "scan.zarr"
+    for ds in (scan(path), jp.load(path), xr.open_zarr(path, chunks=None)):
+        assert_whole(ds)
         assert ds.kind.dtype == np.uint8
         assert ds.kind.flag_meanings.split()[jp.Kind.CHAOTIC] == "chaotic"
-        assert json.loads(ds.attrs["derived"]) == {"theta": "load / (delta - q)"}
-        assert json.loads(ds.attrs["fixed"]) == {"rho": 40, "q": 0.01, "mu_d": 0.5}
+        assert ds.attrs.items() >= whole().attrs.items()
+        assert (ds.attrs["jaxpop_format"], ds.attrs["precision"]) == (1, "float64")
+
+
+def test_the_setting_is_recorded(tmp_path):
+    ds = scan(tmp_path, axes={"a": [1.5]}, params={"k": 2, "r": lambda p: p.k * (p.a - 0.25)})
+    assert json.loads(ds.attrs["derived"]) == {"r": "k * (a - 0.25)"}
+    assert json.loads(ds.attrs["fixed"]) == {"k": 2}
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        lambda folder: MemoryStore(),
+        lambda folder: LocalStore(folder / "a.zarr"),
+        lambda folder: ZipStore(folder / "a.zip", mode="w"),
+        lambda folder: f"memory://{uuid.uuid4().hex}/a.zarr",
+        lambda folder: f"file://{folder}/a.zarr",
+        lambda folder: f"local://{folder}/a.zarr",
+    ],
+    ids=["MemoryStore", "LocalStore", "ZipStore", "memory URL", "file URL", "fsspec folder"],
+)
+def test_any_zarr_store_or_url_is_written_and_resumed(tmp_path, place):
+    store = place(tmp_path)
+    assert scan(store, shard="0/2").encoding["run"].computed == 180
+    assert scan(store).encoding["run"].computed == 150
+    assert_whole(jp.load(store))
 
 
 def test_loading_what_is_no_result(tmp_path):
@@ -29,3 +66,104 @@ def test_loading_what_is_no_result(tmp_path):
         jp.load(tmp_path / "missing.zarr")
     with pytest.raises(ValueError, match="not a jaxpop result"):
         jp.load(tmp_path)
+    with pytest.raises(ValueError, match="cannot open nonsense://"):
+        jp.load("nonsense://a.zarr")
+
+
+def test_a_copy_saved_by_xarray_loads_and_is_not_resumed(tmp_path):
+    scan(tmp_path / "a.zarr").isel(x=slice(3)).drop_encoding().to_zarr(
+        tmp_path / "b.zarr", consolidated=False
+    )
+    xr.testing.assert_equal(jp.load(tmp_path / "b.zarr"), whole().isel(x=slice(3)))
+    with pytest.raises(ValueError, match="a saved copy"):
+        scan(tmp_path / "b.zarr")
+
+
+def test_format_1_is_read_without_jax():
+    ds = jp.load(FORMAT_1)
+    assert ds.r.values.tolist() == [2.5, 3.2, 3.5] and ds.period.values.tolist() == [1, 2, 4]
+    assert float(ds.final_x[0]) == pytest.approx(1 - 1 / 2.5)
+    code = f"import sys, jaxpop; jaxpop.load({str(FORMAT_1)!r}).load(); print('jax' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_a_newer_format_is_refused_and_left_alone(tmp_path):
+    path = shutil.copytree(FORMAT_1, tmp_path / "new.zarr")
+    root = json.loads((path / "zarr.json").read_text())
+    root["attributes"]["jaxpop_format"] += 1
+    (path / "zarr.json").write_text(json.dumps(root))
+    before = files(path)
+    for attempt in (jp.load, scan, lambda path: scan(path, overwrite=True)):
+        with pytest.raises(ValueError, match=r"format 2, which is newer .* upgrade jaxpop"):
+            attempt(path)
+    assert files(path) == before
+
+
+class Stripes(Job):
+    """Made-up values, so that a vast result costs no more than its storage."""
+
+    def __init__(self, side, chunk, extra):
+        self.study, self.chunk = Study(jp.models.logistic(), None, None), (chunk, chunk)
+        types = {"kind": np.uint8, "period": np.int32, "rotation": float, "lyapunov": float}
+        variables = {name: Variable(dtype, {}, extra) for name, dtype in types.items()}
+        variables["is_odd"] = Variable(bool, {})
+        coords = {"a": np.arange(side) + 0.0, "b": np.arange(side) + 0.0}
+        coords |= {name: np.array(["forward", "backward"]) for name in extra}
+        self.blueprint = Blueprint(
+            {"a": side, "b": side}, coords, variables, self.study.attributes()
+        )
+        self._extra = tuple(extra.values())
+
+    def compute(self, engine, todo, advance):
+        for region in todo:
+            odd = np.broadcast_to(
+                np.arange(region[1].start, region[1].stop) % 2, region_shape(region)
+            )
+            period = np.multiply.outer(2 + 4 * odd, np.ones(self._extra, int))
+            zero = 0.0 * period
+            values = {"kind": 0 * period + 2, "period": period, "rotation": zero, "lyapunov": zero}
+            yield values | {"is_odd": odd > 0}
+
+
+def test_further_dimensions_labels_and_flags_are_stored_and_resumed(tmp_path):
+    job = Stripes(5, 2, {"direction": 2})
+    assert run(job, store=tmp_path, shard="1/2").attrs["pending_points"] == 13
+    ds = run(job, store=tmp_path)
+    assert ds.encoding["run"].computed == 13 and ds.is_odd.dtype == bool
+    for each in (ds, xr.open_zarr(tmp_path, chunks=None)):
+        xr.testing.assert_equal(each, run(job))
+    assert ds.period.sel(direction="backward", a=0).values.tolist() == [2, 6, 2, 6, 2]
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_vast_result_is_written_and_reduced_a_few_chunks_at_a_time(tmp_path, monkeypatch):
+    job = Stripes(2048, 256, {})
+    one_variable = 8 * 2048**2
+    ds, peak = peak_bytes(lambda: run(job, store=tmp_path))
+    assert peak < one_variable / 3
+
+    monkeypatch.setattr(raster, "MOST_CELLS", 228)
+    ds, sides = raster.scan_sides(ds, 2, ["kind"])
+    assert peak_bytes(lambda: raster.read(ds.lyapunov, *sides))[1] < one_variable / 3
+    # Periods 2 and 6 alternate, and their average would be a period 4 that is not there.
+    assert np.unique(raster.read(ds.period, *sides)).tolist() == [2, 6]
+
+
+def test_a_scan_draws_its_points_only_a_little_ahead_of_the_store(monkeypatch):
+    from jaxpop.scans.stored import Stored
+
+    events, points, write = [], Study.points, Stored.write
+    monkeypatch.setattr("jaxpop.engine.backend.usable_cores", lambda: 1)
+    monkeypatch.setattr(Study, "points", lambda *a: events.append(a[2]) or points(*a))
+    monkeypatch.setattr(
+        Stored, "write", lambda *a: events.append(-np.prod(region_shape(a[1]))) or write(*a)
+    )
+    scan(MemoryStore(), axes={"r": np.linspace(2.5, 3.4, 768)})
+    assert sum(events) == 0 and np.cumsum(events).max() <= 3 * 48

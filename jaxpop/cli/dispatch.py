@@ -39,6 +39,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(
             "jaxpop: interrupted", *getattr(interrupt, "__notes__", ()), sep=". ", file=sys.stderr
         )
+        if argv is None:
+            # Python would wait for any thread that is compiling. Stores are safe at any moment.
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python flushes stdout again on exit.

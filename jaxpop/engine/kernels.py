@@ -61,7 +61,7 @@ class Kernels(ABC):
         def compile_it() -> Any:
             return self.traced(part, device).lower().compile(self.backend.compiler_options)
 
-        with self._locks.setdefault(part, threading.Lock()):
+        with self._locks.setdefault((part, device), threading.Lock()):
             if (part, device) not in self._compiled:
                 key = _identity(self.system, self.backend)
                 kernel = compile_it() if key is None else cached((part, *key), device, compile_it)

@@ -4,8 +4,9 @@ import math
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -60,21 +61,17 @@ class Engine:
                 idle.put(worker)
 
         running: deque[list[Future[Result]]] = deque()
-        with ThreadPoolExecutor(len(devices), thread_name_prefix="jaxpop") as threads:
-            try:
-                for done, (starts, thetas) in enumerate(batches):
-                    # The last batches are dealt out to all threads, so that they end together.
-                    shares = math.ceil(len(devices) / (count - done))
-                    shares = min(shares, math.ceil(len(starts) / self.backend.tile))
-                    dealt = ((starts[k::shares], thetas[k::shares]) for k in range(shares))
-                    running.append([threads.submit(work, *share) for share in dealt])
-                    if len(running) > 2 * len(devices):
-                        yield _collected(running.popleft())
-                while running:
+        with _threads(len(devices), stop) as threads:
+            for done, (starts, thetas) in enumerate(batches):
+                # The last batches are dealt out to all threads, so that they end together.
+                shares = math.ceil(len(devices) / (count - done))
+                shares = min(shares, math.ceil(len(starts) / self.backend.tile))
+                dealt = ((starts[k::shares], thetas[k::shares]) for k in range(shares))
+                running.append([threads.submit(work, *share) for share in dealt])
+                if len(running) > 2 * len(devices):
                     yield _collected(running.popleft())
-            finally:
-                stop.set()
-                threads.shutdown(cancel_futures=True)
+            while running:
+                yield _collected(running.popleft())
 
     def follow(
         self,
@@ -97,11 +94,19 @@ class Engine:
 
         if shares == 1:
             return work(0)
-        with ThreadPoolExecutor(shares, thread_name_prefix="jaxpop") as threads:
-            try:
-                return _collected([threads.submit(work, k) for k in range(shares)])
-            finally:
-                stop.set()
+        with _threads(shares, stop) as threads:
+            return _collected([threads.submit(work, k) for k in range(shares)])
+
+
+@contextmanager
+def _threads(count: int, stop: threading.Event) -> Iterator[ThreadPoolExecutor]:
+    threads = ThreadPoolExecutor(count, thread_name_prefix="jaxpop")
+    try:
+        yield threads
+    finally:
+        stop.set()
+        # A thread that is compiling cannot be stopped, and Ctrl-C must not wait for it.
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _kind_of_kernels(scheme: Scheme) -> type[Kernels]:

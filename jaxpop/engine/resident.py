@@ -74,7 +74,7 @@ class ResidentKernels(Kernels):
         self, stage: Stage, header: jax.Array, table: jax.Array, due: jax.Array
     ) -> jax.Array:
         size, orbits = self.backend.tile, self.format.unpack(table)
-        lanes, wanted = UnrolledLanes(size), due & (orbits.stage == stage)
+        lanes, wanted = UnrolledLanes(size, self.backend.steps), due & (orbits.stage == stage)
         # A tile takes as long as its longest cycle.
         order, count = in_order(wanted, orbits.candidate if stage == Stage.POLISH else None)
 

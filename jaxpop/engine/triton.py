@@ -69,6 +69,14 @@ def _select(which: Any, *cases: Any) -> Any:
     return chosen
 
 
+def _round(x: Any, *, rounding_method: Any) -> Any:
+    below = jnp.floor(abs(x))
+    tie_goes_up = rounding_method == lax.RoundingMethod.AWAY_FROM_ZERO
+    tie_goes_up |= below != 2 * jnp.floor(below / 2)
+    up = (abs(x) - below > 0.5) | ((abs(x) - below == 0.5) & tie_goes_up)
+    return jnp.sign(x) * (below + up.astype(below.dtype))
+
+
 def _any(flags: Any, *, axes: tuple[int, ...], **_: Any) -> Any:
     return jnp.max(flags.astype(np.int32), axes) > 0
 
@@ -92,6 +100,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "max": _max,
     "min": _min,
     "reduce_or": _any,
+    "round": _round,
     "scan": _scan,
     "select_n": _select,
 }

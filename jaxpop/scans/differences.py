@@ -19,8 +19,9 @@ def differences(stored: Manifest, wanted: Manifest) -> list[str]:
     """Nothing if the wanted result may go on from the stored one."""
     there, here = (parsed(each.attrs.get("axes")) for each in (stored, wanted))
     found = [*_code(stored.attrs, wanted.attrs), *_changes("the grid's list of axes", there, here)]
+    found += _changes("the precision", *(each.attrs.get("precision") for each in (stored, wanted)))
     if found:
-        return found  # The lists of parameters then differ as a matter of course.
+        return found  # Parameters or criteria then differ as a matter of course.
     found += _grid(stored.coords, wanted.coords)
     for name in _names(wanted.attrs, stored.attrs):
         if name not in INCIDENTAL:

@@ -4,8 +4,8 @@ import dataclasses
 import json
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -78,22 +78,19 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     given: Mapping[str, Any] = options
     choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
     criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
-    runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
-    with closing(runner):
-        record = vars(choices) | {"device": runner.device, "criteria": json.dumps(criteria)}
-        plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
-        overwrite = options.get("overwrite", False)
-        target = (
-            InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
-        )
-        try:
+    overwrite = options.get("overwrite", False)
+    with _interruptible(location, overwrite):
+        runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
+        with closing(runner):
+            record = vars(choices) | {"device": runner.device, "criteria": json.dumps(criteria)}
+            plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
+            target = (
+                InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
+            )
             todo = target.missing(share)
             kept = share.points - todo.points
             with progress_bar(share.points, options.get("progress"), kept) as advance:
                 runner.fill(target, todo, advance)
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note(_how_to_go_on(location, overwrite))
-            raise
     result = target.dataset(share)
     result.encoding["run"] = Run(runner.device, todo.points, kept)
     return result
@@ -141,8 +138,16 @@ def _share(regions: Regions, options: RunOptions) -> Regions:
     return regions[index::count]
 
 
-def _how_to_go_on(location: Location | None, overwrite: bool) -> str:
-    if location is None:
-        return "Nothing was saved. A scan with a store (store=..., -o STORE) can be resumed."
-    again = "run the same scan again" + " without overwrite" * overwrite
-    return f"Finished chunks are kept in {location}; to resume, {again}."
+@contextmanager
+def _interruptible(location: Location | None, overwrite: bool) -> Iterator[None]:
+    """Ctrl-C says how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        again = "run the same command again" + " without overwrite" * overwrite
+        interrupt.add_note(
+            "Nothing was saved. A run with a store (store=..., -o STORE) can be resumed."
+            if location is None
+            else f"Finished chunks are kept in {location}; to resume, {again}."
+        )
+        raise

@@ -1,9 +1,10 @@
 """Where a result is kept: a folder, an fsspec URL or a Zarr store, seen as keys and bytes."""
 
 import asyncio
+import contextlib
 import os
 import uuid
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -61,16 +62,43 @@ class Location:
         return not any(map(_is_whole, _listed(self.store.list_dir(""))))
 
     def write(self, key: str, content: bytes) -> None:
-        sync(self.store.set(key, _buffer(content)))
+        self.write_all({key: content})
+
+    def write_all(self, files: Mapping[str, bytes]) -> None:
+        """Side by side, so that waits for the disk overlap. All have ended when this does."""
+
+        async def gathered() -> list[BaseException | None]:
+            writes = (self._put(self.store.set, *file) for file in files.items())
+            return await asyncio.gather(*writes, return_exceptions=True)
+
+        for error in filter(None, sync(gathered())):
+            raise error
 
     def write_if_absent(self, key: str, content: bytes) -> None:
-        sync(self.store.set_if_not_exists(key, _buffer(content)))
+        sync(self._put(self.store.set_if_not_exists, key, content))
+
+    async def _put(self, setter: Callable[..., Awaitable[None]], key: str, content: bytes) -> None:
+        try:
+            await setter(key, _buffer(content))
+        except FileNotFoundError:
+            if not isinstance(self.store, FsspecStore):
+                raise
+            # Zarr takes every URL for an object store, but SFTP and its like have real folders.
+            parent = f"{self.store.path}/{key}".rpartition("/")[0]
+            await self.store.fs._makedirs(parent, exist_ok=True)
+            await setter(key, _buffer(content))
 
     def delete(self, key: str) -> None:
         sync(self.store.delete(key))
 
     def delete_all(self, prefix: str) -> None:
         sync(self.store.delete_dir(prefix))
+
+    def remove_drafts(self) -> None:
+        """Clear away what killed writers left. Call it only once every file is in place."""
+        with contextlib.suppress(OSError):
+            for draft in self.folder.rglob(f"*.{'?' * 32}{_PARTIAL}") if self.folder else ():
+                draft.unlink(missing_ok=True)
 
 
 class Folder(LocalStore):
@@ -99,6 +127,9 @@ class Folder(LocalStore):
                 draft.replace(path)
             else:
                 _name_if_free(draft, path)
+        except FileNotFoundError:
+            if not path.exists():  # Otherwise another process finished the store, and tidied it.
+                raise
         finally:
             draft.unlink(missing_ok=True)
 

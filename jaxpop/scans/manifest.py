@@ -10,12 +10,14 @@ import google_crc32c
 import numpy as np
 import xarray as xr
 import zarr
+from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.location import Location
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.variables import Variable
 
 FORMAT = 1
 ROOT = "zarr.json"
@@ -107,12 +109,24 @@ def manifest_in(document: Mapping[str, Any]) -> Manifest | None:
     return manifest if found == (manifest.regions.shape, manifest.regions.chunk) else None
 
 
+def encoded(values: np.ndarray, shape: tuple[int, ...], variable: Variable) -> bytes:
+    """A chunk's file, as Zarr would write it in several times as long. Edges are padded."""
+    chunk = np.full(shape, variable.fill, np.dtype(variable.dtype).newbyteorder("<"))
+    chunk[tuple(map(slice, np.shape(values)))] = values
+    content = bytes(Blosc("lz4", shuffle=Blosc.SHUFFLE).encode(chunk))
+    return content + _checksum(content)
+
+
 def fault_in(content: bytes | None) -> str | None:
     """What is wrong with a chunk file, which ends in the CRC-32C of all before."""
     if content is None:
         return "is missing"
-    checksum = google_crc32c.value(content[:-4]).to_bytes(4, "little")
-    return None if len(content) > 4 and content[-4:] == checksum else "is truncated or corrupt"
+    is_whole = len(content) > 4 and content[-4:] == _checksum(content[:-4])
+    return None if is_whole else "is truncated or corrupt"
+
+
+def _checksum(content: bytes) -> bytes:
+    return google_crc32c.value(content).to_bytes(4, "little")
 
 
 def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:

@@ -35,7 +35,7 @@ class Parcel:
             record = _record(job)
         except (ImportError, AttributeError) as error:
             raise ValueError(f"a worker cannot rebuild the model ({error}); {remedy}") from error
-        if changed := [name for name in record if record[name] != self._record[name]]:
+        if changed := [name for name in record if record[name] != self._record.get(name)]:
             raise ValueError(
                 f"on a worker the model computes something else (see {', '.join(changed)}); "
                 f"{remedy}"

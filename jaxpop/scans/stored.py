@@ -12,8 +12,6 @@ from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.storage import StorePath
 
 from jaxpop.scans.differences import differences
 from jaxpop.scans.grid import Region, Regions
@@ -22,6 +20,7 @@ from jaxpop.scans.manifest import (
     MARKER,
     ROOT,
     Manifest,
+    encoded,
     fault_in,
     manifest_in,
     read_root,
@@ -39,11 +38,10 @@ class Stored:
     def __init__(
         self, location: Location, blueprint: Blueprint, chunk: tuple[int, ...], overwrite: bool
     ) -> None:
-        self.location = location
+        self.location, self._variables = location, blueprint.variables
         files = skeleton(blueprint, chunk)
         root = files.pop(ROOT)
         wanted, stored = Manifest(json.loads(root)), _found_at(location)
-        self._documents = {name: files[f"{name}/{ROOT}"] for name in wanted.variables}
         with self._writing():
             if stored is None:
                 # Of processes that start together one wins, and the others compare as usual.
@@ -59,9 +57,8 @@ class Stored:
             )
         # Whoever came first may have been killed before it had written these.
         with self._writing():
-            for (key, content), present in zip(files.items(), location.read_all(list(files))):
-                if not _is_intact(key, present):
-                    location.write(key, content)
+            present = dict(zip(files, location.read_all(list(files))))
+            location.write_all({k: v for k, v in files.items() if not _is_intact(k, present[k])})
 
     def missing(self, regions: Regions) -> Regions:
         """Those still to compute. Every file of the others is read, to see that it is whole."""
@@ -83,20 +80,27 @@ class Stored:
 
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
         self.check_unchanged()
-        if self.location.has(self._manifest.key(MARKER, self._manifest.regions.number(region))):
+        manifest, number = self._manifest, self._manifest.regions.number(region)
+        if self.location.has(marker := manifest.key(MARKER, number)):
             return  # Another process was quicker.
+        files = {}
+        for name, variable in self._variables.items():
+            shape = (*manifest.regions.chunk, *variable.extra.values())
+            files[manifest.key(name, number)] = encoded(values[name], shape, variable)
+        last = files.pop(marker)
         with self._writing():
-            for name in self._documents:
-                if name != MARKER:
-                    self._array(name)[region] = values[name]
+            self.location.write_all(files)
         self.check_unchanged()
         with self._writing():
-            self._array(MARKER)[region] = values[MARKER]
+            self.location.write(marker, last)
 
     def dataset(self, regions: Regions) -> xr.Dataset:
         """The result, which must by now have all of `regions`."""
         self.check_unchanged()
-        if absent := np.count_nonzero(~self._manifest.marked(self.location)[regions.numbers]):
+        done = self._manifest.marked(self.location)
+        if done.all():
+            self.location.remove_drafts()
+        if absent := np.count_nonzero(~done[regions.numbers]):
             raise OSError(
                 f"{absent} chunks were computed but are not in {self.location}: another process "
                 "removed them, or the workers see another store. Run the scan again to go on"
@@ -110,12 +114,6 @@ class Stored:
                 "it, or this machine does not share that file system. Give each scan its own "
                 "store, where every worker can reach it"
             )
-
-    def _array(self, name: str) -> zarr.Array:
-        place = StorePath(self.location.store, name)
-        # Without a file for a chunk of zeros, a lost file could not be told from one.
-        config = {"write_empty_chunks": True}
-        return zarr.Array(zarr.AsyncArray(json.loads(self._documents[name]), place, config))  # type: ignore[call-overload]
 
     def _clear(self, stored: Manifest) -> None:
         """The marks go first, so that a kill leaves the old scan unfinished and never mixed."""

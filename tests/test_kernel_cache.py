@@ -1,0 +1,102 @@
+"""Compiled kernels on disk: used again when that is right, and never when it is not."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+import scanning
+
+import jaxpop as jp
+from jaxpop.engine import cache
+from jaxpop.engine.pool import Engine
+from jaxpop.engine.staged import StagedKernels
+from jaxpop.systems.flat import FlatSystem
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path / "kernels"))
+    return tmp_path / "kernels"
+
+
+@pytest.fixture
+def times():
+    """Multiplies 2 by a factor, in a cached kernel. `times.compiled` lists what it compiled."""
+    device = jax.devices("cpu")[0]
+    two = jax.device_put(np.float32(2), device)
+
+    def times(factor):
+        def compile_it():
+            times.compiled.append(factor)
+            return jax.jit(lambda x: factor * x).lower(two).compile()
+
+        return float(cache.cached(factor, device, compile_it)(two))
+
+    times.compiled = []
+    return times
+
+
+def test_each_key_compiles_once(folder, times):
+    assert [times(3), times(5), times(3), times(5)] == [6, 10, 6, 10]
+    assert times.compiled == [3, 5]
+
+
+def test_a_damaged_file_is_replaced(folder, times):
+    times(3)
+    (path,) = folder.iterdir()
+    path.write_bytes(path.read_bytes()[:-9])
+    assert [times(3), times(3)] == [6, 6] and times.compiled == [3, 3]
+
+
+def test_other_code_or_another_processor_compiles_again(folder, times, monkeypatch):
+    times(3)
+    monkeypatch.setattr(cache, "_setting", lambda: ("elsewhere",))
+    assert times(3) == 6 and times.compiled == [3, 3]
+
+
+def test_the_least_recently_used_kernel_goes_first(folder, times, monkeypatch):
+    times(3), times(5)
+    for path in folder.iterdir():
+        os.utime(path, (0, 0))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2.5 * path.stat().st_size)
+    times(3), times(7), times(3), times(5)
+    assert times.compiled == [3, 5, 7, 5]
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(folder, times):
+    times(3)
+    folder.chmod(0o777)
+    times(3), times(5)
+    assert times.compiled == [3, 3, 5] and len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize("name", ["", "file/kernels"])
+def test_no_folder_only_costs_time(tmp_path, times, monkeypatch, name):
+    (tmp_path / "file").touch()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXPOP_CACHE", name)
+    assert [times(3), times(3)] == [6, 6] and times.compiled == [3, 3]
+
+
+def scan_without_tracing(expected):
+    del StagedKernels._all_tiles
+    assert scanning.scan().equals(expected)
+
+
+def test_a_second_process_compiles_nothing():
+    assert scanning.status(scanning.started(scanning.whole)) == 0
+    assert scanning.status(scanning.started(scan_without_tracing, scanning.whole())) == 0
+
+
+def test_models_that_differ_only_in_a_callback_share_no_kernel(folder):
+    def after_a_year(function):
+        def step(s, p):
+            x = s.x.astype(np.float32)
+            return jax.pure_callback(function, jax.typeof(x), x, vmap_method="expand_dims")
+
+        engine = Engine(FlatSystem(jp.Map(step, state={"x": 1.0})), jp.Criteria())
+        return engine.follow(1, np.full((1, 1), 4.0), np.zeros((1, 0))).state.item()
+
+    assert [after_a_year(np.sqrt), after_a_year(np.square)] == [2, 16]
+    assert not folder.exists()
