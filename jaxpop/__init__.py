@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from jaxpop.bifurcation.threshold import threshold as threshold
     from jaxpop.bifurcation.tongue import tongue as tongue
     from jaxpop.scans.classify import classify as classify
+    from jaxpop.scans.coexistence.attractors import attractors as attractors
+    from jaxpop.scans.coexistence.sweep import sweep as sweep
     from jaxpop.scans.orbit import orbit as orbit
     from jaxpop.scans.samples import maxima as maxima
     from jaxpop.scans.scan import scan as scan
@@ -41,6 +43,7 @@ _HOMES = {
     "SeasonalMap": "systems.maps",
     "SeasonalODE": "systems.odes",
     "Threshold": "bifurcation.result",
+    "attractors": "scans.coexistence.attractors",
     "branch": "bifurcation.branch",
     "chain": "systems.chains",
     "classify": "scans.classify",
@@ -50,6 +53,7 @@ _HOMES = {
     "orbit": "scans.orbit",
     "read_xpp": "xpp.reader",
     "scan": "scans.scan",
+    "sweep": "scans.coexistence.sweep",
     "threshold": "bifurcation.threshold",
     "tongue": "bifurcation.tongue",
 }

@@ -24,3 +24,7 @@ class Kind(IntEnum):
     """NaN from a finite state, or the ODE solver gave up."""
     UNRESOLVED = 8
     """The budget ran out first, or the cycle is longer than `max_period`."""
+
+
+ATTRACTORS = (Kind.EXTINCT, Kind.PERIODIC, Kind.QUASIPERIODIC, Kind.CHAOTIC)
+ESCAPES = (Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.attractor.kinds import Kind
+from jaxpop.scans.variables import LAYERS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,26 +23,41 @@ _WIDTH = 100  # characters
 
 
 def summarise(ds: "xr.Dataset") -> dict[str, Any]:
-    """Plain data, fit for JSON. A lazy store is read a block at a time."""
+    """Plain data, fit for JSON. A lazy store is read a block at a time.
+
+    Kinds and periods are those of a sweep's forward direction, or of the largest basin.
+    """
+    first = ds.isel(dict.fromkeys(LAYERS, 0), missing_dims="ignore")
     kinds = np.zeros(len(Kind), np.int64)
     periods: Counter[int] = Counter()
-    for block in _blocks(ds["kind"].shape):
-        kind, period = ds["kind"].variable[block].values, ds["period"].variable[block].values
+    counts: Counter[int] = Counter()
+    hysteresis = 0
+    for block in _blocks(first["kind"].shape):
+        kind, period = (first[name].variable[block].values for name in ("kind", "period"))
         kinds += np.bincount(kind.ravel(), minlength=len(Kind))
-        found, counts = np.unique(period[kind == Kind.PERIODIC], return_counts=True)
-        periods.update(dict(zip(found.tolist(), counts.tolist(), strict=True)))
+        periods += _tally(period[kind == Kind.PERIODIC])
+        if "count" in ds.data_vars:
+            counts += _tally(ds["count"].variable[block].values[kind != Kind.PENDING])
+        if "hysteresis" in ds.data_vars:
+            hysteresis += int(ds["hysteresis"].variable[block].values.sum())
+    coexistence = {"count": _by_number(counts), "hysteresis": hysteresis}
     return {
         **{name: ds.attrs.get(name) for name in ("model", "fingerprint", "device", "failure")},
         "axes": {
             name: {"first": float(ds[name][0]), "last": float(ds[name][-1]), "count": count}
-            for name, count in ds["kind"].sizes.items()
+            for name, count in first["kind"].sizes.items()
         },
         **{name: json.loads(ds.attrs.get(name, "{}")) for name in _RECORDS},
         "variables": sorted(map(str, ds.data_vars)),
-        "points": ds["kind"].size,
+        "points": first["kind"].size,
         "kinds": {kind.name.lower(): int(kinds[kind]) for kind in Kind},
-        "periods": {str(period): periods[period] for period in sorted(periods)},
+        "periods": _by_number(periods),
+        **{name: value for name, value in coexistence.items() if name in ds.data_vars},
     }
+
+
+def axes_of(ds: "xr.Dataset") -> list[str]:
+    return [str(name) for name in ds["kind"].dims if name not in LAYERS]
 
 
 def heading(summary: dict[str, Any]) -> str:
@@ -66,6 +82,13 @@ def findings(summary: dict[str, Any]) -> list[str]:
         if rest := ranked[_MOST_PERIODS:]:
             listed.append(f"and {len(rest)} more")
         lines.append(f"Periods: {', '.join(listed)}")
+    if "hysteresis" in summary:
+        marked = summary["hysteresis"]
+        where = f"{marked:,} points ({_share(marked, points)})" if marked else "no point"
+        lines = ["Forward:", *lines, f"Hysteresis at {where}"]
+    if "count" in summary:
+        listed = [f"{count} ({_share(n, points)})" for count, n in summary["count"].items()]
+        lines = [f"Attractors at a point: {', '.join(listed)}", "With the largest share:", *lines]
     return lines
 
 
@@ -97,6 +120,14 @@ def table(rows: dict[str, str]) -> str:
         for title, text in rows.items()
         if text
     )
+
+
+def _tally(values: np.ndarray) -> Counter[int]:
+    return Counter(dict(zip(*(part.tolist() for part in np.unique(values, return_counts=True)))))
+
+
+def _by_number(tally: Counter[int]) -> dict[str, int]:
+    return {str(number): tally[number] for number in sorted(tally)}
 
 
 def _short(value: Any) -> str:

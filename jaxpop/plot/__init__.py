@@ -1,6 +1,7 @@
 """Figures of scans and orbits. Each draws on `ax` or a new figure, and returns the Axes."""
 
 from jaxpop.plot.branches import branch
+from jaxpop.plot.coexistence import attractors, basins
 from jaxpop.plot.curves import curve
 from jaxpop.plot.diagram import bifurcation
 from jaxpop.plot.explorer.opening import explore
@@ -8,4 +9,14 @@ from jaxpop.plot.plane import tongues
 from jaxpop.plot.ranking import elasticities
 from jaxpop.plot.series import orbit
 
-__all__ = ["bifurcation", "branch", "curve", "elasticities", "explore", "orbit", "tongues"]
+__all__ = [
+    "attractors",
+    "basins",
+    "bifurcation",
+    "branch",
+    "curve",
+    "elasticities",
+    "explore",
+    "orbit",
+    "tongues",
+]

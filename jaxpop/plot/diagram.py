@@ -11,10 +11,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike, NDArray
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.kinds import ATTRACTORS, Kind
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, name_axes
-from jaxpop.plot.raster import Side, read, scan_sides
+from jaxpop.plot.raster import Side, layers, read, scan_sides
+from jaxpop.scans.variables import LAYERS
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def bifurcation(
 
     Given a model and `axes`, this runs the scan and draws `samples` years of each attractor.
     Given a finished one-axis scan, it draws what that holds: least, greatest and mean value.
+    That shows both directions of a sweep, and all that `jp.attractors` found.
     Stretches with no attractor are filled with the colour of their kind.
 
     Args:
@@ -72,13 +74,16 @@ def bifurcation(
             initial=initial,
             criteria=criteria,
         )
-    ds, (x,) = scan_sides(ds, 1, ("kind", "period"))
+    first, *others = layers(ds)
+    if others:
+        first = first.drop_vars(LAYERS, errors="ignore")
+    ds, (x,) = scan_sides(first, 1, ("kind", "period"))
     known = [str(name).removeprefix("mean_") for name in ds if str(name).startswith("mean_")]
     # A store lists its arrays in no fixed order, so the first variable comes from the attributes.
     variable = _choose(variable, [*json.loads(ds.attrs.get("variables", "[]")), *known], "the scan")
     kind, period = read(ds["kind"], x), read(ds["period"], x)
     colours = palette.class_colours(kind, period, palette.DOT_COLOURS) / 255
-    entries = key.kind_entries(kind, palette.DOT_COLOURS)
+    entries: key.Entries = {}
 
     ax = axes_or_new(ax)
     ax.set_xscale(x.scale)
@@ -95,13 +100,23 @@ def bifurcation(
         )
         empty = np.isfinite(values).sum(axis=1) == 0
     else:
-        low, mean, high = (
-            np.where(drawn, read(ds[f"{statistic}_{variable}"], x), np.nan)
-            for statistic in ("min", "mean", "max")
-        )
-        entries["mean"] = _draw_envelope(ax, x, low, mean, high, colours)
-        empty = ~np.isfinite(mean)
+        means = _draw_envelope(ax, x, ds, variable)
+        entries["forward mean" if "hysteresis" in ds.data_vars and others else "mean"] = means
+        empty = ~np.isfinite(read(ds[f"mean_{variable}"], x))
     _fill_gaps(ax, x, kind, empty)
+    for other in others:
+        other = scan_sides(other, 1, ())[0]
+        means, more = _draw_envelope(ax, x, other, variable), read(other["kind"], x)
+        if "hysteresis" in ds.data_vars:
+            means.set_linestyle("--")
+            entries["backward mean"] = means
+        shown = np.isin(more, ATTRACTORS)
+        kind = np.append(kind, more[shown])
+        period = np.append(period, read(other["period"], x)[shown])
+    if "hysteresis" in ds.data_vars and (marked := read(ds["hysteresis"], x)).any():
+        for start, stop in _stretches(x, marked):
+            entries["hysteresis"] = ax.axvspan(start, stop, 0, 0.03, **palette.HYSTERESIS_STYLE)
+    entries = key.kind_entries(kind, palette.DOT_COLOURS) | entries
     ax.set_xlim(x.edges[0], x.edges[-1])
     label = f"total {variable}" if f"{variable}_index" in ds.dims else variable
     name_axes(ax, ds, x.name, f"local maxima of {label}" if peaks else label)
@@ -168,10 +183,11 @@ def _draw_samples(
                 )
 
 
-def _draw_envelope(
-    ax: Axes, x: Side, low: NDArray, mean: NDArray, high: NDArray, colours: NDArray
-) -> Line2D:
+def _draw_envelope(ax: Axes, x: Side, ds: xr.Dataset, variable: str) -> Line2D:
     """A pale bar from least to greatest value, with bold ends; returns the line of means."""
+    names = ("kind", "period", f"min_{variable}", f"mean_{variable}", f"max_{variable}")
+    kind, period, low, mean, high = (read(ds[name], x) for name in names)
+    colours = palette.class_colours(kind, period, palette.DOT_COLOURS) / 255
     shown = np.isfinite(low) & np.isfinite(high)
     left, right = x.edges[:-1], x.edges[1:]
     corners = np.array([[left, low], [right, low], [right, high], [left, high]]).transpose(2, 0, 1)
@@ -179,6 +195,7 @@ def _draw_envelope(
     bars = PolyCollection(
         list(corners[shown]), facecolors=pale, linewidths=0, antialiaseds=False, rasterized=True
     )
+    bars.set_zorder(0.5)
     ax.add_collection(bars)
     for end in (low, high):
         area = (2 * _boldness(x)) ** 2
@@ -196,7 +213,11 @@ def _boldness(x: Side) -> float:
 def _fill_gaps(ax: Axes, x: Side, kind: NDArray, empty: NDArray) -> None:
     """Fill the full height wherever there is no attractor to draw."""
     for each in (*_WITHOUT_ATTRACTOR, Kind.UNRESOLVED):
-        changes = np.flatnonzero(np.diff((kind == each) & empty, prepend=False, append=False))
         style: dict[str, Any] = {"facecolor": palette.KIND_COLOURS[each], "linewidth": 0}
-        for start, stop in x.edges[changes].reshape(-1, 2):
+        for start, stop in _stretches(x, (kind == each) & empty):
             ax.axvspan(start, stop, **(palette.PENDING_STYLE if each == Kind.PENDING else style))
+
+
+def _stretches(x: Side, chosen: NDArray) -> NDArray:
+    """The ends of each run of chosen cells."""
+    return x.edges[np.flatnonzero(np.diff(chosen, prepend=False, append=False))].reshape(-1, 2)

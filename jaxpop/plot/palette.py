@@ -1,5 +1,6 @@
 """The colour of each period and kind. They are the same in every figure."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,12 @@ KIND_COLOURS = {
 }
 # Dots on white paper need darker colours than areas do.
 DOT_COLOURS = KIND_COLOURS | {Kind.EXTINCT: "#8A8A8A", Kind.QUASIPERIODIC: "#C2A25A"}
+HYSTERESIS_STYLE: dict[str, Any] = {
+    "facecolor": "none",
+    "edgecolor": "black",
+    "hatch": "xxxxx",
+    "linewidth": 0,
+}
 PENDING_STYLE: dict[str, Any] = {
     "facecolor": "white",
     "edgecolor": "#9A9A9A",
@@ -69,10 +76,10 @@ def class_colours(
     kind: NDArray, period: NDArray, kinds: dict[Kind, str] = KIND_COLOURS
 ) -> NDArray[np.uint8]:
     """RGBA bytes for each point: by period on a cycle, and by kind elsewhere."""
-    colours = _bytes([kinds.get(each, "none") for each in Kind])[kind]
+    colours = as_bytes([kinds.get(each, "none") for each in Kind])[kind]
     cycles = kind == Kind.PERIODIC
     periods, which = np.unique(period[cycles], return_inverse=True)
-    colours[cycles] = _bytes([period_colour(int(each)) for each in periods])[which]
+    colours[cycles] = as_bytes([period_colour(int(each)) for each in periods])[which]
     return colours
 
 
@@ -82,6 +89,6 @@ def text_colour(background: str) -> str:
     return "black" if 0.299 * red + 0.587 * green + 0.114 * blue > 0.55 else "white"
 
 
-def _bytes(colours: list[str]) -> NDArray[np.uint8]:
+def as_bytes(colours: Sequence[str]) -> NDArray[np.uint8]:
     rgba = np.array([to_rgba(colour) for colour in colours]).reshape(-1, 4)
     return np.round(255 * rgba).astype(np.uint8)

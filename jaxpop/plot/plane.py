@@ -7,14 +7,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
-from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
 from jaxpop.attractor.kinds import Kind
 from jaxpop.plot import key, palette
-from jaxpop.plot.canvas import axes_or_new, name_axes
+from jaxpop.plot.canvas import axes_or_new
+from jaxpop.plot.cells import hatch, paint
 from jaxpop.plot.labels import label_tongues
-from jaxpop.plot.raster import Side, read, scan_sides
+from jaxpop.plot.raster import layers, read, scan_sides
 
 _VARIABLES = ("kind", "period", "rotation", "lyapunov")
 
@@ -31,7 +31,8 @@ def tongues(
     """Draw a two-axis scan: a colour per period, with the other kinds of attractor between.
 
     The first axis is horizontal, and a geometrically spaced axis is drawn on a log scale. Of an
-    axis with more than 2048 values, every n-th is drawn.
+    axis with more than 2048 values, every n-th is drawn. Of a sweep this draws the forward
+    direction, with hysteresis hatched; of `jp.attractors`, the attractor with the largest share.
 
     Args:
         ds: A result of `jp.scan` or `jp.load`.
@@ -44,7 +45,7 @@ def tongues(
     """
     if labels < 0:
         raise ValueError(f"labels is the most tongues to label, so 0 or more, not {labels}")
-    ds, (x, y) = scan_sides(ds, 2, _VARIABLES)
+    ds, (x, y) = scan_sides(layers(ds)[0], 2, _VARIABLES)
     kind, period, rotation, lyapunov = (read(ds[name], x, y) for name in _VARIABLES)
 
     colours = palette.class_colours(kind, period)
@@ -64,11 +65,9 @@ def tongues(
         entries = _with_shades(entries, shaded, shades, unknown)
 
     ax = axes_or_new(ax)
-    _paint(ax, x, y, colours.transpose(1, 0, 2))
-    if (kind == Kind.PENDING).any():
-        behind = Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=-1, **palette.PENDING_STYLE)
-        ax.add_artist(behind)
-    name_axes(ax, ds, x.name, y.name)
+    paint(ax, ds, x, y, colours)
+    if "hysteresis" in ds.data_vars and (marked := read(ds["hysteresis"], x, y)).any():
+        entries["hysteresis"] = hatch(ax, x, y, marked)
     if legend:
         rows = key.spare_rows(ax, len(entries), len(scales))
         key.draw_key(ax, key.period_entries(kind, period, rows) | entries, scales)
@@ -109,20 +108,3 @@ def _with_shades(
         else:
             changed[text] = handle
     return changed
-
-
-def _paint(ax: Axes, x: Side, y: Side, colours: NDArray) -> None:
-    """Fill each cell with its one colour. `colours` is (y, x, RGBA)."""
-    ax.set_xscale(x.scale)
-    ax.set_yscale(y.scale)
-    if x.even and y.even:
-        # An image is far faster than a mesh, and PDF and SVG keep it cell for cell.
-        extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
-        ax.imshow(colours, extent=extent, origin="lower", aspect="auto", interpolation="none")
-    else:
-        ax.pcolormesh(
-            x.edges, y.edges, colours / np.float32(255), antialiased=False, rasterized=True
-        )
-    ax.set_xlim(x.edges[0], x.edges[-1])
-    ax.set_ylim(y.edges[0], y.edges[-1])
-    ax.grid(False)

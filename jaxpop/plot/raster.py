@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxpop.scans.variables import LAYERS
+
 MOST_CELLS = 2048  # along one side
 _ROWS_PER_READ = 256
 
@@ -61,6 +63,14 @@ def scan_sides(ds: xr.Dataset, count: int, needs: Iterable[str]) -> tuple[xr.Dat
             f"{', '.join(map(str, names)) or 'none'}; {remedy}"
         )
     return ds, [side(name, ds[name].values) for name in names]
+
+
+def layers(ds: xr.Dataset) -> list[xr.Dataset]:
+    """Each direction of a sweep, or each place along `attractor`; else the Dataset alone."""
+    for name in LAYERS:
+        if isinstance(ds, xr.Dataset) and name in ds.dims:
+            return [ds.isel({name: k}, drop=name == "attractor") for k in range(ds.sizes[name])]
+    return [ds]
 
 
 def read(array: xr.DataArray, *sides: Side) -> NDArray:

@@ -21,3 +21,16 @@ def progress_bar(total: int, show: bool | None, done: int = 0) -> Iterator[Calla
                 bar.update(count)
 
         yield advance
+
+
+def scaled(advance: Callable[[int], object], points: int, orbits: int) -> Callable[[int], None]:
+    """A function that is told of orbits, where `points` points take that many `orbits`."""
+    lock, owed = threading.Lock(), 0
+
+    def on_finished(count: int) -> None:
+        nonlocal owed
+        with lock:
+            whole, owed = divmod(owed + count * points, orbits)
+        advance(whole)
+
+    return on_finished

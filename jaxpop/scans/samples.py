@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.kinds import ESCAPES
 from jaxpop.scans.grid import Grid
 from jaxpop.scans.memory import check_fits
 from jaxpop.scans.orbit import follow
@@ -16,7 +16,6 @@ from jaxpop.scans.study import CriteriaLike, Study, Values
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
 
-_ESCAPES = (Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)
 #: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
 _MOMENTS = 128
 
@@ -83,7 +82,7 @@ def _paths(
     result = scan(model, axes, params=params, initial=initial, criteria=criteria)
     _, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
     finals = np.hstack([result[f"final_{n}"].values.reshape(grid.size, -1) for n in model.state])
-    finals[np.isin(result.kind.values.ravel(), _ESCAPES)] = np.nan
+    finals[np.isin(result.kind.values.ravel(), ESCAPES)] = np.nan
 
     def each() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for final, theta in zip(finals, thetas):

@@ -69,6 +69,7 @@ class Study:
         packages = {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
         with jax.enable_x64(True):
             written = {name: self._written(value) for name, value in setting.definitions.items()}
+            start_axes = setting.start_axes
         record = {
             "versions": {"jaxpop": __version__, **packages},
             "fixed": setting.fixed,
@@ -76,6 +77,7 @@ class Study:
             "initial": {name: written[name] for name in model.state if name in written},
             "criteria": dataclasses.asdict(self.criteria),
             "variables": list(model.state),
+            **({"start_axes": start_axes} if start_axes else {}),
             "populations": list(model.populations),
             "angles": model.angles,
             "failure": model._explain_failure(),

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jaxpop.attractor.record import Result
     from jaxpop.systems.flat import FlatSystem
 
+#: Dimensions along which one point has several results.
+LAYERS = ("direction", "attractor")
 _STATISTICS = {"mean": "mean", "min": "low", "max": "high"}
 
 
@@ -24,6 +26,10 @@ class Variable(NamedTuple):
     def fill(self) -> Any:
         """What a point that is not computed yet reads as."""
         return np.nan if np.dtype(self.dtype).kind == "f" else np.dtype(self.dtype).type(0)
+
+    def along(self, dimensions: Mapping[str, int]) -> "Variable":
+        """The same, with several values at each point."""
+        return self._replace(extra={**dimensions, **self.extra})
 
 
 def describe(system: "FlatSystem") -> dict[str, Variable]:
@@ -79,7 +85,7 @@ def index_dimension(name: str) -> str:
 
 def check_free(names: Any, variables: Mapping[str, Variable], *reserved: str) -> None:
     """Refuse to use, as a coordinate, a name that the result needs for something else."""
-    taken = {*variables, *reserved, *(dim for v in variables.values() for dim in v.extra)}
+    taken = {*variables, *LAYERS, *reserved, *(dim for v in variables.values() for dim in v.extra)}
     for name in names:
         if name in taken:
             raise ValueError(

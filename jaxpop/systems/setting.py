@@ -63,6 +63,20 @@ class Setting:
         return {n: v for n, v in self._parameters.items() if callable(v)}
 
     @property
+    def start_axes(self) -> list[str]:
+        """The varying names that no parameter depends on."""
+        read = set[str]()
+
+        def resolve(values: dict[str, Any]) -> None:
+            namespace = self.namespace(values)
+            for name in self.model.params:
+                getattr(namespace, name)
+            read.update(namespace._known)
+
+        jax.eval_shape(resolve, dict.fromkeys(self.varying, 1.0))
+        return [name for name in self.varying if name not in read]
+
+    @property
     def _parameters(self) -> dict[str, Any]:
         return {n: v for n, v in self.definitions.items() if n not in self.model.state}
 

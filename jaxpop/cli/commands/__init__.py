@@ -1,9 +1,21 @@
 """One module per command. Its docstring is its help, and it has `configure` and `run`."""
 
-from jaxpop.cli.commands import explore, info, models, orbit, plot, scan, threshold
+from jaxpop.cli.commands import (
+    attractors,
+    explore,
+    info,
+    models,
+    orbit,
+    plot,
+    scan,
+    sweep,
+    threshold,
+)
 
 COMMANDS = {
     "scan": scan,
+    "sweep": sweep,
+    "attractors": attractors,
     "orbit": orbit,
     "threshold": threshold,
     "plot": plot,

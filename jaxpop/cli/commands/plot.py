@@ -1,10 +1,13 @@
 """Draw a stored scan.
 
-Two axes give a map of tongues, and one gives a bifurcation diagram.
+One axis gives a bifurcation diagram. Two give a map of tongues; of basins, if they are starts; or
+of the number of attractors, if the store is from `jaxpop attractors`.
 
 selections:
   name=value               the slice nearest to that value
   name=low:high            only that part of an axis
+  direction=backward       one direction of a sweep
+  attractor=0              the tongues of the attractor with the largest share
 
 examples:
   jaxpop plot tongues.zarr -o tongues.pdf
@@ -18,7 +21,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpop.cli import arithmetic, outputs, settings
+from jaxpop.cli import arithmetic, gridded, outputs, settings, summary
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
@@ -42,26 +45,22 @@ def run(args: argparse.Namespace) -> None:
     picture = outputs.picture_path(args.output)
     selections = settings.pairs(args.selections)
 
-    from jaxpop import plot
     from jaxpop.scans.store import open_result
 
     whole = open_result(args.store)
     ds = select(whole, selections)
-    free = [str(name) for name, size in ds["kind"].sizes.items() if size > 1]
+    free = gridded.free_axes(ds)
     if len(free) > 2:
         raise ValueError(
             f"a picture has one or two axes, and this scan has {', '.join(free)}; "
             f"choose a slice, as in {free[-1]}={float(ds[free[-1]][0]):g}"
         )
-    if not ds["kind"].ndim:
+    if not summary.axes_of(ds):
         raise ValueError("the selections leave no axis to draw; remove one of them")
     if args.variable and len(free) == 2:
         raise ValueError(f"--variable is for a single axis; choose a slice with {free[-1]}=value")
     with outputs.picture(picture, args.dpi) as ax:
-        if len(free) == 2:
-            plot.tongues(ds, ax, labels=args.labels)
-        else:
-            plot.bifurcation(ds, variable=args.variable, ax=ax)
+        gridded.draw(ax, ds, args.variable, args.labels)
     print("Wrote", picture)
     if pending := whole.attrs.get("pending_points"):
         print(f"This scan is not finished: {pending:,} points are pending, and drawn as such.")
@@ -78,6 +77,10 @@ def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
 
 
 def _positions(values: NDArray, text: str) -> int | NDArray:
+    if values.dtype.kind not in "iuf":
+        if text not in (choices := values.tolist()):
+            raise ValueError(f"choose {' or '.join(choices)}")
+        return int(choices.index(text))
     ends = [arithmetic.number(part) for part in text.split(":")]
     low, high = values.min(), values.max()
     if len(ends) > 2:

@@ -1,0 +1,115 @@
+"""What the commands that run a grid share: their arguments, the run, the summary, the picture."""
+
+import argparse
+import json
+import time
+from typing import TYPE_CHECKING, Any
+
+import jaxpop
+from jaxpop.cli import outputs, running, settings, summary
+from jaxpop.cli.model_spec import find_model
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    from jaxpop.systems.model import Model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    settings.add_model_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    running.add_arguments(parser)
+    group = parser.add_argument_group("picture")
+    group.add_argument("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg")
+    group.add_argument("--variable", metavar="NAME", help="what to draw over a single axis")
+    outputs.add_dpi_argument(group)
+    settings.add_criteria_arguments(parser)
+
+
+def run(args: argparse.Namespace, function: str, **more: Any) -> None:
+    """Call `jp.scan` or its like. It is named, so that a bad path is refused before JAX loads."""
+    store = running.store(args)
+    picture = None if args.plot is None else outputs.picture_path(args.plot)
+    criteria = settings.read_criteria(args)
+    model, _ = find_model(args.model)
+    given = settings.read_settings(args.settings, model)
+    _check_axes(args, given, model)
+
+    options: dict[str, Any] = {
+        "params": given.params,
+        "initial": given.initial,
+        "criteria": criteria,
+    }
+    compute = getattr(jaxpop, function)
+    with running.options(args) as how:
+        began = time.perf_counter()
+        ds = compute(model, given.axes, **more, **options, **how)
+        seconds = time.perf_counter() - began
+    running.save(args, ds)
+    found = summary.summarise(ds)
+    if not args.json:
+        print(summary.heading(found), *summary.findings(found), sep="\n")
+        print(running.report(ds, seconds))
+        for line in summary.advice(found):
+            print(line)
+
+    if picture:
+        with outputs.picture(picture, args.dpi) as ax:
+            if ds["kind"].ndim == 1:
+                _draw_samples(ax, ds, model, args.variable, options)
+            else:
+                draw(ax, ds, args.variable)
+    written = {"store": args.output, "plot": args.plot}
+    if args.json:
+        done = ds.encoding["run"]._asdict() | {"seconds": round(seconds, 3)}
+        print(json.dumps(found | done | written, indent=2))
+    elif store or args.output or picture:
+        print("Wrote", " and ".join(filter(None, written.values())))
+    else:
+        print("Nothing was saved; add -o scan.zarr or --plot scan.png")
+
+
+def free_axes(ds: "xr.Dataset") -> list[str]:
+    """The axes that have more than one value."""
+    return [name for name in summary.axes_of(ds) if ds.sizes[name] > 1]
+
+
+def draw(ax: "Axes", ds: "xr.Dataset", variable: str | None, labels: int = 10) -> None:
+    """The figure that suits a result over one or two axes."""
+    from jaxpop import plot
+    from jaxpop.plot.coexistence import shows_basins
+
+    if len(free_axes(ds)) < 2:
+        plot.bifurcation(ds, variable=variable, ax=ax)
+    elif "attractor" in ds.dims:
+        plot.attractors(ds, ax)
+    elif shows_basins(ds):
+        plot.basins(ds, ax)
+    else:
+        plot.tongues(ds, ax, labels=labels)
+
+
+def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "Model") -> None:
+    if not given.axes:
+        example = next(iter(model.params or model.state))
+        raise ValueError(f"a scan needs an axis; give one as {example}=low:high:count")
+    if args.plot and len(given.axes) > 2:
+        raise ValueError(
+            f"--plot draws one or two axes, not {len(given.axes)}; save the scan with -o, "
+            "then draw slices with `jaxpop plot STORE name=value -o FILE`"
+        )
+    if args.variable and not (args.plot and len(given.axes) == 1):
+        raise ValueError("--variable is for --plot over a single axis; leave it out")
+    settings.check_variables([args.variable], model)
+
+
+def _draw_samples(
+    ax: "Axes", ds: "xr.Dataset", model: "Model", variable: str | None, options: dict[str, Any]
+) -> None:
+    from jaxpop import plot
+    from jaxpop.plot.raster import side
+
+    # A scan keeps no orbits, so the values that fit in the picture are run again.
+    name = str(ds["kind"].dims[0])
+    plot.bifurcation(model, {name: side(name, ds[name].values).values}, variable, ax=ax, **options)

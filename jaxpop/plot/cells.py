@@ -1,0 +1,44 @@
+"""Filling and marking the cells of a map over two axes."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch, Rectangle
+from numpy.typing import NDArray
+
+from jaxpop.plot import palette
+from jaxpop.plot.canvas import name_axes
+from jaxpop.plot.raster import Side
+
+
+def paint(ax: Axes, ds: xr.Dataset, x: Side, y: Side, colours: NDArray) -> None:
+    """Fill each cell with its one colour, from (x, y, RGBA). Clear cells show as pending."""
+    colours = colours.transpose(1, 0, 2)
+    ax.set_xscale(x.scale)
+    ax.set_yscale(y.scale)
+    if x.even and y.even:
+        # An image is far faster than a mesh, and PDF and SVG keep it cell for cell.
+        extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
+        ax.imshow(colours, extent=extent, origin="lower", aspect="auto", interpolation="none")
+    else:
+        ax.pcolormesh(
+            x.edges, y.edges, colours / np.float32(255), antialiased=False, rasterized=True
+        )
+    if not colours[..., 3].all():
+        behind = Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=-1, **palette.PENDING_STYLE)
+        ax.add_artist(behind)
+    ax.set_xlim(x.edges[0], x.edges[-1])
+    ax.set_ylim(y.edges[0], y.edges[-1])
+    ax.grid(False)
+    name_axes(ax, ds, x.name, y.name)
+
+
+def hatch(ax: Axes, x: Side, y: Side, marked: NDArray) -> Patch:
+    """Cross out the marked cells, in black and white so that it shows on any colour."""
+    # With the outer cells repeated at the frame, contours run along the cells' own edges.
+    across, up = (np.concatenate([s.edges[:1], s.values, s.edges[-1:]]) for s in (x, y))
+    field = np.pad(marked.T, 1, mode="edge").astype(float)
+    for pattern, colour in (("\\" * 5, "white"), ("/" * 5, "black")):
+        area = ax.contourf(across, up, field, [0.5, 1.5], colors="none", hatches=[pattern])
+        area.set(edgecolor=colour, linewidth=0)
+    return Patch(**palette.HYSTERESIS_STYLE)

@@ -1,0 +1,113 @@
+"""Where attractors coexist: their number over two parameters, and their basins over two starts."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.plot import key, palette
+from jaxpop.plot.canvas import axes_or_new, literal
+from jaxpop.plot.cells import paint
+from jaxpop.plot.raster import Side, read, scan_sides
+from jaxpop.scans.coexistence.likeness import Looks, alike
+
+#: Counts from this up share a colour.
+_MANY = 6
+_COUNT_COLOURS = ("#DCDCDC", "#A9C8E8", "#E69F00", "#A3195B", "#5B3FB5", "#116633", "#000000")
+_MOST_BASINS = 12
+
+
+def attractors(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
+    """Draw how many attractors `jp.attractors` found, over its two axes."""
+    if isinstance(ds, xr.Dataset) and "attractor" in ds.dims:
+        ds = ds.isel(attractor=0, drop=True)
+    ds, (x, y) = scan_sides(ds, 2, ("kind", "count"))
+    kind, count = read(ds["kind"], x, y), np.minimum(read(ds["count"], x, y), _MANY)
+    colours = palette.class_colours(kind, 0 * kind)
+    known = ~np.isin(kind, (Kind.PENDING, Kind.UNRESOLVED))
+    colours[known] = palette.as_bytes(_COUNT_COLOURS)[count[known]]
+    names = {0: "no attractor", 1: "1 attractor", _MANY: f"{_MANY} or more"}
+    entries = {
+        names.get(each, f"{each} attractors"): key.swatch(_COUNT_COLOURS[each])
+        for each in np.unique(count[known]).tolist()
+    }
+    ax = axes_or_new(ax)
+    paint(ax, ds, x, y, colours)
+    if legend:
+        key.draw_key(ax, entries | key.kind_entries(kind[~known], palette.KIND_COLOURS))
+    return ax
+
+
+def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
+    """Draw a scan over two start values, with a colour for each attractor that they reach.
+
+    Attractors are told apart by kind, period and statistics, and steady states by their place
+    too. The legend gives each one's mean and its share of the picture.
+    """
+    ds, (x, y) = scan_sides(ds, 2, ("kind", "period"))
+    names = json.loads(ds.attrs.get("variables", "[]"))
+    if not shows_basins(ds):
+        raise ValueError(
+            f"basins need a scan whose axes change only the start, not one over {x.name} and "
+            f"{y.name}; scan over two of {', '.join(names)}, or use jp.plot.tongues"
+        )
+    looks = _looks(ds, names, x, y)
+    colours = palette.class_colours(looks.kind, 0 * looks.period)
+    entries: key.Entries = {}
+    waiting = np.flatnonzero(np.isin(looks.kind, ATTRACTORS))
+    typical = np.nanmax(np.abs(looks.high[waiting]), axis=0, initial=0)
+    typical = np.maximum(typical, 1e-3 * min(np.abs(side.values).max() for side in (x, y)))
+    # Points are taken in a fixed, scattered order, so that the large basins are met first.
+    waiting = np.random.default_rng(0).permutation(waiting)
+    groups: list[NDArray] = []
+    while len(waiting) and len(groups) < _MOST_BASINS:
+        joins = alike(looks.at(waiting), looks.at(waiting[:1]), typical)
+        groups.append(waiting[joins])
+        waiting = waiting[~joins]
+    for number, group in enumerate(sorted(groups, key=len, reverse=True), 1):
+        colour = palette.period_colour(number)
+        colours[group] = palette.as_bytes([colour])
+        title = f"{number}: {_title(looks.at(group), names[0], typical[0])}"
+        entries[f"{title} ({len(group) / len(colours):.1%})"] = key.swatch(colour)
+    if len(waiting):
+        colours[waiting] = palette.as_bytes(["black"])
+        entries["other attractors"] = key.swatch("black")
+    ax = axes_or_new(ax)
+    paint(ax, ds, x, y, colours.reshape(len(x.values), len(y.values), 4))
+    if legend:
+        others = looks.kind[~np.isin(looks.kind, ATTRACTORS)]
+        key.draw_key(ax, entries | key.kind_entries(others, palette.KIND_COLOURS))
+    return ax
+
+
+def shows_basins(ds: xr.Dataset) -> bool:
+    """Whether the axes that are left change nothing but the start."""
+    axes = {name for name, size in ds["kind"].sizes.items() if size > 1}
+    return axes <= set(json.loads(ds.attrs.get("start_axes", "[]")))
+
+
+def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Looks:
+    def flat(name: str) -> NDArray:
+        return read(ds[name], x, y).reshape(len(x.values) * len(y.values), -1)
+
+    kind, period = flat("kind")[:, 0], flat("period")[:, 0]
+    # Statistics are of a vector's total, which mirror images share.
+    vectors = [flat(f"final_{n}") for n in names if f"{n}_index" in ds.dims]
+    places = [np.where(period[:, None] == 1, state, 0) for state in vectors]
+    statistics = (
+        np.hstack([*(flat(f"{statistic}_{n}") for n in names), *places])
+        for statistic in ("mean", "min", "max")
+    )
+    return Looks(kind, period, *statistics)
+
+
+def _title(members: Looks, name: str, typical: float) -> str:
+    kind, period = Kind(members.kind[0]), members.period[0]
+    if kind == Kind.EXTINCT:
+        return key.kind_name(kind)
+    what = f"period {period}" if kind == Kind.PERIODIC else key.kind_name(kind)
+    mean = float(np.median(members.mean[:, 0]))
+    return f"{what},\nmean {literal(name)} = {mean if abs(mean) > 1e-9 * typical else 0:.3g}"

@@ -1,0 +1,1 @@
+"""Attractors that share a point: sweeps, many starts, and telling attractors apart."""

@@ -1,0 +1,115 @@
+"""The distinct attractors that many starts reach at every point of a grid."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.attractor.kinds import ATTRACTORS
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.grouping import leaders
+from jaxpop.scans.coexistence.outcomes import Outcomes, variable_sizes
+from jaxpop.scans.coexistence.starts import choose_starts
+from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
+from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.progress import scaled
+from jaxpop.scans.study import CriteriaLike, Study, Values
+from jaxpop.scans.variables import Variable, check_free, columns, describe
+from jaxpop.systems.model import Model
+from jaxpop.systems.values import whole_number
+
+
+def attractors(
+    model: Model,
+    axes: Mapping[str, Any],
+    starts: Mapping[str, Any],
+    *,
+    samples: int | None = None,
+    seed: int | None = None,
+    log: bool | Iterable[str] = False,
+    max_attractors: int = 8,
+    params: Values = None,
+    initial: Values = None,
+    criteria: CriteriaLike = None,
+    **options: Unpack[RunOptions],
+) -> xr.Dataset:
+    """Run many starts at every point of a grid, and group them into distinct attractors.
+
+    `count` is their number; extinction is one. Along `attractor` are each one's variables, as in
+    a scan, and the `share` of starts that reach it, largest first. Starts that escape or stay
+    unresolved are not counted, and follow by kind. Spare places have share 0 and kind 0.
+
+    Args:
+        starts: State variable → its starts, as lists or arrays of one length; or each → a tuple
+            `(low, high)`, for a box to sample. Other variables start as `initial` says.
+        samples: How many starts to take from the box: 64 by default.
+        seed: Which scrambled Sobol sequence fills the box: 0 by default.
+        log: Sample on a logarithmic scale: True for every variable, or their names.
+        max_attractors: The most that are described. `count` counts them all.
+
+    The other arguments are those of `scan`.
+    """
+    grid = Grid(axes)
+    study = Study(model, params, initial, grid.axes, criteria)
+    tables = choose_starts(model, starts, samples, seed, log)
+    for name in tables:
+        if name in grid.axes or name in (initial or ()):
+            raise ValueError(f"the start of {name!r} is given twice; keep it in `starts` alone")
+    most = whole_number("max_attractors", max_attractors)
+    return run(_Search(study, grid, tables, most), **options)
+
+
+class _Search(Job):
+    def __init__(self, study: Study, grid: Grid, tables: dict[str, np.ndarray], most: int) -> None:
+        self.study, self._grid, self._tables = study, grid, tables
+        self._starts = len(next(iter(tables.values())))
+        self._places = min(most, self._starts)
+        along = {"attractor": self._places}
+        variables = {name: v.along(along) for name, v in describe(study.system).items()}
+        variables["share"] = Variable(np.float64, {"long_name": "share of the starts"}, along)
+        variables["count"] = Variable(np.int32, {"long_name": "distinct attractors"})
+        check_free(grid.axes, variables)
+        record = {
+            "count": self._starts,
+            "ranges": {name: [table.min(), table.max()] for name, table in tables.items()},
+            "digest": hashlib.sha256(np.hstack(list(tables.values())).tobytes()).hexdigest()[:16],
+        }
+        attrs = study.attributes(axes=list(grid.axes), starts=record)
+        coords = {**grid.axes, "attractor": np.arange(self._places)}
+        self.blueprint = Blueprint(grid.sizes, coords, variables, attrs)
+        self.chunk = chunk_shape(grid.shape, max(1, chunk_points(study.system) // self._starts))
+
+    def compute(
+        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+    ) -> Chunks:
+        system, on_finished = self.study.system, scaled(advance, 1, self._starts)
+        for shape, region in zip(map(region_shape, todo), todo):
+            points = int(np.prod(shape))
+            usual, thetas = self.study.points(self._grid.values(region), points)
+            starts = np.repeat(usual[:, None], self._starts, axis=1)
+            for name, table in self._tables.items():
+                starts[..., system.layout.slices[name]] = table
+            outcomes = Outcomes.of(
+                engine,
+                starts.reshape(-1, system.size),
+                np.repeat(thetas, self._starts, axis=0),
+                on_finished,
+            )
+            typical = np.median(variable_sizes(system, starts), axis=1)
+            values = self._ranked(outcomes, leaders(engine, outcomes, typical))
+            yield {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
+
+    def _ranked(self, outcomes: Outcomes, leader: np.ndarray) -> dict[str, np.ndarray]:
+        members = np.bincount(leader, minlength=len(leader)).reshape(-1, self._starts)
+        counts = (members > 0) & np.isin(outcomes.result.kind, ATTRACTORS).reshape(members.shape)
+        order = np.argsort(-members - self._starts * counts, axis=1, kind="stable")
+        order = order[:, : self._places] + self._starts * np.arange(len(order))[:, None]
+        share = members.ravel()[order] / self._starts
+        values = {"share": share, "count": counts.sum(axis=1).astype(np.int32)}
+        for name, column in columns(self.study.system, outcomes.result).items():
+            values[name] = column[order]
+            values[name][share == 0] = self.blueprint.variables[name].fill
+        return values

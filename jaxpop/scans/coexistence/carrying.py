@@ -1,0 +1,78 @@
+"""Chains of orbits, in which each starts where the one before it ended.
+
+Classifying them one after another would leave the tiles nearly empty. So a short plain run at
+each link predicts the starts, all links are classified at once, and those that do not visibly
+continue their predecessor are run again from its true final state.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpop.attractor.kinds import ESCAPES, Kind
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.likeness import alike
+from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
+
+#: How much a statistic may change, for its size, along one branch of attractors.
+_CONTINUITY = 0.1
+#: Beside the user's start, an entry this small has died out.
+_FAINT = 1e-30
+
+
+def carried(
+    engine: Engine, fresh: np.ndarray, thetas: np.ndarray, on_finished: Callable[[int], object]
+) -> Outcomes:
+    """The outcomes, link by link. `fresh`, the user's starts, and `thetas` are (link, chain, ·)."""
+    system, (links, chains) = engine.kernels.system, fresh.shape[:2]
+    starts = _predicted(engine, fresh, thetas)
+    starts, fresh, thetas = (a.reshape(links * chains, -1) for a in (starts, fresh, thetas))
+    outcomes, typical = (
+        Outcomes.of(engine, starts, thetas, on_finished),
+        variable_sizes(system, fresh),
+    )
+
+    def continues(these: Outcomes, places: np.ndarray) -> np.ndarray:
+        looks = outcomes.at(places).looks(system)
+        return alike(these.looks(system), looks, typical[places], _CONTINUITY)
+
+    # An unresolved orbit would spend its whole budget again, to no purpose.
+    doubtful = chains + np.flatnonzero(outcomes.result.kind[chains:] != Kind.UNRESOLVED)
+    while len(doubtful):
+        before = outcomes.at(doubtful - chains)
+        wanted = _handed_on(engine, before, fresh[doubtful])
+        again = ~continues(before, doubtful) & np.any(wanted != starts[doubtful], axis=1)
+        if not again.any():
+            break
+        places = doubtful[again]
+        starts[places] = wanted[again]
+        redone = Outcomes.of(engine, starts[places], thetas[places])
+        kinds = redone.result.kind, outcomes.result.kind[places]
+        changed = ~continues(redone, places) & ~(np.equal(*kinds) & (kinds[0] >= Kind.DIVERGENT))
+        outcomes.put(places, redone)
+        doubtful = places[changed & (places < len(starts) - chains)] + chains
+    return outcomes
+
+
+def _predicted(engine: Engine, fresh: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    starts, criteria = fresh.copy(), engine.criteria
+    for link in range(1, len(starts)):
+        passage = engine.follow(criteria.first_round, starts[link - 1], thetas[link - 1])
+        state, own = passage.state, fresh[link]
+        state = np.where(np.abs(state) <= _FAINT * np.abs(own), criteria.nudge * own, state)
+        starts[link] = np.where(passage.is_lost[:, None], own, state)
+    return starts
+
+
+def _handed_on(engine: Engine, before: Outcomes, fresh: np.ndarray) -> np.ndarray:
+    """The final states, with a few of whatever has died out, or the user's start after an escape.
+
+    A population at zero would stay there even where it can grow again.
+    """
+    system, state = engine.kernels.system, before.result.state
+    looks, faint = before.looks(system), _FAINT * np.abs(fresh)
+    # The trough of a cycle may be as deep, so the whole attractor must be faint, or the entry nil.
+    greatest = by_entry(system, np.maximum(looks.high, -looks.low))
+    gone = (np.abs(state) <= faint) & (~(greatest > faint) | (np.abs(state) <= _FAINT**8 * faint))
+    state = np.where(gone, engine.criteria.nudge * fresh, state)
+    return np.where(np.isin(before.result.kind, ESCAPES)[:, None], fresh, state)

@@ -1,0 +1,103 @@
+"""Whether two orbits lie on one attractor: one of them must pass by the other's state."""
+
+import jax
+import numpy as np
+
+from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.likeness import alike, overlap
+from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
+from jaxpop.systems.flat import FlatSystem
+
+#: Over the attractor's extent: how near will do if the statistics agree, and if they do not.
+_NEAR, _TOUCHING = 1e-2, 1e-3
+#: In many dimensions no orbit comes that near. It is then enough to pass the other within this
+#: multiple of its own closest return.
+_RETURNS = 3.0
+#: The least extent, as a share of the size.
+_THINNEST = 1e-3
+
+
+def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
+    """For each pair of orbits at one point. `typical` holds the size of each variable's start."""
+    system = engine.kernels.system
+    first, second = a.looks(system), b.looks(system)
+    same = (first.kind == Kind.EXTINCT) & (second.kind == Kind.EXTINCT)
+    living = [np.isin(looks.kind, ATTRACTORS[1:]) for looks in (first, second)]
+    possible = living[0] & living[1] & overlap(first, second)
+    cycles = (first.kind == Kind.PERIODIC) & (second.kind == Kind.PERIODIC)
+    # A steady state at zero is there only to rounding, and has no range to meet.
+    for compare, chosen in (
+        (_same_cycle, cycles & (first.period == second.period)),
+        (_same_set, possible & ~cycles),
+    ):
+        if chosen.any():
+            same[chosen] = compare(engine, a.at(chosen), b.at(chosen), typical[chosen])
+    return same
+
+
+def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
+    system, period = engine.kernels.system, a.result.period
+    units = _units(system, a, b, typical, by_extent=False)
+    # Newton's method finds a cycle only as well as its pull stands out from the noise.
+    noise = 100 * system.noise + 1e3 * np.finfo(engine.backend.precision).eps
+    pull = np.clip(np.abs(a.result.lyapunov) * period, 1e-12, 1)
+    tolerance = 1e4 * engine.criteria.cycle_tolerance + np.fmin(noise / pull, _TOUCHING)
+    distance = np.max(np.abs(a.result.state - b.result.state) / units, axis=1)
+    rounded = 2 ** np.ceil(np.log2(period))
+    open_ = ~(distance <= tolerance)
+    for years in np.unique(rounded[open_]):
+        now = open_ & (rounded == years)
+        distance[now] = engine.follow(
+            int(years), a.result.state[now], a.theta[now], b.result.state[now], units[now]
+        ).approach
+    return distance <= tolerance
+
+
+def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
+    """At least one of each pair is not a cycle. Chaos that passes by a cycle will end on it."""
+    system, criteria = engine.kernels.system, engine.criteria
+    units = _units(system, a, b, typical, by_extent=True)
+    similar = alike(a.looks(system), b.looks(system), typical)
+    tolerance = np.where(similar, _NEAR, _TOUCHING)
+    on_cycle = (a.result.kind == Kind.PERIODIC)[:, None]
+    runners = np.where(on_cycle, b.result.state, a.result.state)
+    targets = np.where(on_cycle, a.result.state, b.result.state)
+    takes_turns = ~on_cycle[:, 0] & (b.result.kind != Kind.PERIODIC)
+
+    same, open_ = np.zeros(len(units), bool), np.arange(len(units))
+    years, longest = 2 * criteria.first_round, max(criteria.max_steps // 16, 1)
+    while len(open_):
+        years = min(years, longest)
+        passage = engine.follow(years, runners[open_], a.theta[open_], targets[open_], units[open_])
+        enough = tolerance[open_]
+        if 4 * years >= longest:
+            enough = np.maximum(enough, _RETURNS * passage.recurrence * similar[open_])
+        same[open_] = passage.approach <= enough
+        # A target may be a state that is seldom visited, so the two change places.
+        swaps = takes_turns[open_, None]
+        runners[open_], targets[open_] = (
+            np.where(swaps, targets[open_], passage.state),
+            np.where(swaps, passage.state, targets[open_]),
+        )
+        open_ = open_[~same[open_] & ~passage.is_lost & (years < longest)]
+        years *= 2
+    return same
+
+
+def _units(
+    system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: bool
+) -> np.ndarray:
+    """What a distance in each entry is measured by: the variable's size, or its extent."""
+    both = jax.tree.map(lambda *pair: np.stack(pair), a.looks(system), b.looks(system))
+    total = np.max(np.abs([both.low, both.high]), axis=(0, 1))
+    is_vector = np.array([bool(shape) for shape in system.layout.shapes.values()])
+    # Statistics are of a vector's total, so its entries are taken to vary in proportion.
+    entries = np.maximum(*(variable_sizes(system, each.result.state) for each in (a, b)))
+    units = np.maximum(np.where(is_vector, entries, total), _THINNEST * typical)
+    if by_extent:
+        extent = np.max(both.high - both.low, axis=0)
+        units *= np.maximum(extent / np.where(total > 0, total, 1), _THINNEST)
+    largest = units.max(axis=1, keepdims=True)
+    units = np.where(units > 0, units, np.where(largest > 0, largest, 1))
+    return np.where(system.is_angle, system.circumference, by_entry(system, units))

@@ -1,0 +1,109 @@
+"""A scan in which each point starts where its neighbour ended, there and back."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.attractor.kinds import ATTRACTORS
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.carrying import carried
+from jaxpop.scans.coexistence.outcomes import variable_sizes
+from jaxpop.scans.coexistence.sameness import same_attractor
+from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
+from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.progress import scaled
+from jaxpop.scans.study import CriteriaLike, Study, Values
+from jaxpop.scans.variables import Variable, check_free, columns, describe
+from jaxpop.systems.model import Model
+from jaxpop.systems.names import unknown_name
+
+_DIRECTIONS = ("forward", "backward")
+
+
+def sweep(
+    model: Model,
+    axes: Mapping[str, Any],
+    along: str | None = None,
+    *,
+    params: Values = None,
+    initial: Values = None,
+    criteria: CriteriaLike = None,
+    **options: Unpack[RunOptions],
+) -> xr.Dataset:
+    """Follow the attractor along one axis, from its first value to its last and back again.
+
+    The variables are those of `scan`, with a dimension `direction`. `hysteresis` is true where
+    the two directions are on different attractors. What has died out is brought back in small
+    numbers at the next point, and after an escape the next point takes the usual start.
+
+    Args:
+        along: The axis to sweep. It may be left out if there is only one.
+
+    The other arguments are those of `scan`.
+    """
+    grid = Grid(axes)
+    if along is None and len(grid.axes) > 1:
+        raise ValueError(f"say which axis to sweep along (--along): {', '.join(grid.axes)}")
+    along = next(iter(grid.axes)) if along is None else along
+    if along not in grid.axes:
+        raise ValueError(unknown_name("axis", along, grid.axes, "the sweep"))
+    study = Study(model, params, initial, grid.axes, criteria)
+    if along in model.state:
+        raise ValueError(
+            f"{along!r} is a start, which a sweep replaces at every point; sweep along a "
+            "parameter, or use a scan"
+        )
+    return run(_Sweep(study, grid, along), **options)
+
+
+class _Sweep(Job):
+    """A chunk holds whole lines. Each is one chain, which turns round at the line's last point."""
+
+    def __init__(self, study: Study, grid: Grid, along: str) -> None:
+        self.study, self._grid, self._axis = study, grid, list(grid.axes).index(along)
+        variables = {n: v.along({"direction": 2}) for n, v in describe(study.system).items()}
+        meaning = "the two directions are on different attractors"
+        variables["hysteresis"] = Variable(np.bool_, {"long_name": meaning})
+        check_free(grid.axes, variables)
+        attrs = study.attributes(axes=list(grid.axes), along=along)
+        coords = {**grid.axes, "direction": np.array(_DIRECTIONS)}
+        self.blueprint = Blueprint(grid.sizes, coords, variables, attrs)
+        length = grid.sizes[along]
+        across = tuple({**grid.sizes, along: 1}.values())
+        chunk = list(chunk_shape(across, max(1, chunk_points(study.system) // length)))
+        chunk[self._axis] = length
+        self.chunk = tuple(chunk)
+
+    def compute(
+        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+    ) -> Chunks:
+        length = self.chunk[self._axis]
+        on_finished = scaled(advance, length, 2 * length - 1)
+        for region in todo:
+            yield self._lines(engine, region, on_finished)
+
+    def _lines(
+        self, engine: Engine, region: Region, on_finished: Callable[[int], object]
+    ) -> dict[str, np.ndarray]:
+        system, shape = self.study.system, region_shape(region)
+        count, length = math.prod(shape), shape[self._axis]
+        fresh, thetas = self.study.points(self._grid.values(region), count)
+        there = np.moveaxis(np.arange(count).reshape(shape), self._axis, 0).reshape(length, -1)
+        route = np.concatenate([there, there[-2::-1]])
+        outcomes = carried(engine, fresh[route], thetas[route], on_finished)
+
+        links, visits = np.arange(route.size).reshape(route.shape), np.empty((count, 2), int)
+        visits[there, 0], visits[there, 1] = links[:length], links[::-1][:length]
+        compared = np.isin(outcomes.result.kind, ATTRACTORS)[visits].all(axis=1)
+        compared &= visits[:, 0] != visits[:, 1]
+        hysteresis = np.zeros(count, bool)
+        hysteresis[compared] = ~same_attractor(
+            engine, *map(outcomes.at, visits[compared].T), variable_sizes(system, fresh[compared])
+        )
+        values = {name: column[visits] for name, column in columns(system, outcomes.result).items()}
+        values["hysteresis"] = hysteresis
+        return {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
