@@ -76,7 +76,9 @@ def test_hovering_reads_a_point_and_clicking_shows_its_orbit(henon):
     assert float(explorer.point.lyapunov) == pytest.approx(np.log(0.3) / 2)
     assert "period 2, rotation 1/2" in words(explorer.portrait)
 
+    position = explorer.timeline.get_position().bounds
     click(ax, 1.4, 0.3)
+    assert explorer.timeline.get_position().bounds == position
     assert "chaotic" in words(explorer.portrait)
     click(ax, 3, 0.3)  # outside the map
     assert "chaotic" in words(explorer.portrait)

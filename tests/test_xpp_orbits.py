@@ -13,17 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special
 
 import jaxpop as jp
 from jaxpop.cli import main
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.setting import Setting
 from jaxpop.xpp import bessel
 
 DATA = Path(__file__).parent / "data" / "xpp"
 EXAMPLES = Path("/usr/share/doc/xppaut/examples/ode")
 LENGTHS = {"seasons": 4, "forced": "period"}
 NAMES = sorted(path.stem for path in DATA.glob("*.ode"))
+SOLVING = {"rtol": 1e-10, "atol": 1e-12, "max_steps": 10**6}
 SINGLE = 2e-7  # XPPAUT prints single precision
 
 needs_xppaut = pytest.mark.skipif(not shutil.which("xppaut"), reason="xppaut is not installed")
@@ -216,8 +218,7 @@ def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
         # Many start at rest, where every misreading would agree.
         starts = {n: v + 0.01 * (1 + k % 7) for k, (n, v) in enumerate(model.state.items())}
         expected = xppaut(rewritten(path, starts, is_map), tmp_path)[:, 1:]
-        ds = jp.orbit(model, 1, initial=starts, discard=10 if is_map else 1)
-        ours = [float(ds[name][0]) for name in (*model.state, *model.observables)]
+        ours = ending(model, starts, 10 if is_map else 1)
         np.testing.assert_allclose(ours, expected[-1], rtol=1e-6, atol=1e-9, err_msg=path.name)
         outcomes["agrees"] += 1
         jax.clear_caches()
@@ -225,7 +226,16 @@ def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
     assert outcomes["agrees"] > outcomes.total() / 2
 
 
-SOLVING = {"rtol": 1e-10, "atol": 1e-12, "max_steps": 10**6}
+def ending(model, starts, years):
+    if isinstance(model, jp.Map) or FlatSystem(model).size <= 2:
+        ds = jp.orbit(model, 1, initial=starts, discard=years)
+        return [float(ds[name][0]) for name in (*model.state, *model.observables)]
+    # SciPy runs the larger ones, whose solver would take minutes to compile.
+    with jax.enable_x64(True):
+        s, p = Setting(model, initial=starts).named({})
+        field = jax.jit(lambda t, x: jnp.stack(model._field(t, s._make(x), p)))
+        end = integrate.solve_ivp(field, (0, 0.5), s, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+        return model._measure(s._make(end), p)
 
 
 def rewritten(path, starts, is_map):

@@ -1,1 +1,1 @@
-"""The interactive map. Only `window` and `panels` draw; the rest runs in the background."""
+"""The interactive map. `sources` run in the background, and only the window's thread draws."""

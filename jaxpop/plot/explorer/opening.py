@@ -105,12 +105,12 @@ def _layout(ax: Axes | None) -> list[Axes]:
         figure: Any = pyplot.figure(figsize=_FIGURE_SIZE)
         figure.set_layout_engine(None if figure.get_layout_engine() is None else "none")
         figure.canvas.manager.set_window_title("jaxpop explorer")
-        whole = figure.add_gridspec(left=0.07, right=0.98, bottom=0.17, top=0.92)[0]
+        whole = figure.add_gridspec(left=0.07, right=0.99, bottom=0.17, top=0.92)[0]
     elif (whole := ax.get_subplotspec()) is None:
         raise ValueError("ax must be a subplot, as from plt.subplots, so that it can be divided")
     else:
         figure = ax.figure
-    cells = whole.subgridspec(2, 3, width_ratios=[2.9, 1.15, 2], wspace=0, hspace=0.3)
+    cells = whole.subgridspec(2, 4, width_ratios=[2.9, 1.25, 1.9, 0.5], wspace=0, hspace=0.3)
     if ax is None:
         ax = figure.add_subplot(cells[:, 0])
     else:

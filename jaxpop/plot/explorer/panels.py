@@ -2,6 +2,8 @@
 
 import json
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
@@ -46,7 +48,9 @@ class Panels:
         least = _LEAST_YEARS if probe.seasonal is None else _LEAST_SEASONAL_YEARS
         path = probe.yearly if probe.seasonal is None else probe.seasonal
         shown = (path["year"] <= max(least, 2 * int(probe.point["period"]))).values
-        series.orbit(_drawable(path.isel({path["year"].dims[0]: shown})), names, ax=self.timeline)
+        path = _drawable(path.isel({path["year"].dims[0]: shown}))
+        with held_in_place(self.timeline):
+            series.orbit(path, names, ax=self.timeline)
         self.timeline.set_title("")
         where = "on the attractor" if probe.is_settled else "from the start"
         self.timeline.set_xlabel(f"{self.timeline.get_xlabel()}, {where}")
@@ -73,6 +77,15 @@ class Panels:
 
     def _title(self, title: str) -> None:
         self.portrait.set_title(literal(title), fontsize=SMALL_TEXT + 1)
+
+
+@contextmanager
+def held_in_place(ax: Axes) -> Iterator[None]:
+    """A key takes its width from the Axes at each drawing, but here it has room of its own."""
+    position = ax.get_position()
+    yield
+    if ax.figure.figure.get_layout_engine() is None:
+        ax.set_position(position)
 
 
 def _drawable(orbit: xr.Dataset) -> xr.Dataset:

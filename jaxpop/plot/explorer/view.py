@@ -1,6 +1,5 @@
 """One picture of the map, held in memory, and a point of it in words."""
 
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -60,8 +59,8 @@ def verdict(point: Any) -> str:
     rotation, exponent = float(point["rotation"]), float(point["lyapunov"])
     parts = [f"period {period}" if kind == Kind.PERIODIC else kind_name(kind)]
     if np.isfinite(rotation):
-        turns = Fraction(rotation).limit_denominator(period) if period else f"{rotation:.6f}"
+        turns = f"{round(rotation * period)}/{period}" if period else f"{rotation:.6f}"
         parts.append(f"rotation {turns}")
     if not np.isnan(exponent):
-        parts.append(f"Lyapunov exponent {exponent:.4g}")
+        parts.append(f"Lyapunov exponent {exponent:.3g}")
     return ", ".join(parts)

@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseButton, MouseEvent
 
-from jaxpop.plot.canvas import SMALL_TEXT, literal
+from jaxpop.plot.explorer.caption import Caption
 from jaxpop.plot.explorer.errands import Errands
-from jaxpop.plot.explorer.panels import Panels
+from jaxpop.plot.explorer.panels import Panels, held_in_place
 from jaxpop.plot.explorer.sources import Live, Probe, Recorded
 from jaxpop.plot.explorer.view import View, Window, verdict
 from jaxpop.plot.plane import tongues
@@ -49,7 +49,7 @@ class Explorer:
         self._pressed: tuple[float, float] | None = None
         self._mark: tuple[float, ...] | None = None
         self._place = self._problem = ""
-        self._readout, self._status = self._caption(-42, "black"), self._caption(-56, "#555555")
+        self._readout, self._status = Caption(self.ax, 0, "black"), Caption(self.ax, 1, "#555555")
 
         self._show(first, self._home)
         self._panels.say("", "Click a point of the map." if isinstance(source, Live) else _NO_MODEL)
@@ -119,12 +119,12 @@ class Explorer:
         ax, self._view = self.ax, view
         for artist in (*ax.images, *ax.collections, *ax.patches, *ax.lines, *ax.child_axes):
             artist.remove()
-        for text in [each for each in ax.texts if each not in (self._readout, self._status)]:
+        for text in [
+            each for each in ax.texts if each not in (self._readout.text, self._status.text)
+        ]:
             text.remove()
-        position = ax.get_position()
-        tongues(view.ds, ax)
-        if ax.figure.figure.get_layout_engine() is None:
-            ax.set_position(position)  # the key has room of its own
+        with held_in_place(ax):
+            tongues(view.ds, ax)
         for picture in (*ax.images, *ax.collections):
             picture.set_mouseover(False)  # the toolbar would print its red, green and blue
         ax.format_coord = self._describe  # type: ignore[method-assign]
@@ -134,21 +134,10 @@ class Explorer:
         ax.set(xlim=window[0], ylim=window[1])
         self._canvas.draw_idle()
 
-    def _caption(self, drop: float, colour: str) -> Any:
-        style: dict[str, Any] = {"fontsize": SMALL_TEXT + 1, "color": colour, "va": "top"}
-        caption = self.ax.annotate("", (0, 0), (0, drop), "axes fraction", "offset points", **style)
-        caption.set_in_layout(False)
-        return caption
-
-    def _write(self, caption: Any, text: str) -> None:
-        if caption.get_text() != literal(text):
-            caption.set_text(literal(text))
-            self._canvas.draw_idle()
-
     def _report(self) -> None:
         size = " × ".join(str(len(each.values)) for each in self._view.sides)
         doing = "Refining…" if self._scans.is_busy else _HINT
-        self._write(self._status, self._problem or f"{size} points. {doing}")
+        self._status.write(self._problem or f"{size} points. {doing}")
 
     def _describe(self, x: float, y: float) -> str:
         cell = self._view.cell(x, y)
@@ -161,7 +150,7 @@ class Explorer:
 
     def _on_move(self, event: Any) -> None:
         place = self._over_map(event)
-        self._write(self._readout, "" if place is None else self._describe(*place))
+        self._readout.write("" if place is None else self._describe(*place))
 
     def _on_press(self, event: Any) -> None:
         if self._canvas.widgetlock.locked():
