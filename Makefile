@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: gpu-check demo test test-slow lint benchmark
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
@@ -18,6 +18,17 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# CUDA takes 4 GB, so it has an environment of its own.
+CUDA_ENV ?= $(HOME)/.cache/jaxpop-cuda
+
+gpu-check: $(CUDA_ENV)/has-cuda13
+	$(CUDA_ENV)/bin/python -m benchmarks.gpu_check
+
+$(CUDA_ENV)/has-cuda13: pyproject.toml
+	$(PYTHON) -m venv $(CUDA_ENV)
+	$(CUDA_ENV)/bin/python -m pip install --quiet -e ".[cuda13]"
+	touch $@
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks

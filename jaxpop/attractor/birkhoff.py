@@ -30,8 +30,9 @@ class Average(NamedTuple):
 
 def weight(year: Any, years: Any) -> jax.Array:
     """The share of one year in a window. The shares sum to one, to rounding from 64 years up."""
-    return (1 - _centred(year, years) ** 2) ** 8 * (109395 / 32768) / years
+    return (1 - _centred(year, years) ** 2) ** 8 * (109395 / 32768 / years)
 
 
 def _centred(year: Any, years: Any) -> jax.Array:
-    return (2 * year + jnp.ones(())) / years - 1
+    # A GPU would launch a kernel for each year's quotient; this one is the same in every year.
+    return (2 * year + jnp.ones(())) * (1 / years) - 1

@@ -54,7 +54,8 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
     size, early_size = (jnp.maximum(t.high, -t.low)[:count] for t in (tally, early))
     bounded = jnp.all(size <= 100 * early_size + trace_level())
     # Nor is an orbit that rounding has caught on a cycle, nor one whose populations are fading.
-    repeats = distances[1] <= precision().eps
+    # float32 has so few numbers that real chaos repeats too, so there only a short cycle counts.
+    repeats = distances[1 if precision().bits == 64 else -1] <= precision().eps
     living = system.is_population[system.layout.firsts]
     late_total, early_total = (
         jnp.sum(living * (tally.total - early.total)[:count]),

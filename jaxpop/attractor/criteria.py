@@ -79,7 +79,7 @@ class Criteria:
 #: The defaults in float32, which rounds at 1e-7 and overflows at 3e38.
 SINGLE_PRECISION = {
     # Newton's steps stall at the rounding of a whole period, which grows along the cycle.
-    "cycle_tolerance": 1e-5,
+    "cycle_tolerance": 3e-6,
     # Rounding kicks the orbit every year, so weighted averages converge no further.
     "exponent_tolerance": 1e-5,
     "rotation_tolerance": 1e-6,

@@ -128,12 +128,9 @@ def resident_backend(
     lanes = share // lane_bytes(system, choices.precision)
     # The entries of a large state are threads too.
     tile = power_of_two(min(lanes, _WIDEST_TILE // max(1, system.size // MOST_CELLS)))
-    if choices.kernel == "pallas":
-        rows = max(BLOCK, _TILES * tile)
-        return Backend(tuple(devices), BLOCK, rows, platform, Scheme.PALLAS, choices.precision)
-    return Backend(
-        tuple(devices), tile, _TILES * tile, platform, Scheme.RESIDENT, choices.precision
-    )
+    scheme = Scheme.PALLAS if choices.kernel == "pallas" else Scheme.RESIDENT
+    tile = max(tile, BLOCK // _TILES) if scheme is Scheme.PALLAS else tile
+    return Backend(tuple(devices), tile, _TILES * tile, platform, scheme, choices.precision)
 
 
 def lane_bytes(system: FlatSystem, precision: str) -> int:

@@ -49,17 +49,20 @@ class ResidentKernels(Kernels):
         rows[:] = np.asarray(_head(table, len(sent)))[:count]
 
     def traced(self, part: Stages, device: Any) -> Any:
+        place = jax.sharding.SingleDeviceSharding(device)
+        shapes = (HEADER,), (self.backend.capacity, self.format.width)
+        arrays = (jax.ShapeDtypeStruct(s, self.backend.precision, sharding=place) for s in shapes)
+        return self.jitted(part).trace(*arrays)
+
+    def jitted(self, stages: Stages) -> Any:
         def kernel(header: jax.Array, table: jax.Array) -> tuple[jax.Array, jax.Array]:
             orbits = self.format.unpack(table)
             due = (orbits.length == header[1]) & (orbits.stage != Stage.DONE)
             due &= jnp.cumsum(due, dtype=np.int32) <= header[0]
-            table = self._through(part, header, table, due)
+            table = self._through(stages, header, table, due)
             return table, _outlook(self.format.unpack(table))
 
-        place = jax.sharding.SingleDeviceSharding(device)
-        shapes = (HEADER,), (self.backend.capacity, self.format.width)
-        arrays = (jax.ShapeDtypeStruct(s, self.backend.precision, sharding=place) for s in shapes)
-        return jax.jit(kernel, donate_argnums=1).trace(*arrays)
+        return jax.jit(kernel, donate_argnums=1)
 
     def _through(
         self, stages: Stages, header: jax.Array, table: jax.Array, due: jax.Array

@@ -1,0 +1,281 @@
+"""The GPU path, checked without a GPU; and on one, if there is one."""
+
+import dataclasses
+import json
+import os
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scanning
+import xarray as xr
+from jax import lax
+from test_labels import LABELS, MAPS
+
+import jaxpop as jp
+from jaxpop.attractor.record import Stage
+from jaxpop.cli import main
+from jaxpop.engine import backend as backends
+from jaxpop.engine.backend import Scheme, choose_backend, local_devices, resident_backend
+from jaxpop.engine.choices import Choices
+from jaxpop.engine.kernels import HEADER, Kernels
+from jaxpop.engine.pool import Engine
+from jaxpop.engine.resident import ROUND, ResidentKernels
+from jaxpop.engine.rows import RowFormat
+from jaxpop.engine.triton import for_triton
+from jaxpop.engine.unrolling import UnrolledLanes
+from jaxpop.systems.flat import FlatSystem
+
+slow = pytest.mark.slow
+LOGISTIC = FlatSystem(jp.models.logistic())
+
+
+def like_a_gpu(system, platform="cpu", memory=2**22, steps=2, **choices):
+    """A GPU's way of working, on the CPU. Its compiler is slow to unroll, so steps are few."""
+    backend = resident_backend(system, Choices(**choices), platform, local_devices("cpu"), memory)
+    return dataclasses.replace(backend, steps=steps)
+
+
+def labelled(name):
+    model, derived = MAPS[name]
+    rows = np.genfromtxt(LABELS / f"{name}.csv", None, delimiter=",", names=True)
+    return model(), {n: rows[n] for n in rows.dtype.names[:2]}, derived, rows
+
+
+def misses(ds, rows):
+    """The shares of wrong and of unresolved points."""
+    kinds = [jp.Kind[kind.upper()] for kind in rows["kind"]]
+    right = (ds.kind.values == kinds) & (ds.period.values == rows["period"])
+    unresolved = ds.kind.values == jp.Kind.UNRESOLVED
+    return np.mean(~right & ~unresolved), np.mean(unresolved)
+
+
+@pytest.fixture
+def cards(monkeypatch):
+    """Pretend that the machine has GPUs with these many bytes."""
+
+    def install(*sizes):
+        class Card(types.SimpleNamespace):
+            __hash__ = object.__hash__
+
+        cards = [
+            Card(device_kind="A100", memory_stats=lambda n=n: {"bytes_limit": n}) for n in sizes
+        ]
+        found = {"gpu": cards, "cpu": local_devices("cpu")}
+        monkeypatch.setattr(backends, "local_devices", found.get)
+        return cards
+
+    return install
+
+
+def test_without_a_gpu_the_cpu_is_used_unless_a_gpu_was_asked_for(cards, tmp_path, capsys):
+    cards()
+    assert scanning.scan(device="auto").attrs["device"].startswith("cpu, ")
+    store = tmp_path / "scan.zarr"
+    assert main(["scan", "logistic", "r=3:4:5", "--device", "gpu", "-o", str(store)]) == 2
+    assert "JAX finds none" in capsys.readouterr().err and not store.exists()
+    with pytest.raises(ValueError, match="unknown device 'gup'"):
+        scanning.scan(device="gup")
+
+
+def test_every_gpu_is_used_with_tiles_that_fit_the_smallest(cards):
+    def tile(system, *sizes):
+        cards(*sizes)
+        return choose_backend(system, Choices()).tile
+
+    found = cards(2**35, 2**35, 2**34)
+    backend = choose_backend(LOGISTIC, Choices())
+    assert set(backend.devices) == set(found) and backend.describe() == "3 × A100"
+    assert backend.scheme is Scheme.RESIDENT and not backend.replacements
+    assert choose_backend(LOGISTIC, Choices(device="cpu")).scheme is Scheme.STAGED
+    assert tile(LOGISTIC, 2**35, 2**28) == tile(LOGISTIC, 2**29) // 2 < backend.tile
+    assert tile(FlatSystem(jp.models.consumer_resource(100)), 2**35) < backend.tile
+
+
+def scan_on_four_devices(path, axes, count):
+    os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+    used, compiled = set(), Kernels.compiled
+
+    def watched(kernels, part, device):
+        def run(*arguments):
+            result = compiled(kernels, part, device)(*arguments)
+            used.update(jax.tree.leaves(result)[0].devices())
+            return result
+
+        return run
+
+    Kernels.compiled = watched
+    scanning.scan(path, axes=axes)
+    count.value = len(used)
+
+
+@pytest.mark.parametrize("top", [3.2, pytest.param(4.05, marks=slow)], ids=["cycles", "all kinds"])
+def test_four_devices_give_what_one_does(tmp_path, top):
+    # Each device compiles for itself, and cycles alone need fewer stages.
+    axes = scanning.AXES | {"r": np.r_[np.linspace(2, 2.8, 10), np.linspace(3.15, top, 20)]}
+    count = scanning.PROCESSES.Value("i")
+    assert scanning.status(scanning.started(scan_on_four_devices, tmp_path, axes, count)) == 0
+    xr.testing.assert_equal(ds := jp.load(tmp_path), scanning.scan(axes=axes))
+    assert count.value == 4 and ds.attrs["device"].startswith("4 × cpu")
+
+
+def assert_same_labels(ds, expected):
+    for name in ("kind", "period"):
+        np.testing.assert_array_equal(ds[name], expected[name])
+    cycles = expected.kind.values == jp.Kind.PERIODIC
+    for name in ("lyapunov", "rotation"):
+        found, wanted = ds[name].values[cycles], expected[name].values[cycles]
+        np.testing.assert_allclose(found, wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("kernel", ["pallas", pytest.param("xla", marks=slow)])
+def test_rounds_on_the_device_give_the_same_labels_in_one_call_each(monkeypatch, kernel):
+    calls, compiled = [], ResidentKernels.compiled
+    monkeypatch.setattr(ResidentKernels, "compiled", lambda *a: calls.append(a[1]) or compiled(*a))
+    backend = like_a_gpu(LOGISTIC, memory=2**20, kernel=kernel)
+    assert backend.capacity < scanning.whole().kind.size  # so that a batch takes several tables
+    monkeypatch.setattr("jaxpop.engine.pool.choose_backend", lambda *_: backend)
+    assert_same_labels(
+        jp.scan(jp.models.logistic(), scanning.AXES, criteria=scanning.CRITERIA), scanning.whole()
+    )
+    assert set(calls) == {(Stage.BEGIN,), ROUND}
+
+
+@pytest.mark.parametrize("kernel", ["xla", pytest.param("pallas", marks=slow)])
+def test_an_orbit_is_followed_on_the_device(kernel):
+    engine = Engine(LOGISTIC, jp.Criteria(), like_a_gpu(LOGISTIC, kernel=kernel))
+    x = starts = np.array([[0.2], [0.3], [0.4]])
+    for _ in range(7):
+        x = 3.3 * x * (1 - x)
+    np.testing.assert_allclose(engine.follow(7, starts, 0 * starts + 3.3).state, x, rtol=1e-13)
+
+
+def test_pallas_on_a_cpu_says_that_it_is_interpreted():
+    assert "Pallas interpreter" in choose_backend(LOGISTIC, Choices(kernel="pallas")).describe()
+
+
+@slow
+@pytest.mark.parametrize("kernel", ["xla", "pallas"])
+@pytest.mark.parametrize("name", MAPS)
+def test_both_gpu_kernels_give_the_same_labels_on_every_labelled_map(name, kernel, monkeypatch):
+    model, values, derived, _ = labelled(name)
+    expected = jp.classify(model, params=values | derived, device="cpu")
+    backend = like_a_gpu(FlatSystem(model), kernel=kernel)
+    monkeypatch.setattr("jaxpop.engine.pool.choose_backend", lambda *_: backend)
+    ds = jp.classify(model, params=values | derived)
+    for variable in ("kind", "period"):
+        np.testing.assert_array_equal(ds[variable], expected[variable])
+
+
+def lowered_for_cuda(model, **choices):
+    system = FlatSystem(model)
+    backend = like_a_gpu(system, "gpu", 2**35, 8, **choices)
+    with backend.arithmetic():
+        kernel = Engine(system, jp.Criteria(), backend).kernels.jitted(ROUND)
+        shapes = (HEADER,), (backend.capacity, RowFormat(system).width)
+        arguments = (jax.ShapeDtypeStruct(shape, backend.precision) for shape in shapes)
+        # Triton's calls are outside the set that JAX promises to keep loadable.
+        calls = ("__gpu$xla.gpu.triton", "triton_kernel_call_ffi")
+        allowed = [jax.export.DisabledSafetyCheck.custom_call(name) for name in calls]
+        export = jax.export.export(kernel, platforms=["cuda"], disabled_checks=allowed)
+        return export(*arguments).mlir_module()
+
+
+def test_a_round_lowers_for_cuda_with_no_rewrite_for_the_cpu():
+    text = lowered_for_cuda(jp.models.circle())
+    assert "stablehlo.sine" in text and "bitcast_convert" not in text
+    assert "xla_cpu" not in text and "inlineable" not in text and "custom_call" not in text
+
+
+def test_a_round_lowers_for_cuda_as_one_pallas_kernel():
+    text = lowered_for_cuda(jp.models.circle(), kernel="pallas")
+    assert text.count("stablehlo.custom_call") == 1 and "triton" in text
+    assert "stablehlo.while" not in text
+
+
+@slow
+@pytest.mark.parametrize("name", jp.models.__all__)
+def test_the_whole_catalogue_lowers_for_cuda(name):
+    model = getattr(jp.models, name)()
+    assert "xla_cpu" not in lowered_for_cuda(model)
+    if FlatSystem(model).size <= 4:
+        assert "triton" in lowered_for_cuda(model, kernel="pallas", precision="float32")
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (jp.models.consumer_resource(6), "at most 4 state entries, and consumer_resource has 7"),
+        (jp.Map(lambda s, p: jnp.sort(s.x), state={"x": [1, 2]}), "Pallas kernel cannot run"),
+    ],
+)
+def test_what_pallas_cannot_run_is_refused_at_once(model, message):
+    with pytest.raises(ValueError, match=message):
+        jp.classify(model, kernel="pallas")
+
+
+@pytest.mark.parametrize("turns", [0, 1, 4, 9])
+def test_unrolled_loops_stop_where_plain_ones_do(turns):
+    def program(x, turns):
+        even = lax.fori_loop(0, turns, lambda k, y: 2 * y + k, x)
+        fixed = lax.fori_loop(0, 7, lambda k, y: 2 * y + k, x)
+        return even, fixed, lax.while_loop(lambda y: y < 40 * turns, lambda y: 2 * y + x, x)
+
+    x = np.arange(1, 9, dtype=np.float32) ** 2
+    unrolled = jax.jit(lambda x, turns: UnrolledLanes(8, 4).map(program, x, turns))
+    np.testing.assert_array_equal(unrolled(x, turns), jax.vmap(program, (0, None))(x, turns))
+
+
+def test_the_rewrites_for_triton_keep_the_meaning():
+    def program(a, b):
+        choice = lax.select_n((a > 0).astype(int) + (b > 1), a, b, a + b)
+        rounded = jnp.round(a), lax.round(a)
+        return jnp.maximum(a, b), jnp.minimum(a, b), lax.clamp(-b, a, b), choice, *rounded
+
+    values = np.array([np.nan, -np.inf, -2.5, -0.5, 0, 0.49999997, 1.5, 2.5, 2.6], np.float32)
+    a, b = np.meshgrid(values, values)
+    np.testing.assert_array_equal(jax.jit(for_triton(program))(a, b), program(a, b))
+    assert " max " not in str(jax.make_jaxpr(for_triton(program))(a, b))
+
+
+def test_float32_is_recorded_with_its_criteria_and_finds_the_cascade():
+    r = [2.5, 3.2, 3.5, 3.56, 3.83, 3.9, 4.2]
+    criteria = {"nudge": 2e-3}
+    ds = jp.scan(jp.models.logistic(), {"r": r}, criteria=criteria, precision="float32")
+    assert ds.period.values.tolist() == [1, 2, 4, 8, 3, 0, 0]
+    assert ds.kind.values[-2:].tolist() == [jp.Kind.CHAOTIC, jp.Kind.INFEASIBLE]
+    assert ds.attrs["precision"] == "float32" and ds.attrs["device"].endswith("float32")
+    recorded = json.loads(ds.attrs["criteria"])
+    assert recorded["nudge"] == 2e-3 and recorded["cycle_tolerance"] > np.finfo(np.float32).eps
+    steady = float(ds.final_x[0])
+    assert steady == float(np.float32(steady)) == pytest.approx(0.6, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["max_steps", "escape", "cycle_tolerance"])
+def test_float32_refuses_criteria_beyond_it(name):
+    criteria = {name: {"max_steps": 2**25, "escape": 1e40, "cycle_tolerance": 1e-9}[name]}
+    with pytest.raises(ValueError, match=f"{name}.*use float64"):
+        jp.classify(jp.models.logistic(), criteria=criteria, precision="float32")
+
+
+@slow
+@pytest.mark.parametrize("name", MAPS)
+def test_float32_on_the_labels(name):
+    model, values, derived, rows = labelled(name)
+    wrong, unresolved = misses(
+        jp.classify(model, params=values | derived, precision="float32"), rows
+    )
+    assert wrong <= 0.006 and unresolved <= (0.05 if name == "circle" else 0.01)
+
+
+@pytest.mark.parametrize("kernel", ["xla", "pallas"])
+@pytest.mark.parametrize("name", MAPS)
+def test_a_real_gpu_gets_the_labels(name, kernel):
+    if not local_devices("gpu"):
+        pytest.skip("there is no GPU")
+    model, values, derived, rows = labelled(name)
+    ds = jp.classify(model, params=values | derived, device="gpu", kernel=kernel)
+    wrong, unresolved = misses(ds, rows)
+    assert "cpu" not in ds.attrs["device"] and wrong <= 0.002 and unresolved <= 0.005
