@@ -11,7 +11,7 @@ from jaxpop.systems.flat import FlatSystem
 
 #: The most entries for which the whole matrix is formed.
 DENSE_LIMIT = 32
-_KRYLOV_SIZE = 24
+KRYLOV_SIZE = 24
 
 
 class Iterate(NamedTuple):
@@ -82,7 +82,7 @@ def krylov(
     It stops once the space is invariant to `tolerance`, and says whether it got there. That takes
     few vectors if few multipliers are far from zero, or if the map has long filtered the seed.
     """
-    index = jnp.arange(_KRYLOV_SIZE)
+    index = jnp.arange(KRYLOV_SIZE)
 
     def extend(carry: Any) -> Any:
         k, vector, basis, matrix, remainder, _ = carry
@@ -92,7 +92,7 @@ def krylov(
         # Round −1 only finds the residual; it is here so that the model is compiled once.
         first = jnp.where(jnp.any(seed != 0), seed, residual)
         vector = jnp.where(k < 0, first, pushed[0] * jnp.exp(log_factor) / iterate.scale)
-        column = jnp.zeros(_KRYLOV_SIZE)
+        column = jnp.zeros(KRYLOV_SIZE)
         for _ in range(2):
             overlap = basis @ vector
             vector, column = vector - overlap @ basis, column + overlap
@@ -105,9 +105,9 @@ def krylov(
         return k + 1, vector, basis, matrix, remainder, residual
 
     def unfinished(carry: Any) -> jax.Array:
-        return (carry[0] < _KRYLOV_SIZE) & (carry[4] > tolerance) & (iterate.period > 0)
+        return (carry[0] < KRYLOV_SIZE) & (carry[4] > tolerance) & (iterate.period > 0)
 
-    empty = jnp.zeros((_KRYLOV_SIZE, len(x))), jnp.zeros((_KRYLOV_SIZE, _KRYLOV_SIZE))
+    empty = jnp.zeros((KRYLOV_SIZE, len(x))), jnp.zeros((KRYLOV_SIZE, KRYLOV_SIZE))
     start = (-1, jnp.ones_like(x), *empty, jnp.ones(()), jnp.zeros_like(x))
     size, _, basis, matrix, remainder, residual = jax.lax.while_loop(unfinished, extend, start)
     square = jnp.where((index < size)[:, None], matrix, 0)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.attractor.monodromy import DENSE_LIMIT, Iterate, Monodromy, dense, krylov
-from jaxpop.attractor.record import precision
+from jaxpop.attractor.monodromy import DENSE_LIMIT, KRYLOV_SIZE, Iterate, Monodromy, dense, krylov
+from jaxpop.attractor.record import choose, precision
 
 #: Near a bifurcation the steps only shrink by a third each, for a dozen iterations.
 _MOST_ITERATIONS = 24
@@ -37,7 +37,6 @@ class _Progress(NamedTuple):
     going: jax.Array
     converged: jax.Array
     resting: jax.Array
-    last: Monodromy | None
 
 
 def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: float) -> Cycle:
@@ -46,14 +45,11 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     On a large state, the multipliers are sought from `direction`.
     """
     system, is_small = iterate.system, len(start) <= DENSE_LIMIT
-    rounding = 512 * float(precision().eps) + system.noise / 10
+    # In float32 so wide a margin would take an orbit that is still settling for one at rest.
+    rounding = min(512 * float(precision().eps), 5e-7) + system.noise / 10
 
-    def improve(now: _Progress) -> _Progress:
+    def improve(now: _Progress, linear: Monodromy) -> _Progress:
         first = now.iteration == 0
-        local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
-        linear = (
-            dense(local, now.state) if is_small else krylov(local, now.state, 0 * start, 1e-5)[0]
-        )
         step, scale = linear.newton_step() * now.scale, now.scale
         if is_small:
             # A variable that rests at zero still carries the rounding of those that feed it.
@@ -78,17 +74,32 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
             # A rough year map stalls the steps before they reach the tolerance.
             size <= tolerance + 10 * system.noise,
             now.resting | resting,
-            linear if is_small else None,
         )
 
+    def dense_turn(carry: Any) -> Any:
+        now = carry[0]
+        local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
+        linear = dense(local, now.state)
+        return (improved := improve(now, linear)), linear, carry[2], improved.going
+
+    def krylov_turn(carry: Any) -> Any:
+        # The last turn only measures the multipliers. It is here so that the model compiles once.
+        now, _, _, is_due = carry
+        seed, accuracy = choose(now.going, (0 * start, 1e-5), (direction, precision().eps ** 0.5))
+        local = iterate._replace(period=jnp.where(is_due, iterate.period, 0))
+        linear, exact = krylov(local, now.state, seed, accuracy)
+        improved = choose(now.going, improve(now, linear), now)
+        is_due = now.going & (improved.going | improved.converged)
+        return improved, linear._replace(basis=None), exact, is_due
+
     no, zero = jnp.zeros((), bool), jnp.zeros(())
-    blank = Monodromy(start, jnp.eye(len(start)), zero, None) if is_small else None
-    begun = _Progress(zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, blank)
-    end = jax.lax.while_loop(lambda now: now.going, improve, begun)
-    last, exact = end.last, ~no
-    if last is None:
-        found = iterate._replace(period=jnp.where(end.converged, iterate.period, 0))
-        last, exact = krylov(found, end.state, direction, jnp.sqrt(precision().eps))
+    begun = _Progress(zero, start, iterate.scale, start, zero, iterate.period > 0, no, no)
+    blank = Monodromy(start, jnp.eye(len(start) if is_small else KRYLOV_SIZE), zero, None)
+    end, last, exact, _ = jax.lax.while_loop(
+        lambda carry: carry[3],
+        dense_turn if is_small else krylov_turn,
+        (begun, blank, ~no, begun.going),
+    )
     way = system.difference(end.state, start)
     missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
     bend = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)

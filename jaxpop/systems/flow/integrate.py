@@ -15,6 +15,7 @@ from jaxpop.systems.layout import has_nan, spoiled
 
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
+_WARINESS = 30.0
 
 
 class Watcher(NamedTuple):
@@ -119,7 +120,7 @@ class Flow(NamedTuple):
         # nothing, or may cross zero, cannot be held to that.
         negligible = 1e-6 * _largest(sizes(s)[:count])
         floors = [
-            jnp.where(size > _tiny(), 0, negligible) if living else jnp.maximum(size, negligible)
+            jnp.where(size > _tiny(), 0, negligible) if living else negligible
             for living, size in zip(self.is_population, sizes(s))
         ] + sizes(s)[count:]
 
@@ -154,10 +155,14 @@ def _integrate(
         return spoiled(end.state, ~(total <= 1)), value
 
     def adaptive(carry: Any) -> Any:
-        tries, now, size, earlier, value = carry
+        tries, now, size, earlier, wary_until, value = carry
         is_last = now.phase + 1.01 * size >= last
         size = jnp.where(is_last, last - now.phase, size)
         end, error = attempt(now, size)
+        # A sudden large error means a kink in the field, where estimates are far too low.
+        is_sudden = (error > _WARINESS) & (now.phase > first)
+        error *= jnp.where(now.phase < wary_until, _WARINESS, 1)
+        wary_until = jnp.maximum(wary_until, jnp.where(is_sudden, end.phase, 0))
         end, good = end._replace(phase=jnp.where(is_last, last, end.phase)), error <= 1
         # A little memory of the last error stops the step from ringing at the stability limit.
         log_error = jnp.log(jnp.where(error < 1e10, jnp.maximum(error, 1e-10), 1e10))
@@ -167,15 +172,15 @@ def _integrate(
         now, earlier, value = jax.tree.map(
             lambda new, old: jnp.where(good, new, old), accepted, (now, earlier, value)
         )
-        return tries + 1, now, size, earlier, value
+        return tries + 1, now, size, earlier, wary_until, value
 
     def unfinished(carry: Any) -> jax.Array:
         tries, now, size = carry[:3]
         return (now.phase < last) & (size > _SHORTEST_STEP) & (tries < method.max_steps)
 
     size = jnp.where(has_nan(state), 0.0, _FIRST_STEP)
-    carry = (0 * first, start, size, 0 * first, watcher.value)
-    _, end, _, _, value = jax.lax.while_loop(unfinished, adaptive, carry)
+    carry = (0 * first, start, size, 0 * first, 0 * first, watcher.value)
+    _, end, *_, value = jax.lax.while_loop(unfinished, adaptive, carry)
     return spoiled(end.state, end.phase < last), value
 
 

@@ -1,16 +1,14 @@
 """A diffrax solver with its tolerances, and one step of it."""
 
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 
 from jaxpop.systems.flow.explicit import Field, Point, explicit_step
+from jaxpop.systems.flow.implicit import prepared, sized
 from jaxpop.systems.values import finite_number, whole_number
 
 _RTOL = 1e-8
@@ -54,7 +52,7 @@ class Method:
 
         def attempt(start: Point, size: Any) -> Any:
             phase, terms = start.phase + size, self._terms(field)
-            state, error, _, memory, outcome = self.solver.step(
+            state, error, _, memory, outcome = sized(self.solver, start.state, size).step(
                 terms, start.phase, phase, start.state, None, start.memory, False
             )
             solved = outcome == diffrax.RESULTS.successful
@@ -97,17 +95,5 @@ def choose_method(
         raise ValueError(f"rtol must be from 1e-15 to 1 and atol not negative, not {rtol}, {atol}")
     # A root found no better than the step's own error would make a fixed-step year rough.
     closeness = min(rtol, 1e-10) if steps else rtol
-    solver = _prepared(solver, closeness, atol + 1e-6 * closeness * typical)
+    solver = prepared(solver, closeness, atol, typical)
     return Method(solver, order, rtol, atol, steps, whole_number("max_steps", max_steps))
-
-
-def _prepared(solver: Any, rtol: float, atol: float) -> Any:
-    """The solver with what `diffeqsolve` would give it, for forward-mode derivatives."""
-    if getattr(solver, "scan_kind", "lax") is None:
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        for name, value in (("rtol", rtol), ("atol", atol), ("norm", optx.max_norm)):
-            given = getattr(solver.root_finder, name)
-            if not (isinstance(given, int | float) or callable(given)):
-                solver = eqx.tree_at(attrgetter(f"root_finder.{name}"), solver, value)
-    return solver

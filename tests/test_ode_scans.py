@@ -1,0 +1,84 @@
+"""Where integration meets classification."""
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpop as jp
+from jaxpop import Kind, models
+from jaxpop.cli import summary
+
+SHOWCASE = {"theta": lambda p: p.load / (p.delta - p.q)}
+
+
+def showcase(model, side):
+    axes = {"load": np.linspace(7.6, 9.6, side), "delta": np.linspace(0.15, 1, side)}
+    return jp.scan(model, axes, params=SHOWCASE)
+
+
+def field(t, s, p):
+    return p.k * (2 + jnp.sin(2 * jnp.pi * t / p.T) - s.x) + p.burst * s.x**2 + 0 * jnp.log(p.valid)
+
+
+TRACKER = {
+    "state": {"x": 1.0},
+    "params": {"k": 3.0, "T": 1.0, "burst": 0.0, "valid": 1.0},
+    "observables": {"square": lambda s, p: s.x**2},
+}
+#: It settles on x = 2 + A sin(ωt − φ), with A = k/√(k² + ω²).
+tracker = jp.SeasonalODE(field, "T", **TRACKER)
+
+
+def test_statistics_cover_the_whole_year_of_any_length():
+    T = np.array([0.5, 1, 7])
+    ds = jp.scan(tracker, {"T": T})
+    amplitude = 3 / np.hypot(3, 2 * np.pi / T)
+    np.testing.assert_array_equal(ds.period, 1)
+    np.testing.assert_allclose(ds.lyapunov, -3 * T, rtol=1e-4)
+    np.testing.assert_allclose(ds.mean_x, 2, rtol=1e-6)
+    np.testing.assert_allclose(ds.mean_square, 4 + amplitude**2 / 2, rtol=1e-5)
+    np.testing.assert_allclose([ds.min_x, ds.max_x], [2 - amplitude, 2 + amplitude], rtol=1e-4)
+    np.testing.assert_allclose(ds.pulse_interval_x, T, rtol=1e-6)
+    peaks = jp.maxima(tracker, {"T": T}, years=3).maxima_x
+    np.testing.assert_allclose(peaks, np.repeat(2 + amplitude[:, None], 3, axis=1), rtol=1e-5)
+
+
+def test_a_bad_field_costs_only_its_own_points():
+    params = {"k": [3, 3, 3, 1e7, 3], "burst": [0, 50, 0, 0, 0], "valid": [1, 1, -1, 1, 1]}
+    ds = jp.classify(tracker, params=params)
+    np.testing.assert_array_equal(ds.kind, [Kind.PERIODIC, *[Kind.FAILED] * 3, Kind.PERIODIC])
+    assert ds.mean_x[0] == ds.mean_x[4] == jp.classify(tracker).mean_x
+    found = summary.summarise(jp.scan(tracker, {"k": [3, 1e7, 1e8]}))
+    assert found["kinds"]["failed"] == 2
+    assert "try solver=diffrax.Kvaerno5()" in "".join(summary.advice(found))
+
+
+@pytest.mark.slow
+def test_an_implicit_solver_scans_stiff_points_beside_broken_ones():
+    model = jp.SeasonalODE(field, "T", solver=diffrax.Kvaerno5(), **TRACKER)
+    ds = jp.classify(model, params={"k": [3, 1e7, 3], "valid": [1, 1, -1]})
+    np.testing.assert_array_equal(ds.kind, [Kind.PERIODIC, Kind.PERIODIC, Kind.FAILED])
+    assert ds.max_x[1] == pytest.approx(3, rel=1e-3)
+
+
+@pytest.mark.parametrize("side", [24, pytest.param(128, marks=pytest.mark.slow)])
+def test_the_fast_season_has_the_attractors_of_its_closed_form(side):
+    exact = showcase(models.consumer_resource(), side)
+    ours = showcase(models.growing_season(fast_resource=True), side)
+    assert ((ours.kind == exact.kind) & (ours.period == exact.period)).mean() >= 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fast_resource", [False, True])
+def test_with_starvation_no_point_is_infeasible(fast_resource):
+    ds = showcase(models.growing_season(fast_resource=fast_resource, starvation=True), 32)
+    assert not ds.kind.isin([Kind.INFEASIBLE, Kind.FAILED]).any()
+
+
+def test_measles_doubles_its_period_and_survives_its_troughs():
+    ds = jp.scan(models.seir(), {"beta1": [0.05, 0.2, 0.265, 0.28]}, criteria={"max_steps": 8192})
+    np.testing.assert_array_equal(ds.period[:2], [1, 2])
+    assert ds.kind.isin([Kind.PERIODIC, Kind.CHAOTIC]).all()
+    assert ds.period[2] != 2
+    assert 0 < ds.min_I.min() < 1e-7
