@@ -30,7 +30,7 @@ def test_the_consumers_invariant_curve():
 @pytest.mark.parametrize(
     ("delta", "theta"), [(0.2, 41.6855634276), (0.4, 20.1720237574), (1, 7.9486304835)]
 )
-@pytest.mark.parametrize("stop", [60, 1e4])
+@pytest.mark.parametrize("stop", [60, 1e4, 1e20])
 def test_the_answer_does_not_depend_on_the_range(delta, theta, stop):
     found = jp.threshold(CONSUMER, "theta", (3 / delta, stop), params={"delta": delta})
     assert found.value == exactly(theta)

@@ -42,7 +42,9 @@ def settle(family: Family, path: Path, start: jax.Array) -> Settled:
     values, system = path.at(path.start), family.system
     forward = jnp.zeros(family.size + 1).at[-1].set(jnp.sign(path.stop - path.start))
     width = jnp.abs(path.stop - path.start)
-    unit = jnp.where(path.start == 0, width, jnp.maximum(jnp.abs(path.start), 1e-4 * width))
+    # A start near zero says little about the parameter's size, and nor does a very wide range.
+    size = jnp.abs(path.start)
+    unit = jnp.where(size == 0, width, jnp.clip(1e-4 * width, size, 100 * size))
 
     def distance(x: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.max(jnp.abs(system.difference(x, y)) / _scale(family, x, start))

@@ -15,6 +15,7 @@ from jaxpop.plot.canvas import SMALL_TEXT
 
 _LINE: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 _DASHES = (0, (3, 2))
+_LETTER = 0.012  # about the width of one, as a share of the axes
 _HALO = withStroke(linewidth=2, foreground="white")  # keeps text legible over a map
 
 
@@ -36,13 +37,15 @@ def mark_events(ax: Axes, x: NDArray, y: NDArray, events: NDArray) -> None:
     marked = np.flatnonzero(events != "")
     if marked.size:
         ax.plot(x[marked], y[marked], "o", color="black", markerfacecolor="white", markersize=4)
+    left, right = ax.get_xlim()
     for index in marked:
+        is_cramped = (x[index] - left) / (right - left) < _LETTER * len(events[index])
         label = ax.annotate(
             str(events[index]),
             (x[index], y[index]),
-            xytext=(-4, 3),
+            xytext=(6, 0) if is_cramped else (-4, 3),
             textcoords="offset points",
-            ha="right",
+            ha="left" if is_cramped else "right",
             fontsize=SMALL_TEXT,
             path_effects=[_HALO],
         )
