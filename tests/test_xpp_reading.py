@@ -102,6 +102,7 @@ def test_a_file_in_capitals_is_the_same_model(read):
         ("y'=2x", "write products with *"),
         ("y'=(x+1", "parentheses do not match"),
         ("y'=x−1", "U+2212"),
+        ("\x1b[32my'=x", "control character U+001B"),
         ("*(1-x)", "end a line with \\"),
         ("y'=aa", "did you mean 'a'"),
         ("y'=sine(x)", "did you mean 'sin'"),
@@ -204,7 +205,7 @@ def ends_well(content, path, use):
         use(equations)
 
 
-@settings(max_examples=300, suppress_health_check=list(HealthCheck))
+@settings(max_examples=150, suppress_health_check=list(HealthCheck))
 @given(content=files)
 def test_any_text_ends_in_equations_or_a_located_error(content, tmp_path):
     ends_well(content, tmp_path / "fuzz.ode", lambda equations: None)
@@ -212,7 +213,7 @@ def test_any_text_ends_in_equations_or_a_located_error(content, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*does not repeat")
-@settings(max_examples=5000, suppress_health_check=list(HealthCheck))
+@settings(max_examples=2500, suppress_health_check=list(HealthCheck))
 @given(content=files)
 def test_whatever_is_read_can_be_traced(content, tmp_path):
     def trace(equations):

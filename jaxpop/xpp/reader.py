@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxpop.systems.maps import Map, SeasonalMap
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict, unknown_name
-from jaxpop.systems.odes import SeasonalODE
 from jaxpop.systems.values import finite_number, whole_number
 from jaxpop.xpp.equations import Equations
 from jaxpop.xpp.forcing import repeats
@@ -167,6 +166,9 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
         "observables": {name: observable(node) for name, node in outputs.items()},
     }
     if not is_map:
+        # diffrax takes seconds to import, which a map need not wait for.
+        from jaxpop.systems.odes import SeasonalODE
+
         restart = (lambda s, p: s._replace(t=0.0)) if has_clock else None
         return SeasonalODE(field, year, restart, **keywords)
     if year == 1:

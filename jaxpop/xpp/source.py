@@ -39,6 +39,11 @@ def read_lines(path: Path) -> Iterator[Line]:
             raise line.error("included files (#include) are not read; paste that file's text here")
         # In an integral, # means convolution. Such a line is refused by what comes before it.
         text = line.text.partition("#")[0].strip()
+        if control := re.search(r"[\x00-\x1f]", "" if text.startswith('"') else text):
+            raise line.error(
+                f"the control character U+{ord(control[0]):04X} has no place in a model; "
+                "save the file as plain text, without a terminal's colours"
+            )
         if _DONE.fullmatch(text):
             return
         if text and not text.startswith('"'):
