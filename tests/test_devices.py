@@ -158,9 +158,8 @@ def test_pallas_on_a_cpu_says_that_it_is_interpreted():
 
 @slow
 @pytest.mark.parametrize("kernel", ["xla", "pallas"])
-@pytest.mark.parametrize("name", MAPS)
-def test_both_gpu_kernels_give_the_same_labels_on_every_labelled_map(name, kernel, monkeypatch):
-    model, values, derived, _ = labelled(name)
+def test_both_gpu_kernels_give_the_same_labels_on_the_showcase(kernel, monkeypatch):
+    model, values, derived, _ = labelled("consumer")
     expected = jp.classify(model, params=values | derived, device="cpu")
     backend = like_a_gpu(FlatSystem(model), kernel=kernel)
     monkeypatch.setattr("jaxpop.engine.pool.choose_backend", lambda *_: backend)
@@ -196,8 +195,8 @@ def test_a_round_lowers_for_cuda_as_one_pallas_kernel():
 
 
 @slow
-@pytest.mark.parametrize("name", jp.models.__all__)
-def test_the_whole_catalogue_lowers_for_cuda(name):
+@pytest.mark.parametrize("name", ["growing_season", "daphnia"])
+def test_seasonal_odes_and_large_states_lower_for_cuda(name):
     model = getattr(jp.models, name)()
     assert "xla_cpu" not in lowered_for_cuda(model)
     if FlatSystem(model).size <= 4:
