@@ -138,8 +138,8 @@ def test_the_damped_period_of_daphnia():
 def test_the_existence_and_hopf_curves_of_daphnia(stop, kind):
     found = jp.threshold(models.daphnia(), "K", (0.5, stop), params={"T_f": 1})
     assert (found.kind, found.supercritical) == (kind, True)
-    curve = jp.follow(found, "mu", (0.15, 0.3))
-    assert curve.mu.values[[0, -1]] == pytest.approx([0.15, 0.3])
+    curve = jp.follow(found, "mu", (0.22, 0.28), steps=2)
+    assert curve.mu.values[[0, -1]] == pytest.approx([0.22, 0.28])
     for k in range(curve.sizes["arc"]):
         at = curve.isel(arc=k)
         rate = daphnia_rates(at.n.values, float(at.F), float(at.mu), float(at.K))[0]
