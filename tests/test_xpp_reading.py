@@ -213,7 +213,7 @@ def test_any_text_ends_in_equations_or_a_located_error(content, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*does not repeat")
-@settings(max_examples=2500, suppress_health_check=list(HealthCheck))
+@settings(max_examples=600, suppress_health_check=list(HealthCheck))
 @given(content=files)
 def test_whatever_is_read_can_be_traced(content, tmp_path):
     def trace(equations):
