@@ -38,7 +38,7 @@ class Caption:
     def _on_draw(self, event: Any) -> None:
         self._behind = None
         if event.canvas is self._canvas and not event.canvas.is_saving():
-            self._behind = event.canvas.copy_from_bbox(self._strip())
+            self._behind = event.canvas.copy_from_bbox(self._strip())  # type: ignore[attr-defined]
             self._ax.draw_artist(self.text)
 
     def _strip(self) -> Bbox:
