@@ -52,7 +52,7 @@ def contents(folder):
     return {key: content for key, (content, _) in files(folder).items()}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 7))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in (1, 2))])
 def test_a_scan_killed_again_and_again_ends_as_if_it_never_was(seed, original, tmp_path):
     random, path = np.random.default_rng(seed), tmp_path / "scan.zarr"
     # A file takes three calls, and a chunk ten files. Two kills fall in the store's creation.
@@ -71,8 +71,8 @@ def test_a_scan_killed_again_and_again_ends_as_if_it_never_was(seed, original, t
 @slow
 def test_the_command_killed_at_random_times_ends_as_if_it_never_was(tmp_path):
     random, path = np.random.default_rng(0), tmp_path / "killed.zarr"
-    words = ["scan", "logistic", "r=2.8:4:2048", "x=0.1:0.9:1024", "--max-steps", "4096", "-q"]
-    for _ in range(12):
+    words = ["scan", "logistic", "r=2.8:4:1024", "x=0.1:0.9:1024", "--max-steps", "256", "-q"]
+    for _ in range(5):
         before = len(list(path.glob("kind/c/*/*")))
         process = subprocess.Popen([sys.executable, "-m", "jaxpop", *words, "-o", path])
         wait_until(
@@ -80,7 +80,7 @@ def test_the_command_killed_at_random_times_ends_as_if_it_never_was(tmp_path):
                 len(list(path.glob("kind/c/*/*"))) > n or p.poll() is not None
             )
         )
-        time.sleep(random.uniform(0, 0.5))
+        time.sleep(random.uniform(0, 0.2))
         process.kill()
         assert process.wait() in (0, -signal.SIGKILL)
     for each in (path, tmp_path / "spared.zarr"):

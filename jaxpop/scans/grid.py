@@ -1,8 +1,7 @@
 """A grid of points, and its division into chunks."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -85,11 +84,6 @@ def chunk_shape(shape: tuple[int, ...], points: int) -> tuple[int, ...]:
         longest = chunk.index(max(chunk))
         chunk[longest] = math.ceil(chunk[longest] / 2)
     return tuple(chunk)
-
-
-def regions(shape: tuple[int, ...], chunk: tuple[int, ...]) -> Iterator[Region]:
-    edges = ([slice(k, min(k + c, n)) for k in range(0, n, c)] for n, c in zip(shape, chunk))
-    return itertools.product(*edges)
 
 
 def region_shape(region: Region) -> tuple[int, ...]:
