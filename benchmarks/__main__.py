@@ -1,33 +1,42 @@
-"""The showcase scan beside the Numba loop."""
+"""jaxpop beside each baseline, warm, in one run. Leave the machine to it."""
 
 import argparse
-from typing import Any
+from pathlib import Path
 
-import numpy as np
+from benchmarks import classifying, daphnia, scaling, stepping
+from benchmarks.report import chart
+from benchmarks.timing import machine
 
-import jaxpop as jp
-from benchmarks.maps import SHOWCASE
-from benchmarks.numba_loop import numba_loop
-from benchmarks.timing import machine, seconds
+PARTS = {
+    part.__name__: part
+    for part in (
+        classifying.showcase,
+        classifying.labelled,
+        stepping.plain,
+        stepping.seasons,
+        daphnia.daphnia,
+        scaling.processors,
+        classifying.sweep,
+        scaling.start_up,
+        scaling.points,
+        scaling.state_size,
+    )
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("--side", type=int, default=1024, help="points along each axis")
-side = parser.parse_args().side
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+parser.add_argument("--scale", type=float, default=1, help="shrink each grid's side by this factor")
+parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the speed-ups")
+args = parser.parse_args()
+if unknown := set(args.parts) - set(PARTS):
+    parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
 
-model, loop = jp.models.consumer_resource(), numba_loop(SHOWCASE)
-theta = {"theta": lambda p: p.load / (p.delta - p.q)}
-
-
-def classify(load: np.ndarray, delta: np.ndarray) -> Any:
-    result = jp.classify(model, params={"load": load, "delta": delta, **theta})
-    return result.kind.values, result.period.values
-
-
-print(machine("jaxpop", "jax", "numba"))
-# Measuring the errors also warms both programs up.
-errors = SHOWCASE.errors(classify), SHOWCASE.errors(loop)
-ours = seconds(lambda: jp.scan(model, SHOWCASE.axes(side), params=theta, progress=False))
-theirs = seconds(lambda: loop(*SHOWCASE.points(side)))
-for name, time, error in zip(("jaxpop", "Numba loop"), (ours, theirs), errors):
-    print(f"{name:12}{side**2 / time:10,.0f} points/s   {error}")
-print(f"ratio {theirs / ours:.1f}×")
+print(machine("jaxpop", "jax", "diffrax", "numba", "pynamicalsys"), end="\n\n")
+print("| Work | Against | Ratio | Target | jaxpop; the other |\n|---|---|---|---|---|", flush=True)
+rows = []
+for name in args.parts or PARTS:
+    for row in PARTS[name](args.scale):
+        rows.append(row)
+        print(row, flush=True)
+if args.chart:
+    chart(rows, args.chart)

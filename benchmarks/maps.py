@@ -43,6 +43,11 @@ class Problem:
     def points(self, side: int) -> list[np.ndarray]:
         return [mesh.ravel() for mesh in np.meshgrid(*self.axes(side).values(), indexing="ij")]
 
+    def sample(self, side: int, count: int) -> list[np.ndarray]:
+        """Some of the grid's points, at random, for a program too slow to do them all."""
+        chosen = np.random.default_rng(0).permutation(side**2)[:count]
+        return [values[chosen] for values in self.points(side)]
+
     def errors(self, classify: Callable[..., Any], most: int | None = None) -> str:
         """How often `classify(first, second)`, which gives kinds and periods, misses the labels."""
         with (LABELS / f"{self.name}.csv").open() as file:

@@ -7,15 +7,21 @@ from typing import Any
 import numba
 import numpy as np
 
-import jaxpop as jp
-from benchmarks.maps import Problem
-
-SETTLE, LONGEST, MEASURE = 2000, 256, 10_000
-RECURRENCE, CHAOS, SEPARATION, ESCAPE = 1e-6, 1e-3, 1e-8, 1e10
-PERIODIC, QUASIPERIODIC, CHAOTIC, DIVERGENT, INFEASIBLE = (
-    int(jp.Kind[name])
-    for name in ("PERIODIC", "QUASIPERIODIC", "CHAOTIC", "DIVERGENT", "INFEASIBLE")
+from benchmarks.baselines.budgets import (
+    CHAOS,
+    CHAOTIC,
+    DIVERGENT,
+    ESCAPE,
+    INFEASIBLE,
+    LONGEST,
+    MEASURE,
+    PERIODIC,
+    QUASIPERIODIC,
+    RECURRENCE,
+    SEPARATION,
+    SETTLE,
 )
+from benchmarks.maps import Problem
 
 
 def numba_loop(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:

@@ -1,0 +1,1 @@
+"""What a capable user would run in place of jaxpop."""

@@ -1,0 +1,10 @@
+"""The fixed budgets and tolerances that all the classifying baselines share."""
+
+import jaxpop as jp
+
+SETTLE, LONGEST, MEASURE = 2000, 256, 10_000
+RECURRENCE, CHAOS, SEPARATION, ESCAPE = 1e-6, 1e-3, 1e-8, 1e10
+PERIODIC, QUASIPERIODIC, CHAOTIC, DIVERGENT, INFEASIBLE = (
+    int(jp.Kind[name])
+    for name in ("PERIODIC", "QUASIPERIODIC", "CHAOTIC", "DIVERGENT", "INFEASIBLE")
+)

@@ -1,0 +1,76 @@
+"""Scans of maps, beside other programs that classify attractors."""
+
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxpop as jp
+from benchmarks.baselines.library import library
+from benchmarks.baselines.numba_loop import numba_loop
+from benchmarks.baselines.plain_jax import plain_jax
+from benchmarks.maps import PROBLEMS, SHOWCASE, Problem
+from benchmarks.report import Row
+from benchmarks.timing import seconds
+from jaxpop.engine.backend import usable_cores
+
+THETA = {"theta": lambda p: p.load / (p.delta - p.q)}
+
+
+def showcase(scale: float) -> Iterator[Row]:
+    side = round(1024 * scale)
+    rate, errors = _ours(SHOWCASE, jp.models.consumer_resource(), THETA, side)
+    for name, baseline, count, cores, target in (
+        ("the Numba loop", numba_loop, 65_536, 1, 12),
+        ("plain JAX", plain_jax, 8192, 1, 30),
+        ("pynamicalsys, per core", library, 512, usable_cores(), 200),
+    ):
+        theirs, missed = _theirs(SHOWCASE, baseline, side, round(count * scale))
+        details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
+        yield Row(f"Showcase, {side}×{side}", name, rate / cores / theirs, target, details)
+
+
+def labelled(scale: float) -> Iterator[Row]:
+    side, ratios = round(512 * scale), []
+    for problem in PROBLEMS:
+        rate, errors = _ours(problem, problem.model(), {}, side)
+        theirs, missed = _theirs(problem, numba_loop, side, round(32_768 * scale))
+        ratios.append(rate / theirs)
+        details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
+        yield Row(f"`{problem.name}`, {side}×{side}", "the Numba loop", ratios[-1], None, details)
+    mean = statistics.geometric_mean(ratios)
+    yield Row("Four user-written maps", "the Numba loop", mean, 8, "geometric mean")
+
+
+def sweep(scale: float) -> Iterator[Row]:
+    side, model = round(512 * scale), jp.models.consumer_resource()
+
+    def timed(function: Callable[..., Any], **more: Any) -> float:
+        function(model, SHOWCASE.axes(48), params=THETA, progress=False, **more)
+        axes = SHOWCASE.axes(side)
+        return seconds(lambda: function(model, axes, params=THETA, progress=False, **more))
+
+    once, there_and_back = timed(jp.scan), timed(jp.sweep, along="load")
+    details = f"{there_and_back:.1f} s; {once:.1f} s"
+    work = f"Sweep of the showcase, {side}×{side}"
+    yield Row(work, "a scan", there_and_back / once, 3, details, is_cost=True)
+
+
+def _ours(problem: Problem, model: jp.Model, derived: Any, side: int) -> tuple[float, str]:
+    def classify(*values: np.ndarray) -> Any:
+        result = jp.classify(model, params=dict(zip(problem.window, values)) | derived)
+        return result.kind.values, result.period.values
+
+    errors = problem.errors(classify)  # This warms it up too.
+    taken = seconds(lambda: jp.scan(model, problem.axes(side), params=derived, progress=False))
+    return side**2 / taken, errors
+
+
+def _theirs(problem: Problem, baseline: Any, side: int, count: int) -> tuple[float, str]:
+    """A baseline's cost per point does not depend on the others, so a sample gives its rate."""
+    classify = baseline(problem)
+    errors, points = problem.errors(classify, count), problem.sample(side, count)
+    if baseline is plain_jax:
+        classify(*points)  # It compiles for each size.
+    return len(points[0]) / seconds(lambda: classify(*points)), errors

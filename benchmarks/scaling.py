@@ -1,0 +1,93 @@
+"""How the time depends on cores, vector width, points and state size, and what start-up costs."""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxpop as jp
+from benchmarks.maps import SHOWCASE
+from benchmarks.report import Row
+from benchmarks.timing import seconds
+
+
+def processors(scale: float) -> Iterator[Row]:
+    side, cores = round(384 * scale), sorted(os.sched_getaffinity(0))[:2]
+    both, errors = _apart(side, cores)
+    alone, _ = _apart(side, cores[:1])
+    yield Row("Two cores", "one", both / alone, 1.8, f"{both:,.0f} points/s; {alone:,.0f}")
+    for isa in ("AVX2", "SSE4_2"):
+        rate, missed = _apart(side, cores, XLA_FLAGS=f"--xla_cpu_max_isa={isa}")
+        details = f"{rate:,.0f} points/s ({missed}); {both:,.0f} ({errors})"
+        yield Row(f"Limited to {isa}", "the whole processor", rate / both, None, details)
+
+
+def points(scale: float) -> Iterator[Row]:
+    _rate(48)
+    sides = [round(side * scale) for side in (256, 512, 1024)]
+    rates = [_rate(side) for side in sides]
+    for side, rate in zip(sides[1:], rates[1:]):
+        work, details = f"Time a point at {side}×{side}", f"{rate:,.0f} points/s; {rates[0]:,.0f}"
+        yield Row(work, f"{sides[0]}×{sides[0]}", rates[0] / rate, None, details, is_cost=True)
+
+
+def state_size(scale: float) -> Iterator[Row]:
+    """A year of `leslie` costs in proportion to its classes, and so may a year of the scan."""
+    costs, side = {}, round(64 * scale)
+    for classes in (4, 40, 400):
+        axes = {"F": np.linspace(2, 60, side), "P": np.linspace(0.3, 0.9, side)}
+        scan = functools.partial(jp.scan, jp.models.leslie(classes), axes, progress=False)
+        years = int(scan().steps.sum())
+        costs[classes] = 1e9 * seconds(scan) / years
+    for classes in (40, 400):
+        work, ratio = f"Time a year, `leslie` with {classes} classes", costs[classes] / costs[4]
+        details = f"{costs[classes]:.1f} ns; {costs[4]:.1f} ns"
+        yield Row(work, "4 classes", ratio, classes / 4, details, is_cost=True)
+
+
+def start_up(scale: float) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def timed(*words: str, repeats: int) -> float:
+            run = functools.partial(subprocess.run, check=True, capture_output=True)
+            environment = os.environ | {"JAXPOP_CACHE": f"{folder}/cache"}
+            return seconds(lambda: run([sys.executable, *words], env=environment), repeats)
+
+        scan = ["-m", "jaxpop", "scan", "consumer_resource", "load=7.6:9.6:64", "delta=0.15:1:64"]
+        scan += ["theta=load/(delta-q)", "--plot", f"{folder}/scan.png"]
+        first, second = timed(*scan, repeats=1), timed(*scan, repeats=3)
+        imports = timed("-c", "import jax, xarray, matplotlib.pyplot", repeats=3)
+    details = f"{second:.1f} s (the first took {first:.1f} s); {imports:.1f} s"
+    work = "Second 64×64 scan and plot, by command"
+    yield Row(work, "importing the libraries", second / imports, 3, details, is_cost=True)
+
+
+def _rate(side: int) -> float:
+    scan = functools.partial(jp.scan, SHOWCASE.model(), SHOWCASE.axes(side), progress=False)
+    return side**2 / seconds(scan)
+
+
+def _apart(side: int, cores: list[int], **environment: str) -> tuple[float, str]:
+    """The rate and the errors in a new process, since JAX reads both settings at its start."""
+    output = subprocess.run(
+        ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m", __name__, str(side)],
+        env=os.environ | environment,
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
+    ).stdout.splitlines()
+    return float(output[1]), output[0]
+
+
+def _classify(*values: np.ndarray) -> Any:
+    result = jp.classify(SHOWCASE.model(), params=dict(zip(SHOWCASE.window, values)))
+    return result.kind.values, result.period.values
+
+
+if __name__ == "__main__":
+    print(SHOWCASE.errors(_classify), _rate(int(sys.argv[1])), sep="\n")
