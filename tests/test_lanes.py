@@ -1,5 +1,7 @@
 """The tile interpreter against `jax.vmap`, and the small linear algebra against LAPACK."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +86,7 @@ def test_every_stage_of_a_small_model_is_one_function_with_no_scalar_calls(model
         with jax.enable_x64(True):
             text = engine.kernels.traced(stage, engine.backend.devices[0]).lower().as_text()
         assert "xla_cpu_small_call" in text
-        assert "stablehlo.log" not in text
+        assert not re.search(r"stablehlo.log .*f64", text)
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1, 2, 5]))

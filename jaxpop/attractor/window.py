@@ -47,11 +47,9 @@ def window(task: Task, orbit: Orbit) -> Orbit:
             at,
             lambda x: jax.jvp(lambda x: system.lift(x, orbit.theta), (x,), (tangent,)),
         )
-        # Any divisor will do, as long as it is the one whose logarithm is counted.
-        square = jnp.sum((tangent * per_unit) ** 2) + precision().tiny
-        gain = 0.5 * jnp.log(square)
+        factor, gain = _rescaling(jnp.sum((tangent * per_unit) ** 2))
         seen = lookout.note(seen, at.state, t + jnp.ones(()), growth + gain)
-        return at, tangent * jax.lax.rsqrt(square), average.add(gain, t, years), growth + gain, seen
+        return at, tangent * factor, average.add(gain, t, years), growth + gain, seen
 
     start = (Position(orbit.x, orbit.x), tangent, Average.empty(), jnp.zeros(()), Neighbours.none())
     end, tangent, average, growth, seen = jax.lax.fori_loop(0, years, year, start)
@@ -63,6 +61,16 @@ def window(task: Task, orbit: Orbit) -> Orbit:
     chaotic = least_growth > task.criteria.chaos_growth
     verdict = choose(chaotic, _after_chaos(task, orbit, growth), _after_order(task, orbit, seen))
     return unless_lost(task, verdict, end)
+
+
+def _rescaling(square: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """About one over a length, from its square; and minus that factor's logarithm.
+
+    Any factor will do, as long as it is the one whose logarithm is counted. So float32 serves,
+    at a fraction of the cost, and its rounding averages out far below `exponent_tolerance`.
+    """
+    factor = jax.lax.rsqrt(jnp.clip(square, 1e-36, 1e36).astype(jnp.float32))
+    return factor.astype(square.dtype), -jnp.log(factor).astype(square.dtype)
 
 
 def is_neutral(task: Task, *exponents: jax.Array) -> jax.Array:

@@ -17,6 +17,8 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
+from jaxpop.engine.direct import DirectKernel
+
 _MOST_BYTES = 512 * 2**20
 _SUFFIX = ".kernel"
 
@@ -57,15 +59,22 @@ def _folder() -> Path | None:
 
 def _read(path: Path, device: Any) -> Any:
     # Decompression checks the file's checksum.
-    code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+    stored = pickle.loads(zlib.decompress(path.read_bytes()))
     path.touch()
+    if isinstance(stored, bytes):
+        return DirectKernel.deserialize(stored, device)
+    # JAX looks up LAPACK's routines only when it lowers a call to one.
+    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    code, inputs, outputs = stored
     return serialize_executable.deserialize_and_load(
         code, inputs, outputs, backend=device.client, execution_devices=[device]
     )
 
 
 def _write(path: Path, compiled: Any) -> None:
-    content = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+    is_direct = isinstance(compiled, DirectKernel)
+    stored = compiled.serialize() if is_direct else serialize_executable.serialize(compiled)
+    content = zlib.compress(pickle.dumps(stored), 1)
     handle, name = tempfile.mkstemp(_SUFFIX, dir=path.parent)
     with os.fdopen(handle, "wb") as file:
         file.write(content)

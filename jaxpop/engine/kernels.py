@@ -59,7 +59,7 @@ class Kernels(ABC):
 
     def compiled(self, part: Any, device: Any) -> Callable[..., Any]:
         def compile_it() -> Any:
-            return self.traced(part, device).lower().compile(self.backend.compiler_options)
+            return self._compile(self.traced(part, device).lower(), device)
 
         with self._locks.setdefault((part, device), threading.Lock()):
             if (part, device) not in self._compiled:
@@ -67,6 +67,9 @@ class Kernels(ABC):
                 kernel = compile_it() if key is None else cached((part, *key), device, compile_it)
                 self._compiled[part, device] = kernel
         return self._compiled[part, device]
+
+    def _compile(self, lowered: Any, device: Any) -> Any:
+        return lowered.compile(self.backend.compiler_options)
 
     def task(self, shared: Any) -> Task:
         """What a stage needs, from the entries of a header after the first."""

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxpop.attractor.record import Orbit, Stage
 from jaxpop.attractor.stages import STAGES
+from jaxpop.engine.direct import compile_directly
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
 from jaxpop.engine.lanes import Lanes
 from jaxpop.engine.lanes.fusing import fused
@@ -31,11 +32,11 @@ class StagedKernels(Kernels):
             if stage == Stage.POLISH:
                 # A tile takes as long as its longest cycle.
                 places = places[np.argsort(orbits.candidate[active[places]], kind="stable")]
-            queues[places] = self._run(Stage(stage), length, rows, active[places], shift)
+            queues[places] = self.run(Stage(stage), length, rows, active[places], shift)
             going = queues % len(Stage) != Stage.DONE
             active, queues = active[going], queues[going]
 
-    def _run(
+    def run(
         self, stage: Stage, length: int, rows: np.ndarray, chosen: np.ndarray, shift: Shift
     ) -> np.ndarray:
         """Put the chosen rows through a stage, and return the queue that each joins next."""
@@ -64,6 +65,10 @@ class StagedKernels(Kernels):
         place = jax.sharding.SingleDeviceSharding(device)
         message = jax.ShapeDtypeStruct((self._length,), self.backend.precision, sharding=place)
         return jax.jit(kernel).trace(message)
+
+    def _compile(self, lowered: Any, device: Any) -> Any:
+        direct = compile_directly(lowered, device, self.backend.compiler_options)
+        return direct or super()._compile(lowered, device)
 
     def _all_tiles(self, stage: Stage, lanes: Lanes, message: jax.Array) -> jax.Array:
         size, header = self.backend.tile, message[:HEADER]

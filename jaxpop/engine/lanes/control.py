@@ -44,18 +44,18 @@ def run_while(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value
     def body(carry: Any) -> Any:
         return carried.leaves(tile.run(params["body_jaxpr"], constants + carried.values(carry)))
 
+    carry = carried.leaves(start)
     if not uneven:
-        return carried.values(lax.while_loop(test, tile.loop_body(body), carried.leaves(start)))
+        return carried.values(lax.while_loop(test, tile.loop_body(body, carry), carry))
 
     def masked(state: Any) -> Any:
         going, carry = state
         carry = jax.tree.map(lambda new, old: _where(going, new, old), body(carry), carry)
         return jnp.broadcast_to(test(carry), going.shape), carry
 
-    carry = carried.leaves(start)
     state = (jnp.broadcast_to(test(carry), tile.count), carry)
     return carried.values(
-        lax.while_loop(lambda state: jnp.any(state[0]), tile.loop_body(masked), state)[1]
+        lax.while_loop(lambda state: jnp.any(state[0]), tile.loop_body(masked, state), state)[1]
     )
 
 
@@ -77,7 +77,11 @@ def run_scan(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value]
 
     tables = [jnp.moveaxis(b.array, 0, 1) if b.varies else b.array for b in blocks]
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, tables = lax.scan(tile.loop_body(step), carried.leaves(start), tables, **options)
+    carry, rows = (
+        carried.leaves(start),
+        [jax.ShapeDtypeStruct(t.shape[1:], t.dtype) for t in tables],
+    )
+    carry, tables = lax.scan(tile.loop_body(step, carry, rows), carry, tables, **options)
     return carried.values(carry) + [
         split(Block(jnp.moveaxis(table, 0, 1) if flag else table, flag), atom.aval)
         for table, flag, atom in zip(tables, flags[count:], equation.outvars[count:])

@@ -40,15 +40,33 @@ class _Unfusable(Exception):
 
 
 class _PlainLanes(Lanes):
-    def loop_body(self, body: Callable[..., Any]) -> Callable[..., Any]:
-        return with_sharing(body)
+    def __init__(self, count: int, replacements: Mapping[str, Callable[..., Any]]) -> None:
+        super().__init__(count, replacements)
+        self._divisors: set[Any] = set()
+
+    def loop_body(self, body: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+        return with_sharing(body, *example)
+
+    def run(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
+        self._divisors.update(e.invars[0] for e in program.jaxpr.eqns if _is_inverse_square(e))
+        return super().run(program, arguments)
 
     def _apply(self, equation: Any, operands: list[Any]) -> Sequence[Value]:
+        # A quotient and its derivative take three divisions, where one reciprocal will do.
+        divisor = equation.invars[-1] if equation.primitive.name == "div" else None
+        if isinstance(divisor, core.Var) and divisor in self._divisors:
+            return self._instead(lambda x, y: x * y**-1, equation, operands)
+        if _is_inverse_square(equation):
+            return self._instead(lambda y: y**-1 * y**-1, equation, operands)
         # Writing whole rows of a table is more than one fused loop can always do.
         writes = equation.primitive.name == "scan" and control.writes_tables(equation)
         if writes or _multiplies_matrices(equation):
             raise _Unfusable
         return super()._apply(equation, operands)
+
+    def _instead(self, function: Any, equation: Any, operands: list[Any]) -> list[Value]:
+        shapes = (jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars)
+        return self.run(jax.make_jaxpr(function)(*shapes), operands)
 
     def _block_operation(self, equation: Any, blocks: list[Block]) -> Callable[..., Any]:
         if (rewritten := rowwise.rewritten(equation, blocks)) is not None:
@@ -95,6 +113,11 @@ class _LoopFusingLanes(Lanes):
 def _as_one_function(function: Callable[[jax.Array], jax.Array], argument: jax.Array) -> jax.Array:
     call = jax.make_jaxpr(jax.jit(function))(argument)
     return marked_call(call, argument, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_inverse_square(equation: Any) -> bool:
+    is_power = equation.primitive.name == "integer_pow" and equation.params["y"] == -2
+    return is_power and isinstance(equation.invars[0], core.Var)
 
 
 def _multiplies_matrices(equation: Any) -> bool:

@@ -22,7 +22,8 @@ class Lanes:
         self.count = count
         self.replacements = replacements
 
-    def loop_body(self, body: Callable[..., Any]) -> Callable[..., Any]:
+    def loop_body(self, body: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+        """What a loop is to call, on arguments like `example`, to do what `body` does."""
         return body
 
     def map(self, function: Callable[[Any, Any], Any], each: Any, shared: Any) -> Any:

@@ -22,33 +22,22 @@ _WORTH_STORING = 3
 _FREE = ("broadcast_in_dim", "bitcast_convert_type", "reshape", "squeeze")
 
 
-def with_sharing(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with its shared values stored, and those behind an optimisation barrier."""
+def with_sharing(body: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """A loop's body with its shared values stored, and those behind an optimisation barrier.
+
+    What is the same at every turn is computed now, before the loop.
+    """
+    program, shapes = jax.make_jaxpr(body, return_shape=True)(*example)
+    equations, results = _without_repeats(program.jaxpr)
+    before, within = _apart(equations, program.jaxpr.invars)
+    fixed = dict(zip(program.jaxpr.constvars, program.consts))
+    _evaluate(before, fixed, set())
+    stored = _shared_values(within, results)
 
     def shared(*arguments: Any) -> Any:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        equations, results = _without_repeats(program.jaxpr)
-        stored = _shared_values(equations, results)
-        values = dict(zip(program.jaxpr.constvars, program.consts))
-        values.update(zip(program.jaxpr.invars, jax.tree.leaves(arguments)))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-        for equation in equations:
-            primitive = equation.primitive
-            operands = list(map(read, equation.invars))
-            if primitive.name == "optimization_barrier":
-                made = list(map(_store, operands))
-            elif _joins_rows(equation):
-                made = _store(primitive.bind(*map(_store, operands), **equation.params))
-            else:
-                made = primitive.bind(*operands, **equation.params)
-            for variable, value in zip(
-                equation.outvars, made if primitive.multiple_results else [made]
-            ):
-                values[variable] = _store(value) if variable in stored else value
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(read, results))
+        values = fixed | dict(zip(program.jaxpr.invars, jax.tree.leaves(arguments)))
+        _evaluate(within, values, stored)
+        return jax.tree.unflatten(jax.tree.structure(shapes), _read(results, values))
 
     return shared
 
@@ -57,6 +46,38 @@ def marked_call(program: Any, *arguments: Any, **marks: str) -> jax.Array:
     """Run the traced call of a jitted function, with frontend attributes on the call."""
     with set_xla_metadata(**marks):
         return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
+
+
+def _evaluate(equations: list[Any], values: dict[Any, Any], stored: set[Any]) -> None:
+    for equation in equations:
+        primitive, operands = equation.primitive, _read(equation.invars, values)
+        if primitive.name == "optimization_barrier":
+            made = list(map(_store, operands))
+        elif _joins_rows(equation):
+            made = _store(primitive.bind(*map(_store, operands), **equation.params))
+        else:
+            made = primitive.bind(*operands, **equation.params)
+        for variable, value in zip(
+            equation.outvars, made if primitive.multiple_results else [made]
+        ):
+            values[variable] = _store(value) if variable in stored else value
+
+
+def _read(atoms: Any, values: dict[Any, Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+
+def _apart(equations: list[Any], arguments: Any) -> tuple[list[Any], list[Any]]:
+    """The equations that do not depend on the arguments, and the others. Views are in both."""
+    changing, before, within = set(arguments), [], []
+    for equation in equations:
+        if changes := equation.effects or changing.intersection(_variables(equation.invars)):
+            changing.update(equation.outvars)
+        else:
+            before.append(equation)
+        if changes or equation.primitive.name in (*_FREE, "iota"):
+            within.append(equation)
+    return before, within
 
 
 def _store(value: jax.Array) -> jax.Array:

@@ -21,7 +21,9 @@ from jaxpop.engine.vector_math.polynomials import economise, horner
 LN2 = sum((Fraction(2, n * 3**n) for n in range(1, 80, 2)), Fraction(0))
 LN2_HIGH, LN2_LOW = split_constant(LN2, 42)
 
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SQRT_HALF_BITS, _ONE_BITS, _WHOLE_BITS = (
+    np.array([math.sqrt(0.5), 1, 2.0**FRACTION_BITS]).view(np.int64).tolist()
+)
 # (2 atanh s − 2s)/s³ in powers of s², for m between √½ and √2.
 _ATANH = economise([Fraction(2, n) for n in range(3, 29, 2)], 0, 0.0295, terms=7)
 # (3 atanh s − 3s − s³)/s⁵, likewise.
@@ -29,17 +31,24 @@ _ATANH_TAIL = economise([Fraction(3, n) for n in range(5, 35, 2)], 0, 0.0295, te
 
 
 def _exponent(x: Array) -> Array:
-    """The integer k of x = 2ᵏm, with √½ ≤ m < √2, for a positive normal x."""
-    return lax.shift_right_arithmetic(sub(to_bits(x), _SQRT_HALF_BITS), FRACTION_BITS)
+    """k + 1023, where x = 2ᵏm with √½ ≤ m < √2, for a positive normal x.
+
+    AVX2 can neither shift a negative int64 nor convert one to a float, hence the bias.
+    """
+    return lax.shift_right_logical(add(to_bits(x), _ONE_BITS - _SQRT_HALF_BITS), FRACTION_BITS)
 
 
-def _scale_down(x: Array, k: Array) -> Array:
-    return from_bits(sub(to_bits(x), lax.shift_left(k, FRACTION_BITS)))
+def _unbiased(exponent: Array) -> Array:
+    return sub(from_bits(lax.bitwise_or(exponent, _WHOLE_BITS)), 2.0**FRACTION_BITS + 1023)
+
+
+def _scale_down(x: Array, exponent: Array) -> Array:
+    return from_bits(sub(add(to_bits(x), _ONE_BITS), lax.shift_left(exponent, FRACTION_BITS)))
 
 
 def _log_of_factors(exponent: Array, f: Array) -> Array:
-    """The logarithm of (1 + f) times 2 to the `exponent`."""
-    k = lax.convert_element_type(exponent, np.float64)
+    """The logarithm of (1 + f) times 2 to the unbiased `exponent`."""
+    k = _unbiased(exponent)
     s = div(f, add(f, 2.0))
     z = mul(s, s)
     # 2s = f − sf, which leads with the exact f and leaves the rounding of s to a small term.
@@ -59,7 +68,7 @@ def log1p(x: Array) -> Array:
     # Selecting keeps XLA from merging this 1 with a constant in the caller's x.
     k = _exponent(add(where(ordinary, x, 0.0), 1.0))
     # 1 + x has lost the low bits of x, so it only chooses k. The cap keeps 2⁻ᵏ normal.
-    unit = from_bits(lax.shift_left(sub(1023, lax.min(k, 64)), FRACTION_BITS))
+    unit = from_bits(lax.shift_left(sub(2046, lax.min(k, 1023 + 64)), FRACTION_BITS))
     y = _log_of_factors(k, add(_scale_down(x, k), sub(unit, 1.0)))
     y = where(ordinary, y, x)
     return where(lax.le(x, -1.0), where(lax.lt(x, -1.0), math.nan, -math.inf), y)
@@ -68,7 +77,7 @@ def log1p(x: Array) -> Array:
 def extended_log(x: Array) -> tuple[Array, Array]:
     """The logarithm of a positive normal x to 63 bits: a head of 26 bits, and the rest."""
     exponent = _exponent(x)
-    k = lax.convert_element_type(exponent, np.float64)
+    k = _unbiased(exponent)
     m = _scale_down(x, exponent)
     f, reciprocal = sub(m, 1.0), div(1.0, add(m, 1.0))
 
