@@ -38,7 +38,7 @@ def hatch(ax: Axes, x: Side, y: Side, marked: NDArray) -> Patch:
     # With the outer cells repeated at the frame, contours run along the cells' own edges.
     across, up = (np.concatenate([s.edges[:1], s.values, s.edges[-1:]]) for s in (x, y))
     field = np.pad(marked.T, 1, mode="edge").astype(float)
-    for pattern, colour in (("\\" * 5, "white"), ("/" * 5, "black")):
+    for pattern, colour in (("\\" * 3, "white"), ("/" * 3, "black")):
         area = ax.contourf(across, up, field, [0.5, 1.5], colors="none", hatches=[pattern])
         area.set(edgecolor=colour, linewidth=0)
     return Patch(**palette.HYSTERESIS_STYLE)

@@ -1,6 +1,8 @@
 """Where attractors coexist: their number over two parameters, and their basins over two starts."""
 
+import itertools
 import json
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -67,8 +69,8 @@ def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Ax
         joins = alike(looks.at(waiting), looks.at(waiting[:1]), typical)
         groups.append(waiting[joins])
         waiting = waiting[~joins]
-    for number, group in enumerate(sorted(groups, key=len, reverse=True), 1):
-        colour = palette.period_colour(number)
+    groups.sort(key=len, reverse=True)
+    for number, (group, colour) in enumerate(zip(groups, _basin_colours(looks, groups)), 1):
         colours[group] = palette.as_bytes([colour])
         title = f"{number}: {_title(looks.at(group), names[0], typical[0])}"
         entries[f"{title} ({len(group) / len(colours):.1%})"] = key.swatch(colour)
@@ -102,6 +104,15 @@ def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Looks:
         for statistic in ("mean", "min", "max")
     )
     return Looks(kind, period, *statistics)
+
+
+def _basin_colours(looks: Looks, groups: list[NDArray]) -> Iterator[str]:
+    """The first cycle of a period has that period's colour. Others borrow an absent period's."""
+    periods = [int(looks.period[group[0]]) for group in groups]
+    spare = (period for period in itertools.count(2) if period not in periods)
+    for place, period in enumerate(periods):
+        is_first = period > 0 and period not in periods[:place]
+        yield palette.period_colour(period if is_first else next(spare))
 
 
 def _title(members: Looks, name: str, typical: float) -> str:

@@ -51,7 +51,7 @@ DOT_COLOURS = KIND_COLOURS | {Kind.EXTINCT: "#8A8A8A", Kind.QUASIPERIODIC: "#C2A
 HYSTERESIS_STYLE: dict[str, Any] = {
     "facecolor": "none",
     "edgecolor": "black",
-    "hatch": "xxxxx",
+    "hatch": "xxxx",
     "linewidth": 0,
 }
 PENDING_STYLE: dict[str, Any] = {

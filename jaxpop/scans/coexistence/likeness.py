@@ -33,7 +33,7 @@ def alike(
     `typical` is the size of each quantity's start, beside which a far smaller one counts as zero.
     `tolerance` is the difference allowed relative to the quantity's size.
     """
-    size = np.max(np.abs([a.low, a.high, b.low, b.high]), axis=0)
+    size = np.maximum(np.maximum(a.high, -a.low), np.maximum(b.high, -b.low))
     slack = tolerance * size + 1e-6 * typical
     extent = np.maximum(a.high - a.low, b.high - b.low) * (a.kind != Kind.PERIODIC)[..., None]
     extremes = np.maximum(np.abs(a.low - b.low), np.abs(a.high - b.high))

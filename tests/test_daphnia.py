@@ -1,0 +1,40 @@
+"""The findings of Heilmann et al. (2016), with values from fixed RK4 steps on 300 cells."""
+
+import numpy as np
+import pytest
+
+import jaxpop as jp
+from jaxpop import Kind
+
+daphnia = jp.models.daphnia(300)
+
+
+def test_case_a_is_steady_and_doubles_its_period_under_forcing():
+    a_f = [0, 0.3, 0.47, 0.48, 0.7, 1]
+    ds = jp.sweep(daphnia, {"a_f": a_f}, params={"K": 0.5})
+    assert not ds.hysteresis.any()
+    ds = ds.sel(direction="forward")
+    np.testing.assert_array_equal(ds.period, [1, 1, 1, 2, 2, 2])
+    np.testing.assert_allclose(
+        ds.max_births.sel(a_f=[0, 0.3, 0.7]), [3.154, 4.667, 6.186], atol=1e-3
+    )
+    np.testing.assert_allclose(ds.pulse_interval_births.sel(a_f=[0.3, 0.7]), [30, 59.1], atol=0.05)
+
+
+def test_case_b_cycles_without_forcing():
+    path = jp.orbit(daphnia, 10, discard=100, within=600)
+    births, time = path.births.values, path.time.values
+    np.testing.assert_allclose([births.min(), births.max()], [0.498, 7.377], atol=1e-3)
+    rises = time[1:][(births[:-1] < 4) & (births[1:] >= 4)]
+    assert np.diff(rises).mean() == pytest.approx(27.63, abs=0.01)
+
+
+@pytest.mark.slow
+def test_case_b_locks_and_unlocks_as_the_forcing_grows():
+    locked = {0.3: 1, 0.35: 1, 0.4: 1, 0.5: 2, 0.7: 1, 0.75: 1, 0.8: 1, 0.9: 2, 1.0: 2}
+    free = [0.1, 0.2, 0.28, 0.6, 0.66]
+    ds = jp.sweep(daphnia, {"a_f": sorted([*locked, *free])}, params={"T_f": 60})
+    ds = ds.sel(direction="forward")
+    np.testing.assert_array_equal(ds.period.sel(a_f=list(locked)), list(locked.values()))
+    assert not ds.period.sel(a_f=free).isin(range(1, 5)).any()
+    assert (ds.kind != Kind.FAILED).all()
