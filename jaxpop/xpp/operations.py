@@ -57,7 +57,7 @@ def _operations(xp: Any) -> Operations:
 
 
 ON_NUMBERS = _operations(np)
-ON_ARRAYS = _operations(jnp) | {
+ON_ARRAYS: Operations = _operations(jnp) | {
     "erf": special.erf,
     "erfc": special.erfc,
     "lgamma": special.gammaln,
