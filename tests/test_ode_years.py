@@ -196,3 +196,13 @@ def test_an_orbit_shows_the_path_within_its_years():
     path = jp.orbit(model, 2, within=4)
     np.testing.assert_allclose(path.time, np.r_[0:5, 4:9] / 8)
     np.testing.assert_allclose(path.x, np.exp(path.time) / 2**path.year, rtol=1e-7)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Dopri8(), diffrax.Heun()])
+def test_many_named_variables_agree_with_scipy(solver):
+    def ring(t, x, p=None):
+        return [x[k] * (1 + t - x[k] - x[k - 1] / 2) for k in range(10)]
+
+    start = np.linspace(0.1, 1, 10)
+    model = jp.SeasonalODE(ring, state=dict(zip("abcdefghij", start)), solver=solver, rtol=1e-7)
+    np.testing.assert_allclose(flat(model.advance()), flow(ring, start), rtol=1e-6)

@@ -34,7 +34,7 @@ def pose(
     model: Model, name: str, span: Any, params: Values, initial: Values, period: int, steps: Any
 ) -> Problem:
     """Call this with 64-bit types enabled."""
-    system = FlatSystem(model)
+    system = FlatSystem(model).compact()
     check_identifier("parameter", name)
     if name in model.state:
         raise ValueError(

@@ -1,8 +1,9 @@
 """One year made of several models in turn."""
 
+import copy
 import functools
 from collections.abc import Iterator
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +98,11 @@ class _Chain(Model):
             paths.append(Path(elapsed + pace * times, _as(self._layout.State, states)))
             s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
+
+    def _compact(self) -> Self:
+        twin = copy.copy(self)
+        twin._parts = tuple(part._compact() for part in self._parts)
+        return twin
 
     def _duration(self, p: Any) -> Any:
         return sum(time for _, time in self._timed(p))

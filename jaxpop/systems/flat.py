@@ -41,6 +41,10 @@ class FlatSystem:
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
+    def compact(self) -> "FlatSystem":
+        """For work that takes longer to compile than to run."""
+        return FlatSystem(self.model._compact())
+
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """Next year's state, with angles as the model returns them."""
         return self.layout.flatten(self.model._year(*self._named(x, theta)))

@@ -126,6 +126,10 @@ class Model(ABC):
         """The states within the year, with about `samples` of them in continuous time."""
         return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
+    def _compact(self) -> Self:
+        """The same model to rounding, in a form that compiles sooner and runs more slowly."""
+        return self
+
     def _duration(self, p: Any) -> Any:
         """The length of the year, in the model's own time."""
         return 1.0

@@ -1,7 +1,9 @@
 """Models with a season in continuous time."""
 
+import copy
+import dataclasses
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +96,11 @@ class SeasonalODE(Model):
         if self._event is not None:
             states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
         return Path(jnp.arange(len(states[0])) / samples * self._duration(p), states)
+
+    def _compact(self) -> Self:
+        twin = copy.copy(self)
+        twin._method = dataclasses.replace(self._method, is_compact=True)
+        return twin
 
     def _duration(self, p: Any) -> Any:
         return getattr(p, self._length) if isinstance(self._length, str) else self._length

@@ -107,7 +107,7 @@ class _LoopFusingLanes(Lanes):
 
         arrays = _unpacked(_as_one_function(packed_loop, _packed(inputs)), program.out_avals)
         parts = jax.tree.unflatten(jax.tree.structure(shapes), arrays)
-        return [from_leaves(*each, v.aval) for *each, v in zip(parts, forms, equation.outvars)]
+        return list(map(from_leaves, parts, forms, (v.aval for v in equation.outvars)))
 
 
 def _as_one_function(function: Callable[[jax.Array], jax.Array], argument: jax.Array) -> jax.Array:

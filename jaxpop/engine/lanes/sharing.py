@@ -51,6 +51,7 @@ def marked_call(program: Any, *arguments: Any, **marks: str) -> jax.Array:
 def _evaluate(equations: list[Any], values: dict[Any, Any], stored: set[Any]) -> None:
     for equation in equations:
         primitive, operands = equation.primitive, _read(equation.invars, values)
+        made: Any
         if primitive.name == "optimization_barrier":
             made = list(map(_store, operands))
         elif _joins_rows(equation):

@@ -101,9 +101,9 @@ class _Sweep(Job):
         compared = np.isin(outcomes.result.kind, ATTRACTORS)[visits].all(axis=1)
         compared &= visits[:, 0] != visits[:, 1]
         hysteresis = np.zeros(count, bool)
-        hysteresis[compared] = ~same_attractor(
-            engine, *map(outcomes.at, visits[compared].T), variable_sizes(system, fresh[compared])
-        )
+        forward, backward = map(outcomes.at, visits[compared].T)
+        typical = variable_sizes(system, fresh[compared])
+        hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
         values = {name: column[visits] for name, column in columns(system, outcomes.result).items()}
         values["hysteresis"] = hysteresis
         return {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}

@@ -26,6 +26,8 @@ class Method:
     atol: float
     steps: int | None
     max_steps: int
+    #: Loop over the stages of an explicit step, in place of writing them out.
+    is_compact: bool = False
 
     def begin(self, field: Field, phase: Any, state: Any) -> Point:
         if self.is_explicit:
@@ -48,7 +50,7 @@ class Method:
 
     def _bare_step(self, field: Field, start: Point, size: Any) -> tuple[Point, Any]:
         if self.is_explicit:
-            return explicit_step(self.solver.tableau, field, start, size)
+            return explicit_step(self.solver.tableau, field, start, size, self.is_compact)
 
         def attempt(start: Point, size: Any) -> Any:
             phase, terms = start.phase + size, self._terms(field)
