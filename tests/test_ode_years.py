@@ -48,7 +48,7 @@ def test_the_growing_season_agrees_with_scipy(options, start):
 
 def test_the_niche_shift_season_agrees_with_scipy():
     def field(t, y):
-        r1, r2, j, b = y
+        r1, r2, j, _ = y
         grazed = r1 * (40 * (1 - r1) - j - 10), r2 * (40 * (1 - r2) - 10)
         return *grazed, (0.5 * r1 - 0.01) * j, (0.25 * (r1 + r2) - 0.01) * 200
 

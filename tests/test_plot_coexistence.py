@@ -12,9 +12,8 @@ from jaxpop.cli import main
 #: Two stable states lie either side of the unstable one, for |a| < 2 (b/3)^1.5.
 CUSP = """
 import jaxpop as jp
-cusp = jp.Map(
-    lambda s, p: s.x + (p.a + p.b * s.x - s.x**3) / 4, state={"x": -1.0}, params={"a": 0.0, "b": 1.0}
-)
+step = lambda s, p: s.x + (p.a + p.b * s.x - s.x**3) / 4
+cusp = jp.Map(step, state={"x": -1.0}, params={"a": 0.0, "b": 1.0})
 """
 A, B = np.linspace(-0.6, 0.6, 12), np.linspace(0.2, 1, 5)
 BISTABLE = np.abs(A)[:, None] < 2 * (B / 3) ** 1.5

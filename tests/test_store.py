@@ -114,8 +114,8 @@ class Stripes(Job):
         )
         self._extra = tuple(extra.values())
 
-    def compute(self, engine, todo, advance):
-        for region in todo:
+    def compute(self, engine, due, advance):
+        for region in due:
             odd = np.broadcast_to(
                 np.arange(region[1].start, region[1].stop) % 2, region_shape(region)
             )

@@ -24,6 +24,7 @@ EXACT = {
     "atan": mpmath.atan,
     "atan2": mpmath.atan2,
     "cos": mpmath.cos,
+    "exp": mpmath.exp,
     "expm1": mpmath.expm1,
     "log": mpmath.log,
     "log1p": mpmath.log1p,
@@ -85,6 +86,7 @@ def sample(name):
             for _ in range(2)
         ],
         "cos": [angles],
+        "exp": [[flat(-708.39, 709.78), flat(-708.39, -707), flat(709, 709.78), flat(-2, 2)]],
         "expm1": [[flat(-45, 709.78), flat(-2, 2), flat(35, 40), signed(wide(high=0))]],
         "log": [[*bases, flat(0, 9)]],
         "log1p": [[wide(), -wide(high=0), flat(-1, 3), flat(0.4, 0.5), wide(-36, 0) - 1]],

@@ -14,6 +14,7 @@ from jaxpop.attractor.rounds import (
     has_outlasted_transients,
     is_ending,
     is_long,
+    next_round,
     slow_rate,
 )
 from jaxpop.attractor.stepping import (
@@ -96,7 +97,7 @@ def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
     )
     # What a long window does not close lies on a torus, or is still a little off its curve.
     suspected = closed | (smooth & is_long(task)) | closing_in
-    return orbit.update(
+    orbit = orbit.update(
         stage=jnp.where(
             suspected & can_afford(task, orbit, task.length), Stage.CURVE, Stage.SEARCH
         ),
@@ -108,6 +109,9 @@ def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
         growth_steps=0,
         described=False,
     )
+    # An orbit that hardly contracts is not about to reach a cycle, so the search can wait.
+    is_idle = (jnp.abs(orbit.exponent) * task.length < 0.25) & ~is_long(task) & (orbit.repeats == 0)
+    return choose(is_idle & (orbit.stage == Stage.SEARCH), next_round(task, orbit), orbit)
 
 
 def _after_chaos(task: Task, orbit: Orbit, growth: jax.Array) -> Orbit:

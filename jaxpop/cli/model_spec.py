@@ -43,7 +43,7 @@ def find_model(spec: str) -> tuple["Model", Any]:
             raise ValueError(f"give the model before {spec!r}; `jaxpop models` lists them")
         if name not in names:
             message = unknown_name("model", name, names, "jaxpop")
-            raise ValueError(f"{message}; give your own as file.py:name or file.ode")
+            raise ValueError(f"{message}; or give file.py:name or file.ode")
 
     source = names[name]
     if isinstance(source, Model) and options:

@@ -45,9 +45,7 @@ class Cluster:
             raise
         self.device = f"Dask, {workers} worker{'s' * (workers != 1)}: {first}"
 
-    def fill(
-        self, target: InMemory | Stored, todo: Regions, advance: Callable[[int], None]
-    ) -> None:
+    def fill(self, target: InMemory | Stored, due: Regions, advance: Callable[[int], None]) -> None:
         from distributed import as_completed
 
         shared = isinstance(target, Stored) and target.location.is_shared
@@ -55,8 +53,8 @@ class Cluster:
         # Values that come back through this process wait in the workers' memory.
         room = 2 * sum(self._client.nthreads().values()) + (_BACKLOG if shared else 2)
         # A GPU needs several chunks at once.
-        size = max(1, self._least_batch // math.prod(todo.chunk))
-        pieces = (todo[k : k + size] for k in range(0, len(todo), size))
+        size = max(1, self._least_batch // math.prod(due.chunk))
+        pieces = (due[k : k + size] for k in range(0, len(due), size))
         tasks = (self._submit(_compute, self._parcel, piece, writer) for piece in pieces)
         finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
         for future in finished:

@@ -62,7 +62,7 @@ class Job(ABC):
 
     @abstractmethod
     def compute(
-        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
         """Every variable of each region in turn. `advance` is told of points as they finish."""
 
@@ -87,12 +87,12 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
             target = (
                 InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
             )
-            todo = target.missing(share)
-            kept = share.points - todo.points
+            due = target.missing(share)
+            kept = share.points - due.points
             with progress_bar(share.points, options.get("progress"), kept) as advance:
-                runner.fill(target, todo, advance)
+                runner.fill(target, due, advance)
     result = target.dataset(share)
-    result.encoding["run"] = Run(runner.device, todo.points, kept)
+    result.encoding["run"] = Run(runner.device, due.points, kept)
     return result
 
 
@@ -103,12 +103,10 @@ class _Here:
         self._job, self._engine = job, Engine(job.study.system, job.study.criteria, choices)
         self.device = self._engine.backend.describe()
 
-    def fill(
-        self, target: InMemory | Stored, todo: Regions, advance: Callable[[int], None]
-    ) -> None:
-        if todo:
-            with closing(self._job.compute(self._engine, todo, advance)) as chunks:
-                for region, values in zip(todo, chunks, strict=True):
+    def fill(self, target: InMemory | Stored, due: Regions, advance: Callable[[int], None]) -> None:
+        if due:
+            with closing(self._job.compute(self._engine, due, advance)) as chunks:
+                for region, values in zip(due, chunks, strict=True):
                     target.write(region, values)
 
     def close(self) -> None:

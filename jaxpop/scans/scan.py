@@ -71,17 +71,17 @@ class Scan(Job):
         self.chunk = chunk_shape(shape, min(points, chunk_points(study.system)))
 
     def compute(
-        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
         # Chunks run together until there are points enough to keep the tiles full.
         points = max(chunk_points(self.study.system), engine.backend.least_batch)
         together = max(1, points // math.prod(self.chunk))
-        firsts = range(0, len(todo), together)
-        batches = (self._points(todo[first : first + together]) for first in firsts)
+        firsts = range(0, len(due), together)
+        batches = (self._points(due[first : first + together]) for first in firsts)
         with closing(engine.classify(batches, len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
                 values, end = columns(self.study.system, result), 0
-                for shape in map(region_shape, todo[first : first + together]):
+                for shape in map(region_shape, due[first : first + together]):
                     start, end = end, end + math.prod(shape)
                     yield {n: v[start:end].reshape(shape + v.shape[1:]) for n, v in values.items()}
 

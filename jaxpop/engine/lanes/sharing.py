@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -18,7 +19,7 @@ from jax.extend import core
 from jaxpop.engine.lanes.values import MOST_CELLS
 
 #: Fewer operations than this are repeated sooner than stored.
-_WORTH_STORING = 3
+_WORTH_STORING = 6
 _FREE = ("broadcast_in_dim", "bitcast_convert_type", "reshape", "squeeze")
 
 
@@ -31,12 +32,12 @@ def with_sharing(body: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     equations, results = _without_repeats(program.jaxpr)
     before, within = _apart(equations, program.jaxpr.invars)
     fixed = dict(zip(program.jaxpr.constvars, program.consts))
-    _evaluate(before, fixed, set())
+    _evaluate(before, fixed, set(), set())
     stored = _shared_values(within, results)
 
     def shared(*arguments: Any) -> Any:
         values = fixed | dict(zip(program.jaxpr.invars, jax.tree.leaves(arguments)))
-        _evaluate(within, values, stored)
+        _evaluate(within, values, stored, set(program.jaxpr.invars))
         return jax.tree.unflatten(jax.tree.structure(shapes), _read(results, values))
 
     return shared
@@ -48,7 +49,17 @@ def marked_call(program: Any, *arguments: Any, **marks: str) -> jax.Array:
         return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
 
 
-def _evaluate(equations: list[Any], values: dict[Any, Any], stored: set[Any]) -> None:
+def _evaluate(
+    equations: list[Any], values: dict[Any, Any], stored: set[Any], carried: set[Any]
+) -> None:
+    masks: dict[Any, jax.Array] = {}
+
+    def mask(flag: Any) -> jax.Array:
+        # As bytes, flags would be packed, and unpacked again by every loop that reads them.
+        if flag not in masks:
+            masks[flag] = _store(-values[flag].astype(int))
+        return masks[flag]
+
     for equation in equations:
         primitive, operands = equation.primitive, _read(equation.invars, values)
         made: Any
@@ -56,12 +67,35 @@ def _evaluate(equations: list[Any], values: dict[Any, Any], stored: set[Any]) ->
             made = list(map(_store, operands))
         elif _joins_rows(equation):
             made = _store(primitive.bind(*map(_store, operands), **equation.params))
-        else:
+        elif not _may_keep(equation, carried):
             made = primitive.bind(*operands, **equation.params)
-        for variable, value in zip(
-            equation.outvars, made if primitive.multiple_results else [made]
-        ):
-            values[variable] = _store(value) if variable in stored else value
+        elif primitive.name == "select_n":
+            made = _blended(mask(equation.invars[0]), *operands[1:])
+        else:
+            made = primitive.bind(*operands) + _store(jnp.zeros(()))
+        values.update(zip(equation.outvars, made if primitive.multiple_results else [made]))
+        for variable in stored.intersection(equation.outvars):
+            is_flag = variable.aval.dtype == bool
+            values[variable] = mask(variable) < 0 if is_flag else _store(values[variable])
+
+
+def _may_keep(equation: Any, carried: set[Any]) -> bool:
+    """Whether it chooses, entry by entry, between a new value and one that the loop carries.
+
+    LLVM would make that a masked store, which is very slow on AMD processors. Blending the bits
+    prevents it, and so does adding a zero that XLA cannot see.
+    """
+    name, first = equation.primitive.name, equation.invars[:1]
+    is_choice = name == "select_n" and first[0].aval.dtype == bool and first[0].aval.shape != ()
+    if not (is_choice or name in ("min", "max")):
+        return False
+    is_float = equation.outvars[0].aval.dtype == jnp.result_type(float)
+    return is_float and not carried.isdisjoint(_variables(equation.invars))
+
+
+def _blended(mask: jax.Array, if_false: Any, if_true: Any) -> jax.Array:
+    old, new = (jax.lax.bitcast_convert_type(v, mask.dtype) for v in (if_false, if_true))
+    return jax.lax.bitcast_convert_type(old ^ (old ^ new) & mask, if_false.dtype)
 
 
 def _read(atoms: Any, values: dict[Any, Any]) -> list[Any]:

@@ -12,13 +12,14 @@ from collections.abc import Callable
 import jax
 
 from jaxpop.engine.vector_math.angles import atan, atan2, cos, rem, sin
-from jaxpop.engine.vector_math.exponentials import expm1, power
+from jaxpop.engine.vector_math.exponentials import exp, expm1, power
 from jaxpop.engine.vector_math.logarithms import log, log1p
 
 REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
     "atan": atan,
     "atan2": atan2,
     "cos": cos,
+    "exp": exp,
     "expm1": expm1,
     "log": log,
     "log1p": log1p,

@@ -37,6 +37,15 @@ def _reduce(x: Array, x_tail: Array | None = None) -> tuple[Array, Array, Array]
     return n, head, add(tail, mul(mul(r, r), horner(r, _EXP)))
 
 
+def exp(x: Array) -> Array:
+    """XLA's own is vectorised too, but slower."""
+    n, head, tail = _reduce(lax.clamp(-709.0, x, 710.0))
+    # At either end 2ⁿ is out of range when the result is not, so a step of it is applied last.
+    is_large = lax.gt(n, 0.0)
+    scale = power_of_two(add(n, where(is_large, -1.0, 1.0)))
+    return mul(mul(add(add(head, tail), 1.0), where(is_large, 2.0, 0.5)), scale)
+
+
 def expm1(x: Array) -> Array:
     n, head, tail = _reduce(lax.clamp(-40.0, x, 710.0))
     # Working on half the result keeps 2ⁿ finite up to the last finite result.

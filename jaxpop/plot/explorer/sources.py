@@ -95,13 +95,13 @@ class _Stoppable(Scan):
     stop: threading.Event
 
     def compute(
-        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
         def check(finished: Any) -> None:
             if self.stop.is_set():
                 raise CancelledError
 
-        return super().compute(engine, todo, check)
+        return super().compute(engine, due, check)
 
 
 class Recorded:

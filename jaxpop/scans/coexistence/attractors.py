@@ -83,10 +83,10 @@ class _Search(Job):
         self.chunk = chunk_shape(grid.shape, max(1, chunk_points(study.system) // self._starts))
 
     def compute(
-        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
         system, on_finished = self.study.system, scaled(advance, 1, self._starts)
-        for shape, region in zip(map(region_shape, todo), todo):
+        for shape, region in zip(map(region_shape, due), due):
             points = int(np.prod(shape))
             usual, thetas = self.study.points(self._grid.values(region), points)
             starts = np.repeat(usual[:, None], self._starts, axis=1)

@@ -79,11 +79,11 @@ class _Sweep(Job):
         self.chunk = tuple(chunk)
 
     def compute(
-        self, engine: Engine, todo: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
     ) -> Chunks:
         length = self.chunk[self._axis]
         on_finished = scaled(advance, length, 2 * length - 1)
-        for region in todo:
+        for region in due:
             yield self._lines(engine, region, on_finished)
 
     def _lines(
