@@ -12,7 +12,7 @@ from jax import lax
 from jaxpop.engine.lanes.cellwise import BINARY, REDUCTIONS
 from jaxpop.engine.lanes.values import Block, is_small
 
-#: LLVM vectorises a loop from this length, and XLA reduces up to half of it in one plain loop.
+#: A row of this length pays for a loop of its own. XLA reduces up to half of it in one plain loop.
 _SHORTEST_ROW = 64
 _MOST_PARTS = 8
 
