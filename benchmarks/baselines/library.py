@@ -25,14 +25,13 @@ def library(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
     start, settle = np.array(problem.start, float), budgets.SETTLE
 
     def one(parameters: np.ndarray) -> tuple[int, int]:
-        longest = budgets.LONGEST
-        period = system.period(
-            start, settle + longest + 1, parameters, settle, budgets.RECURRENCE, 1, longest, 1
-        )
-        if period > 0:
+        state = np.ravel(system.trajectory(start, settle + 1, parameters, transient_time=settle))
+        if not np.isfinite(state).all():
+            return budgets.INFEASIBLE, 0
+        recurrence = {"tolerance": budgets.RECURRENCE, "stability_checks": 1}
+        if (period := system.period(state, budgets.LONGEST, parameters, **recurrence)) > 0:
             return budgets.PERIODIC, period
-        total = settle + budgets.MEASURE
-        exponents = system.lyapunov(start, total, parameters, "ER", transient_time=settle)
+        exponents = system.lyapunov(state, budgets.MEASURE, parameters, "ER")
         if not np.isfinite(exponents[0]):
             return budgets.INFEASIBLE, 0
         return budgets.CHAOTIC if exponents[0] > budgets.CHAOS else budgets.QUASIPERIODIC, 0

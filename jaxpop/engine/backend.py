@@ -115,7 +115,8 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
     devices = tuple(cpus[k % len(cpus)] for k in range(max(usable_cores(), len(cpus))))
     if choices.kernel == "pallas":
         return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
-    # Fewer lanes would not pay for a loop, and more would stand idle. A large state is its own vector.
+    # Fewer lanes would not pay for a loop, and more would stand idle.
+    # A large state is its own vector.
     tile = 64 if system.size <= MOST_CELLS else min(64, power_of_two(512 // system.size))
     return Backend(devices, tile, 32 * tile, "cpu", Scheme.STAGED, choices.precision)
 
