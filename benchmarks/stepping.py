@@ -107,9 +107,11 @@ def _solved(model: Any, values: dict[str, np.ndarray], rtol: float) -> Callable[
 def _vmapped(model: Any) -> Any:
     State, Params = model._layout.State, model._Params
     term = diffrax.ODETerm(lambda t, s, p: model._layout.coerce("the field", model._field(t, s, p)))
+    # Populations fall into deep troughs, where an absolute tolerance would let them go negative.
+    floor = 1e-100 if set(model.populations) == set(model.state) else 1e-6
 
     def orbit(start: Any, theta: Any, years: Any, rtol: Any) -> Any:
-        p, control = Params(*theta), diffrax.PIDController(rtol, 1e-6 * rtol)
+        p, control = Params(*theta), diffrax.PIDController(rtol, floor * rtol)
 
         def year(_: Any, s: Any) -> Any:
             ends = diffrax.diffeqsolve(

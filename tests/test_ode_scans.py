@@ -77,7 +77,7 @@ def test_with_starvation_no_point_is_infeasible(fast_resource):
 
 
 def test_measles_doubles_its_period_and_survives_its_troughs():
-    ds = jp.scan(models.seir(), {"beta1": [0.05, 0.2, 0.265, 0.28]}, criteria={"max_steps": 8192})
+    ds = jp.scan(models.seir(), {"beta1": [0.05, 0.2, 0.265, 0.28]})
     np.testing.assert_array_equal(ds.period[:2], [1, 2])
     assert ds.kind.isin([Kind.PERIODIC, Kind.CHAOTIC]).all()
     assert ds.period[2] != 2

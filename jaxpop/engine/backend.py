@@ -117,7 +117,8 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
         return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
     # Fewer lanes would not pay for a loop, and more would stand idle.
     # A large state is its own vector.
-    tile = 64 if system.size <= MOST_CELLS else min(64, power_of_two(512 // system.size))
+    widest = 32 if system.is_adaptive else 64  # All lanes wait for the one with the most steps.
+    tile = widest if system.size <= MOST_CELLS else min(widest, power_of_two(512 // system.size))
     return Backend(devices, tile, 32 * tile, "cpu", Scheme.STAGED, choices.precision)
 
 
