@@ -54,7 +54,6 @@ def test_a_bad_field_costs_only_its_own_points():
     assert "try solver=diffrax.Kvaerno5()" in "".join(summary.advice(found))
 
 
-@pytest.mark.slow
 def test_an_implicit_solver_scans_stiff_points_beside_broken_ones():
     model = jp.SeasonalODE(field, "T", solver=diffrax.Kvaerno5(), **TRACKER)
     ds = jp.classify(model, params={"k": [3, 1e7, 3], "valid": [1, 1, -1]})

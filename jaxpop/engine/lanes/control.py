@@ -24,9 +24,7 @@ def called(equation: Any) -> Any:
     if key is None:
         return None
     program = equation.params[key]
-    closed = program if hasattr(program, "consts") else core.ClosedJaxpr(program, ())
-    # Equinox's loops watch for `jax.vmap` themselves, so they must be left to it.
-    return None if _watches_vmap(closed.jaxpr) else closed
+    return program if hasattr(program, "consts") else core.ClosedJaxpr(program, ())
 
 
 def run_while(tile: "Lanes", equation: Any, operands: list[Value]) -> list[Value]:
@@ -179,9 +177,10 @@ def _settled(step: Any, flags: list[bool]) -> list[bool]:
     return flags
 
 
-def _watches_vmap(program: Any) -> bool:
+def watches_vmap(program: Any) -> bool:
+    """Equinox's loops watch for `jax.vmap` themselves, so they must be left to it."""
     return any(
         equation.primitive.name.startswith(("unvmap", "nonbatchable"))
-        or any(map(_watches_vmap, core.jaxprs_in_params(equation.params)))
+        or any(map(watches_vmap, core.jaxprs_in_params(equation.params)))
         for equation in program.eqns
     )

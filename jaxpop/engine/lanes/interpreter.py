@@ -59,6 +59,8 @@ class Lanes:
         if name in _IDENTITIES:
             return operands
         if (inner := control.called(equation)) is not None:
+            if control.watches_vmap(inner.jaxpr):
+                return self._whole(equation, operands)
             return self.run(inner, operands)
         if name in _CONTROL:
             return _CONTROL[name](self, equation, operands)
@@ -99,6 +101,8 @@ class Lanes:
         name, params = equation.primitive.name, equation.params
         if name in self.replacements and all(v.aval.dtype == np.float64 for v in equation.invars):
             return self.replacements[name]
+        if (inner := control.called(equation)) is not None:
+            return core.jaxpr_as_fun(inner)
         if name == "convert_element_type":
             params = params | {"weak_type": False}
         return functools.partial(equation.primitive.bind, **params)
