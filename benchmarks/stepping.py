@@ -52,7 +52,7 @@ def seasons(scale: float) -> Iterator[Row]:
     count, years = 4096, max(1, round(32 * scale))
     for model, ranges in (
         (jp.models.growing_season(), {"theta": (8, 16), "delta": (0.3, 0.5)}),
-        (jp.models.forced_predator_prey(), {"eps": (0, 1), "b0": (0.15, 0.45)}),
+        (jp.models.forced_predator_prey(), {"eps": (0, 0.8), "b0": (0.2, 0.45)}),
     ):
         meshes = np.meshgrid(*(np.linspace(*ends, 64) for ends in ranges.values()), indexing="ij")
         values = dict(zip(ranges, map(np.ravel, meshes)))

@@ -74,7 +74,8 @@ class _Sweep(Job):
         self.blueprint = Blueprint(grid.sizes, coords, variables, attrs)
         length = grid.sizes[along]
         across = tuple({**grid.sizes, along: 1}.values())
-        chunk = list(chunk_shape(across, max(1, chunk_points(study.system) // length)))
+        # Every pass over a chunk waits for its slowest orbit, so chunks are larger than a scan's.
+        chunk = list(chunk_shape(across, max(1, 2 * chunk_points(study.system) // length)))
         chunk[self._axis] = length
         self.chunk = tuple(chunk)
 
