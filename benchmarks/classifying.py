@@ -49,7 +49,7 @@ def sweep(scale: float) -> Iterator[Row]:
     def timed(function: Callable[..., Any], **more: Any) -> float:
         function(model, SHOWCASE.axes(48), params=THETA, progress=False, **more)
         axes = SHOWCASE.axes(side)
-        return seconds(lambda: function(model, axes, params=THETA, progress=False, **more))
+        return seconds(lambda: function(model, axes, params=THETA, progress=False, **more), 2)
 
     once, there_and_back = timed(jp.scan), timed(jp.sweep, along="load")
     details = f"{there_and_back:.1f} s; {once:.1f} s"

@@ -40,7 +40,8 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     for bar, row in zip(bars, rows):
         end = 1.1 * max(1, row.ratio, row.target or 0)
         ax.text(end, bar.get_center()[1], f"{row.ratio:.3g}×", va="center", fontsize=8)
-    ax.set_yticks(places, [f"{row.work}\nagainst {row.against}" for row in rows], fontsize=8)
+    labels = [f"{row.work}\nagainst {row.against}".replace("`", "") for row in rows]
+    ax.set_yticks(places, labels, fontsize=8)
     ax.set(xscale="log", xlabel="jaxpop's speed over the baseline's")
     ax.set_xlim(0.3, 3 * max(row.ratio for row in rows))
     ax.axvline(1, color="black", linewidth=0.6)

@@ -16,11 +16,16 @@ from benchmarks.report import Row
 from benchmarks.timing import seconds
 
 
-def processors(scale: float) -> Iterator[Row]:
-    side, cores = round(384 * scale), sorted(os.sched_getaffinity(0))[:2]
+def two_cores(scale: float) -> Iterator[Row]:
+    side, cores = round(768 * scale), sorted(os.sched_getaffinity(0))[:2]
+    both, alone = (_apart(side, each)[0] for each in (cores, cores[:1]))
+    details = f"{both:,.0f} points/s; {alone:,.0f}"
+    yield Row(f"Two cores, {side}×{side}", "one", both / alone, 1.8, details)
+
+
+def vectors(scale: float) -> Iterator[Row]:
+    side, cores = round(384 * scale), sorted(os.sched_getaffinity(0))
     both, errors = _apart(side, cores)
-    alone, _ = _apart(side, cores[:1])
-    yield Row("Two cores", "one", both / alone, 1.8, f"{both:,.0f} points/s; {alone:,.0f}")
     for isa in ("AVX2", "SSE4_2"):
         rate, missed = _apart(side, cores, XLA_FLAGS=f"--xla_cpu_max_isa={isa}")
         details = f"{rate:,.0f} points/s ({missed}); {both:,.0f} ({errors})"

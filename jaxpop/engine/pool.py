@@ -64,8 +64,8 @@ class Engine:
         with _threads(len(devices), stop) as threads:
             for done, (starts, thetas) in enumerate(batches):
                 # The last batches are dealt out to all threads, so that they end together.
-                shares = math.ceil(2 * len(devices) / (count - done))
-                shares = min(shares, len(devices), math.ceil(len(starts) / self.backend.tile))
+                shares = math.ceil(len(devices) / (count - done))
+                shares = min(shares, math.ceil(len(starts) / self.backend.tile))
                 dealt = ((starts[k::shares], thetas[k::shares]) for k in range(shares))
                 running.append([threads.submit(work, *share) for share in dealt])
                 if len(running) > 2 * len(devices):
