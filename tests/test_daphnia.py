@@ -31,7 +31,9 @@ def test_case_b_cycles_without_forcing():
 
 @pytest.mark.slow
 def test_case_b_locks_and_unlocks_as_the_forcing_grows():
-    locked = {0.3: 1, 0.35: 1, 0.4: 1, 0.5: 2, 0.7: 1, 0.75: 1, 0.8: 1, 0.9: 2, 1.0: 2}
+    # At 0.9 a run of 100 periods looks like a 2-cycle. With RK4 too, the alternation of the food
+    # goes on shrinking, from 3e-3 to 2e-8 in 800 more.
+    locked = {0.3: 1, 0.35: 1, 0.4: 1, 0.5: 2, 0.7: 1, 0.75: 1, 0.8: 1, 0.9: 1, 0.92: 2, 1.0: 2}
     free = [0.1, 0.2, 0.28, 0.6, 0.66]
     ds = jp.sweep(daphnia, {"a_f": sorted([*locked, *free])}, params={"T_f": 60})
     ds = ds.sel(direction="forward")
