@@ -91,7 +91,7 @@ def _draw_scale(ax: Axes, legend: Legend, place: int, title: str, shading: Scala
     low, high = np.interp([0.06, 0.94], [0, 1], shading.get_clim())
     ticks = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
     ticks = ticks[(ticks >= low) & (ticks <= high)]
-    if len(ticks) > 2 and max(len(f"{tick:.6g}") for tick in ticks) > 4:
+    if len(ticks) > 2 and len(ticks) * max(len(f"{tick:.6g}") for tick in ticks) > 14:
         ticks = ticks[::2]  # long numbers would run into each other
     ax.figure.colorbar(shading, cax=bar, orientation="horizontal", ticks=ticks)
     bar.set_axes_locator(_Beneath(legend, place))
