@@ -8,10 +8,10 @@ demo: .venv/has-base
 		"theta=load/(delta-q)" -o tongues.zarr --overwrite --plot tongues.png
 
 test: .venv/has-dev
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto
 
 test-slow: .venv/has-dev
-	$(BIN)/pytest -n auto --dist loadfile -m slow
+	$(BIN)/pytest -n auto -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
