@@ -10,12 +10,10 @@ import jaxpop as jp
 from benchmarks.baselines.library import library
 from benchmarks.baselines.numba_loop import numba_loop
 from benchmarks.baselines.plain_jax import plain_jax
-from benchmarks.maps import PROBLEMS, SHOWCASE, Problem
+from benchmarks.maps import PROBLEMS, SHOWCASE, THETA, Problem
 from benchmarks.report import Row
 from benchmarks.timing import seconds
 from jaxpop.engine.backend import usable_cores
-
-THETA = {"theta": lambda p: p.load / (p.delta - p.q)}
 
 
 def showcase(scale: float) -> Iterator[Row]:

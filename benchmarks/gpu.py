@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 import jaxpop as jp
-from benchmarks.maps import SHOWCASE
+from benchmarks.maps import SHOWCASE, THETA
 from benchmarks.timing import machine, seconds
 from jaxpop.engine.backend import local_devices
-
-_THETA = {"theta": lambda p: p.load / (p.delta - p.q)}
 
 
 def measure(side: int, **choices: Any) -> tuple[float, str, str]:
@@ -19,10 +17,10 @@ def measure(side: int, **choices: Any) -> tuple[float, str, str]:
     model = jp.models.consumer_resource()
 
     def classify(load: np.ndarray, delta: np.ndarray) -> Any:
-        found = jp.classify(model, params={"load": load, "delta": delta, **_THETA}, **choices)
+        found = jp.classify(model, params={"load": load, "delta": delta, **THETA}, **choices)
         return found.kind.values, found.period.values
 
-    scan = functools.partial(jp.scan, model, SHOWCASE.axes(side), params=_THETA, **choices)
+    scan = functools.partial(jp.scan, model, SHOWCASE.axes(side), params=THETA, **choices)
     # A whole scan comes first, because each device compiles for itself.
     device = scan(progress=False).attrs["device"]
     return side**2 / seconds(lambda: scan(progress=False)), device, SHOWCASE.errors(classify)

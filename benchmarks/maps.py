@@ -90,3 +90,5 @@ PROBLEMS = (
     Problem("circle", _circle, {"omega": (0, 1), "K": (0, 2)}, (0.1,), angle=True),
     Problem("henon", _henon, {"a": (0, 1.6), "b": (-0.4, 0.4)}, (0.1, 0.1)),
 )
+#: What puts the catalogue's `consumer_resource` on the showcase's axes.
+THETA = {"theta": lambda p: p.load / (p.delta - p.q)}

@@ -16,13 +16,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxpop as jp
-from benchmarks.maps import SHOWCASE
+from benchmarks.maps import SHOWCASE, THETA
 from benchmarks.timing import machine, seconds
 from jaxpop.cli import outputs
 from jaxpop.scans.stored import Stored
 
 MOST_BYTES, RATE_MARGIN, MOST_STORAGE = 2e9, 0.15, 0.10
-_THETA = {"theta": lambda p: p.load / (p.delta - p.q)}
 
 
 class Figures(NamedTuple):
@@ -42,7 +41,7 @@ class Figures(NamedTuple):
 
 def measure(side: int, folder: Path) -> Figures:
     model, path, storing = jp.models.consumer_resource(), folder / f"{side}.zarr", [0.0]
-    scan = functools.partial(jp.scan, model, params=_THETA, progress=False)
+    scan = functools.partial(jp.scan, model, params=THETA, progress=False)
     scan(SHOWCASE.axes(48))  # compiles every stage
     for name in ("__init__", "missing", "write", "dataset"):
         setattr(Stored, name, _clocked(getattr(Stored, name), storing))
