@@ -92,3 +92,30 @@ def test_mistakes_are_explained(ax):
         jp.plot.bifurcation(jp.models.henon(), {"a": [1], "b": [0]}, ax=ax)
     with pytest.raises(TypeError, match="variable="):
         jp.plot.bifurcation(STORED, "x", ax=ax)
+
+
+def test_orbits_on_one_axes_take_their_own_styles(ax):
+    jp.plot.orbit(ORBIT, "a", against="j", ax=ax, label="first")
+    jp.plot.orbit(ORBIT, "a", against="j", ax=ax, label="second", c="red", ms=9)
+    assert jp.plot.legend(ax) is ax
+    assert legend_of(ax) == ["first", "second"]
+    assert [line.get_color() for line in ax.lines] == ["#0072B2", "red"]
+    assert ax.lines[1].get_markersize() == 9
+
+
+def test_a_label_for_several_variables_names_each(ax):
+    jp.plot.orbit(ORBIT, ax=ax, label="wet")
+    assert legend_of(jp.plot.legend(ax)) == ["wet: total j", "wet: a"]
+
+
+def test_labelled_lines_join_the_key_and_push_its_scale_down(ax):
+    cells = {"kind": np.uint8(Kind.CHAOTIC), "period": 0, "rotation": np.nan, "lyapunov": 0.1}
+    variables = {name: (("a", "b"), np.full((2, 2), value)) for name, value in cells.items()}
+    jp.plot.tongues(xr.Dataset(variables, {"a": [0.0, 1], "b": [0.0, 1]}), ax)
+    for height in range(5):
+        ax.axhline(height / 5, label=f"line {height}")
+        jp.plot.legend(ax)
+    assert legend_of(ax) == ["chaotic", *(f"line {height}" for height in range(5))]
+    ax.figure.draw_without_rendering()
+    (scale,) = ax.child_axes
+    assert scale.get_tightbbox().y1 <= ax.get_legend().get_window_extent().y0

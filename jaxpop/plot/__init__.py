@@ -5,6 +5,7 @@ from jaxpop.plot.coexistence import attractors, basins
 from jaxpop.plot.curves import curve
 from jaxpop.plot.diagram import bifurcation
 from jaxpop.plot.explorer.opening import explore
+from jaxpop.plot.key import legend
 from jaxpop.plot.plane import tongues
 from jaxpop.plot.ranking import elasticities
 from jaxpop.plot.series import orbit
@@ -17,6 +18,7 @@ __all__ = [
     "curve",
     "elasticities",
     "explore",
+    "legend",
     "orbit",
     "tongues",
 ]

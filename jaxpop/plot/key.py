@@ -23,6 +23,25 @@ Entries = dict[str, Any]
 _PERIOD_ROWS = (5, 15)  # the least and the most
 _ROW_PITCH = 11  # points
 _GAP, _SCALE_WIDTH, _SCALE_HEIGHT, _SCALE_PITCH = 10, 80, 6, 38  # points
+# Where a legend holds its entries: matplotlib itself keeps only the first stripe of a swatch.
+_ENTRIES = "_jaxpop_entries"
+
+
+def legend(ax: Axes) -> Axes:
+    """Add whatever was drawn with a `label` to the key on the right of `ax`.
+
+    The periods, kinds and scales that are there stay, whereas `ax.legend()` would replace them.
+    """
+    handles, texts = ax.get_legend_handles_labels()
+    entries = getattr(ax.get_legend(), _ENTRIES, {})
+    after = _draw_legend(ax, entries | {t: h for t, h in zip(texts, handles) if t not in entries})
+    places = [bar.get_axes_locator() for bar in ax.child_axes]
+    scales = [place for place in places if isinstance(place, _Beneath)]
+    for scale in scales:
+        scale.legend = after
+    if not entries:
+        _make_room(ax, after, bool(scales))
+    return ax
 
 
 def swatch(*colours: Any) -> Any:
@@ -65,6 +84,13 @@ def kind_entries(kind: NDArray, colours: Mapping[Kind, str]) -> Entries:
 
 
 def draw_key(ax: Axes, entries: Entries, scales: Sequence[tuple[str, ScalarMappable]] = ()) -> None:
+    legend = _draw_legend(ax, entries)
+    for place, (title, shading) in enumerate(scales):
+        _draw_scale(ax, legend, place, title, shading)
+    _make_room(ax, legend, bool(scales))
+
+
+def _draw_legend(ax: Axes, entries: Entries) -> Legend:
     legend = ax.legend(
         list(entries.values()),
         list(entries),
@@ -80,9 +106,8 @@ def draw_key(ax: Axes, entries: Entries, scales: Sequence[tuple[str, ScalarMappa
         handleheight=0.9,
         labelspacing=0.35,
     )
-    for place, (title, shading) in enumerate(scales):
-        _draw_scale(ax, legend, place, title, shading)
-    _make_room(ax, legend, bool(scales))
+    setattr(legend, _ENTRIES, entries)
+    return legend
 
 
 def _draw_scale(ax: Axes, legend: Legend, place: int, title: str, shading: ScalarMappable) -> None:

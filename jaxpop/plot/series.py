@@ -1,9 +1,11 @@
 """One orbit, year by year or in the plane of two variables."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -31,6 +33,7 @@ def orbit(
     *,
     against: str | None = None,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw an orbit as a time series, or as a phase portrait. A vector is drawn as its total.
 
@@ -39,6 +42,7 @@ def orbit(
         variables: The state variables or observables to draw; all by default.
         against: A variable for the horizontal axis, in place of the year.
         ax: Where to draw; a new figure by default.
+        style: Keywords of `Axes.plot`, such as `color` and `label`, to tell several orbits apart.
     """
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")
@@ -57,20 +61,24 @@ def orbit(
     few, is_path = x.size <= _FEW_YEARS, along == "time"
     entries = {}
     for index, (text, y) in enumerate(curves.items()):
-        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
-        ax.plot(
-            x,
-            y,
-            color=colour,
-            marker="none" if is_path and not few else marker,
-            markersize=3.5 if few else 1.5,
-            markeredgewidth=0,
-            linestyle="-" if is_path or (few and against is None) else "none",
-            linewidth=0.7,
-            label=literal(text),
-            rasterized=x.size > 10_000,
+        marker = _MARKERS[index % len(_MARKERS)]
+        usual: dict[str, Any] = {
+            "color": _COLOURS[index % len(_COLOURS)],
+            "marker": "none" if is_path and not few else marker,
+            "markersize": 3.5 if few else 1.5,
+            "markeredgewidth": 0,
+            "linestyle": "-" if is_path or (few and against is None) else "none",
+            "linewidth": 0.7,
+            "label": literal(text),
+            "rasterized": x.size > 10_000,
+        }
+        given = normalize_kwargs(style, Line2D)
+        if "label" in given and len(curves) > 1:
+            given["label"] = f"{given['label']}: {literal(text)}"
+        (line,) = ax.plot(x, y, **usual | given)
+        entries[str(line.get_label())] = Line2D(
+            [], [], color=line.get_color(), marker=given.get("marker", marker), markersize=4, lw=0
         )
-        entries[literal(text)] = Line2D([], [], color=colour, marker=marker, markersize=4, lw=0)
     if against is None:
         # Keep every year in view, so that an orbit that ends in NaN is seen to end.
         ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
