@@ -119,3 +119,10 @@ def test_labelled_lines_join_the_key_and_push_its_scale_down(ax):
     ax.figure.draw_without_rendering()
     (scale,) = ax.child_axes
     assert scale.get_tightbbox().y1 <= ax.get_legend().get_window_extent().y0
+
+
+def test_the_key_takes_over_a_plain_legend(ax):
+    ax.legend(ax.plot([0, 1], "--"), ["unstable"])
+    ax.axhline(1, label="limit")
+    assert legend_of(jp.plot.legend(ax)) == ["unstable", "limit"]
+    assert ax.get_legend().legend_handles[0].get_linestyle() == "--"

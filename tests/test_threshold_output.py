@@ -48,6 +48,30 @@ def test_a_branch_is_dashed_where_it_is_unstable(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("e", "x")
 
 
+@pytest.mark.parametrize(
+    ("events", "marked"),
+    [
+        (True, ["transcritical", "flip"]),
+        (False, []),
+        ("flip", ["flip"]),
+        ({"transcritical", "fold"}, ["transcritical"]),
+    ],
+)
+def test_events_are_chosen_by_name(ax, events, marked):
+    extinction = jp.branch(jp.models.consumer_resource(), "theta", (1, 10))
+    jp.plot.branch(extinction, ax=ax, events=events)
+    assert [text.get_text() for text in ax.texts] == marked
+
+
+def test_a_label_goes_to_a_solid_stretch_if_there_is_one(ax):
+    ds = jp.branch(jp.models.consumer_resource(), "theta", (10, 30))
+    jp.plot.branch(ds.isel(arc=slice(None, None, -1)), ax=ax, label="dashed, then solid")
+    jp.plot.branch(ds.isel(arc=~ds.stable), ax=ax, label="all dashed")
+    lines, labels = ax.get_legend_handles_labels()
+    assert labels == ["dashed, then solid", "all dashed"]
+    assert [line.get_linestyle() for line in lines] == ["-", "--"]
+
+
 def test_the_command_prints_a_ranked_table_and_draws_it(capsys, tmp_path):
     picture = tmp_path / "ranks.png"
     assert main(["threshold", "consumer_resource", "theta=10:30", "--plot", str(picture)]) == 0

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.palette import period_colour
-from jaxpop.plot.strokes import draw_stretches, mark_events, stability_key
+from jaxpop.plot.strokes import Events, draw_stretches, mark_events, stability_key
 from jaxpop.systems.names import unknown_name
 
 
@@ -18,7 +18,7 @@ def branch(
     variable: str | None = None,
     ax: Axes | None = None,
     *,
-    events: bool = True,
+    events: Events = True,
     **style: Any,
 ) -> Axes:
     """Draw a result of `jp.branch`: solid where it is stable, and dashed where it is not.
@@ -27,7 +27,7 @@ def branch(
         ds: The branch. A cycle has a line for each of its years.
         variable: What to show; the first state variable by default. A vector shows its total.
         ax: Where to draw, such as over another branch; a new figure by default.
-        events: Whether to mark and name the bifurcations.
+        events: Whether to mark and name the bifurcations, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
     """
     if not isinstance(ds, xr.Dataset) or "modulus" not in ds or "arc" not in ds.dims:
@@ -49,8 +49,7 @@ def branch(
     for line in lines:
         draw_stretches(ax, x, line, stable, style)
         style.pop("label", None)
-    if events:
-        mark_events(ax, x, lines.max(axis=0), ds["event"].values)
+    mark_events(ax, x, lines.max(axis=0), ds["event"].values, events)
     name_axes(ax, ds, name, variable)
     if ax.get_legend() is None:
         stability_key(ax, stable, ("stable", "unstable"))

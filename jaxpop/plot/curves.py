@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
-from jaxpop.plot.strokes import draw_stretches, mark_events, stability_key
+from jaxpop.plot.strokes import Events, draw_stretches, mark_events, stability_key
 from jaxpop.systems.names import named_tuple
 
 Coordinate = str | Callable[[Any], Any] | None
@@ -21,7 +21,7 @@ def curve(
     *,
     x: Coordinate = None,
     y: Coordinate = None,
-    events: bool = True,
+    events: Events = True,
     **style: Any,
 ) -> Axes:
     """Draw a result of `jp.follow` or `jp.tongue`. Dashes mean that the cycle is unstable.
@@ -33,7 +33,7 @@ def curve(
         ax: Where to draw, such as over `jp.plot.tongues`; a new figure by default.
         x, y: A variable of `ds`, or a function of the parameters such as
             `lambda p: p.theta * (p.delta - p.q)`. By default, what the axes are labelled with.
-        events: Whether to mark and name the special points.
+        events: Whether to mark and name the special points, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
     """
     if not isinstance(ds, xr.Dataset) or "kind" not in ds.attrs or "arc" not in ds.dims:
@@ -52,11 +52,10 @@ def curve(
         shown = edge["feasible"].values if "tongue" in ds.attrs else True
         draw_stretches(ax, line[0], np.where(shown, line[1], np.nan), edge["stable"].values, style)
         style.pop("label", None)
-        if events:
-            names = np.where(shown, edge["event"].values, "")
-            if index:
-                names[edge["arc"].values == 0] = ""  # the edges share their tip
-            mark_events(ax, *line, names)
+        names = np.where(shown, edge["event"].values, "")
+        if index:
+            names[edge["arc"].values == 0] = ""  # the edges share their tip
+        mark_events(ax, *line, names, events)
     if is_blank:
         name_axes(ax, ds, *(each if isinstance(each, str) else "" for each in (x, y)))
         what = f"{ds.attrs['tongue']} tongue" if "tongue" in ds.attrs else ds.attrs["kind"]

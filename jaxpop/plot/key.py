@@ -33,13 +33,16 @@ def legend(ax: Axes) -> Axes:
     The periods, kinds and scales that are there stay, whereas `ax.legend()` would replace them.
     """
     handles, texts = ax.get_legend_handles_labels()
-    entries = getattr(ax.get_legend(), _ENTRIES, {})
+    before, entries = ax.get_legend(), {}
+    if before is not None:
+        plain = zip((text.get_text() for text in before.get_texts()), before.legend_handles)
+        entries = getattr(before, _ENTRIES, dict(plain))
     after = _draw_legend(ax, entries | {t: h for t, h in zip(texts, handles) if t not in entries})
     places = [bar.get_axes_locator() for bar in ax.child_axes]
     scales = [place for place in places if isinstance(place, _Beneath)]
     for scale in scales:
         scale.legend = after
-    if not entries:
+    if not hasattr(before, _ENTRIES):
         _make_room(ax, after, bool(scales))
     return ax
 

@@ -1,6 +1,6 @@
 """Lines that are solid where stable and dashed elsewhere, with their special points."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import groupby
 from typing import Any
 
@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 from jaxpop.plot.canvas import SMALL_TEXT
 
+Events = bool | str | Collection[str]
+"""Which special points to mark: all, none, or those with these names."""
+
 _LINE: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 _DASHES = (0, (3, 2))
 _LETTER = 0.012  # about the width of one, as a share of the axes
@@ -22,19 +25,28 @@ _HALO = withStroke(linewidth=2, foreground="white")  # keeps text legible over a
 def draw_stretches(
     ax: Axes, x: NDArray, y: NDArray, stable: NDArray, style: Mapping[str, Any]
 ) -> None:
-    """A piece between two points is stable if both of them are."""
+    """A piece between two points is stable if both of them are.
+
+    A label goes to the first solid stretch if there is one, so that a legend shows a solid line.
+    """
     style = _LINE | normalize_kwargs(dict(style), Line2D)
-    first = 0
-    for is_stable, pieces in groupby(stable[:-1] & stable[1:]):
+    solid, first = stable[:-1] & stable[1:], 0
+    label = style.pop("label", None)
+    for is_stable, pieces in groupby(solid):
         last = first + len(list(pieces))
         own = style if is_stable else style | {"linestyle": _DASHES}
+        if label is not None and first == solid.argmax():
+            own = own | {"label": label}
         ax.plot(x[first : last + 1], y[first : last + 1], **own)
-        style.pop("label", None)
         first = last
 
 
-def mark_events(ax: Axes, x: NDArray, y: NDArray, events: NDArray) -> None:
-    marked = np.flatnonzero(events != "")
+def mark_events(ax: Axes, x: NDArray, y: NDArray, events: NDArray, wanted: Events) -> None:
+    if isinstance(wanted, Collection):
+        is_wanted = np.isin(events, [wanted] if isinstance(wanted, str) else list(wanted))
+    else:
+        is_wanted = np.full(events.shape, bool(wanted))
+    marked = np.flatnonzero(is_wanted & (events != ""))
     if marked.size:
         ax.plot(x[marked], y[marked], "o", color="black", markerfacecolor="white", markersize=4)
     left, right = ax.get_xlim()

@@ -1,0 +1,1 @@
+"""The parts of `consumer_resource.py`, in the order of the thesis."""
