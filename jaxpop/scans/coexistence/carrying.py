@@ -1,8 +1,9 @@
-"""Chains of orbits, in which each starts where the one before it ended.
+"""Chains of orbits there and back, in which each starts where the one before it ended.
 
 Classifying them one after another would leave the tiles nearly empty. So a short plain run at
 each link predicts the starts, all links are classified at once, and those that do not visibly
-continue their predecessor are run again from its true final state.
+continue their predecessor are run again from its true final state. On the way back, an orbit that
+joins the attractor found on the way there takes that result.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jaxpop.attractor.kinds import ESCAPES, Kind
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.likeness import alike
 from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
+from jaxpop.scans.coexistence.sameness import years_to_join
 
 #: How much a statistic may change, for its size, along one branch of attractors.
 _CONTINUITY = 0.1
@@ -23,14 +25,23 @@ _FAINT = 1e-30
 def carried(
     engine: Engine, fresh: np.ndarray, thetas: np.ndarray, on_finished: Callable[[int], object]
 ) -> Outcomes:
-    """The outcomes, link by link. `fresh`, the user's starts, and `thetas` are (link, chain, ·)."""
+    """The outcomes, link by link.
+
+    `fresh`, the user's starts, and `thetas` are (link, chain, ·), and mirrored in the middle link.
+    """
     system, (links, chains) = engine.kernels.system, fresh.shape[:2]
     starts = _predicted(engine, fresh, thetas)
     starts, fresh, thetas = (a.reshape(links * chains, -1) for a in (starts, fresh, thetas))
-    outcomes, typical = (
-        Outcomes.of(engine, starts, thetas, on_finished),
-        variable_sizes(system, fresh),
-    )
+    typical = variable_sizes(system, fresh)
+    places = np.arange(links * chains).reshape(links, chains)
+    twins = np.minimum(places, places[::-1]).ravel()
+    there, back = np.split(places.ravel(), [twins.max() + 1])
+    outcomes = Outcomes.of(engine, starts[there], thetas[there], on_finished).at(twins)
+    years = years_to_join(engine, starts[back], outcomes.at(back), typical[back])
+    outcomes.result.steps[back] = years
+    on_finished(int(np.count_nonzero(years)))
+    if len(apart := back[years == 0]):
+        outcomes.put(apart, Outcomes.of(engine, starts[apart], thetas[apart], on_finished))
 
     def continues(these: Outcomes, places: np.ndarray) -> np.ndarray:
         looks = outcomes.at(places).looks(system)

@@ -1,5 +1,7 @@
 """Whether two orbits lie on one attractor: one of them must pass by the other's state."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -16,6 +18,8 @@ _NEAR, _TOUCHING = 1e-2, 1e-3
 _RETURNS = 3.0
 #: The least extent, as a share of the size.
 _THINNEST = 1e-3
+#: In first rounds. Together they cost less than classifying a slow orbit.
+_JOINING_ROUNDS = (1, 2, 4, 8)
 
 
 def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
@@ -23,6 +27,7 @@ def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray
     system = engine.kernels.system
     first, second = a.looks(system), b.looks(system)
     same = (first.kind == Kind.EXTINCT) & (second.kind == Kind.EXTINCT)
+    same |= np.all(a.result.state == b.result.state, axis=1) & np.isin(first.kind, ATTRACTORS)
     living = [np.isin(looks.kind, ATTRACTORS[1:]) for looks in (first, second)]
     possible = living[0] & living[1] & overlap(first, second)
     cycles = (first.kind == Kind.PERIODIC) & (second.kind == Kind.PERIODIC)
@@ -31,9 +36,31 @@ def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray
         (_same_cycle, cycles & (first.period == second.period)),
         (_same_set, possible & ~cycles),
     ):
-        if chosen.any():
+        if (chosen := chosen & ~same).any():
             same[chosen] = compare(engine, a.at(chosen), b.at(chosen), typical[chosen])
     return same
+
+
+def years_to_join(
+    engine: Engine, starts: np.ndarray, known: Outcomes, typical: np.ndarray
+) -> np.ndarray:
+    """The years in which each start's orbit passes by a known attractor; 0 if not soon."""
+    system, criteria, kind = engine.kernels.system, engine.criteria, known.result.kind
+    is_set = np.isin(kind, (Kind.QUASIPERIODIC, Kind.CHAOTIC))
+    units = _units(system, known, known, typical, by_extent=is_set[:, None])
+    tolerance = np.where(is_set, _NEAR, _TOUCHING)
+    joined, open_ = np.zeros(len(starts)), np.flatnonzero(np.isin(kind, ATTRACTORS))
+    states, spent = starts[open_], 0
+    for years in criteria.first_round * np.array(_JOINING_ROUNDS):
+        if not len(open_) or (spent := spent + years) > criteria.max_steps:
+            break
+        targets = known.result.state[open_]
+        passage = engine.follow(years, states, known.theta[open_], targets, units[open_])
+        has_joined = (passage.approach <= tolerance[open_]) & ~passage.is_lost
+        joined[open_[has_joined]] = spent
+        going = ~has_joined & ~passage.is_lost
+        open_, states = open_[going], passage.state[going]
+    return joined
 
 
 def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
@@ -86,7 +113,7 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
 
 
 def _units(
-    system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: bool
+    system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: Any
 ) -> np.ndarray:
     """What a distance in each entry is measured by: the variable's size, or its extent."""
     both = jax.tree.map(lambda *pair: np.stack(pair), a.looks(system), b.looks(system))
@@ -95,9 +122,8 @@ def _units(
     # Statistics are of a vector's total, so its entries are taken to vary in proportion.
     entries = np.maximum(*(variable_sizes(system, each.result.state) for each in (a, b)))
     units = np.maximum(np.where(is_vector, entries, total), _THINNEST * typical)
-    if by_extent:
-        extent = np.max(both.high - both.low, axis=0)
-        units *= np.maximum(extent / np.where(total > 0, total, 1), _THINNEST)
+    extent = np.max(both.high - both.low, axis=0) / np.where(total > 0, total, 1)
+    units *= np.where(by_extent, np.maximum(extent, _THINNEST), 1)
     largest = units.max(axis=1, keepdims=True)
     units = np.where(units > 0, units, np.where(largest > 0, largest, 1))
     return np.where(system.is_angle, system.circumference, by_entry(system, units))
