@@ -41,7 +41,11 @@ class Iterate(NamedTuple):
 
         def year(carry: Any) -> Any:
             t, x, vectors, log_factor = carry
-            x, vectors = jax.vmap(one, (None, 0), (None, 0))(x, vectors)
+            if len(vectors) == 1:
+                x, vector = self.system.push(x, self.theta, vectors[0])
+                vectors = vector[None]
+            else:
+                x, vectors = jax.vmap(one, (None, 0), (None, 0))(x, vectors)
             vectors, gain = normalised(vectors)
             return t + 1, self.system.wrapped(x), vectors, log_factor + gain
 
@@ -90,8 +94,7 @@ def krylov(
         image, pushed, log_factor = iterate.push(x, (vector * iterate.scale)[None])
         residual = iterate.residual(image, x)
         # Round −1 only finds the residual; it is here so that the model is compiled once.
-        first = jnp.where(jnp.any(seed != 0), seed, residual)
-        vector = jnp.where(k < 0, first, pushed[0] * jnp.exp(log_factor) / iterate.scale)
+        vector = jnp.where(k < 0, residual, pushed[0] * jnp.exp(log_factor) / iterate.scale)
         column = jnp.zeros(KRYLOV_SIZE)
         for _ in range(2):
             overlap = basis @ vector
@@ -100,7 +103,9 @@ def krylov(
         matrix = jnp.where(index == k, column[:, None], matrix)
         # The entry below the diagonal stays out of the square part until its row is filled in.
         matrix = jnp.where((index == k) & (index == k + 1)[:, None], norm, matrix)
-        remainder = remainder * jnp.where(k < 0, norm > 0, norm)
+        # A residual near the model's noise is not worth reducing by the whole tolerance.
+        worth = jnp.clip(10 * tolerance * norm / (iterate.system.noise + precision().tiny), 1e-3, 1)
+        remainder = remainder * jnp.where(k < 0, (norm > 0) * worth, norm)
         vector = vector / jnp.maximum(norm, precision().tiny)
         return k + 1, vector, basis, matrix, remainder, residual
 
@@ -108,7 +113,9 @@ def krylov(
         return (carry[0] < KRYLOV_SIZE) & (carry[4] > tolerance) & (iterate.period > 0)
 
     empty = jnp.zeros((KRYLOV_SIZE, len(x))), jnp.zeros((KRYLOV_SIZE, KRYLOV_SIZE))
-    start = (-1, jnp.ones_like(x), *empty, jnp.ones(()), jnp.zeros_like(x))
+    is_seeded = jnp.any(seed != 0)
+    first = jnp.where(is_seeded, seed / jnp.linalg.norm(seed), 0)
+    start = (is_seeded - 1, first, *empty, jnp.ones(()), jnp.zeros_like(x))
     size, _, basis, matrix, remainder, residual = jax.lax.while_loop(unfinished, extend, start)
     square = jnp.where((index < size)[:, None], matrix, 0)
     return Monodromy(residual, square, jnp.zeros(()), basis), remainder <= tolerance

@@ -47,6 +47,9 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     system, is_small = iterate.system, len(start) <= DENSE_LIMIT
     # In float32 so wide a margin would take an orbit that is still settling for one at rest.
     rounding = min(512 * float(precision().eps), 5e-7) + system.noise / 10
+    # A rough year map would stall the steps before they reached the tolerance.
+    enough = tolerance + 10 * system.noise
+    exactness = max(float(precision().eps) ** 0.5, min(system.noise, 1e-6))
 
     def improve(now: _Progress, linear: Monodromy) -> _Progress:
         first = now.iteration == 0
@@ -70,9 +73,8 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
             scale,
             jnp.where(first, step, now.first_step),
             size,
-            (size > tolerance) & shrinking & (now.iteration < _MOST_ITERATIONS),
-            # A rough year map stalls the steps before they reach the tolerance.
-            size <= tolerance + 10 * system.noise,
+            (size > enough) & shrinking & (now.iteration < _MOST_ITERATIONS),
+            size <= enough,
             now.resting | resting,
         )
 
@@ -85,7 +87,7 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     def krylov_turn(carry: Any) -> Any:
         # The last turn only measures the multipliers. It is here so that the model compiles once.
         now, _, _, is_due = carry
-        seed, accuracy = choose(now.going, (0 * start, 1e-5), (direction, precision().eps ** 0.5))
+        seed, accuracy = choose(now.going, (0 * start, 1e-5), (direction, exactness))
         local = iterate._replace(period=jnp.where(is_due, iterate.period, 0))
         linear, exact = krylov(local, now.state, seed, accuracy)
         improved = choose(now.going, improve(now, linear), now)

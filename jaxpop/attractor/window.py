@@ -42,12 +42,7 @@ def window(task: Task, orbit: Orbit) -> Orbit:
 
     def year(t: Any, carry: Any) -> Any:
         at, tangent, average, growth, seen = carry
-        at, tangent = advance(
-            task,
-            orbit,
-            at,
-            lambda x: jax.jvp(lambda x: system.lift(x, orbit.theta), (x,), (tangent,)),
-        )
+        at, tangent = advance(task, orbit, at, lambda x: system.push(x, orbit.theta, tangent))
         factor, gain = _rescaling(jnp.sum((tangent * per_unit) ** 2))
         seen = lookout.note(seen, at.state, t + jnp.ones(()), growth + gain)
         return at, tangent * factor, average.add(gain, t, years), growth + gain, seen

@@ -99,9 +99,9 @@ class _Chain(Model):
             s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
 
-    def _compact(self) -> Self:
+    def _solving(self, **changes: bool) -> Self:
         twin = copy.copy(self)
-        twin._parts = tuple(part._compact() for part in self._parts)
+        twin._parts = tuple(part._solving(**changes) for part in self._parts)
         return twin
 
     def _duration(self, p: Any) -> Any:

@@ -43,11 +43,16 @@ class FlatSystem:
 
     def compact(self) -> "FlatSystem":
         """For work that takes longer to compile than to run."""
-        return FlatSystem(self.model._compact())
+        return FlatSystem(self.model._solving(is_compact=True))
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """Next year's state, with angles as the model returns them."""
         return self.layout.flatten(self.model._year(*self._named(x, theta)))
+
+    def push(self, x: jax.Array, theta: jax.Array, tangent: jax.Array) -> tuple[Any, Any]:
+        """`lift`, with one tangent. Several at one state are better taken through `lift`."""
+        guided = FlatSystem(self.model._solving(has_one_tangent=True))
+        return jax.jvp(lambda x: guided.lift(x, theta), (x,), (tangent,))
 
     def step(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         return self.wrapped(self.lift(x, theta))

@@ -126,8 +126,8 @@ class Model(ABC):
         """The states within the year, with about `samples` of them in continuous time."""
         return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
-    def _compact(self) -> Self:
-        """The same model to rounding, in a form that compiles sooner and runs more slowly."""
+    def _solving(self, **changes: bool) -> Self:
+        """The same model, with these switches of `Method` set in each of its seasons."""
         return self
 
     def _duration(self, p: Any) -> Any:

@@ -97,9 +97,9 @@ class SeasonalODE(Model):
             states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
         return Path(jnp.arange(len(states[0])) / samples * self._duration(p), states)
 
-    def _compact(self) -> Self:
+    def _solving(self, **changes: bool) -> Self:
         twin = copy.copy(self)
-        twin._method = dataclasses.replace(self._method, is_compact=True)
+        twin._method = dataclasses.replace(self._method, **changes)
         return twin
 
     def _duration(self, p: Any) -> Any:

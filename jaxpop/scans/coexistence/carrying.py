@@ -66,12 +66,13 @@ def carried(
 
 
 def _predicted(engine: Engine, fresh: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-    starts, criteria = fresh.copy(), engine.criteria
-    for link in range(1, len(starts)):
-        passage = engine.follow(criteria.first_round, starts[link - 1], thetas[link - 1])
-        state, own = passage.state, fresh[link]
-        state = np.where(np.abs(state) <= _FAINT * np.abs(own), criteria.nudge * own, state)
-        starts[link] = np.where(passage.is_lost[:, None], own, state)
+    """Where each link's short run ends; or where it began, if it escapes."""
+    starts, criteria, state = np.empty_like(fresh), engine.criteria, fresh[0]
+    for link, (own, following) in enumerate(zip(fresh, np.roll(fresh, -1, axis=0))):
+        passage = engine.follow(criteria.first_round, state, thetas[link])
+        end, is_lost = passage.state, passage.is_lost[:, None]
+        end = np.where(np.abs(end) <= _FAINT * np.abs(own), criteria.nudge * own, end)
+        starts[link], state = np.where(is_lost, state, end), np.where(is_lost, following, end)
     return starts
 
 

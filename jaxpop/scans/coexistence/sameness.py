@@ -19,7 +19,7 @@ _RETURNS = 3.0
 #: The least extent, as a share of the size.
 _THINNEST = 1e-3
 #: In first rounds. Together they cost less than classifying a slow orbit.
-_JOINING_ROUNDS = (1, 2, 4, 8)
+_JOINING_ROUNDS = (1 / 4, 1, 4, 8)
 
 
 def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def years_to_join(
     tolerance = np.where(is_set, _NEAR, _TOUCHING)
     joined, open_ = np.zeros(len(starts)), np.flatnonzero(np.isin(kind, ATTRACTORS))
     states, spent = starts[open_], 0
-    for years in criteria.first_round * np.array(_JOINING_ROUNDS):
+    for years in np.ceil(criteria.first_round * np.array(_JOINING_ROUNDS)).astype(int):
         if not len(open_) or (spent := spent + years) > criteria.max_steps:
             break
         targets = known.result.state[open_]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
 from jaxpop.systems.flow.explicit import Field, Point
@@ -16,6 +17,8 @@ from jaxpop.systems.layout import has_nan, spoiled
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
 _WARINESS = 30.0
+#: A tangent's entries pass through zero often, and an exponent needs fewer digits than a state.
+_TANGENT_SLACK = 10.0
 
 
 class Watcher(NamedTuple):
@@ -41,10 +44,12 @@ class Flow(NamedTuple):
         field, hidden = jax.closure_convert(self.field, jnp.zeros(()), s, p)
         flow = self._replace(field=lambda phase, s, given: field(phase, s, given[0], *given[1]))
         end = jax.custom_jvp(lambda s, given: flow.between(s, given, 0.0, 1.0)[0])
-        if self.method.is_explicit:
-            end.defjvp(functools.partial(jax.jvp, flow._probed_season))
-        else:
+        if not self.method.is_explicit:
             end.defjvp(flow._variational_season)
+        elif self.method.has_one_tangent:
+            end.defjvp(flow._guided_season)
+        else:
+            end.defjvp(functools.partial(_sparse_jvp, flow._probed_season), symbolic_zeros=True)
         return end(s, (p, hidden))
 
     def between(
@@ -77,6 +82,22 @@ class Flow(NamedTuple):
         both = self._replace(field=field).season((*s, *tangents[0]), (p, tangents[1]))
         return self.season(s, p), jax.tree.unflatten(jax.tree.structure(s), both[count:])
 
+    def _guided_season(self, point: Any, tangents: Any) -> tuple[Any, Any]:
+        # A lone tangent of the state can be its own probe, which halves the work.
+        (s, p), tangent = point, tangents[0]
+        measure, negligible = self._error_measure(s), 1e-6 * _largest(_sizes(tangent)) + _tiny()
+
+        def field(phase: Any, both: Any) -> Any:
+            return jax.jvp(lambda s: self.field(phase, s, p), both[:1], both[1:])
+
+        def both_measures(error: Any, before: Any, after: Any) -> jax.Array:
+            errors = _perturbation_errors(error[1], _TANGENT_SLACK * self.method.rtol)
+            parts = zip(errors, _sizes(before[1]), _sizes(after[1]))
+            own = _largest([e / _largest([*sizes, negligible]) for e, *sizes in parts])
+            return jnp.fmax(measure(error[0], before[0], after[0]), own)
+
+        return _integrate(self.method, field, (s, tangent), (0.0, 1.0), both_measures, Watcher())[0]
+
     def _probed_season(self, s: Any, p: Any) -> Any:
         # A state at rest shows no error, so steps would grow until its tangents were nonsense.
         # A perturbation that is integrated alongside keeps them short enough.
@@ -91,14 +112,11 @@ class Flow(NamedTuple):
             return slope, stop_gradient(spread)
 
         def both_measures(error: Any, before: Any, after: Any) -> jax.Array:
-            def norm(vector: Any) -> jax.Array:
-                return _largest([size / unit for size, unit in zip(_sizes(vector), units)])
+            def norm(sizes: list[jax.Array]) -> jax.Array:
+                return _largest([size / unit for size, unit in zip(sizes, units)])
 
-            # Ripples along a vector die out, so they need only be kept from growing.
-            smooth = [jnp.mean(_generic(k, value) * value) for k, value in enumerate(error[1])]
-            rtol = self.method.rtol
-            own = jnp.maximum(norm(smooth) / rtol, norm(error[1]) / rtol ** (1 / 3))
-            own /= jnp.maximum(norm(before[1]), 1e-3)
+            own = norm(_perturbation_errors(error[1], self.method.rtol))
+            own /= jnp.maximum(norm(_sizes(before[1])), 1e-3)
             # Where the field has no derivative, the state itself may still be right.
             return jnp.fmax(measure(error[0], before[0], after[0]), own)
 
@@ -182,6 +200,23 @@ def _integrate(
     carry = (0 * first, start, size, 0 * first, 0 * first, watcher.value)
     _, end, *_, value = jax.lax.while_loop(unfinished, adaptive, carry)
     return spoiled(end.state, end.phase < last), value
+
+
+def _perturbation_errors(error: Any, rtol: float) -> list[jax.Array]:
+    """Each variable's error over its tolerance. Ripples die out, so they need only not grow."""
+    smooth = _sizes([jnp.mean(_generic(k, value) * value) for k, value in enumerate(error)])
+    return [jnp.maximum(a / rtol, b / rtol ** (1 / 3)) for a, b in zip(smooth, _sizes(error))]
+
+
+def _sparse_jvp(function: Callable[..., Any], point: Any, tangents: Any) -> Any:
+    """`jax.jvp`, with no work spent on the arguments that are not perturbed."""
+    (values, structure), tangents = jax.tree.flatten(point), jax.tree.leaves(tangents)
+    moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+    def of_moving(given: dict[int, Any]) -> Any:
+        return function(*structure.unflatten([given.get(k, v) for k, v in enumerate(values)]))
+
+    return jax.jvp(of_moving, ({k: values[k] for k in moving},), (moving,))
 
 
 def _sizes(state: Any) -> list[jax.Array]:

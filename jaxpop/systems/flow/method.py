@@ -28,6 +28,8 @@ class Method:
     max_steps: int
     #: Loop over the stages of an explicit step, in place of writing them out.
     is_compact: bool = False
+    #: Only one tangent of the state will be asked for, so the steps may depend on it.
+    has_one_tangent: bool = False
 
     def begin(self, field: Field, phase: Any, state: Any) -> Point:
         if self.is_explicit:
