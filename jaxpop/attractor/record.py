@@ -19,14 +19,15 @@ class Stage(IntEnum):
 
     BEGIN = 0
     SETTLE = 1
-    WINDOW = 2
-    CURVE = 3
-    CLOUD = 4
-    SEARCH = 5
-    POLISH = 6
-    DONE = 7
+    GROWTH = 2
+    WINDOW = 3
+    CURVE = 4
+    CLOUD = 5
+    SEARCH = 6
+    POLISH = 7
+    DONE = 8
     #: No part of a round: a plain run, on request.
-    PASSAGE = 8
+    PASSAGE = 9
 
 
 class Task(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, search_length
+from jaxpop.systems.flat import FlatSystem
 
 
 def capped(criteria: Criteria, length: Any) -> jax.Array:
@@ -46,6 +47,11 @@ def has_outlasted_transients(task: Task, orbit: Orbit) -> jax.Array:
     return orbit.result.steps + 4 * long_window(task.criteria) >= wanted
 
 
+def is_cheap(system: FlatSystem) -> bool:
+    """Whether a window's bookkeeping costs enough, beside a year, to compile a leaner one."""
+    return system.cost <= 200
+
+
 def next_round(task: Task, orbit: Orbit) -> Orbit:
     """Send an orbit without a verdict on, or give up on it."""
     criteria = task.criteria
@@ -56,7 +62,8 @@ def next_round(task: Task, orbit: Orbit) -> Orbit:
     waiting = suspected & ~has_outlasted_transients(task, orbit)
     resumed = jnp.maximum(orbit.chaos_length, long_window(criteria))
     length = jnp.where(suspected & ~waiting, resumed, length)
-    onward = orbit.update(stage=jnp.where(waiting, Stage.SETTLE, Stage.WINDOW), length=length)
+    measuring = jnp.where((orbit.growth > 0) & is_cheap(task.system), Stage.GROWTH, Stage.WINDOW)
+    onward = orbit.update(stage=jnp.where(waiting, Stage.SETTLE, measuring), length=length)
     given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.exponent)
     # It repeats, but came nowhere near in a full search: its cycle is longer than `max_period`.
     searched = (task.search_length >= criteria.max_period) & (orbit.miss > criteria.nudge)

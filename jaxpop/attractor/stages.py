@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from jaxpop.attractor.chaos import growth
 from jaxpop.attractor.cloud import cloud
 from jaxpop.attractor.curve import curve
 from jaxpop.attractor.cycle import polish
@@ -14,6 +15,7 @@ from jaxpop.attractor.window import window
 STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.BEGIN: begin,
     Stage.SETTLE: settle,
+    Stage.GROWTH: growth,
     Stage.WINDOW: window,
     Stage.CURVE: curve,
     Stage.CLOUD: cloud,

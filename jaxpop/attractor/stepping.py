@@ -93,6 +93,15 @@ def generic_direction(system: FlatSystem, orbit: Orbit) -> jax.Array:
     return jnp.where(is_present(system, orbit), entries, 0.0)
 
 
+def unit_tangent(system: FlatSystem, orbit: Orbit) -> jax.Array:
+    """The orbit's tangent if it has one, or else a generic one; of length 1 in its units."""
+    unit = units(orbit)
+    length = jnp.sum(jnp.abs(orbit.tangent / unit))
+    usable = (length > precision().eps) & jnp.isfinite(length)
+    tangent = jnp.where(usable, orbit.tangent, unit * generic_direction(system, orbit))
+    return tangent / jnp.sqrt(jnp.sum((tangent / unit) ** 2))
+
+
 def is_present(system: FlatSystem, orbit: Orbit) -> jax.Array:
     return (orbit.floor > 0) | ~system.is_population
 

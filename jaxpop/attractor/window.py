@@ -6,38 +6,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.attractor.birkhoff import Average
-from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.chaos import after_chaos
 from jaxpop.attractor.neighbours import Lookout, Neighbours
-from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
-from jaxpop.attractor.rounds import (
-    can_afford,
-    has_outlasted_transients,
-    is_ending,
-    is_long,
-    next_round,
-    slow_rate,
-)
-from jaxpop.attractor.stepping import (
-    Position,
-    advance,
-    generic_direction,
-    moved,
-    nudged,
-    units,
-    unless_lost,
-)
-from jaxpop.attractor.tally import reviewed
+from jaxpop.attractor.record import Orbit, Stage, Task, choose
+from jaxpop.attractor.rounds import can_afford, is_ending, is_long, next_round, slow_rate
+from jaxpop.attractor.stepping import Position, advance, moved, unit_tangent, units, unless_lost
 
 
 def window(task: Task, orbit: Orbit) -> Orbit:
     """Measure the exponent. Chaos may be confirmed here; a curve is only suspected."""
     system, years = task.system, task.length
-    unit = units(orbit)
-    per_unit = 1 / unit
-    length = jnp.sum(jnp.abs(orbit.tangent * per_unit))
-    usable = (length > precision().eps) & jnp.isfinite(length)
-    tangent = jnp.where(usable, orbit.tangent, unit * generic_direction(system, orbit))
-    tangent /= jnp.sqrt(jnp.sum((tangent * per_unit) ** 2))
+    per_unit, tangent = 1 / units(orbit), unit_tangent(system, orbit)
     lookout = Lookout(system, orbit)
 
     def year(t: Any, carry: Any) -> Any:
@@ -55,8 +34,8 @@ def window(task: Task, orbit: Orbit) -> Orbit:
     # Each half must grow on its own, or the window saw the end of a transient.
     least_growth = jnp.minimum(growth, (average.mean - jnp.abs(average.drift) / 2) * years)
     chaotic = least_growth > task.criteria.chaos_growth
-    verdict = choose(chaotic, _after_chaos(task, orbit, growth), _after_order(task, orbit, seen))
-    return unless_lost(task, verdict, end)
+    verdicts = after_chaos(task, orbit, growth, years), _after_order(task, orbit, seen)
+    return unless_lost(task, choose(chaotic, *verdicts), end)
 
 
 def _rescaling(square: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -107,30 +86,3 @@ def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
     # An orbit that hardly contracts is not about to reach a cycle, so the search can wait.
     is_idle = (jnp.abs(orbit.exponent) * task.length < 0.25) & ~is_long(task) & (orbit.repeats == 0)
     return choose(is_idle & (orbit.stage == Stage.SEARCH), next_round(task, orbit), orbit)
-
-
-def _after_chaos(task: Task, orbit: Orbit, growth: jax.Array) -> Orbit:
-    years, first = task.length, orbit.growth == 0
-    # A short window only raises the suspicion; it may hold a transient, so it is not averaged.
-    kept = orbit.described > 0
-    orbit = orbit.update(
-        growth=growth + jnp.where(kept, orbit.growth, 0),
-        growth_steps=years + jnp.where(kept, orbit.growth_steps, 0),
-    )
-    confirmed = orbit.finish(
-        Kind.CHAOTIC,
-        lyapunov=orbit.growth / orbit.growth_steps,
-        bands=orbit.result.bands,
-        summary=orbit.result.summary,
-    )
-    # Regular motion on an unstable invariant set has a positive exponent too.
-    orbit = choose(first, nudged(task, orbit, orbit.peak), orbit)
-    ready = has_outlasted_transients(task, orbit) & is_long(task)
-    ready &= can_afford(task, orbit, 2 * years)
-    onward = orbit.update(
-        stage=jnp.where(ready, Stage.CLOUD, Stage.SEARCH),
-        tangent=0,
-        chaos_length=years,
-        repeats=False,
-    )
-    return choose(kept, reviewed(task.system, confirmed), onward)
