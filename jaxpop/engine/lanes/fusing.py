@@ -14,7 +14,8 @@ from jax.extend import core
 
 from jaxpop.engine.lanes import cellwise, control, rowwise
 from jaxpop.engine.lanes.interpreter import Lanes
-from jaxpop.engine.lanes.sharing import marked_call, with_sharing
+from jaxpop.engine.lanes.sharing import with_sharing
+from jaxpop.engine.lanes.storing import marked_call
 from jaxpop.engine.lanes.values import Block, Value, from_leaves, is_small, leaves, varies
 
 _PLAIN = cellwise.ELEMENTWISE | set(cellwise.REDUCTIONS)

@@ -214,7 +214,8 @@ def _sparse_jvp(function: Callable[..., Any], point: Any, tangents: Any) -> Any:
     moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
     def of_moving(given: dict[int, Any]) -> Any:
-        return function(*structure.unflatten([given.get(k, v) for k, v in enumerate(values)]))
+        leaves = [given.get(k, value) for k, value in enumerate(values)]
+        return function(*jax.tree.unflatten(structure, leaves))
 
     return jax.jvp(of_moving, ({k: values[k] for k in moving},), (moving,))
 
