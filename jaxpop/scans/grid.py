@@ -1,7 +1,8 @@
 """A grid of points, and its division into chunks."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -96,3 +97,19 @@ def _axis(name: str, given: Any) -> np.ndarray:
         remedy = "a single value goes in `params`" if not values.ndim else "flatten it"
         raise ValueError(f"the axis {name!r} must be 1-D, not of shape {values.shape}; {remedy}")
     return values
+
+
+def joined_values(
+    values_in: Callable[[Region], Mapping[str, np.ndarray]], regions: Sequence[Region]
+) -> tuple[dict[str, np.ndarray], int]:
+    """The varying names at the points of one region after another, and the count of points."""
+    parts = list(map(values_in, regions))
+    values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return values, sum(math.prod(region_shape(region)) for region in regions)
+
+
+def point_numbers(regions: Sequence[Region]) -> list[np.ndarray]:
+    """For each region, and in its shape, where its points stand among the joined ones."""
+    shapes = list(map(region_shape, regions))
+    ends = itertools.accumulate(map(math.prod, shapes))
+    return [np.arange(end - math.prod(s), end).reshape(s) for end, s in zip(ends, shapes)]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
+from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
 from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.study import CriteriaLike, Study, Values
@@ -77,15 +77,10 @@ class Scan(Job):
         points = max(chunk_points(self.study.system), engine.backend.least_batch)
         together = max(1, points // math.prod(self.chunk))
         firsts = range(0, len(due), together)
-        batches = (self._points(due[first : first + together]) for first in firsts)
+        groups = (due[first : first + together] for first in firsts)
+        batches = (self.study.points(*joined_values(self._values_in, group)) for group in groups)
         with closing(engine.classify(batches, len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
-                values, end = columns(self.study.system, result), 0
-                for shape in map(region_shape, due[first : first + together]):
-                    start, end = end, end + math.prod(shape)
-                    yield {n: v[start:end].reshape(shape + v.shape[1:]) for n, v in values.items()}
-
-    def _points(self, regions: Sequence[Region]) -> tuple[np.ndarray, np.ndarray]:
-        parts = list(map(self._values_in, regions))
-        values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return self.study.points(values, sum(math.prod(region_shape(r)) for r in regions))
+                values = columns(self.study.system, result)
+                for places in point_numbers(due[first : first + together]):
+                    yield {name: column[places] for name, column in values.items()}

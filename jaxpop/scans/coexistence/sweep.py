@@ -12,7 +12,7 @@ from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.carrying import carried
 from jaxpop.scans.coexistence.outcomes import variable_sizes
 from jaxpop.scans.coexistence.sameness import same_attractor
-from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
+from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
 from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
@@ -74,8 +74,7 @@ class _Sweep(Job):
         self.blueprint = Blueprint(grid.sizes, coords, variables, attrs)
         length = grid.sizes[along]
         across = tuple({**grid.sizes, along: 1}.values())
-        # Every pass over a chunk waits for its slowest orbit, so chunks are larger than a scan's.
-        chunk = list(chunk_shape(across, max(1, 2 * chunk_points(study.system) // length)))
+        chunk = list(chunk_shape(across, max(1, chunk_points(study.system) // length)))
         chunk[self._axis] = length
         self.chunk = tuple(chunk)
 
@@ -84,16 +83,28 @@ class _Sweep(Job):
     ) -> Chunks:
         length = self.chunk[self._axis]
         on_finished = scaled(advance, length, 2 * length - 1)
-        for region in due:
-            yield self._lines(engine, region, on_finished)
+        backend = engine.backend
+        # A chunk for each thread, since one line's prediction is a single thread's work.
+        together = max(len(backend.devices), backend.least_batch // math.prod(self.chunk))
+        for first in range(0, len(due), together):
+            regions = due[first : first + together]
+            places = point_numbers(regions)
+            lines = [np.moveaxis(each, self._axis, 0).reshape(length, -1) for each in places]
+            points = self.study.points(*joined_values(self._grid.values, regions))
+            values = self._lines(engine, *points, np.hstack(lines), on_finished)
+            for each in places:
+                yield {name: column[each] for name, column in values.items()}
 
     def _lines(
-        self, engine: Engine, region: Region, on_finished: Callable[[int], object]
+        self,
+        engine: Engine,
+        fresh: np.ndarray,
+        thetas: np.ndarray,
+        there: np.ndarray,
+        on_finished: Callable[[int], object],
     ) -> dict[str, np.ndarray]:
-        system, shape = self.study.system, region_shape(region)
-        count, length = math.prod(shape), shape[self._axis]
-        fresh, thetas = self.study.points(self._grid.values(region), count)
-        there = np.moveaxis(np.arange(count).reshape(shape), self._axis, 0).reshape(length, -1)
+        """Every variable, by point. `there` holds the points' numbers, a line in each column."""
+        system, count, length = self.study.system, len(fresh), len(there)
         route = np.concatenate([there, there[-2::-1]])
         outcomes = carried(engine, fresh[route], thetas[route], on_finished)
 
@@ -106,5 +117,4 @@ class _Sweep(Job):
         typical = variable_sizes(system, fresh[compared])
         hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
         values = {name: column[visits] for name, column in columns(system, outcomes.result).items()}
-        values["hysteresis"] = hysteresis
-        return {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
+        return values | {"hysteresis": hysteresis}
