@@ -29,6 +29,16 @@ def test_case_b_cycles_without_forcing():
     assert np.diff(rises).mean() == pytest.approx(27.63, abs=0.01)
 
 
+def test_empty_classes_that_the_solver_left_below_zero_can_be_a_start():
+    n = daphnia.state["n"].copy()
+    n[-2:] = -1e-9 * n.max()
+    point = jp.classify(daphnia, params={"K": 0.5}, initial={"n": n})
+    assert point.max_births == pytest.approx(3.154, abs=1e-3)
+    n[-1] = -1e-3 * n.max()
+    with pytest.raises(ValueError, match="starts below zero"):
+        jp.classify(daphnia, initial={"n": n})
+
+
 @pytest.mark.slow
 def test_case_b_locks_and_unlocks_as_the_forcing_grows():
     # At 0.9 a run of 100 periods looks like a 2-cycle. With RK4 too, the alternation of the food

@@ -51,12 +51,7 @@ def pose(
         if str(error).startswith(f"unknown parameter {name!r}"):
             raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
         raise
-    for population in model.populations:
-        given = setting.definitions[population]
-        if not callable(given) and not is_traced(given) and np.any(np.less(given, 0)):
-            raise ValueError(
-                f"the population {population!r} starts below zero; start it at 0 or more"
-            )
+    setting.check_populations()
     family = Family(system, setting)
     inputs = tuple(_real(setting.fixed.get(each, 0.0)) for each in family.names)
     x, _ = setting.flat({name: start})

@@ -38,12 +38,7 @@ class Study:
         with jax.enable_x64(True):
             self.setting = Setting(model, params, initial, varying)
         self.fingerprint = self.system.fingerprint
-        for name in model.populations:
-            start = self.setting.definitions.get(name, 0)
-            if not callable(start) and np.any(np.less(start, 0)):
-                raise ValueError(
-                    f"the population {name!r} starts below zero; start it at 0 or more"
-                )
+        self.setting.check_populations()
 
     def __getstate__(self) -> dict[str, Any]:
         # The system holds a traced program, which does not pickle.

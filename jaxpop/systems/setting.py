@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.systems.layout import real_array
 from jaxpop.systems.names import UnknownName, as_dict, check_identifier, unknown_name
@@ -50,6 +51,16 @@ class Setting:
         s, p = self.named(values)
         return self.model._layout.flatten(s), jnp.stack(p) if p else jnp.zeros(0)
 
+    def check_populations(self) -> None:
+        """Refuse a fixed start below zero. One that is traced or varies gets its own verdict."""
+        for name in self.model.populations:
+            start = self.definitions.get(name, 0.0)
+            is_fixed = isinstance(start, float | np.ndarray)
+            if is_fixed and np.any(_without_dust(self.model, name, start) < 0):
+                raise ValueError(
+                    f"the population {name!r} starts below zero; start it at 0 or more"
+                )
+
     def namespace(self, values: Mapping[str, Any]) -> "Namespace":
         return Namespace({**self.definitions, **values}, self.model)
 
@@ -83,7 +94,8 @@ class Setting:
     def _resolve(self, names: "Namespace") -> tuple[Any, Any]:
         model = self.model
         p = model._Params(*(getattr(names, name) for name in model.params))
-        return model._layout.State(*(getattr(names, name) for name in model.state)), p
+        starts = (_without_dust(model, name, getattr(names, name)) for name in model.state)
+        return model._layout.State(*starts), p
 
     def _checked(self, name: str, value: Any) -> Any:
         if callable(value):
@@ -115,6 +127,13 @@ class Setting:
                 if name in self.varying:
                     message += f", and the starts {', '.join(model.state)}"
                 raise ValueError(message)
+
+
+def _without_dust(model: "Model", name: str, start: Any) -> Any:
+    """A solver leaves empty classes a little below zero, yet its result must serve as a start."""
+    if name not in model.populations or not (model._error and jnp.ndim(start)):
+        return start
+    return start * ((start >= 0) | (start < -10 * model._error * start.max()))
 
 
 def check_places(
