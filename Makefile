@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: gpu-check demo test test-slow lint benchmark
+.PHONY: gpu-check demo test test-slow lint benchmark docs experiments gallery
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
@@ -18,6 +18,16 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/has-dev
+	$(BIN)/mkdocs build
+
+# Every script runs, even if an earlier one has a broken claim.
+experiments: .venv/has-base
+	status=0; for script in experiments/*.py; do $(BIN)/python $$script || status=1; done; exit $$status
+
+gallery: .venv/has-base
+	PYTHONPATH=experiments $(BIN)/python -m common.gallery results docs/gallery
 
 # CUDA takes 4 GB, so it has an environment of its own.
 CUDA_ENV ?= $(HOME)/.cache/jaxpop-cuda

@@ -1,0 +1,1 @@
+tongues_a=tongues_b=None
