@@ -1,1 +1,88 @@
-tongues_a=tongues_b=None
+"""Sweeps in the forcing's amplitude at every period: the paper's figures 5 and 9."""
+
+import numpy as np
+import xarray as xr
+from common import Experiment
+
+import jaxpop as jp
+from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
+
+#: The values of T_f and of a_f that two cores sweep in half an hour. Most of case B is aperiodic,
+#: and such a point takes several times as long as a cycle.
+GRIDS = {"A": (96, 51), "B": (48, 26)}
+
+
+def tongues_a(experiment: Experiment) -> None:
+    """Case A at every period of the forcing."""
+    ds = swept(experiment, "A", "figure 5")
+    step = float(ds.a_f[1])
+    doubled = (ds.period > 1).any("direction")
+    weak = ds.period.sel(a_f=slice(step, 0.3))
+    ours = f"{int((weak == 1).sum()):,} of {weak.size:,} points"
+    experiment.statement("Weak forcing (a_f ≤ 0.3) gives period 1", "all", ours, (weak == 1).all())
+    lowest, shortest = ds.a_f[doubled.any("T_f")].min(), ds.theta[doubled.any("a_f")].min()
+    experiment.number("The least a_f with a period doubling", "0.37", lowest, within=1.5 * step)
+    experiment.number("The least θ with one", "0.37", shortest, within=0.04)
+
+    four = (ds.period == 4).any("direction")
+    near = four.sel(T_f=slice(25, 35))
+    experiment.statement(
+        "Period 4 near T_f = 30",
+        "from a_f = 0.97",
+        f"for T_f from 25 to 35: {extent(near)}. Anywhere: {extent(four)}",
+        near.any(),
+    )
+    strong = ds.hysteresis & (ds.a_f > 0.5) & (ds.theta > 2)
+    experiment.statement(
+        "Two attractors at large a_f and θ", "an area", extent(strong), strong.sum() > 4
+    )
+
+
+def tongues_b(experiment: Experiment) -> None:
+    """Case B at every period of the forcing."""
+    ds = swept(experiment, "B", "figure 9")
+    weak = ds.sel(direction="forward", a_f=slice(0.01, 0.25))
+    for period, tips in ((1, (1, 2, 3)), (2, (0.5, 1.5, 2.5))):
+        for tip in tips:
+            near = weak.isel(T_f=abs(weak.theta - tip) < 0.12)
+            what = f"A tongue of period {period} near θ = {tip}, at a_f ≤ 0.25"
+            locked = near.period == period
+            experiment.statement(what, "yes", extent(locked), locked.any())
+            if period == 1:
+                interval = (near.pulse_interval_births / near.T_f).where(locked).median()
+                paper = {1: "1.0", 2: "0.7", 3: "0.45"}[int(tip)]
+                experiment.number("Its median pulse interval over T_f", paper, interval, within=0.1)
+    experiment.statement(
+        "Two attractors", "larger areas", extent(ds.hysteresis), ds.hysteresis.sum() > 4
+    )
+
+
+def extent(points: xr.DataArray) -> str:
+    """How many points there are, and the box that holds them."""
+    if not points.any():
+        return "none"
+    T_f, a_f = points.T_f[points.any("a_f")], points.a_f[points.any("T_f")]
+    return (
+        f"{int(points.sum())} points, within T_f {T_f.min():.0f}–{T_f.max():.0f} "
+        f"and a_f {a_f.min():.2f}–{a_f.max():.2f}"
+    )
+
+
+def swept(experiment: Experiment, case: str, source: str) -> xr.Dataset:
+    columns, rows = experiment.size(GRIDS[case], (8, 6))
+    axes = {"T_f": np.linspace(5, 100, columns), "a_f": np.linspace(0, 1, rows)}
+    name, natural = f"tongues-{case}", NATURAL_PERIOD[case]
+    ds = jp.sweep(MODEL, axes, "a_f", params={"K": CAPACITY[case]}, store=experiment.store(name))
+    ds = ds[["kind", "period", "hysteresis", "rotation", "lyapunov", "pulse_interval_births"]]
+    ds = ds.compute().assign_coords(theta=ds.T_f / natural)
+
+    caption = (
+        f"Case {case} ({source}), on {columns} × {rows} points. Periods are in units of T_f. The "
+        "colours are those of the sweep towards stronger forcing."
+    )
+    with experiment.figure(name, caption, panel=(9, 5.6), gallery=True) as ax:
+        jp.plot.tongues(ds, ax)
+        ax.set(xlabel="forcing period T_f (days)", ylabel="forcing amplitude a_f", title="")
+        scale = ax.secondary_xaxis("top", (lambda T_f: T_f / natural, lambda θ: θ * natural))
+        scale.set_xlabel(f"θ = T_f / {natural} days")
+    return ds
