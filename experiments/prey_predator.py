@@ -5,7 +5,7 @@ then asks what a predator does to its cycles as their coupling β grows. Our cop
 page, and none of the figures but their captions. The paper numbers four cases; 5, 6 and 7 are its
 equations (48), (55) and (56), the last two in a best reading of a damaged copy. Parameters are the
 defaults of `jp.models.prey_predator` unless a row gives others. The paper evaluates multipliers at
-rounded values of β, up to 0.012 off the unit circle, so the tables compare their arguments.
+rounded values of β, up to 0.012 off the unit circle, so most rows compare their arguments.
 """
 
 from common import run

@@ -13,6 +13,7 @@ from prey_predator_parts.tools import (
     check_multiplier,
     check_nature,
     check_route,
+    conjugates,
     diagram,
     portrait,
     stable_range,
@@ -127,7 +128,7 @@ def case_3(experiment: Experiment) -> None:
     check_nature(experiment, f"{name}: β_L", "supercritical flip", low)
     real = high.multiplier.real
     agrees = high.kind == jp.Bifurcation.NEIMARK_SACKER and real > 0
-    ours = f"{real:.4f} ± {high.multiplier.imag:.4f}i"
+    ours = conjugates(complex(high.multiplier))
     experiment.statement(f"{name}: multiplier at β_H", "complex, real part > 0", ours, agrees)
 
     with experiment.figure(

@@ -1,9 +1,10 @@
 """The paper's three tables."""
 
+import numpy as np
 from common import Experiment
 
 import jaxpop as jp
-from prey_predator_parts.tools import CASES, check_multiplier
+from prey_predator_parts.tools import CASES, check_multiplier, conjugates
 
 #: Case → rows of β₁, β₂ at the threshold, and the multiplier. Each table's last row is β_L.
 UNEQUAL = {
@@ -24,6 +25,10 @@ FECUNDITIES = [
     ({"F1": 3, "F2": 5, "G1": 2, "G2": 2, "Q": 0.9}, "0.42", 0.249 + 0.974j),
     ({"F1": 3, "F2": 6, "G1": 3, "G2": 4, "Q": 0.7}, "0.29", 0.221 + 0.977j),
 ]
+OTHER_COUPLING = (
+    "The printed multiplier lies farther outside the unit circle, so it belongs to a slightly "
+    "lower β₂ than the one printed beside it. The other four rows match."
+)
 
 
 def tables(experiment: Experiment) -> None:
@@ -33,7 +38,14 @@ def tables(experiment: Experiment) -> None:
             name, params = f"Table {case}, β₁ = {beta1}", {"beta1": beta1}
             found = jp.threshold(CASES[case], "beta2", (0.5, 0), params=params)
             experiment.number(f"{name}: β₂", beta2, found.value)
-            check_multiplier(experiment, f"{name}: multiplier", multiplier, found)
+            there = jp.branch(CASES[case], "beta2", (0.5, float(beta2)), params=params).isel(arc=-1)
+            ours = complex(there.modulus * np.exp(2j * np.pi * there.rotation))
+            experiment.statement(
+                f"{name}: multiplier at the printed β₂ (to 0.001)",
+                *map(conjugates, (multiplier, ours)),
+                abs(ours - multiplier) < 1e-3,
+                OTHER_COUPLING * (beta2 in ("0.38", "0.09")),
+            )
             beyond = jp.branch(CASES[case], "beta2", (0.5, 1000), params=params)
             stable = beyond.beta2[beyond.stable.cumprod() == 1].max().item()
             ours = f"stable up to β₂ = {stable:g}"

@@ -41,14 +41,17 @@ def check_nature(experiment: Experiment, what: str, paper: str, found: jp.Thresh
     experiment.statement(what, paper, nature(found), nature(found) == paper)
 
 
+def conjugates(z: complex) -> str:
+    return f"{z.real:.4f} ± {z.imag:.4f}i"
+
+
 def check_multiplier(
     experiment: Experiment, what: str, paper: complex, found: jp.Threshold
 ) -> None:
     """Compare arguments, since a printed multiplier belongs to a point just off the threshold."""
     ours = complex(found.multiplier)
-    shown = (f"{z.real:.4f} ± {z.imag:.4f}i" for z in (paper, ours))
     agrees = abs(np.angle(ours / paper)) < 0.005
-    experiment.statement(f"{what} (argument to 0.005)", *shown, agrees)
+    experiment.statement(f"{what} (argument to 0.005)", conjugates(paper), conjugates(ours), agrees)
 
 
 def check_attractor(
