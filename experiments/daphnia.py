@@ -1,9 +1,9 @@
 """Size-structured Daphnia under forcing.
 
 Heilmann, Starke, Andersen, Thygesen and Sørensen, "Dynamics of a physiologically structured
-population in a time-varying environment", Ecological Complexity 28 (2016). Daphnia graze algae whose
-growth rate swings with amplitude a_f and period T_f. Unforced, case A (K = 0.5) is steady and case B
-(K = 0.7) cycles. Like the paper, we use 300 size cells.
+population in a time-varying environment", Ecological Complexity 28 (2016). Daphnia graze algae
+whose growth rate swings with amplitude a_f and period T_f. Unforced, case A (K = 0.5) is steady and
+case B (K = 0.7) cycles. Like the paper, we use 300 size cells.
 """
 
 from common import run

@@ -44,7 +44,9 @@ def amplitude_b(experiment: Experiment) -> None:
         experiment.statement("It ends in", "period 2", f"period {following}", following == 2)
     interval = line.pulse_interval_births / 60
     early, late = at(interval, 0.35), at(interval, 0.75)
-    experiment.statement("Pulse interval over T_f in the first", "< 1", f"{early:.3f}", early < 0.95)
+    experiment.statement(
+        "Pulse interval over T_f in the first", "< 1", f"{early:.3f}", early < 0.95
+    )
     experiment.number("The same in the second", "1.00", late)
 
 

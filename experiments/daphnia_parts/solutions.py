@@ -29,7 +29,10 @@ def solutions(experiment: Experiment) -> None:
         for ax, orbit in zip(axes.flat, (path("A", 0, 30), forced["A"], cycle, forced["B"])):
             draw_distribution(ax, orbit)
 
-    series = [("A", 30, (0.1, 0.3, 0.45, 0.55, 0.7, 0.9)), ("B", 60, (0, 0.1, 0.25, 0.4, 0.6, 0.75))]
+    series = [
+        ("A", 30, (0.1, 0.3, 0.45, 0.55, 0.7, 0.9)),
+        ("B", 60, (0, 0.1, 0.25, 0.4, 0.6, 0.75)),
+    ]
     caption = "Births as the forcing grows (figures 3 and 7)."
     shared = {"sharex": "col", "sharey": "col"}
     with experiment.figure("births", caption, 6, 2, panel=(5.6, 1.2), **shared) as axes:

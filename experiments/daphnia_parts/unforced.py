@@ -25,8 +25,19 @@ def unforced(experiment: Experiment) -> None:
     existence = jp.follow(invasion, "mu", MORTALITY)
     print(existence.mu.values, existence.K.values, existence.ends, flush=True)
     cycling = jp.follow(hopf, "mu", MORTALITY, within=(0, 1))
-    print(np.c_[cycling.mu.values, cycling.K.values, DAYS / cycling.rotation.values, cycling.stable.values], cycling.event.values, cycling.ends, flush=True)
-    cycling.to_netcdf("/tmp/cycling.nc"); existence.to_netcdf("/tmp/existence.nc")
+    print(
+        np.c_[
+            cycling.mu.values,
+            cycling.K.values,
+            DAYS / cycling.rotation.values,
+            cycling.stable.values,
+        ],
+        cycling.event.values,
+        cycling.ends,
+        flush=True,
+    )
+    cycling.to_netcdf("/tmp/cycling.nc")
+    existence.to_netcdf("/tmp/existence.nc")
     print(least_capacity(0.25), hopf.elasticity)
 
 

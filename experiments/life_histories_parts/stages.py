@@ -27,8 +27,8 @@ DEPENDS_ON_THE_YOUNG = (
     "well, (48b) itself falls with p."
 )
 ENORMOUS_FECUNDITY = (
-    "The doublings and the chaos do come, but only at fecundities F of about 600,000 and 4 million. "
-    "So the paper is right for any likely species."
+    "The doublings and the chaos do come, but only at fecundities F of about 600,000 and "
+    "4 million. So the paper is right for any likely species."
 )
 
 

@@ -33,7 +33,8 @@ def legend(ax: Axes) -> Axes:
     The periods, kinds and scales that are there stay, whereas `ax.legend()` would replace them.
     """
     handles, texts = ax.get_legend_handles_labels()
-    before, entries = ax.get_legend(), {}
+    before = ax.get_legend()
+    entries: dict[str, Any] = {}
     if before is not None:
         plain = zip((text.get_text() for text in before.get_texts()), before.legend_handles)
         entries = getattr(before, _ENTRIES, dict(plain))
