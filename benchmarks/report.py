@@ -33,17 +33,18 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     rows = [row for row in rows if row.target and not row.is_cost]
     figure = Figure((7.2, 0.9 + 0.42 * len(rows)), layout="constrained")
     ax, places = figure.subplots(), range(len(rows))
-    bars = ax.barh(places, [row.ratio - 1 for row in rows], left=1, color="#0072B2")
+    ax.barh(places, [row.ratio - 1 for row in rows], left=1, color="#0072B2")
     ax.plot(
         [row.target for row in rows], places, "|", color="#D55E00", ms=18, mew=2, label="target"
     )
-    for bar, row in zip(bars, rows):
-        end = 1.1 * max(1, row.ratio, row.target or 0)
-        ax.text(end, bar.get_center()[1], f"{row.ratio:.3g}×", va="center", fontsize=8)
+    ratios = ax.secondary_yaxis("right")
+    ratios.set_ticks(places, [f"{row.ratio:.3g}×" for row in rows])
+    ratios.tick_params(length=0)
     labels = [f"{row.work}\nagainst {row.against}".replace("`", "") for row in rows]
     ax.set_yticks(places, labels, fontsize=8)
     ax.set(xscale="log", xlabel="jaxpop's speed over the baseline's")
-    ax.set_xlim(0.3, 3 * max(row.ratio for row in rows))
+    ax.set_xlim(0.3, 1.5 * max(max(row.ratio, row.target or 0) for row in rows))
+    ax.xaxis.set_major_formatter("{x:g}×")
     ax.axvline(1, color="black", linewidth=0.6)
     ax.invert_yaxis()
     ax.legend(loc="lower right", frameon=False)
