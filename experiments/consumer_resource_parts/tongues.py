@@ -190,13 +190,32 @@ def check_tongue(
         BEYOND,
     )
     past = (load - _interpolated(loss, "load", delta)) / float(load[1] - load[0])
-    early, late = int((unlocked & (past < -1)).sum()), int((locked & (past > 1)).sum())
+    early, late = unlocked & (past < -1), int((locked & (past > 1)).sum())
+    count, beside = int(early.sum()), _count_with_cycle(early, locked, period)
     experiment.statement(
-        f"Those points lie past the {loss.attrs['kind']} curve of the {period}-cycle",
+        f"Those points lie past the {loss.attrs['kind']} curve of the {period}-cycle, or reach "
+        "another attractor beside it",
         "not treated",
-        f"{early} lie before it, and {late} points of period {period} past it",
-        early == late == 0,
+        f"{count} lie before the curve, and {beside} of those have the stable cycle too; "
+        f"{late} points of period {period} lie past it",
+        count == beside and late == 0,
     )
+
+
+def _count_with_cycle(points: xr.DataArray, locked: xr.DataArray, period: int) -> int:
+    """How many of the points keep the cycle of their nearest locked neighbour in δ."""
+    columns, rows = np.nonzero(points.transpose("load", "delta").values)
+    if not len(rows):
+        return 0
+    load, deltas = points["load"].values[columns], points.delta.values
+    gaps = np.abs(deltas - deltas[rows, None])
+    nearest = np.where(locked.transpose("load", "delta").values[columns], gaps, np.inf).argmin(1)
+    cycle = jp.classify(MODEL, params=BY_LOAD | {"load": load, "delta": deltas[nearest]})
+    start = {"j": cycle.final_j.values, "a": cycle.final_a.values}
+    again = jp.classify(
+        MODEL, params=BY_LOAD | {"load": load, "delta": deltas[rows]}, initial=start
+    )
+    return int((again.period == period).sum())
 
 
 def _interpolated(curve: xr.Dataset, name: str, values: xr.DataArray) -> xr.DataArray:
