@@ -71,7 +71,7 @@ def test_a_notebook_runs_and_draws(notebook):
 
 
 def test_the_manual_builds_with_every_public_name(tmp_path):
-    build = ["-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path]
+    build = ["-m", "mkdocs", "build", "--site-dir", tmp_path]
     subprocess.run([sys.executable, *build], cwd=ROOT, check=True)
     page = (tmp_path / "api" / "index.html").read_text()
     public = {*jp.__all__, *(f"plot.{name}" for name in jp.plot.__all__)}

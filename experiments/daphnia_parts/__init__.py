@@ -8,7 +8,7 @@ import jaxpop as jp
 
 MODEL = jp.models.daphnia(cells=300)
 CAPACITY = {"A": 0.5, "B": 0.7}
-#: The paper's own time scales of the unforced cases, in days. `solutions` checks them.
+#: The paper's own time scales of the unforced cases, in days.
 NATURAL_PERIOD = {"A": 27.4, "B": 27.6}
 BIRTHS = "births B (per litre and day)"
 

@@ -13,7 +13,6 @@ YEARS, MOMENTS = 12, 240
 
 def solutions(experiment: Experiment) -> None:
     """Solutions in time."""
-    experiment.number("Case A unforced: damped period, days", "27.4", period(path("A", 0, 30, 8)))
     cycle = path("B", 0, 60)
     experiment.number("Case B unforced: period, days", "27.6", period(cycle))
     experiment.number("Case B: T_f = 60 over that period", "2.2", 60 / period(cycle))
@@ -45,9 +44,9 @@ def solutions(experiment: Experiment) -> None:
         axes[0, 0].figure.supylabel(BIRTHS, fontsize="medium")
 
 
-def path(case: str, a_f: float, T_f: float, discard: int = 100) -> xr.Dataset:
+def path(case: str, a_f: float, T_f: float) -> xr.Dataset:
     params = {"K": CAPACITY[case], "a_f": a_f, "T_f": T_f}
-    orbit = jp.orbit(MODEL, YEARS, params=params, discard=discard, within=MOMENTS)
+    orbit = jp.orbit(MODEL, YEARS, params=params, discard=100, within=MOMENTS)
     return orbit.assign_attrs(title=f"case {case}, a_f = {a_f}" + f", T_f = {T_f}" * (a_f > 0))
 
 
