@@ -13,16 +13,13 @@ DAYS = 0.1
 SHORT_YEARS = jp.models.daphnia(cells=300, steps=4)
 #: Upwind fluxes have a kink wherever growth changes sign at a cell's face, which stalls
 #: `jp.follow`. So each mortality has its own thresholds.
-MORTALITIES = (0.03, 0.035, 0.04, 0.045, 0.05, 0.055, 0.06, 0.07, 0.085, 0.1, 0.15, 0.2, 0.25, 0.3)
+LOW = (0.025, 0.03, 0.0325, 0.035, 0.0375, 0.04, 0.045, 0.05, 0.055, 0.06)
+MORTALITIES = (*LOW, 0.07, 0.085, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3)
+BLUE, RED = "#0072B2", "#D55E00"
 
 CELLS = (
-    "Both values are those of a first-order scheme on 300 sizes, the paper's on points and ours on "
-    "cells. The difference is smaller than what halving our cells changes."
-)
-HAIRPINS = (
-    "We look along K at mortalities 0.005 apart, and take the first loss of stability, so narrower "
-    "turns would be missed. There the Hopf curve dips to within a few cells' error of the "
-    "existence curve, and its fine shape depends on the scheme."
+    "Both values come from a first-order scheme on 300 sizes, the paper's on points and ours on "
+    "cells. They differ by less than our own change from 150 cells to 300."
 )
 
 
@@ -61,39 +58,42 @@ def unforced(experiment: Experiment) -> None:
         f"elasticity {influence:.3f}, against {usual.elasticity['mu']:.2f} for μ",
         abs(influence) < 0.1,
     )
-    turns = int((np.diff(np.sign(np.diff(cycling))) != 0).sum())
+    turns = mu[1:-1][np.diff(np.sign(np.diff(cycling))) != 0]
     experiment.statement(
-        "Turns of the Hopf curve near μ = 0.05",
-        "two small hairpins",
-        f"{turns}, with the least K at μ = {mu[cycling.argmin()]}",
-        turns >= 2,
-        HAIRPINS,
+        "Turns of the Hopf curve",
+        "two small hairpins, near μ = 0.05 ± 0.02",
+        f"K turns at μ = {' and '.join(map(str, turns))}; samples cannot show a hairpin's shape",
+        (np.abs(turns - 0.05) <= 0.02).sum() == 2,
     )
     coarse, fine = damped_period(150), damped_period(300)
     experiment.statement(
         "Case A: damped period from the leading eigenvalue, days",
         "27.4",
-        f"{fine:.2f}; with 150 cells, {coarse:.2f}",
+        f"{fine:.2f}; with 150 cells {coarse:.2f}, and extrapolated {2 * fine - coarse:.2f}",
         abs(fine - 27.4) <= 0.1,
         CELLS if abs(fine - 27.4) < abs(fine - coarse) else "",
     )
 
-    caption = "Where the population exists and where it cycles (figure 1), and the cycle's period."
-    with experiment.figure("unforced", caption, 1, 2, gallery=True) as (left, right):
-        left.plot(mu, cycling, "o-.", color="#D55E00", markersize=3, label="Hopf: cycles above")
-        left.plot(mu, exact, color="#0072B2", label="R₀ = 1: extinct below")
-        left.plot(mu, existence, "s", color="#0072B2", markersize=3, label="invasion, 300 cells")
+    caption = (
+        "Where the population exists and where it cycles (figure 1), a detail at low mortality, "
+        "and the period with which the cycles begin."
+    )
+    with experiment.figure("unforced", caption, 1, 3, panel=(4.2, 3.8), gallery=True) as panels:
+        whole, detail, periods = panels
+        for ax, shown in ((whole, slice(None)), (detail, slice(len(LOW)))):
+            ax.plot(mu[shown], cycling[shown], ".-", color=RED, label="Hopf: cycles above")
+            ax.plot(mu[shown], exact[shown], color=BLUE, label="R₀ = 1: extinct below")
+            ax.plot(mu[shown], existence[shown], ".", color=BLUE, label="the same, on 300 cells")
+            ax.set_ylabel("capacity K (mgC per litre)")
         for case, K in CAPACITY.items():
-            left.plot(MODEL.params["mu"], K, "+", color="black")
-            left.annotate(case, (MODEL.params["mu"], K), (5, 0), textcoords="offset points")
-        left.set(
-            xlabel="mortality μ (per day)", ylabel="capacity K (mgC per litre)", ylim=(0, None)
-        )
-        left.legend()
-        right.plot(
-            mu, [DAYS / each.rotation for each in hopfs], "o-", color="#D55E00", markersize=3
-        )
-        right.set(xlabel="mortality μ (per day)", ylabel="period on the Hopf curve (days)")
+            whole.plot(MODEL.params["mu"], K, "+", color="black")
+            whole.annotate(case, (MODEL.params["mu"], K), (5, 0), textcoords="offset points")
+        whole.set_ylim(0, None)
+        whole.legend()
+        periods.plot(mu, [DAYS / each.rotation for each in hopfs], ".-", color=RED)
+        periods.set_ylabel("period on the Hopf curve (days)")
+        for ax in panels:
+            ax.set_xlabel("mortality μ (per day)")
 
 
 def invasion(mu: float) -> jp.Threshold:
