@@ -80,7 +80,7 @@ def resonance(experiment: Experiment) -> None:
         CONDITION,
     )
     experiment.statement(
-        "The rotation number falls with δ along that curve",
+        "The rotation number along that curve, as δ falls",
         "falls",
         f"from {curve.rotation[-1]:.4f} at δ = 1 to {curve.rotation[0]:.4f} at 0.15",
         (curve.rotation.diff("arc") > 0).all(),
