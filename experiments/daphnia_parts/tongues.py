@@ -21,8 +21,25 @@ def tongues_a(experiment: Experiment) -> None:
     ours = f"{int((weak == 1).sum()):,} of {weak.size:,} points"
     experiment.statement("Weak forcing (a_f ≤ 0.3) gives period 1", "all", ours, (weak == 1).all())
     lowest, shortest = ds.a_f[doubled.any("T_f")].min(), ds.theta[doubled.any("a_f")].min()
-    experiment.number("The least a_f with a period doubling", "0.37", lowest, within=1.5 * step)
-    experiment.number("The least θ with one", "0.37", shortest, within=0.04)
+    experiment.statement(
+        "No period doubling below",
+        "a_f = 0.37 or θ = 0.37",
+        f"none below a_f = {lowest:.2f} or θ = {shortest:.2f}",
+        lowest >= 0.37 and shortest >= 0.37,
+    )
+    multiplier = np.exp(ds.lyapunov * ds.period).sel(direction="forward")
+    slow = (
+        f"Just below it, at a_f = {lowest - step:.2f}, the yearly cycle's multiplier reaches "
+        f"{multiplier.sel(a_f=lowest - step, method='nearest').max():.3f} in modulus. The paper's "
+        "3,000 days would leave a transient there that looks like period 2."
+    )
+    experiment.number("The least a_f with one", "0.37", lowest, within=step, finding=slow)
+    misprint = (
+        "Slow convergence does not explain this: near θ = 0.37 the multiplier stays below "
+        f"{multiplier.sel(T_f=0.37 * NATURAL_PERIOD['A'], method='nearest').max():.2f}. The paper "
+        "prints 0.37 for both limits, so this one may be a slip."
+    )
+    experiment.number("The least θ with one", "0.37", shortest, within=0.04, finding=misprint)
 
     four = (ds.period == 4).any("direction")
     near = four.sel(T_f=slice(25, 35))
@@ -31,6 +48,8 @@ def tongues_a(experiment: Experiment) -> None:
         "from a_f = 0.97",
         f"for T_f from 25 to 35: {extent(near)}. Anywhere: {extent(four)}",
         near.any(),
+        "Period 4 needs a slower forcing. At T_f = 30 and a_f = 1 the 2-cycle is far from doubling: "
+        f"its multiplier has modulus {multiplier.sel(T_f=30, a_f=1, method='nearest'):.2f}.",
     )
     strong = ds.hysteresis & (ds.a_f > 0.5) & (ds.theta > 2)
     experiment.statement(
