@@ -7,7 +7,7 @@ from common import Experiment
 import jaxpop as jp
 from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
 
-#: The values of T_f and of a_f that two cores sweep in half an hour. Most of case B is aperiodic,
+#: The values of T_f and of a_f that two cores sweep within half an hour. Most of case B is aperiodic,
 #: and such a point takes several times as long as a cycle.
 GRIDS = {"A": (96, 51), "B": (48, 26)}
 
@@ -43,13 +43,14 @@ def tongues_a(experiment: Experiment) -> None:
 
     four = (ds.period == 4).any("direction")
     near = four.sel(T_f=slice(25, 35))
+    last = multiplier.sel(T_f=30, a_f=1, method="nearest")
     experiment.statement(
         "Period 4 near T_f = 30",
         "from a_f = 0.97",
         f"for T_f from 25 to 35: {extent(near)}. Anywhere: {extent(four)}",
         near.any(),
-        "Period 4 needs a slower forcing. At T_f = 30 and a_f = 1 the 2-cycle is far from doubling: "
-        f"its multiplier has modulus {multiplier.sel(T_f=30, a_f=1, method='nearest'):.2f}.",
+        "Period 4 needs a slower forcing. At T_f = 30 and a_f = 1 the 2-cycle is far from "
+        f"doubling: its multiplier has modulus {last:.2f}.",
     )
     strong = ds.hysteresis & (ds.a_f > 0.5) & (ds.theta > 2)
     experiment.statement(
