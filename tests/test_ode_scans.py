@@ -81,3 +81,25 @@ def test_measles_doubles_its_period_and_survives_its_troughs():
     assert ds.kind.isin([Kind.PERIODIC, Kind.CHAOTIC]).all()
     assert ds.period[2] != 2
     assert 0 < ds.min_I.min() < 1e-7
+
+
+def drift(t, s, p):
+    flux = 100 * jnp.append(1.0, s.n)
+    return flux[:-1] - flux[1:] - p.death * s.n - p.harvest
+
+
+def test_ripples_in_the_empty_classes_of_a_bloom_are_not_a_negative_population():
+    model = jp.SeasonalODE(
+        drift,
+        1.0,
+        state={"n": np.full(12, 1e-6)},
+        params={"death": 1000.0, "harvest": 0.0},
+        populations=("n",),
+        rtol=1e-4,
+    )
+    death = np.geomspace(200, 2000, 12)
+    ds = jp.scan(model, {"harvest": [0, 10], "death": death})
+    exact = (100 / (100 + death[:, None])) ** np.arange(1, 13)
+    assert (ds.period[0] == 1).all()
+    np.testing.assert_allclose(ds.final_n[0], exact, atol=1e-4)
+    assert (ds.kind[1] == Kind.INFEASIBLE).all()

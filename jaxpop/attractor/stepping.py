@@ -123,5 +123,10 @@ def _is_good(task: Task, orbit: Orbit, at: Position) -> jax.Array:
 
 
 def _is_negative(system: FlatSystem, orbit: Orbit, at: Position) -> jax.Array:
-    slack = negative_slack(system)
-    return jnp.any(system.is_population & (at.proposed < -slack * (units(orbit) + at.state)))
+    size = at.state
+    if system.error:
+        # A solver's error in any class goes with the whole variable, which may just have bloomed.
+        size = system.by_variable(jnp.maximum(at.state, at.proposed))
+    return jnp.any(
+        system.is_population & (at.proposed < -negative_slack(system) * (units(orbit) + size))
+    )
