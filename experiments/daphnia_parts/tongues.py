@@ -7,9 +7,9 @@ from common import Experiment
 import jaxpop as jp
 from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
 
-#: The values of T_f and of a_f that two cores sweep within half an hour. Most of case B is aperiodic,
-#: and such a point takes several times as long as a cycle.
-GRIDS = {"A": (96, 51), "B": (48, 26)}
+#: The values of T_f and of a_f that two cores sweep within half an hour. Much of case B is
+#: aperiodic, and such a point takes thirty times as many years as a cycle.
+GRIDS = {"A": (96, 51), "B": (32, 21)}
 
 
 def tongues_a(experiment: Experiment) -> None:
@@ -95,6 +95,8 @@ def swept(experiment: Experiment, case: str, source: str) -> xr.Dataset:
     ds = jp.sweep(MODEL, axes, "a_f", params={"K": CAPACITY[case]}, store=experiment.store(name))
     ds = ds[["kind", "period", "hysteresis", "rotation", "lyapunov", "pulse_interval_births"]]
     ds = ds.compute().assign_coords(theta=ds.T_f / natural)
+    lost = int(ds.kind.isin([jp.Kind.DIVERGENT, jp.Kind.INFEASIBLE, jp.Kind.FAILED]).sum())
+    experiment.statement("Orbits that go negative or unbounded", "none", str(lost), lost == 0)
 
     caption = (
         f"Case {case} ({source}), on {columns} × {rows} points. Periods are in units of T_f. The "
