@@ -9,9 +9,10 @@ case B (K = 0.7) cycles. Like the paper, we use 300 size cells.
 from common import run
 from daphnia_parts.amplitudes import amplitude_a, amplitude_b
 from daphnia_parts.solutions import solutions
+from daphnia_parts.tips import tips
 from daphnia_parts.tongues import tongues_a, tongues_b
 from daphnia_parts.unforced import unforced
 
 if __name__ == "__main__":
-    parts = [unforced, solutions, amplitude_a, amplitude_b, tongues_a, tongues_b]
+    parts = [unforced, solutions, amplitude_a, amplitude_b, tongues_a, tongues_b, tips]
     run(__doc__, parts, quick=[solutions])

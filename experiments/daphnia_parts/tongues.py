@@ -61,17 +61,6 @@ def tongues_a(experiment: Experiment) -> None:
 def tongues_b(experiment: Experiment) -> None:
     """Case B at every period of the forcing."""
     ds = swept(experiment, "B", "figure 9")
-    weak = ds.sel(direction="forward", a_f=slice(0.01, 0.25))
-    for period, tips in ((1, (1, 2, 3)), (2, (0.5, 1.5, 2.5))):
-        for tip in tips:
-            near = weak.isel(T_f=abs(weak.theta - tip) < 0.12)
-            what = f"A tongue of period {period} near θ = {tip}, at a_f ≤ 0.25"
-            locked = near.period == period
-            experiment.statement(what, "yes", extent(locked), locked.any())
-            if period == 1:
-                interval = (near.pulse_interval_births / near.T_f).where(locked).median()
-                paper = {1: "1.0", 2: "0.7", 3: "0.45"}[int(tip)]
-                experiment.number("Its median pulse interval over T_f", paper, interval, within=0.1)
     experiment.statement(
         "Two attractors", "larger areas", extent(ds.hysteresis), ds.hysteresis.sum() > 4
     )

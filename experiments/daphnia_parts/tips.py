@@ -1,0 +1,44 @@
+"""The tongues of case B near their tips, where some are too narrow for the diagram's grid."""
+
+import numpy as np
+import xarray as xr
+from common import Experiment
+
+import jaxpop as jp
+from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
+
+AMPLITUDE = 0.25
+#: The pulse interval over T_f that the paper gives for each tongue of period 1.
+PULSE_INTERVALS = {1.0: "1.0", 2.0: "0.7", 3.0: "0.45"}
+
+
+def tips(experiment: Experiment) -> None:
+    """Case B's tongues under weak forcing."""
+    for period, thetas in ((1, PULSE_INTERVALS), (2, (0.5, 1.5, 2.5))):
+        for theta in thetas:
+            locked, step = locked_near(theta, period)
+            found = locked.T_f.values / NATURAL_PERIOD["B"]
+            ours = f"from θ = {found[0]:.3f} to {found[-1]:.3f}" if found.size else "none"
+            experiment.statement(
+                f"A tongue of period {period} near θ = {theta:g}, at a_f = {AMPLITUDE}",
+                "yes",
+                f"{ours}, sampled every {step:g}",
+                found.size,
+            )
+            if period == 1:
+                interval = (locked.pulse_interval_births / locked.T_f).median()
+                what = "Its median pulse interval over T_f"
+                experiment.number(what, PULSE_INTERVALS[theta], interval, within=0.1)
+
+
+def locked_near(theta: float, period: int) -> tuple[xr.Dataset, float]:
+    """The samples of this period, and their spacing. The rotation number says where to zoom in."""
+    params = {"K": CAPACITY["B"], "a_f": AMPLITUDE}
+    rotation = 1 / period % 1
+    for step in (0.02, 0.004, 0.0008):
+        T_f = (theta + step * np.arange(-4, 5)) * NATURAL_PERIOD["B"]
+        ds = jp.scan(MODEL, {"T_f": T_f}, params=params)
+        if (ds.period == period).any():
+            break
+        theta = float(abs(ds.rotation - rotation).idxmin()) / NATURAL_PERIOD["B"]
+    return ds.isel(T_f=ds.period == period), step
