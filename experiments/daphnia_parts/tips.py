@@ -8,6 +8,7 @@ import jaxpop as jp
 from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
 
 AMPLITUDE = 0.25
+SAMPLES = 9
 #: The pulse interval over T_f that the paper gives for each tongue of period 1.
 PULSE_INTERVALS = {1.0: "1.0", 2.0: "0.7", 3.0: "0.45"}
 
@@ -18,11 +19,11 @@ def tips(experiment: Experiment) -> None:
         for theta in thetas:
             locked, step = locked_near(theta, period)
             found = locked.T_f.values / NATURAL_PERIOD["B"]
-            ours = f"from θ = {found[0]:.3f} to {found[-1]:.3f}" if found.size else "none"
+            where = f", around {np.median(found):.3f}" if found.size else ""
             experiment.statement(
                 f"A tongue of period {period} near θ = {theta:g}, at a_f = {AMPLITUDE}",
                 "yes",
-                f"{ours}, sampled every {step:g}",
+                f"at {found.size} of {SAMPLES} values of θ, {step:g} apart{where}",
                 found.size,
             )
             if period == 1:
@@ -36,7 +37,7 @@ def locked_near(theta: float, period: int) -> tuple[xr.Dataset, float]:
     params = {"K": CAPACITY["B"], "a_f": AMPLITUDE}
     rotation = 1 / period % 1
     for step in (0.02, 0.004, 0.0008):
-        T_f = (theta + step * np.arange(-4, 5)) * NATURAL_PERIOD["B"]
+        T_f = (theta + step * (np.arange(SAMPLES) - SAMPLES // 2)) * NATURAL_PERIOD["B"]
         ds = jp.scan(MODEL, {"T_f": T_f}, params=params)
         if (ds.period == period).any():
             break
