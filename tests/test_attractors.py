@@ -84,6 +84,35 @@ def test_attractors_with_the_same_statistics_are_told_apart():
     np.testing.assert_array_equal(ds["count"], [2, 4, 2, 1])
 
 
+def turn_on_two_rings(s, p):
+    """The circles of radius 1 and 3 attract, and turn alike."""
+    radius = jnp.hypot(s.x, s.y)
+    z = (
+        (s.x + 1j * s.y)
+        * jnp.exp(2j * jnp.pi * p.turn)
+        * (1 + jnp.sin(jnp.pi * radius) / 5 / radius)
+    )
+    return {"x": z.real, "y": z.imag}
+
+
+@pytest.mark.parametrize(
+    ("turns", "criteria"),
+    [
+        ([0.04 + 4e-7, 0.04 + 1e-6, 0.25 + 2.5e-5], None),
+        ([0.04004, 0.2509, 0.49712], {"max_steps": 2048, "first_round": 16, "max_period": 32}),
+    ],
+)
+def test_a_curve_near_a_resonance_is_counted_once(turns, criteria):
+    rings = jp.Map(turn_on_two_rings, state={"x": 1.0, "y": 0.0}, params={"turn": 0.3})
+    starts = np.outer([1.1, 2.9], np.exp(1.3j * np.arange(5))).ravel()
+    ds = jp.attractors(
+        rings, {"turn": turns}, {"x": starts.real, "y": starts.imag}, criteria=criteria
+    )
+    np.testing.assert_array_equal(ds["count"], 2)
+    radii = np.hypot(ds.final_x, ds.final_y).isel(attractor=[0, 1])
+    np.testing.assert_allclose(np.sort(radii), [[1, 3]] * 3)
+
+
 def test_a_search_is_stored_and_other_starts_are_refused(tmp_path):
     store, axes = tmp_path / "found.zarr", {"r": [0.5, 1.5]}
     stored = jp.attractors(cubic, axes, {"x": (-1, 1)}, store=store)

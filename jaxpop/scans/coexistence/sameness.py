@@ -93,13 +93,20 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     takes_turns = ~on_cycle[:, 0] & (b.result.kind != Kind.PERIODIC)
 
     same, open_ = np.zeros(len(units), bool), np.arange(len(units))
-    years, longest = 2 * criteria.first_round, max(criteria.max_steps // 16, 1)
+    usual = max(criteria.max_steps // 16, 1)
+    years = min(2 * criteria.first_round, usual)
+    # Likeness is seldom chance, so such a pair gets, in all, as long as it took to classify.
+    longest = np.maximum(usual, similar * np.maximum(a.result.steps, b.result.steps) // 2)
+    rotations = np.stack([a.result.rotation, b.result.rotation], axis=1)
+    rotations[(a.result.kind != Kind.QUASIPERIODIC) | (b.result.kind != a.result.kind)] = np.nan
     while len(open_):
-        years = min(years, longest)
         passage = engine.follow(years, runners[open_], a.theta[open_], targets[open_], units[open_])
         enough = tolerance[open_]
-        if 4 * years >= longest:
-            enough = np.maximum(enough, _RETURNS * passage.recurrence * similar[open_])
+        is_last = years >= longest[open_]
+        if 4 * years >= usual:
+            returns = _RETURNS * similar[open_]
+            returns[is_last] *= _unevenness(rotations[open_[is_last]], years)
+            enough = np.maximum(enough, returns * passage.recurrence)
         same[open_] = passage.approach <= enough
         # A target may be a state that is seldom visited, so the two change places.
         swaps = takes_turns[open_, None]
@@ -107,9 +114,24 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
             np.where(swaps, targets[open_], passage.state),
             np.where(swaps, passage.state, targets[open_]),
         )
-        open_ = open_[~same[open_] & ~passage.is_lost & (years < longest)]
+        open_ = open_[~same[open_] & ~passage.is_lost & ~is_last]
         years *= 2
     return same
+
+
+def _unevenness(rotations: np.ndarray, years: int) -> np.ndarray:
+    """The widest gap that these years leave on a curve, over the narrowest.
+
+    Near a resonance an orbit returns closely long before it has been everywhere. Each row holds a
+    pair's rotation numbers; if they differ, or either has none, the answer is 1.
+    """
+    ratios = np.ones(len(rotations))
+    for k in np.flatnonzero(np.isfinite(rotations).all(axis=1)):
+        first, second = rotations[k]
+        gaps = np.diff(np.sort(first * np.arange(years + 1) % 1), append=1)
+        if abs(first - second) * years <= gaps.max() and gaps.min() > 0:
+            ratios[k] = gaps.max() / gaps.min()
+    return ratios
 
 
 def _units(
