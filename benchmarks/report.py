@@ -47,5 +47,5 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.axvline(1, color="black", linewidth=0.6)
     ax.invert_yaxis()
-    ax.legend(loc="lower right", frameon=False)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     figure.savefig(path, dpi=110)

@@ -72,9 +72,9 @@ def start_up(scale: float) -> Iterator[Row]:
     yield Row(work, "importing the libraries", second / imports, 3, details, is_cost=True)
 
 
-def _rate(side: int) -> float:
+def _rate(side: int, repeats: int = 1) -> float:
     scan = functools.partial(jp.scan, SHOWCASE.model(), SHOWCASE.axes(side), progress=False)
-    return side**2 / seconds(scan)
+    return side**2 / seconds(scan, repeats)
 
 
 def _apart(side: int, cores: list[int], **environment: str) -> tuple[float, str]:
@@ -95,4 +95,4 @@ def _classify(*values: np.ndarray) -> Any:
 
 
 if __name__ == "__main__":
-    print(SHOWCASE.errors(_classify), _rate(int(sys.argv[1])), sep="\n")
+    print(SHOWCASE.errors(_classify), _rate(int(sys.argv[1]), repeats=3), sep="\n")
