@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxpop as jp
-from jaxpop.attractor.matrices import log_spectral_radius, solve
+from jaxpop.attractor.matrices import first_column_of_inverse, log_spectral_radius, solve
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.lanes.fusing import fused
 from jaxpop.engine.pool import Engine
@@ -100,3 +100,16 @@ def test_small_linear_algebra(seed, size):
     assert float(radius) == pytest.approx(
         np.log(np.abs(np.linalg.eigvals(matrix)).max()), abs=1e-10
     )
+
+
+@given(st.integers(0, 2**32), st.sampled_from([1, 2, 24]), st.sampled_from([0, 1e-12, 1]))
+def test_the_first_column_of_a_hessenberg_inverse(seed, size, coupling):
+    random = np.random.default_rng(seed)
+    matrix = np.eye(size) - np.triu(random.normal(size=(size, size)), -1) / size**0.5
+    # A Krylov space that closes early leaves nothing, or next to nothing, below the diagonal.
+    row = random.integers(size)
+    matrix[row, :row] *= coupling
+    with jax.enable_x64(True):
+        column = jax.jit(first_column_of_inverse)(matrix)
+    expected = np.linalg.inv(matrix)[:, 0]
+    np.testing.assert_allclose(column, expected, atol=1e-9 * np.abs(expected).max())

@@ -33,6 +33,25 @@ def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.where(jnp.all(column_of >= 0), solution, jnp.nan)
 
 
+def first_column_of_inverse(hessenberg: jax.Array) -> jax.Array:
+    """Hyman's method, in n² operations. A singular matrix gives inf or NaN.
+
+    From the last row up, the entry left of the diagonal lets one more unknown zero that row.
+    """
+    index = jnp.arange(len(hessenberg))
+
+    def zero_row(column: jax.Array, item: Any) -> Any:
+        k, row = item
+        is_new = index == k - 1
+        # Multiplying through needs no pivot, and a zero there starts the column afresh.
+        column = jnp.where(is_new, -jnp.sum(row * column), jnp.sum(row * is_new) * column)
+        return column / jnp.max(jnp.abs(column)), None
+
+    last = (index == index[-1]).astype(hessenberg.dtype)
+    column, _ = jax.lax.scan(zero_row, last, (index[1:], hessenberg[1:]), reverse=True)
+    return column / jnp.sum(hessenberg[0] * column)
+
+
 def normalised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The matrix over its largest entry, and that entry's logarithm."""
     largest = jnp.max(jnp.abs(matrix))

@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.attractor.matrices import log_spectral_radius, normalised, solve
+from jaxpop.attractor.matrices import (
+    first_column_of_inverse,
+    log_spectral_radius,
+    normalised,
+    solve,
+)
 from jaxpop.attractor.record import precision
 from jaxpop.systems.flat import FlatSystem
 
@@ -62,10 +67,11 @@ class Monodromy(NamedTuple):
     basis: jax.Array | None
 
     def newton_step(self) -> jax.Array:
+        """A basis must have been grown from the residual."""
         shifted = jnp.eye(len(self.matrix)) - self.matrix * jnp.exp(self.log_factor)
         if self.basis is None:
             return solve(shifted, self.residual)
-        return solve(shifted, self.basis @ self.residual) @ self.basis
+        return (self.basis[0] @ self.residual) * first_column_of_inverse(shifted) @ self.basis
 
     def log_multiplier(self) -> jax.Array:
         """The logarithm of the largest multiplier's modulus."""
@@ -100,9 +106,8 @@ def krylov(
             overlap = basis @ vector
             vector, column = vector - overlap @ basis, column + overlap
         norm = jnp.linalg.norm(vector)
-        matrix = jnp.where(index == k, column[:, None], matrix)
         # The entry below the diagonal stays out of the square part until its row is filled in.
-        matrix = jnp.where((index == k) & (index == k + 1)[:, None], norm, matrix)
+        matrix = jnp.where(index == k, jnp.where(index == k + 1, norm, column)[:, None], matrix)
         # A residual near the model's noise is not worth reducing by the whole tolerance.
         worth = jnp.clip(10 * tolerance * norm / (iterate.system.noise + precision().tiny), 1e-3, 1)
         remainder = remainder * jnp.where(k < 0, (norm > 0) * worth, norm)
