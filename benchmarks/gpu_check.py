@@ -21,6 +21,7 @@ import jax
 from jax.experimental import topologies
 
 import jaxpop as jp
+from benchmarks.launches import inner_loops
 from jaxpop.attractor.record import Stage
 from jaxpop.cli.model_spec import find_model
 from jaxpop.engine.backend import Scheme, lane_bytes, resident_backend
@@ -51,7 +52,6 @@ CASES = (
     ("consumer_resource", Choices(kernel="pallas")),
     ("consumer_resource", Choices(kernel="pallas", precision="float32")),
 )
-_LAUNCH = re.compile(r" (fusion|copy|custom-call|sort)\(")
 
 
 def check(name: str, choices: Choices, device: Any) -> Iterator[str]:
@@ -75,7 +75,7 @@ def check(name: str, choices: Choices, device: Any) -> Iterator[str]:
                 yield "a round is not one Pallas kernel"
         else:
             print("  stage    launches  steps  launches per step (its costliest inner loop)")
-            for stage, (launches, steps) in _inner_loops(compiled.as_text()).items():
+            for stage, (launches, steps) in inner_loops(compiled.as_text()).items():
                 print(f"  {stage.name.lower():<9}{launches:>8}{steps:>7}{launches / steps:>8.2f}")
 
     outermost = re.findall(r"^\d+: (\w+)", thunks, re.MULTILINE)
@@ -90,17 +90,6 @@ def check(name: str, choices: Choices, device: Any) -> Iterator[str]:
     print(f"  memory: {needed / 2**20:,.0f} MiB of the {allowed / 2**20:,.0f} MiB set aside")
     if needed > allowed:
         yield "a round needs more memory than is set aside"
-
-
-def _inner_loops(program: str) -> dict[Stage, tuple[int, int]]:
-    """For each stage, the launches and steps in a turn of the loop with most launches a step."""
-    bodies = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
-    pattern = r'condition=(%[^,]+), body=(%[^,]+),.*?op_name="[^"]*?/([A-Z]+)/[^"]*steps_(\d+)/'
-    loops: dict[Stage, list[tuple[int, int]]] = {stage: [] for stage in ROUND}
-    for test, body, stage, steps in re.findall(pattern, program):
-        launches = len(_LAUNCH.findall(bodies[test] + bodies[body]))
-        loops[Stage[stage]].append((launches, int(steps)))
-    return {stage: max(found, key=lambda loop: loop[0] / loop[1]) for stage, found in loops.items()}
 
 
 def _registers(dump: Path) -> str:

@@ -15,6 +15,7 @@ from jax import lax
 from test_labels import LABELS, MAPS
 
 import jaxpop as jp
+from benchmarks.launches import inner_loops
 from jaxpop.attractor.record import Stage
 from jaxpop.cli import main
 from jaxpop.engine import backend as backends
@@ -186,6 +187,16 @@ def test_a_round_lowers_for_cuda_with_no_rewrite_for_the_cpu():
     text = lowered_for_cuda(jp.models.circle())
     assert "stablehlo.sine" in text and "bitcast_convert" not in text
     assert "xla_cpu" not in text and "inlineable" not in text and "custom_call" not in text
+
+
+def test_the_gpu_check_finds_the_steps_of_every_stage():
+    system = FlatSystem(jp.models.logistic())
+    backend = like_a_gpu(system, "gpu", 2**24, 8)
+    with backend.arithmetic():
+        kernel = Engine(system, jp.Criteria(), backend).kernels.traced(ROUND, jax.devices()[0])
+        loops = inner_loops(kernel.lower().compile().as_text())
+    assert loops[Stage.SETTLE][1] == loops[Stage.GROWTH][1] == 8
+    assert all(loops[stage][0] > 0 for stage in ROUND)
 
 
 def test_a_round_lowers_for_cuda_as_one_pallas_kernel():

@@ -31,7 +31,8 @@ class UnrolledLanes(Lanes):
             return super()._apply(equation, operands)
         steps = max(1, min(self._most_steps, _MOST_WORK // max(1, operations(body.jaxpr))))
         if name == "scan":
-            steps = max(1, min(steps, params["length"]))
+            # A scan of fewer than two whole turns is written out in full.
+            steps = steps if params["length"] >= 2 * steps else max(1, params["length"])
             equation = equation.replace(params=params | {"unroll": steps})
         elif steps > 1:
             equation, operands = _unrolled(equation, operands, steps)
