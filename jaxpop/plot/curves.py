@@ -31,8 +31,9 @@ def curve(
     Args:
         ds: The curve, or the pair of edges.
         ax: Where to draw, such as over `jp.plot.tongues`; a new figure by default.
-        x, y: A variable of `ds`, or a function of the parameters such as
-            `lambda p: p.theta * (p.delta - p.q)`. By default, what the axes are labelled with.
+        x: A variable of `ds`, or a function of the parameters such as
+            `lambda p: p.theta * (p.delta - p.q)`. By default, what the axis is labelled with.
+        y: The same, for the vertical axis.
         events: Whether to mark and name the special points, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
     """

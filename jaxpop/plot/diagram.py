@@ -50,7 +50,9 @@ def bifurcation(
         source: A model, or a result of `jp.scan` or `jp.load`.
         axes: One name and its values, for a model.
         variable: A state variable (a vector's total) or observable; the first by default.
-        params, initial, criteria: As in `jp.scan`, for a model.
+        params: As in `jp.scan`, for a model.
+        initial: As in `jp.scan`, for a model.
+        criteria: As in `jp.scan`, for a model.
         samples: Years drawn at each value, for a model: 256, or 32 of maxima.
         maxima: Draw the local maxima within those years, in place of each year's first state.
         ax: Where to draw; a new figure by default.

@@ -37,15 +37,18 @@ def scan(
         params: Name → a number, or a function of the other parameters and the axes.
         initial: Name → a start: a number, a vector, or a function of the parameters.
         criteria: A `Criteria`, or a dict of the fields to change.
-        store: A path, fsspec URL or Zarr store to stream the result to; it is then read lazily.
-            If that holds part of the same scan, only the rest is computed.
-        overwrite: Replace a jaxpop result at `store`. Nothing else is ever replaced.
-        shard: `(i, n)` or `"i/n"`, with i from 0: compute only that share of the store.
-        executor: A `dask.distributed.Client`, whose workers then compute and write the chunks.
-        device: "auto" (every GPU of the machine, or else the CPU), "cpu" or "gpu".
-        precision: "float64", or "float32" with coarser criteria and more errors.
-        kernel: "xla", or "pallas" to keep a small state in a GPU's registers.
-        progress: Whether to draw a bar on stderr; by default, only on a terminal.
+        options: Where and how to run: the keywords below.
+
+    Keyword Args:
+        store (str | Path | Store): A path, fsspec URL or Zarr store to stream the result to; it is
+            then read lazily. If that holds part of the same scan, only the rest is computed.
+        overwrite (bool): Replace a jaxpop result at `store`. Nothing else is ever replaced.
+        shard (tuple | str): `(i, n)` or `"i/n"`, with i from 0: compute only that share of `store`.
+        executor (Client): A `dask.distributed.Client`, whose workers compute and write the chunks.
+        device (str): "auto" (every GPU of the machine, or else the CPU), "cpu" or "gpu".
+        precision (str): "float64", or "float32" with coarser criteria and more errors.
+        kernel (str): "xla", or "pallas" to keep a small state in a GPU's registers.
+        progress (bool): Whether to draw a bar on stderr; by default, only on a terminal.
     """
     grid = Grid(axes)
     study = Study(model, params, initial, grid.axes, criteria)
