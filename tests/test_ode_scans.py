@@ -1,6 +1,7 @@
 """Where integration meets classification."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import jaxpop as jp
 from jaxpop import Kind, models
 from jaxpop.cli import summary
+from jaxpop.systems.flat import FlatSystem
 
 SHOWCASE = {"theta": lambda p: p.load / (p.delta - p.q)}
 
@@ -66,6 +68,22 @@ def test_the_fast_season_has_the_attractors_of_its_closed_form(side):
     exact = showcase(models.consumer_resource(), side)
     ours = showcase(models.growing_season(fast_resource=True), side)
     assert ((ours.kind == exact.kind) & (ours.period == exact.period)).mean() >= 0.995
+
+
+@pytest.mark.parametrize("along", ["push", "lift"])
+def test_a_tangent_whose_slope_jumps_at_a_kink_matches_its_closed_form(along):
+    def field(t, s, p):
+        return {"x": 1.0, "y": 1e9 * jnp.maximum(s.x - 1, 0)}
+
+    system = FlatSystem(jp.SeasonalODE(field, state={"x": 0.3, "y": 1e9}))
+    with jax.enable_x64():
+        x, theta, tangent = jnp.array([0.3, 1e9]), jnp.zeros(0), jnp.array([1.0, 0.0])
+        if along == "push":
+            end, pushed = system.push(x, theta, tangent)
+        else:
+            end, pushed = jax.jvp(lambda x: system.lift(x, theta), (x,), (tangent,))
+    np.testing.assert_allclose(end, [1.3, 1e9 * (1 + 0.3**2 / 2)], rtol=1e-6)
+    np.testing.assert_allclose(pushed, [1, 0.3e9], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -19,6 +19,8 @@ _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
 _WARINESS = 30.0
 #: A tangent's entries pass through zero often, and an exponent needs fewer digits than a state.
 _TANGENT_SLACK = 10.0
+#: At a kink a perturbation's slope jumps, and may meet no tolerance. A step this short will do.
+_SHORTEST_GUIDED_STEP = 1e-9
 
 
 class Watcher(NamedTuple):
@@ -85,18 +87,17 @@ class Flow(NamedTuple):
     def _guided_season(self, point: Any, tangents: Any) -> tuple[Any, Any]:
         # A lone tangent of the state can be its own probe, which halves the work.
         (s, p), tangent = point, tangents[0]
-        measure, negligible = self._error_measure(s), 1e-6 * _largest(_sizes(tangent)) + _tiny()
+        negligible = 1e-6 * _largest(_sizes(tangent)) + _tiny()
 
         def field(phase: Any, both: Any) -> Any:
             return jax.jvp(lambda s: self.field(phase, s, p), both[:1], both[1:])
 
-        def both_measures(error: Any, before: Any, after: Any) -> jax.Array:
-            errors = _perturbation_errors(error[1], _TANGENT_SLACK * self.method.rtol)
-            parts = zip(errors, _sizes(before[1]), _sizes(after[1]))
-            own = _largest([e / _largest([*sizes, negligible]) for e, *sizes in parts])
-            return jnp.fmax(measure(error[0], before[0], after[0]), own)
+        def measure(error: Any, before: Any, after: Any) -> jax.Array:
+            errors = _perturbation_errors(error, _TANGENT_SLACK * self.method.rtol)
+            parts = zip(errors, _sizes(before), _sizes(after))
+            return _largest([e / _largest([*sizes, negligible]) for e, *sizes in parts])
 
-        return _integrate(self.method, field, (s, tangent), (0.0, 1.0), both_measures, Watcher())[0]
+        return self._perturbed_season(field, s, tangent, measure)
 
     def _probed_season(self, s: Any, p: Any) -> Any:
         # A state at rest shows no error, so steps would grow until its tangents were nonsense.
@@ -105,25 +106,32 @@ class Flow(NamedTuple):
         whole = jnp.where(_largest(sizes) > _tiny() ** 0.5, _largest(sizes), 1.0)
         units = [jnp.where(size > 1e-9 * whole, size, whole) for size in sizes]
         probe = type(s)(*(u * _generic(k, v) for k, (u, v) in enumerate(zip(units, s))))
-        measure = self._error_measure(s)
 
         def field(phase: Any, both: Any) -> Any:
             slope, spread = jax.jvp(lambda s: self.field(phase, s, p), both[:1], both[1:])
             return slope, stop_gradient(spread)
 
-        def both_measures(error: Any, before: Any, after: Any) -> jax.Array:
-            def norm(sizes: list[jax.Array]) -> jax.Array:
-                return _largest([size / unit for size, unit in zip(sizes, units)])
+        def norm(sizes: list[jax.Array]) -> jax.Array:
+            return _largest([size / unit for size, unit in zip(sizes, units)])
 
-            own = norm(_perturbation_errors(error[1], self.method.rtol))
-            own /= jnp.maximum(norm(_sizes(before[1])), 1e-3)
+        def measure(error: Any, before: Any, _: Any) -> jax.Array:
+            errors = _perturbation_errors(error, self.method.rtol)
+            return norm(errors) / jnp.maximum(norm(_sizes(before)), 1e-3)
+
+        return self._perturbed_season(field, s, probe, measure)[0]
+
+    def _perturbed_season(self, field: Field, s: Any, perturbation: Any, measure: Any) -> Any:
+        """The state and a perturbation at the season's end, by steps that suit both."""
+        of_state = self._error_measure(s)
+
+        def of_both(error: Any, before: Any, after: Any, step: Any) -> jax.Array:
+            own = jnp.where(step > _SHORTEST_GUIDED_STEP, measure(error[1], before[1], after[1]), 0)
             # Where the field has no derivative, the state itself may still be right.
-            return jnp.fmax(measure(error[0], before[0], after[0]), own)
+            return jnp.fmax(of_state(error[0], before[0], after[0], step), own)
 
-        ends, _ = _integrate(self.method, field, (s, probe), (0.0, 1.0), both_measures, Watcher())
-        return ends[0]
+        return _integrate(self.method, field, (s, perturbation), (0.0, 1.0), of_both, Watcher())[0]
 
-    def _error_measure(self, s: Any) -> Callable[[Any, Any, Any], jax.Array]:
+    def _error_measure(self, s: Any) -> Callable[[Any, Any, Any, Any], jax.Array]:
         """A step's error over what is allowed, each variable by its own size."""
         method, count = self.method, len(self.is_population)
 
@@ -142,7 +150,7 @@ class Flow(NamedTuple):
             for living, size in zip(self.is_population, sizes(s))
         ] + sizes(s)[count:]
 
-        def measure(error: Any, before: Any, after: Any) -> jax.Array:
+        def measure(error: Any, before: Any, after: Any, _step: Any) -> jax.Array:
             parts = zip(sizes(error), sizes(before), sizes(after), floors)
             return _largest(
                 [e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts]
@@ -159,7 +167,7 @@ def _integrate(
 
     def attempt(now: Point, size: Any) -> tuple[Point, jax.Array]:
         end, error = method.step(field, now, size)
-        return end, stop_gradient(measure(error, now.state, end.state))
+        return end, stop_gradient(measure(error, now.state, end.state, size))
 
     if method.steps:
         count = jnp.ceil(method.steps * (last - first) - 1e-9).astype(int)
