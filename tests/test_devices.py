@@ -16,9 +16,10 @@ from test_labels import LABELS, MAPS
 
 import jaxpop as jp
 from benchmarks.launches import inner_loops
-from jaxpop.attractor.record import Stage
+from jaxpop.attractor.record import Stage, blank_orbit
 from jaxpop.cli import main
 from jaxpop.engine import backend as backends
+from jaxpop.engine import pallas
 from jaxpop.engine.backend import Scheme, choose_backend, local_devices, resident_backend
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.kernels import HEADER, Kernels
@@ -153,6 +154,17 @@ def test_an_orbit_is_followed_on_the_device(kernel):
     np.testing.assert_allclose(engine.follow(7, starts, 0 * starts + 3.3).state, x, rtol=1e-13)
 
 
+def test_pallas_runs_a_stage_once_though_it_sends_an_orbit_to_itself(monkeypatch):
+    def lengthen(task, orbit):
+        stage = jnp.where(orbit.length < 64, Stage.WINDOW, Stage.DONE)
+        return orbit.update(stage=stage, length=orbit.length + 1)
+
+    monkeypatch.setitem(pallas.STAGES, Stage.WINDOW, lengthen)
+    orbit = blank_orbit(LOGISTIC).update(stage=Stage.WINDOW)
+    assert pallas._if_due(Stage.WINDOW, None, orbit).length == 1
+    assert pallas._if_due(Stage.WINDOW, None, orbit.update(stage=Stage.SEARCH)).length == 0
+
+
 def test_pallas_on_a_cpu_says_that_it_is_interpreted():
     assert "Pallas interpreter" in choose_backend(LOGISTIC, Choices(kernel="pallas")).describe()
 
@@ -169,11 +181,11 @@ def test_both_gpu_kernels_give_the_same_labels_on_the_showcase(kernel, monkeypat
         np.testing.assert_array_equal(ds[variable], expected[variable])
 
 
-def lowered_for_cuda(model, **choices):
+def lowered_for_cuda(model, stages=ROUND, **choices):
     system = FlatSystem(model)
     backend = like_a_gpu(system, "gpu", 2**35, 8, **choices)
     with backend.arithmetic():
-        kernel = Engine(system, jp.Criteria(), backend).kernels.jitted(ROUND)
+        kernel = Engine(system, jp.Criteria(), backend).kernels.jitted(stages)
         shapes = (HEADER,), (backend.capacity, RowFormat(system).width)
         arguments = (jax.ShapeDtypeStruct(shape, backend.precision) for shape in shapes)
         # Triton's calls are outside the set that JAX promises to keep loadable.
@@ -203,6 +215,11 @@ def test_a_round_lowers_for_cuda_as_one_pallas_kernel():
     text = lowered_for_cuda(jp.models.circle(), kernel="pallas")
     assert text.count("stablehlo.custom_call") == 1 and "triton" in text
     assert "stablehlo.while" not in text
+
+
+def test_the_polish_of_a_seasonal_ode_lowers_for_pallas():
+    model = jp.SeasonalODE(lambda t, s, p: 1 - s.x, state={"x": 0.5})
+    assert "triton" in lowered_for_cuda(model, (Stage.POLISH,), kernel="pallas")
 
 
 @slow

@@ -10,7 +10,7 @@ from jax import lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import triton
 
-from jaxpop.attractor.record import Stage
+from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.backend import BLOCK, Backend
 from jaxpop.engine.kernels import HEADER
@@ -42,18 +42,16 @@ class PallasKernels(ResidentKernels):
                 )
         self._check_lowers()
 
+    def task(self, shared: Any) -> Task:
+        return super().task(shared)._replace(reads_tables=False)
+
     def _through(
         self, stages: Stages, header: jax.Array, table: jax.Array, due: jax.Array
     ) -> jax.Array:
         def one_orbit(entries: list[Any], shared: list[Any]) -> list[Any]:
             task, orbit = self.task(shared), self.format.from_entries(entries)
             for stage in stages:
-                # No stage leads to itself, so this is a branch that a block can skip as a whole.
-                orbit = lax.while_loop(
-                    lambda orbit, stage=stage: orbit.stage == stage,  # type: ignore[misc]
-                    lambda orbit, stage=stage: STAGES[stage](task, orbit),  # type: ignore[misc]
-                    orbit,
-                )
+                orbit = _if_due(stage, task, orbit)
             return self.format.entries(orbit)
 
         # Orbits that need the same stage share blocks, and blocks of spare rows end at once.
@@ -85,6 +83,18 @@ class PallasKernels(ResidentKernels):
                 f"the Pallas kernel cannot run {system.model.name} ({reason}); it takes "
                 f"elementwise arithmetic on arrays of up to {MOST_CELLS} numbers, so {_REMEDY}"
             ) from error
+
+
+def _if_due(stage: Stage, task: Task, orbit: Orbit) -> Orbit:
+    """A loop of one turn at most: unlike a branch, a whole block can skip it.
+
+    An orbit that the stage sends to itself is in its next round, and must wait for that call.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0] == stage,
+        lambda carry: (jnp.full_like(carry[0], Stage.DONE), STAGES[stage](task, carry[1])),
+        (orbit.stage, orbit),
+    )[1]
 
 
 def _by_blocks(
