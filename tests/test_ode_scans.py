@@ -70,12 +70,14 @@ def test_the_fast_season_has_the_attractors_of_its_closed_form(side):
     assert ((ours.kind == exact.kind) & (ours.period == exact.period)).mean() >= 0.995
 
 
-@pytest.mark.parametrize("along", ["push", "lift"])
-def test_a_tangent_whose_slope_jumps_at_a_kink_matches_its_closed_form(along):
+@pytest.mark.parametrize(
+    ("along", "solver"), [("push", None), ("lift", None), ("lift", diffrax.Kvaerno5())]
+)
+def test_a_tangent_whose_slope_jumps_at_a_kink_matches_its_closed_form(along, solver):
     def field(t, s, p):
         return {"x": 1.0, "y": 1e9 * jnp.maximum(s.x - 1, 0)}
 
-    system = FlatSystem(jp.SeasonalODE(field, state={"x": 0.3, "y": 1e9}))
+    system = FlatSystem(jp.SeasonalODE(field, state={"x": 0.3, "y": 1e9}, solver=solver))
     with jax.enable_x64():
         x, theta, tangent = jnp.array([0.3, 1e9]), jnp.zeros(0), jnp.array([1.0, 0.0])
         if along == "push":

@@ -125,7 +125,7 @@ class Flow(NamedTuple):
         of_state = self._error_measure(s)
 
         def of_both(error: Any, before: Any, after: Any, step: Any) -> jax.Array:
-            own = jnp.where(step > _SHORTEST_GUIDED_STEP, measure(error[1], before[1], after[1]), 0)
+            own = _guiding(measure(error[1], before[1], after[1]), step)
             # Where the field has no derivative, the state itself may still be right.
             return jnp.fmax(of_state(error[0], before[0], after[0], step), own)
 
@@ -150,11 +150,10 @@ class Flow(NamedTuple):
             for living, size in zip(self.is_population, sizes(s))
         ] + sizes(s)[count:]
 
-        def measure(error: Any, before: Any, after: Any, _step: Any) -> jax.Array:
+        def measure(error: Any, before: Any, after: Any, step: Any) -> jax.Array:
             parts = zip(sizes(error), sizes(before), sizes(after), floors)
-            return _largest(
-                [e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts]
-            )
+            each = [e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts]
+            return _largest(each[:count] + [_guiding(ratio, step) for ratio in each[count:]])
 
         return measure
 
@@ -208,6 +207,11 @@ def _integrate(
     carry = (0 * first, start, size, 0 * first, 0 * first, watcher.value)
     _, end, *_, value = jax.lax.while_loop(unfinished, adaptive, carry)
     return spoiled(end.state, end.phase < last), value
+
+
+def _guiding(error: jax.Array, step: Any) -> jax.Array:
+    """A perturbation's error, as far as it may shorten the step."""
+    return jnp.where(step > _SHORTEST_GUIDED_STEP, error, 0)
 
 
 def _perturbation_errors(error: Any, rtol: float) -> list[jax.Array]:
