@@ -37,8 +37,6 @@ class Task(NamedTuple):
     criteria: Criteria
     #: The orbit's `length`, as an integer that all orbits in a tile share.
     length: jax.Array
-    #: Whether the kernel can loop over a table of constants, as a compact system does.
-    reads_tables: bool = True
 
     @property
     def search_length(self) -> jax.Array:

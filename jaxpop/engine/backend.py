@@ -3,7 +3,7 @@
 import enum
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,23 +12,23 @@ import numpy as np
 
 from jaxpop.attractor.monodromy import DENSE_LIMIT
 from jaxpop.engine.choices import Choices
-from jaxpop.engine.lanes.values import MOST_CELLS
+from jaxpop.engine.compiler.arrays import MOST_CELLS
+from jaxpop.engine.compiler.native import host
+from jaxpop.engine.coverage import obstacle
 from jaxpop.engine.rows import RowFormat
-from jaxpop.engine.vector_math import REPLACEMENTS
 from jaxpop.systems.flat import FlatSystem
 
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
-    # XLA would hand large reductions to a library, which a fused stage cannot call.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
-}
 GPU_OPTIONS: dict[str, Any] = {
     # Outside a CUDA graph, XLA copies a loop's condition to the host at every turn.
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
     "xla_gpu_graph_min_graph_size": 1,
 }
 
+#: Independent vectors in flight. One alone would wait for each operation's result.
+VECTORS = 4
+#: A larger state is its own vector: a tile of them would not fit in the processor's cache.
+_MOST_IN_LANES = int(os.environ.get("ML", 64))
+_MOST_ROWS = 2**14
 #: Orbits in one Pallas program, one to a thread.
 BLOCK = 128
 #: About the threads that a large card holds at once. A wider tile would only be emptier.
@@ -42,7 +42,9 @@ _GPU_MEMORY, _INTERPRETER_MEMORY = 2**32, 2**24
 
 
 class Scheme(enum.Enum):
-    #: The host gathers the rows for each stage. This is fastest on a CPU.
+    #: The host chooses the rows for each stage, which runs as machine code of our own.
+    NATIVE = "native"
+    #: The same, with `jax.vmap` of each stage compiled by XLA.
     STAGED = "staged"
     #: Rows stay on the device, and a whole round is one call.
     RESIDENT = "resident"
@@ -64,6 +66,8 @@ class Backend:
     precision: str
     #: The most steps in one turn of a loop, in the resident scheme.
     steps: int = 8
+    #: What to tell the user, if this is not the scheme that they would expect.
+    notice: str | None = None
 
     @property
     def is_cpu(self) -> bool:
@@ -75,14 +79,13 @@ class Backend:
         return self.tile if self.is_cpu else self.capacity
 
     @property
-    def replacements(self) -> Mapping[str, Callable[..., Any]]:
-        return REPLACEMENTS if self.scheme is Scheme.STAGED else {}
+    def kernel(self) -> str:
+        """The value of `kernel=` that asks for this scheme."""
+        return {Scheme.NATIVE: "llvm", Scheme.PALLAS: "pallas"}.get(self.scheme, "xla")
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        if self.is_cpu and self.scheme is not Scheme.STAGED:
-            return {}
-        return _accepted(self.devices[0], *(CPU_OPTIONS if self.is_cpu else GPU_OPTIONS).items())
+        return {} if self.is_cpu else _accepted(self.devices[0], *GPU_OPTIONS.items())
 
     def arithmetic(self) -> Any:
         """A context in which this thread's JAX works in the backend's precision."""
@@ -95,6 +98,8 @@ class Backend:
             parts.append(f"{threads} thread{'s' * (threads > 1)}")
         else:
             parts = [f"{count} × {self.devices[0].device_kind}"]
+        if self.is_cpu and self.kernel == "xla":
+            parts.append("XLA")
         if self.scheme is Scheme.PALLAS:
             parts.append("Pallas interpreter" if self.is_cpu else "Pallas")
         return ", ".join(parts + [self.precision] * (self.precision != "float64"))
@@ -102,7 +107,9 @@ class Backend:
 
 def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
     """Every GPU of this machine if it has one, and else every core."""
-    if choices.device != "cpu" and (gpus := local_devices("gpu")):
+    if choices.device == "gpu" and choices.kernel == "llvm":
+        raise ValueError('the kernel "llvm" is for CPUs; leave out the kernel or the device')
+    if choices.device != "cpu" and choices.kernel != "llvm" and (gpus := local_devices("gpu")):
         memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
         return resident_backend(system, choices, "gpu", gpus * _THREADS_PER_GPU, memory)
     if choices.device == "gpu":
@@ -115,11 +122,16 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
     devices = tuple(cpus[k % len(cpus)] for k in range(max(usable_cores(), len(cpus))))
     if choices.kernel == "pallas":
         return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
-    # Fewer lanes would not pay for a loop, and more would stand idle.
-    # A large state is its own vector.
-    widest = 32 if system.is_adaptive else 64  # All lanes wait for the one with the most steps.
-    tile = widest if system.size <= MOST_CELLS else min(widest, power_of_two(512 // system.size))
-    return Backend(devices, tile, 32 * tile, "cpu", Scheme.STAGED, choices.precision)
+    reason = None if choices.kernel == "xla" else obstacle(system)
+    if reason and choices.kernel == "llvm":
+        raise ValueError(f"{reason}; rewrite that, or leave the kernel out to run on XLA")
+    if reason or choices.kernel == "xla":
+        notice = reason and f"{reason}, so it runs on XLA, which is many times slower"
+        notice = notice and f'{notice}; rewrite that, or give kernel="xla" to accept it'
+        tile = min(64, power_of_two(512 // system.size))
+        return Backend(devices, tile, tile, "cpu", Scheme.STAGED, choices.precision, notice=notice)
+    tile = 1 if system.size > _MOST_IN_LANES else int(os.environ.get("W", VECTORS)) * host().doubles
+    return Backend(devices, tile, _MOST_ROWS, "cpu", Scheme.NATIVE, choices.precision)
 
 
 def resident_backend(

@@ -5,42 +5,52 @@ import functools
 import hashlib
 import os
 import pickle
-import platform
 import sys
 import tempfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
-from jax.experimental import serialize_executable
+import llvmlite
 
-from jaxpop.engine.direct import DirectKernel
+from jaxpop.engine.compiler.native import host
 
+Made = TypeVar("Made")
 _MOST_BYTES = 512 * 2**20
 _SUFFIX = ".kernel"
 
 
-def cached(key: object, device: Any, compile_it: Callable[[], Any]) -> Any:
-    """What `compile_it` gives, from the folder `JAXPOP_CACHE` if it has been there before.
+def cached(
+    key: object,
+    make: Callable[[], Made],
+    pack: Callable[[Made], Any] = lambda made: made,
+    unpack: Callable[[Any], Made] = lambda packed: packed,
+) -> Made:
+    """What `make` gives, from the folder `JAXPOP_CACHE` if it has been there before.
 
-    The repr of `key` must name all that the kernel depends on, apart from jaxpop and the machine.
+    The repr of `key` must name all that it depends on, apart from jaxpop and the machine. A key
+    of None says that nothing does.
     """
-    folder = _folder()
-    if folder is None:
-        return compile_it()
-    described = (key, device.id, device.device_kind, device.client.platform_version, _setting())
-    path = folder / (hashlib.sha256(repr(described).encode()).hexdigest()[:40] + _SUFFIX)
+    if key is None or (folder := _folder()) is None:
+        return make()
+    path = folder / (hashlib.sha256(repr((key, _setting())).encode()).hexdigest()[:40] + _SUFFIX)
     # A cache is only a help. Whatever goes wrong with it, the kernel is compiled as usual.
     with contextlib.suppress(Exception):
-        return _read(path, device)
-    compiled = compile_it()
+        os.utime(path)
+        # Decompression checks the file's length and checksum.
+        return unpack(pickle.loads(zlib.decompress(path.read_bytes())))
+    made = make()
     with contextlib.suppress(Exception):
-        _write(path, compiled)
+        content = zlib.compress(pickle.dumps(pack(made)), 1)
+        handle, name = tempfile.mkstemp(_SUFFIX, dir=folder)
+        with os.fdopen(handle, "wb") as file:
+            file.write(content)
+        os.replace(name, path)
         _trim(folder)
-    return compiled
+    return made
 
 
 def _folder() -> Path | None:
@@ -55,30 +65,6 @@ def _folder() -> Path | None:
     # The files are machine code, so a folder that someone else can write to is not used.
     is_private = os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
     return folder if is_private else None
-
-
-def _read(path: Path, device: Any) -> Any:
-    # Decompression checks the file's checksum.
-    stored = pickle.loads(zlib.decompress(path.read_bytes()))
-    path.touch()
-    if isinstance(stored, bytes):
-        return DirectKernel.deserialize(stored, device)
-    # JAX looks up LAPACK's routines only when it lowers a call to one.
-    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-    code, inputs, outputs = stored
-    return serialize_executable.deserialize_and_load(
-        code, inputs, outputs, backend=device.client, execution_devices=[device]
-    )
-
-
-def _write(path: Path, compiled: Any) -> None:
-    is_direct = isinstance(compiled, DirectKernel)
-    stored = compiled.serialize() if is_direct else serialize_executable.serialize(compiled)
-    content = zlib.compress(pickle.dumps(stored), 1)
-    handle, name = tempfile.mkstemp(_SUFFIX, dir=path.parent)
-    with os.fdopen(handle, "wb") as file:
-        file.write(content)
-    os.replace(name, path)
 
 
 def _trim(folder: Path) -> None:
@@ -98,9 +84,5 @@ def _setting() -> tuple[str, ...]:
     for package in ("systems", "attractor", "engine"):
         for source in sorted((Path(__file__).parent.parent / package).rglob("*.py")):
             code.update(source.read_bytes())
-    processor = [platform.node()]
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-        processor = [x for x in lines if x.startswith(("model", "flags", "Features", "CPU part"))]
-    versions = (sys.version, jax.__version__, jaxlib.__version__)
-    return (code.hexdigest(), *versions, *processor, os.environ.get("XLA_FLAGS", ""))
+    versions = (sys.version, jax.__version__, jaxlib.__version__, llvmlite.__version__)
+    return (code.hexdigest(), *versions, *host(), os.environ.get("XLA_FLAGS", ""))

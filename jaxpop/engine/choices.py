@@ -7,7 +7,7 @@ from jaxpop.systems.names import unknown_name
 ALLOWED = {
     "device": ("auto", "cpu", "gpu"),
     "precision": ("float64", "float32"),
-    "kernel": ("xla", "pallas"),
+    "kernel": ("auto", "llvm", "xla", "pallas"),
 }
 
 
@@ -15,7 +15,7 @@ ALLOWED = {
 class Choices:
     device: str = "auto"
     precision: str = "float64"
-    kernel: str = "xla"
+    kernel: str = "auto"
 
     def __post_init__(self) -> None:
         for name, allowed in ALLOWED.items():

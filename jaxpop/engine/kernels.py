@@ -7,10 +7,12 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxpop.attractor.criteria import Criteria
-from jaxpop.attractor.record import Task
+from jaxpop.attractor.record import Orbit, Task, blank_orbit
 from jaxpop.engine.backend import Backend
 from jaxpop.engine.cache import cached
 from jaxpop.engine.rows import RowFormat
@@ -54,26 +56,37 @@ class Kernels(ABC):
         """Run the rows, in place, until each is done. They all start at one stage."""
 
     @abstractmethod
-    def traced(self, part: Any, device: Any) -> Any:
-        """The kernel of some part of the classifier, as `jax.jit` traces it."""
+    def _built(self, part: Any, device: Any) -> Callable[..., Any]:
+        """The kernel of some part of the classifier."""
 
     def compiled(self, part: Any, device: Any) -> Callable[..., Any]:
-        def compile_it() -> Any:
-            return self._compile(self.traced(part, device).lower(), device)
-
         with self._locks.setdefault((part, device), threading.Lock()):
             if (part, device) not in self._compiled:
-                key = _identity(self.system, self.backend)
-                kernel = compile_it() if key is None else cached((part, *key), device, compile_it)
-                self._compiled[part, device] = kernel
+                self._compiled[part, device] = self._built(part, device)
         return self._compiled[part, device]
 
-    def _compile(self, lowered: Any, device: Any) -> Any:
-        return lowered.compile(self.backend.compiler_options)
+    def program(self, one_orbit: Callable[[Task, Orbit], Orbit]) -> Any:
+        """The jaxpr of a stage, from a header and an orbit's fields to its next fields."""
+        forms = np.zeros(HEADER), blank_orbit(self.system)
+        return jax.make_jaxpr(lambda header, orbit: one_orbit(self.task(header), orbit))(*forms)
 
-    def task(self, shared: Any) -> Task:
-        """What a stage needs, from the entries of a header after the first."""
-        return Task(self.system, Criteria._unchecked(shared[1:]), shared[0].astype(int))
+    def _key(self, *part: Any) -> Any:
+        identity = _identity(self.system, self.backend)
+        return identity and (*part, *identity)
+
+    def _by_xla(self, part: Any, device: Any, trace: Callable[[], Any]) -> Callable[..., Any]:
+        def unpack(packed: Any) -> Any:
+            # JAX looks up LAPACK's routines only when it lowers a call to one.
+            jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+            return deserialize_and_load(*packed, backend=device.client, execution_devices=[device])
+
+        key = self._key(part, device.id, device.device_kind, device.client.platform_version)
+        options = self.backend.compiler_options
+        return cached(key, lambda: trace().lower().compile(options), serialize, unpack)
+
+    def task(self, header: Any) -> Task:
+        _, length, *criteria = header
+        return Task(self.system, Criteria._unchecked(criteria), length.astype(int))
 
     def rows_within(self, work: float, length: int) -> int:
         """How many rows to run at once, in whole tiles, for about `work` operations."""

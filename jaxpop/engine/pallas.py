@@ -1,6 +1,5 @@
 """A whole round as one Pallas kernel, in which each thread keeps its orbit in registers."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,11 +12,10 @@ from jax.experimental.pallas import triton
 from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.backend import BLOCK, Backend
+from jaxpop.engine.compiler.arrays import MOST_CELLS
+from jaxpop.engine.compiler.tiles import Tile
 from jaxpop.engine.kernels import HEADER
-from jaxpop.engine.lanes import Lanes
-from jaxpop.engine.lanes.values import MOST_CELLS
 from jaxpop.engine.resident import ResidentKernels, Stages, in_order, put_back
-from jaxpop.engine.triton import for_triton
 from jaxpop.systems.flat import FlatSystem
 
 _WARP = 32
@@ -42,40 +40,35 @@ class PallasKernels(ResidentKernels):
                 )
         self._check_lowers()
 
-    def task(self, shared: Any) -> Task:
-        return super().task(shared)._replace(reads_tables=False)
-
     def _through(
         self, stages: Stages, header: jax.Array, table: jax.Array, due: jax.Array
     ) -> jax.Array:
-        def one_orbit(entries: list[Any], shared: list[Any]) -> list[Any]:
-            task, orbit = self.task(shared), self.format.from_entries(entries)
+        def one_orbit(task: Task, orbit: Orbit) -> Orbit:
             for stage in stages:
                 orbit = _if_due(stage, task, orbit)
-            return self.format.entries(orbit)
+            return orbit
 
         # Orbits that need the same stage share blocks, and blocks of spare rows end at once.
         order, count = in_order(due, self.format.unpack(table).stage)
         used = jnp.arange(len(table)) < count
         columns = jnp.where(used, table[order].T, int(Stage.DONE))
-        columns = _by_blocks(one_orbit, header[1:], columns, self.backend.is_cpu)
+        columns = _by_blocks(Tile(self.program(one_orbit)), header, columns, self.backend.is_cpu)
         return put_back(table, order, used, columns.T)
 
     def _check_lowers(self) -> None:
         """Triton lacks some of JAX. Even in the interpreter, say so before any work."""
         system, width = self.system, self.format.width
 
-        def year(entries: list[Any], _: Any) -> list[Any]:
-            orbit = self.format.from_entries(entries)
+        def year(_: Task, orbit: Orbit) -> Orbit:
             found = jax.jvp(lambda x: system.lift(x, orbit.theta), (orbit.x,), (orbit.tangent,))
             found = found, system.survey(orbit.x, orbit.theta)
-            return [sum(map(jnp.sum, jax.tree.leaves(found)))] * width
+            return orbit.update(miss=sum(map(jnp.sum, jax.tree.leaves(found))))
 
-        call = jax.jit(lambda shared, columns: _by_blocks(year, shared, columns, False))
+        call = jax.jit(lambda *given: _by_blocks(Tile(self.program(year)), *given, False))
         dtype = self.backend.precision
         try:
             with self.backend.arithmetic():
-                traced = call.trace(np.zeros(HEADER - 1, dtype), np.zeros((width, BLOCK), dtype))
+                traced = call.trace(np.zeros(HEADER, dtype), np.zeros((width, BLOCK), dtype))
                 traced.lower(lowering_platforms=("cuda",))
         except Exception as error:  # Pallas has no one type for what it cannot do.
             reason = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
@@ -97,19 +90,13 @@ def _if_due(stage: Stage, task: Task, orbit: Orbit) -> Orbit:
     )[1]
 
 
-def _by_blocks(
-    one_orbit: Callable[[Any, Any], Any], shared: jax.Array, columns: jax.Array, interpret: bool
-) -> jax.Array:
-    """`one_orbit(entries, shared)` on each column. Every entry is a vector of its own."""
+def _by_blocks(tile: Tile, header: jax.Array, columns: jax.Array, interpret: bool) -> jax.Array:
+    """The tile's program on each column."""
     width, count = columns.shape
 
-    def block(entries: list[Any], shared: list[Any]) -> list[Any]:
-        return Lanes(BLOCK, {}).map(one_orbit, entries, shared)
-
-    def jaxpop_round(shared: Any, before: Any, after: Any) -> None:
+    def jaxpop_round(header: Any, before: Any, after: Any) -> None:
         lanes = pl.ds(pl.program_id(0) * BLOCK, BLOCK)
-        entries = [before[k, lanes] for k in range(width)]
-        results = for_triton(block)(entries, [shared[k] for k in range(shared.shape[0])])
+        results = tile([header[k] for k in range(HEADER)], [before[k, lanes] for k in range(width)])
         for k, entry in enumerate(results):
             after[k, lanes] = entry
 
@@ -120,4 +107,4 @@ def _by_blocks(
         input_output_aliases={1: 0},
         compiler_params=triton.CompilerParams(num_warps=BLOCK // _WARP, num_stages=1),
         interpret=interpret,
-    )(shared, columns)
+    )(header, columns)

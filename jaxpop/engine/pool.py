@@ -20,7 +20,7 @@ from jaxpop.engine.choices import Choices
 from jaxpop.engine.kernels import Kernels, Shift, kernels_for
 from jaxpop.engine.precision import criteria_in
 from jaxpop.engine.resident import ResidentKernels
-from jaxpop.engine.staged import StagedKernels
+from jaxpop.engine.staged import NativeKernels, StagedKernels
 from jaxpop.systems.flat import FlatSystem
 
 Points = tuple[np.ndarray, np.ndarray]
@@ -115,7 +115,7 @@ def _kind_of_kernels(scheme: Scheme) -> type[Kernels]:
         from jaxpop.engine.pallas import PallasKernels
 
         return PallasKernels
-    return StagedKernels if scheme is Scheme.STAGED else ResidentKernels
+    return {Scheme.NATIVE: NativeKernels, Scheme.STAGED: StagedKernels}.get(scheme, ResidentKernels)
 
 
 def _collected(shares: list[Future[Any]]) -> Any:

@@ -4,6 +4,8 @@ The device itself gathers the orbits that a stage needs into full tiles. Between
 reads three numbers.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +16,9 @@ from jax import lax
 from jaxpop.attractor.record import Orbit, Stage
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.backend import power_of_two
+from jaxpop.engine.compiler.lowering import Unsupported
+from jaxpop.engine.compiler.tiles import Tile
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
-from jaxpop.engine.unrolling import UnrolledLanes
 
 Stages = tuple[Stage, ...]
 
@@ -48,6 +51,9 @@ class ResidentKernels(Kernels):
             left = unfinished
         rows[:] = np.asarray(_head(table, len(sent)))[:count]
 
+    def _built(self, part: Stages, device: Any) -> Callable[..., Any]:
+        return self._by_xla(part, device, lambda: self.traced(part, device))
+
     def traced(self, part: Stages, device: Any) -> Any:
         place = jax.sharding.SingleDeviceSharding(device)
         shapes = (HEADER,), (self.backend.capacity, self.format.width)
@@ -77,21 +83,26 @@ class ResidentKernels(Kernels):
         self, stage: Stage, header: jax.Array, table: jax.Array, due: jax.Array
     ) -> jax.Array:
         size, orbits = self.backend.tile, self.format.unpack(table)
-        lanes, wanted = UnrolledLanes(size, self.backend.steps), due & (orbits.stage == stage)
+        wanted, through = due & (orbits.stage == stage), self._on_rows(stage, header)
         # A tile takes as long as its longest cycle.
         order, count = in_order(wanted, orbits.candidate if stage == Stage.POLISH else None)
-
-        def one_orbit(orbit: Orbit, shared: Any) -> Orbit:
-            return STAGES[stage](self.task(shared), orbit)
 
         def one_tile(k: Any, table: jax.Array) -> jax.Array:
             places = k * size + jnp.arange(size, dtype=np.int32)
             # Spare lanes repeat the last row, which makes no loop longer.
             chosen = order[jnp.minimum(places, count - 1)]
-            tile = lanes.map(one_orbit, self.format.unpack(table[chosen]), list(header[1:]))
-            return put_back(table, chosen, places < count, self.format.pack(tile))
+            return put_back(table, chosen, places < count, through(table[chosen]))
 
         return lax.fori_loop(np.int32(0), (count + size - 1) // size, one_tile, table)
+
+    def _on_rows(self, stage: Stage, header: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        try:
+            tile = Tile(self.program(STAGES[stage]), self.backend.steps)
+        except Unsupported:
+            # Large arrays and libraries' routines have work enough for each launch as they are.
+            mapped = jax.vmap(functools.partial(STAGES[stage], self.task(header)))
+            return lambda rows: self.format.pack(mapped(self.format.unpack(rows)))
+        return lambda rows: jnp.stack(tile(list(header), list(rows.T)), axis=1)
 
 
 def in_order(wanted: jax.Array, key: jax.Array | None) -> tuple[jax.Array, jax.Array]:

@@ -26,21 +26,14 @@ class RowFormat:
         """All the rows as one orbit with a leading axis. For NumPy rows these are views."""
         return jax.tree.unflatten(self._structure, [rows[:, column] for column in self._columns])
 
-    def queues(self, rows: np.ndarray) -> np.ndarray:
+    def queues(self, rows: np.ndarray, chosen: Any = slice(None)) -> np.ndarray:
         """For each row, a number that names its round's length and its stage, in that order."""
         places = self._places
-        length, stage = (rows[:, k].astype(np.int64) for k in (places.length, places.stage))
+        length, stage = (rows[chosen, k].astype(np.int64) for k in (places.length, places.stage))
         return length * len(Stage) + stage
 
     def pack(self, orbits: Orbit) -> jax.Array:
         return jnp.column_stack(jax.tree.leaves(orbits))
-
-    def entries(self, orbit: Orbit) -> list[jax.Array]:
-        """One orbit's row, as separate numbers."""
-        return [entry for field in jax.tree.leaves(orbit) for entry in jnp.ravel(field)]
-
-    def from_entries(self, entries: list[jax.Array]) -> Orbit:
-        return jax.tree.map(lambda place: jnp.array(entries[place], float), self._places)
 
     def started(self, starts: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         rows = np.zeros((len(starts), self.width), starts.dtype)

@@ -1,25 +1,25 @@
-"""Kernels for a CPU: one for each stage, on rows that the host has gathered."""
+"""Kernels for a CPU: one for each stage, on the rows that the host chooses."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
-from jaxpop.attractor.record import Orbit, Stage
+from jaxpop.attractor.record import Stage
 from jaxpop.attractor.stages import STAGES
-from jaxpop.engine.direct import compile_directly
+from jaxpop.engine.backend import VECTORS
+from jaxpop.engine.cache import cached
+from jaxpop.engine.compiler import native
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
-from jaxpop.engine.lanes import Lanes
-from jaxpop.engine.lanes.fusing import fused
 
-#: Operations in one dispatch: a fraction of a second, so that a run can be interrupted.
+#: Operations in one call: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
 
 
 class StagedKernels(Kernels):
-    """A kernel's one argument is a message: the header, then the rows. It returns the rows."""
+    """A kernel takes the table, the chosen rows' numbers and the rest of a header."""
 
     def finish(self, rows: np.ndarray, shift: Shift) -> None:
         orbits: Any = self.format.unpack(rows)
@@ -42,51 +42,42 @@ class StagedKernels(Kernels):
         """Put the chosen rows through a stage, and return the queue that each joins next."""
         shift.check()
         kernel, most = self.compiled(stage, shift.device), self.rows_within(_WORK, length)
-        message = np.empty(self._length, rows.dtype)
-        message[1:HEADER] = (length, *vars(shift.criteria).values())
-        buffer, following = self._rows_of(message), np.empty(len(chosen), np.int64)
+        shared, following = (length, *vars(shift.criteria).values()), []
         for first in range(0, len(chosen), most):
             shift.check()
-            part = chosen[first : first + most]
-            message[0] = count = len(part)
-            np.take(rows, part, axis=0, out=buffer[:count], mode="clip")
-            # Spare lanes repeat the last row, which makes no loop longer.
-            buffer[count : count + -count % self.backend.tile] = buffer[count - 1]
-            rows[part] = done = np.asarray(kernel(message))[:count]
-            following[first : first + count] = queues = self.format.queues(done)
+            kernel(rows, part := chosen[first : first + most], shared)
+            following.append(queues := self.format.queues(rows, part))
             shift.on_finished(int(np.count_nonzero(queues % len(Stage) == Stage.DONE)))
-        return following
+        return np.concatenate(following)
 
-    def traced(self, part: Stage, device: Any) -> Any:
-        def kernel(message: jax.Array) -> jax.Array:
-            stage = functools.partial(self._all_tiles, part)
-            return fused(stage, message, self.backend.tile, self.backend.replacements)
+    def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
+        tile, place = self.backend.tile, jax.sharding.SingleDeviceSharding(device)
 
-        place = jax.sharding.SingleDeviceSharding(device)
-        message = jax.ShapeDtypeStruct((self._length,), self.backend.precision, sharding=place)
-        return jax.jit(kernel).trace(message)
+        def one_tile(header: jax.Array, rows: jax.Array) -> jax.Array:
+            stage = jax.vmap(functools.partial(STAGES[part], self.task(header)))
+            return self.format.pack(stage(self.format.unpack(rows)))
 
-    def _compile(self, lowered: Any, device: Any) -> Any:
-        direct = compile_directly(lowered, device, self.backend.compiler_options)
-        return direct or super()._compile(lowered, device)
+        shapes = (HEADER,), (tile, self.format.width)
+        forms = (jax.ShapeDtypeStruct(s, self.backend.precision, sharding=place) for s in shapes)
+        compiled = self._by_xla(part, device, lambda: jax.jit(one_tile).trace(*forms))
 
-    def _all_tiles(self, stage: Stage, lanes: Lanes, message: jax.Array) -> jax.Array:
-        size, header = self.backend.tile, message[:HEADER]
+        def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Any) -> None:
+            # Spare lanes repeat other rows, which makes no loop longer.
+            done = compiled(np.array([tile, *shared], rows.dtype), rows[np.resize(chosen, tile)])
+            rows[chosen] = np.asarray(done)[: len(chosen)]
 
-        def one_orbit(orbit: Orbit, shared: Any) -> Orbit:
-            return STAGES[stage](self.task(shared), orbit)
+        return kernel
 
-        def one_tile(k: Any, rows: jax.Array) -> jax.Array:
-            orbits = self.format.unpack(lax.dynamic_slice_in_dim(rows, k * size, size))
-            tile = self.format.pack(lanes.map(one_orbit, orbits, list(header[1:])))
-            return lax.dynamic_update_slice_in_dim(rows, tile, k * size, 0)
 
-        tiles = (header[0].astype(int) + size - 1) // size
-        return lax.fori_loop(0, tiles, one_tile, self._rows_of(message))
+class NativeKernels(StagedKernels):
+    def compiled(self, part: Stage, device: Any) -> Callable[..., Any]:
+        return super().compiled(part, None)
 
-    @property
-    def _length(self) -> int:
-        return HEADER + self.backend.capacity * self.format.width
+    def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
+        def compile_it() -> native.Code:
+            tile, processor = self.backend.tile, native.host()
+            lanes = tile if tile > 1 else VECTORS // 2 * processor.doubles
+            module = native.rowwise(self.program(STAGES[part]), lanes, along_entries=tile == 1)
+            return native.compiled(module, processor)
 
-    def _rows_of(self, message: Any) -> Any:
-        return message[HEADER:].reshape(self.backend.capacity, self.format.width)
+        return native.Kernel(cached(self._key(part), compile_it))

@@ -26,7 +26,7 @@ def classify(
     progress: bool | None = False,
     device: str = "auto",
     precision: str = "float64",
-    kernel: str = "xla",
+    kernel: str = "auto",
 ) -> xr.Dataset:
     """Classify the attractor at scattered points, with the variables and keywords of `scan`.
 

@@ -38,7 +38,8 @@ class Cluster:
         # As a task's result, the job is sent once, and survives the loss of any worker.
         self._parcel = self._submit(_same, Parcel(job, choices))
         try:
-            first, self._least_batch = _result(self._submit(_describe, self._parcel))
+            described = _result(self._submit(_describe, self._parcel))
+            first, self._least_batch, self.kernel, self.notice = described
             workers = len(client.nthreads())
         except BaseException:
             self.close()
@@ -111,9 +112,9 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _describe(parcel: Parcel) -> tuple[str, int]:
+def _describe(parcel: Parcel) -> tuple[str, int, str, str | None]:
     backend = _open(parcel)[1].backend
-    return backend.describe(), backend.least_batch
+    return backend.describe(), backend.least_batch, backend.kernel, backend.notice
 
 
 def _compute(

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import re
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -82,7 +83,10 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     with _interruptible(location, overwrite):
         runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
         with closing(runner):
-            record = vars(choices) | {"device": runner.device, "criteria": json.dumps(criteria)}
+            if runner.notice:
+                warnings.warn(runner.notice, stacklevel=3)
+            record = vars(choices) | {"device": runner.device, "kernel": runner.kernel}
+            record["criteria"] = json.dumps(criteria)
             plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
             target = (
                 InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
@@ -101,7 +105,8 @@ class _Here:
 
     def __init__(self, job: Job, choices: Choices) -> None:
         self._job, self._engine = job, Engine(job.study.system, job.study.criteria, choices)
-        self.device = self._engine.backend.describe()
+        backend = self._engine.backend
+        self.device, self.kernel, self.notice = backend.describe(), backend.kernel, backend.notice
 
     def fill(self, target: InMemory | Stored, due: Regions, advance: Callable[[int], None]) -> None:
         if due:

@@ -109,6 +109,17 @@ class FlatSystem:
         """About how many operations a year takes."""
         return max(1, operations(self._program.jaxpr))
 
+    @property
+    def programs(self) -> tuple[Any, Any]:
+        """The jaxprs of `survey` and `push`, which between them have all that the model does."""
+        return self._program, self._tangent_program
+
+    @cached_property
+    def _tangent_program(self) -> Any:
+        with jax.enable_x64(True):
+            x, theta = np.ones(self.size), np.ones(self.parameter_count)
+            return jax.make_jaxpr(lambda *point: self.push(*point))(x, theta, x)
+
     @cached_property
     def _program(self) -> Any:
         with jax.enable_x64(True):

@@ -1,10 +1,10 @@
 """Polynomial approximations, derived from Taylor series in exact arithmetic."""
 
+import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from jax import Array
-from jax.lax import add, mul
+from jaxpop.engine.compiler.nodes import Node
 
 
 def economise(series: Sequence[Fraction], low: float, high: float, terms: int) -> list[float]:
@@ -28,9 +28,23 @@ def economise(series: Sequence[Fraction], low: float, high: float, terms: int) -
     return [float(a) for a in kept]
 
 
-def horner(x: Array, coefficients: Sequence[float]) -> Array:
-    """Evaluate a polynomial of degree one or more, given from the constant term up."""
-    total = add(mul(x, coefficients[-1]), coefficients[-2])
-    for coefficient in reversed(coefficients[:-2]):
-        total = add(mul(total, x), coefficient)
+def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """Given from the constant term up. Pairs of terms do not wait for each other."""
+    pairs = [low + x * high for low, high in zip(coefficients[::2], coefficients[1::2])]
+    *rest, total = [*pairs, *coefficients[2 * len(pairs) :]]
+    for pair in reversed(rest):
+        total = pair + x * x * total
     return total
+
+
+def split_constant(value: Fraction, *widths: int) -> list[float]:
+    """Floats that add up to `value`: one for each width, in significant bits, and the rest.
+
+    A narrow piece times a small integer is exact.
+    """
+    pieces = []
+    for width in widths:
+        unit = Fraction(2) ** (math.frexp(value)[1] - width)
+        pieces.append(round(value / unit) * unit)
+        value -= pieces[-1]
+    return [float(piece) for piece in (*pieces, value)]

@@ -1,0 +1,112 @@
+"""Primitives that XLA leaves to libraries, written in simpler ones."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def _each(count: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    return lax.fori_loop(0, count, step, start, unroll=count <= 4)
+
+
+def _swapped(x: Array, first: Any, second: Any) -> Array:
+    """With two rows exchanged. The second differs between lanes, so masks find it."""
+    rows = jnp.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
+    found = jnp.sum(jnp.where(rows == second, x, 0), axis=0, dtype=x.dtype)
+    return jnp.where(rows == first, found, jnp.where(rows == second, x[first], x))
+
+
+@functools.partial(jnp.vectorize, signature="(m,n)->(m,n),(k),(m)")
+def _lu(matrix: Array) -> Any:
+    rows, columns = (jnp.arange(size, dtype=np.int32) for size in matrix.shape)
+
+    def eliminate(k: Any, carry: Any) -> Any:
+        a, pivots, order = carry
+        pivot = jnp.argmax(jnp.where(rows >= k, abs(a[:, k]), -1)).astype(np.int32)
+        a = _swapped(a, k, pivot)
+        factors = a[:, k, None] / jnp.where(a[k, k] == 0, 1, a[k, k])
+        below = jnp.where(columns > k, a - factors * a[k], jnp.where(columns == k, factors, a))
+        a = jnp.where(rows[:, None] > k, below, a)
+        return a, pivots.at[k].set(pivot), _swapped(order, k, pivot)
+
+    return _each(min(matrix.shape), eliminate, (matrix, rows[: min(matrix.shape)], rows))
+
+
+def _permutation(pivots: Array, *, permutation_size: int) -> Array:
+    def one(pivots: Array) -> Array:
+        start = jnp.arange(permutation_size, dtype=np.int32)
+        return _each(len(pivots), lambda k, order: _swapped(order, k, pivots[k]), start)
+
+    return jnp.vectorize(one, signature="(k)->(m)")(pivots)
+
+
+def _triangular_solve(a: Array, b: Array, *, left_side: bool, **params: bool) -> Array:
+    is_turned = params["transpose_a"] == left_side
+    a, is_lower, size = a.mT if is_turned else a, params["lower"] != is_turned, a.shape[-1]
+    rows = jnp.arange(size)[:, None]
+
+    def substitute(turn: Any, x: Array) -> Array:
+        k = turn if is_lower else size - 1 - turn
+        row = x[..., k, None, :] / (1 if params["unit_diagonal"] else a[..., k, k, None, None])
+        waiting = rows > k if is_lower else rows < k
+        return jnp.where(waiting, x - a[..., k, None] * row, jnp.where(rows == k, row, x))
+
+    return _each(size, substitute, b) if left_side else _each(size, substitute, b.mT).mT
+
+
+def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+    """By counting what precedes each entry, which needs no branch."""
+    lines = [jnp.moveaxis(x, dimension, -1) for x in operands]
+    places = jnp.arange(lines[0].shape[-1])
+    precedes = places < places[:, None]
+    for key in reversed(lines[:num_keys]):
+        other, own = key[..., None, :], key[..., None]
+        less, more = ((a < b) | (jnp.isnan(b) & ~jnp.isnan(a)) for a, b in ((other, own), (own, other)))
+        precedes = less | (~more & precedes)
+    order = jnp.argmax(jnp.sum(precedes, axis=-1)[..., None, :] == places[:, None], axis=-1)
+    return [jnp.moveaxis(jnp.take_along_axis(x, order, -1), -1, dimension) for x in lines]
+
+
+def _zeta(s: Array, q: Array) -> Array:
+    """Hurwitz's, by the Euler–Maclaurin formula (DLMF 25.11.43) after twelve terms."""
+    total = lax.fori_loop(0, 12, lambda k, total: total + (q + k) ** -s, jnp.zeros_like(s * q))
+    far, series = q + 12, 0.0
+    bernoulli = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+    for k, number in reversed(list(enumerate(bernoulli, 1))):
+        series = number / math.factorial(2 * k) + series * (s + 2 * k - 1) * (s + 2 * k) / far**2  # type: ignore[assignment]
+    return total + far**-s * (far / (s - 1) + 0.5 + series * s / far)
+
+
+def _polygamma(n: Array, x: Array) -> Array:
+    # The derivative of digamma reflects, since the sum would need a term for each pole passed.
+    reflects = (x < 0) & (n == 1)
+    direct = (-1) ** (n + 1) * jnp.exp(lax.lgamma(n + 1)) * _zeta(n + 1, jnp.where(reflects, 1 - x, x))
+    direct = jnp.where(reflects, (np.pi / jnp.sin(np.pi * (x % 1))) ** 2 - direct, direct)
+    return jnp.where(n == 0, lax.digamma(x), direct)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "lu": _lu,
+    "lu_pivots_to_permutation": _permutation,
+    "polygamma": _polygamma,
+    "sort": _sort,
+    "triangular_solve": _triangular_solve,
+    "zeta": _zeta,
+}
+
+
+def composed(equation: Any) -> Any:
+    """A simpler program for the equation, or None."""
+    primitive = equation.primitive
+    function = RULES.get(primitive.name)
+    # Equinox and Lineax define their primitives by JAX functions.
+    if (getattr(primitive.impl, "__module__", None) or "").startswith(("equinox", "lineax")):
+        function = primitive.impl
+    forms = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
+    return function and jax.make_jaxpr(functools.partial(function, **equation.params))(*forms)

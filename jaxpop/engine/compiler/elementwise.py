@@ -1,0 +1,97 @@
+"""What each elementwise primitive does to single numbers."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from jaxpop.engine.compiler.nodes import Node, apply, binary, constant, maximum, minimum, where
+
+#: These are left to the target, or to `functions`.
+FUNCTIONS = frozenset(
+    """acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma erf
+    erf_inv erfc exp exp2 expm1 igamma igammac lgamma log log1p logistic pow rem
+    regularized_incomplete_beta sin sinh tan tanh""".split()  # noqa: SIM905
+)
+
+
+def integer_power(x: Node, y: int) -> Node:
+    if y < 2:
+        return x if y == 1 else 1 / integer_power(x, -y) if y else constant(1, x.dtype)
+    half = integer_power(x, y // 2)
+    return half * half * x if y % 2 else half * half
+
+
+def remainder(a: Node, b: Node) -> Node:
+    """Of integers."""
+    return a - _divide(a, b) * b
+
+
+def _divide(a: Node, b: Node) -> Node:
+    if a.dtype.kind == "f":
+        return a / b
+    if a.op == b.op == "constant" and b.value > 0:
+        return constant(abs(int(a.value)) // int(b.value) * (-1 if a.value < 0 else 1), a.dtype)
+    # The processor would trap on these two divisors.
+    negates = b.eq(-1) if a.dtype.kind == "i" else constant(False, bool)
+    quotient = a / where(b.eq(0) | negates, 1, b)
+    return where(b.eq(0), ~a.dtype.type(0), where(negates, -a, quotient))
+
+
+def _shift(op: str, x: Node, count: Node) -> Node:
+    bits = 8 * x.dtype.itemsize
+    fits = (count >= 0) & (count < bits)
+    shifted = binary(op, x, where(fits, count, bits - 1))
+    return shifted if op == "ashr" else where(fits, shifted, 0)
+
+
+def _round(x: Node, rounding_method: Any) -> Node:
+    even, away = apply("roundeven", x), x + where(x < 0, -0.5, constant(0.5, x.dtype))
+    return even if rounding_method else where(abs(x - even).eq(0.5), away, even)
+
+
+def _select(which: Node, *cases: Node) -> Node:
+    chosen = cases[0]
+    for k, case in enumerate(cases[1:], 1):
+        chosen = where(which if which.dtype == bool else which.eq(k), case, chosen)
+    return chosen
+
+
+def _precedes(a: Node, b: Node) -> Node:
+    """The order of sorting, in which NaN comes last."""
+    return (a < b) | (b.ne(b) & a.eq(a))
+
+
+#: Each takes the numbers, and then those of the primitive's parameters that `OPTIONS` names.
+RULES: dict[str, Callable[..., Node]] = {
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{op: getattr(operator, op) for op in ("lt", "le", "gt", "ge")},
+    **{op: functools.partial(apply, op) for op in ("floor", "sqrt")},
+    "add_any": operator.add,
+    "and": operator.and_,
+    "bitcast_convert_type": Node.view,
+    "ceil": lambda x: -apply("floor", -x),
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "convert_element_type": Node.astype,
+    "div": _divide,
+    "eq": Node.eq,
+    "integer_pow": integer_power,
+    "is_finite": lambda x: abs(x) < math.inf,
+    "le_to": lambda a, b: ~_precedes(b, a),
+    "lt_to": _precedes,
+    "max": maximum,
+    "min": minimum,
+    "ne": Node.ne,
+    "not": operator.invert,
+    "or": operator.or_,
+    "round": _round,
+    "rsqrt": lambda x: 1 / apply("sqrt", x),
+    "select_n": _select,
+    "shift_left": functools.partial(_shift, "shl"),
+    "shift_right_arithmetic": functools.partial(_shift, "ashr"),
+    "shift_right_logical": functools.partial(_shift, "lshr"),
+    "sign": lambda x: where(x > 0, 1, where(x < 0, -constant(1, x.dtype), x)),
+    "square": lambda x: x * x,
+}
+OPTIONS = ("new_dtype", "y", "rounding_method")

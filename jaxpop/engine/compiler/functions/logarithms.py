@@ -1,0 +1,66 @@
+"""Logarithms, from log m = 2 atanh s with s = (m − 1)/(m + 1)."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from jaxpop.engine.compiler.functions.floats import bits, is_normal, mended, truncate
+from jaxpop.engine.compiler.functions.polynomials import economise, polynomial, split_constant
+from jaxpop.engine.compiler.nodes import DOUBLE, Node, constant, where
+
+LN2 = sum((Fraction(2, n * 3**n) for n in range(1, 80, 2)), Fraction(0))
+LN2_HIGH, LN2_LOW = split_constant(LN2, 42)
+# (2 atanh s − 2s)/s³ in powers of s², for m between √½ and √2: in float64, and in float32.
+_ATANH = [economise([Fraction(2, n) for n in range(3, 29, 2)], 0, 0.0295, k) for k in (7, 3)]
+# (3 atanh s − 3s − s³)/s⁵, likewise.
+_ATANH_TAIL = economise([Fraction(3, n) for n in range(5, 35, 2)], 0, 0.0295, terms=8)
+
+
+def _factors(x: Node) -> tuple[Node, Node]:
+    """k and m, where a positive normal x is 2ᵏm with √½ ≤ m < √2.
+
+    AVX2 can neither shift a negative int64 nor convert one to a float, hence the bias.
+    """
+    form, root = np.finfo(x.dtype), bits(constant(math.sqrt(0.5), x.dtype))
+    shifted = bits(x) + (bits(constant(1, x.dtype)) - root)
+    biased = (shifted >> form.nmant) | bits(constant(2.0**form.nmant, x.dtype))
+    m = ((shifted & (1 << form.nmant) - 1) + root).view(x.dtype)
+    return biased.view(x.dtype) - (2.0**form.nmant + form.maxexp - 1), m
+
+
+def _logarithm(k: Node, f: Node, correction: Node | None = None) -> Node:
+    """Of 2ᵏ(1 + f)."""
+    high, low = (LN2_HIGH, LN2_LOW) if f.dtype == DOUBLE else split_constant(LN2, 16)
+    s = f / (f + 2)
+    # 2s = f − sf, which leads with the exact f and leaves the rounding of s to a small term.
+    small = k * low - s * (f - s * s * polynomial(s * s, _ATANH[f.dtype != DOUBLE]))
+    return k * high + (f + (small + correction if correction else small))
+
+
+def log(x: Node) -> Node:
+    k, m = _factors(x)
+    return mended(_logarithm(k, m - 1), ~is_normal(x), "log", x)
+
+
+def log1p(x: Node) -> Node:
+    k, m = _factors(u := x + 1)
+    y = where(u.eq(1), x, _logarithm(k, m - 1, (x - (u - 1)) / u))
+    return mended(y, ~is_normal(u), "log1p", x)
+
+
+def extended_log(x: Node) -> tuple[Node, Node]:
+    """The logarithm of a positive normal x to 63 bits: a head of 26 bits, and the rest."""
+    k, m = _factors(x)
+    f, reciprocal = m - 1, 1 / (m + 1)
+    # The head of s has an exact cube, and its tail comes from the residual of s(2 + f) = f.
+    s_head, f_head = truncate(f * reciprocal, 17), truncate(f, 26)
+    twice, square = s_head + s_head, s_head * s_head
+    s_tail = (f - twice - s_head * f_head - s_head * (f - f_head)) * reciprocal
+    s = s_head + s_tail
+    # 3 atanh s = 3 s_head + cube + rest.
+    cube, z, whole = square * s_head, s * s, k * LN2_HIGH
+    rest = s_tail * (s * (s + s_head) + square + 3) + z * z * s * polynomial(z, _ATANH_TAIL)
+    head = truncate(whole + twice + (cube + rest) * (2 / 3), 26)
+    # The large terms cancel exactly before the inexact 2/3 is applied.
+    return head, ((whole - head + twice) * 1.5 + cube + rest) * (2 / 3) + k * LN2_LOW

@@ -1,0 +1,144 @@
+"""Machine code for a function of one row of a table, run on many rows."""
+
+import ctypes
+import functools
+import itertools
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from jaxpop.engine.compiler import nodes
+from jaxpop.engine.compiler.arrays import Array, Loops, in_memory, position
+from jaxpop.engine.compiler.functions import FORMULAS
+from jaxpop.engine.compiler.llvm import Module
+from jaxpop.engine.compiler.lowering import Lowering
+from jaxpop.engine.compiler.nodes import INDEX, OUTSIDE, Node, load
+from jaxpop.engine.compiler.schedule import Schedule
+
+_ARGUMENTS = ("table", "chosen", "header")
+_IN_SCIPY = {
+    "bessel_i0e": "i0e",
+    "bessel_i1e": "i1e",
+    "cbrt": "cbrt",
+    "digamma": "psi",
+    "erf_inv": "erfinv",
+    "igamma": "gammainc",
+    "igammac": "gammaincc",
+    "lgamma": "gammaln",
+    "regularized_incomplete_beta": "betainc",
+}
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str = ""
+
+    @property
+    def doubles(self) -> int:
+        """How many fit in one of its vector registers."""
+        features = self.features.split(",")
+        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+@functools.cache
+def host() -> Processor:
+    return Processor(
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    )
+
+
+class Code(NamedTuple):
+    """An object file, with what it needs to run."""
+
+    content: bytes
+    scratch_bytes: int
+    functions: list[str]
+
+
+def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
+    """A kernel that replaces each chosen row with the program's results.
+
+    The program takes the header, then a row's fields in order, and returns the fields. The first
+    entry of the header counts the chosen rows. Lanes are rows, or else entries of one row.
+    """
+    shared, *fields = program.in_avals
+    loops, rows = (Loops(lanes), 1) if along_entries else (Loops(), lanes)
+    *offsets, width = 0, *itertools.accumulate(math.prod(field.shape) for field in fields)
+    types = (shared.dtype, INDEX, shared.dtype)
+    table, chosen, header = (nodes.buffer(0, *pair) for pair in zip(types, _ARGUMENTS))
+
+    def tile(k: Node, table: Node) -> list[Node]:
+        # Spare lanes repeat the last row, which makes no loop longer.
+        first = load(chosen, nodes.minimum(nodes.ramp(k * rows), count - 1) if rows > 1 else k) * width
+        memory = nodes.buffer(width, table.dtype)
+        memory = loops.written(memory, (width,), lambda i: load(table, first + i[0]))
+        old = [in_memory(memory, field.shape, offset) for field, offset in zip(fields, offsets)]
+        given = [in_memory(header, shared.shape), *old]
+        new = Lowering(loops, FORMULAS).run(program, given, k.scopes)
+        changed = [(loops.detached(b, old), at) for a, b, at in zip(old, new, offsets) if a is not b]
+        for x, at in changed:
+            memory = loops.written(memory, x.shape, x.__getitem__, lambda i, x=x, at=at: position(i, x.shape) + at)
+        return [loops.written(table, (width,), lambda i: load(memory, i[0]), lambda i: first + i[0])]
+
+    with np.errstate(all="ignore"):
+        count = load(header, 0).astype(INDEX)
+        results = nodes.counted((count + (rows - 1)) / rows, [table], tile)
+    return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes)
+
+
+def compiled(module: Module, processor: Processor) -> Code:
+    """The graph is already shared and hoisted, so LLVM only selects instructions and registers."""
+    machine, parsed = _machine(processor), llvm.parse_assembly(module.text)
+    parsed.triple, parsed.data_layout = processor.triple, str(machine.target_data)
+    parsed.verify()
+    return Code(machine.emit_object(parsed), module.scratch_bytes, sorted(module.functions))
+
+
+class Kernel:
+    """Code loaded into this process. It runs without the GIL, on any number of threads."""
+
+    def __init__(self, code: Code) -> None:
+        for name in code.functions:
+            llvm.add_symbol(f"jaxpop.{name}", _address(name))
+        self._scratch_bytes = code.scratch_bytes
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.content))
+        self._engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+        self._function = signature(self._engine.get_function_address("kernel"))
+
+    def __call__(self, table: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
+        chosen = np.ascontiguousarray(chosen, INDEX)
+        header = np.array([len(chosen), *shared], table.dtype)
+        scratch = np.empty(self._scratch_bytes + 64, np.uint8)
+        aligned = scratch.ctypes.data + -scratch.ctypes.data % 64
+        self._function(table.ctypes.data, chosen.ctypes.data, header.ctypes.data, aligned)
+
+
+def _machine(processor: Processor) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    target = llvm.Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=int(os.environ.get("OPT", 2)), reloc="pic", codemodel="small", jit=True)
+
+
+def _address(name: str) -> int:
+    if name not in _IN_SCIPY:
+        library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+        return ctypes.cast(library["fmod" if name == "rem" else name], ctypes.c_void_p).value or 0
+    from scipy import LowLevelCallable
+    from scipy.special import cython_special
+
+    # Cython numbers the versions of a function that takes several types.
+    for variant in ("", "__pyx_fuse_0", "__pyx_fuse_1"):
+        if (capsule := cython_special.__pyx_capi__.get(variant + _IN_SCIPY[name])) is not None:
+            signature = LowLevelCallable(capsule).signature
+            if signature.startswith("double (double"):
+                read = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+                return read(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature.encode())
+    raise ImportError(f"this SciPy does not export {_IN_SCIPY[name]}; use kernel='xla'")
