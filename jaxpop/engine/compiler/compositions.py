@@ -94,6 +94,7 @@ def _polygamma(n: Array, x: Array) -> Array:
 RULES: dict[str, Callable[..., Any]] = {
     "lu": _lu,
     "lu_pivots_to_permutation": _permutation,
+    "platform_index": lambda platforms: np.int32(platforms.index(None)),
     "polygamma": _polygamma,
     "sort": _sort,
     "triangular_solve": _triangular_solve,

@@ -94,8 +94,6 @@ def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[
 
 def _cond(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array]) -> Any:
     index, branches = operands[0][()], equation.params["branches"]
-    if platforms := equation.params.get("branches_platforms"):
-        index = constant(platforms.index(None), index.dtype)
     if index.op == "constant":
         return run(branches[index.value], operands[1:], scopes)
     avals = [atom.aval for atom in equation.outvars]

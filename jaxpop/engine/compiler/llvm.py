@@ -13,6 +13,9 @@ from jaxpop.engine.compiler.schedule import TOP, Schedule
 _FLOAT_TESTS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
 _INTRINSICS = {"abs": "fabs", "floor": "floor", "roundeven": "roundeven", "sqrt": "sqrt"}
 
+#: The odds of a rare branch; and writable data, without which the loader would set no page aside
+#: for the addresses of C functions.
+_PRELUDE = '!0 = !{!"branch_weights", i32 1, i32 2000}\n@writable = global i64 1'
 #: Calls a C function in each lane that is at work. It takes an integer too, as SciPy's do.
 _EACH_LANE = """
 define internal {row} @each.{name}({operands}, {mask} %mask) noinline nounwind {{
@@ -47,14 +50,14 @@ class Module:
         #: The C functions that it calls, each as `jaxpop.<name>`.
         self.functions: set[str] = set()
         self._lines: list[str] = []
-        self._globals: dict[Any, str] = {"rare": '!0 = !{!"branch_weights", i32 1, i32 2000}'}
+        self._globals: dict[Any, str] = {"": _PRELUDE}
         self._names: dict[Node, str] = {}
         self._tables: dict[bytes, str] = {}
         self._serials = itertools.count()
         self._enter("entry")
         self._block(schedule.blocks[TOP], self._constant(True, BOOL, True))
         pointers = ", ".join(f"ptr noalias %{name}" for name in (*arguments, "scratch"))
-        head = f"define void @kernel({pointers}) nounwind {{"
+        head = f"define void @kernel({pointers}) nounwind alignstack(64) \"stackrealign\" {{"
         self.text = "\n".join([*self._globals.values(), head, *self._lines, "ret void", "}"])
 
     def _block(self, block: list[Node], mask: str) -> None:

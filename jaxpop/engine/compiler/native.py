@@ -106,7 +106,9 @@ class Kernel:
         for name in code.functions:
             llvm.add_symbol(f"jaxpop.{name}", _address(name))
         self._scratch_bytes = code.scratch_bytes
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+        # LLVM's own memory manager may put the constants beyond the code's reach of 2 GB.
+        empty = llvm.parse_assembly("")
+        self._engine = llvm.create_mcjit_compiler(empty, _machine(host()), use_lmm=True)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.content))
         self._engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)

@@ -1,0 +1,45 @@
+"""Any function of a row, through the CPU's compiler and through XLA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.engine.compiler import native
+
+
+def flat(function):
+    def flattened(x, k):
+        return jnp.concatenate([jnp.ravel(v).astype(x.dtype) for v in jax.tree.leaves(function(x, k))])
+
+    return flattened
+
+
+def program_of(function, rows):
+    """`function(row, k)`, on rows with room for its result; k is the same for all."""
+    function, header = flat(function), np.zeros(2, rows.dtype)
+    with jax.enable_x64(rows.dtype == np.float64):
+        size = jax.eval_shape(function, rows[0], header[0]).size
+        trace = jax.make_jaxpr(lambda header, x, _: (x, function(x, header[1])))
+        program = trace(header, rows[0], np.zeros(size, rows.dtype))
+    return program, np.hstack([rows, np.zeros((len(rows), size), rows.dtype)])
+
+
+def compiled(function, rows, lanes=8, along_entries=False, processor=None):
+    """The same function of any rows like these, as machine code."""
+    program, table = program_of(function, rows)
+    with jax.enable_x64(rows.dtype == np.float64):
+        module = native.rowwise(program, lanes, along_entries)
+    kernel = native.Kernel(native.compiled(module, processor or native.host()))
+
+    def run(rows, k=2.0):
+        results = np.zeros((len(rows), table.shape[1]), rows.dtype)
+        results[:, : rows.shape[1]] = rows
+        kernel(results, np.arange(len(rows)), [k])
+        return results[:, rows.shape[1] :]
+
+    return run
+
+
+def by_xla(function, rows, k=2.0):
+    with jax.enable_x64(rows.dtype == np.float64):
+        return np.asarray(jax.jit(jax.vmap(flat(function), (0, None)))(rows, rows.dtype.type(k)))
