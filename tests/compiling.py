@@ -9,7 +9,9 @@ from jaxpop.engine.compiler import native
 
 def flat(function):
     def flattened(x, k):
-        return jnp.concatenate([jnp.ravel(v).astype(x.dtype) for v in jax.tree.leaves(function(x, k))])
+        return jnp.concatenate(
+            [jnp.ravel(v).astype(x.dtype) for v in jax.tree.leaves(function(x, k))]
+        )
 
     return flattened
 

@@ -108,7 +108,10 @@ SMALL = {
 PROGRAMS = SMALL | {
     "not numbers": not_numbers,
     "guarded loop": a_loop_that_only_ends_in_its_branch,
-    "interp": lambda x, k: (jnp.interp(x, KNOTS, np.sin(9 * KNOTS)), jnp.interp(x[0], KNOTS, long(x, 40))),
+    "interp": lambda x, k: (
+        jnp.interp(x, KNOTS, np.sin(9 * KNOTS)),
+        jnp.interp(x[0], KNOTS, long(x, 40)),
+    ),
     "large": lambda x, k: jnp.log(x[:, None] + np.arange(50)).sum(1) + jnp.ones(40).sum() * k,
     "large moves": lambda x, k: (
         jnp.roll(long(x), 5) + jnp.roll(long(x), place(x, 53)) + long(x)[np.arange(53) ** 2 % 53],

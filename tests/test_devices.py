@@ -12,6 +12,8 @@ import pytest
 import scanning
 import xarray as xr
 from jax import lax
+from jaxpop.engine.triton import for_triton
+from jaxpop.engine.unrolling import UnrolledLanes
 from test_labels import LABELS, MAPS
 
 import jaxpop as jp
@@ -26,8 +28,6 @@ from jaxpop.engine.kernels import HEADER, Kernels
 from jaxpop.engine.pool import Engine
 from jaxpop.engine.resident import ROUND, ResidentKernels
 from jaxpop.engine.rows import RowFormat
-from jaxpop.engine.triton import for_triton
-from jaxpop.engine.unrolling import UnrolledLanes
 from jaxpop.systems.flat import FlatSystem
 
 slow = pytest.mark.slow

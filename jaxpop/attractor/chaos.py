@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose
 from jaxpop.attractor.rounds import can_afford, has_outlasted_transients, is_long
+from jaxpop.attractor.scaling import rescaling
 from jaxpop.attractor.stepping import (
     Position,
     advance,
@@ -20,7 +21,7 @@ from jaxpop.attractor.stepping import (
 from jaxpop.attractor.tally import reviewed
 
 #: Years between rescalings of the tangent.
-_STRIDE = 8
+_STRIDE = 16
 
 
 def growth(task: Task, orbit: Orbit) -> Orbit:
@@ -35,12 +36,14 @@ def growth(task: Task, orbit: Orbit) -> Orbit:
     def stride(k: Any, carry: Any) -> Any:
         moving, early, total = carry
         at, tangent = jax.lax.fori_loop(0, _STRIDE, year, moving)
-        size = jnp.sqrt(jnp.sum((tangent * per_unit) ** 2))
-        total += jnp.log(size)
-        return (at, tangent * (1 / size)), jnp.where(k < strides, total, early), total
+        factor, log_size = rescaling(tangent * per_unit)
+        total += log_size
+        return (at, tangent * factor), jnp.where(k < strides, total, early), total
 
     start = ((Position(orbit.x, orbit.x), unit_tangent(system, orbit)), *jnp.zeros(2))
     (end, tangent), early, total = jax.lax.fori_loop(0, 2 * strides, stride, start)
+    size = jnp.sqrt(jnp.sum((tangent * per_unit) ** 2))
+    tangent, total = tangent / size, total + jnp.log(size)
     years, late = 2 * _STRIDE * strides, total - early
     measured = moved(orbit, end, years).update(
         tangent=tangent, exponent=total / years, drift=2 * (late - early) / years

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.attractor.record import precision
+from jaxpop.attractor.scaling import normalised
 
 
 def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
@@ -50,12 +51,6 @@ def first_column_of_inverse(hessenberg: jax.Array) -> jax.Array:
     last = (index == index[-1]).astype(hessenberg.dtype)
     column, _ = jax.lax.scan(zero_row, last, (index[1:], hessenberg[1:]), reverse=True)
     return column / jnp.sum(hessenberg[0] * column)
-
-
-def normalised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The matrix over its largest entry, and that entry's logarithm."""
-    largest = jnp.max(jnp.abs(matrix))
-    return matrix * (1 / jnp.maximum(largest, precision().tiny)), jnp.log(largest)
 
 
 def log_spectral_radius(matrix: jax.Array) -> jax.Array:

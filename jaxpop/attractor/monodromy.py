@@ -5,13 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.attractor.matrices import (
-    first_column_of_inverse,
-    log_spectral_radius,
-    normalised,
-    solve,
-)
+from jaxpop.attractor.matrices import first_column_of_inverse, log_spectral_radius, solve
 from jaxpop.attractor.record import precision
+from jaxpop.attractor.scaling import normalised
 from jaxpop.systems.flat import FlatSystem
 
 #: The most entries for which the whole matrix is formed.

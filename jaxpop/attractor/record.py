@@ -104,7 +104,7 @@ class Orbit(NamedTuple):
         """A copy with other values in its own fields, or in those of its result."""
         reported = {name: changes.pop(name) for name in Result._fields if name in changes}
         changed = self._replace(result=self.result._replace(**reported), **changes)
-        return jax.tree.map(lambda new, old: jnp.full_like(old, new), changed, self)
+        return jax.tree.map(_like, changed, self)
 
     def finish(self, kind: Any, **findings: Any) -> "Orbit":
         """The orbit with its verdict. Whatever is not among the findings is unknown."""
@@ -116,6 +116,13 @@ class Orbit(NamedTuple):
             "summary": jax.tree.map(lambda _: jnp.nan, self.result.summary),
         }
         return self.update(stage=Stage.DONE, kind=kind, **(unknown | findings))
+
+
+def _like(new: Any, old: jax.Array) -> jax.Array:
+    """What is already right stays the same object, which `choose` and the compiler then skip."""
+    if new is old or (isinstance(new, jax.Array) and jax.typeof(new) == jax.typeof(old)):
+        return new
+    return jnp.full_like(old, new)
 
 
 def blank_orbit(system: FlatSystem) -> Orbit:

@@ -51,7 +51,8 @@ def unless_lost(task: Task, orbit: Orbit, at: Position) -> Orbit:
     overflowed = jnp.max(jnp.abs(at.state)) > jnp.sqrt(task.criteria.escape)
     failed = jnp.any(jnp.isnan(at.proposed)) & ~overflowed
     kind = jnp.where(failed, Kind.FAILED, Kind.DIVERGENT)
-    kind = jnp.where(_is_negative(task.system, orbit, at), Kind.INFEASIBLE, kind)
+    negative = task.system.is_population & (at.proposed < _least_population(task.system, orbit, at))
+    kind = jnp.where(jnp.any(negative), Kind.INFEASIBLE, kind)
     return choose(_is_good(task, orbit, at), orbit, orbit.finish(kind, state=at.state))
 
 
@@ -118,15 +119,15 @@ def negative_slack(system: FlatSystem) -> float:
 
 
 def _is_good(task: Task, orbit: Orbit, at: Position) -> jax.Array:
-    bounded = jnp.all(jnp.abs(at.proposed) < task.criteria.escape)
-    return bounded & ~_is_negative(task.system, orbit, at)
+    system, proposed = task.system, at.proposed
+    size = jnp.where(system.is_population, proposed, jnp.abs(proposed))
+    is_feasible = ~system.is_population | (proposed >= _least_population(system, orbit, at))
+    return jnp.all((size < task.criteria.escape) & is_feasible)
 
 
-def _is_negative(system: FlatSystem, orbit: Orbit, at: Position) -> jax.Array:
-    size = at.state
+def _least_population(system: FlatSystem, orbit: Orbit, at: Position) -> jax.Array:
+    size, slack = at.state, negative_slack(system)
     if system.error:
         # A solver's error in any class goes with the whole variable, which may just have bloomed.
         size = system.by_variable(jnp.maximum(at.state, at.proposed))
-    return jnp.any(
-        system.is_population & (at.proposed < -negative_slack(system) * (units(orbit) + size))
-    )
+    return -slack * units(orbit) - slack * size

@@ -26,16 +26,18 @@ class Tally(NamedTuple):
         )
 
     def add(self, year: Summary, weight: Any = 1) -> "Tally":
+        # Extremes that ignore NaN take a third of the work, and the total still shows it.
         return Tally(
             self.total + weight * year.mean,
-            jnp.minimum(self.low, year.low),
-            jnp.maximum(self.high, year.high),
+            jnp.where(year.low < self.low, year.low, self.low),
+            jnp.where(year.high > self.high, year.high, self.high),
             None if self.variation is None else self.variation + weight * year.variation,
         )
 
     def summary(self, total_weight: Any) -> Summary:
         variation = None if self.variation is None else self.variation / total_weight
-        summary = Summary(self.total / total_weight, self.low, self.high, variation)
+        low, high = (jnp.where(jnp.isnan(self.total), jnp.nan, v) for v in (self.low, self.high))
+        summary = Summary(self.total / total_weight, low, high, variation)
         return jax.tree.map(lambda v: jnp.where(jnp.abs(v) < trace_level(), 0, v), summary)
 
 

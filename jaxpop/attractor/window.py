@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.attractor.birkhoff import Average
 from jaxpop.attractor.chaos import after_chaos
 from jaxpop.attractor.neighbours import Lookout, Neighbours
-from jaxpop.attractor.record import Orbit, Stage, Task, choose
+from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
 from jaxpop.attractor.rounds import can_afford, is_ending, is_long, next_round, slow_rate
+from jaxpop.attractor.scaling import rescaling, rough_log
 from jaxpop.attractor.stepping import Position, advance, moved, unit_tangent, units, unless_lost
 
 
@@ -19,15 +21,23 @@ def window(task: Task, orbit: Orbit) -> Orbit:
     per_unit, tangent = 1 / units(orbit), unit_tangent(system, orbit)
     lookout = Lookout(system, orbit)
 
-    def year(t: Any, carry: Any) -> Any:
-        at, tangent, average, growth, seen = carry
-        at, tangent = advance(task, orbit, at, lambda x: system.push(x, orbit.theta, tangent))
-        factor, gain = _rescaling(jnp.sum((tangent * per_unit) ** 2))
-        seen = lookout.note(seen, at.state, t + jnp.ones(()), growth + gain)
-        return at, tangent * factor, average.add(gain, t, years), growth + gain, seen
+    def rescaled(tangent: jax.Array, taken: jax.Array) -> tuple[jax.Array, jax.Array]:
+        factor, log_size = rescaling(tangent * per_unit)
+        return tangent * factor, taken + jnp.maximum(log_size, np.log(precision().tiny))
 
-    start = (Position(orbit.x, orbit.x), tangent, Average.empty(), jnp.zeros(()), Neighbours.none())
-    end, tangent, average, growth, seen = jax.lax.fori_loop(0, years, year, start)
+    def year(t: Any, carry: Any) -> Any:
+        at, tangent, taken, before, average, seen = carry
+        at, tangent = advance(task, orbit, at, lambda x: system.push(x, orbit.theta, tangent))
+        level = rough_log(jnp.sum((tangent * per_unit) ** 2))
+        growth = taken + level / 2
+        seen = lookout.note(seen, at.state, t + jnp.ones(()), growth)
+        is_far = jnp.abs(level) > precision().maxexp / 16
+        tangent, taken = jax.lax.cond(is_far, rescaled, lambda *same: same, tangent, taken)
+        return at, tangent, taken, growth, average.add(growth - before, t, years), seen
+
+    start = (Position(orbit.x, orbit.x), tangent, *jnp.zeros(2), Average.empty(), Neighbours.none())
+    end, tangent, _, growth, average, seen = jax.lax.fori_loop(0, years, year, start)
+    tangent /= jnp.sqrt(jnp.sum((tangent * per_unit) ** 2) + precision().tiny)
     orbit = moved(orbit, end, years).update(
         tangent=tangent, exponent=average.mean, drift=average.drift
     )
@@ -36,16 +46,6 @@ def window(task: Task, orbit: Orbit) -> Orbit:
     chaotic = least_growth > task.criteria.chaos_growth
     verdicts = after_chaos(task, orbit, growth, years), _after_order(task, orbit, seen)
     return unless_lost(task, choose(chaotic, *verdicts), end)
-
-
-def _rescaling(square: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """About one over a length, from its square; and minus that factor's logarithm.
-
-    Any factor will do, as long as it is the one whose logarithm is counted. So float32 serves,
-    at a fraction of the cost, and its rounding averages out far below `exponent_tolerance`.
-    """
-    factor = jax.lax.rsqrt(jnp.clip(square, 1e-36, 1e36).astype(jnp.float32))
-    return factor.astype(square.dtype), -jnp.log(factor).astype(square.dtype)
 
 
 def is_neutral(task: Task, *exponents: jax.Array) -> jax.Array:

@@ -27,7 +27,7 @@ GPU_OPTIONS: dict[str, Any] = {
 #: Independent vectors in flight. One alone would wait for each operation's result.
 VECTORS = 4
 #: A larger state is its own vector: a tile of them would not fit in the processor's cache.
-_MOST_IN_LANES = int(os.environ.get("ML", 64))
+_MOST_IN_LANES = 32
 _MOST_ROWS = 2**14
 #: Orbits in one Pallas program, one to a thread.
 BLOCK = 128
@@ -77,6 +77,11 @@ class Backend:
     def least_batch(self) -> int:
         """The points that a batch needs, if it is to keep a device busy."""
         return self.tile if self.is_cpu else self.capacity
+
+    @property
+    def full_batch(self) -> int:
+        """The points that fill tiles even in the last rounds, which few of them reach."""
+        return 1024 * self.tile if self.is_cpu else self.capacity
 
     @property
     def kernel(self) -> str:
@@ -130,7 +135,7 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
         notice = notice and f'{notice}; rewrite that, or give kernel="xla" to accept it'
         tile = min(64, power_of_two(512 // system.size))
         return Backend(devices, tile, tile, "cpu", Scheme.STAGED, choices.precision, notice=notice)
-    tile = 1 if system.size > _MOST_IN_LANES else int(os.environ.get("W", VECTORS)) * host().doubles
+    tile = 1 if system.size > _MOST_IN_LANES else VECTORS * host().doubles
     return Backend(devices, tile, _MOST_ROWS, "cpu", Scheme.NATIVE, choices.precision)
 
 

@@ -12,9 +12,12 @@ from jaxpop.engine.compiler.lowering import Lowering, Unsupported
 from jaxpop.systems.flat import FlatSystem
 
 _NOT_THE_USERS = (str(Path(__file__).parent.parent), sysconfig.get_path("purelib"))
+_covered: set[str] = set()
 
 
 def obstacle(system: FlatSystem) -> str | None:
+    if system.fingerprint in _covered:
+        return None
     for program in system.programs:
         given = [in_memory(nodes.buffer(a.size, a.dtype), a.shape) for a in program.in_avals]
         try:
@@ -24,4 +27,5 @@ def obstacle(system: FlatSystem) -> str | None:
             own = [place for place in error.places if not place.startswith(_NOT_THE_USERS)]
             place = f" at {own[0]}" if own else ""
             return f"{system.model.name} uses `{error}`{place}, which jaxpop's CPU compiler lacks"
+    _covered.add(system.fingerprint)
     return None

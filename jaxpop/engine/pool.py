@@ -63,8 +63,9 @@ class Engine:
         running: deque[list[Future[Result]]] = deque()
         with _threads(len(devices), stop) as threads:
             for done, (starts, thetas) in enumerate(batches):
-                # The last batches are dealt out to all threads, so that they end together.
+                # Large batches, and the last ones, are dealt out so that threads end together.
                 shares = math.ceil(len(devices) / (count - done))
+                shares = max(shares, min(len(devices), len(starts) // self.backend.full_batch))
                 shares = min(shares, math.ceil(len(starts) / self.backend.tile))
                 dealt = ((starts[k::shares], thetas[k::shares]) for k in range(shares))
                 running.append([threads.submit(work, *share) for share in dealt])

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.record import Stage
+from jaxpop.attractor.rounds import is_cheap
 from jaxpop.attractor.stages import STAGES
 from jaxpop.engine.backend import VECTORS
 from jaxpop.engine.cache import cached
@@ -16,6 +17,13 @@ from jaxpop.engine.kernels import HEADER, Kernels, Shift
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
+_NEXT = {
+    Stage.BEGIN: Stage.POLISH,
+    Stage.SETTLE: Stage.SEARCH,
+    Stage.POLISH: Stage.WINDOW,
+    Stage.WINDOW: Stage.CURVE,
+    Stage.GROWTH: Stage.CLOUD,
+}
 
 
 class StagedKernels(Kernels):
@@ -71,13 +79,23 @@ class StagedKernels(Kernels):
 
 class NativeKernels(StagedKernels):
     def compiled(self, part: Stage, device: Any) -> Callable[..., Any]:
+        # One thread traces while another is in LLVM, so a waiting one prepares the likely next.
+        if self.is_building(part, None) and (following := _NEXT.get(part)) is not None:
+            if not self.is_building(following, None):
+                super().compiled(following, None)
         return super().compiled(part, None)
 
     def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
         def compile_it() -> native.Code:
             tile, processor = self.backend.tile, native.host()
-            lanes = tile if tile > 1 else VECTORS // 2 * processor.doubles
+            lanes = self._vectors(part) * processor.doubles
             module = native.rowwise(self.program(STAGES[part]), lanes, along_entries=tile == 1)
             return native.compiled(module, processor)
 
         return native.Kernel(cached(self._key(part), compile_it))
+
+    def _vectors(self, stage: Stage) -> int:
+        # Two stages are long and seldom run, so more lanes would only take longer to compile.
+        if self.backend.tile == 1 or stage in (Stage.BEGIN, Stage.POLISH):
+            return VECTORS // 2
+        return 2 * VECTORS if stage == Stage.SETTLE and is_cheap(self.system) else VECTORS

@@ -55,8 +55,8 @@ def position(index: Iterable[Any], shape: Shape) -> Any:
     return int(flat.value) if isinstance(flat, Node) and flat.op == "constant" else flat
 
 
-def in_memory(memory: Node, shape: Shape, offset: int = 0) -> Array:
-    array = _stored(shape, memory.dtype, lambda place: load(memory, place + offset), memory.scopes)
+def in_memory(memory: Node, shape: Shape, slot: Callable[[Any], Any] = lambda k: k) -> Array:
+    array = _stored(shape, memory.dtype, lambda place: load(memory, slot(place)), memory.scopes)
     array.memory = memory
     return array
 
@@ -80,8 +80,10 @@ def in_cells(cells: Sequence[Node], shape: Shape, dtype: np.dtype) -> Array:
 def known(values: np.ndarray) -> Array:
     flat = np.ascontiguousarray(values).ravel()
     table = nodes.buffer(flat.size, flat.dtype, flat)
+    is_even = flat.tobytes() == flat[:1].tobytes() * flat.size
 
     def read(place: Any) -> Node:
+        place = 0 if is_even else place
         return load(table, place) if isinstance(place, Node) else constant(flat[place], flat.dtype)
 
     return _stored(values.shape, flat.dtype, read, OUTSIDE)
@@ -132,7 +134,9 @@ class Loops:
     def computed(self, shape: Shape, dtype: np.dtype, entry: Entry, is_wide: bool = True) -> Array:
         if (size := math.prod(shape)) <= MOST_CELLS:
             return in_cells(list(map(entry, indices(shape))), shape, dtype)
-        return in_memory(self.written(nodes.buffer(size, dtype), shape, entry, None, is_wide), shape)
+        return in_memory(
+            self.written(nodes.buffer(size, dtype), shape, entry, None, is_wide), shape
+        )
 
     def stored(self, array: Array) -> Array:
         """The same array, which from now on is read and not computed."""
@@ -163,7 +167,9 @@ class Loops:
 
             (total,), last = nodes.counted(size // width, [total], block), nodes.ramp(size - width)
             if rest := size % width:
-                total = combine(total, nodes.where(last >= size - rest, entry((*index, last)), unit))
+                total = combine(
+                    total, nodes.where(last >= size - rest, entry((*index, last)), unit)
+                )
             return [total]
 
         total = self.over(shape[:-1], [unit], row)[0]

@@ -67,7 +67,9 @@ def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arr
     precedes = places < places[:, None]
     for key in reversed(lines[:num_keys]):
         other, own = key[..., None, :], key[..., None]
-        less, more = ((a < b) | (jnp.isnan(b) & ~jnp.isnan(a)) for a, b in ((other, own), (own, other)))
+        less, more = (
+            (a < b) | (jnp.isnan(b) & ~jnp.isnan(a)) for a, b in ((other, own), (own, other))
+        )
         precedes = less | (~more & precedes)
     order = jnp.argmax(jnp.sum(precedes, axis=-1)[..., None, :] == places[:, None], axis=-1)
     return [jnp.moveaxis(jnp.take_along_axis(x, order, -1), -1, dimension) for x in lines]
@@ -86,7 +88,9 @@ def _zeta(s: Array, q: Array) -> Array:
 def _polygamma(n: Array, x: Array) -> Array:
     # The derivative of digamma reflects, since the sum would need a term for each pole passed.
     reflects = (x < 0) & (n == 1)
-    direct = (-1) ** (n + 1) * jnp.exp(lax.lgamma(n + 1)) * _zeta(n + 1, jnp.where(reflects, 1 - x, x))
+    direct = (
+        (-1) ** (n + 1) * jnp.exp(lax.lgamma(n + 1)) * _zeta(n + 1, jnp.where(reflects, 1 - x, x))
+    )
     direct = jnp.where(reflects, (np.pi / jnp.sin(np.pi * (x % 1))) ** 2 - direct, direct)
     return jnp.where(n == 0, lax.digamma(x), direct)
 

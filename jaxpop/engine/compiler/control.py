@@ -3,8 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import MOST_CELLS, Array, Loops, in_cells, in_memory, position
+from jaxpop.engine.compiler.arrays import (
+    MOST_CELLS,
+    Array,
+    Loops,
+    in_cells,
+    in_memory,
+    known,
+    position,
+)
 from jaxpop.engine.compiler.nodes import Node, Scopes, constant, where
 
 #: `run(program, arguments, scopes)` lowers an inner program, within those loops.
@@ -19,7 +29,9 @@ class _Carried:
         for x in starts:
             memory = nodes.pinned(nodes.buffer(x.size, x.dtype), scopes)
             is_small = x.size <= MOST_CELLS
-            self.starts += x.cells() if is_small else [loops.written(memory, x.shape, x.__getitem__)]
+            self.starts += (
+                x.cells() if is_small else [loops.written(memory, x.shape, x.__getitem__)]
+            )
 
     def arrays(self, values: Sequence[Node]) -> list[Array]:
         rest = iter(values)
@@ -40,7 +52,9 @@ class _Carried:
             if a.memory is None:
                 values += chosen.cells()
             else:
-                values += [a.memory if a is b else self._loops.written(a.memory, a.shape, chosen.entry)]
+                values += [
+                    a.memory if a is b else self._loops.written(a.memory, a.shape, chosen.entry)
+                ]
         return values
 
 
@@ -54,7 +68,9 @@ def _while(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list
 
     def turn(going: Node, *values: Node) -> list[Node]:
         old, inside = carried.arrays(values), scopes | going.scopes
-        following = carried.following(old, run(params["body_jaxpr"], constants + old, inside), going)
+        following = carried.following(
+            old, run(params["body_jaxpr"], constants + old, inside), going
+        )
         return [going & test(following, inside), *following]
 
     # It need not end where the program would not have run it, so it stays in its place.
@@ -69,7 +85,10 @@ def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[
     else:
         counts = tuple(map(len, params["ft_in"].unpack()[:2]))  # since JAX 0.12
     constants, starts, sequences = _parts(operands, *counts)
-    carried, tables = _Carried(loops, scopes, starts), [v.aval for v in equation.outvars[counts[1] :]]
+    carried, tables = (
+        _Carried(loops, scopes, starts),
+        [v.aval for v in equation.outvars[counts[1] :]],
+    )
 
     def turn(k: Any, *values: Node) -> list[Node]:
         k, old = length - 1 - k if params["reverse"] else k, carried.arrays(values)
@@ -97,17 +116,24 @@ def _cond(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[
     if index.op == "constant":
         return run(branches[index.value], operands[1:], scopes)
     avals = [atom.aval for atom in equation.outvars]
-    blanks = [Array(a.shape, a.dtype, lambda _, a=a: constant(0, a.dtype)) for a in avals]  # type: ignore[misc]
-    carried = _Carried(loops, scopes, blanks)
+    # A branch that computes nothing is the start, which the others replace.
+    idle = next((k for k, branch in enumerate(branches) if not branch.jaxpr.eqns), None)
+    blanks = [known(np.zeros(aval.shape, aval.dtype)) for aval in avals]
+    carried = _Carried(
+        loops, scopes, blanks if idle is None else run(branches[idle], operands[1:], scopes)
+    )
     values = carried.starts
     for k, branch in enumerate(branches):
 
         def once(going: Node, *values: Node, branch: Any = branch) -> list[Node]:
             inside = scopes | going.scopes
             results = run(branch, [_held(x, inside) for x in operands[1:]], inside)
-            return [constant(False, bool), *carried.following(carried.arrays(values), results, going)]
+            return [
+                constant(False, bool),
+                *carried.following(carried.arrays(values), results, going),
+            ]
 
-        values = nodes.loop([index.eq(k), *values], once)[1:]
+        values = values if k == idle else nodes.loop([index.eq(k), *values], once)[1:]
     return carried.arrays(values)
 
 

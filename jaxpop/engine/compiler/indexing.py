@@ -138,7 +138,9 @@ def _dynamic_update(loops: Loops, shape: Shape, x: Array, new: Array, *starts: A
     firsts = _starts(x, new.shape, starts)
     # The copy must be made again wherever the window moves.
     scopes = new.scopes.union(*(first.scopes for first in firsts))
-    memory = loops.written(nodes.pinned(nodes.buffer(x.size, x.dtype), scopes), shape, x.__getitem__)
+    memory = loops.written(
+        nodes.pinned(nodes.buffer(x.size, x.dtype), scopes), shape, x.__getitem__
+    )
     memory = loops.written(
         memory, new.shape, new.__getitem__, lambda i: position(map(operator.add, i, firsts), shape)
     )
@@ -186,7 +188,9 @@ def _scatter(name: str) -> Callable[..., Array]:
             place, is_inside = _located(index, x, starts, window, numbers)
             old = nodes.load(memory, flat := position(place, shape))
             is_inside |= params["mode"] == GatherScatterMode.CLIP
-            return [nodes.store(memory, flat, where(is_inside, _UPDATES[name](old, new[index]), old))]
+            return [
+                nodes.store(memory, flat, where(is_inside, _UPDATES[name](old, new[index]), old))
+            ]
 
         memory = nodes.pinned(nodes.buffer(x.size, x.dtype), new.scopes | starts.scopes)
         memory = loops.written(memory, shape, x.__getitem__)

@@ -45,7 +45,7 @@ class Module:
     """`kernel(*arguments, scratch)`, all pointers, which makes the results' stores."""
 
     def __init__(self, schedule: Schedule, arguments: Sequence[str], lanes: int) -> None:
-        self._schedule, self._lanes, self._varying = schedule, lanes, schedule.varying
+        self._schedule, self.lanes, self._varying = schedule, lanes, schedule.varying
         self._offsets, self.scratch_bytes = schedule.places(lanes)
         #: The C functions that it calls, each as `jaxpop.<name>`.
         self.functions: set[str] = set()
@@ -57,7 +57,7 @@ class Module:
         self._enter("entry")
         self._block(schedule.blocks[TOP], self._constant(True, BOOL, True))
         pointers = ", ".join(f"ptr noalias %{name}" for name in (*arguments, "scratch"))
-        head = f"define void @kernel({pointers}) nounwind alignstack(64) \"stackrealign\" {{"
+        head = f'define void @kernel({pointers}) nounwind alignstack(64) "stackrealign" {{'
         self.text = "\n".join([*self._globals.values(), head, *self._lines, "ret void", "}"])
 
     def _block(self, block: list[Node], mask: str) -> None:
@@ -129,8 +129,8 @@ class Module:
         def leave(values: list[str], weights: str = "") -> str:
             test = values[0]
             if is_ragged:
-                bits = self._emit(f"bitcast {flags} {test} to i{self._lanes}")
-                test = self._emit(f"icmp ne i{self._lanes} {bits}, 0")
+                bits = self._emit(f"bitcast {flags} {test} to i{self.lanes}")
+                test = self._emit(f"icmp ne i{self.lanes} {bits}, 0")
             self._lines.append(f"br i1 {test}, label %{inside}, label %{after}{weights}")
             return self._label
 
@@ -156,7 +156,7 @@ class Module:
                     self._names[user] = self._emit(joined)
 
     def _access(self, node: Node) -> None:
-        buffer, index, lanes = node.args[0].value, node.args[1], self._lanes
+        buffer, index, lanes = node.args[0].value, node.args[1], self.lanes
         dtype = np.dtype(np.int8) if node.dtype == BOOL else node.dtype
         has_lanes, is_ragged = buffer in self._varying, index in self._varying
         wide = has_lanes or is_ragged
@@ -166,7 +166,9 @@ class Module:
         place = self._value(index, is_ragged)
         if has_lanes:
             place = self._emit(f"mul {places} {place}, {self._constant(lanes, INDEX, is_ragged)}")
-            place = self._emit(f"add {places} {place}, {self._lane_numbers()}") if is_ragged else place
+            place = (
+                self._emit(f"add {places} {place}, {self._lane_numbers()}") if is_ragged else place
+            )
         base = f"{self._type(dtype, False)}, ptr {self._address(buffer)}"
         pointer = self._emit(f"getelementptr {base}, {places} {place}")
         every = f"{self._type(BOOL, True)} {self._constant(True, BOOL, True)}"
@@ -204,13 +206,13 @@ class Module:
         name, ks = f"jaxpop.{function}", range(len(typed))
         if mask is None:
             return self._call(name, "double", [*typed, "i32 0"])
-        row, flags = f"<{self._lanes} x double>", self._type(BOOL, True)
+        row, flags = f"<{self.lanes} x double>", self._type(BOOL, True)
         self._globals[name] = f"declare double @{name}({'double, ' * len(typed)}i32)"
         self._globals[f"each.{name}"] = _EACH_LANE.format(
             name=name,
             row=row,
             mask=flags,
-            lanes=self._lanes,
+            lanes=self.lanes,
             operands=", ".join(f"{row} %x{k}" for k in ks),
             extracted="\n".join(f"%n{k} = extractelement {row} %x{k}, i32 %k" for k in ks),
             numbers=", ".join(f"double %n{k}" for k in ks),
@@ -218,7 +220,9 @@ class Module:
         return self._emit(f"call {row} @each.{name}({', '.join(typed)}, {flags} {mask})")
 
     def _call(self, name: str, result: str, typed: list[str]) -> str:
-        types = (each[: each.index(">") + 1] if each[0] == "<" else each.split()[0] for each in typed)
+        types = (
+            each[: each.index(">") + 1] if each[0] == "<" else each.split()[0] for each in typed
+        )
         self._globals[name] = f"declare {result} @{name}({', '.join(types)})"
         text = f"call {result} @{name}({', '.join(typed)})"
         return self._emit(text) if result != "void" else self._lines.append(text) or ""
@@ -231,7 +235,7 @@ class Module:
         if node not in self._splats:
             own, one = self._type(node.dtype, True), self._type(node.dtype, False)
             first = self._emit(f"insertelement {own} poison, {one} {self._names[node]}, i32 0")
-            order = f"<{self._lanes} x i32> zeroinitializer"
+            order = f"<{self.lanes} x i32> zeroinitializer"
             self._splats[node] = self._emit(f"shufflevector {own} {first}, {own} poison, {order}")
         return self._splats[node]
 
@@ -240,11 +244,11 @@ class Module:
         return f"splat ({self._type(dtype, False)} {text})" if wide else text
 
     def _lane_numbers(self) -> str:
-        return f"<{', '.join(f'i64 {k}' for k in range(self._lanes))}>"
+        return f"<{', '.join(f'i64 {k}' for k in range(self.lanes))}>"
 
     def _type(self, dtype: np.dtype, wide: bool) -> str:
         one = {"?": "i1", "f": "float", "d": "double"}.get(dtype.char) or f"i{8 * dtype.itemsize}"
-        return f"<{self._lanes} x {one}>" if wide else one
+        return f"<{self.lanes} x {one}>" if wide else one
 
     def _emit(self, text: str) -> str:
         name = f"%v{next(self._serials)}"

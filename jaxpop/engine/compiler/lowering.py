@@ -47,13 +47,17 @@ class Lowering:
             for variable, x in zip(variables, arrays):
                 if readers[variable]:
                     is_worth = x.cost > (_CHEAP if readers[variable] > 1 else _COSTLY)
-                    values[variable] = self._loops.stored(x) if is_worth or x.size <= MOST_CELLS else x
+                    values[variable] = (
+                        self._loops.stored(x) if is_worth or x.size <= MOST_CELLS else x
+                    )
 
         def read(atom: Any) -> Array:
             if isinstance(atom, core.Literal):
                 return known(np.asarray(atom.val, atom.aval.dtype))
             if atom not in values:
-                return known(np.asarray(program.consts[jaxpr.constvars.index(atom)], atom.aval.dtype))
+                return known(
+                    np.asarray(program.consts[jaxpr.constvars.index(atom)], atom.aval.dtype)
+                )
             return values[atom]
 
         define(jaxpr.invars, arguments)

@@ -12,14 +12,14 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import Array, Loops, in_memory, position
+from jaxpop.engine.compiler.arrays import Index, Loops, in_memory, position
 from jaxpop.engine.compiler.functions import FORMULAS
 from jaxpop.engine.compiler.llvm import Module
 from jaxpop.engine.compiler.lowering import Lowering
-from jaxpop.engine.compiler.nodes import INDEX, OUTSIDE, Node, load
+from jaxpop.engine.compiler.nodes import INDEX, Node, load
 from jaxpop.engine.compiler.schedule import Schedule
 
-_ARGUMENTS = ("table", "chosen", "header")
+_ARGUMENTS = ("table", "chosen", "header", "columns")
 _IN_SCIPY = {
     "bessel_i0e": "i0e",
     "bessel_i1e": "i1e",
@@ -56,6 +56,7 @@ class Code(NamedTuple):
     """An object file, with what it needs to run."""
 
     content: bytes
+    lanes: int
     scratch_bytes: int
     functions: list[str]
 
@@ -69,25 +70,38 @@ def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
     shared, *fields = program.in_avals
     loops, rows = (Loops(lanes), 1) if along_entries else (Loops(), lanes)
     *offsets, width = 0, *itertools.accumulate(math.prod(field.shape) for field in fields)
-    types = (shared.dtype, INDEX, shared.dtype)
-    table, chosen, header = (nodes.buffer(0, *pair) for pair in zip(types, _ARGUMENTS))
+    types = (shared.dtype, INDEX, shared.dtype, shared.dtype)
+    table, chosen, header, columns = (nodes.buffer(0, *pair) for pair in zip(types, _ARGUMENTS))
 
-    def tile(k: Node, table: Node) -> list[Node]:
-        # Spare lanes repeat the last row, which makes no loop longer.
-        first = load(chosen, nodes.minimum(nodes.ramp(k * rows), count - 1) if rows > 1 else k) * width
-        memory = nodes.buffer(width, table.dtype)
-        memory = loops.written(memory, (width,), lambda i: load(table, first + i[0]))
-        old = [in_memory(memory, field.shape, offset) for field, offset in zip(fields, offsets)]
-        given = [in_memory(header, shared.shape), *old]
-        new = Lowering(loops, FORMULAS).run(program, given, k.scopes)
-        changed = [(loops.detached(b, old), at) for a, b, at in zip(old, new, offsets) if a is not b]
+    def slot(offset: int, place: Any) -> Any:
+        return place + offset if along_entries else nodes.ramp((place + offset) * rows)
+
+    def tile(k: Node, table: Node, columns: Node) -> list[Node]:
+        def in_table(index: Index) -> Node:
+            # Spare lanes repeat the last row, which makes no loop longer.
+            return load(chosen, nodes.minimum(k * rows + index[0], count - 1)) * width + index[1]
+
+        def in_tile(index: Index) -> Node:
+            return index[1] * rows + index[0]
+
+        columns = loops.written(columns, (rows, width), lambda i: load(table, in_table(i)), in_tile)
+        old = [in_memory(columns, field.shape, place) for field, place in zip(fields, slots)]
+        new = Lowering(loops, FORMULAS).run(
+            program, [in_memory(header, shared.shape), *old], k.scopes
+        )
+        changed = [(loops.detached(b, old), at) for a, b, at in zip(old, new, slots) if a is not b]
         for x, at in changed:
-            memory = loops.written(memory, x.shape, x.__getitem__, lambda i, x=x, at=at: position(i, x.shape) + at)
-        return [loops.written(table, (width,), lambda i: load(memory, i[0]), lambda i: first + i[0])]
+            columns = loops.written(
+                columns, x.shape, x.__getitem__, lambda i, x=x, at=at: at(position(i, x.shape))
+            )
+        return [
+            loops.written(table, (rows, width), lambda i: load(columns, in_tile(i)), in_table),
+            columns,
+        ]
 
     with np.errstate(all="ignore"):
-        count = load(header, 0).astype(INDEX)
-        results = nodes.counted((count + (rows - 1)) / rows, [table], tile)
+        slots, count = [functools.partial(slot, k) for k in offsets], load(header, 0).astype(INDEX)
+        results = nodes.counted((count + (rows - 1)) / rows, [table, columns], tile)
     return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes)
 
 
@@ -96,7 +110,9 @@ def compiled(module: Module, processor: Processor) -> Code:
     machine, parsed = _machine(processor), llvm.parse_assembly(module.text)
     parsed.triple, parsed.data_layout = processor.triple, str(machine.target_data)
     parsed.verify()
-    return Code(machine.emit_object(parsed), module.scratch_bytes, sorted(module.functions))
+    return Code(
+        machine.emit_object(parsed), module.lanes, module.scratch_bytes, sorted(module.functions)
+    )
 
 
 class Kernel:
@@ -105,28 +121,36 @@ class Kernel:
     def __init__(self, code: Code) -> None:
         for name in code.functions:
             llvm.add_symbol(f"jaxpop.{name}", _address(name))
-        self._scratch_bytes = code.scratch_bytes
+        self._code = code
         # LLVM's own memory manager may put the constants beyond the code's reach of 2 GB.
         empty = llvm.parse_assembly("")
         self._engine = llvm.create_mcjit_compiler(empty, _machine(host()), use_lmm=True)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.content))
         self._engine.finalize_object()
-        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
         self._function = signature(self._engine.get_function_address("kernel"))
 
     def __call__(self, table: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
         chosen = np.ascontiguousarray(chosen, INDEX)
         header = np.array([len(chosen), *shared], table.dtype)
-        scratch = np.empty(self._scratch_bytes + 64, np.uint8)
-        aligned = scratch.ctypes.data + -scratch.ctypes.data % 64
-        self._function(table.ctypes.data, chosen.ctypes.data, header.ctypes.data, aligned)
+        columns, scratch = map(
+            _aligned, (table[:1].nbytes * self._code.lanes, self._code.scratch_bytes)
+        )
+        self._function(*(array.ctypes.data for array in (table, chosen, header, columns, scratch)))
+
+
+def _aligned(size: int) -> np.ndarray:
+    room = np.empty(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :]
 
 
 def _machine(processor: Processor) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
-    return target.create_target_machine(processor.name, processor.features, opt=int(os.environ.get("OPT", 2)), reloc="pic", codemodel="small", jit=True)
+    return target.create_target_machine(
+        processor.name, processor.features, reloc="pic", codemodel="small", jit=True
+    )
 
 
 def _address(name: str) -> int:

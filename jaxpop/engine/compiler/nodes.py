@@ -121,6 +121,8 @@ def binary(op: str, a: Any, b: Any) -> Node:
             return a * (1 / b.value) if np.isfinite(1 / b.value) else apply(op, a, b)
         if dtype == BOOL and op in ("and", "or"):
             return a if b.value == (op == "and") else b
+        if op == "eq" and a.op == "select" and a.args[1].op == a.args[2].op == "constant":
+            return where(a.args[0], a.args[1].eq(b), a.args[2].eq(b))
         if b.value == 1 if op == "mul" else (op, dtype.kind, b.value) == ("add", "i", 0):
             return a
     return apply(op, a, b, dtype=BOOL if op in COMPARISONS else dtype)

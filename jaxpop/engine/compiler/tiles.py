@@ -81,7 +81,9 @@ class Tile:
         def carried(values: dict[Node, Any], place: int) -> list[Any]:
             shapes = (mask.shape * bool({phi, phi.value} & varying) for phi in phis)
             return [
-                jax.tree.map(functools.partial(jnp.broadcast_to, shape=shape), values[phi.args[place]])
+                jax.tree.map(
+                    functools.partial(jnp.broadcast_to, shape=shape), values[phi.args[place]]
+                )
                 for phi, shape in zip(phis, shapes)
             ]
 
@@ -101,7 +103,9 @@ class Tile:
         # The name shows in the compiled program, where launches per step are counted.
         with jax.named_scope(f"steps_{steps}" if is_innermost else "outer"):
             starts = [going & mask if going.ndim else going, *starts]
-            ends = lax.while_loop(lambda carry: jnp.max(carry[0].astype(np.int32)) > 0, turn, starts)
+            ends = lax.while_loop(
+                lambda carry: jnp.max(carry[0].astype(np.int32)) > 0, turn, starts
+            )
         values.update(zip(phis, ends))
 
 
@@ -113,7 +117,9 @@ def _value(node: Node, *operands: Any) -> Any:
             return node.value.astype(dtype)
         case "buffer", _:
             blank = node.value.source is None
-            return list(np.zeros(node.value.size, dtype) if blank else node.value.source.astype(dtype))
+            return list(
+                np.zeros(node.value.size, dtype) if blank else node.value.source.astype(dtype)
+            )
         case "exit" | "pin", (value, *_):
             return value
         case "load", (entries, index):

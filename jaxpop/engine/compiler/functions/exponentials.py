@@ -33,10 +33,10 @@ def _curved(head: Node, tail: Node) -> Node:
     return tail + r * r * polynomial(r, _EXP)
 
 
-def exp(x: Node) -> Node:
+def exp(x: Node, rounds_once: bool = False) -> Node:
     n, head, tail = _reduced(minimum(maximum(x, -746), 710), 2046)
     r = head + tail
-    y = 1 + (r + r * r * polynomial(r, _EXP))
+    y = 1 + (head + _curved(head, tail) if rounds_once else r + r * r * polynomial(r, _EXP))
     # Two factors, because 2ⁿ may be out of range when the result is not.
     return y * (n >> 1 << 52).view(DOUBLE) * (n - (n >> 1) << 52).view(DOUBLE)
 
@@ -50,7 +50,7 @@ def expm1(x: Node) -> Node:
 
 
 def logistic(x: Node) -> Node:
-    small = exp(-abs(x))
+    small = exp(-abs(x), rounds_once=True)
     share = small / (total := 1 + small)
     return where(x < 0, share - share * (small - (total - 1)) * (1 - share), 1 - share)
 
