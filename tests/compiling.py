@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.engine.compiler import native
+from jaxpop.compiler import native
 
 
 def flat(function):

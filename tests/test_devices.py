@@ -11,9 +11,6 @@ import numpy as np
 import pytest
 import scanning
 import xarray as xr
-from jax import lax
-from jaxpop.engine.triton import for_triton
-from jaxpop.engine.unrolling import UnrolledLanes
 from test_labels import LABELS, MAPS
 
 import jaxpop as jp
@@ -90,36 +87,37 @@ def test_every_gpu_is_used_with_tiles_that_fit_the_smallest(cards):
     found = cards(2**35, 2**35, 2**34)
     backend = choose_backend(LOGISTIC, Choices())
     assert set(backend.devices) == set(found) and backend.describe() == "3 × A100"
-    assert backend.scheme is Scheme.RESIDENT and not backend.replacements
-    assert choose_backend(LOGISTIC, Choices(device="cpu")).scheme is Scheme.STAGED
+    assert backend.scheme is Scheme.RESIDENT and backend.kernel == "xla"
+    assert choose_backend(LOGISTIC, Choices(device="cpu")).scheme is Scheme.NATIVE
     assert tile(LOGISTIC, 2**35, 2**28) == tile(LOGISTIC, 2**29) // 2 < backend.tile
     assert tile(FlatSystem(jp.models.consumer_resource(100)), 2**35) < backend.tile
 
 
 def scan_on_four_devices(path, axes, count):
     os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
-    used, compiled = set(), Kernels.compiled
+    used, by_xla = set(), Kernels._by_xla
 
-    def watched(kernels, part, device):
+    def watched(*given):
+        compiled = by_xla(*given)
+
         def run(*arguments):
-            result = compiled(kernels, part, device)(*arguments)
-            used.update(jax.tree.leaves(result)[0].devices())
+            used.update((result := compiled(*arguments)).devices())
             return result
 
         return run
 
-    Kernels.compiled = watched
-    scanning.scan(path, axes=axes)
+    Kernels._by_xla = watched
+    scanning.scan(path, axes=axes, kernel="xla")
     count.value = len(used)
 
 
-@pytest.mark.parametrize("top", [3.2, pytest.param(4.05, marks=slow)], ids=["cycles", "all kinds"])
+@pytest.mark.parametrize("top", [2.7, pytest.param(4.05, marks=slow)], ids=["steady", "all kinds"])
 def test_four_devices_give_what_one_does(tmp_path, top):
-    # Each device compiles for itself, and cycles alone need fewer stages.
-    axes = scanning.AXES | {"r": np.r_[np.linspace(2, 2.8, 10), np.linspace(3.15, top, 20)]}
+    # Each device compiles for itself, and steady states alone need fewer stages.
+    axes = scanning.AXES | {"r": np.linspace(2, top, 30)}
     count = scanning.PROCESSES.Value("i")
     assert scanning.status(scanning.started(scan_on_four_devices, tmp_path, axes, count)) == 0
-    xr.testing.assert_equal(ds := jp.load(tmp_path), scanning.scan(axes=axes))
+    xr.testing.assert_equal(ds := jp.load(tmp_path), scanning.scan(axes=axes, kernel="xla"))
     assert count.value == 4 and ds.attrs["device"].startswith("4 × cpu")
 
 
@@ -195,10 +193,9 @@ def lowered_for_cuda(model, stages=ROUND, **choices):
         return export(*arguments).mlir_module()
 
 
-def test_a_round_lowers_for_cuda_with_no_rewrite_for_the_cpu():
+def test_a_round_lowers_for_cuda_with_the_device_s_own_functions():
     text = lowered_for_cuda(jp.models.circle())
-    assert "stablehlo.sine" in text and "bitcast_convert" not in text
-    assert "xla_cpu" not in text and "inlineable" not in text and "custom_call" not in text
+    assert "stablehlo.sine" in text and "custom_call" not in text
 
 
 def test_the_gpu_check_finds_the_steps_of_every_stage():
@@ -226,7 +223,7 @@ def test_the_polish_of_a_seasonal_ode_lowers_for_pallas():
 @pytest.mark.parametrize("name", ["growing_season", "daphnia"])
 def test_seasonal_odes_and_large_states_lower_for_cuda(name):
     model = getattr(jp.models, name)()
-    assert "xla_cpu" not in lowered_for_cuda(model)
+    assert "stablehlo.while" in lowered_for_cuda(model)
     if FlatSystem(model).size <= 4:
         assert "triton" in lowered_for_cuda(model, kernel="pallas", precision="float32")
 
@@ -235,36 +232,15 @@ def test_seasonal_odes_and_large_states_lower_for_cuda(name):
     ("model", "message"),
     [
         (jp.models.consumer_resource(6), "at most 4 state entries, and consumer_resource has 7"),
-        (jp.Map(lambda s, p: jnp.sort(s.x), state={"x": [1, 2]}), "Pallas kernel cannot run"),
+        (
+            jp.Map(lambda s, p: jnp.fft.fft(s.x).real, state={"x": [1, 2]}),
+            "Pallas kernel cannot run",
+        ),
     ],
 )
 def test_what_pallas_cannot_run_is_refused_at_once(model, message):
     with pytest.raises(ValueError, match=message):
         jp.classify(model, kernel="pallas")
-
-
-@pytest.mark.parametrize("turns", [0, 1, 4, 9])
-def test_unrolled_loops_stop_where_plain_ones_do(turns):
-    def program(x, turns):
-        even = lax.fori_loop(0, turns, lambda k, y: 2 * y + k, x)
-        fixed = lax.fori_loop(0, 7, lambda k, y: 2 * y + k, x)
-        return even, fixed, lax.while_loop(lambda y: y < 40 * turns, lambda y: 2 * y + x, x)
-
-    x = np.arange(1, 9, dtype=np.float32) ** 2
-    unrolled = jax.jit(lambda x, turns: UnrolledLanes(8, 4).map(program, x, turns))
-    np.testing.assert_array_equal(unrolled(x, turns), jax.vmap(program, (0, None))(x, turns))
-
-
-def test_the_rewrites_for_triton_keep_the_meaning():
-    def program(a, b):
-        choice = lax.select_n((a > 0).astype(int) + (b > 1), a, b, a + b)
-        rounded = jnp.round(a), lax.round(a)
-        return jnp.maximum(a, b), jnp.minimum(a, b), lax.clamp(-b, a, b), choice, *rounded
-
-    values = np.array([np.nan, -np.inf, -2.5, -0.5, 0, 0.49999997, 1.5, 2.5, 2.6], np.float32)
-    a, b = np.meshgrid(values, values)
-    np.testing.assert_array_equal(jax.jit(for_triton(program))(a, b), program(a, b))
-    assert " max " not in str(jax.make_jaxpr(for_triton(program))(a, b))
 
 
 def test_float32_is_recorded_with_its_criteria_and_finds_the_cascade():

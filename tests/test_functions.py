@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxpop.engine.compiler.native import host
+from jaxpop.compiler.native import host
 
 TINY, HUGE = sys.float_info.min, sys.float_info.max
 NAMES = "acos acosh asin asinh atan atan2 atanh cos cosh exp expm1 log log1p sin sinh tan tanh sqrt"

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import pytest
 import scanning
+from compiling import program_of
 
 import jaxpop as jp
-from jaxpop.engine import cache
+from jaxpop.compiler import native
+from jaxpop.engine import cache, kernels
+from jaxpop.engine.kernels import Kernels
 from jaxpop.engine.pool import Engine
-from jaxpop.engine.staged import StagedKernels
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.differenced import system_to_scan
 
 
 @pytest.fixture
@@ -23,15 +25,16 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def times():
     """Multiplies 2 by a factor, in a cached kernel. `times.compiled` lists what it compiled."""
-    device = jax.devices("cpu")[0]
-    two = jax.device_put(np.float32(2), device)
 
     def times(factor):
         def compile_it():
             times.compiled.append(factor)
-            return jax.jit(lambda x: factor * x).lower(two).compile()
+            program, _ = program_of(lambda x, k: factor * x, np.ones((1, 1)))
+            return native.compiled(native.rowwise(program, 4), native.host())
 
-        return float(cache.cached(factor, device, compile_it)(two))
+        table = np.array([[2.0, 0]])
+        native.Kernel(cache.cached(factor, compile_it))(table, [0], [0])
+        return table[0, 1]
 
     times.compiled = []
     return times
@@ -79,8 +82,37 @@ def test_no_folder_only_costs_time(tmp_path, times, monkeypatch, name):
     assert [times(3), times(3)] == [6, 6] and times.compiled == [3, 3]
 
 
+def write_and_read_at_once(folder, barrier):
+    os.environ["JAXPOP_CACHE"] = str(folder)
+    content = np.random.default_rng(0).bytes(2**18)
+
+    def make():
+        barrier.wait(scanning.PATIENCE)
+        return content
+
+    for key in range(20):
+        barrier.wait(scanning.PATIENCE)
+        assert cache.cached(key, make) == content
+        assert cache.cached(key, lambda: "not found") == content
+
+
+def test_two_processes_may_write_one_kernel_at_once(folder):
+    barrier = scanning.PROCESSES.Barrier(2)
+    pair = [scanning.started(write_and_read_at_once, folder, barrier) for _ in range(2)]
+    assert list(map(scanning.status, pair)) == [0, 0] and len(list(folder.iterdir())) == 20
+
+
+def test_a_kernel_of_xla_is_kept_too(folder):
+    def scan():
+        kernels._recent.clear()
+        return jp.classify(jp.models.logistic(), kernel="xla")
+
+    first, files = scan(), scanning.files(folder)
+    assert scan().equals(first) and scanning.files(folder) == files != {}
+
+
 def scan_without_tracing(expected):
-    del StagedKernels._all_tiles
+    del Kernels.program
     assert scanning.scan().equals(expected)
 
 
@@ -95,7 +127,7 @@ def test_models_that_differ_only_in_a_callback_share_no_kernel(folder):
             x = s.x.astype(np.float32)
             return jax.pure_callback(function, jax.typeof(x), x, vmap_method="expand_dims")
 
-        engine = Engine(FlatSystem(jp.Map(step, state={"x": 1.0})), jp.Criteria())
+        engine = Engine(system_to_scan(jp.Map(step, state={"x": 1.0})), jp.Criteria())
         return engine.follow(1, np.full((1, 1), 4.0), np.zeros((1, 0))).state.item()
 
     assert [after_a_year(np.sqrt), after_a_year(np.square)] == [2, 16]

@@ -18,7 +18,7 @@ from zarr.storage import MemoryStore
 
 import jaxpop as jp
 from jaxpop.cli import main
-from jaxpop.engine import kernels
+from jaxpop.engine import kernels, staged
 from jaxpop.scans.location import Folder
 
 
@@ -110,7 +110,7 @@ def count_compilations():
         counts[repr(key)] += 1
         return real(key, *rest)
 
-    kernels.cached = counted
+    staged.cached = counted
 
 
 def test_workers_compile_once_and_can_send_their_results_back(client):

@@ -139,7 +139,7 @@ def blank_orbit(system: FlatSystem) -> Orbit:
 
 
 def search_length(criteria: Criteria, length: jax.Array) -> jax.Array:
-    return jnp.minimum(criteria.max_period, (length + 1) // 2)
+    return jnp.minimum(criteria.max_period, jnp.ceil(length / 2))
 
 
 def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:

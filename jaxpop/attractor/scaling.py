@@ -1,4 +1,4 @@
-"""Keeping tangents within the range of floats, by powers of two, which cost little and are exact."""
+"""Keeping tangents within the range of floats. Powers of two cost little, and are exact."""
 
 import math
 

@@ -20,7 +20,7 @@ _PATIENCE = 30  # seconds for a scheduler to answer
 _CHOICES = {
     "device": "by default every GPU of this machine, or else the CPU",
     "precision": "float32 is faster on most GPUs, and wrong more often",
-    "kernel": "pallas keeps a small state in a GPU's registers",
+    "kernel": "by default llvm on a CPU and xla on a GPU; pallas uses a GPU's registers",
 }
 
 

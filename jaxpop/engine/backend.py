@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.monodromy import DENSE_LIMIT
+from jaxpop.compiler.arrays import MOST_CELLS
+from jaxpop.compiler.native import host
 from jaxpop.engine.choices import Choices
-from jaxpop.engine.compiler.arrays import MOST_CELLS
-from jaxpop.engine.compiler.native import host
 from jaxpop.engine.coverage import obstacle
 from jaxpop.engine.rows import RowFormat
 from jaxpop.systems.flat import FlatSystem
@@ -133,7 +133,8 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
     if reason or choices.kernel == "xla":
         notice = reason and f"{reason}, so it runs on XLA, which is many times slower"
         notice = notice and f'{notice}; rewrite that, or give kernel="xla" to accept it'
-        tile = min(64, power_of_two(512 // system.size))
+        # XLA would hand a wide tile to its own threads, where a callback loses float64.
+        tile = 1 if system.calls_python else min(64, power_of_two(512 // system.size))
         return Backend(devices, tile, tile, "cpu", Scheme.STAGED, choices.precision, notice=notice)
     tile = 1 if system.size > _MOST_IN_LANES else VECTORS * host().doubles
     return Backend(devices, tile, _MOST_ROWS, "cpu", Scheme.NATIVE, choices.precision)

@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import Loops, in_memory
-from jaxpop.engine.compiler.lowering import Lowering, Unsupported
+from jaxpop.compiler import nodes
+from jaxpop.compiler.arrays import Loops, in_memory
+from jaxpop.compiler.lowering import Lowering, Unsupported
 from jaxpop.systems.flat import FlatSystem
 
 _NOT_THE_USERS = (str(Path(__file__).parent.parent), sysconfig.get_path("purelib"))
@@ -18,7 +18,7 @@ _covered: set[str] = set()
 def obstacle(system: FlatSystem) -> str | None:
     if system.fingerprint in _covered:
         return None
-    for program in system.programs:
+    for program in (system.program, system.tangent_program):
         given = [in_memory(nodes.buffer(a.size, a.dtype), a.shape) for a in program.in_avals]
         try:
             with np.errstate(all="ignore"), jax.enable_x64(True):

@@ -79,9 +79,10 @@ class Kernels(ABC):
 
     def _by_xla(self, part: Any, device: Any, trace: Callable[[], Any]) -> Callable[..., Any]:
         def unpack(packed: Any) -> Any:
+            code, inputs, outputs = packed
             # JAX looks up LAPACK's routines only when it lowers a call to one.
             jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-            return deserialize_and_load(*packed, backend=device.client, execution_devices=[device])
+            return deserialize_and_load(code, inputs, outputs, device.client, [device])
 
         key = self._key(part, device.id, device.device_kind, device.client.platform_version)
         options = self.backend.compiler_options

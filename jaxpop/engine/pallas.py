@@ -11,9 +11,9 @@ from jax.experimental.pallas import triton
 
 from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.stages import STAGES
+from jaxpop.compiler.arrays import MOST_CELLS
+from jaxpop.compiler.tiles import Tile
 from jaxpop.engine.backend import BLOCK, Backend
-from jaxpop.engine.compiler.arrays import MOST_CELLS
-from jaxpop.engine.compiler.tiles import Tile
 from jaxpop.engine.kernels import HEADER
 from jaxpop.engine.resident import ResidentKernels, Stages, in_order, put_back
 from jaxpop.systems.flat import FlatSystem
@@ -64,7 +64,7 @@ class PallasKernels(ResidentKernels):
             found = found, system.survey(orbit.x, orbit.theta)
             return orbit.update(miss=sum(map(jnp.sum, jax.tree.leaves(found))))
 
-        call = jax.jit(lambda *given: _by_blocks(Tile(self.program(year)), *given, False))
+        call = jax.jit(lambda head, rest: _by_blocks(Tile(self.program(year)), head, rest, False))
         dtype = self.backend.precision
         try:
             with self.backend.arithmetic():

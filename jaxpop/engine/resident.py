@@ -15,9 +15,9 @@ from jax import lax
 
 from jaxpop.attractor.record import Orbit, Stage
 from jaxpop.attractor.stages import STAGES
+from jaxpop.compiler.lowering import Unsupported
+from jaxpop.compiler.tiles import Tile
 from jaxpop.engine.backend import power_of_two
-from jaxpop.engine.compiler.lowering import Unsupported
-from jaxpop.engine.compiler.tiles import Tile
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
 
 Stages = tuple[Stage, ...]

@@ -10,9 +10,9 @@ import numpy as np
 from jaxpop.attractor.record import Stage
 from jaxpop.attractor.rounds import is_cheap
 from jaxpop.attractor.stages import STAGES
+from jaxpop.compiler import native
 from jaxpop.engine.backend import VECTORS
 from jaxpop.engine.cache import cached
-from jaxpop.engine.compiler import native
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
@@ -80,9 +80,9 @@ class StagedKernels(Kernels):
 class NativeKernels(StagedKernels):
     def compiled(self, part: Stage, device: Any) -> Callable[..., Any]:
         # One thread traces while another is in LLVM, so a waiting one prepares the likely next.
-        if self.is_building(part, None) and (following := _NEXT.get(part)) is not None:
-            if not self.is_building(following, None):
-                super().compiled(following, None)
+        following = _NEXT.get(part, part)
+        if self.is_building(part, None) and not self.is_building(following, None):
+            super().compiled(following, None)
         return super().compiled(part, None)
 
     def _built(self, part: Stage, device: Any) -> Callable[..., Any]:

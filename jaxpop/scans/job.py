@@ -83,8 +83,8 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     with _interruptible(location, overwrite):
         runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
         with closing(runner):
-            if runner.notice:
-                warnings.warn(runner.notice, stacklevel=3)
+            if notice := ". ".join(filter(None, (runner.notice, job.study.system.notice))):
+                warnings.warn(notice, stacklevel=3)
             record = vars(choices) | {"device": runner.device, "kernel": runner.kernel}
             record["criteria"] = json.dumps(criteria)
             plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})

@@ -47,7 +47,8 @@ def scan(
         executor (Client): A `dask.distributed.Client`, whose workers compute and write the chunks.
         device (str): "auto" (every GPU of the machine, or else the CPU), "cpu" or "gpu".
         precision (str): "float64", or "float32" with coarser criteria and more errors.
-        kernel (str): "xla", or "pallas" to keep a small state in a GPU's registers.
+        kernel (str): "auto"; or force "llvm" (the CPU's default), "xla" (a GPU's default, and the
+            CPU's for what LLVM lacks) or "pallas", which keeps a small state in a GPU's registers.
         progress (bool): Whether to draw a bar on stderr; by default, only on a terminal.
     """
     grid = Grid(axes)

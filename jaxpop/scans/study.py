@@ -12,7 +12,7 @@ import numpy as np
 from jaxpop.attractor.criteria import Criteria, criteria_for
 from jaxpop.engine.backend import local_devices
 from jaxpop.scans.manifest import FORMAT
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.differenced import system_to_scan
 from jaxpop.systems.formula import formula
 from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
@@ -33,7 +33,7 @@ class Study:
         varying: Iterable[str] = (),
         criteria: CriteriaLike = None,
     ) -> None:
-        self.system = FlatSystem(model)
+        self.system = system_to_scan(model)
         self.criteria = criteria_for(model.criteria, criteria)
         with jax.enable_x64(True):
             self.setting = Setting(model, params, initial, varying)
@@ -46,7 +46,7 @@ class Study:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.system = FlatSystem(self.setting.model)
+        self.system = system_to_scan(self.setting.model)
         self.fingerprint = self.system.fingerprint
 
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,9 @@ from jaxpop.systems.summary import Summary
 class FlatSystem:
     """A model on a flat state `x` and a flat vector of parameters `theta`."""
 
+    #: What a user should be told before a run.
+    notice: str | None = None
+
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model):
             hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
@@ -96,39 +99,36 @@ class FlatSystem:
         """A digest of all that decides results. Taking it traces, and so checks, the model."""
         roles = (self.is_population, self.is_angle, self.circumference, self.error, self.noise)
         names = (self.layout.shapes, tuple(self.model.params))
-        return fingerprint(self._program, self._custom_derivative(), *names, roles)
+        return fingerprint(self.program, self._custom_derivative(), *names, roles)
 
     @cached_property
     def calls_python(self) -> bool:
         """Whether it has callbacks, whose functions the fingerprint cannot tell apart."""
-        programs = filter(None, (self._program, self._custom_derivative()))
+        programs = filter(None, (self.program, self._custom_derivative()))
         return any("callback" in name for each in programs for name in primitives(each.jaxpr))
 
     @cached_property
     def cost(self) -> int:
         """About how many operations a year takes."""
-        return max(1, operations(self._program.jaxpr))
-
-    @property
-    def programs(self) -> tuple[Any, Any]:
-        """The jaxprs of `survey` and `push`, which between them have all that the model does."""
-        return self._program, self._tangent_program
+        return max(1, operations(self.program.jaxpr))
 
     @cached_property
-    def _tangent_program(self) -> Any:
+    def tangent_program(self) -> Any:
+        """The jaxpr of `push`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
             return jax.make_jaxpr(lambda *point: self.push(*point))(x, theta, x)
 
     @cached_property
-    def _program(self) -> Any:
+    def program(self) -> Any:
+        """The jaxpr of `survey`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
             return jax.make_jaxpr(lambda *point: self.survey(*point))(x, theta)
 
     def _custom_derivative(self) -> Any:
         """The program of the tangent, if the model has rules of its own for it."""
-        if not any(name.startswith("custom_jvp") for name in primitives(self._program.jaxpr)):
+        if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
             return None
         with jax.enable_x64(True):
             point = np.ones(self.size), np.ones(self.parameter_count)

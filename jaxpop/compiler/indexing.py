@@ -9,9 +9,9 @@ from typing import Any
 
 from jax.lax import GatherScatterMode
 
-from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import Array, Entry, Index, Loops, Shape, in_memory, position
-from jaxpop.engine.compiler.nodes import INDEX, Node, constant, maximum, minimum, where
+from jaxpop.compiler import nodes
+from jaxpop.compiler.arrays import Array, Entry, Index, Loops, Shape, in_memory, position
+from jaxpop.compiler.nodes import INDEX, Node, constant, maximum, minimum, where
 
 _UPDATES: dict[str, Callable[[Node, Node], Node]] = {
     "scatter": lambda old, new: new,
@@ -150,7 +150,7 @@ def _dynamic_update(loops: Loops, shape: Shape, x: Array, new: Array, *starts: A
 def _located(
     index: Index, x: Array, starts: Array, window: Shape, numbers: Any
 ) -> tuple[list[Any], Node]:
-    """Where in `x` an entry of a gather's result or a scatter's update lies, and if it is inside."""
+    """Where in `x` a gathered or scattered entry lies, and whether that is inside."""
     window_axes, collapsed, start_axes, batch_axes, batch_places = numbers
     batch, place = _without(index, window_axes), list[Any]([0] * len(x.shape))
     for axis, own in zip(_without(range(len(place)), (*collapsed, *batch_axes)), window_axes):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.engine.compiler.nodes import DOUBLE, Node, call, constant, loop, pinned, where
+from jaxpop.compiler.nodes import DOUBLE, Node, call, constant, loop, pinned, where
 
 #: Adding this rounds to a whole number, and leaves that in the last bits.
 WHOLE = 1.5 * 2.0**52

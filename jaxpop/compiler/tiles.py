@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpop.engine.compiler.arrays import MOST_CELLS, Loops, in_cells
-from jaxpop.engine.compiler.lowering import Lowering, Unsupported
-from jaxpop.engine.compiler.nodes import COMPARISONS, OUTSIDE, Node, is_memory
-from jaxpop.engine.compiler.schedule import TOP, Schedule
+from jaxpop.compiler.arrays import MOST_CELLS, Loops, in_cells
+from jaxpop.compiler.lowering import Lowering, Unsupported
+from jaxpop.compiler.nodes import COMPARISONS, OUTSIDE, Node, is_branch, is_memory
+from jaxpop.compiler.schedule import TOP, Schedule
 
 #: Operations in one turn of a loop. Beyond this a launch is cheap beside its work.
 _MOST_WORK = 1200
@@ -69,13 +69,21 @@ class Tile:
     def _block(self, block: list[Node], values: dict[Node, Any], mask: Any) -> None:
         for node in block:
             if node.op == "loop":
-                self._loop(self._schedule.body(node), values, mask)
+                self._loop(node, values, mask)
             elif node.op not in ("phi", "lanes", "shared"):
                 values[node] = _value(node, *(values.get(arg) for arg in node.args))
 
-    def _loop(self, body: list[Node], values: dict[Node, Any], mask: Any) -> None:
+    def _is_straight(self, body: list[Node]) -> bool:
+        """Whether it has no loop but branches, which cost less to take than to test."""
+        loops = (node for node in body if node.op == "loop")
+        return all(
+            is_branch(each) and self._is_straight(self._schedule.body(each)) for each in loops
+        )
+
+    def _loop(self, loop: Node, values: dict[Node, Any], mask: Any) -> None:
+        body = self._schedule.body(loop)
         phis, varying = [node for node in body if node.op == "phi"], self._schedule.varying
-        is_innermost = all(node.op != "loop" for node in body)
+        is_innermost = self._is_straight(body)
         steps = max(1, min(self._steps, _MOST_WORK // len(body))) if is_innermost else 1
 
         def carried(values: dict[Node, Any], place: int) -> list[Any]:
@@ -100,6 +108,9 @@ class Tile:
             return carry
 
         going, *starts = carried(values, 0)
+        if is_innermost and is_branch(loop):
+            values.update(zip(phis, step([going, *starts])))
+            return
         # The name shows in the compiled program, where launches per step are counted.
         with jax.named_scope(f"steps_{steps}" if is_innermost else "outer"):
             starts = [going & mask if going.ndim else going, *starts]

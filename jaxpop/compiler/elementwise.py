@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from jaxpop.engine.compiler.nodes import Node, apply, binary, constant, maximum, minimum, where
+from jaxpop.compiler.nodes import Node, apply, binary, constant, maximum, minimum, where
 
 #: These are left to the target, or to `functions`.
 FUNCTIONS = frozenset(

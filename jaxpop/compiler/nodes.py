@@ -212,6 +212,12 @@ def loop(
     return exits
 
 
+def is_branch(loop: Node) -> bool:
+    """Whether a loop takes one turn at most."""
+    following = loop.args[0].args[1]
+    return following.op == "constant" and not following.value
+
+
 def counted(count: Any, starts: Sequence[Node], turn: Callable[..., Sequence[Node]]) -> list[Node]:
     """`values = turn(k, *values)` for each k below `count`."""
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jax.extend import core, source_info_util
 
-from jaxpop.engine.compiler import control, elementwise, indexing, reductions
-from jaxpop.engine.compiler.arrays import MOST_CELLS, Array, Entry, Loops, known
-from jaxpop.engine.compiler.compositions import composed
-from jaxpop.engine.compiler.nodes import OUTSIDE, Node, Scopes, call
+from jaxpop.compiler import control, elementwise, indexing, reductions
+from jaxpop.compiler.arrays import MOST_CELLS, Array, Entry, Loops, known
+from jaxpop.compiler.compositions import composed
+from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes, call
 
 _IDENTITIES = ("copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient")
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
@@ -52,18 +52,17 @@ class Lowering:
                     )
 
         def read(atom: Any) -> Array:
+            dtype = atom.aval.dtype
             if isinstance(atom, core.Literal):
-                return known(np.asarray(atom.val, atom.aval.dtype))
+                return known(np.asarray(atom.val, dtype))
             if atom not in values:
-                return known(
-                    np.asarray(program.consts[jaxpr.constvars.index(atom)], atom.aval.dtype)
-                )
+                return known(np.asarray(program.consts[jaxpr.constvars.index(atom)], dtype))
             return values[atom]
 
         define(jaxpr.invars, arguments)
         for equation in equations:
             try:
-                _check(equation)
+                _check_types(equation)
                 results = self._apply(equation, list(map(read, equation.invars)), scopes)
             except Unsupported as error:
                 error.places.insert(0, source_info_util.summarize(equation.source_info))
@@ -127,12 +126,10 @@ class Lowering:
         return entry
 
 
-def _check(equation: Any) -> None:
+def _check_types(equation: Any) -> None:
     for atom in (*equation.invars, *equation.outvars):
         if (dtype := getattr(atom.aval, "dtype", atom.aval)) not in _TYPES:
-            name = equation.primitive.name
-            if name not in _CALLS:
-                raise Unsupported(f"{name} on {dtype}")
+            raise Unsupported(f"{equation.params.get('name', equation.primitive)} on {dtype}")
 
 
 def _needed(jaxpr: Any) -> tuple[Iterator[Any], collections.Counter[Any]]:

@@ -1,5 +1,6 @@
 """Machine code for a function of one row of a table, run on many rows."""
 
+import contextlib
 import ctypes
 import functools
 import itertools
@@ -11,13 +12,13 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
-from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import Index, Loops, in_memory, position
-from jaxpop.engine.compiler.functions import FORMULAS
-from jaxpop.engine.compiler.llvm import Module
-from jaxpop.engine.compiler.lowering import Lowering
-from jaxpop.engine.compiler.nodes import INDEX, Node, load
-from jaxpop.engine.compiler.schedule import Schedule
+from jaxpop.compiler import nodes
+from jaxpop.compiler.arrays import Index, Loops, in_memory, position
+from jaxpop.compiler.functions import FORMULAS
+from jaxpop.compiler.llvm import Module
+from jaxpop.compiler.lowering import Lowering
+from jaxpop.compiler.nodes import INDEX, Node, load
+from jaxpop.compiler.schedule import Schedule
 
 _ARGUMENTS = ("table", "chosen", "header", "columns")
 _IN_SCIPY = {
@@ -47,9 +48,13 @@ class Processor(NamedTuple):
 
 @functools.cache
 def host() -> Processor:
-    return Processor(
-        llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    # LLVM's loader reads ELF on Windows too, and cannot list the features of every processor.
+    found = Processor(
+        llvm.get_process_triple() + "-elf" * (os.name == "nt"), llvm.get_host_cpu_name()
     )
+    with contextlib.suppress(RuntimeError):
+        found = found._replace(features=llvm.get_host_cpu_features().flatten())
+    return found
 
 
 class Code(NamedTuple):

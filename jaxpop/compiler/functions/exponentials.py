@@ -3,8 +3,8 @@
 import math
 from fractions import Fraction
 
-from jaxpop.engine.compiler.elementwise import integer_power
-from jaxpop.engine.compiler.functions.floats import (
+from jaxpop.compiler.elementwise import integer_power
+from jaxpop.compiler.functions.floats import (
     WHOLE,
     bits,
     flip_sign,
@@ -12,9 +12,9 @@ from jaxpop.engine.compiler.functions.floats import (
     mended,
     truncate,
 )
-from jaxpop.engine.compiler.functions.logarithms import LN2, LN2_HIGH, LN2_LOW, extended_log
-from jaxpop.engine.compiler.functions.polynomials import economise, polynomial
-from jaxpop.engine.compiler.nodes import DOUBLE, Node, constant, maximum, minimum, where
+from jaxpop.compiler.functions.logarithms import LN2, LN2_HIGH, LN2_LOW, extended_log
+from jaxpop.compiler.functions.polynomials import economise, polynomial
+from jaxpop.compiler.nodes import DOUBLE, Node, constant, maximum, minimum, where
 
 # (exp r − 1 − r)/r², for r within half of log 2.
 _EXP = economise([Fraction(1, math.factorial(n)) for n in range(2, 18)], -0.347, 0.347, terms=10)

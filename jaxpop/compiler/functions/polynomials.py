@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
-from jaxpop.engine.compiler.nodes import Node
+from jaxpop.compiler.nodes import Node, constant
 
 
 def economise(series: Sequence[Fraction], low: float, high: float, terms: int) -> list[float]:
@@ -31,8 +31,8 @@ def economise(series: Sequence[Fraction], low: float, high: float, terms: int) -
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     """Given from the constant term up. Pairs of terms do not wait for each other."""
     pairs = [low + x * high for low, high in zip(coefficients[::2], coefficients[1::2])]
-    *rest, total = [*pairs, *coefficients[2 * len(pairs) :]]
-    for pair in reversed(rest):
+    total = constant(coefficients[-1], x.dtype) if len(coefficients) % 2 else pairs.pop()
+    for pair in reversed(pairs):
         total = pair + x * x * total
     return total
 

@@ -4,7 +4,7 @@ import collections
 import operator
 from collections.abc import Iterable, Iterator
 
-from jaxpop.engine.compiler.nodes import Buffer, Node, is_memory
+from jaxpop.compiler.nodes import Buffer, Node, is_memory
 
 #: The scope of what runs once.
 TOP = 0

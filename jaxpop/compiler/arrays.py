@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.nodes import OUTSIDE, Node, Scopes, constant, load, store
+from jaxpop.compiler import nodes
+from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes, constant, load, store
 
 #: The most entries that are written out. It covers the Jacobian of four variables.
 MOST_CELLS = 16

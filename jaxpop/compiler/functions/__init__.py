@@ -6,12 +6,12 @@ The common ones are formulas that run in all lanes at once. The rest are the lib
 import functools
 from collections.abc import Callable
 
-from jaxpop.engine.compiler.elementwise import FUNCTIONS
-from jaxpop.engine.compiler.functions.angles import cos, rem, sin
-from jaxpop.engine.compiler.functions.exponentials import exp, expm1, logistic, power, tanh
-from jaxpop.engine.compiler.functions.floats import library
-from jaxpop.engine.compiler.functions.logarithms import log, log1p
-from jaxpop.engine.compiler.nodes import DOUBLE, Node
+from jaxpop.compiler.elementwise import FUNCTIONS
+from jaxpop.compiler.functions.angles import cos, rem, sin
+from jaxpop.compiler.functions.exponentials import exp, expm1, logistic, power, tanh
+from jaxpop.compiler.functions.floats import library
+from jaxpop.compiler.functions.logarithms import log, log1p
+from jaxpop.compiler.nodes import DOUBLE, Node
 
 
 def _in_double(formula: Callable[..., Node], *operands: Node) -> Node:

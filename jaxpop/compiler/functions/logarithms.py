@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxpop.engine.compiler.functions.floats import bits, is_normal, mended, truncate
-from jaxpop.engine.compiler.functions.polynomials import economise, polynomial, split_constant
-from jaxpop.engine.compiler.nodes import DOUBLE, Node, constant, where
+from jaxpop.compiler.functions.floats import bits, is_normal, mended, truncate
+from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
+from jaxpop.compiler.nodes import DOUBLE, Node, constant, where
 
 LN2 = sum((Fraction(2, n * 3**n) for n in range(1, 80, 2)), Fraction(0))
 LN2_HIGH, LN2_LOW = split_constant(LN2, 42)

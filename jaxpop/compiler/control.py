@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import (
+from jaxpop.compiler import nodes
+from jaxpop.compiler.arrays import (
     MOST_CELLS,
     Array,
     Loops,
@@ -15,7 +15,7 @@ from jaxpop.engine.compiler.arrays import (
     known,
     position,
 )
-from jaxpop.engine.compiler.nodes import Node, Scopes, constant, where
+from jaxpop.compiler.nodes import Node, Scopes, constant, where
 
 #: `run(program, arguments, scopes)` lowers an inner program, within those loops.
 Run = Callable[[Any, Sequence[Array], Scopes], list[Array]]
@@ -81,9 +81,9 @@ def _while(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list
 def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array]) -> Any:
     params, length = equation.params, equation.params["length"]
     if "num_carry" in params:
-        counts = params["num_consts"], params["num_carry"]
+        counts = [params["num_consts"], params["num_carry"]]
     else:
-        counts = tuple(map(len, params["ft_in"].unpack()[:2]))  # since JAX 0.12
+        counts = list(map(len, params["ft_in"].unpack()[:2]))  # since JAX 0.12
     constants, starts, sequences = _parts(operands, *counts)
     carried, tables = (
         _Carried(loops, scopes, starts),

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.engine.compiler import nodes
-from jaxpop.engine.compiler.arrays import Array, Index, Loops, Shape, in_memory, position
-from jaxpop.engine.compiler.nodes import INDEX, Node, constant, where
+from jaxpop.compiler import nodes
+from jaxpop.compiler.arrays import Array, Index, Loops, Shape, in_memory, position
+from jaxpop.compiler.nodes import INDEX, Node, constant, where
 
 _COMBINATIONS: dict[str, Callable[[Node, Node], Node]] = {
     "sum": operator.add,
@@ -63,9 +63,9 @@ def _product(loops: Loops, shape: Shape, a: Array, b: Array, **params: Any) -> A
         def term(k: Index) -> Node:
             x = _merged(a, (*left_batch, *left), i[:shared] + k, i[shared:middle]).astype(dtype)
             y = _merged(b, (*right_batch, *right), i[:shared] + k, i[middle:]).astype(dtype)
-            return x & y if dtype == bool else x * y
+            return x & y if dtype == nodes.BOOL else x * y
 
-        add = operator.or_ if dtype == bool else operator.add
+        add = operator.or_ if dtype == nodes.BOOL else operator.add
         return loops.folded(sizes, term, add, constant(0, dtype), is_wide)
 
     return loops.computed(shape, dtype, entry, not is_wide)

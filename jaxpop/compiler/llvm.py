@@ -1,4 +1,4 @@
-"""A graph as LLVM's text. A number that differs between lanes is a vector, and any other a scalar."""
+"""A graph as LLVM's text. Only a number that differs between lanes is a vector."""
 
 import itertools
 import struct
@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.engine.compiler.nodes import BOOL, COMPARISONS, INDEX, Buffer, Node, is_memory
-from jaxpop.engine.compiler.schedule import TOP, Schedule
+from jaxpop.compiler.nodes import BOOL, COMPARISONS, INDEX, Buffer, Node, is_branch, is_memory
+from jaxpop.compiler.schedule import TOP, Schedule
 
 _FLOAT_TESTS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
 _INTRINSICS = {"abs": "fabs", "floor": "floor", "roundeven": "roundeven", "sqrt": "sqrt"}
@@ -122,8 +122,7 @@ class Module:
     def _loop(self, loop: Node, mask: str) -> None:
         body, flags = self._schedule.body(loop), self._type(BOOL, True)
         phis = [node for node in body if node.op == "phi" and not is_memory(node)]
-        is_ragged, flag = phis[0] in self._varying, phis[0].args[1]
-        is_once = flag.op == "constant" and not flag.value
+        is_ragged, is_once = phis[0] in self._varying, is_branch(loop)
         inside, after = (f"b{next(self._serials)}" for _ in range(2))
 
         def leave(values: list[str], weights: str = "") -> str:
@@ -144,7 +143,10 @@ class Module:
         self._block(body, names[0] if is_ragged else mask)
         results = [self._value(phi.args[1], phi in self._varying) for phi in phis]
         last = self._label
-        self._lines.append(f"br label %{after}") if is_once else leave(results)
+        if is_once:
+            self._lines.append(f"br label %{after}")
+        else:
+            leave(results)
         self._enter(after)
         for k, (phi, start, result) in enumerate(zip(phis, starts, results)):
             own = self._type(phi.dtype, phi in self._varying)
@@ -180,7 +182,7 @@ class Module:
             if is_ragged:
                 self._call(f"llvm.masked.scatter.{code}", "void", [f"{own} {value}", *spread])
             else:
-                self._lines.append(f"store {own} {value}, ptr {pointer}, align 1")
+                self._emit(f"store {own} {value}, ptr {pointer}, align 1")
             return
         if is_ragged:
             value = self._call(f"llvm.masked.gather.{code}", own, [*spread, f"{own} poison"])
@@ -224,8 +226,7 @@ class Module:
             each[: each.index(">") + 1] if each[0] == "<" else each.split()[0] for each in typed
         )
         self._globals[name] = f"declare {result} @{name}({', '.join(types)})"
-        text = f"call {result} @{name}({', '.join(typed)})"
-        return self._emit(text) if result != "void" else self._lines.append(text) or ""
+        return self._emit(f"call {result} @{name}({', '.join(typed)})")
 
     def _value(self, node: Node, wide: bool) -> str:
         if node.op == "constant":
@@ -252,7 +253,7 @@ class Module:
 
     def _emit(self, text: str) -> str:
         name = f"%v{next(self._serials)}"
-        self._lines.append(f"{name} = {text}")
+        self._lines.append(text if text.startswith(("store", "call void")) else f"{name} = {text}")
         return name
 
     def _enter(self, label: str) -> None:

@@ -3,9 +3,9 @@
 import math
 from fractions import Fraction
 
-from jaxpop.engine.compiler.functions.floats import WHOLE, bits, flip_sign, mended, truncate
-from jaxpop.engine.compiler.functions.polynomials import economise, polynomial, split_constant
-from jaxpop.engine.compiler.nodes import Node, where
+from jaxpop.compiler.functions.floats import WHOLE, bits, flip_sign, mended, truncate
+from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
+from jaxpop.compiler.nodes import Node, where
 
 # π = 4 atan(1/2) + 4 atan(1/3), to 160 bits.
 _PI = sum((Fraction(4 * (-1) ** (n // 2), n * k**n) for k in (2, 3) for n in range(1, 160, 2)), 0)
