@@ -5,7 +5,8 @@ BIN := .venv/bin
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
-		"theta=load/(delta-q)" -o tongues.zarr --overwrite --plot tongues.png
+		"theta=load/(delta-q)" -o tongues.zarr --overwrite --plot tongues.png \
+		--xlabel "load: adult size × net intake, θ (δ − q)" --ylabel "intake rate, δ"
 
 test: .venv/has-dev
 	$(BIN)/pytest -n auto

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import classifying, daphnia, scaling, stepping
+from benchmarks import classifying, daphnia, first_result, scaling, stepping
 from benchmarks.report import chart
 from benchmarks.timing import machine
 
@@ -12,6 +12,8 @@ PARTS = {
     for part in (
         classifying.showcase,
         classifying.labelled,
+        classifying.others,
+        first_result.first_map,
         stepping.plain,
         stepping.seasons,
         daphnia.daphnia,
@@ -32,7 +34,7 @@ args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
 
-print(machine("jaxpop", "jax", "diffrax", "numba", "pynamicalsys"), end="\n\n")
+print(machine("jaxpop", "jax", "llvmlite", "diffrax", "numba", "pynamicalsys"), end="\n\n")
 print("| Work | Against | Ratio | Target | jaxpop; the other |\n|---|---|---|---|---|", flush=True)
 rows = []
 for name in args.parts or PARTS:

@@ -1,7 +1,7 @@
 """Scans of maps, beside other programs that classify attractors."""
 
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import jaxpop as jp
 from benchmarks.baselines.library import library
 from benchmarks.baselines.numba_loop import numba_loop
 from benchmarks.baselines.plain_jax import plain_jax
-from benchmarks.maps import PROBLEMS, SHOWCASE, THETA, Problem
+from benchmarks.maps import OTHERS, PROBLEMS, SHOWCASE, THETA, Problem
 from benchmarks.report import Row
 from benchmarks.timing import seconds
 from jaxpop.engine.backend import usable_cores
@@ -30,15 +30,22 @@ def showcase(scale: float) -> Iterator[Row]:
 
 
 def labelled(scale: float) -> Iterator[Row]:
+    yield from _beside_the_loop(PROBLEMS, "Four labelled maps", scale)
+
+
+def others(scale: float) -> Iterator[Row]:
+    yield from _beside_the_loop(OTHERS, "Five other maps", scale)
+
+
+def _beside_the_loop(problems: Sequence[Problem], title: str, scale: float) -> Iterator[Row]:
     side, ratios = round(512 * scale), []
-    for problem in PROBLEMS:
+    for problem in problems:
         rate, errors = _ours(problem, problem.model(), {}, side)
         theirs, missed = _theirs(problem, numba_loop, side, round(32_768 * scale))
         ratios.append(rate / theirs)
         details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
         yield Row(f"`{problem.name}`, {side}×{side}", "the Numba loop", ratios[-1], None, details)
-    mean = statistics.geometric_mean(ratios)
-    yield Row("Four user-written maps", "the Numba loop", mean, 8, "geometric mean")
+    yield Row(title, "the Numba loop", statistics.geometric_mean(ratios), 8, "geometric mean")
 
 
 def sweep(scale: float) -> Iterator[Row]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from llvmlite import binding
 
 import jaxpop as jp
 from benchmarks.maps import SHOWCASE
@@ -26,10 +27,9 @@ def two_cores(scale: float) -> Iterator[Row]:
 def vectors(scale: float) -> Iterator[Row]:
     side, cores = round(384 * scale), sorted(os.sched_getaffinity(0))
     both, errors = _apart(side, cores)
-    for isa in ("AVX2", "SSE4_2"):
-        rate, missed = _apart(side, cores, XLA_FLAGS=f"--xla_cpu_max_isa={isa}")
-        details = f"{rate:,.0f} points/s ({missed}); {both:,.0f} ({errors})"
-        yield Row(f"Limited to {isa}", "the whole processor", rate / both, None, details)
+    rate, missed = _apart(side, cores, "x86-64-v2")
+    details = f"{rate:,.0f} points/s ({missed}); {both:,.0f} ({errors})"
+    yield Row("Limited to SSE4.2", "the whole processor", rate / both, None, details)
 
 
 def points(scale: float) -> Iterator[Row]:
@@ -77,11 +77,11 @@ def _rate(side: int, repeats: int = 1) -> float:
     return side**2 / seconds(scan, repeats)
 
 
-def _apart(side: int, cores: list[int], **environment: str) -> tuple[float, str]:
-    """The rate and the errors in a new process, since JAX reads both settings at its start."""
+def _apart(side: int, cores: list[int], *processor: str) -> tuple[float, str]:
+    """The rate and the errors in a new process, on those cores and with code for that processor."""
+    command = [sys.executable, "-m", __name__, str(side), *processor]
     output = subprocess.run(
-        ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m", __name__, str(side)],
-        env=os.environ | environment,
+        ["taskset", "-c", ",".join(map(str, cores)), *command],
         check=True,
         stdout=subprocess.PIPE,
         text=True,
@@ -95,4 +95,7 @@ def _classify(*values: np.ndarray) -> Any:
 
 
 if __name__ == "__main__":
+    if sys.argv[2:]:
+        binding.get_host_cpu_name = lambda: sys.argv[2]
+        binding.get_host_cpu_features = binding.FeatureMap
     print(SHOWCASE.errors(_classify), _rate(int(sys.argv[1]), repeats=3), sep="\n")

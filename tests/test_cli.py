@@ -110,6 +110,13 @@ def test_plot_draws_maps_windows_and_slices(run, store, tmp_path):
     assert "unknown axis 'R'; did you mean 'r'" in run(f"plot {store} R=3 -o a.png", status=2)
 
 
+def test_axes_are_labelled_in_the_user_s_words(run, store, tmp_path):
+    run(f"plot {store} -o words.svg --xlabel 'growth in $ per $' --ylabel start")
+    drawn = (tmp_path / "words.svg").read_text()
+    assert "<!-- growth in $ per $ -->" in drawn and "<!-- start -->" in drawn
+    assert "Oblique" not in drawn, "the dollars were read as mathematics"
+
+
 def test_plot_needs_a_slice_of_three_axes(run):
     run("scan logistic a=2.5:3:2 b=0:0.2:2 x=0.2:0.3:2 r=a+b -o cube.zarr")
     assert "choose a slice" in run("plot cube.zarr -o a.png", status=2)

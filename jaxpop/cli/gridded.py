@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg")
     group.add_argument("--variable", metavar="NAME", help="what to draw over a single axis")
-    outputs.add_dpi_argument(group)
+    outputs.add_picture_arguments(group)
     settings.add_criteria_arguments(parser)
 
 
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
             print(line)
 
     if picture:
-        with outputs.picture(picture, args.dpi) as ax:
+        with outputs.picture(picture, args) as ax:
             if ds["kind"].ndim == 1:
                 _draw_samples(ax, ds, model, args.variable, options)
             else:

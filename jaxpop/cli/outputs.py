@@ -16,10 +16,12 @@ _DPI = 300  # gives each cell of a 1024×1024 map at least one pixel
 _DPI_RANGE = range(50, 1201)
 
 
-def add_dpi_argument(parser: "argparse._ActionsContainer") -> None:
+def add_picture_arguments(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument(
         "--dpi", type=_dpi, default=_DPI, metavar="N", help=f"dots per inch (default {_DPI})"
     )
+    parser.add_argument("--xlabel", metavar="TEXT", help="words for the horizontal axis")
+    parser.add_argument("--ylabel", metavar="TEXT", help="words for the vertical axis")
 
 
 def picture_path(text: str) -> Path:
@@ -51,17 +53,20 @@ def store_path(text: str) -> Path:
 
 
 @contextmanager
-def picture(path: Path, dpi: int) -> Iterator["Axes"]:
+def picture(path: Path, args: argparse.Namespace) -> Iterator["Axes"]:
     """Axes to draw on, saved to `path` afterwards. No window or display is involved."""
     from matplotlib.figure import Figure
 
-    from jaxpop.plot.canvas import FIGURE_SIZE
+    from jaxpop.plot.canvas import FIGURE_SIZE, literal
 
     figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
-    yield figure.add_subplot()
+    yield (ax := figure.add_subplot())
+    for axis, words in ((ax.xaxis, args.xlabel), (ax.yaxis, args.ylabel)):
+        if words is not None:
+            axis.set_label_text(literal(words))
     # Drawn in memory first, so that a failure leaves an earlier picture whole.
     drawn = io.BytesIO()
-    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=dpi)
+    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=args.dpi)
     path.write_bytes(drawn.getvalue())
 
 

@@ -111,13 +111,15 @@ class Tile:
         if is_innermost and is_branch(loop):
             values.update(zip(phis, step([going, *starts])))
             return
-        # The name shows in the compiled program, where launches per step are counted.
+        # The name shows in the compiled program, where launches per step are counted. The flag is
+        # carried last: Triton crashes if a value that only the test reads comes before an array.
         with jax.named_scope(f"steps_{steps}" if is_innermost else "outer"):
-            starts = [going & mask if going.ndim else going, *starts]
             ends = lax.while_loop(
-                lambda carry: jnp.max(carry[0].astype(np.int32)) > 0, turn, starts
+                lambda carry: jnp.max(carry[-1].astype(np.int32)) > 0,
+                lambda carry: turn(carry[::-1])[::-1],
+                [going & mask if going.ndim else going, *starts][::-1],
             )
-        values.update(zip(phis, ends))
+        values.update(zip(phis, ends[::-1]))
 
 
 def _value(node: Node, *operands: Any) -> Any:

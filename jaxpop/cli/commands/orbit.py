@@ -40,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw as .png, .pdf or .svg in place of CSV")
     group.add_argument("--against", metavar="NAME", help="put this, not the year, on the x axis")
-    outputs.add_dpi_argument(group)
+    outputs.add_picture_arguments(group)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     if picture:
         from jaxpop import plot
 
-        with outputs.picture(picture, args.dpi) as ax:
+        with outputs.picture(picture, args) as ax:
             plot.orbit(ds, args.variable, against=args.against, ax=ax)
     if args.json:
         print(json.dumps({name: _without_nan(ds[name].values) for name in names}))

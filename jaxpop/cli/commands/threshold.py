@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the elasticities: .png, .pdf or .svg")
-    outputs.add_dpi_argument(group)
+    outputs.add_picture_arguments(group)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     if picture:
         from jaxpop import plot
 
-        with outputs.picture(picture, args.dpi) as ax:
+        with outputs.picture(picture, args) as ax:
             plot.elasticities(found, ax)
     if args.json:
         print(json.dumps({"model": model.name, **_facts(found)}, indent=2))
