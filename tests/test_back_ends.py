@@ -82,6 +82,15 @@ def test_what_the_compiler_lacks_runs_on_xla_with_one_warning_that_names_its_lin
         assert jp.scan(ricker(by_convolution), RATES, kernel="xla").equals(ds)
 
 
+@pytest.mark.parametrize("kernel", ["llvm", "xla"])
+def test_a_numpy_constant_serves_both_precisions(kernel):
+    kept = np.array([0.1, 0.3])
+    model = jp.Map(lambda s, p: kept * s.x + kept + 1, state={"x": [1, 2]})
+    for precision, tolerance in (("float32", 1e-6), ("float64", 1e-14)):
+        ds = jp.classify(model, precision=precision, kernel=kernel)
+        np.testing.assert_allclose(ds.final_x, (1 + kept) / (1 - kept), rtol=tolerance)
+
+
 def test_a_linear_solve_in_a_step():
     def step(s, p):
         return jnp.linalg.solve(jnp.array([[0, 2], [1 + p.c, s.x[0] * 0]]), s.x + 1)

@@ -95,7 +95,14 @@ def _polygamma(n: Array, x: Array) -> Array:
     return jnp.where(n == 0, lax.digamma(x), direct)
 
 
+def _expanded(*operands: Array, **params: Any) -> list[Array]:
+    """Since JAX 0.12, `einsum` and others stay whole in a jaxpr, and bring their definition."""
+    (whole,) = params.values()
+    return jax.tree.leaves(whole.expand(*jax.tree.unflatten(whole.in_tree, operands)))
+
+
 RULES: dict[str, Callable[..., Any]] = {
+    "call_hi_primitive": _expanded,
     "lu": _lu,
     "lu_pivots_to_permutation": _permutation,
     "platform_index": lambda platforms: np.int32(platforms.index(None)),

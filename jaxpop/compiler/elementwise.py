@@ -11,7 +11,7 @@ from jaxpop.compiler.nodes import Node, apply, binary, constant, maximum, minimu
 #: These are left to the target, or to `functions`.
 FUNCTIONS = frozenset(
     """acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma erf
-    erf_inv erfc exp exp2 expm1 igamma igammac lgamma log log1p logistic pow rem
+    erf_inv erfc exp exp2 expm1 igamma igammac lgamma log log1p log2 logistic pow rem
     regularized_incomplete_beta sin sinh tan tanh""".split()  # noqa: SIM905
 )
 
@@ -76,6 +76,7 @@ RULES: dict[str, Callable[..., Node]] = {
     "convert_element_type": Node.astype,
     "div": _divide,
     "eq": Node.eq,
+    "fmuladd": lambda a, b, c: a * b + c,
     "integer_pow": integer_power,
     "is_finite": lambda x: abs(x) < math.inf,
     "le_to": lambda a, b: ~_precedes(b, a),
@@ -84,7 +85,9 @@ RULES: dict[str, Callable[..., Node]] = {
     "min": minimum,
     "ne": Node.ne,
     "not": operator.invert,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
     "or": operator.or_,
+    "polynomial": lambda x, *terms: functools.reduce(lambda y, term: y * x + term, terms[::-1]),
     "round": _round,
     "rsqrt": lambda x: 1 / apply("sqrt", x),
     "select_n": _select,

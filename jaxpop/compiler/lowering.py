@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.extend import core, source_info_util
 
 from jaxpop.compiler import control, elementwise, indexing, reductions
@@ -13,7 +14,7 @@ from jaxpop.compiler.arrays import MOST_CELLS, Array, Entry, Loops, known
 from jaxpop.compiler.compositions import composed
 from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes, call
 
-_IDENTITIES = ("copy", "copy_p", "device_put", "name", "optimization_barrier", "stop_gradient")
+_IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
 _CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 _RULES = indexing.RULES | reductions.RULES
@@ -52,7 +53,7 @@ class Lowering:
                     )
 
         def read(atom: Any) -> Array:
-            dtype = atom.aval.dtype
+            dtype = canonicalize_dtype(atom.aval.dtype)
             if isinstance(atom, core.Literal):
                 return known(np.asarray(atom.val, dtype))
             if atom not in values:

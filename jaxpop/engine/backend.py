@@ -168,6 +168,14 @@ def local_devices(platform: str) -> list[Any]:
         return []
 
 
+def form_on(device: Any, shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+    # JAX 0.12 deprecates the class for a function, which 0.10 lacks.
+    place = getattr(jax.sharding, "make_single_device_sharding", None)
+    return jax.ShapeDtypeStruct(
+        shape, dtype, sharding=(place or jax.sharding.SingleDeviceSharding)(device)
+    )
+
+
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -182,8 +190,7 @@ def power_of_two(number: int) -> int:
 @functools.cache
 def _accepted(device: Any, *options: tuple[str, Any]) -> dict[str, Any]:
     """Compiler options come and go between releases of JAX, so each is tried."""
-    place = jax.sharding.SingleDeviceSharding(device)
-    probe = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=place))
+    probe = jax.jit(lambda x: x).lower(form_on(device, (), np.float32))
     accepted = {}
     for name, value in options:
         try:

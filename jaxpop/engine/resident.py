@@ -17,7 +17,7 @@ from jaxpop.attractor.record import Orbit, Stage
 from jaxpop.attractor.stages import STAGES
 from jaxpop.compiler.lowering import Unsupported
 from jaxpop.compiler.tiles import Tile
-from jaxpop.engine.backend import power_of_two
+from jaxpop.engine.backend import form_on, power_of_two
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
 
 Stages = tuple[Stage, ...]
@@ -55,9 +55,8 @@ class ResidentKernels(Kernels):
         return self._by_xla(part, device, lambda: self.traced(part, device))
 
     def traced(self, part: Stages, device: Any) -> Any:
-        place = jax.sharding.SingleDeviceSharding(device)
         shapes = (HEADER,), (self.backend.capacity, self.format.width)
-        arrays = (jax.ShapeDtypeStruct(s, self.backend.precision, sharding=place) for s in shapes)
+        arrays = (form_on(device, s, self.backend.precision) for s in shapes)
         return self.jitted(part).trace(*arrays)
 
     def jitted(self, stages: Stages) -> Any:

@@ -11,7 +11,7 @@ from jaxpop.attractor.record import Stage
 from jaxpop.attractor.rounds import is_cheap
 from jaxpop.attractor.stages import STAGES
 from jaxpop.compiler import native
-from jaxpop.engine.backend import VECTORS
+from jaxpop.engine.backend import VECTORS, form_on
 from jaxpop.engine.cache import cached
 from jaxpop.engine.kernels import HEADER, Kernels, Shift
 
@@ -59,14 +59,14 @@ class StagedKernels(Kernels):
         return np.concatenate(following)
 
     def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
-        tile, place = self.backend.tile, jax.sharding.SingleDeviceSharding(device)
+        tile = self.backend.tile
 
         def one_tile(header: jax.Array, rows: jax.Array) -> jax.Array:
             stage = jax.vmap(functools.partial(STAGES[part], self.task(header)))
             return self.format.pack(stage(self.format.unpack(rows)))
 
         shapes = (HEADER,), (tile, self.format.width)
-        forms = (jax.ShapeDtypeStruct(s, self.backend.precision, sharding=place) for s in shapes)
+        forms = (form_on(device, s, self.backend.precision) for s in shapes)
         compiled = self._by_xla(part, device, lambda: jax.jit(one_tile).trace(*forms))
 
         def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Any) -> None:

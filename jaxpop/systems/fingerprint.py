@@ -40,6 +40,9 @@ def _tokens(part: Any) -> Iterator[str | bytes]:
         array = np.asarray(part)
         yield f"{array.dtype}{array.shape}"
         yield array.tobytes()
+    elif hasattr(part, "expand") and hasattr(part, "params"):
+        # In JAX 0.12 the subscripts of an `einsum`, say, are inside such an object.
+        yield from _tokens((type(part).__name__, part.params))
     else:
         # Anything else (derivative rules, shardings) prints with an address, and computes nothing.
         yield type(part).__name__

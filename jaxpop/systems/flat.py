@@ -1,11 +1,13 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from jaxpop.systems.cost import operations, primitives
 from jaxpop.systems.fingerprint import fingerprint
@@ -117,14 +119,14 @@ class FlatSystem:
         """The jaxpr of `push`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return jax.make_jaxpr(lambda *point: self.push(*point))(x, theta, x)
+            return _traced(self.push, x, theta, x)
 
     @cached_property
     def program(self) -> Any:
         """The jaxpr of `survey`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return jax.make_jaxpr(lambda *point: self.survey(*point))(x, theta)
+            return _traced(self.survey, x, theta)
 
     def _custom_derivative(self) -> Any:
         """The program of the tangent, if the model has rules of its own for it."""
@@ -136,3 +138,10 @@ class FlatSystem:
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[object, object]:
         return self.layout.unflatten(x), self.model._Params(*theta)
+
+
+def _traced(function: Callable[..., Any], *point: np.ndarray) -> core.ClosedJaxpr:
+    # While JAX's float64 view of a NumPy constant lives, a float32 trace would be given it too.
+    program = jax.make_jaxpr(lambda *point: function(*point))(*point)
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in program.consts]
+    return core.ClosedJaxpr(program.jaxpr, copies)
