@@ -79,7 +79,7 @@ def _years(model: jp.Model, values: dict[str, np.ndarray]) -> Callable[[int], np
     devices = engine.backend.devices
 
     def share(rows: np.ndarray, years: int, k: int) -> None:
-        shift = Shift(engine.criteria, devices[k], threading.Event(), lambda count: None)
+        shift = Shift(engine.criteria, None, threading.Event(), lambda count: None)
         with engine.backend.arithmetic():
             for stage in (Stage.BEGIN, Stage.SETTLE):
                 kernels.run(stage, years, rows, np.arange(k, len(rows), len(devices)), shift)

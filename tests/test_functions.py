@@ -6,6 +6,7 @@ import math
 import platform
 import sys
 
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -180,6 +181,13 @@ def test_constant_operands(name, constant):
     function, x = getattr(lax, name), np.random.default_rng(1).uniform(-40, 40, (64, 1))
     both = compiled(lambda x, _: (function(constant, x), function(x, constant)), x)(x)
     assert_agrees(both, np.hstack([reference(name, constant, x), reference(name, x, constant)]))
+
+
+def test_the_derivative_of_a_power_where_the_power_is_out_of_range():
+    rows = np.array(list(itertools.product([0, 1e-200, 0.3, 7, 1e200, -2], [0.5, 2, 2.5, -1])))
+    slope = compiled(lambda x, _: jax.jvp(lambda base: base ** x[1], [x[0]], [1.0]), rows)
+    x, y = rows.T
+    assert_agrees(slope(rows)[:, 1], y * reference("pow", x, y - 1))
 
 
 def test_whole_powers_are_exact():

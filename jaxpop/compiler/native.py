@@ -112,8 +112,8 @@ def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
 
 def compiled(module: Module, processor: Processor) -> Code:
     """The graph is already shared and hoisted, so LLVM only selects instructions and registers."""
-    machine, parsed = _machine(processor), llvm.parse_assembly(module.text)
-    parsed.triple, parsed.data_layout = processor.triple, str(machine.target_data)
+    machine, target = _compiler(processor)
+    parsed = llvm.parse_assembly(target + module.text)
     parsed.verify()
     return Code(
         machine.emit_object(parsed), module.lanes, module.scratch_bytes, sorted(module.functions)
@@ -147,6 +147,16 @@ class Kernel:
 def _aligned(size: int) -> np.ndarray:
     room = np.empty(size + 64, np.uint8)
     return room[-room.ctypes.data % 64 :]
+
+
+@functools.cache
+def _compiler(processor: Processor) -> tuple[Any, str]:
+    """Made once, since each call to LLVM waits for the GIL while another thread traces."""
+    machine = _machine(processor)
+    return (
+        machine,
+        f'target triple = "{processor.triple}"\ntarget datalayout = "{machine.target_data}"\n',
+    )
 
 
 def _machine(processor: Processor) -> Any:

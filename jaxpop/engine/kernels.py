@@ -65,9 +65,6 @@ class Kernels(ABC):
                 self._compiled[part, device] = self._built(part, device)
         return self._compiled[part, device]
 
-    def is_building(self, part: Any, device: Any) -> bool:
-        return (part, device) in self._locks and (part, device) not in self._compiled
-
     def program(self, one_orbit: Callable[[Task, Orbit], Orbit]) -> Any:
         """The jaxpr of a stage, from a header and an orbit's fields to its next fields."""
         forms = np.zeros(HEADER), blank_orbit(self.system)

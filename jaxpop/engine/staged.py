@@ -1,6 +1,9 @@
 """Kernels for a CPU: one for each stage, on the rows that the host chooses."""
 
+import contextlib
 import functools
+import itertools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -17,13 +20,11 @@ from jaxpop.engine.kernels import HEADER, Kernels, Shift
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
-_NEXT = {
-    Stage.BEGIN: Stage.POLISH,
-    Stage.SETTLE: Stage.SEARCH,
-    Stage.POLISH: Stage.WINDOW,
-    Stage.WINDOW: Stage.CURVE,
-    Stage.GROWTH: Stage.CLOUD,
-}
+#: The stage that is all but sure to follow each, and one that some of many orbits will need.
+_SURE = dict(itertools.pairwise((Stage.BEGIN, Stage.SETTLE, Stage.SEARCH, Stage.POLISH)))
+_SURE[Stage.GROWTH] = Stage.CLOUD
+_LIKELY = _SURE | {Stage.POLISH: Stage.WINDOW, Stage.WINDOW: Stage.CURVE}
+_MANY = 64
 
 
 class StagedKernels(Kernels):
@@ -78,18 +79,25 @@ class StagedKernels(Kernels):
 
 
 class NativeKernels(StagedKernels):
-    def compiled(self, part: Stage, device: Any) -> Callable[..., Any]:
-        # One thread traces while another is in LLVM, so a waiting one prepares the likely next.
-        following = _NEXT.get(part, part)
-        if self.is_building(part, None) and not self.is_building(following, None):
-            super().compiled(following, None)
-        return super().compiled(part, None)
+    _following = _SURE
+
+    def finish(self, rows: np.ndarray, shift: Shift) -> None:
+        self._following = _LIKELY if len(rows) >= _MANY else _SURE
+        super().finish(rows, shift._replace(device=None))
+
+    def _prepare(self, stage: Stage) -> None:
+        # A fault is raised again when the stage is needed.
+        with contextlib.suppress(Exception), self.backend.arithmetic():
+            self.compiled(stage, None)
 
     def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
         def compile_it() -> native.Code:
             tile, processor = self.backend.tile, native.host()
             lanes = self._vectors(part) * processor.doubles
             module = native.rowwise(self.program(STAGES[part]), lanes, along_entries=tile == 1)
+            # LLVM works without the GIL, so the next stage is traced meanwhile.
+            if part in self._following:
+                threading.Thread(target=self._prepare, args=[self._following[part]]).start()
             return native.compiled(module, processor)
 
         return native.Kernel(cached(self._key(part), compile_it))

@@ -55,10 +55,18 @@ class InMemory:
     def dataset(self, regions: Regions) -> xr.Dataset:
         plan = self._blueprint
         variables = {
-            name: (tuple(plan.dimensions(name)), array, plan.variables[name].attrs)
+            name: _variable(tuple(plan.dimensions(name)), array, plan.variables[name].attrs)
             for name, array in self._arrays.items()
         }
-        return xr.Dataset(variables, plan.coords, plan.attrs)
+        coords = {
+            n: _variable(*c if isinstance(c, tuple) else (n, c)) for n, c in plan.coords.items()
+        }
+        return xr.Dataset(variables, coords, plan.attrs)
+
+
+def _variable(dimensions: Any, values: np.ndarray, attrs: Any = None) -> xr.Variable:
+    # Asking what kind of array it is would import Dask, where that is installed: up to a second.
+    return xr.Variable(dimensions, values, attrs, fastpath=True)
 
 
 def check_fits(nbytes: float, what: str, remedy: str) -> None:

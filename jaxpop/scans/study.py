@@ -55,8 +55,9 @@ class Study:
         # user's own, and from one shape of chunk to another.
         host = next(iter(local_devices("cpu")), None)
         with jax.enable_x64(True), jax.default_device(host):
-            starts, thetas = jax.vmap(self.setting.flat, axis_size=count)(dict(values))
-        return np.asarray(starts), np.asarray(thetas)
+            named = jax.vmap(self.setting.named, axis_size=count)(dict(values))
+        starts, thetas = (np.column_stack([np.empty((count, 0)), *part]) for part in named)
+        return starts, thetas
 
     def attributes(self, **more: Any) -> dict[str, Any]:
         """The record of how a result was made. Structures are JSON, which NetCDF can hold."""

@@ -68,6 +68,10 @@ def tanh(x: Node) -> Node:
 def power(x: Node, y: Node) -> Node:
     if y.op == "constant" and y.value in (-1, 0, 1, 2, 3):
         return integer_power(x, int(y.value))
+    # A derivative asks for the next lower power, which one division gives.
+    is_lowered = y.op == "sub" and y.args[1].key == constant(1).key
+    if higher := x.users.get(("power", (y.args[0] if is_lowered else y + 1).key)):
+        return mended(lower := higher / x, ~(is_normal(higher) & is_normal(lower)), "pow", x, y)
     # An error in the logarithm is multiplied by up to 708, hence the extra bits.
     log_head, log_tail = extended_log(x)
     y_head = truncate(y, 26)
@@ -76,4 +80,5 @@ def power(x: Node, y: Node) -> Node:
     # 1 + coarse is exact. With one rounding left, a power such as 10² comes out whole.
     coarse = head + WHOLE * 2.0**-20 - WHOLE * 2.0**-20
     fast = (coarse + 1 + (head - coarse + tail)) * (n << 52).view(DOUBLE)
-    return mended(fast, ~(is_normal(x) & (abs(exponent) < 708)), "pow", x, y)
+    is_rare = ~(is_normal(x) & (abs(exponent) < 708))
+    return x.users.setdefault(("power", y.key), mended(fast, is_rare, "pow", x, y))
