@@ -87,12 +87,9 @@ def test_attractors_with_the_same_statistics_are_told_apart():
 def turn_on_two_rings(s, p):
     """The circles of radius 1 and 3 attract, and turn alike."""
     radius = jnp.hypot(s.x, s.y)
-    z = (
-        (s.x + 1j * s.y)
-        * jnp.exp(2j * jnp.pi * p.turn)
-        * (1 + jnp.sin(jnp.pi * radius) / 5 / radius)
-    )
-    return {"x": z.real, "y": z.imag}
+    stretch = 1 + jnp.sin(jnp.pi * radius) / 5 / radius
+    cosine, sine = jnp.cos(2 * jnp.pi * p.turn), jnp.sin(2 * jnp.pi * p.turn)
+    return stretch * (cosine * s.x - sine * s.y), stretch * (sine * s.x + cosine * s.y)
 
 
 @pytest.mark.parametrize(

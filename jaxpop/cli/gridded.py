@@ -55,7 +55,7 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
             print(line)
 
     if picture:
-        with outputs.picture(picture, args) as ax:
+        with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             if ds["kind"].ndim == 1:
                 _draw_samples(ax, ds, model, args.variable, options)
             else:

@@ -53,7 +53,7 @@ def store_path(text: str) -> Path:
 
 
 @contextmanager
-def picture(path: Path, args: argparse.Namespace) -> Iterator["Axes"]:
+def picture(path: Path, dpi: int, *axis_labels: str | None) -> Iterator["Axes"]:
     """Axes to draw on, saved to `path` afterwards. No window or display is involved."""
     from matplotlib.figure import Figure
 
@@ -61,12 +61,12 @@ def picture(path: Path, args: argparse.Namespace) -> Iterator["Axes"]:
 
     figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
     yield (ax := figure.add_subplot())
-    for axis, words in ((ax.xaxis, args.xlabel), (ax.yaxis, args.ylabel)):
+    for axis, words in zip((ax.xaxis, ax.yaxis), axis_labels):
         if words is not None:
             axis.set_label_text(literal(words))
     # Drawn in memory first, so that a failure leaves an earlier picture whole.
     drawn = io.BytesIO()
-    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=args.dpi)
+    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=dpi)
     path.write_bytes(drawn.getvalue())
 
 

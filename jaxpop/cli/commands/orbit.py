@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     if picture:
         from jaxpop import plot
 
-        with outputs.picture(picture, args) as ax:
+        with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             plot.orbit(ds, args.variable, against=args.against, ax=ax)
     if args.json:
         print(json.dumps({name: _without_nan(ds[name].values) for name in names}))

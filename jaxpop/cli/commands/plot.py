@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("the selections leave no axis to draw; remove one of them")
     if args.variable and len(free) == 2:
         raise ValueError(f"--variable is for a single axis; choose a slice with {free[-1]}=value")
-    with outputs.picture(picture, args) as ax:
+    with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
         gridded.draw(ax, ds, args.variable, args.labels)
     print("Wrote", picture)
     if pending := whole.attrs.get("pending_points"):

@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     if picture:
         from jaxpop import plot
 
-        with outputs.picture(picture, args) as ax:
+        with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             plot.elasticities(found, ax)
     if args.json:
         print(json.dumps({"model": model.name, **_facts(found)}, indent=2))
