@@ -14,6 +14,8 @@ PARTS = {
         classifying.labelled,
         classifying.others,
         first_result.first_map,
+        classifying.forced,
+        first_result.first_ode,
         stepping.plain,
         stepping.seasons,
         daphnia.daphnia,

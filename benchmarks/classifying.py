@@ -11,6 +11,7 @@ from benchmarks.baselines.library import library
 from benchmarks.baselines.numba_loop import numba_loop
 from benchmarks.baselines.plain_jax import plain_jax
 from benchmarks.maps import OTHERS, PROBLEMS, SHOWCASE, THETA, Problem
+from benchmarks.odes import FORCED
 from benchmarks.report import Row
 from benchmarks.timing import seconds
 from jaxpop.engine.backend import usable_cores
@@ -30,22 +31,28 @@ def showcase(scale: float) -> Iterator[Row]:
 
 
 def labelled(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(PROBLEMS, "Four labelled maps", scale)
+    yield from _beside_the_loop(PROBLEMS, "Four labelled maps", round(512 * scale), 8)
 
 
 def others(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(OTHERS, "Five other maps", scale)
+    yield from _beside_the_loop(OTHERS, "Five other maps", round(512 * scale), 8)
 
 
-def _beside_the_loop(problems: Sequence[Problem], title: str, scale: float) -> Iterator[Row]:
-    side, ratios = round(512 * scale), []
+def forced(scale: float) -> Iterator[Row]:
+    yield from _beside_the_loop(FORCED, "Five forced ODEs", round(128 * scale), 2)
+
+
+def _beside_the_loop(
+    problems: Sequence[Problem], title: str, side: int, target: float
+) -> Iterator[Row]:
+    ratios = []
     for problem in problems:
         rate, errors = _ours(problem, problem.model(), {}, side)
-        theirs, missed = _theirs(problem, numba_loop, side, round(32_768 * scale))
+        theirs, missed = _theirs(problem, numba_loop, side, side**2 // 8)
         ratios.append(rate / theirs)
         details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
         yield Row(f"`{problem.name}`, {side}×{side}", "the Numba loop", ratios[-1], None, details)
-    yield Row(title, "the Numba loop", statistics.geometric_mean(ratios), 8, "geometric mean")
+    yield Row(title, "the Numba loop", statistics.geometric_mean(ratios), target, "geometric mean")
 
 
 def sweep(scale: float) -> Iterator[Row]:

@@ -9,18 +9,22 @@ from collections.abc import Iterator
 
 from benchmarks.report import Row
 
-_SIDE, _REPEATS = 32, 3
+_SIDES, _REPEATS = {"map": 32, "ODE": 16}, 3
 
 
 def first_map(scale: float) -> Iterator[Row]:
     yield from _rows("map", "the Numba loop", 1.5)
 
 
+def first_ode(scale: float) -> Iterator[Row]:
+    yield from _rows("ODE", "the Numba loop", 3)
+
+
 def _rows(kind: str, baseline: str, target: float) -> Iterator[Row]:
     times = [[_apart(kind, side) for side in ("ours", "theirs")] for _ in range(_REPEATS)]
     for place, (work, aim) in enumerate(((f"A new {kind}", target), ("With the imports", None))):
         ours, theirs = (statistics.median(pair[k][place] for pair in times) for k in (0, 1))
-        work += f", to a {_SIDE}×{_SIDE} result"
+        work += f", to a {_SIDES[kind]}×{_SIDES[kind]} result"
         yield Row(work, baseline, ours / theirs, aim, f"{ours:.1f} s; {theirs:.1f} s", is_cost=True)
 
 
@@ -34,17 +38,19 @@ def _timed(kind: str, side: str) -> tuple[float, float]:
     """The seconds after the imports, and with them."""
     began = time.perf_counter()
     from benchmarks.maps import SHOWCASE
+    from benchmarks.odes import PREDATOR_PREY
 
+    problem = SHOWCASE if kind == "map" else PREDATOR_PREY
     if side == "ours":
-        from jaxpop import Map, scan  # noqa: F401
+        from jaxpop import Map, SeasonalODE, scan  # noqa: F401
 
         imported = time.perf_counter()
-        scan(SHOWCASE.model(), SHOWCASE.axes(_SIDE), progress=False)
+        scan(problem.model(), problem.axes(_SIDES[kind]), progress=False)
     else:
         from benchmarks.baselines.numba_loop import numba_loop
 
         imported = time.perf_counter()
-        numba_loop(SHOWCASE)(*SHOWCASE.points(_SIDE))
+        numba_loop(problem)(*problem.points(_SIDES[kind]))
     ended = time.perf_counter()
     return ended - imported, ended - began
 

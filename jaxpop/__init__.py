@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxpop.systems.maps import SeasonalMap as SeasonalMap
     from jaxpop.systems.model import Model as Model
     from jaxpop.systems.odes import SeasonalODE as SeasonalODE
+    from jaxpop.systems.triggers import Trigger as Trigger
     from jaxpop.xpp.reader import read_xpp as read_xpp
 
 _SUBPACKAGES = ("models", "plot")
@@ -43,6 +44,7 @@ _HOMES = {
     "SeasonalMap": "systems.maps",
     "SeasonalODE": "systems.odes",
     "Threshold": "bifurcation.result",
+    "Trigger": "systems.triggers",
     "attractors": "scans.coexistence.attractors",
     "branch": "bifurcation.branch",
     "chain": "systems.chains",

@@ -12,6 +12,7 @@ from benchmarks.baselines.budgets import (
     CHAOTIC,
     DIVERGENT,
     ESCAPE,
+    FOR_ODES,
     INFEASIBLE,
     LONGEST,
     MEASURE,
@@ -22,18 +23,38 @@ from benchmarks.baselines.budgets import (
     SETTLE,
 )
 from benchmarks.maps import Problem
+from benchmarks.odes import Forced
+
+
+def year_of(problem: Problem, steps: int = 64) -> Callable[..., Any]:
+    """`year(x, y, first, second)`. An ODE takes that many RK4 steps, forced from a table."""
+    equations = numba.njit(problem.equations(math), error_model="numpy", inline="always")
+    angle, h, table = problem.angle, 1 / steps, np.cos(np.pi * np.arange(2 * steps + 1) / steps)
+
+    def of_map(x: float, y: float, a: float, b: float) -> Any:
+        x, y = equations(x, y, a, b)
+        return (x - math.floor(x) if angle else x), y
+
+    def of_ode(x: float, y: float, a: float, b: float) -> Any:
+        for k in range(steps):
+            p1, q1 = equations(table[2 * k], x, y, a, b)
+            p2, q2 = equations(table[2 * k + 1], x + h / 2 * p1, y + h / 2 * q1, a, b)
+            p3, q3 = equations(table[2 * k + 1], x + h / 2 * p2, y + h / 2 * q2, a, b)
+            p4, q4 = equations(table[2 * k + 2], x + h * p3, y + h * q3, a, b)
+            x, y = x + h / 6 * (p1 + 2 * (p2 + p3) + p4), y + h / 6 * (q1 + 2 * (q2 + q3) + q4)
+        return x, y
+
+    if isinstance(problem, Forced):
+        return numba.njit(of_ode, error_model="numpy")
+    return numba.njit(of_map, inline="always")
 
 
 def numba_loop(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
     """A function from two arrays of parameters to kinds and periods."""
-    equations = numba.njit(problem.equations(math), error_model="numpy", inline="always")
+    step, populations, angle = year_of(problem), problem.populations, problem.angle
     x0, y0 = (float(value) for value in (*problem.start, 0)[:2])
-    populations, angle = problem.populations, problem.angle
-
-    @numba.njit(inline="always")
-    def step(x: float, y: float, a: float, b: float) -> Any:
-        x, y = equations(x, y, a, b)
-        return (x - math.floor(x) if angle else x), y
+    usual = SETTLE, LONGEST, MEASURE, CHAOS
+    settle, longest, measure, chaos = FOR_ODES if isinstance(problem, Forced) else usual
 
     @numba.njit(inline="always")
     def apart(u: float, x: float) -> float:
@@ -48,17 +69,17 @@ def numba_loop(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
     @numba.njit(error_model="numpy")
     def one(a: float, b: float) -> Any:
         x, y = x0, y0
-        for _ in range(SETTLE):
+        for _ in range(settle):
             x, y = step(x, y, a, b)
             if fate(x, y):
                 return fate(x, y), 0
         u, v = x, y
-        for period in range(1, LONGEST + 1):
+        for period in range(1, longest + 1):
             x, y = step(x, y, a, b)
             if abs(apart(u, x)) + abs(v - y) < RECURRENCE:
                 return PERIODIC, period
         u, v, growth = x + SEPARATION, y, 0.0
-        for _ in range(MEASURE):
+        for _ in range(measure):
             x, y = step(x, y, a, b)
             u, v = step(u, v, a, b)
             if fate(x, y):
@@ -67,7 +88,7 @@ def numba_loop(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
             stretch = math.sqrt(du * du + dv * dv) / SEPARATION
             growth += math.log(stretch)
             u, v = x + du / stretch, y + dv / stretch
-        return (CHAOTIC if growth / MEASURE > CHAOS else QUASIPERIODIC), 0
+        return (CHAOTIC if growth / measure > chaos else QUASIPERIODIC), 0
 
     @numba.njit(parallel=True)
     def every(first: np.ndarray, second: np.ndarray) -> Any:
@@ -78,7 +99,7 @@ def numba_loop(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
 
     def classify(first: np.ndarray, second: np.ndarray) -> Any:
         # Small chunks, so that a core with the easy half of the window does not stand idle.
-        with numba.parallel_chunksize(256):
+        with numba.parallel_chunksize(16 if isinstance(problem, Forced) else 256):
             return every(first, second)
 
     return classify

@@ -11,6 +11,7 @@ from jaxpop.attractor.monodromy import DENSE_LIMIT, Iterate
 from jaxpop.attractor.newton import Cycle, find_cycle
 from jaxpop.attractor.record import Orbit, Task, choose, precision, trace_level
 from jaxpop.attractor.rounds import next_round
+from jaxpop.attractor.search import is_near_return
 from jaxpop.attractor.stepping import generic_direction, is_present, nudged, units
 from jaxpop.attractor.tally import Tally, reviewed
 from jaxpop.attractor.turning import turn_counter
@@ -36,9 +37,7 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     own = jnp.where(system.is_population, system.by_variable(start), orbit.peak)
     scale = jnp.where(own > trace_level(), own, units(orbit))
     # On a large state Newton's method costs as much as a round, so it waits for a near return.
-    worthwhile = (system.size <= DENSE_LIMIT) | (
-        orbit.miss < 10 * criteria.cycle_reach * system.size
-    )
+    worthwhile = (system.size <= DENSE_LIMIT) | is_near_return(task, orbit)
     iterate = Iterate(system, orbit.theta, period * worthwhile, scale, is_present(system, orbit))
     aligned = jnp.any(jnp.abs(orbit.tangent) > 0)
     direction = jnp.where(aligned, orbit.tangent / scale, generic_direction(system, orbit))

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpop.attractor.record import Orbit, Stage, Task, population_floor, trace_level
+from jaxpop.attractor.record import Orbit, Stage, Task, choose, population_floor, trace_level
+from jaxpop.attractor.rounds import next_round
 from jaxpop.attractor.stepping import Position, moved, plain, units, unless_lost
 
 
@@ -39,4 +40,11 @@ def search(task: Task, orbit: Orbit) -> Orbit:
         # A tangent that has lined up with a curve is worth more than these few years.
         state=jnp.where(jnp.any(orbit.tangent != 0), orbit.x, end.state),
     )
-    return unless_lost(task, searched, end)
+    # Unless chaos has come to an end, Newton's method would only find cycles that repel.
+    wanders = (orbit.growth > 0) & ~is_near_return(task, searched)
+    onward = next_round(task, searched.update(cycle_exponent=jnp.nan))
+    return unless_lost(task, choose(wanders, onward, searched), end)
+
+
+def is_near_return(task: Task, orbit: Orbit) -> jax.Array:
+    return orbit.miss < 10 * task.criteria.cycle_reach * task.system.size

@@ -12,14 +12,19 @@ from jaxpop.attractor.search import search
 from jaxpop.attractor.stepping import begin, settle
 from jaxpop.attractor.window import window
 
+
+def _roughly(stage: Callable[[Task, Orbit], Orbit]) -> Callable[[Task, Orbit], Orbit]:
+    return lambda task, orbit: stage(task._replace(system=task.system.rough()), orbit)
+
+
 STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.BEGIN: begin,
-    Stage.SETTLE: settle,
-    Stage.GROWTH: growth,
-    Stage.WINDOW: window,
-    Stage.CURVE: curve,
-    Stage.CLOUD: cloud,
-    Stage.SEARCH: search,
+    Stage.SETTLE: _roughly(settle),
+    Stage.GROWTH: _roughly(growth),
+    Stage.WINDOW: _roughly(window),
+    Stage.CURVE: _roughly(curve),
+    Stage.CLOUD: _roughly(cloud),
+    Stage.SEARCH: _roughly(search),
     Stage.POLISH: polish,
     Stage.PASSAGE: passage,
 }

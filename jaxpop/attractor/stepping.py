@@ -25,7 +25,7 @@ def advance(
 ) -> tuple[Position, Any]:
     """One guarded year. `year(x)` gives the next state and anything else, which is passed on."""
     system = task.system
-    if system.is_adaptive:
+    if system.is_continuous:
         # A solver gives up at once on NaN, so a lost orbit does not hold up its neighbours.
         alive = _is_good(task, orbit, at)
         proposed, extra = year(jnp.where(alive, at.state, jnp.nan))

@@ -11,8 +11,9 @@ from jaxpop.attractor.chaos import after_chaos
 from jaxpop.attractor.neighbours import Lookout, Neighbours
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
 from jaxpop.attractor.rounds import can_afford, is_ending, is_long, next_round, slow_rate
-from jaxpop.attractor.scaling import rescaling, rough_log
+from jaxpop.attractor.scaling import rescaling
 from jaxpop.attractor.stepping import Position, advance, moved, unit_tangent, units, unless_lost
+from jaxpop.systems.floats import rough_log
 
 
 def window(task: Task, orbit: Orbit) -> Orbit:
@@ -28,6 +29,7 @@ def window(task: Task, orbit: Orbit) -> Orbit:
     def year(t: Any, carry: Any) -> Any:
         at, tangent, taken, before, average, seen = carry
         at, tangent = advance(task, orbit, at, lambda x: system.push(x, orbit.theta, tangent))
+        # The error of this logarithm only acts like another choice of norm.
         level = rough_log(jnp.sum((tangent * per_unit) ** 2))
         growth = taken + level / 2
         seen = lookout.note(seen, at.state, t + jnp.ones(()), growth)

@@ -87,7 +87,7 @@ class Kernels(ABC):
 
     def task(self, header: Any) -> Task:
         _, length, *criteria = header
-        return Task(self.system, Criteria._unchecked(criteria), length.astype(int))
+        return Task(self.system.linearised(), Criteria._unchecked(criteria), length.astype(int))
 
     def rows_within(self, work: float, length: int) -> int:
         """How many rows to run at once, in whole tiles, for about `work` operations."""

@@ -58,10 +58,15 @@ class _Chain(Model):
                 )
         self._parts = parts
         self._is_continuous = any(part._is_continuous for part in parts)
-        self._is_adaptive = any(part._is_adaptive for part in parts)
-        self._error = max(part._error for part in parts)
-        self._roughness = max(part._roughness for part in parts)
         self._seasons = sum(part._seasons for part in parts)
+
+    @property
+    def _error(self) -> float:
+        return max(part._error for part in self._parts)
+
+    @property
+    def _roughness(self) -> float:
+        return max(part._roughness for part in self._parts)
 
     def _year(self, s: Any, p: Any) -> Any:
         for part in self._parts:

@@ -33,7 +33,6 @@ class FlatSystem:
         #: The relative error of a year, and the part of it that varies roughly with the state.
         self.error, self.noise = model._error, model._roughness
         self.is_continuous = model._is_continuous
-        self.is_adaptive = model._is_adaptive
         self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
         self.is_angle = layout.spread(model.angles) > 0
         #: The period of each angle, and 1 elsewhere.
@@ -48,7 +47,18 @@ class FlatSystem:
 
     def compact(self) -> "FlatSystem":
         """For work that takes longer to compile than to run."""
-        return FlatSystem(self.model._solving(is_compact=True))
+        return self._solving(is_compact=True)
+
+    def rough(self) -> "FlatSystem":
+        """For years that only wait, or feed an average."""
+        return self._solving(is_rough=True, is_linearised=True)
+
+    def linearised(self) -> "FlatSystem":
+        """For work that needs no derivative beyond the first."""
+        return self._solving(is_linearised=True)
+
+    def _solving(self, **changes: bool) -> "FlatSystem":
+        return FlatSystem(self.model._solving(**changes)) if self.is_continuous else self
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """Next year's state, with angles as the model returns them."""
@@ -56,7 +66,7 @@ class FlatSystem:
 
     def push(self, x: jax.Array, theta: jax.Array, tangent: jax.Array) -> tuple[Any, Any]:
         """`lift`, with one tangent. Several at one state are better taken through `lift`."""
-        guided = FlatSystem(self.model._solving(has_one_tangent=True))
+        guided = self._solving(has_one_tangent=True, is_linearised=True)
         return jax.jvp(lambda x: guided.lift(x, theta), (x,), (tangent,))
 
     def step(self, x: jax.Array, theta: jax.Array) -> jax.Array:
@@ -99,7 +109,15 @@ class FlatSystem:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of all that decides results. Taking it traces, and so checks, the model."""
-        roles = (self.is_population, self.is_angle, self.circumference, self.error, self.noise)
+        roles: tuple = (
+            self.is_population,
+            self.is_angle,
+            self.circumference,
+            self.error,
+            self.noise,
+        )
+        if self.is_continuous:
+            roles += (self.rough().error,)
         names = (self.layout.shapes, tuple(self.model.params))
         return fingerprint(self.program, self._custom_derivative(), *names, roles)
 
@@ -126,7 +144,7 @@ class FlatSystem:
         """The jaxpr of `survey`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return _traced(self.survey, x, theta)
+            return _traced(self.linearised().survey, x, theta)
 
     def _custom_derivative(self) -> Any:
         """The program of the tangent, if the model has rules of its own for it."""
@@ -134,7 +152,9 @@ class FlatSystem:
             return None
         with jax.enable_x64(True):
             point = np.ones(self.size), np.ones(self.parameter_count)
-            return jax.make_jaxpr(lambda *point: jax.jvp(self.lift, point, point))(*point)
+            return jax.make_jaxpr(
+                lambda *point: jax.jvp(self.compact().linearised().lift, point, point)
+            )(*point)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[object, object]:
         return self.layout.unflatten(x), self.model._Params(*theta)

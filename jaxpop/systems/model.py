@@ -49,16 +49,10 @@ class Model(ABC):
         name: What results and messages call the model.
     """
 
-    #: The relative error of one year, beyond rounding.
-    _error: float = 0.0
-    #: The same, as far as it makes the year rough. Fixed steps are inexact but smooth.
-    _roughness: float = 0.0
     #: Whether the year has a stretch of continuous time.
     _is_continuous: bool = False
     #: How many steps a year in discrete time has.
     _seasons: int = 1
-    #: Whether the work of a year depends on the state.
-    _is_adaptive: bool = False
 
     def __init__(
         self,
@@ -112,6 +106,16 @@ class Model(ABC):
         # What is cached holds generated classes and compiled code, which do not pickle.
         cached = ("_layout", "_Params", "_compiled_year")
         return {name: value for name, value in vars(self).items() if name not in cached}
+
+    @property
+    def _error(self) -> float:
+        """The relative error of one year, beyond rounding."""
+        return 0.0
+
+    @property
+    def _roughness(self) -> float:
+        """The same, as far as it makes the year rough. Fixed steps are inexact but smooth."""
+        return 0.0
 
     @abstractmethod
     def _year(self, s: Any, p: Any) -> Any:

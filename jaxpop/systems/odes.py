@@ -2,22 +2,27 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.flow.field import Field, Given, State
 from jaxpop.systems.flow.hermite import summarising
-from jaxpop.systems.flow.integrate import Flow
 from jaxpop.systems.flow.method import choose_method
-from jaxpop.systems.layout import has_nan, spoiled
+from jaxpop.systems.flow.season import Season, motion_of
+from jaxpop.systems.layout import has_nan, real_array, spoiled
 from jaxpop.systems.model import Keywords, Model, function_name
 from jaxpop.systems.names import unknown_name
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.values import finite_number
+
+Break = float | str | Callable[[Any], Any]
 
 
 class SeasonalODE(Model):
@@ -31,9 +36,13 @@ class SeasonalODE(Model):
         field: The time derivative of each variable, in any form that a `Map` may return.
         length: The season's length: a number, or the name of a parameter.
         event: `event(s, p)` gives the state after winter, breeding or harvest.
+        breaks: Times at which a step must end: numbers, parameters' names, or functions of the
+            parameters. Only a smooth feature shorter than a 2000th of the season needs one.
+        triggers: Impulses that the state sets off; see `Trigger`.
         solver: Any diffrax solver; `Tsit5()` by default. Try `Kvaerno5()` on a stiff season.
         rtol: The error allowed in a step, relative to each variable: 1e-8 by default, or more
-            for solvers below fourth order. With `steps`, it is the error allowed in the whole
+            for solvers below fourth order. If it is left out, a scan allows 1e-6 in the years
+            that only wait or feed an average. With `steps`, it is the error allowed in the whole
             season by the solver's own estimate, and 1e-3 by default.
         atol: An absolute error allowed beside that. The default is none, so that tiny
             densities stay accurate and the units do not matter.
@@ -49,6 +58,8 @@ class SeasonalODE(Model):
         length: float | str = 1.0,
         event: Callable[[Any, Any], Any] | None = None,
         *,
+        breaks: Iterable[Break] | Break = (),
+        triggers: Iterable[Trigger] | Trigger = (),
         solver: Any = None,
         rtol: float | None = None,
         atol: float | None = None,
@@ -70,66 +81,113 @@ class SeasonalODE(Model):
                 "length is an " + unknown_name("parameter", length, self.params, self.name)
             )
         self._field, self._length, self._event = field, length, event
+        self._breaks = tuple(map(self._checked_break, _listed(breaks)))
+        self._triggers = _listed(triggers)
+        for trigger in self._triggers:
+            if not isinstance(trigger, Trigger):
+                raise TypeError(f"triggers must be jp.Trigger(when, then), not {trigger!r}")
         typical = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
-        self._method = method = choose_method(solver, rtol, atol, steps, max_steps, typical)
-        self._is_adaptive = method.steps is None
-        self._error = max(method.rtol, method.atol / typical)
+        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical)
+
+    @property
+    def _error(self) -> float:
+        return max(self._method.rtol, self._method.atol / self._method.typical)
+
+    @property
+    def _roughness(self) -> float:
         # Beyond this, tolerances that follow the solver's would merge the phases of any cycle.
-        self._roughness = min(self._error, 1e-4) if self._is_adaptive else 0.0
+        return 0.0 if self._method.steps else min(self._error, 1e-4)
 
     def _year(self, s: Any, p: Any) -> Any:
-        return self._after_event(self._flow.season(s, p), p)
+        season, given = self._season(s, p)
+        return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
 
     def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
-        end, summary = self._flow.between(s, p, 0.0, 1.0, summarising(measure, s))
-        following, length = self._after_event(end, p), self._duration(p)
+        (season, given), named = self._season(s, p), self._layout.State._make
+        watcher = summarising(lambda state: measure(named(state)), tuple(s))
+        end, summary = season.between(tuple(s), given, 0.0, 1.0, watcher)
+        following, length = self._after_event(named(end), p), self._duration(p)
         summary = summary._replace(variation=summary.variation / length)
         if self._event is not None:
-            summary = summary.jumping(measure(end), measure(following), length)
+            summary = summary.jumping(measure(named(end)), measure(following), length)
         return following, summary
 
     def _path(self, s: Any, p: Any, samples: int) -> Path:
-        def onward(s: Any, k: jax.Array) -> tuple[Any, Any]:
-            return self._flow.between(s, p, k / samples, (k + 1) / samples)[0], s
+        season, given = self._season(s, p)
 
-        end, states = jax.lax.scan(onward, s, jnp.arange(samples, dtype=float))
+        def onward(state: State, k: jax.Array) -> tuple[State, State]:
+            return season.between(state, given, k / samples, (k + 1) / samples)[0], state
+
+        end, states = jax.lax.scan(onward, tuple(s), jnp.arange(samples, dtype=float))
         if self._event is not None:
             states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
-        return Path(jnp.arange(len(states[0])) / samples * self._duration(p), states)
+        times = jnp.arange(len(states[0])) / samples * self._duration(p)
+        return Path(times, self._layout.State(*states))
 
-    def _solving(self, **changes: bool) -> Self:
+    def _solving(self, **changes: Any) -> Self:
         twin = copy.copy(self)
         twin._method = dataclasses.replace(self._method, **changes)
         return twin
 
     def _duration(self, p: Any) -> Any:
-        return getattr(p, self._length) if isinstance(self._length, str) else self._length
+        return _time_of(self._length, p)
 
     def _explain_failure(self) -> str:
         method = self._method
+        endless = "a trigger fires without end, or " * bool(self._triggers)
         if method.steps:
             return (
-                f"the field gave NaN, or steps={method.steps} is too coarse for "
+                f"{endless}the field gave NaN, or steps={method.steps} is too coarse for "
                 f"rtol={method.rtol:g}; use more steps, or leave `steps` out to adapt them"
             )
         return (
-            "the field gave NaN or blew up, or the season is too stiff for "
-            f"{type(method.solver).__name__} in {method.max_steps} steps; if it is stiff, "
-            "try solver=diffrax.Kvaerno5() or a larger max_steps in SeasonalODE"
+            f"{endless}the field gave NaN or blew up, or the state slides along two switches at "
+            f"once, or the season is too stiff for {method.name} in {method.max_steps} steps; if "
+            "it is stiff, try solver=diffrax.Kvaerno5() or a larger max_steps in SeasonalODE"
         )
 
-    @property
-    def _flow(self) -> Flow:
-        def field(phase: Any, s: Any, p: Any) -> Any:
-            # Time is scaled to the season, so that its length is a parameter like any other.
-            length = self._duration(p)
-            length = jnp.where(length < 0, jnp.nan, length)
-            slope = call_traced("the field", self._field, phase * length, s, p)
-            return jax.tree.map(
-                lambda value: length * value, self._layout.coerce("the field", slope)
-            )
+    def _season(self, s: Any, p: Any) -> tuple[Season, Given]:
+        """The flow, and all the traced values that it is to be given."""
+        signed = [(trigger, sign) for trigger in self._triggers for sign in trigger.signs]
 
-        return Flow(self._method, field, tuple(name in self.populations for name in self.state))
+        def equations(phase: jax.Array, state: State, parameters: State) -> list[jax.Array]:
+            # Time is scaled to the season, so that its length is a parameter like any other.
+            s, p = self._layout.State(*state), self._Params(*parameters)
+            length = jnp.where(self._duration(p) < 0, jnp.nan, self._duration(p))
+            t = phase * length
+            slope = self._layout.coerce("the field", call_traced("the field", self._field, t, s, p))
+            flags = [
+                k * _number("a trigger's `when`", each.when, t, s, p) >= 0 for each, k in signed
+            ]
+            flags += [t >= _number("a break", each, p) for each in self._breaks]
+            return [length * value for value in slope] + flags
+
+        def impulse(trigger: Trigger, state: State, given: Given) -> State:
+            role, named = (
+                "a trigger's `then`",
+                (self._layout.State(*state), self._Params(*given[0])),
+            )
+            return tuple(self._layout.coerce(role, call_traced(role, trigger.then, *named)))
+
+        field = Field(equations, tuple(s), tuple(p))
+        impulses = [functools.partial(impulse, trigger) for trigger, _ in signed]
+        typical = tuple(np.where(x == 0, self._method.typical / 3, x) for x in self.state.values())
+        motion = functools.partial(
+            motion_of, field, self._method, impulses, tuple(map(jnp.asarray, typical))
+        )
+        is_population = tuple(name in self.populations for name in self.state)
+        return Season(self._method, motion, is_population), (tuple(p), field.hidden)
+
+    def _checked_break(self, given: Break) -> Callable[[Any], Any]:
+        if callable(given):
+            check_signature("a break", given, "p")
+            return given
+        if isinstance(given, str) and given not in self.params:
+            raise ValueError(
+                "a break is an " + unknown_name("parameter", given, self.params, self.name)
+            )
+        time = given if isinstance(given, str) else finite_number("a break", given)
+        return functools.partial(_time_of, time)
 
     def _after_event(self, s: Any, p: Any) -> Any:
         if self._event is None:
@@ -137,3 +195,20 @@ class SeasonalODE(Model):
         following = self._layout.coerce("the event", call_traced("the event", self._event, s, p))
         # An event that resets or clips a variable must not hide the solver's failure.
         return spoiled(following, has_nan(s))
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
+def _time_of(time: float | str, p: Any) -> Any:
+    return getattr(p, time) if isinstance(time, str) else time
+
+
+def _number(role: str, function: Callable[..., Any], *arguments: Any) -> jax.Array:
+    value = call_traced(role, function, *arguments)
+    if jnp.result_type(value := jnp.asarray(value)) == np.bool_ or value.size != 1:
+        raise TypeError(
+            f"{role} must return one number, such as s.x - p.limit, not a truth value or a vector"
+        )
+    return real_array(f"{role} returned", value).reshape(())

@@ -1,0 +1,89 @@
+"""Labels by brute force, with no part of the classifier: `python -m benchmarks.labelling NAME`.
+
+Each point runs twice, from starts 1e-10 apart. It is left out if the two disagree, or if it has no
+short cycle and its exponent is neither clearly zero nor clearly positive.
+"""
+
+import csv
+import math
+import sys
+from typing import Any
+
+import numba
+import numpy as np
+
+from benchmarks.baselines.numba_loop import year_of
+from benchmarks.maps import LABELS, PROBLEMS, Problem
+from benchmarks.odes import FORCED, Forced
+
+_LONGEST, _RECURRENCE, _SEPARATION, _ESCAPE = 256, 1e-9, 1e-7, 1e10
+
+
+def labelled(problem: Problem, count: int, years: int) -> list[list[Any]]:
+    year, angle, populations = year_of(problem, steps=256), problem.angle, problem.populations
+    x0, y0 = (float(value) for value in (*problem.start, 0)[:2])
+
+    @numba.njit
+    def apart(u: float, x: float) -> float:
+        return u - x - math.floor(u - x + 0.5) if angle else u - x
+
+    @numba.njit(error_model="numpy")
+    def one(a: float, b: float, x: float) -> tuple[float, float]:
+        """The period (0 for none, −1 for an escape, −2 below zero) and the exponent."""
+        y, period = y0, 0
+        for _ in range(years // _LONGEST):
+            u, v = x, y
+            for k in range(1, _LONGEST + 1):
+                x, y = year(x, y, a, b)
+                if (populations and min(x, y) < 0) or not abs(x) < _ESCAPE:
+                    return -2 if populations and min(x, y) < 0 else -1, math.nan
+                if abs(apart(u, x)) + abs(v - y) < _RECURRENCE * (abs(x) + abs(y)) / 1000:
+                    period = k
+                    break
+            if period:
+                break
+        u, v = x, y
+        for k in range(1, period):  # A spiral may close at a multiple of its period first.
+            u, v = year(u, v, a, b)
+            if abs(apart(u, x)) + abs(v - y) < 100 * _RECURRENCE * (abs(x) + abs(y)):
+                period = k
+                break
+        u, v, growth, span = x + _SEPARATION, y, 0.0, 2000 if period else years
+        for _ in range(span):
+            (x, y), (u, v) = year(x, y, a, b), year(u, v, a, b)
+            stretch = max(math.hypot(apart(u, x), v - y) / _SEPARATION, 1e-300)
+            growth += math.log(stretch)
+            u, v = x + apart(u, x) / stretch, y + (v - y) / stretch
+        return period, growth / span
+
+    @numba.njit(parallel=True)
+    def every(points: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(points), 2, 2))
+        for k in numba.prange(len(points)):
+            for j in range(2):
+                found[k, j, 0], found[k, j, 1] = one(points[k, 0], points[k, 1], x0 + j * 1e-10)
+        return found
+
+    points = np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
+    rows = []
+    for point, runs in zip(points, every(points)):
+        first, second = (_kind(int(period), exponent, years) for period, exponent in runs)
+        if first == second and first is not None:
+            rows.append([*point, *first, round(runs[0, 1], 4)])
+    return rows
+
+
+def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
+    if period:
+        return {-1: ("divergent", 0), -2: ("infeasible", 0)}.get(period, ("periodic", period))
+    if abs(exponent) * years < 3:
+        return "quasiperiodic", 0
+    return ("chaotic", 0) if exponent * years > 100 else None
+
+
+if __name__ == "__main__":
+    chosen = next(each for each in (*PROBLEMS, *FORCED) if each.name == sys.argv[1])
+    table = labelled(chosen, *((1000, 20_000) if isinstance(chosen, Forced) else (2000, 200_000)))
+    with (LABELS / f"{chosen.name}.csv").open("w", newline="") as file:
+        header = [*chosen.window, "kind", "period", "lyapunov"]
+        csv.writer(file, lineterminator="\n").writerows([header, *table])

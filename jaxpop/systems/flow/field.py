@@ -1,0 +1,265 @@
+"""A field's traced equations, read for where they switch and where they may hide a pulse."""
+
+import enum
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.flow.programs import Values, as_written, flattened, run
+from jaxpop.systems.flow.shortcuts import SHORTCUTS
+from jaxpop.systems.flow.switches import Kind, kind_of
+
+#: One value for each variable.
+State = tuple[Array, ...]
+#: The parameters, and any traced values that the user's functions close over.
+Given = tuple[tuple[Array, ...], tuple[Array, ...]]
+
+_LINEAR = frozenset(
+    """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
+    dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
+    split squeeze stack stop_gradient sub tile transpose unstack""".split()  # noqa: SIM905
+)
+#: What these make of a gentle function of time has no narrow feature that a step could miss.
+_GENTLE = _LINEAR | {"cos", "dot_general", "mul", "sin", "square"}
+_PARTIAL = {"acos", "acosh", "asin", "atanh", "log", "log1p", "pow", "rsqrt", "sqrt"}
+#: Above this size, finding each kink of an array costs more than stepping through them.
+_MOST_KINKS = 4
+_continuity: dict[str, bool] = {}
+
+
+class Reads(enum.Flag):
+    """What a value changes with, while the modes stay fixed."""
+
+    NOTHING = 0
+    STATE = enum.auto()
+    TIME = enum.auto()
+    #: It is not a straight line in time.
+    CURVED = enum.auto()
+
+
+class Switch(NamedTuple):
+    kind: Kind
+    #: Its entries among all the modes.
+    place: slice
+    reads: Reads
+
+
+class Gauge(NamedTuple):
+    """For each mode, the value that decides it, and that value's bounds."""
+
+    value: Array
+    low: Array
+    high: Array
+
+
+class Field:
+    """`function(phase, state, parameters)` gives the slope of each variable, and then some flags.
+
+    Each flag is a comparison of its own, and so one of the switches.
+    """
+
+    def __init__(self, function: Callable[..., Any], state: State, parameters: Any) -> None:
+        program = flattened(function, jnp.zeros(()), state, parameters)
+        self._jaxpr, self._size = program.jaxpr, len(state)
+        self.hidden = tuple(filter(_is_traced, program.consts))
+        self._constants = [None if _is_traced(c) else c for c in program.consts]
+        self._switches: dict[Any, Switch] = {}
+        #: The values that are sampled through the year, in case one has a narrow feature.
+        self._signals: list[Any] = []
+        self._read(program)
+        #: The place among the modes of each flag; None for one that never changes.
+        flags = (self._switches.get(_key(atom)) for atom in self._jaxpr.outvars[self._size :])
+        self.flags = [flag and flag.place.start for flag in flags]
+        #: Whether a branch may be undefined just beyond the switch that guards it.
+        self.is_partial = any(each.primitive.name in _PARTIAL for each in self._jaxpr.eqns)
+
+    @property
+    def count(self) -> int:
+        return max((switch.place.stop for switch in self._switches.values()), default=0)
+
+    @property
+    def may_pulse(self) -> bool:
+        return bool(self._signals) or any(Reads.CURVED in s.reads for s in self._switches.values())
+
+    @property
+    def can_slide(self) -> np.ndarray:
+        """For each mode, whether the field may jump where the state changes it."""
+        slides = np.zeros(self.count, bool)
+        for switch in self._switches.values():
+            slides[switch.place] = Reads.STATE in switch.reads and not switch.kind.is_kink
+        slides[[place for place in self.flags if place is not None]] = False
+        return slides
+
+    def slope(self, *point: Any, modes: Array | None = None, is_rough: bool = False) -> State:
+        """At a phase, state and `Given`. With no `modes`, each switch is as it is written."""
+        choose = None if modes is None else lambda switch, _, __: modes[switch.place]
+        values = self._run(point, choose, is_rough)
+        return tuple(map(jnp.asarray, values.of(self._jaxpr.outvars[: self._size])))
+
+    def raised(self, *point: Any) -> list[Array]:
+        return self._run(point).of(self._jaxpr.outvars[self._size :])
+
+    def gauge(self, *point: Any, modes: Array) -> Gauge:
+        parts = []
+
+        def choose(switch: Switch, _: Any, operands: list[Any]) -> Array:
+            parts.append(_gauge(switch.kind, modes[switch.place], operands))
+            return modes[switch.place]
+
+        self._run(point, choose)
+        return Gauge(*map(jnp.concatenate, zip(*parts)))
+
+    def modes(self, *point: Any, held: Array | None = None, slack: Array | None = None) -> Array:
+        """The modes at a point. Those `held` stay while within `slack` of their bounds."""
+        parts = []
+
+        def choose(switch: Switch, equation: Any, operands: list[Any]) -> Array:
+            mode = _natural(switch.kind, equation, operands)
+            if held is not None and slack is not None:
+                value, low, high = _gauge(switch.kind, held[switch.place], operands)
+                has_left = jnp.maximum(low - value, value - high) > slack[switch.place]
+                mode = jnp.where(has_left, mode, held[switch.place])
+            parts.append(mode)
+            return mode
+
+        self._run(point, choose)
+        return jnp.concatenate(parts)
+
+    def signals(self, *point: Any) -> tuple[list[Array], list[Array]]:
+        """The values that may have narrow features in time, and the modes that time decides."""
+        curves, modes = [], []
+
+        def choose(switch: Switch, equation: Any, operands: list[Any]) -> Array:
+            mode = _natural(switch.kind, equation, operands)
+            modes.extend([mode] * (Reads.TIME in switch.reads))
+            curves.extend([switch.kind.value(*operands)] * (Reads.CURVED in switch.reads))
+            return mode
+
+        return self._run(point, choose).of(self._signals) + curves, modes
+
+    def _run(self, point: Sequence[Any], choose: Any = None, is_rough: bool = False) -> Values:
+        """`choose(switch, equation, operands)` gives a switch's mode, as a vector."""
+        phase, state, (parameters, hidden) = point
+        traced = iter(hidden)
+        constants = [next(traced) if c is None else c for c in self._constants]
+
+        def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
+            aval = equation.outvars[0].aval if equation.outvars else None
+            if aval and choose and (switch := self._switches.get(equation.outvars[0])):
+                mode = choose(switch, equation, operands).reshape(aval.shape)
+                return [switch.kind.result(mode, *operands).astype(aval.dtype)]
+            shortcut = SHORTCUTS.get(equation.primitive.name)
+            if aval and is_rough and shortcut and aval.dtype == np.float64:
+                return [shortcut(*operands)]
+            return as_written(equation, operands)
+
+        return run(self._jaxpr, (*constants, phase, *state, *parameters), rule)
+
+    def _read(self, program: core.ClosedJaxpr) -> None:
+        phase, *variables = self._jaxpr.invars[: 1 + self._size]
+        known = {phase: Reads.TIME} | dict.fromkeys(variables, Reads.STATE)
+        for equation in _needed(self._jaxpr):
+            each = [known.get(_key(atom), Reads.NOTHING) for atom in equation.invars]
+            reads, name = (
+                functools.reduce(operator.or_, each, Reads.NOTHING),
+                equation.primitive.name,
+            )
+            kind, first = kind_of(equation), equation.outvars[0]
+            if not reads or name in ("eq", "ne", "is_finite"):
+                continue
+            if kind and not _is_left_alone(program, equation, kind, reads):
+                size, bends = first.aval.size, name == "rem" and Reads.TIME in each[1]
+                place = slice(self.count, self.count + size)
+                self._switches[first] = Switch(
+                    kind, place, reads | Reads.CURVED if bends else reads
+                )
+                reads = reads if kind.is_kink or name == "rem" else Reads.NOTHING
+            elif Reads.TIME in reads and name not in _LINEAR:
+                timed = [Reads.TIME in operand for operand in each]
+                is_scaling = name in ("mul", "div") and timed in (
+                    [True, False],
+                    [False, name == "mul"],
+                )
+                is_gentle = name in _GENTLE or 0 <= equation.params.get("y", -1) <= 4
+                if not (is_scaling or is_gentle or (name == "div" and Reads.STATE in each[1])):
+                    self._signals += equation.outvars
+                reads |= Reads.NOTHING if is_scaling else Reads.CURVED
+            known.update(dict.fromkeys(equation.outvars, reads))
+
+
+def _natural(kind: Kind, equation: Any, operands: list[Any]) -> Array:
+    mode = kind.mode(*operands) if kind.mode else as_written(equation, operands)[0]
+    return jax.lax.stop_gradient(jnp.ravel(mode).astype(float))
+
+
+def _gauge(kind: Kind, mode: Array, operands: list[Any]) -> Gauge:
+    value = jnp.ravel(kind.value(*operands)).astype(float)
+    return Gauge(value, *(bound.astype(float) for bound in kind.bounds(mode, *operands)))
+
+
+def _is_left_alone(program: Any, equation: Any, kind: Kind, reads: Reads) -> bool:
+    """Whether it is a kink in the state, which the steps shorten for by themselves."""
+    is_many = Reads.STATE in reads and equation.outvars[0].aval.size > _MOST_KINKS
+    if kind.is_kink:
+        return is_many or Reads.TIME not in reads
+    return is_many and equation.outvars[0].aval.dtype == bool and _is_continuous(program, equation)
+
+
+def _is_continuous(program: Any, comparison: Any) -> bool:
+    """Whether both outcomes give one slope where the two sides are equal, as in an upwind flux."""
+    jaxpr, flag = program.jaxpr, comparison.outvars[0]
+    moved, other = sorted(comparison.invars, key=lambda atom: -atom.aval.size * bool(_key(atom)))
+    if any(map(_is_traced, program.consts)):
+        return False
+
+    def slopes(outcome: bool, *point: Array) -> list[Any]:
+        (level,) = run(jaxpr, (*program.consts, *point), as_written).of([other])
+        fixed = {
+            moved: jnp.broadcast_to(level, moved.aval.shape),
+            flag: jnp.full(flag.aval.shape, outcome),
+        }
+        point = tuple(fixed.get(variable, x) for variable, x in zip(jaxpr.invars, point))
+
+        def rule(equation: Any, operands: list[Any]) -> list[Any]:
+            return [
+                fixed.get(*pair) for pair in zip(equation.outvars, as_written(equation, operands))
+            ]
+
+        return run(jaxpr, (*program.consts, *point), rule).of(jaxpr.outvars)
+
+    def agree(*point: Array) -> Array:
+        pairs = zip(slopes(True, *point), slopes(False, *point))
+        return jnp.stack([jnp.allclose(a, b, rtol=1e-5, atol=0) for a, b in pairs]).all()
+
+    key = fingerprint(program, [id(each) for each in jaxpr.eqns].index(id(comparison)))
+    if key not in _continuity:
+        random = np.random.default_rng(0)
+        points = [random.uniform(0.1, 1, (16, *a.shape)).astype(a.dtype) for a in program.in_avals]
+        with jax.core.eval_context():
+            _continuity[key] = bool(jax.jit(jax.vmap(agree))(*points).all())
+    return _continuity[key]
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    wanted, kept = set(map(_key, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if wanted.intersection(equation.outvars):
+            kept.append(equation)
+            wanted.update(map(_key, equation.invars))
+    return kept[::-1]
+
+
+def _key(atom: Any) -> Any:
+    return None if isinstance(atom, core.Literal) else atom
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)

@@ -1,0 +1,59 @@
+"""Running a jaxpr equation by equation, with some of them replaced."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from jaxpop.systems.cost import primitives
+from jaxpop.systems.flow.switches import is_search
+
+#: `rule(equation, operands)` gives the results.
+Rule = Callable[[Any, list[Any]], Sequence[Any]]
+
+
+class Values(dict[Any, Any]):
+    def of(self, atoms: Iterable[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, core.Literal) else self[atom] for atom in atoms]
+
+
+def run(jaxpr: Any, inputs: Sequence[Any], rule: Rule) -> Values:
+    """The value of every variable. `inputs` are the constants and then the arguments."""
+    values = Values(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, rule(equation, values.of(equation.invars))))
+    return values
+
+
+def as_written(equation: Any, operands: list[Any]) -> Sequence[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def flattened(function: Callable[..., Any], *arguments: Any) -> core.ClosedJaxpr:
+    """The function's jaxpr with its calls and branches written out, so that its switches show."""
+    program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    return jax.make_jaxpr(lambda *given: _inlined(program, given))(*jax.tree.leaves(arguments))
+
+
+def _inlined(program: Any, arguments: Sequence[Any]) -> list[Any]:
+    return run(program.jaxpr, (*program.consts, *arguments), _plainly).of(program.jaxpr.outvars)
+
+
+def _plainly(equation: Any, operands: list[Any]) -> Sequence[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name == "jit" and not is_search(equation):
+        return _inlined(params["jaxpr"], operands)
+    # A loop may end only in the branch that is taken.
+    if name == "cond" and not any("while" in primitives(b.jaxpr) for b in params["branches"]):
+        cases = zip(*(_inlined(branch, operands[1:]) for branch in params["branches"]))
+        return [lax.select_n(operands[0], *map(jnp.asarray, each)) for each in cases]
+    if name == "sign" and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
+        return [(x := operands[0]) * 0 + (x > 0) - (x < 0)]
+    if name == "clamp":
+        return [jnp.clip(operands[1], operands[0], operands[2])]
+    return as_written(equation, operands)

@@ -1,0 +1,121 @@
+"""A step's error over what is allowed, for a state and for a perturbation beside it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.systems.flow.field import State
+from jaxpop.systems.flow.method import Method
+
+#: Of the estimated error, the states before and after the step, and its size.
+ErrorMeasure = Callable[[State, State, State, Array], Array]
+
+#: A tangent's entries pass through zero often, and an exponent needs fewer digits than a state.
+_TANGENT_SLACK = 10.0
+#: At a kink a perturbation's slope jumps, and may meet no tolerance. A step this short will do.
+_SHORTEST_GUIDED_STEP = 1e-9
+
+
+def of_state(method: Method, is_population: Sequence[bool], start: State) -> ErrorMeasure:
+    """Each variable by its own size. Tangents may follow, in groups that each count as a whole."""
+    count = len(is_population)
+
+    def sizes(state: State) -> list[Array]:
+        each = _sizes(state)
+        return each[:count] + [
+            _largest(each[k : k + count]) for k in range(count, len(each), count)
+        ]
+
+    # A population in a trough keeps its relative accuracy, however deep. What starts from
+    # nothing, or may cross zero, cannot be held to that.
+    whole = _largest(sizes(start)[:count])
+    negligible = 1e-6 * jnp.where(whole > _tiny(), whole, method.typical)
+    floors = [
+        jnp.where(size > _tiny(), 0, negligible) if living else negligible
+        for living, size in zip(is_population, sizes(start))
+    ] + sizes(start)[count:]
+
+    def measure(error: State, before: State, after: State, step: Array) -> Array:
+        parts = zip(sizes(error), sizes(before), sizes(after), floors)
+        each = [e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts]
+        # The comparisons drop a NaN, and this brings it back.
+        return _largest(each[:count] + [_guiding(x, step) for x in each[count:]]) + 0 * sum(
+            each[:count]
+        )
+
+    return measure
+
+
+def of_tangent(method: Method, tangent: State) -> ErrorMeasure:
+    negligible = 1e-6 * _largest(_sizes(tangent)) + _tiny()
+
+    def measure(error: State, before: State, after: State, step: Array) -> Array:
+        errors = _perturbation_errors(error, _TANGENT_SLACK * method.rtol)
+        parts = zip(errors, _sizes(before), _sizes(after))
+        return _guiding(_largest([e / _largest([*sizes, negligible]) for e, *sizes in parts]), step)
+
+    return measure
+
+
+def probe_of(method: Method, state: State) -> tuple[State, ErrorMeasure]:
+    """A perturbation that stands for all others, and its measure."""
+    sizes = _sizes(state)
+    whole = jnp.where(_largest(sizes) > _tiny() ** 0.5, _largest(sizes), 1.0)
+    units = [jnp.where(size > 1e-9 * whole, size, whole) for size in sizes]
+
+    def norm(sizes: list[Array]) -> Array:
+        return _largest([size / unit for size, unit in zip(sizes, units)])
+
+    def measure(error: State, before: State, _: State, step: Array) -> Array:
+        errors = _perturbation_errors(error, method.rtol)
+        return _guiding(norm(errors) / jnp.maximum(norm(_sizes(before)), 1e-3), step)
+
+    return tuple(u * _generic(k, v) for k, (u, v) in enumerate(zip(units, state))), measure
+
+
+def joined(first: ErrorMeasure, second: ErrorMeasure) -> ErrorMeasure:
+    """For a state followed by one perturbation."""
+
+    def measure(error: State, before: State, after: State, step: Array) -> Array:
+        half = len(error) // 2
+        own = first(error[:half], before[:half], after[:half], step)
+        other = second(error[half:], before[half:], after[half:], step)
+        # Where the field has no derivative, the state itself may still be right.
+        return jnp.where(other > own, other, own)
+
+    return measure
+
+
+def _guiding(error: Array, step: Array) -> Array:
+    """A perturbation's error, as far as it may shorten the step."""
+    return jnp.where(step > _SHORTEST_GUIDED_STEP, error, 0)
+
+
+def _perturbation_errors(error: State, rtol: float) -> list[Array]:
+    """Each variable's error over its tolerance. Ripples die out, so they need only not grow."""
+    smooth = _sizes([jnp.mean(_generic(k, v) * v) if v.ndim else v for k, v in enumerate(error)])
+    ripples = [size * rtol ** (-1 / 3) if v.ndim else None for size, v in zip(_sizes(error), error)]
+    return [
+        a * (1 / rtol) if b is None else jnp.maximum(a / rtol, b) for a, b in zip(smooth, ripples)
+    ]
+
+
+def _sizes(state: Sequence[Array]) -> list[Array]:
+    return [lax.stop_gradient(jnp.max(jnp.abs(value))) for value in state]
+
+
+def _largest(sizes: Sequence[Any]) -> Array:
+    return functools.reduce(lambda a, b: jnp.where(b > a, b, a), sizes)
+
+
+def _tiny() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).tiny) * 1e10
+
+
+def _generic(place: int, like: Array) -> np.ndarray:
+    """Smooth along a vector: a rough probe would hold the step to waves that the model damps."""
+    return 1 + 0.5 * np.cos(2.4 * place + np.linspace(1, 3, like.size)).reshape(like.shape)
