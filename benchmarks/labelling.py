@@ -1,7 +1,8 @@
 """Labels by brute force, with no part of the classifier: `python -m benchmarks.labelling NAME`.
 
-Each point runs twice, from starts 1e-10 apart. It is left out if the two disagree, or if it has no
-short cycle and its exponent is neither clearly zero nor clearly positive.
+Each point runs from two starts 1e-10 apart, and from eight if it ends on a cycle, since a chaotic
+transient picks among cycles by chance. It is left out if they disagree, or if it has no short cycle
+and its exponent is neither clearly zero nor clearly positive.
 """
 
 import csv
@@ -17,10 +18,11 @@ from benchmarks.maps import LABELS, PROBLEMS, Problem
 from benchmarks.odes import FORCED, Forced
 
 _LONGEST, _RECURRENCE, _SEPARATION, _ESCAPE = 256, 1e-9, 1e-7, 1e10
+_STARTS = 8
 
 
 def labelled(problem: Problem, count: int, years: int) -> list[list[Any]]:
-    year, angle, populations = year_of(problem, steps=256), problem.angle, problem.populations
+    year, angle, populations = year_of(problem, steps=128), problem.angle, problem.populations
     x0, y0 = (float(value) for value in (*problem.start, 0)[:2])
 
     @numba.njit
@@ -58,17 +60,20 @@ def labelled(problem: Problem, count: int, years: int) -> list[list[Any]]:
 
     @numba.njit(parallel=True)
     def every(points: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(points), 2, 2))
+        found = np.zeros((len(points), _STARTS, 2))
         for k in numba.prange(len(points)):
-            for j in range(2):
-                found[k, j, 0], found[k, j, 1] = one(points[k, 0], points[k, 1], x0 + j * 1e-10)
+            for j in range(_STARTS):
+                if j < 2 or found[k, 0, 0] > 0:
+                    found[k, j, 0], found[k, j, 1] = one(points[k, 0], points[k, 1], x0 + j * 1e-10)
+                else:
+                    found[k, j] = found[k, 0]
         return found
 
     points = np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
     rows = []
     for point, runs in zip(points, every(points)):
-        first, second = (_kind(int(period), exponent, years) for period, exponent in runs)
-        if first == second and first is not None:
+        first, *others = (_kind(int(period), exponent, years) for period, exponent in runs)
+        if first is not None and all(other == first for other in others):
             rows.append([*point, *first, round(runs[0, 1], 4)])
     return rows
 

@@ -76,6 +76,10 @@ class Criteria:
         return criteria
 
 
+#: The defaults for a year in continuous time. It costs hundreds of years of a map, and as much
+#: happens in it as in several.
+CONTINUOUS_TIME = {"first_round": 16, "chaos_steps": 3072, "max_steps": 65_536}
+
 #: The defaults in float32, which rounds at 1e-7 and overflows at 3e38.
 SINGLE_PRECISION = {
     # Newton's steps stall at the rounding of a whole period, which grows along the cycle.

@@ -28,8 +28,6 @@ class Tour(NamedTuple):
 
 def polish(task: Task, orbit: Orbit) -> Orbit:
     """Finish an orbit that tends to a stable cycle; nudge one that is caught on an unstable one."""
-    if task.system.size <= DENSE_LIMIT:
-        task = task._replace(system=task.system.compact())  # Its Newton steps are few and cheap.
     system, criteria, period = task.system, task.criteria, orbit.candidate
     tolerance = criteria.cycle_tolerance
     start = jnp.where(system.is_population & (orbit.x < trace_level()), 0, orbit.x)

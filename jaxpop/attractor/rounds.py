@@ -10,6 +10,9 @@ from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, search_length
 from jaxpop.systems.flat import FlatSystem
 
+#: Each tenfold tolerance saves a third of a fifth-order solver's steps.
+_CHAOS_RTOL, _ORDER_RTOL = 1e-5, 1e-6
+
 
 def capped(criteria: Criteria, length: Any) -> jax.Array:
     """Rounds stop growing while several still fit in the budget."""
@@ -45,6 +48,18 @@ def has_outlasted_transients(task: Task, orbit: Orbit) -> jax.Array:
     """Whether `chaos_steps` will have passed, once chaos is described and confirmed."""
     wanted = jnp.minimum(task.criteria.chaos_steps, task.criteria.max_steps / 2)
     return orbit.result.steps + 4 * long_window(task.criteria) >= wanted
+
+
+def needed_rtol(task: Task, orbit: Orbit) -> jax.Array:
+    """The solver's tolerance in years that only wait, or feed an average.
+
+    Chaos forgets each error, and its averages are far less exact than this. An orbit that is still
+    undecided after long windows is near a bifurcation, and gets the model's own tolerance.
+    """
+    is_chaotic = orbit.growth > 0
+    window = jnp.where(is_chaotic, orbit.chaos_length, task.length)
+    loose = jnp.where(is_chaotic, _CHAOS_RTOL, _ORDER_RTOL)
+    return jnp.where(window > 2 * long_window(task.criteria), 0, loose)
 
 
 def is_cheap(system: FlatSystem) -> bool:

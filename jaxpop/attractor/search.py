@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, population_floor, trace_level
-from jaxpop.attractor.rounds import next_round
+from jaxpop.attractor.rounds import is_long, next_round
 from jaxpop.attractor.stepping import Position, moved, plain, units, unless_lost
 
 
@@ -40,8 +40,9 @@ def search(task: Task, orbit: Orbit) -> Orbit:
         # A tangent that has lined up with a curve is worth more than these few years.
         state=jnp.where(jnp.any(orbit.tangent != 0), orbit.x, end.state),
     )
-    # Unless chaos has come to an end, Newton's method would only find cycles that repel.
-    wanders = (orbit.growth > 0) & ~is_near_return(task, searched)
+    # A cycle that is still far off can be accepted only on the word of a negative exponent.
+    contracts = (orbit.growth == 0) & ((orbit.exponent < -jnp.abs(orbit.drift) / 2) | is_long(task))
+    wanders = ~contracts & ~is_near_return(task, searched)
     onward = next_round(task, searched.update(cycle_exponent=jnp.nan))
     return unless_lost(task, choose(wanders, onward, searched), end)
 

@@ -8,13 +8,17 @@ from jaxpop.attractor.curve import curve
 from jaxpop.attractor.cycle import polish
 from jaxpop.attractor.passage import passage
 from jaxpop.attractor.record import Orbit, Stage, Task
+from jaxpop.attractor.rounds import needed_rtol
 from jaxpop.attractor.search import search
 from jaxpop.attractor.stepping import begin, settle
 from jaxpop.attractor.window import window
 
 
 def _roughly(stage: Callable[[Task, Orbit], Orbit]) -> Callable[[Task, Orbit], Orbit]:
-    return lambda task, orbit: stage(task._replace(system=task.system.rough()), orbit)
+    def run(task: Task, orbit: Orbit) -> Orbit:
+        return stage(task._replace(system=task.system.rough(needed_rtol(task, orbit))), orbit)
+
+    return run
 
 
 STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {

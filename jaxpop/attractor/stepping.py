@@ -113,7 +113,7 @@ def units(orbit: Orbit) -> jax.Array:
     return jnp.where(orbit.reach > 0, orbit.reach, jnp.where(largest > 0, largest, 1.0))
 
 
-def negative_slack(system: FlatSystem) -> float:
+def negative_slack(system: FlatSystem) -> Any:
     """How far below zero, for its size, rounding or the solver may take a population."""
     return 64 * float(precision().eps) + 10 * system.error
 
@@ -127,7 +127,7 @@ def _is_good(task: Task, orbit: Orbit, at: Position) -> jax.Array:
 
 def _least_population(system: FlatSystem, orbit: Orbit, at: Position) -> jax.Array:
     size, slack = at.state, negative_slack(system)
-    if system.error:
+    if system.is_continuous:
         # A solver's error in any class goes with the whole variable, which may just have bloomed.
         size = system.by_variable(jnp.maximum(at.state, at.proposed))
     return -slack * units(orbit) - slack * size

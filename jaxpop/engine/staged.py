@@ -103,6 +103,9 @@ class NativeKernels(StagedKernels):
         return native.Kernel(cached(self._key(part), compile_it))
 
     def _vectors(self, stage: Stage) -> int:
+        # Each lane of a solver waits for the one with the most steps.
+        if self.system.is_continuous and self.backend.tile > 1:
+            return 1
         # Two stages are long and seldom run, so more lanes would only take longer to compile.
         if self.backend.tile == 1 or stage in (Stage.BEGIN, Stage.POLISH):
             return VECTORS // 2

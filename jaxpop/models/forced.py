@@ -8,8 +8,6 @@ import numpy as np
 import jaxpop as jp
 from jaxpop.systems.model import Model
 
-#: Much happens in one of these years, at the cost of hundreds of years of a map.
-_BUDGETS = {"first_round": 32, "chaos_steps": 4096, "max_steps": 32_768}
 
 
 def forced_predator_prey(**solving: Any) -> Model:
@@ -35,7 +33,6 @@ def forced_predator_prey(**solving: Any) -> Model:
         state={"x": 0.5, "y": 0.2},
         params={"eps": 0.3, "b0": 0.3, **rates},
         populations=("x", "y"),
-        criteria=_BUDGETS,
         name="forced_predator_prey",
         **solving,
     )
@@ -67,7 +64,6 @@ def seir(**solving: Any) -> Model:
         state={"S": 0.06, "E": 0.001, "I": 0.0003},
         params={"beta1": 0.1, "beta0": 1800.0, "mu": 0.02, "alpha": 35.84, "gamma": 100.0},
         populations=("E", "I"),
-        criteria=_BUDGETS,
         name="seir",
         **solving,
     )

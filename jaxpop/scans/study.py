@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.attractor.criteria import Criteria, criteria_for
+from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
 from jaxpop.engine.backend import local_devices
 from jaxpop.scans.manifest import FORMAT
 from jaxpop.systems.differenced import system_to_scan
@@ -34,7 +34,8 @@ class Study:
         criteria: CriteriaLike = None,
     ) -> None:
         self.system = system_to_scan(model)
-        self.criteria = criteria_for(model.criteria, criteria)
+        budgets = CONTINUOUS_TIME if self.system.is_continuous else {}
+        self.criteria = criteria_for(budgets | model.criteria, criteria)
         with jax.enable_x64(True):
             self.setting = Setting(model, params, initial, varying)
         self.fingerprint = self.system.fingerprint

@@ -68,6 +68,10 @@ class _Chain(Model):
     def _roughness(self) -> float:
         return max(part._roughness for part in self._parts)
 
+    @property
+    def _may_loosen(self) -> bool:
+        return any(part._may_loosen for part in self._parts)
+
     def _year(self, s: Any, p: Any) -> Any:
         for part in self._parts:
             s = self._following(s, part._year(*_own(part, s, p)))
@@ -104,7 +108,7 @@ class _Chain(Model):
             s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
 
-    def _solving(self, **changes: bool) -> Self:
+    def _solving(self, **changes: Any) -> Self:
         twin = copy.copy(self)
         twin._parts = tuple(part._solving(**changes) for part in self._parts)
         return twin

@@ -28,7 +28,7 @@ class DifferencedSystem(FlatSystem):
             "differences, which are slower and rougher; a jax.custom_jvp would mend that"
         )
 
-    def _solving(self, **changes: bool) -> FlatSystem:
+    def _solving(self, **changes: Any) -> FlatSystem:
         return self
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:

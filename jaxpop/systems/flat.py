@@ -31,7 +31,8 @@ class FlatSystem:
         self.parameter_count = len(model.params)
         self.quantities = (*model.state, *model.observables)
         #: The relative error of a year, and the part of it that varies roughly with the state.
-        self.error, self.noise = model._error, model._roughness
+        self.error: Any = model._error
+        self.noise: Any = model._roughness
         self.is_continuous = model._is_continuous
         self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
         self.is_angle = layout.spread(model.angles) > 0
@@ -49,15 +50,18 @@ class FlatSystem:
         """For work that takes longer to compile than to run."""
         return self._solving(is_compact=True)
 
-    def rough(self) -> "FlatSystem":
-        """For years that only wait, or feed an average."""
-        return self._solving(is_rough=True, is_linearised=True)
+    def rough(self, rtol: jax.Array) -> "FlatSystem":
+        """For years that only wait, or feed an average. A tolerance that the user chose stays."""
+        rough = self._solving(loose_rtol=rtol) if self.model._may_loosen else self
+        if rough is not self:
+            rough.error, rough.noise = (jnp.maximum(own, rtol) for own in (self.error, self.noise))
+        return rough
 
     def linearised(self) -> "FlatSystem":
         """For work that needs no derivative beyond the first."""
         return self._solving(is_linearised=True)
 
-    def _solving(self, **changes: bool) -> "FlatSystem":
+    def _solving(self, **changes: Any) -> "FlatSystem":
         return FlatSystem(self.model._solving(**changes)) if self.is_continuous else self
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
@@ -117,7 +121,7 @@ class FlatSystem:
             self.noise,
         )
         if self.is_continuous:
-            roles += (self.rough().error,)
+            roles += (self.model._may_loosen,)
         names = (self.layout.shapes, tuple(self.model.params))
         return fingerprint(self.program, self._custom_derivative(), *names, roles)
 

@@ -117,6 +117,11 @@ class Model(ABC):
         """The same, as far as it makes the year rough. Fixed steps are inexact but smooth."""
         return 0.0
 
+    @property
+    def _may_loosen(self) -> bool:
+        """Whether a solver's tolerance was left to us."""
+        return False
+
     @abstractmethod
     def _year(self, s: Any, p: Any) -> Any:
         """Next year's named state, with angles not yet wrapped."""
@@ -130,7 +135,7 @@ class Model(ABC):
         """The states within the year, with about `samples` of them in continuous time."""
         return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
-    def _solving(self, **changes: bool) -> Self:
+    def _solving(self, **changes: Any) -> Self:
         """The same model, with these switches of `Method` set in each of its seasons."""
         return self
 

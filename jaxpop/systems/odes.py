@@ -41,7 +41,7 @@ class SeasonalODE(Model):
         triggers: Impulses that the state sets off; see `Trigger`.
         solver: Any diffrax solver; `Tsit5()` by default. Try `Kvaerno5()` on a stiff season.
         rtol: The error allowed in a step, relative to each variable: 1e-8 by default, or more
-            for solvers below fourth order. If it is left out, a scan allows 1e-6 in the years
+            for solvers below fourth order. If it is left out, a scan allows up to 1e-5 in years
             that only wait or feed an average. With `steps`, it is the error allowed in the whole
             season by the solver's own estimate, and 1e-3 by default.
         atol: An absolute error allowed beside that. The default is none, so that tiny
@@ -91,12 +91,16 @@ class SeasonalODE(Model):
 
     @property
     def _error(self) -> float:
-        return max(self._method.rtol, self._method.atol / self._method.typical)
+        return max(self._method.finest_rtol, self._method.atol / self._method.typical)
 
     @property
     def _roughness(self) -> float:
         # Beyond this, tolerances that follow the solver's would merge the phases of any cycle.
         return 0.0 if self._method.steps else min(self._error, 1e-4)
+
+    @property
+    def _may_loosen(self) -> bool:
+        return self._method.may_loosen
 
     def _year(self, s: Any, p: Any) -> Any:
         season, given = self._season(s, p)

@@ -4,16 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxpop.systems.flow.explicit import TSITOURAS, Point, Slope, Tableau, explicit_step
-from jaxpop.systems.flow.shortcuts import LEAST_TOLERANCE
 from jaxpop.systems.values import finite_number, whole_number
 
 _RTOL = 1e-8
 #: Low orders would need millions of steps for that.
 _RTOL_BY_ORDER = {1: 1e-5, 2: 1e-6, 3: 1e-7}
-#: The default for years that only wait, or feed an average. It takes 2.4 times fewer steps.
-_ROUGH_RTOL = 1e-6
 #: Fixed steps are held to this by an estimate of their error, which is mostly far too high.
 _RTOL_OF_FIXED_STEPS = 1e-3
 
@@ -24,14 +22,16 @@ class Method:
     #: The tableau of an explicit Runge–Kutta method, or any other solver of diffrax.
     solver: Any
     order: int
-    #: For exact years, and for rough ones. They are the same if the user chose.
-    rtols: tuple[float, float]
+    finest_rtol: float
+    #: The user left the tolerance to us.
+    may_loosen: bool
     atol: float
     steps: int | None
     max_steps: int
     #: The size of the model's own start.
     typical: float
-    is_rough: bool = False
+    #: A tolerance that will do for the work in hand. It may be traced.
+    loose_rtol: Any = None
     #: Loop over the stages of an explicit step, in place of writing them out.
     is_compact: bool = False
     #: Only one tangent of the state will be asked for, so the steps may depend on it.
@@ -40,16 +40,18 @@ class Method:
     is_linearised: bool = False
 
     @property
-    def rtol(self) -> float:
-        return self.rtols[self.is_rough]
+    def rtol(self) -> Any:
+        if self.is_rough:
+            return jnp.maximum(self.finest_rtol, self.loose_rtol)
+        return self.finest_rtol
+
+    @property
+    def is_rough(self) -> bool:
+        return self.may_loosen and self.loose_rtol is not None
 
     @property
     def is_explicit(self) -> bool:
         return isinstance(self.solver, Tableau)
-
-    @property
-    def takes_shortcuts(self) -> bool:
-        return self.is_rough and not self.steps and self.rtol >= LEAST_TOLERANCE
 
     def begin(self, field: Slope, phase: Any, state: Any) -> Point:
         memory = None if self.is_explicit else self.solver.begin(field, phase, state)
@@ -92,7 +94,5 @@ def choose_method(
     if solver is not None:
         # A root found no better than the step's own error would make a fixed-step year rough.
         chosen = foreign.adopted(solver, min(rtol, 1e-10) if steps else rtol, atol, typical)
-    rtols = rtol, max(rtol, _ROUGH_RTOL * is_default)
-    return Method(
-        name, chosen, order, rtols, atol, steps, whole_number("max_steps", max_steps), typical
-    )
+    max_steps, may_loosen = whole_number("max_steps", max_steps), is_default and not steps
+    return Method(name, chosen, order, rtol, may_loosen, atol, steps, max_steps, typical)

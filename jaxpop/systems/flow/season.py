@@ -95,7 +95,7 @@ def motion_of(
         return step_limit(lambda phase: field.signals(phase, typical, lax.stop_gradient(given)))
 
     def slope(phase: Array, state: State, _: None) -> State:
-        return field.slope(phase, state, given, is_rough=method.takes_shortcuts)
+        return field.slope(phase, state, given, is_rough=method.is_rough)
 
     smooth = Motion(slope, None, None, pulses if field.may_pulse else None)
     if not field.count:

@@ -1,4 +1,4 @@
-"""Cheaper arithmetic for a field, where the solver's tolerance is far above its error."""
+"""Cheaper arithmetic for a field in rough years. The waves are right to 1e-9."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-#: Shortcuts are taken at this tolerance and above. The waves are right to 1e-9.
-LEAST_TOLERANCE = 1e-7
 
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:

@@ -198,7 +198,7 @@ class Switching(NamedTuple):
         return lax.scan(side, None, jnp.array([0.0, 1.0]))[1]
 
     def _slope(self, phase: Array, state: State, modes: Array) -> State:
-        point, is_rough = (phase, *self._at(state)), self.method.takes_shortcuts
+        point, is_rough = (phase, *self._at(state)), self.method.is_rough
         held = self.field.slope(*point, modes=modes, is_rough=is_rough)
         if not self.field.is_partial:
             return held
