@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
+from benchmarks.odes import FORCED
 
 LABELS = Path(__file__).parent / "data" / "labels"
 MAPS = {
@@ -31,6 +32,20 @@ def test_few_points_are_wrong_or_unresolved():
         assert close.mean() > 0.99
     assert np.mean(wrong) <= 0.002
     assert np.mean(unresolved) <= 0.005
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(len(FORCED), marks=pytest.mark.slow)])
+def test_few_points_of_forced_odes_are_wrong_or_unresolved(count):
+    wrong, unresolved = [], []
+    for problem in FORCED[:count]:
+        rows = np.genfromtxt(LABELS / f"{problem.name}.csv", None, delimiter=",", names=True)
+        ds = jp.classify(problem.model(), params={name: rows[name] for name in problem.window})
+        kinds = [jp.Kind[kind.upper()] for kind in rows["kind"]]
+        right = (ds.kind.values == kinds) & (ds.period.values == rows["period"])
+        unresolved.extend(ds.kind.values == jp.Kind.UNRESOLVED)
+        wrong.extend(~right & (ds.kind.values != jp.Kind.UNRESOLVED))
+    assert np.mean(wrong) <= 0.003
+    assert np.mean(unresolved) <= 0.002
 
 
 @pytest.mark.parametrize(("delta", "edge"), [(0.2, 41.6855634276), (0.5, 16.0232397264)])

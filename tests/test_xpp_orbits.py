@@ -23,10 +23,11 @@ from jaxpop.xpp import bessel
 
 DATA = Path(__file__).parent / "data" / "xpp"
 EXAMPLES = Path("/usr/share/doc/xppaut/examples/ode")
-LENGTHS = {"seasons": 4, "forced": "period"}
+LENGTHS = {"seasons": 4, "forced": "period", "flags": 1}
 NAMES = sorted(path.stem for path in DATA.glob("*.ode"))
 SOLVING = {"rtol": 1e-10, "atol": 1e-12, "max_steps": 10**6}
 SINGLE = 2e-7  # XPPAUT prints single precision
+INTERPOLATED = 2e-6  # and places a flag on the straight line between two steps
 
 needs_xppaut = pytest.mark.skipif(not shutil.which("xppaut"), reason="xppaut is not installed")
 
@@ -59,7 +60,10 @@ def test_orbits_agree_with_xppaut(name):
     expected = np.loadtxt(DATA / f"{name}.dat")[:, 1:]
     model = jp.read_xpp(DATA / f"{name}.ode", length=LENGTHS.get(name))
     assert len(expected) > 5
-    np.testing.assert_allclose(table(model, len(expected)), expected, rtol=SINGLE, atol=1e-15)
+    rtol = INTERPOLATED if name == "flags" else SINGLE
+    # XPPAUT does not print a parameter that a flag sets, which is our last variable.
+    ours = table(model, len(expected))[:, : -1 if name == "flags" else None]
+    np.testing.assert_allclose(ours, expected, rtol=rtol, atol=1e-15)
 
 
 def test_names_keep_their_spelling_where_python_allows():
@@ -227,7 +231,7 @@ def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
 
 
 def ending(model, starts, years):
-    if isinstance(model, jp.Map) or FlatSystem(model).size <= 2:
+    if isinstance(model, jp.Map) or FlatSystem(model).size <= 2 or model._triggers:
         ds = jp.orbit(model, 1, initial=starts, discard=years)
         return [float(ds[name][0]) for name in (*model.state, *model.observables)]
     # SciPy runs the larger ones, whose solver would take minutes to compile.

@@ -9,7 +9,6 @@ import jaxpop as jp
 from jaxpop.systems.model import Model
 
 
-
 def forced_predator_prey(**solving: Any) -> Model:
     """Rosenzweig and MacArthur's prey x and predator y, with a seasonal half-saturation.
 

@@ -5,12 +5,26 @@ import graphlib
 import keyword
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
 
 from jaxpop.systems.setting import Value
+from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.lowering import Lowering
+
+
+class Impulse(NamedTuple):
+    """A flag, with the nodes of its condition and of each variable that it sets."""
+
+    entry: Entry
+    sign: int
+    condition: int
+    values: dict[str, int]
 
 
 class Equations:
@@ -31,6 +45,11 @@ class Equations:
         #: Name → the entry and its node, for the right-hand sides and for the `aux` lines.
         self.sides = {self.names[key]: self._lowered(e) for key, e in self._variables.items()}
         self.outputs = {self.new_name(e.spelling): self._lowered(e) for e in listing.auxiliaries}
+        impulses = [self._impulse(flag) for flag in listing.flags]
+        self.impulses = [impulse for impulse in impulses if impulse.sign and impulse.values]
+        for impulse in impulses:
+            if not impulse.sign:
+                self._start_with(impulse)
 
     def new_name(self, spelling: str) -> str:
         """The spelling itself, unless Python refuses it or the model already has it."""
@@ -64,6 +83,29 @@ class Equations:
 
     def _lowered(self, entry: Entry) -> tuple[Entry, int]:
         return entry, self._lowering.lower(entry)
+
+    def _impulse(self, flag: Flag) -> Impulse:
+        entry, condition = self._lowered(Entry("flag", "this flag", flag.line, flag.condition))
+        values = {self.names[key]: node for key, node in self._lowering.assigned(flag).items()}
+        return Impulse(entry, flag.sign, condition, values)
+
+    def _start_with(self, impulse: Impulse) -> None:
+        """`global 0 t` is XPPAUT's way to give a start by a formula."""
+        line, nodes = impulse.entry.line, tuple(impulse.values.values())
+        if self.listing.first_time:
+            raise line.error("global 0 t sets the start only if t0 is 0; use init in its place")
+        if read := sorted(self._graph.inputs(nodes) - {"t", *self._variables}):
+            message = f"this start takes the file's own {read[0]}, and does not follow a scan of it"
+            warnings.warn(line.about(message), stacklevel=4)
+        p = SimpleNamespace()
+        with jax.enable_x64(True):
+            for name, value in self.params.items():
+                setattr(p, name, value(p) if callable(value) else value)
+            values = self._evaluate(nodes, 0.0, SimpleNamespace(**self.state), p)
+        for name, value in zip(impulse.values, map(float, values)):
+            if not math.isfinite(value):
+                raise line.error(f"the start of {name} comes to {value}; make it finite")
+            self.state[name] = value
 
     def _parameter(self, entry: Entry) -> tuple[Value, set[str]]:
         node = self._lowering.lower(entry)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jaxpop.systems.names import unknown_name
 from jaxpop.xpp import syntax
 from jaxpop.xpp.arrays import expanded
+from jaxpop.xpp.flags import Flag, parse_flag
 from jaxpop.xpp.operations import FUNCTIONS
 from jaxpop.xpp.refusals import refuse_unsupported
 from jaxpop.xpp.source import Line, read_lines
@@ -20,7 +21,7 @@ _RESERVED = {"t", "pi", "if", "then", "else", "sum", "of", "shift", *FUNCTIONS}
 
 
 class Entry(NamedTuple):
-    """`kind` is variable, parameter, number, derived, fixed, function or aux."""
+    """`kind` is variable, parameter, number, derived, fixed, function, aux or flag."""
 
     kind: str
     spelling: str
@@ -35,6 +36,9 @@ class Listing:
         self.entries: dict[str, Entry] = {}
         #: No formula can read these, so they may share a name with anything.
         self.auxiliaries: list[Entry] = []
+        self.flags: list[Flag] = []
+        #: Parameters that a flag sets. They are variables that rest in between.
+        self.freed: set[str] = set()
         self.starts: dict[str, float] = {}
         self.angles: dict[str, float] = {}
         self.first_time = 0.0
@@ -44,6 +48,7 @@ class Listing:
 
         for line in expanded(_supported(read_lines(path))):
             self._read(line)
+        self._free_parameters()
         self.starts = dict.fromkeys(self.of_kind("variable"), 0.0)
         if not self.starts:
             raise Line(str(path), 1, "").error(
@@ -54,6 +59,8 @@ class Listing:
         self._apply_options()
         for entry in (*self.entries.values(), *self.auxiliaries):
             self.check_names(entry)
+        for flag in self.flags:
+            self._check_flag(flag)
 
     def of_kind(self, *kinds: str) -> dict[str, Entry]:
         return {name: entry for name, entry in self.entries.items() if entry.kind in kinds}
@@ -64,6 +71,23 @@ class Listing:
                 self._check_call(entry.line, name, len(parts))
             elif kind == "name" and name not in ("t", "pi", *entry.arguments):
                 self._check_value(entry.line, name)
+
+    def _free_parameters(self) -> None:
+        for name in {name: None for flag in self.flags for name, _ in flag.assignments}:
+            if (entry := self.entries.get(name)) and entry.kind == "parameter":
+                self.freed.add(name)
+                del self.entries[name]
+                self.entries[name] = entry._replace(kind="variable", formula=Formula("number", 0.0))
+                self._given_starts.append((entry.line, name, entry.formula.word))
+
+    def _check_flag(self, flag: Flag) -> None:
+        if self.is_map:
+            raise flag.line.error(
+                "a global flag in a map (`global`) is not supported; use if()then()else()"
+            )
+        self.check_names(Entry("flag", "the flag", flag.line, flag.condition))
+        for name, formula in flag.assignments:
+            self.check_names(Entry("flag", self._variable(flag.line, name), flag.line, formula))
 
     def _check_value(self, line: Line, name: str) -> None:
         if name in FUNCTIONS or (name in self.entries and self.entries[name].kind == "function"):
@@ -100,6 +124,8 @@ class Listing:
             kind = "parameter" if keyword.startswith("p") else "number"
             for name, value in syntax.parse_values(line, rest):
                 self._declare(Entry(kind, name, line, Formula("number", value)))
+        elif keyword.startswith("g"):
+            self.flags.append(parse_flag(line, rest))
         elif keyword.startswith("au"):
             name, _, text = (part.strip() for part in rest.partition("="))
             if not name or not text:
@@ -107,7 +133,7 @@ class Listing:
             self.auxiliaries.append(Entry("aux", name, line, syntax.parse_formula(line, text)))
         else:
             raise line.error(
-                f"unknown statement {keyword[:20]!r}; use par, init, number or aux, "
+                f"unknown statement {keyword[:20]!r}; use par, init, number, aux or global, "
                 "or begin a comment with #"
             )
 

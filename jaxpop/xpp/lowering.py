@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from jaxpop.xpp import limits
+from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.graph import Graph
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.syntax import Formula
@@ -19,7 +20,7 @@ Scope = Mapping[str, int]
 class Lowering:
     def __init__(self, listing: Listing) -> None:
         self.graph = graph = Graph()
-        self._entries = listing.entries
+        self._entries, self._freed = listing.entries, listing.freed
         self._values = {"t": graph.input("t"), "pi": graph.constant(math.pi)}
         for name, entry in listing.of_kind("variable", "parameter", "derived", "number").items():
             is_number = entry.kind == "number"
@@ -39,6 +40,17 @@ class Lowering:
     def lower(self, entry: Entry) -> int:
         self._line = entry.line
         return self._visit(entry.formula, {}, 0)
+
+    def assigned(self, flag: Flag) -> dict[str, int]:
+        """What a flag sets. Only true variables change before its last formula is worked out."""
+        before, self._values, self._line = self._values, dict(self._values), flag.line
+        assigned = {}
+        for name, formula in flag.assignments:
+            assigned[name] = self._visit(formula, {}, 0)
+            if name not in self._freed:
+                self._values[name] = assigned[name]
+        self._values = before
+        return assigned
 
     def _visit(self, formula: Formula, scope: Scope, depth: int) -> int:
         self._spend(1)

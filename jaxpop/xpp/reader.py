@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jaxpop.systems.maps import Map, SeasonalMap
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict, unknown_name
+from jaxpop.systems.odes import SeasonalODE
+from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.values import finite_number, whole_number
-from jaxpop.xpp.equations import Equations
+from jaxpop.xpp.equations import Equations, Impulse
 from jaxpop.xpp.forcing import repeats
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.source import Line
@@ -31,9 +33,10 @@ def read_xpp(
 ) -> Model:
     """Read a map or a periodically forced ODE from an XPPAUT `.ode` file.
 
-    `par` lines give the parameters, `!` lines derived ones, and `aux` lines the observables.
-    Names keep the case of their declaration; a Python keyword gains an underscore (`lambda_`).
-    What cannot be read is a ValueError that gives the file, the line and the construct.
+    `par` lines give the parameters, `!` lines derived ones, `aux` lines the observables, and
+    `global` flags the triggers. Names keep the case of their declaration; a Python keyword gains
+    an underscore (`lambda_`). What cannot be read is a ValueError that gives the file, the line
+    and the construct.
 
     Args:
         path: The file.
@@ -116,7 +119,8 @@ def _length_entry(equations: Equations, length: float | str) -> Entry:
 
 
 def _check_forcing(equations: Equations, model: Model) -> None:
-    entries, nodes = zip(*equations.sides.values())
+    flagged = [(each.entry, node) for each in equations.impulses for node in _nodes(each)]
+    entries, nodes = zip(*equations.sides.values(), *flagged)
     if not equations.reads_time(nodes):
         return
     is_map = equations.listing.is_map
@@ -130,6 +134,10 @@ def _check_forcing(equations: Equations, model: Model) -> None:
         message = f"{problem}. Each year starts t again, unlike XPPAUT; check the forcing period"
         warnings.warn(entry.line.about(message), stacklevel=3)
         return
+
+
+def _nodes(impulse: Impulse) -> list[int]:
+    return [impulse.condition, *impulse.values.values()]
 
 
 def _observable(equations: Equations, model: Model) -> dict[str, int]:
@@ -147,12 +155,21 @@ def _observable(equations: Equations, model: Model) -> dict[str, int]:
 def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: Any) -> Model:
     sides = equations.function(node for _, node in equations.sides.values())
     is_map = equations.listing.is_map
-    # Observables see only the state, so the time within the year joins it if one needs that.
-    has_clock = equations.reads_time(outputs.values()) and not (is_map and year == 1)
+    # Observables and impulses see only the state, so the time joins it if one needs that.
+    assigned = [node for each in equations.impulses for node in each.values.values()]
+    has_clock = equations.reads_time([*outputs.values(), *assigned]) and not (is_map and year == 1)
 
     def observable(node: int) -> Callable[[Any, Any], Any]:
         function = equations.function([node])
         return lambda s, p: function(s.t if has_clock else 0.0, s, p)[0]
+
+    def trigger(impulse: Impulse) -> Trigger:
+        when, then = map(equations.function, ([impulse.condition], impulse.values.values()))
+        return Trigger(
+            lambda t, s, p: when(t, s, p)[0],
+            lambda s, p: s._replace(**dict(zip(impulse.values, then(getattr(s, "t", 0.0), s, p)))),
+            impulse.sign,
+        )
 
     def season(k: Any, s: Any, p: Any) -> list[Any]:
         t = jnp.asarray(k, float)
@@ -166,11 +183,10 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
         "observables": {name: observable(node) for name, node in outputs.items()},
     }
     if not is_map:
-        # diffrax takes seconds to import, which a map need not wait for.
-        from jaxpop.systems.odes import SeasonalODE
-
         restart = (lambda s, p: s._replace(t=0.0)) if has_clock else None
-        return SeasonalODE(field, year, restart, **keywords)
+        return SeasonalODE(
+            field, year, restart, triggers=map(trigger, equations.impulses), **keywords
+        )
     if year == 1:
         return Map(lambda s, p: sides(0.0, s, p), **keywords)
     return SeasonalMap(season, year, **keywords)

@@ -17,7 +17,6 @@ _STATEMENTS = {
     "w": ("Wiener noise", _DETERMINISTIC),
     "ma": ("a Markov chain", _DETERMINISTIC),
     "t": ("a table", "write it as a function, f(x)=formula"),
-    "g": ("a global flag", "for a jump at the end of each season, use jp.SeasonalODE(event=...)"),
     "v": _INTEGRAL,
     "so": _ALGEBRAIC,
     "sp": ("a special array function", "write it with sum()of() and shift()"),

@@ -166,6 +166,7 @@ class Field:
     def _read(self, program: core.ClosedJaxpr) -> None:
         phase, *variables = self._jaxpr.invars[: 1 + self._size]
         known = {phase: Reads.TIME} | dict.fromkeys(variables, Reads.STATE)
+        flags = set(map(_key, self._jaxpr.outvars[self._size :]))
         for equation in _needed(self._jaxpr):
             each = [known.get(_key(atom), Reads.NOTHING) for atom in equation.invars]
             reads, name = (
@@ -173,7 +174,7 @@ class Field:
                 equation.primitive.name,
             )
             kind, first = kind_of(equation), equation.outvars[0]
-            if not reads or name in ("eq", "ne", "is_finite"):
+            if not (reads or first in flags) or name in ("eq", "ne", "is_finite"):
                 continue
             if kind and not _is_left_alone(program, equation, kind, reads):
                 size, bends = first.aval.size, name == "rem" and Reads.TIME in each[1]

@@ -10,7 +10,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 
-
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
     """A polynomial in the square of the turns, up to half a turn."""
     fit = np.polynomial.Chebyshev.interpolate(lambda z: function(np.sqrt(z)), degree, (0, 0.25))

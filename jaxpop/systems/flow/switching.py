@@ -108,11 +108,14 @@ class Switching(NamedTuple):
         phase, state = lax.stop_gradient((point.phase, point.state[: self.variables]))
         slack = jnp.where(regime.across != 0, jnp.inf, 4 * moment() * jnp.abs(end.rate))
         held, places = regime.modes + reached, self.field.flags[: len(self.impulses)]
-        fired = ~is_muted & jnp.array([k is not None and reached[k] > 0 for k in places], bool)
+        modes = self.field.modes(phase, *self._at(state), held=held, slack=slack)
+        # A trigger's `when` may also jump across zero, at another switch.
+        risen = modes > regime.modes
+        fired = ~is_muted & jnp.array([k is not None and risen[k] for k in places], bool)
         if self.impulses:
             state = lax.stop_gradient(self._after_impulses(phase, state, regime, fired))
             slack = jnp.where(fired.any() & jnp.isinf(slack), 0, slack)
-        modes = self.field.modes(phase, *self._at(state), held=held, slack=slack)
+            modes = self.field.modes(phase, *self._at(state), held=modes, slack=slack)
         after = Regime(modes, jnp.where(fired.any(), 0, regime.across))
         if self.field.can_slide.any():
             across = jnp.where(self.field.can_slide & ~fired.any(), -reached, 0)
