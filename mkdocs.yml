@@ -56,6 +56,7 @@ nav:
       - gallery/juvenile_adult.md
       - gallery/daphnia.md
       - gallery/life_histories.md
+      - gallery/forced_predator_prey.md
   - Reference:
       - api.md
       - store-format.md
