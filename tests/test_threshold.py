@@ -202,3 +202,26 @@ def test_a_cycle_that_is_negative_in_any_year_has_no_threshold():
 def test_bad_input(name, span, keywords, error, message):
     with pytest.raises(error, match=message):
         jp.threshold(CONSUMER, name, span, **keywords)
+
+
+@pytest.mark.parametrize("b", [0.25, 0.5, 2.0])
+@pytest.mark.parametrize("span", [(2.0, 0.5), (0.5, 2.0)])
+def test_a_power_law_invades_at_one(b, span):
+    model = jp.Map(
+        lambda s, p: p.c * p.r * s.x / (1 + s.x**p.b),
+        state={"x": 0.5},
+        params={"r": 2.0, "b": 1.0, "c": 1.0},
+        populations="x",
+    )
+    found = jp.threshold(model, "r", span, params={"b": b})
+    assert found.kind == jp.Bifurcation.TRANSCRITICAL
+    assert found.value == pytest.approx(1, rel=1e-9)
+    assert found.sensitivity == pytest.approx({"b": 0, "c": -1}, abs=1e-9)
+
+
+@pytest.mark.parametrize(("span", "k"), [((0.5, 1.5), -1), ((1.5, 0.5), -1), ((0.5, 1.5), 1)])
+def test_a_pitchfork_is_called_one_from_either_side(span, k):
+    model = jp.Map(lambda s, p: p.r * s.x + p.k * s.x**3, state={"x": 0.1}, params={"r": 1, "k": 0})
+    found = jp.threshold(model, "r", span, params={"k": k})
+    assert (found.kind, found.supercritical) == (jp.Bifurcation.PITCHFORK, k < 0)
+    assert found.value == pytest.approx(1, rel=1e-9)

@@ -145,3 +145,17 @@ def test_the_existence_and_hopf_curves_of_daphnia(stop, kind):
         rate = daphnia_rates(at.n.values, float(at.F), float(at.mu), float(at.K))[0]
         assert rate.real == pytest.approx(0, abs=1e-6)
         assert 2 * np.pi * at.rotation == pytest.approx(abs(rate.imag), abs=1e-6)
+
+
+def test_a_narrow_resonance_is_not_stepped_over():
+    def mathieu(t, s, p):
+        return s.v, -p.damping * s.v - (p.a - p.q * jnp.cos(2 * t)) * s.x
+
+    params = {"a": 0.5, "damping": 0.01, "q": 0.04}
+    model = jp.SeasonalODE(mathieu, np.pi, state={"x": 0.1, "v": 0.0}, params=params)
+    found = jp.threshold(model, "a", (0.1, 10))
+    # Where SciPy's monodromy matrix (DOP853, 1e-11) first has a multiplier at −1.
+    assert (found.kind, found.value) == (jp.Bifurcation.FLIP, pytest.approx(0.98262971, rel=1e-6))
+    # To first order the tongue's edges are 1 ± √((q/2)² − damping²).
+    narrow = jp.threshold(model, "a", (3.5, 0.1), params={"damping": 0.001, "q": 0.0025})
+    assert narrow.value == pytest.approx(1.00075, abs=1e-5)

@@ -12,7 +12,7 @@ from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
 from jaxpop.attractor.rounds import can_afford, is_long
 from jaxpop.attractor.stepping import Position, advance, moved, units, unless_lost
 from jaxpop.attractor.tally import Tally, reviewed
-from jaxpop.attractor.turning import turn_counter
+from jaxpop.attractor.turning import first_turn, surveyor
 from jaxpop.attractor.window import is_neutral
 
 _STRETCHES = 4
@@ -24,14 +24,15 @@ _LONGEST_LINE = 10.0
 def curve(task: Task, orbit: Orbit) -> Orbit:
     """Finish an orbit that does in this window what it did in the last."""
     system, criteria, years = task.system, task.criteria, task.length
-    lookout, turns_between = Lookout(system, orbit), turn_counter(system, orbit.x, orbit.theta)
+    lookout, survey = Lookout(system, orbit), surveyor(system, orbit)
     closed, closing_shares = orbit.times[0] > 0, shares(orbit.times, orbit.gaps)
     uncertainty = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
 
     def year(t: Any, carry: Any) -> Any:
         before, tally, centre, rotation, turns, seen = carry
-        at, summary = advance(task, orbit, before, lambda x: system.survey(x, orbit.theta))
-        time, turn = t + jnp.ones(()), turns_between(before.state, at.proposed)
+        at, summary = advance(task, orbit, before, survey)
+        time = t + jnp.ones(())
+        turn = summary.mean[first_turn(system)] if system.is_angle.any() else 0
         closing_share = jnp.sum(jnp.where(time <= orbit.times, closing_shares, 0))
         return (
             at,
@@ -44,7 +45,8 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
 
     def extent_of(tally: Tally) -> jax.Array:
         firsts = system.layout.firsts
-        return jnp.max((tally.high - tally.low)[: len(firsts)] / units(orbit)[firsts])
+        extents = (tally.high - tally.low)[: len(firsts)] / units(orbit)[firsts]
+        return jnp.max(jnp.where(system.neutral.accumulates[firsts], 0, extents))
 
     # If the orbit still drifts across its curve, only early returns lie in line with the start.
     # So the first stretch that shows a line of plausible length is kept.
@@ -90,6 +92,7 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
         converged = jnp.abs(rotation.drift) <= criteria.rotation_tolerance + noise
         agree &= converged | is_long(task)
         turning = jnp.where(closed & ~converged, seen.mean(), rotation.mean)
+        summary = summary._replace(mean=summary.mean.at[first_turn(system)].set(turning))
         turning = jnp.maximum(turning - jnp.floor(turning + noise), 0)
     else:
         turning = jnp.where(is_line, turning, jnp.nan)

@@ -1,20 +1,23 @@
 """The verdict on a candidate cycle."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.attractor.approach import is_approaching
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.monodromy import DENSE_LIMIT, Iterate
 from jaxpop.attractor.newton import Cycle, find_cycle
-from jaxpop.attractor.record import Orbit, Task, choose, precision, trace_level
+from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision, trace_level
+from jaxpop.attractor.rhythm import Rhythm
 from jaxpop.attractor.rounds import next_round
 from jaxpop.attractor.search import is_near_return
-from jaxpop.attractor.stepping import generic_direction, is_present, nudged, units
+from jaxpop.attractor.stepping import dithered, generic_direction, is_present, nudged, units
 from jaxpop.attractor.tally import Tally, reviewed
-from jaxpop.attractor.turning import turn_counter
+from jaxpop.attractor.turning import first_turn, surveyor
+from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.summary import Summary
 
 
@@ -28,6 +31,7 @@ class Tour(NamedTuple):
 
 def polish(task: Task, orbit: Orbit) -> Orbit:
     """Finish an orbit that tends to a stable cycle; nudge one that is caught on an unstable one."""
+    task = task._replace(system=_defined_at_zero(task.system, orbit))
     system, criteria, period = task.system, task.criteria, orbit.candidate
     tolerance = criteria.cycle_tolerance
     start = jnp.where(system.is_population & (orbit.x < trace_level()), 0, orbit.x)
@@ -46,7 +50,7 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
 
     # What tends to zero has no size of its own: it is measured by what it once was.
     dying = system.by_variable(jnp.abs(cycle.state)) <= tolerance * cycle.scale
-    dying &= orbit.peak <= 1e3 * cycle.scale
+    dying &= (orbit.peak <= 1e3 * cycle.scale) & ~system.is_angle & ~system.neutral.accumulates
     offset = jnp.abs(system.difference(start, cycle.state)) / cycle.scale
     distance = jnp.max(jnp.where(dying, orbit.peak / units(orbit), offset))
 
@@ -55,7 +59,8 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     stable = cycle.converged & (cycle.log_multiplier < -margin)
     unstable = cycle.converged & (cycle.log_multiplier > margin)
     neutral = cycle.converged & cycle.resting & (jnp.abs(cycle.log_multiplier) <= margin)
-    caught = (unstable & (distance <= margin)) | (neutral & (orbit.nudged == 0))
+    trapped = unstable & (distance <= margin)
+    caught = trapped | (neutral & ~cycle.isolated & (orbit.nudged == 0))
     # A model that is 0/0 at zero has no multipliers there, but its orbit stays at the floor.
     gone = (orbit.vanished > 0) & (orbit.miss <= tolerance) & jnp.isnan(cycle.log_multiplier)
     on_it = distance <= 100 * tolerance + noise
@@ -67,6 +72,10 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     blur = jnp.where(stable, precision().eps / jnp.abs(cycle.log_multiplier), 0)
     same = 100 * jnp.maximum(tolerance, blur) + noise + 10 * cycle.last_step
     tour = _tour(task, orbit, cycle, period * accepted, same)
+    if system.neutral.accumulates.any():
+        # A running total that comes to rest must first be given the last of its gains.
+        gains = tour.summary.mean[system.surveyed :]
+        accepted &= on_it | neutral | jnp.all(system.is_angle[system.gaining] | (gains != 0))
     exponent = cycle.log_multiplier / period
     finished = orbit.finish(
         Kind.PERIODIC,
@@ -78,45 +87,52 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     )
     orbit = orbit.update(cycle_exponent=jnp.where(cycle.converged, exponent, jnp.nan))
     freed = nudged(task, orbit, jnp.where(dying, units(orbit), orbit.peak)).update(described=False)
-    return choose(
-        accepted, reviewed(system, finished), next_round(task, choose(caught, freed, orbit))
+    onward = next_round(task, choose(caught, choose(trapped, dithered(freed), freed), orbit))
+    is_singular = jnp.isnan(cycle.log_multiplier) & (orbit.singular == 0)
+    is_singular &= jnp.any(system.is_population & cycle.touches_zero)
+    judged = choose(accepted, reviewed(system, finished), onward).update(singular=False)
+    return choose(is_singular, orbit.update(stage=Stage.POLISH, singular=True), judged)
+
+
+def _defined_at_zero(system: FlatSystem, orbit: Orbit) -> FlatSystem:
+    """If the model is singular at zero, that is approached in the orbit's own proportions."""
+    shares = jnp.where(system.is_population & (orbit.floor > 0), orbit.x / units(orbit), 0)
+    shares = jnp.maximum(shares / jnp.maximum(jnp.max(shares), precision().tiny), hair() ** 0.25)
+    return system.off_boundary(
+        hair() * units(orbit) * shares * system.is_population * orbit.singular
     )
+
+
+class _Touring(NamedTuple):
+    year: jax.Array
+    x: jax.Array
+    least_period: jax.Array
+    tally: Tally
+    rhythm: Rhythm
 
 
 def _tour(task: Task, orbit: Orbit, cycle: Cycle, years: jax.Array, same: jax.Array) -> Tour:
     """Go round for `years`, a multiple of the least period. Phases within `same` are one."""
     system, origin = task.system, cycle.state
-    turns_between = turn_counter(system, origin, orbit.theta)
+    survey = surveyor(system, orbit.update(state=origin))
 
-    def year(carry: Any) -> Any:
-        t, x, least, tally, turns, rose, first_rose, peaks, varies = carry
-        raw, summary = system.survey(x, orbit.theta)
-        following, t = system.wrapped(raw), t + 1
-        apart = jnp.abs(system.difference(following, origin)) > same * cycle.scale
-        divides = jnp.floor(years / t + 0.5) * t == years
-        rises = following > x
-        return (
-            t,
-            following,
-            jnp.where(divides & ~jnp.any(apart), jnp.minimum(least, t), least),
-            tally.add(summary),
-            turns + turns_between(x, raw),
-            rises,
-            jnp.where(t == 1, rises, first_rose),
-            peaks + (rose & ~rises),
-            varies | apart,
-        )
+    def year(now: _Touring) -> _Touring:
+        raw, summary = survey(now.x)
+        following, t = system.wrapped(raw), now.year + 1
+        offset = system.difference(following, origin)
+        apart = jnp.abs(offset) > same * cycle.scale
+        closes = (jnp.floor(years / t + 0.5) * t == years) & ~jnp.any(apart)
+        least = jnp.where(closes, jnp.minimum(now.least_period, t), now.least_period)
+        rhythm = now.rhythm.add(t, following > now.x, apart, offset / units(orbit))
+        return _Touring(t, following, least, now.tally.add(summary), rhythm)
 
-    zero, no = jnp.zeros(()), jnp.zeros(system.size, bool)
-    start = (zero, origin, years, Tally.empty(system), zero, no, no, 0 * origin, no)
-    _, _, least, tally, turns, rose, first_rose, peaks, varies = jax.lax.while_loop(
-        lambda carry: carry[0] < years, year, start
-    )
+    start = _Touring(jnp.zeros(()), origin, years, Tally.empty(system), Rhythm.empty(system.size))
+    end = jax.lax.while_loop(lambda now: now.year < years, year, start)
+    is_turn = np.append(np.zeros(system.surveyed, bool), system.is_angle[system.gaining])
+    totals = jnp.where(is_turn, jnp.floor(end.tally.total + 0.5), end.tally.total)
     if system.is_angle.any():
-        turns = jnp.floor(turns + 0.5)
+        turns = totals[first_turn(system)]
         turns -= years * jnp.floor(turns / years)
     else:
-        # A variable that rises and falls once per turn peaks once per turn; others peak more.
-        peaks += rose & ~first_rose
-        turns = jnp.where(least > 1, jnp.min(jnp.where(varies, peaks, years)), 0)
-    return Tour(least, turns / years, tally.summary(years))
+        turns = jnp.where(end.least_period > 1, end.rhythm.turns(years), 0)
+    return Tour(end.least_period, turns / years, end.tally._replace(total=totals).summary(years))

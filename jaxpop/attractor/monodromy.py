@@ -47,7 +47,7 @@ class Iterate(NamedTuple):
                 vectors = vector[None]
             else:
                 x, vectors = jax.vmap(one, (None, 0), (None, 0))(x, vectors)
-            vectors, gain = normalised(vectors)
+            vectors, gain = normalised(jnp.where(self.free, vectors, 0))
             return t + 1, self.system.wrapped(x), vectors, log_factor + gain
 
         start = (jnp.zeros(()), x, jnp.where(self.free, vectors, 0), jnp.zeros(()))
@@ -72,6 +72,20 @@ class Monodromy(NamedTuple):
     def log_multiplier(self) -> jax.Array:
         """The logarithm of the largest multiplier's modulus."""
         return log_spectral_radius(self.matrix) + self.log_factor
+
+
+def leading_log_multiplier(
+    iterate: Iterate, x: jax.Array, seed: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The logarithm of the largest modulus, and whether it is more than an estimate."""
+    if len(x) <= DENSE_LIMIT:
+        return dense(iterate, x).log_multiplier(), jnp.ones((), bool)
+    linear, is_exact = krylov(iterate, x, seed, krylov_accuracy(iterate.system))
+    return linear.log_multiplier(), is_exact
+
+
+def krylov_accuracy(system: FlatSystem) -> float:
+    return max(float(precision().eps) ** 0.5, min(system.noise, 1e-6))
 
 
 def dense(iterate: Iterate, x: jax.Array) -> Monodromy:

@@ -5,11 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpop.attractor.monodromy import DENSE_LIMIT, KRYLOV_SIZE, Iterate, Monodromy, dense, krylov
+from jaxpop.attractor.monodromy import (
+    DENSE_LIMIT,
+    KRYLOV_SIZE,
+    Iterate,
+    Monodromy,
+    dense,
+    krylov,
+    krylov_accuracy,
+)
 from jaxpop.attractor.record import choose, precision
 
 #: Near a bifurcation the steps only shrink by a third each, for a dozen iterations.
 _MOST_ITERATIONS = 24
+#: A cycle that moves this much farther than the map is pushed has a multiplier of 1.
+_ISOLATION = 1e4
 
 
 class Cycle(NamedTuple):
@@ -26,6 +36,10 @@ class Cycle(NamedTuple):
     bend: jax.Array
     #: The start itself repeats, to rounding.
     resting: jax.Array
+    #: No multiplier is 1, so no other cycle lies right beside it.
+    isolated: jax.Array
+    #: The entries that were zero at any step.
+    touches_zero: jax.Array
 
 
 class _Progress(NamedTuple):
@@ -37,6 +51,7 @@ class _Progress(NamedTuple):
     going: jax.Array
     converged: jax.Array
     resting: jax.Array
+    touches_zero: jax.Array
 
 
 def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, tolerance: float) -> Cycle:
@@ -49,7 +64,6 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     rounding = min(512 * float(precision().eps), 5e-7) + system.noise / 10
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + 10 * system.noise
-    exactness = max(float(precision().eps) ** 0.5, min(system.noise, 1e-6))
 
     def improve(now: _Progress, linear: Monodromy) -> _Progress:
         first = now.iteration == 0
@@ -66,6 +80,7 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
         state = system.wrapped(now.state + step)
         # Stability on a boundary is judged exactly there, where underflow cannot hide growth.
         state = jnp.where(system.is_population & (state < 1e-9 * start), 0, state)
+        state = system.neutral.rebalanced(state, start)
         shrinking = size < jnp.where(now.iteration < 2, 4, 0.9 * now.step_size)
         return _Progress(
             now.iteration + 1,
@@ -76,6 +91,7 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
             (size > enough) & shrinking & (now.iteration < _MOST_ITERATIONS),
             size <= enough,
             now.resting | resting,
+            now.touches_zero | (state == 0),
         )
 
     def dense_turn(carry: Any) -> Any:
@@ -87,7 +103,7 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     def krylov_turn(carry: Any) -> Any:
         # The last turn only measures the multipliers. It is here so that the model compiles once.
         now, _, _, is_due = carry
-        seed, accuracy = choose(now.going, (0 * start, 1e-5), (direction, exactness))
+        seed, accuracy = choose(now.going, (0 * start, 1e-5), (direction, krylov_accuracy(system)))
         local = iterate._replace(period=jnp.where(is_due, iterate.period, 0))
         linear, exact = krylov(local, now.state, seed, accuracy)
         improved = choose(now.going, improve(now, linear), now)
@@ -95,7 +111,9 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
         return improved, linear._replace(basis=None), exact, is_due
 
     no, zero = jnp.zeros((), bool), jnp.zeros(())
-    begun = _Progress(zero, start, iterate.scale, start, zero, iterate.period > 0, no, no)
+    begun = _Progress(
+        zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, start == 0
+    )
     blank = Monodromy(start, jnp.eye(len(start) if is_small else KRYLOV_SIZE), zero, None)
     end, last, exact, _ = jax.lax.while_loop(
         lambda carry: carry[3],
@@ -105,6 +123,9 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     way = system.difference(end.state, start)
     missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
     bend = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
+    isolated = no
+    if is_small:
+        isolated = jnp.max(jnp.abs(last._replace(residual=direction).newton_step())) < _ISOLATION
     return Cycle(
         end.state,
         end.converged,
@@ -114,4 +135,6 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
         end.step_size,
         bend,
         end.resting,
+        isolated,
+        end.touches_zero,
     )

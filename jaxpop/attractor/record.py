@@ -25,9 +25,11 @@ class Stage(IntEnum):
     CLOUD = 5
     SEARCH = 6
     POLISH = 7
-    DONE = 8
+    INVASION = 8
+    RARITY = 9
+    DONE = 10
     #: No part of a round: a plain run, on request.
-    PASSAGE = 9
+    PASSAGE = 11
 
 
 class Task(NamedTuple):
@@ -50,6 +52,7 @@ class Result(NamedTuple):
     period: Any
     rotation: Any
     lyapunov: Any
+    invasion: Any
     bands: Any
     steps: Any
     state: Any
@@ -95,6 +98,12 @@ class Orbit(NamedTuple):
     chaos_length: jax.Array
     #: A chaotic set has been described, and one more chaotic window confirms it.
     described: jax.Array
+    #: The share taken off the state each year, once rounding has caught it on an unstable set.
+    dither: jax.Array
+    #: The model's slope is not a number where a population is zero.
+    singular: jax.Array
+    #: For each entry, whether its population is suspected of being absent.
+    rare: jax.Array
 
     @property
     def x(self) -> jax.Array:
@@ -112,6 +121,7 @@ class Orbit(NamedTuple):
             "period": 0,
             "rotation": jnp.nan,
             "lyapunov": jnp.nan,
+            "invasion": jnp.nan,
             "bands": 0,
             "summary": jax.tree.map(lambda _: jnp.nan, self.result.summary),
         }
@@ -129,11 +139,13 @@ def blank_orbit(system: FlatSystem) -> Orbit:
     """An orbit of zeros, which shows the shape of every field."""
     zero: Any = np.zeros(())
     vector: Any = np.zeros(system.size)
-    summary: Any = [np.zeros(len(system.quantities))] * (4 if system.is_continuous else 3)
+    summary: Any = [np.zeros(system.surveyed + len(system.gaining))] * (
+        4 if system.is_continuous else 3
+    )
     return Orbit(*[zero] * len(Orbit._fields))._replace(
-        result=Result(zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
+        result=Result(zero, zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
         theta=zero + np.zeros(system.parameter_count),
-        **dict.fromkeys(("tangent", "floor", "peak", "reach"), vector),
+        **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare"), vector),
         **dict.fromkeys(("times", "gaps"), zero + np.zeros(2)),
     )
 

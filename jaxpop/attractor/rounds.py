@@ -54,12 +54,14 @@ def needed_rtol(task: Task, orbit: Orbit) -> jax.Array:
     """The solver's tolerance in years that only wait, or feed an average.
 
     Chaos forgets each error, and its averages are far less exact than this. An orbit that is still
-    undecided after long windows is near a bifurcation, and gets the model's own tolerance.
+    undecided after long windows is near a bifurcation, and gets the model's own tolerance. So does
+    one that all but repeats, yet has not been accepted.
     """
     is_chaotic = orbit.growth > 0
     window = jnp.where(is_chaotic, orbit.chaos_length, task.length)
     loose = jnp.where(is_chaotic, _CHAOS_RTOL, _ORDER_RTOL)
-    return jnp.where(window > 2 * long_window(task.criteria), 0, loose)
+    is_resting = ~is_chaotic & (orbit.miss < 100 * _ORDER_RTOL)
+    return jnp.where(is_resting | (window > 2 * long_window(task.criteria)), 0, loose)
 
 
 def is_cheap(system: FlatSystem) -> bool:

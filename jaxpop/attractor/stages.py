@@ -6,6 +6,7 @@ from jaxpop.attractor.chaos import growth
 from jaxpop.attractor.cloud import cloud
 from jaxpop.attractor.curve import curve
 from jaxpop.attractor.cycle import polish
+from jaxpop.attractor.invasion import invasion, rarity
 from jaxpop.attractor.passage import passage
 from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.rounds import needed_rtol
@@ -21,6 +22,11 @@ def _roughly(stage: Callable[[Task, Orbit], Orbit]) -> Callable[[Task, Orbit], O
     return run
 
 
+def _with_populations(stage: Callable[[Task, Orbit], Orbit]) -> Callable[[Task, Orbit], Orbit]:
+    """A GPU compiles every stage, even one that no orbit of this model can reach."""
+    return lambda task, orbit: stage(task, orbit) if task.system.is_population.any() else orbit
+
+
 STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.BEGIN: begin,
     Stage.SETTLE: _roughly(settle),
@@ -30,5 +36,7 @@ STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.CLOUD: _roughly(cloud),
     Stage.SEARCH: _roughly(search),
     Stage.POLISH: polish,
+    Stage.INVASION: _with_populations(invasion),
+    Stage.RARITY: _with_populations(_roughly(rarity)),
     Stage.PASSAGE: passage,
 }

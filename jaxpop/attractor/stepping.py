@@ -33,7 +33,7 @@ def advance(
     else:
         proposed, extra = year(at.state)
     good = _is_good(task, orbit, Position(at.state, proposed))
-    kept = system.wrapped(proposed)
+    kept = system.wrapped(proposed if system.is_continuous else proposed - orbit.dither * proposed)
     kept = jnp.where(system.is_population & (kept < orbit.floor), orbit.floor, kept)
     return Position(jnp.where(good, kept, at.state), proposed), extra
 
@@ -85,13 +85,22 @@ def settle(task: Task, orbit: Orbit) -> Orbit:
 def nudged(task: Task, orbit: Orbit, size: jax.Array) -> Orbit:
     """The orbit pushed off an unstable set. Populations go up, and absent ones stay absent."""
     push = task.criteria.nudge * size * generic_direction(task.system, orbit)
-    return orbit.update(state=task.system.wrapped(orbit.x + push), nudged=True)
+    pushed = task.system.neutral.rebalanced(orbit.x + push, orbit.x)
+    return orbit.update(state=task.system.wrapped(pushed), nudged=True)
+
+
+def dithered(orbit: Orbit) -> Orbit:
+    """A slope of 2 shifts a float's digits out, until it sits on a cycle. This supplies more."""
+    return orbit.update(dither=4 * precision().eps)
 
 
 def generic_direction(system: FlatSystem, orbit: Orbit) -> jax.Array:
     """A positive vector with no symmetry, and no part in absent populations."""
-    entries = 0.5 + np.modf(np.arange(1, system.size + 1) ** 2 * (np.sqrt(5) - 1) / 2)[0]
-    return jnp.where(is_present(system, orbit), entries, 0.0)
+    return jnp.where(is_present(system, orbit), generic_entries(system), 0.0)
+
+
+def generic_entries(system: FlatSystem) -> jax.Array:
+    return jnp.asarray(0.5 + np.modf(np.arange(1, system.size + 1) ** 2 * (np.sqrt(5) - 1) / 2)[0])
 
 
 def unit_tangent(system: FlatSystem, orbit: Orbit) -> jax.Array:
@@ -104,7 +113,7 @@ def unit_tangent(system: FlatSystem, orbit: Orbit) -> jax.Array:
 
 
 def is_present(system: FlatSystem, orbit: Orbit) -> jax.Array:
-    return (orbit.floor > 0) | ~system.is_population
+    return ((orbit.floor > 0) | ~system.is_population) & ~system.neutral.accumulates
 
 
 def units(orbit: Orbit) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Counting the turns of an angle."""
+"""A year's summary, with the turns that each angle makes and the gain of each running total."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,38 +7,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.attractor.record import Orbit
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.summary import Summary
 
 _PROBES = 8
 
 
-def turn_counter(
-    system: FlatSystem, x: jax.Array, theta: jax.Array
-) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    """A function of a state and its successor: the turns that the first angle made."""
-    if not system.is_angle.any():
-        return lambda before, after: jnp.zeros(())
-    place = int(np.argmax(system.is_angle))
-    circumference = float(system.circumference[place])
-    once_round = circumference * (np.arange(system.size) == place)
+def surveyor(system: FlatSystem, orbit: Orbit) -> Callable[[jax.Array], tuple[jax.Array, Summary]]:
+    """`system.survey`, with the gains of `system.gaining` at the end of the summary."""
+    theta, places = orbit.theta, system.gaining
+    if not len(places):
+        return lambda x: system.survey(x, theta)
+    wraps_itself, usual = jnp.zeros(system.size, bool), jnp.zeros(system.size)
+    for name in system.model.angles:
+        own = system.layout.spread({name: 1}) > 0
+        wraps, mean = _once_round(system, orbit, own)
+        wraps_itself, usual = jnp.where(own, wraps, wraps_itself), jnp.where(own, mean, usual)
 
-    def increment(before: jax.Array, after: jax.Array) -> jax.Array:
-        return (after[place] - before[place]) / circumference
+    def survey(x: jax.Array) -> tuple[jax.Array, Summary]:
+        following, summary = system.survey(x, theta)
+        raw = (following - x) * (1 / system.circumference)
+        gains = (raw - jnp.where(wraps_itself, jnp.floor(raw - usual + 0.5), 0))[places]
+        return following, jax.tree.map(lambda values: jnp.hstack([values, gains]), summary)
 
-    # A model that wraps its own angle hides whole turns. Going once round the circle shows
-    # whether it does, and gives the mean increment, near which to restore them.
+    return survey
+
+
+def first_turn(system: FlatSystem) -> int:
+    """Where the first angle's turns stand in a summary."""
+    return system.surveyed + int(np.argmax(system.is_angle[system.gaining]))
+
+
+def _once_round(system: FlatSystem, orbit: Orbit, own: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """Whether the model wraps this angle itself, and so hides whole turns; and its mean turns.
+
+    Hidden turns are restored near that mean, which is taken to lie between 0 and 1.
+    """
+
     def probe(k: Any, carry: Any) -> Any:
         first, _, previous, total = carry
-        there = x + once_round * (k * jnp.ones(()) / _PROBES)
-        raw = increment(there, system.lift(there, theta))
+        there = orbit.x + own * system.circumference * (k * jnp.ones(()) / _PROBES)
+        raw = (system.lift(there, orbit.theta) - there) / system.circumference
         smooth = raw - jnp.where(k == 0, 0, jnp.floor(raw - previous + 0.5))
         return jnp.where(k == 0, raw, first), raw, smooth, total + jnp.where(k == 0, 0, smooth)
 
-    first, last, _, total = jax.lax.fori_loop(0, _PROBES + 1, probe, (jnp.zeros(()),) * 4)
-    wraps_itself = jnp.abs(last - first) > 0.5
-
-    def turns(before: jax.Array, after: jax.Array) -> jax.Array:
-        raw = increment(before, after)
-        return raw - jnp.where(wraps_itself, jnp.floor(raw - total / _PROBES + 0.5), 0)
-
-    return turns
+    first, last, _, total = jax.lax.fori_loop(0, _PROBES + 1, probe, (0 * orbit.x,) * 4)
+    return jnp.abs(last - first) > 0.5, total / _PROBES - jnp.floor(total / _PROBES + 1e-9)

@@ -10,10 +10,20 @@ from jaxpop.attractor.birkhoff import Average
 from jaxpop.attractor.chaos import after_chaos
 from jaxpop.attractor.neighbours import Lookout, Neighbours
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision
-from jaxpop.attractor.rounds import can_afford, is_ending, is_long, next_round, slow_rate
+from jaxpop.attractor.rounds import (
+    can_afford,
+    is_ending,
+    is_long,
+    long_window,
+    next_round,
+    slow_rate,
+)
 from jaxpop.attractor.scaling import rescaling
 from jaxpop.attractor.stepping import Position, advance, moved, unit_tangent, units, unless_lost
 from jaxpop.systems.floats import rough_log
+
+#: An average's drift over a window, if the value rises steadily by 1 in it.
+_DRIFT_OF_A_SLOPE = 3 / 19
 
 
 def window(task: Task, orbit: Orbit) -> Orbit:
@@ -40,13 +50,17 @@ def window(task: Task, orbit: Orbit) -> Orbit:
     start = (Position(orbit.x, orbit.x), tangent, *jnp.zeros(2), Average.empty(), Neighbours.none())
     end, tangent, _, growth, average, seen = jax.lax.fori_loop(0, years, year, start)
     tangent /= jnp.sqrt(jnp.sum((tangent * per_unit) ** 2) + precision().tiny)
+    # Shear stretches a tangent in proportion to time, which is an exponent of zero.
+    is_sheared = _is_sheared(orbit.exponent, average, years)
     orbit = moved(orbit, end, years).update(
-        tangent=tangent, exponent=average.mean, drift=average.drift
+        tangent=tangent,
+        exponent=jnp.where(is_sheared, 0, average.mean),
+        drift=jnp.where(is_sheared, 0, average.drift),
     )
     # Each half must grow on its own, or the window saw the end of a transient.
     least_growth = jnp.minimum(growth, (average.mean - jnp.abs(average.drift) / 2) * years)
     chaotic = least_growth > task.criteria.chaos_growth
-    verdicts = after_chaos(task, orbit, growth, years), _after_order(task, orbit, seen)
+    verdicts = after_chaos(task, orbit, growth, years), _after_order(task, orbit, seen, is_sheared)
     return unless_lost(task, choose(chaotic, *verdicts), end)
 
 
@@ -55,8 +69,22 @@ def is_neutral(task: Task, *exponents: jax.Array) -> jax.Array:
     return jnp.max(jnp.abs(jnp.stack(exponents))) <= tolerance
 
 
-def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
-    closed = seen.is_line(task.length, slope=0.04) & is_neutral(task, seen.mean())
+def is_adrift(task: Task, orbit: Orbit) -> jax.Array:
+    """Whether nothing pulls the tangent into line with a curve, as in a neutral rotation."""
+    is_late = 2 * task.length >= long_window(task.criteria)
+    return is_neutral(task, orbit.exponent, orbit.drift) & (orbit.times[0] == 0) & is_late
+
+
+def _is_sheared(earlier: jax.Array, growth: Average, years: jax.Array) -> jax.Array:
+    """Whether the rate of growth falls as 1/t, both within this window and since the last."""
+    within = growth.drift / (-_DRIFT_OF_A_SLOPE * years * growth.mean**2)
+    between = (1 / growth.mean - 1 / earlier) / years
+    # The middles of the two windows lie from three quarters of a window to a whole one apart.
+    return (earlier > 0) & (jnp.abs(within - 1) < 0.2) & (between > 0.65) & (between < 1.15)
+
+
+def _after_order(task: Task, orbit: Orbit, seen: Neighbours, is_sheared: jax.Array) -> Orbit:
+    closed = seen.is_line(task.length, slope=0.04) & (is_neutral(task, seen.mean()) | is_sheared)
     smooth = is_neutral(task, orbit.exponent, orbit.drift)
     if task.system.is_angle.any():
         # An angle's rotation number is wanted to more digits than a short closed orbit gives.
@@ -87,4 +115,5 @@ def _after_order(task: Task, orbit: Orbit, seen: Neighbours) -> Orbit:
     )
     # An orbit that hardly contracts is not about to reach a cycle, so the search can wait.
     is_idle = (jnp.abs(orbit.exponent) * task.length < 0.25) & ~is_long(task) & (orbit.repeats == 0)
+    is_idle &= ~is_adrift(task, orbit) & (jnp.min(seen.squares) > task.criteria.cycle_tolerance)
     return choose(is_idle & (orbit.stage == Stage.SEARCH), next_round(task, orbit), orbit)

@@ -98,7 +98,7 @@ def _row(point: Point) -> _Row:
 
 def _bifurcation(problem: Problem, walk: Walk) -> tuple[_Row, bool]:
     """The row of the crossing just passed, and whether the cycle halves there."""
-    frame, solution, form, found = pinpoint(problem.family, problem.path, walk)
+    frame, solution, form, found = crossing = pinpoint(problem.family, problem.path, walk)
     if not found:
         return _row(walk.point)._replace(event="unsolved"), False
     x = problem.family.without_dust(solution.critical.x, frame.scale)
@@ -108,7 +108,7 @@ def _bifurcation(problem: Problem, walk: Walk) -> tuple[_Row, bool]:
     leading = complex(multipliers[np.argmax(np.abs(multipliers))])
     # On the edge of a stable stretch, the point counts as part of it.
     stable = bool(form.radius < 1 + 100 * frame.tolerance)
-    return _Row(place, leading, stable, Bifurcation(int(frame.kind)).label), halves == 2
+    return _Row(place, leading, stable, Bifurcation(int(crossing.kind)).label), halves == 2
 
 
 def _dataset(problem: Problem, rows: list[_Row], end: str) -> xr.Dataset:

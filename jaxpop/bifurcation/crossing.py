@@ -1,17 +1,21 @@
 """From a short bracket on a branch to the exact bifurcation inside it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxpop.bifurcation.compiling import compiled
+from jaxpop.bifurcation.compiling import compiled, is_traced
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.defining import Critical, Frame, Solution, solve_critical
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk
 from jaxpop.bifurcation.normal_form import NormalForm, normal_form
+
+#: In brackets: how far from the walk's last point a solution may lie.
+_NEAR = 10
 
 
 class Crossing(NamedTuple):
@@ -21,13 +25,39 @@ class Crossing(NamedTuple):
     #: Whether the defining system was solved, and inside the bracket.
     found: jax.Array
 
+    @property
+    def kind(self) -> jax.Array:
+        """A pitchfork solves the same equations as any other crossing of branches."""
+        is_pitchfork = (self.frame.kind == Bifurcation.TRANSCRITICAL) & self.form.is_symmetric
+        return jnp.where(is_pitchfork, Bifurcation.PITCHFORK, self.frame.kind)
+
 
 def pinpoint(family: Family, path: Path, walk: Walk) -> Crossing:
     frame, guess = _guess(path, walk, family.tolerance)
     solution = solve_critical(family, frame, guess)
-    form = normal_form(family, frame, solution.critical, solution.jet)
     found = _is_inside(family, path, walk, frame, solution)
+    if family.system.is_population.any() and (is_traced(found) or not found):
+        # A population that dies out may take the model's smoothness with it.
+        edge, start = _on_the_boundary(family, frame, guess, found)
+        other = solve_critical(family, edge, start)
+        frame, solution = jax.tree.map(partial(jnp.where, found), (frame, solution), (edge, other))
+        found = _is_inside(family, path, walk, frame, solution)
+    form = normal_form(family, frame, solution.critical, solution.jet)
     return Crossing(frame, solution, form, found)
+
+
+@compiled
+def _on_the_boundary(
+    family: Family, frame: Frame, guess: Critical, is_needless: jax.Array
+) -> tuple[Frame, Critical]:
+    """The guess with its faint populations at zero. NaN makes the solver stop at once."""
+    is_faint = family.system.is_population & (
+        family.sizes(guess.x) < _NEAR * family.bracket * frame.scale
+    )
+    is_real = frame.kind <= Bifurcation.TRANSCRITICAL
+    x = jnp.where(is_faint.any() & is_real & ~is_needless, jnp.where(is_faint, 0, guess.x), jnp.nan)
+    kind = jnp.full_like(frame.kind, Bifurcation.TRANSCRITICAL)
+    return frame._replace(kind=kind), guess._replace(x=x)
 
 
 @compiled
@@ -84,7 +114,9 @@ def _is_inside(
 ) -> jax.Array:
     critical = solution.critical
     place = jnp.append(critical.x, critical.values @ path.axis)
-    is_near = jnp.linalg.norm((place - walk.point.place) / walk.point.scale) < 10 * family.bracket
+    is_near = (
+        jnp.linalg.norm((place - walk.point.place) / walk.point.scale) < _NEAR * family.bracket
+    )
     # det M = 1 also holds for a real pair μ and 1/μ, which is no bifurcation.
     is_on_circle = jnp.abs(jnp.trace(critical.block)) < 2 + 100 * frame.tolerance
     return solution.found & is_near & is_on_circle

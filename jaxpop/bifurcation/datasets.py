@@ -68,6 +68,9 @@ def curve_dataset(plane: Plane, nodes: list[Node], **more: Any) -> xr.Dataset:
         **state_variables(family, states, ("arc",)),
         **{name: ("arc", np.array(column)) for name, column in columns.items()},
     }
-    kind = Bifurcation(plane.kind).label
+    is_pitchfork = plane.kind == Bifurcation.TRANSCRITICAL and all(
+        n.form.is_symmetric for n in nodes
+    )
+    kind = Bifurcation(Bifurcation.PITCHFORK if is_pitchfork else plane.kind).label
     attrs = attributes(family, plane.names, values[0], kind=kind, period=plane.period, **more)
     return xr.Dataset(variables, {"arc": np.arange(len(nodes))}, attrs)

@@ -69,6 +69,7 @@ class Solution(NamedTuple):
 def solve_critical(family: Family, frame: Frame, guess: Critical) -> Solution:
     size, count = family.size, len(family.names)
     guess = _orthonormal(frame, guess)
+    absent = _invaders(family, frame, guess)
     shapes = (jnp.zeros(size), jnp.zeros(2), jnp.zeros((2, size)), jnp.zeros((2, 2)), 0.0)
     origin, split = ravel_pytree(shapes)
 
@@ -79,12 +80,15 @@ def solve_critical(family: Family, frame: Frame, guess: Critical) -> Solution:
 
     def residual(unknowns: jax.Array, shift: Any, anchor: Critical, jet: Jet) -> jax.Array:
         along = frame.normal @ unknowns[: size + 2]
-        return jnp.append(_equations(frame, guess, unpack(unknowns, shift), anchor, jet), along)
+        critical = unpack(unknowns, shift)
+        return jnp.append(_equations(frame, guess, critical, anchor, jet, absent), along)
 
     def expanded(unknowns: Any, _: Any) -> Any:
         # The equations are linear in the basis, so n + m directions through the model give
         # their whole Jacobian. Differentiating them as they stand would take 3n.
         anchor = unpack(jax.lax.stop_gradient(unknowns))
+        basis = anchor.basis.at[1].multiply(~absent)
+        anchor = anchor._replace(x=jnp.where(absent, 0, anchor.x), basis=basis)
         jet = family.jet(anchor.x, anchor.values, frame.period, _directions(frame, anchor))
         return residual(unknowns, 0.0, anchor, jet), (anchor, jet)
 
@@ -107,20 +111,32 @@ def solve_critical(family: Family, frame: Frame, guess: Critical) -> Solution:
     return Solution(critical, found, tangent, slopes, jet)
 
 
+def _invaders(family: Family, frame: Frame, guess: Critical) -> jax.Array:
+    """The entries of absent populations, if it is they that cross.
+
+    The model is expanded with them at exactly zero, where they stay. Its curvature along them then
+    plays no part, and may be infinite, as for a square root.
+    """
+    absent = family.system.is_population & (family.without_dust(guess.x, frame.scale) == 0)
+    is_invasion = jnp.linalg.norm(absent * guess.basis[0] / frame.scale) > 1e-6
+    return absent & is_invasion & (frame.kind == Bifurcation.TRANSCRITICAL)
+
+
 def _directions(frame: Frame, critical: Critical) -> jax.Array:
     across = jnp.where(frame.kind == Bifurcation.TRANSCRITICAL, frame.across, 0.0)
     return jnp.hstack([critical.basis, jnp.stack([jnp.zeros_like(across), across])])
 
 
 def _equations(
-    frame: Frame, guess: Critical, critical: Critical, anchor: Critical, jet: Jet
+    frame: Frame, guess: Critical, critical: Critical, anchor: Critical, jet: Jet, absent: jax.Array
 ) -> jax.Array:
     """The defining system, with the model replaced by its `jet` at `anchor`."""
     is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
     is_crossing = frame.kind == Bifurcation.TRANSCRITICAL
     moved = jnp.concatenate([critical.x - anchor.x, critical.values - anchor.values])
     gap = (jet.gap + jet.first @ moved - (critical.x - anchor.x)) / frame.scale
-    images = (_directions(frame, critical) @ jet.first.T + jet.second @ moved) / frame.scale
+    bends = jet.second.at[0, :, : len(absent)].multiply(~absent)
+    images = (_directions(frame, critical) @ jet.first.T + bends @ moved) / frame.scale
     basis, block = critical.basis / frame.scale, critical.block
     reference = guess.basis / frame.scale
 
@@ -130,6 +146,7 @@ def _equations(
     )
     overlaps = basis @ reference.T
     gauge = jnp.where(is_pair, overlaps - jnp.eye(2), block).at[0, 0].set(overlaps[0, 0] - 1)
+    across = jnp.where(absent.any(), absent, 1) * reference[0]
     determinant = block[0, 0] * block[1, 1] - block[0, 1] * block[1, 0]
     multiplier = jnp.where(frame.kind == Bifurcation.FLIP, -1.0, 1.0)
     return jnp.hstack(
@@ -139,7 +156,7 @@ def _equations(
             second,
             gauge.ravel(),
             jnp.where(is_pair, determinant - 1, block[0, 0] - multiplier),
-            jnp.where(is_crossing, overlaps[1, 0], critical.imperfection),
+            jnp.where(is_crossing, basis[1] @ across, critical.imperfection),
         ]
     )
 

@@ -9,11 +9,15 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.systems.fingerprint import fingerprint
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.flat import FlatSystem, hair
+from jaxpop.systems.layout import spoiled
+from jaxpop.systems.neutral import Neutral, neutral_of
 from jaxpop.systems.setting import Setting
 
 #: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
 _COSTLY = 10**7
+#: What rounding leaves of an absent population.
+_DUST = 1e-13
 
 
 class Jet(NamedTuple):
@@ -36,20 +40,29 @@ class Family:
     """
 
     def __init__(self, system: FlatSystem, setting: Setting) -> None:
-        self.system, self.model, self.size = system, system.model, system.size
+        self.model, self.size = system.model, system.size
         free = {*setting.fixed, *setting.varying}
         new = sorted(free - set(self.model.params))
         self.names = (*(name for name in self.model.params if name in free), *new)
         self.derived = tuple(setting.derived)
         self._resolved = (*self.model.params, *self.derived)
+        neutral, breaking = _neutral(system, setting)
+        #: For each free parameter, whether any change of it would undo a total.
+        self.breaks_neutral = np.isin(self.names, breaking)
+        self.system = system = system.without(neutral)
 
         def resolve(values: jax.Array) -> jax.Array:
             namespace = setting.namespace(dict(zip(self.names, values)))
-            return jnp.stack([getattr(namespace, name) for name in self._resolved])
+            resolved = jnp.stack([getattr(namespace, name) for name in self._resolved])
+            if not len(neutral.totals):
+                return resolved
+            # The start sets the totals, and may itself follow a parameter.
+            return jnp.append(resolved, setting.flat(dict(zip(self.names, values)))[0])
 
         self._program = jax.make_jaxpr(resolve)(np.ones(len(self.names)))
         try:
             self._key = fingerprint(system.fingerprint, self._program, self.names, self.derived)
+            self._key += repr(breaking)
         except jax.errors.TracerArrayConversionError:
             raise TypeError(
                 "the model or a derived value closes over a traced value; pass that value in "
@@ -85,8 +98,19 @@ class Family:
         return self._resolve(values)[: self.system.parameter_count]
 
     def iterate(self, x: jax.Array, values: jax.Array, years: Any) -> jax.Array:
-        theta = self.theta(values)
-        return jax.lax.fori_loop(0, years, lambda _, x: self.system.step(x, theta), x)
+        theta, start = self.theta(values), self._resolve(values)[-self.size :]
+        system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
+
+        def year(_: int, x: jax.Array) -> jax.Array:
+            # A power of a population has no value below zero, and may have no slope at it.
+            is_dust = system.is_population & (x < 0) & (x > -_DUST)
+            following = system.step(x - jax.lax.stop_gradient(jnp.where(is_dust, x, 0)), theta)
+            if not len(system.neutral.totals):
+                return following
+            leaks = system.neutral.leaks(x, following, system.leak_tolerance)
+            return spoiled(system.neutral.rebalanced(following, start), leaks)
+
+        return jax.lax.fori_loop(0, years, year, x)
 
     def tour(self, x: jax.Array, values: jax.Array, period: Any) -> tuple[jax.Array, jax.Array]:
         """Each entry's least value over a cycle, and the state half way round."""
@@ -139,3 +163,13 @@ class Family:
 
     def _resolve(self, values: jax.Array) -> jax.Array:
         return core.jaxpr_as_fun(self._program)(values)[0]
+
+
+def _neutral(system: FlatSystem, setting: Setting) -> tuple[Neutral, list[str]]:
+    """The neutral directions at the given values, and the parameters that they depend on."""
+    traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
+    varied = [*setting.varying, *traced]
+    neutral = neutral_of(system, setting, varied)
+    others = [name for name in setting.fixed if name not in traced] if neutral.count else []
+    counts = {name: neutral_of(system, setting, [*varied, name]).count for name in others}
+    return neutral, [name for name, count in counts.items() if count < neutral.count]

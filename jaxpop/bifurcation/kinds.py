@@ -16,6 +16,8 @@ class Bifurcation(IntEnum):
     """The period doubles. The multiplier is −1."""
     NEIMARK_SACKER = 4
     """An invariant curve is born or dies. A complex pair of multipliers has modulus 1."""
+    PITCHFORK = 6
+    """Two mirror images branch off it, or merge into it. The multiplier is 1."""
 
     @property
     def label(self) -> str:

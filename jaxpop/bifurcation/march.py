@@ -82,7 +82,9 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
     old, new = jnp.abs(here.multipliers), jnp.abs(there.multipliers)
     miss = jnp.linalg.norm((there.place - guess) / scale)
     drift = jnp.max(jnp.abs(jnp.clip(new, 0.3, 2) - jnp.clip(old, 0.3, 2)))
+    haste = _haste(here.multipliers, there.multipliers, bracket)
     is_smooth = (miss < 0.2 * length) & (there.tangent @ tangent > _STRAIGHT) & (drift < _DRIFT)
+    is_smooth &= haste < 2
     # No step is short enough to make a kink in the model look smooth.
     is_sound = found & (is_smooth | ((length <= bracket / 10) & (miss < bracket)))
     crossing = (old < 1) != (new < 1)
@@ -93,6 +95,7 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
     share = jnp.min(jnp.where(crossing, (1 - old) / (new - old), 1.0))
     shrunk = length * jnp.where(is_sound & crossing.any(), jnp.clip(0.9 * share, 0.1, 0.9), 0.4)
     grown = jnp.minimum(jnp.minimum(3 * length, _LONGEST), _approach(old, new, length, bracket))
+    grown = jnp.minimum(grown, jnp.maximum(length / haste, bracket / 10))
 
     least, halfway = family.tour(there.place[:-1], path.at(there.place[-1]), path.period)
     apart = jnp.max(jnp.abs(family.system.difference(halfway, there.place[:-1])) / scale[:-1])
@@ -116,6 +119,20 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
     length = jnp.where(is_taken, grown, shrunk)
     is_halving = jnp.where(is_taken, apart < 30 * bracket, walk.is_halving)
     return Walk(before, point, length, outcome.astype(int), is_halving)
+
+
+def _haste(old: jax.Array, new: jax.Array, bracket: float) -> jax.Array:
+    """How far the multipliers moved in a step, over how far they safely may.
+
+    Two that run along the circle with a steady modulus can meet and leave it at once. If that takes
+    one outside, they stay split for at least as long as it takes them to cover their distance from
+    the circle. So each may move a share of that distance, or of its gap to the nearest other.
+    """
+    moved = jnp.min(jnp.abs(new[:, None] - old), axis=1)
+    gaps = jnp.min(jnp.where(jnp.eye(len(new), dtype=bool), 1, jnp.abs(new[:, None] - new)), axis=1)
+    room = jnp.clip(jnp.maximum(jnp.abs(jnp.abs(new) - 1), gaps / 2), 30 * bracket, 1)
+    is_turning = (new.imag != 0) & (jnp.abs(new) > 0.3) & (jnp.abs(new) < 2)
+    return jnp.max(jnp.where(is_turning, moved / (0.5 * room), 0))
 
 
 def _approach(old: jax.Array, new: jax.Array, length: jax.Array, bracket: float) -> jax.Array:

@@ -30,6 +30,8 @@ class NormalForm(NamedTuple):
     #: The greatest modulus of the multipliers that are not critical.
     radius: Any
     multipliers: Any
+    #: The quadratic term vanishes, and no absent population is involved.
+    is_symmetric: Any
 
 
 def normal_form(family: Family, frame: Frame, critical: Critical, jet: Jet) -> NormalForm:
@@ -96,4 +98,6 @@ def _project(
     multipliers = jnp.linalg.eigvals(jnp.nan_to_num(jacobian))
     apart = jnp.minimum(jnp.abs(multipliers - mu), jnp.abs(multipliers - mu.conj()))
     radius = jnp.max(jnp.where(apart > _COINCIDENT, jnp.abs(multipliers), 0))
-    return NormalForm(mu, coefficient, supercritical, quadratic, radius, multipliers)
+    return NormalForm(
+        mu, coefficient, supercritical, quadratic, radius, multipliers, is_pitchfork & ~is_invasion
+    )

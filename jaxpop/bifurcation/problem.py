@@ -14,6 +14,7 @@ from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import check_identifier, unknown_name
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.slips import check_for_slips
 from jaxpop.systems.values import finite_number, whole_number
 
 Values = Mapping[str, Any] | None
@@ -52,6 +53,8 @@ def pose(
             raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
         raise
     setting.check_populations()
+    if not is_staged():
+        check_for_slips(FlatSystem(model))
     family = Family(system, setting)
     inputs = tuple(_real(setting.fixed.get(each, 0.0)) for each in family.names)
     x, _ = setting.flat({name: start})

@@ -63,7 +63,9 @@ class Threshold:
         words = kind.label
         if kind == Bifurcation.TRANSCRITICAL and self.coefficient > 0 and not self.supercritical:
             words = f"backward {words}"
-        elif kind >= Bifurcation.FLIP and abs(self.coefficient) > 0:
+        elif kind == Bifurcation.PITCHFORK or (
+            kind >= Bifurcation.FLIP and abs(self.coefficient) > 0
+        ):
             words = f"{'super' if self.supercritical else 'sub'}critical {words}"
         cycle = "" if self.period == 1 else f" of the {self.period}-cycle"
         return f"{self.name} = {self.value:.12g}: {words}{cycle}"

@@ -116,6 +116,7 @@ def _conclude(
     # A parameter such as immigration pulls crossing branches apart, and leaves no threshold.
     reach = jnp.where(critical.values == 0, 1.0, jnp.abs(critical.values))
     void = jnp.where(jnp.abs(slopes.imperfection) * reach > 1e3 * frame.tolerance, jnp.nan, 0.0)
+    void += np.where(family.breaks_neutral, np.nan, 0.0)
     value_slopes = slopes.values @ path.axis + void
     numbers = _Numbers(
         value=value,
@@ -129,7 +130,7 @@ def _conclude(
         coefficient=jnp.where(is_double, jnp.nan, form.coefficient),
     )
     is_found = outcome == Outcome.CROSSED
-    kind = jnp.where(is_found, jnp.where(is_double, real_kind, frame.kind), Bifurcation.NONE)
+    kind = jnp.where(is_found, jnp.where(is_double, real_kind, crossing.kind), Bifurcation.NONE)
     numbers = jax.tree.map(lambda leaf: jnp.where(is_found, leaf, jnp.nan), numbers)
     return outcome, kind, is_found & ~is_double & form.supercritical, numbers
 

@@ -23,8 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg")
     group.add_argument("--variable", metavar="NAME", help="what to draw over a single axis")
+    add_show_argument(group)
     outputs.add_picture_arguments(group)
     settings.add_criteria_arguments(parser)
+
+
+def add_show_argument(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--show",
+        choices=("communities", "invasion"),
+        help="over two axes, draw who persists or who can invade, in place of the attractors",
+    )
 
 
 def run(args: argparse.Namespace, function: str, **more: Any) -> None:
@@ -59,7 +68,7 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
             if ds["kind"].ndim == 1:
                 _draw_samples(ax, ds, model, args.variable, options)
             else:
-                draw(ax, ds, args.variable)
+                draw(ax, ds, args)
     written = {"store": args.output, "plot": args.plot}
     if args.json:
         done = ds.encoding["run"]._asdict() | {"seconds": round(seconds, 3)}
@@ -75,13 +84,15 @@ def free_axes(ds: "xr.Dataset") -> list[str]:
     return [name for name in summary.axes_of(ds) if ds.sizes[name] > 1]
 
 
-def draw(ax: "Axes", ds: "xr.Dataset", variable: str | None, labels: int = 10) -> None:
+def draw(ax: "Axes", ds: "xr.Dataset", args: argparse.Namespace, labels: int = 10) -> None:
     """The figure that suits a result over one or two axes."""
     from jaxpop import plot
     from jaxpop.plot.coexistence import shows_basins
 
-    if len(free_axes(ds)) < 2:
-        plot.bifurcation(ds, variable=variable, ax=ax)
+    if args.show:
+        getattr(plot, args.show)(ds, ax)
+    elif len(free_axes(ds)) < 2:
+        plot.bifurcation(ds, variable=args.variable, ax=ax)
     elif "attractor" in ds.dims:
         plot.attractors(ds, ax)
     elif shows_basins(ds):
@@ -101,6 +112,8 @@ def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "Mode
         )
     if args.variable and not (args.plot and len(given.axes) == 1):
         raise ValueError("--variable is for --plot over a single axis; leave it out")
+    if args.show and not (args.plot and len(given.axes) == 2 and model.populations):
+        raise ValueError("--show is for --plot over two axes, of a model with populations")
     settings.check_variables([args.variable], model)
 
 

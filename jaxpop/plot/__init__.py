@@ -2,6 +2,7 @@
 
 from jaxpop.plot.branches import branch
 from jaxpop.plot.coexistence import attractors, basins
+from jaxpop.plot.community import communities, invasion
 from jaxpop.plot.curves import curve
 from jaxpop.plot.diagram import bifurcation
 from jaxpop.plot.explorer.opening import explore
@@ -15,9 +16,11 @@ __all__ = [
     "basins",
     "bifurcation",
     "branch",
+    "communities",
     "curve",
     "elasticities",
     "explore",
+    "invasion",
     "legend",
     "orbit",
     "tongues",

@@ -99,8 +99,15 @@ def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Looks:
     # Statistics are of a vector's total, which mirror images share.
     vectors = [flat(f"final_{n}") for n in names if f"{n}_index" in ds.dims]
     places = [np.where(period[:, None] == 1, state, 0) for state in vectors]
+    # An angle that is spread nearly evenly has a mean of any direction.
+    angles = json.loads(ds.attrs.get("angles", "{}"))
+
+    def steady(statistic: str, name: str) -> NDArray:
+        is_loose = (statistic == "mean") & (name in angles) & (period[:, None] != 1)
+        return np.where(is_loose, np.nan, flat(f"{statistic}_{name}"))
+
     statistics = (
-        np.hstack([*(flat(f"{statistic}_{n}") for n in names), *places])
+        np.hstack([*(steady(statistic, n) for n in names), *places])
         for statistic in ("mean", "min", "max")
     )
     return Looks(kind, period, *statistics)
@@ -121,4 +128,6 @@ def _title(members: Looks, name: str, typical: float) -> str:
         return key.kind_name(kind)
     what = f"period {period}" if kind == Kind.PERIODIC else key.kind_name(kind)
     mean = float(np.median(members.mean[:, 0]))
+    if np.isnan(mean):
+        return what
     return f"{what},\nmean {literal(name)} = {mean if abs(mean) > 1e-9 * typical else 0:.3g}"

@@ -9,7 +9,7 @@ from jaxpop.scans.job import run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.scan import Scan
 from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import check_free, describe, index_dimension
+from jaxpop.scans.variables import check_free, describe, index_dimension, set_free
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
@@ -37,6 +37,7 @@ def classify(
     params, initial = as_dict("params", params), as_dict("initial", initial)
     check_places(model, params, initial)
     zipped = _take_arrays(params, shapes) | _take_arrays(initial, shapes)
+    zipped, params = set_free(zipped, params)
     lengths = {name: len(values) for name, values in zipped.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -46,7 +47,7 @@ def classify(
     count = max(lengths.values(), default=1)
 
     study = Study(model, params, initial, zipped, criteria)
-    variables = describe(study.system)
+    variables = describe(study.system, zipped)
     check_free(zipped, variables, "point")
     coords = {n: (("point", index_dimension(n))[: v.ndim], v) for n, v in zipped.items()}
     blueprint = Blueprint({"point": count}, coords, variables, study.attributes(axes=[]))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
@@ -96,6 +97,12 @@ def _axis(name: str, given: Any) -> np.ndarray:
     if values.ndim != 1:
         remedy = "a single value goes in `params`" if not values.ndim else "flatten it"
         raise ValueError(f"the axis {name!r} must be 1-D, not of shape {values.shape}; {remedy}")
+    if isinstance(given, tuple) and len(given) == 3 and type(given[2]) is int and given[2] >= 10:
+        warnings.warn(
+            f"the axis {name!r} has just the three values {given}; for {given[2]} values from "
+            f"{given[0]} to {given[1]}, write np.linspace{given}. Give a list to keep these three",
+            stacklevel=5,
+        )
     return values
 
 

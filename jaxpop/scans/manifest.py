@@ -19,7 +19,7 @@ from jaxpop.scans.location import Location
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.variables import Variable
 
-FORMAT = 1
+FORMAT = 2
 ROOT = "zarr.json"
 #: The attribute that marks a store as written chunk by chunk. It is no part of the Dataset.
 LAYOUT = "jaxpop_layout"

@@ -13,6 +13,7 @@ from jaxpop.scans.memory import check_fits
 from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study, Values
+from jaxpop.scans.variables import set_free
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
 
@@ -74,6 +75,7 @@ def _paths(
     model: Model, axes: Any, years: int, moments: int, params: Any, initial: Any, criteria: Any
 ) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
     """The scan, and for each point the times and quantities that follow its final state."""
+    axes, params = set_free(axes, params)
     years, grid = whole_number("the number of years", years), Grid(axes)
     study = Study(model, params, initial, grid.axes, criteria)
     system = study.system

@@ -13,7 +13,7 @@ from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_va
 from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import check_free, columns, describe
+from jaxpop.scans.variables import check_free, columns, describe, set_free
 from jaxpop.systems.model import Model
 
 _FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
@@ -51,9 +51,10 @@ def scan(
             CPU's for what LLVM lacks) or "pallas", which keeps a small state in a GPU's registers.
         progress (bool): Whether to draw a bar on stderr; by default, only on a terminal.
     """
+    axes, params = set_free(axes, params)
     grid = Grid(axes)
     study = Study(model, params, initial, grid.axes, criteria)
-    variables = describe(study.system)
+    variables = describe(study.system, grid.axes)
     check_free(grid.axes, variables)
     blueprint = Blueprint(grid.sizes, grid.axes, variables, study.attributes(axes=list(grid.axes)))
     return run(Scan(study, blueprint, grid.values), **options)
@@ -85,6 +86,6 @@ class Scan(Job):
         batches = (self.study.points(*joined_values(self._values_in, group)) for group in groups)
         with closing(engine.classify(batches, len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
-                values = columns(self.study.system, result)
+                values = columns(self.study.system, result, self.blueprint.coords)
                 for places in point_numbers(due[first : first + together]):
                     yield {name: column[places] for name, column in values.items()}

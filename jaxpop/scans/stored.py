@@ -17,6 +17,7 @@ from jaxpop.scans.differences import differences
 from jaxpop.scans.grid import Region, Regions
 from jaxpop.scans.location import Location
 from jaxpop.scans.manifest import (
+    FORMAT,
     MARKER,
     ROOT,
     Manifest,
@@ -50,6 +51,13 @@ class Stored:
                 self._clear(stored)
                 location.write(ROOT, root)
         self._manifest = _found_at(location) or wanted
+        if (older := self._manifest.attrs["jaxpop_format"]) < FORMAT:
+            raise ValueError(
+                f"{location} has format {older}, which lacks variables of this jaxpop's format "
+                f"{FORMAT}, and was left untouched. jp.load opens it as it is. To finish it, use "
+                "the jaxpop that began it; to compute it afresh, choose another path, or replace "
+                "it with overwrite=True (--overwrite)"
+            )
         if found := differences(self._manifest, wanted):
             raise ValueError(
                 f"{location} holds another result, and was left untouched: {_listed(found)}. "

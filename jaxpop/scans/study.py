@@ -15,7 +15,9 @@ from jaxpop.scans.manifest import FORMAT
 from jaxpop.systems.differenced import system_to_scan
 from jaxpop.systems.formula import formula
 from jaxpop.systems.model import Model
+from jaxpop.systems.neutral import neutral_of
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.slips import check_for_slips
 from jaxpop.version import __version__
 
 Values = Mapping[str, Any] | None
@@ -33,13 +35,15 @@ class Study:
         varying: Iterable[str] = (),
         criteria: CriteriaLike = None,
     ) -> None:
-        self.system = system_to_scan(model)
-        budgets = CONTINUOUS_TIME if self.system.is_continuous else {}
+        plain = system_to_scan(model)
+        budgets = CONTINUOUS_TIME if plain.is_continuous else {}
         self.criteria = criteria_for(budgets | model.criteria, criteria)
         with jax.enable_x64(True):
             self.setting = Setting(model, params, initial, varying)
-        self.fingerprint = self.system.fingerprint
+        check_for_slips(plain)
         self.setting.check_populations()
+        self._neutral = neutral_of(plain, self.setting, self.setting.varying)
+        self.system, self.fingerprint = plain.without(self._neutral), plain.fingerprint
 
     def __getstate__(self) -> dict[str, Any]:
         # The system holds a traced program, which does not pickle.
@@ -47,8 +51,8 @@ class Study:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.system = system_to_scan(self.setting.model)
-        self.fingerprint = self.system.fingerprint
+        plain = system_to_scan(self.setting.model)
+        self.system, self.fingerprint = plain.without(self._neutral), plain.fingerprint
 
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """Rows of starts and of parameters, from `count` values of each varying name."""

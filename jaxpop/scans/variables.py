@@ -1,11 +1,13 @@
 """The variables of a result: their names, types and meanings."""
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.attractor.kinds import Kind
+from jaxpop.systems.names import as_dict
 
 if TYPE_CHECKING:
     from jaxpop.attractor.record import Result
@@ -13,7 +15,10 @@ if TYPE_CHECKING:
 
 #: Dimensions along which one point has several results.
 LAYERS = ("direction", "attractor")
+_RESERVED = ("kind", "period", "rotation", "lyapunov", "bands", "steps", *LAYERS)
 _STATISTICS = {"mean": "mean", "min": "low", "max": "high"}
+#: A mean direction just below a whole turn is zero, but for rounding.
+_DIRECTION_DIGITS, _LEAST_RESULTANT = 12, 1e-6
 
 
 class Variable(NamedTuple):
@@ -32,7 +37,8 @@ class Variable(NamedTuple):
         return self._replace(extra={**dimensions, **self.extra})
 
 
-def describe(system: "FlatSystem") -> dict[str, Variable]:
+def describe(system: "FlatSystem", taken: Container[str] = ()) -> dict[str, Variable]:
+    """`taken` holds the names of the coordinates. The later variables give way to those."""
     flags = {
         "flag_values": [int(kind) for kind in Kind],
         "flag_meanings": " ".join(kind.name.lower() for kind in Kind),
@@ -45,8 +51,8 @@ def describe(system: "FlatSystem") -> dict[str, Variable]:
         "bands": Variable(np.int32, {"long_name": "pieces visited in turn"}),
         "steps": Variable(np.int64, {"long_name": "years spent on the point"}),
     }
-    for name, shape in system.layout.shapes.items():
-        extra = dict(zip([index_dimension(name)], shape))
+    along = {n: dict(zip([index_dimension(n)], shape)) for n, shape in system.layout.shapes.items()}
+    for name, extra in along.items():
         variables[f"final_{name}"] = Variable(np.float64, {"long_name": f"last {name}"}, extra)
     for name in system.quantities:
         for statistic in _STATISTICS:
@@ -55,20 +61,58 @@ def describe(system: "FlatSystem") -> dict[str, Variable]:
         if system.is_continuous:
             meaning = f"time between pulses of {name}: 2 duration (max - min) / total variation"
             variables[f"pulse_interval_{name}"] = Variable(np.float64, {"long_name": meaning})
-    return variables
+
+    later = {"invasion": Variable(np.float64, {"long_name": "growth rate of the absent when rare"})}
+    for name in system.model.populations:
+        later[f"present_{name}"] = Variable(np.bool_, {"long_name": f"{name} persists"})
+    for title, name in _gains(system).items():
+        meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per year"
+        later[title] = Variable(np.float64, {"long_name": meaning}, along[name])
+    return variables | {name + "_" * (name in taken): v for name, v in later.items()}
 
 
-def columns(system: "FlatSystem", result: "Result") -> dict[str, np.ndarray]:
+def columns(
+    system: "FlatSystem", result: "Result", taken: Container[str] = ()
+) -> dict[str, np.ndarray]:
     """Each variable of `describe`, with the points along its first axis."""
-    values = result._asdict()
-    for name, final in system.layout.unflatten(result.state)._asdict().items():
+    values, summary, layout = result._asdict(), result.summary, system.layout
+    for name, final in layout.unflatten(result.state)._asdict().items():
         values[f"final_{name}"] = final
     for place, name in enumerate(system.quantities):
         for statistic, field in _STATISTICS.items():
-            values[f"{statistic}_{name}"] = getattr(result.summary, field)[:, place]
+            values[f"{statistic}_{name}"] = getattr(summary, field)[:, place]
         if system.is_continuous:
-            values[f"pulse_interval_{name}"] = _pulse_interval(system, result.summary, place)
-    return {name: values[name].astype(v.dtype) for name, v in describe(system).items()}
+            values[f"pulse_interval_{name}"] = _pulse_interval(system, summary, place)
+        values[f"present_{name}"] = summary.high[:, place] > 0
+    waves = summary.mean[:, len(system.quantities) : system.surveyed].T
+    for (name, whole), cosine, sine in zip(system.model.angles.items(), waves[::2], waves[1::2]):
+        values[f"mean_{name}"] = whole * _direction(cosine, sine)
+    gains = np.full(result.state.shape, np.nan)
+    gains[:, system.gaining] = summary.mean[:, system.surveyed :]
+    for title, name in _gains(system).items():
+        values[title] = getattr(layout.unflatten(gains), name)
+        if name not in system.model.angles:
+            # What grows without end has no mean or extremes.
+            grows = (np.abs(gains[:, layout.slices[name]]) > 0).any(axis=1)
+            for statistic in (*_STATISTICS, *["pulse_interval"] * system.is_continuous):
+                values[f"{statistic}_{name}"] = np.where(
+                    grows, np.nan, values[f"{statistic}_{name}"]
+                )
+    named = zip(describe(system, taken).items(), describe(system))
+    return {name: values[plain].astype(variable.dtype) for (name, variable), plain in named}
+
+
+def _gains(system: "FlatSystem") -> dict[str, str]:
+    """The name in a result → the variable."""
+    accumulates, places = system.neutral.accumulates, system.layout.slices
+    totals = {f"gain_{name}": name for name, place in places.items() if accumulates[place].any()}
+    return {f"winding_{name}": name for name in system.model.angles} | totals
+
+
+def _direction(cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
+    """In turns, from 0 up to 1. An angle that is spread evenly round its circle has none."""
+    turns = np.round(np.arctan2(sine, cosine) / (2 * np.pi), _DIRECTION_DIGITS) % 1
+    return np.where(np.hypot(cosine, sine) > _LEAST_RESULTANT, turns, np.nan)
 
 
 def _pulse_interval(system: "FlatSystem", summary: Any, place: int) -> np.ndarray:
@@ -92,3 +136,22 @@ def check_free(names: Any, variables: Mapping[str, Variable], *reserved: str) ->
                 f"{name!r} is also the name of a variable of the result; vary another name and "
                 f"derive {name!r} from it"
             )
+
+
+def coordinate(name: str) -> str:
+    """What a result calls an axis. A parameter named like one of its variables gains a `_`."""
+    return name + "_" if name in _RESERVED else name
+
+
+def set_free(varied: Mapping[str, Any], given: Any) -> tuple[dict[str, Any], Any]:
+    """The varied values under their coordinates' names, and `given` with the old names derived."""
+    varied = as_dict("axes", varied)
+    if not (moved := [name for name in varied if name in _RESERVED]):
+        return varied, given
+    given = as_dict("params", given)
+    if twice := [name for name in moved if name in given]:
+        raise ValueError(
+            f"{twice[0]!r} is given twice, as an axis and as a value; remove one of them"
+        )
+    derived = {name: operator.attrgetter(coordinate(name)) for name in moved}
+    return {coordinate(name): values for name, values in varied.items()}, given | derived

@@ -77,6 +77,11 @@ class _Chain(Model):
             s = self._following(s, part._year(*_own(part, s, p)))
         return s
 
+    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+        each = [part._changes(phase, *_own(part, s, p)) for part in self._parts]
+        changes = [_as(self._layout.State, change) for own, _ in each for change in own]
+        return changes, [signal for _, signals in each for signal in signals]
+
     def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
         first, duration = measure(s), self._duration(p)
         zeros = jnp.zeros_like(first)

@@ -1,6 +1,6 @@
 """Tangents by finite differences, for a model that JAX can run but cannot differentiate."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,11 @@ class DifferencedSystem(FlatSystem):
             "differences, which are slower and rougher; a jax.custom_jvp would mend that"
         )
 
-    def _solving(self, **changes: Any) -> FlatSystem:
+    def _solving(self, **changes: Any) -> Self:
         return self
 
-    def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
-        year = sequential_vmap(super().lift)
+    def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        year = sequential_vmap(super()._year)
 
         def rule(point: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
             (x, theta), way = point, tangents[0]
@@ -46,11 +46,8 @@ class DifferencedSystem(FlatSystem):
         differenced.defjvp(rule)
         return differenced(x, theta)
 
-    def push(self, x: jax.Array, theta: jax.Array, tangent: jax.Array) -> tuple[Any, Any]:
-        return jax.jvp(lambda x: self.lift(x, theta), (x,), (tangent,))
-
-    def survey(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
-        return sequential_vmap(super().survey)(x, theta)
+    def _surveyed(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
+        return sequential_vmap(super()._surveyed)(x, theta)
 
 
 def system_to_scan(model: Model) -> FlatSystem:

@@ -1,18 +1,29 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from jaxpop.systems.cost import operations, primitives
 from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.flow.shortcuts import cos, sin
 from jaxpop.systems.model import Model, wrap
+from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.summary import Summary
+
+_CACHED = ("fingerprint", "calls_python", "cost", "tangent_program", "program")
+
+
+def hair() -> float:
+    """A share of a population's size that is as good as none, but whose square is still a float."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3)
 
 
 class FlatSystem:
@@ -20,6 +31,8 @@ class FlatSystem:
 
     #: What a user should be told before a run.
     notice: str | None = None
+    #: For each entry, what stands in for zero.
+    _stand_ins: jax.Array | None = None
 
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model):
@@ -38,6 +51,7 @@ class FlatSystem:
         self.is_angle = layout.spread(model.angles) > 0
         #: The period of each angle, and 1 elsewhere.
         self.circumference = np.where(self.is_angle, layout.spread(model.angles), 1.0)
+        self.neutral = Neutral.none(self.size)
 
     def __eq__(self, other: object) -> bool:
         """Systems that compute the same thing are equal, and so share compiled code."""
@@ -46,27 +60,39 @@ class FlatSystem:
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
-    def compact(self) -> "FlatSystem":
+    def compact(self) -> Self:
         """For work that takes longer to compile than to run."""
         return self._solving(is_compact=True)
 
-    def rough(self, rtol: jax.Array) -> "FlatSystem":
+    def rough(self, rtol: jax.Array) -> Self:
         """For years that only wait, or feed an average. A tolerance that the user chose stays."""
         rough = self._solving(loose_rtol=rtol) if self.model._may_loosen else self
         if rough is not self:
             rough.error, rough.noise = (jnp.maximum(own, rtol) for own in (self.error, self.noise))
         return rough
 
-    def linearised(self) -> "FlatSystem":
+    def linearised(self) -> Self:
         """For work that needs no derivative beyond the first."""
         return self._solving(is_linearised=True)
 
-    def _solving(self, **changes: Any) -> "FlatSystem":
-        return FlatSystem(self.model._solving(**changes)) if self.is_continuous else self
+    def without(self, neutral: Neutral) -> Self:
+        """With no tangent or distance in these directions."""
+        return self._changed(neutral=neutral) if neutral.count or self.neutral.count else self
+
+    def off_boundary(self, stand_ins: jax.Array) -> Self:
+        """With zeros taken as these tiny numbers, for a model that is 0/0 or infinitely steep."""
+        return self._changed(_stand_ins=stand_ins) if self.is_population.any() else self
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         """Next year's state, with angles as the model returns them."""
-        return self.layout.flatten(self.model._year(*self._named(x, theta)))
+        following = self._back_on_boundary(x, self._year(self._inside(x), theta))
+        held = lax.stop_gradient(following)
+        if len(self.neutral.totals):
+            leaks = self.neutral.leaks(x, held, self.leak_tolerance)
+            following = jnp.where(leaks, following, self.neutral.rebalanced(following, held))
+        if self.neutral.accumulates.any():
+            following = jnp.where(self.neutral.accumulates, held, following)
+        return following
 
     def push(self, x: jax.Array, theta: jax.Array, tangent: jax.Array) -> tuple[Any, Any]:
         """`lift`, with one tangent. Several at one state are better taken through `lift`."""
@@ -77,10 +103,20 @@ class FlatSystem:
         return self.wrapped(self.lift(x, theta))
 
     def survey(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
-        """`lift`, with a summary of the year."""
+        """`lift`, with a summary of each quantity, and then of each angle's cosine and sine."""
+        following, summary = self._surveyed(self._inside(x), theta)
+        if self._stand_ins is not None:
+            summary = jax.tree.map(lambda v: jnp.where(jnp.abs(v) < self._trace, 0, v), summary)
+        return self._back_on_boundary(x, following), summary
+
+    def changes(
+        self, phase: jax.Array, x: jax.Array, theta: jax.Array, observed: bool = False
+    ) -> tuple[jax.Array, jax.Array]:
+        """A row for each way in which the state changes at this phase, and what else is read."""
         s, p = self._named(x, theta)
-        following, summary = self.model._survey(s, p, lambda s: self.model._measure(s, p))
-        return self.layout.flatten(following), summary
+        changes, signals = self.model._changes(phase, s, p)
+        signals += [self.model._measure(s, p)] if observed else []
+        return jnp.stack([self.layout.flatten(c) for c in changes]), jnp.hstack([0.0, *signals])
 
     def path(self, x: jax.Array, theta: jax.Array, samples: int) -> tuple[jax.Array, jax.Array]:
         """Times within the year, as shares of it, and the state at each."""
@@ -98,17 +134,40 @@ class FlatSystem:
         return jnp.where(self.is_angle, wrap(x, self.circumference), x)
 
     def difference(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        """x − y, the short way round for angles."""
-        if not self.is_angle.any():
-            return x - y
-        turns = jnp.floor((x - y) / self.circumference + 0.5)
-        return jnp.where(self.is_angle, x - y - turns * self.circumference, x - y)
+        """x − y, the short way round for angles, and none for what only accumulates."""
+        way = x - y
+        if self.is_angle.any():
+            turns = jnp.floor(way / self.circumference + 0.5)
+            way = jnp.where(self.is_angle, way - turns * self.circumference, way)
+        return (
+            jnp.where(self.neutral.accumulates, 0, way) if self.neutral.accumulates.any() else way
+        )
 
     def by_variable(self, sizes: jax.Array) -> jax.Array:
         """Each entry replaced by the greatest within its variable."""
         return self.layout.flatten(
             jnp.broadcast_to(jnp.max(part), part.shape) for part in self.layout.unflatten(sizes)
         )
+
+    def by_entry(self, values: jax.Array) -> jax.Array:
+        """The first values, one for each variable, repeated for each of its entries."""
+        shapes = self.layout.shapes.values()
+        return self.layout.flatten(jnp.broadcast_to(values[k], s) for k, s in enumerate(shapes))
+
+    @property
+    def gaining(self) -> np.ndarray:
+        """The entries whose mean increase is reported: angles, and what only accumulates."""
+        return np.flatnonzero(self.is_angle | self.neutral.accumulates)
+
+    @property
+    def surveyed(self) -> int:
+        """How many numbers a survey summarises."""
+        return len(self.quantities) + 2 * len(self.model.angles)
+
+    @property
+    def leak_tolerance(self) -> Any:
+        """A total that changes by more in a year is not conserved after all."""
+        return 1e4 * float(jnp.finfo(jnp.result_type(float)).eps) + self.noise
 
     @cached_property
     def fingerprint(self) -> str:
@@ -120,8 +179,8 @@ class FlatSystem:
             self.error,
             self.noise,
         )
-        if self.is_continuous:
-            roles += (self.model._may_loosen,)
+        roles += (self.model._may_loosen,) * self.is_continuous
+        roles += (self.neutral,) * bool(self.neutral.count)
         names = (self.layout.shapes, tuple(self.model.params))
         return fingerprint(self.program, self._custom_derivative(), *names, roles)
 
@@ -150,6 +209,46 @@ class FlatSystem:
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
             return _traced(self.linearised().survey, x, theta)
 
+    def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.layout.flatten(self.model._year(*self._named(x, theta)))
+
+    def _surveyed(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
+        s, p = self._named(x, theta)
+
+        def measure(s: Any) -> jax.Array:
+            radians = [
+                getattr(s, n) * (2 * np.pi / whole) for n, whole in self.model.angles.items()
+            ]
+            waves = [jnp.mean(wave(angle)) for angle in radians for wave in (cos, sin)]
+            values = self.model._measure(s, p)
+            return jnp.hstack([values, *waves]) if waves else values
+
+        following, summary = self.model._survey(s, p, measure)
+        return self.layout.flatten(following), summary
+
+    def _inside(self, x: jax.Array) -> jax.Array:
+        return x if self._stand_ins is None else x + jnp.where(x == 0, self._stand_ins, 0)
+
+    def _back_on_boundary(self, x: jax.Array, following: jax.Array) -> jax.Array:
+        if self._stand_ins is None:
+            return following
+        is_trace = self.is_population & (jnp.abs(following) < self._trace)
+        return following - lax.stop_gradient(jnp.where(is_trace, following, 0))
+
+    @property
+    def _trace(self) -> jax.Array:
+        """Less than this has grown from the stand-ins alone."""
+        assert self._stand_ins is not None
+        return jnp.max(self._stand_ins) * hair() ** -0.5
+
+    def _solving(self, **changes: Any) -> Self:
+        return self._changed(model=self.model._solving(**changes)) if self.is_continuous else self
+
+    def _changed(self, **attributes: Any) -> Self:
+        twin = copy.copy(self)
+        twin.__dict__ = {n: v for n, v in vars(self).items() if n not in _CACHED} | attributes
+        return twin
+
     def _custom_derivative(self) -> Any:
         """The program of the tangent, if the model has rules of its own for it."""
         if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
@@ -160,7 +259,7 @@ class FlatSystem:
                 lambda *point: jax.jvp(self.compact().linearised().lift, point, point)
             )(*point)
 
-    def _named(self, x: jax.Array, theta: jax.Array) -> tuple[object, object]:
+    def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
         return self.layout.unflatten(x), self.model._Params(*theta)
 
 

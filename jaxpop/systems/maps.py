@@ -7,10 +7,12 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.systems.model import Keywords, Model, function_name
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.unwrapping import unwrapped
 from jaxpop.systems.values import whole_number
 
 #: More seasons than this run in a loop, which compiles sooner.
@@ -32,7 +34,10 @@ class Map(Model):
         self._step = step
 
     def _year(self, s: Any, p: Any) -> Any:
-        return self._layout.coerce("the step", call_traced("the step", self._step, s, p))
+        def year(s: Any, p: Any) -> Any:
+            return self._layout.coerce("the step", call_traced("the step", self._step, s, p))
+
+        return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
 
 
 class SeasonalMap(Model):
@@ -51,6 +56,12 @@ class SeasonalMap(Model):
 
     def _year(self, s: Any, p: Any) -> Any:
         return self._through_seasons(s, p, None, lambda nothing, s: None)[0]
+
+    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+        # In a loop the season's number is not known, so a table that is too short would not show.
+        with contextlib.suppress(TypeError, IndexError):
+            call_traced("the step", self._step, np.int32(self._seasons - 1), s, p)
+        return super()._changes(phase, s, p)
 
     def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
         def note(total: Summary, s: Any) -> Summary:

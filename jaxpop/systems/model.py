@@ -126,6 +126,10 @@ class Model(ABC):
     def _year(self, s: Any, p: Any) -> Any:
         """Next year's named state, with angles not yet wrapped."""
 
+    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+        """Each rate or jump by which the state changes at this phase, and all else that is read."""
+        return [jump(s, self._year(s, p))], []
+
     def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
         """Next year's named state, and a summary of the year that leads to it."""
         values = measure(s)
@@ -205,6 +209,10 @@ class Model(ABC):
                 raise ValueError(f"{name!r} is both a population and an angle; choose one")
         for name, function in self.observables.items():
             check_signature(f"the observable {name!r}", function, "s", "p")
+
+
+def jump(before: Any, after: Any) -> Any:
+    return before._make(new - old for old, new in zip(before, after))
 
 
 def wrap(angle: Any, period: Any) -> jax.Array:

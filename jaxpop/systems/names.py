@@ -38,8 +38,23 @@ def named_tuple(what: str, names: Iterable[str], owner: str) -> Any:
     def missing(self: object, name: str) -> Any:
         raise UnknownName(unknown_name(what, name, fields, owner))
 
+    def item(self: Any, place: Any) -> Any:
+        if isinstance(place, str):
+            raise TypeError(
+                f"a {what} is read with a dot: write {what[0]}.{place}, not {what[0]}[{place!r}]"
+            )
+        return tuple.__getitem__(self, place)
+
+    def assign(self: object, name: Any, value: object) -> None:
+        raise TypeError(
+            f"a {what} cannot be changed in place; return the new values, as in "
+            f"s._replace({name if isinstance(name, str) else fields[0]}=...)"
+        )
+
     title = what.title().replace(" ", "")
-    return type(title, (namedtuple(title, fields),), {"__slots__": (), "__getattr__": missing})
+    methods: dict[str, Any] = {"__getattr__": missing, "__getitem__": item}
+    methods |= dict.fromkeys(("__setattr__", "__setitem__"), assign)
+    return type(title, (namedtuple(title, fields),), {"__slots__": (), **methods})
 
 
 def as_dict(what: str, given: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -15,10 +15,10 @@ from jaxpop.systems.flow.hermite import summarising
 from jaxpop.systems.flow.method import choose_method
 from jaxpop.systems.flow.season import Season, motion_of
 from jaxpop.systems.layout import has_nan, real_array, spoiled
-from jaxpop.systems.model import Keywords, Model, function_name
+from jaxpop.systems.model import Keywords, Model, function_name, jump
 from jaxpop.systems.names import unknown_name
 from jaxpop.systems.summary import Measure, Path, Summary
-from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.tracing import call_traced, check_signature, check_time_comes_first
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.values import finite_number
 
@@ -67,6 +67,7 @@ class SeasonalODE(Model):
         max_steps: int = 4096,
         **keywords: Unpack[Keywords],
     ) -> None:
+        check_time_comes_first(field)
         check_signature("the field", field, "t", "s", "p")
         if event is not None:
             check_signature("the event", event, "s", "p")
@@ -105,6 +106,13 @@ class SeasonalODE(Model):
     def _year(self, s: Any, p: Any) -> Any:
         season, given = self._season(s, p)
         return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
+
+    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+        t = phase * self._duration(p)
+        jumps = [jump(s, self._after_event(s, p))]
+        jumps += [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
+        signals = [_number("a trigger's `when`", each.when, t, s, p) for each in self._triggers]
+        return [self._slope(t, s, p), *jumps], signals
 
     def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
         (season, given), named = self._season(s, p), self._layout.State._make
@@ -159,19 +167,15 @@ class SeasonalODE(Model):
             s, p = self._layout.State(*state), self._Params(*parameters)
             length = jnp.where(self._duration(p) < 0, jnp.nan, self._duration(p))
             t = phase * length
-            slope = self._layout.coerce("the field", call_traced("the field", self._field, t, s, p))
             flags = [
                 k * _number("a trigger's `when`", each.when, t, s, p) >= 0 for each, k in signed
             ]
             flags += [t >= _number("a break", each, p) for each in self._breaks]
-            return [length * value for value in slope] + flags
+            return [length * value for value in self._slope(t, s, p)] + flags
 
         def impulse(trigger: Trigger, state: State, given: Given) -> State:
-            role, named = (
-                "a trigger's `then`",
-                (self._layout.State(*state), self._Params(*given[0])),
-            )
-            return tuple(self._layout.coerce(role, call_traced(role, trigger.then, *named)))
+            s, p = self._layout.State(*state), self._Params(*given[0])
+            return tuple(self._after_impulse(trigger, s, p))
 
         field = Field(equations, tuple(s), tuple(p))
         impulses = [functools.partial(impulse, trigger) for trigger, _ in signed]
@@ -192,6 +196,13 @@ class SeasonalODE(Model):
             )
         time = given if isinstance(given, str) else finite_number("a break", given)
         return functools.partial(_time_of, time)
+
+    def _slope(self, t: Any, s: Any, p: Any) -> Any:
+        return self._layout.coerce("the field", call_traced("the field", self._field, t, s, p))
+
+    def _after_impulse(self, trigger: Trigger, s: Any, p: Any) -> Any:
+        role = "a trigger's `then`"
+        return self._layout.coerce(role, call_traced(role, trigger.then, s, p))
 
     def _after_event(self, s: Any, p: Any) -> Any:
         if self._event is None:

@@ -46,6 +46,10 @@ class Setting:
         """The named start and parameters. `values` holds the varying names, and may override."""
         return self._resolve(self.namespace(values))
 
+    def parameters(self, values: Mapping[str, Any]) -> list[jax.Array]:
+        names = self.namespace(values)
+        return [getattr(names, name) for name in self.model.params]
+
     def flat(self, values: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
         """The start and the parameters as vectors."""
         s, p = self.named(values)
@@ -172,6 +176,9 @@ class Namespace:
         if name not in self._known:
             self._known[name] = self._work_out(name)
         return self._known[name]
+
+    def __getitem__(self, name: str) -> jax.Array:
+        raise TypeError(f"parameters are read with a dot: write p.{name}, not p[{name!r}]")
 
     def _work_out(self, name: str) -> jax.Array:
         if name not in self._definitions:

@@ -1,6 +1,8 @@
 """Calling users' functions on traced values, with errors that say what to change."""
 
 import inspect
+import linecache
+import re
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +31,14 @@ _REMEDIES = (
     ),
 )
 
+_IN_PLACE = (
+    "changes an array in place, which JAX cannot follow; build the new one with jnp.array([...]), "
+    "or with new = old.at[k].set(value) on a jax.numpy array"
+)
+_RANDOM = "draws random numbers, but an attractor needs a deterministic model; use their mean"
+#: An assignment to an entry, or one such as +=.
+_ASSIGNMENT = re.compile(r"\s*[\w.]+(\[.*\]\s*[-+*/]?|\s*[-+*/])=[^=]")
+
 
 def call_traced(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function; `role` names it in any error."""
@@ -36,7 +46,28 @@ def call_traced(role: str, function: Callable[..., Any], *arguments: Any) -> Any
         return function(*arguments)
     except tuple(error for error, _ in _REMEDIES) as error:
         remedy = next(text for kind, text in _REMEDIES if isinstance(error, kind))
-        raise TypeError(f"{role} {remedy}{_place(error)}") from None
+        place, line = _place(error)
+        if not isinstance(error, jax.errors.TracerBoolConversionError):
+            is_in_place = _ASSIGNMENT.match(line) and not re.search(r"\b(np|math)\.", line)
+            remedy = _RANDOM if "random" in line else _IN_PLACE if is_in_place else remedy
+        raise TypeError(f"{role} {remedy}{place}") from None
+    except (TypeError, ValueError) as error:
+        if re.search("arrays are immutable|setting an array element", str(error)):
+            raise TypeError(f"{role} {_IN_PLACE}{_place(error)[0]}") from None
+        raise
+
+
+def check_time_comes_first(field: Any) -> None:
+    """With one variable, a field written for `odeint` would run, and mean something else."""
+    try:
+        names = [name.lower() for name in inspect.signature(field).parameters]
+    except (TypeError, ValueError):
+        return
+    if names[1:2] in (["t"], ["time"]):
+        raise TypeError(
+            f"the field takes ({', '.join(names)}), in the order of SciPy's odeint; here time "
+            "comes first and the parameters are one argument: write field(t, s, p), and read p.name"
+        )
 
 
 def check_signature(role: str, function: Any, *arguments: str) -> None:
@@ -53,10 +84,11 @@ def check_signature(role: str, function: Any, *arguments: str) -> None:
         raise TypeError(f"{role} must be {wanted}, but takes {signature}") from None
 
 
-def _place(error: BaseException) -> str:
-    """The innermost line of the user's own code."""
+def _place(error: BaseException) -> tuple[str, str]:
+    """Where the innermost line of the user's own code is, and its text."""
     frames = list(traceback.walk_tb(error.__traceback__))[1:]
     for frame, line in reversed(frames):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ("jax", "numpy"):
-            return f" ({frame.f_code.co_filename}, line {line})"
-    return ""
+            file = frame.f_code.co_filename
+            return f" ({file}, line {line})", linecache.getline(file, line)
+    return "", ""

@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--labels", type=int, default=10, metavar="N", help="the most tongues to label (default 10)"
     )
+    gridded.add_show_argument(parser)
     outputs.add_picture_arguments(parser)
 
 
@@ -60,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
     if args.variable and len(free) == 2:
         raise ValueError(f"--variable is for a single axis; choose a slice with {free[-1]}=value")
     with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-        gridded.draw(ax, ds, args.variable, args.labels)
+        gridded.draw(ax, ds, args, args.labels)
     print("Wrote", picture)
     if pending := whole.attrs.get("pending_points"):
         print(f"This scan is not finished: {pending:,} points are pending, and drawn as such.")

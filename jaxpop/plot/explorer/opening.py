@@ -13,7 +13,8 @@ from jaxpop.scans.store import load
 
 if TYPE_CHECKING:
     from jaxpop.scans.study import CriteriaLike, Values
-    from jaxpop.systems.model import Model
+    from jaxpop.scans.variables import set_free
+from jaxpop.systems.model import Model
 
 _FIGURE_SIZE = (12.5, 6.4)  # inches: 1250 × 640 pixels, which a laptop can show
 
@@ -71,6 +72,7 @@ def explore(
             raise ValueError("model= goes with a stored scan; give the model once, before the axes")
         if not isinstance(axes, Mapping) or len(axes) != 2:
             raise ValueError("the explorer needs two axes, as in {'a': values, 'b': values}")
+        axes, params = set_free(axes, params)
         grid = Grid(axes)
         origin = Live(Study(source, params, initial, grid.axes, criteria), grid.axes)
         first = next(origin.views(origin.window, 0, threading.Event()))

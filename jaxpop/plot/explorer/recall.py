@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from jaxpop.scans.study import Study, Values
+from jaxpop.scans.variables import coordinate, set_free
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
 
@@ -27,6 +28,8 @@ def recalled(
     numbers = {n: v for n, v in (record["fixed"] | record["initial"]).items() if type(v) is not str}
     numbers |= sliced
     params, initial = as_dict("params", params), as_dict("initial", initial)
+    renamed = [name for name, text in record["derived"].items() if text == coordinate(name)]
+    params = set_free(dict.fromkeys(renamed), params)[1]
     for key, given in (("derived", params), ("initial", initial)):
         for name, text in record[key].items():
             if type(text) is str and name not in given and not callable(model.params.get(name)):
@@ -52,14 +55,16 @@ def _check_model(ds: xr.Dataset, model: Model) -> None:
     now = Study(model, None, None).attributes()
     if now["fingerprint"] == ds.attrs.get("fingerprint"):
         return
-    then, here = _part(ds, "versions").get("jax"), json.loads(now["versions"])["jax"]
-    if then == here:
+    then, here = _part(ds, "versions"), json.loads(now["versions"])
+    changed = [name for name in ("jax", "jaxpop") if then.get(name) != here[name]]
+    if not changed:
         raise ValueError(
             f"{model.name} does not compute what the scan's model {ds.attrs.get('model')} did "
             "(the fingerprints differ); give the model as it was, or explore it afresh"
         )
-    # Another JAX may trace the same source to other operations.
-    message = f"the scan was made with JAX {then}, so its model cannot be checked against this one"
+    # Another version may trace the same source to other operations.
+    maker = f"{'JAX' if changed[0] == 'jax' else changed[0]} {then.get(changed[0])}"
+    message = f"the scan was made with {maker}, so its model cannot be checked against this one"
     warnings.warn(message, stacklevel=4)
 
 

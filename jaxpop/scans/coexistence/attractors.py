@@ -17,7 +17,7 @@ from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
 from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import Variable, check_free, columns, describe
+from jaxpop.scans.variables import Variable, check_free, columns, describe, set_free
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
 
@@ -52,6 +52,7 @@ def attractors(
 
     The other arguments are those of `scan`.
     """
+    axes, params = set_free(axes, params)
     grid = Grid(axes)
     study = Study(model, params, initial, grid.axes, criteria)
     tables = choose_starts(model, starts, samples, seed, log)
@@ -68,7 +69,7 @@ class _Search(Job):
         self._starts = len(next(iter(tables.values())))
         self._places = min(most, self._starts)
         along = {"attractor": self._places}
-        variables = {name: v.along(along) for name, v in describe(study.system).items()}
+        variables = {name: v.along(along) for name, v in describe(study.system, grid.axes).items()}
         variables["share"] = Variable(np.float64, {"long_name": "share of the starts"}, along)
         variables["count"] = Variable(np.int32, {"long_name": "distinct attractors"})
         check_free(grid.axes, variables)
@@ -109,7 +110,7 @@ class _Search(Job):
         order = order[:, : self._places] + self._starts * np.arange(len(order))[:, None]
         share = members.ravel()[order] / self._starts
         values = {"share": share, "count": counts.sum(axis=1).astype(np.int32)}
-        for name, column in columns(self.study.system, outcomes.result).items():
+        for name, column in columns(self.study.system, outcomes.result, self._grid.axes).items():
             values[name] = column[order]
             values[name][share == 0] = self.blueprint.variables[name].fill
         return values

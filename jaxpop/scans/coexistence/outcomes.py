@@ -39,7 +39,8 @@ class Outcomes(NamedTuple):
     def looks(self, system: FlatSystem) -> Looks:
         """With the statistics of the variables alone, since observables follow from those."""
         count = len(system.layout.names)
-        statistics: Any = (values[:, :count] for values in self.result.summary[:3])
+        counts = ~system.neutral.accumulates[system.layout.firsts]
+        statistics: Any = (values[:, :count] * counts for values in self.result.summary[:3])
         return Looks(self.result.kind, self.result.period, *statistics)
 
 

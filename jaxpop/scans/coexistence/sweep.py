@@ -17,7 +17,7 @@ from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
 from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import Variable, check_free, columns, describe
+from jaxpop.scans.variables import Variable, check_free, columns, coordinate, describe, set_free
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import unknown_name
 
@@ -45,10 +45,11 @@ def sweep(
 
     The other arguments are those of `scan`.
     """
+    axes, params = set_free(axes, params)
     grid = Grid(axes)
     if along is None and len(grid.axes) > 1:
         raise ValueError(f"say which axis to sweep along (--along): {', '.join(grid.axes)}")
-    along = next(iter(grid.axes)) if along is None else along
+    along = next(iter(grid.axes)) if along is None else coordinate(along)
     if along not in grid.axes:
         raise ValueError(unknown_name("axis", along, grid.axes, "the sweep"))
     study = Study(model, params, initial, grid.axes, criteria)
@@ -65,7 +66,9 @@ class _Sweep(Job):
 
     def __init__(self, study: Study, grid: Grid, along: str) -> None:
         self.study, self._grid, self._axis = study, grid, list(grid.axes).index(along)
-        variables = {n: v.along({"direction": 2}) for n, v in describe(study.system).items()}
+        variables = {
+            n: v.along({"direction": 2}) for n, v in describe(study.system, grid.axes).items()
+        }
         meaning = "the two directions are on different attractors"
         variables["hysteresis"] = Variable(np.bool_, {"long_name": meaning})
         check_free(grid.axes, variables)
@@ -116,5 +119,6 @@ class _Sweep(Job):
         forward, backward = map(outcomes.at, visits[compared].T)
         typical = variable_sizes(system, fresh[compared])
         hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
-        values = {name: column[visits] for name, column in columns(system, outcomes.result).items()}
+        values = columns(system, outcomes.result, self._grid.axes)
+        values = {name: column[visits] for name, column in values.items()}
         return values | {"hysteresis": hysteresis}

@@ -16,6 +16,8 @@ ErrorMeasure = Callable[[State, State, State, Array], Array]
 
 #: A tangent's entries pass through zero often, and an exponent needs fewer digits than a state.
 _TANGENT_SLACK = 10.0
+#: The error allowed in a step of a perturbation that has shrunk by many e-folds.
+_SHRUNK_RTOL = 1e-4
 #: At a kink a perturbation's slope jumps, and may meet no tolerance. A step this short will do.
 _SHORTEST_GUIDED_STEP = 1e-9
 
@@ -51,12 +53,17 @@ def of_state(method: Method, is_population: Sequence[bool], start: State) -> Err
 
 
 def of_tangent(method: Method, tangent: State) -> ErrorMeasure:
-    negligible = 1e-6 * _largest(_sizes(tangent)) + _tiny()
+    negligible = 1e-6 * _largest(_sizes(tangent))
 
     def measure(error: State, before: State, after: State, step: Array) -> Array:
         errors = _perturbation_errors(error, _TANGENT_SLACK * method.rtol)
         parts = zip(errors, _sizes(before), _sizes(after))
-        return _guiding(_largest([e / _largest([*sizes, negligible]) for e, *sizes in parts]), step)
+        whole = _largest(_sizes(before))
+        least = (
+            jnp.minimum(negligible, _held_to(whole, negligible, _TANGENT_SLACK * method.rtol))
+            + _tiny()
+        )
+        return _guiding(_largest([e / _largest([*sizes, least]) for e, *sizes in parts]), step)
 
     return measure
 
@@ -72,7 +79,7 @@ def probe_of(method: Method, state: State) -> tuple[State, ErrorMeasure]:
 
     def measure(error: State, before: State, _: State, step: Array) -> Array:
         errors = _perturbation_errors(error, method.rtol)
-        return _guiding(norm(errors) / jnp.maximum(norm(_sizes(before)), 1e-3), step)
+        return _guiding(norm(errors) / _held_to(norm(_sizes(before)), 1e-3, method.rtol), step)
 
     return tuple(u * _generic(k, v) for k, (u, v) in enumerate(zip(units, state))), measure
 
@@ -88,6 +95,11 @@ def joined(first: ErrorMeasure, second: ErrorMeasure) -> ErrorMeasure:
         return jnp.where(other > own, other, own)
 
     return measure
+
+
+def _held_to(size: Array, small: Any, rtol: Any) -> Array:
+    """A perturbation that has shrunk is held less tightly, but its exponent must still be right."""
+    return jnp.clip(small, size, jnp.maximum(_SHRUNK_RTOL / rtol, 1) * size) + _tiny()
 
 
 def _guiding(error: Array, step: Array) -> Array:
