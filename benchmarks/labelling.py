@@ -21,8 +21,8 @@ _LONGEST, _RECURRENCE, _SEPARATION, _ESCAPE = 256, 1e-9, 1e-7, 1e10
 _STARTS = 8
 
 
-def labelled(problem: Problem, count: int, years: int) -> list[list[Any]]:
-    year, angle, populations = year_of(problem, steps=128), problem.angle, problem.populations
+def labelled(problem: Problem, count: int, years: int, steps: int = 0) -> list[list[Any]]:
+    year, angle, populations = year_of(problem, steps), problem.angle, problem.populations
     x0, y0 = (float(value) for value in (*problem.start, 0)[:2])
 
     @numba.njit
@@ -88,7 +88,9 @@ def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
 
 if __name__ == "__main__":
     chosen = next(each for each in (*PROBLEMS, *FORCED) if each.name == sys.argv[1])
-    table = labelled(chosen, *((1000, 20_000) if isinstance(chosen, Forced) else (2000, 200_000)))
+    table = labelled(
+        chosen, *((1000, 20_000, chosen.steps) if isinstance(chosen, Forced) else (2000, 200_000))
+    )
     with (LABELS / f"{chosen.name}.csv").open("w", newline="") as file:
         header = [*chosen.window, "kind", "period", "lyapunov"]
         csv.writer(file, lineterminator="\n").writerows([header, *table])

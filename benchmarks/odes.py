@@ -15,6 +15,9 @@ TAU = 2 * math.pi
 class Forced(Problem):
     """`equations(library)` gives `field(c, x, y, first, second)`."""
 
+    #: The RK4 steps in a year that its labels need.
+    steps: int = 128
+
     def model(self) -> "jp.Model":
         import jax.numpy as jnp
 
@@ -69,7 +72,14 @@ PREDATOR_PREY = Forced(
 FORCED = (
     PREDATOR_PREY,
     Forced("duffing", _duffing, {"force": (0.2, 0.7), "damping": (0.15, 0.45)}, (1, 0)),
-    Forced("epidemic", _epidemic, {"seasonality": (0, 0.4), "R0": (5, 20)}, (0.1, 1e-3), True),
+    Forced(
+        "epidemic",
+        _epidemic,
+        {"seasonality": (0, 0.4), "R0": (5, 20)},
+        (0.1, 1e-3),
+        True,
+        steps=512,
+    ),
     Forced("brusselator", _brusselator, {"force": (0, 0.2), "omega": (0.4, 1.2)}, (0.4, 3), True),
     Forced("van_der_pol", _van_der_pol, {"force": (0, 2), "omega": (0.6, 2.5)}, (1, 0)),
 )

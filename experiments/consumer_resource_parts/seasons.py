@@ -20,10 +20,6 @@ from consumer_resource_parts.diagrams import (
 )
 from consumer_resource_parts.year_map import MODEL, MU, extinction_theta
 
-# In some years of a starvation cycle j is next to nothing, and Newton's method cannot pin it down
-# there. With rounds of odd length, the search for a cycle starts from other years too.
-STARVING = {"first_round": 127, "max_steps": 16_384, "chaos_steps": 4096}
-
 NO_RETURN = (
     "Nobody starves at a steady state on a fast resource, so starvation cannot change its "
     "stability, and its multiplier stays outside the unit circle. It does so too when the resource "
@@ -46,7 +42,7 @@ def starvation(experiment: Experiment) -> None:
         "thresholds are those of (4.7), and cycles fill the area where that map goes negative."
     )
     with experiment.figure("starvation-plane", caption, panel=(8, 5), gallery=True) as ax:
-        ds = draw_plane(experiment, ax, "starving", model, axes, (lower, onset), criteria=STARVING)
+        ds = draw_plane(experiment, ax, "starving", model, axes, (lower, onset))
     without = jp.scan(MODEL, axes, store=experiment.store("not-starving"))
     negative, before = (int((each.kind == jp.Kind.INFEASIBLE).sum()) for each in (ds, without))
     experiment.statement(
@@ -63,7 +59,7 @@ def starvation(experiment: Experiment) -> None:
     with experiment.figure("starvation", caption, 1, 3, panel=(4.6, 4)) as (left, middle, right):
         line = {"theta": np.linspace(14, 32, experiment.size(360, 36))}
         jp.plot.bifurcation(MODEL, line, "a", ax=left)
-        jp.plot.bifurcation(model, line, "a", ax=middle, criteria=STARVING)
+        jp.plot.bifurcation(model, line, "a", ax=middle)
         left.set_ylim(middle.get_ylim())
         relabel(left, "without starvation")
         relabel(middle, "with starvation")

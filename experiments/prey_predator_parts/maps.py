@@ -60,7 +60,7 @@ def draw(ax: Axes, case: int, ds: xr.Dataset) -> None:
         for end in stable_range(case):
             curve = jp.follow(end, window.fecundity, window.fecundities, within=window.betas)
             jp.plot.curve(curve, ax, events=False, label="Neimark–Sacker")
-    absent = (ds.max_y1 < 1e-9).T
+    absent = (ds.present_x1 & ~ds.present_y1).T
     if absent.any():
         levels = [0.5, 1.5]
         area = ax.contourf(

@@ -52,7 +52,9 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     dying = system.by_variable(jnp.abs(cycle.state)) <= tolerance * cycle.scale
     dying &= (orbit.peak <= 1e3 * cycle.scale) & ~system.is_angle & ~system.neutral.accumulates
     offset = jnp.abs(system.difference(start, cycle.state)) / cycle.scale
-    distance = jnp.max(jnp.where(dying, orbit.peak / units(orbit), offset))
+    # A class may also be empty in this year alone, and then has its own peak to be measured by.
+    excess = jnp.maximum(jnp.abs(start), orbit.peak - system.by_variable(cycle.peak) * (period > 1))
+    distance = jnp.max(jnp.where(dying, excess / units(orbit), offset))
 
     noise = 10 * system.noise
     margin = 10 * tolerance + noise

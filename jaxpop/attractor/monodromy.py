@@ -34,24 +34,34 @@ class Iterate(NamedTuple):
 
         return jax.lax.while_loop(lambda carry: carry[0] < self.period, year, (jnp.zeros(()), x))[1]
 
-    def push(self, x: jax.Array, vectors: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The image of x, and of each row of `vectors` over a factor whose logarithm is third."""
+    def push(self, x: jax.Array, vectors: jax.Array) -> "Pushed":
+        """The image of x, and of each row of `vectors`."""
 
         def one(x: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
             return jax.jvp(lambda x: self.system.lift(x, self.theta), (x,), (vector,))
 
-        def year(carry: Any) -> Any:
-            t, x, vectors, log_factor = carry
+        def year(carry: tuple[jax.Array, Pushed]) -> tuple[jax.Array, Pushed]:
+            t, (x, vectors, log_factor, peak) = carry
             if len(vectors) == 1:
                 x, vector = self.system.push(x, self.theta, vectors[0])
                 vectors = vector[None]
             else:
                 x, vectors = jax.vmap(one, (None, 0), (None, 0))(x, vectors)
             vectors, gain = normalised(jnp.where(self.free, vectors, 0))
-            return t + 1, self.system.wrapped(x), vectors, log_factor + gain
+            peak = jnp.maximum(peak, jnp.abs(x))
+            return t + 1, Pushed(self.system.wrapped(x), vectors, log_factor + gain, peak)
 
-        start = (jnp.zeros(()), x, jnp.where(self.free, vectors, 0), jnp.zeros(()))
-        return jax.lax.while_loop(lambda carry: carry[0] < self.period, year, start)[1:]
+        start = Pushed(x, jnp.where(self.free, vectors, 0), jnp.zeros(()), jnp.abs(x))
+        return jax.lax.while_loop(lambda c: c[0] < self.period, year, (jnp.zeros(()), start))[1]
+
+
+class Pushed(NamedTuple):
+    image: jax.Array
+    #: Over a factor whose logarithm is next.
+    vectors: jax.Array
+    log_factor: jax.Array
+    #: Each entry's greatest size on the way.
+    peak: jax.Array
 
 
 class Monodromy(NamedTuple):
@@ -61,6 +71,7 @@ class Monodromy(NamedTuple):
     matrix: jax.Array
     log_factor: jax.Array
     basis: jax.Array | None
+    peak: jax.Array
 
     def newton_step(self) -> jax.Array:
         """A basis must have been grown from the residual."""
@@ -89,9 +100,9 @@ def krylov_accuracy(system: FlatSystem) -> float:
 
 
 def dense(iterate: Iterate, x: jax.Array) -> Monodromy:
-    image, columns, log_factor = iterate.push(x, jnp.eye(len(x)))
+    image, columns, log_factor, peak = iterate.push(x, jnp.eye(len(x)))
     matrix = columns.T * iterate.scale / iterate.scale[:, None]
-    return Monodromy(iterate.residual(image, x), matrix, log_factor, None)
+    return Monodromy(iterate.residual(image, x), matrix, log_factor, None, peak)
 
 
 def krylov(
@@ -105,9 +116,9 @@ def krylov(
     index = jnp.arange(KRYLOV_SIZE)
 
     def extend(carry: Any) -> Any:
-        k, vector, basis, matrix, remainder, _ = carry
+        k, vector, basis, matrix, remainder, _, _ = carry
         basis = jnp.where((index == k)[:, None], vector, basis)
-        image, pushed, log_factor = iterate.push(x, (vector * iterate.scale)[None])
+        image, pushed, log_factor, peak = iterate.push(x, (vector * iterate.scale)[None])
         residual = iterate.residual(image, x)
         # Round −1 only finds the residual; it is here so that the model is compiled once.
         vector = jnp.where(k < 0, residual, pushed[0] * jnp.exp(log_factor) / iterate.scale)
@@ -122,7 +133,7 @@ def krylov(
         worth = jnp.clip(10 * tolerance * norm / (iterate.system.noise + precision().tiny), 1e-3, 1)
         remainder = remainder * jnp.where(k < 0, (norm > 0) * worth, norm)
         vector = vector / jnp.maximum(norm, precision().tiny)
-        return k + 1, vector, basis, matrix, remainder, residual
+        return k + 1, vector, basis, matrix, remainder, residual, peak
 
     def unfinished(carry: Any) -> jax.Array:
         return (carry[0] < KRYLOV_SIZE) & (carry[4] > tolerance) & (iterate.period > 0)
@@ -130,7 +141,9 @@ def krylov(
     empty = jnp.zeros((KRYLOV_SIZE, len(x))), jnp.zeros((KRYLOV_SIZE, KRYLOV_SIZE))
     is_seeded = jnp.any(seed != 0)
     first = jnp.where(is_seeded, seed / jnp.linalg.norm(seed), 0)
-    start = (is_seeded - 1, first, *empty, jnp.ones(()), jnp.zeros_like(x))
-    size, _, basis, matrix, remainder, residual = jax.lax.while_loop(unfinished, extend, start)
+    start = (is_seeded - 1, first, *empty, jnp.ones(()), jnp.zeros_like(x), x)
+    size, _, basis, matrix, remainder, residual, peak = jax.lax.while_loop(
+        unfinished, extend, start
+    )
     square = jnp.where((index < size)[:, None], matrix, 0)
-    return Monodromy(residual, square, jnp.zeros(()), basis), remainder <= tolerance
+    return Monodromy(residual, square, jnp.zeros(()), basis, peak), remainder <= tolerance

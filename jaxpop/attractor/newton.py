@@ -40,6 +40,8 @@ class Cycle(NamedTuple):
     isolated: jax.Array
     #: The entries that were zero at any step.
     touches_zero: jax.Array
+    #: Each entry's greatest size round the cycle.
+    peak: jax.Array
 
 
 class _Progress(NamedTuple):
@@ -114,7 +116,7 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     begun = _Progress(
         zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, start == 0
     )
-    blank = Monodromy(start, jnp.eye(len(start) if is_small else KRYLOV_SIZE), zero, None)
+    blank = Monodromy(start, jnp.eye(len(start) if is_small else KRYLOV_SIZE), zero, None, start)
     end, last, exact, _ = jax.lax.while_loop(
         lambda carry: carry[3],
         dense_turn if is_small else krylov_turn,
@@ -137,4 +139,5 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
         end.resting,
         isolated,
         end.touches_zero,
+        last.peak,
     )

@@ -36,6 +36,9 @@ class Engine:
     ) -> None:
         self.backend = how if isinstance(how, Backend) else choose_backend(system, how or Choices())
         self.criteria = criteria_in(self.backend.precision, criteria)
+        # Points of an ODE differ in cost by a hundred times, and few of them fill its one vector.
+        is_uneven = system.is_continuous and self.backend.is_cpu
+        self._full_batch = 16 * self.backend.tile if is_uneven else self.backend.full_batch
         self.kernels = kernels_for(_kind_of_kernels(self.backend.scheme), system, self.backend)
 
     def classify(
@@ -65,7 +68,7 @@ class Engine:
             for done, (starts, thetas) in enumerate(batches):
                 # Large batches, and the last ones, are dealt out so that threads end together.
                 shares = math.ceil(len(devices) / (count - done))
-                shares = max(shares, min(len(devices), len(starts) // self.backend.full_batch))
+                shares = max(shares, min(len(devices), len(starts) // self._full_batch))
                 shares = min(shares, math.ceil(len(starts) / self.backend.tile))
                 dealt = ((starts[k::shares], thetas[k::shares]) for k in range(shares))
                 running.append([threads.submit(work, *share) for share in dealt])
