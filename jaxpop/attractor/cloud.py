@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision, trace_level
 from jaxpop.attractor.rounds import capped
-from jaxpop.attractor.stepping import Position, advance, dithered, moved, units, unless_lost
+from jaxpop.attractor.stepping import (
+    Position,
+    advance,
+    dithered,
+    moved,
+    scarcest,
+    units,
+    unless_lost,
+)
 from jaxpop.attractor.tally import Tally, reviewed
 from jaxpop.attractor.turning import surveyor
 
@@ -23,41 +31,33 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
     system, per_unit = task.system, 1 / units(orbit)
     length = 2 * task.length // _STRETCHES
     survey = surveyor(system, orbit)
-    # In a deep trough all states are close, unless a population is measured by its own size.
-    own = jnp.where(system.is_population, system.by_variable(orbit.x), units(orbit))
-    rounding = 16 * precision().eps * own
     one, far = jnp.ones(()), jnp.full((), jnp.inf)
 
     def stretch(k: Any, carry: Any) -> Any:
         def year(t: Any, carry: Any) -> Any:
-            at, tally, nearest, time, is_back = carry
+            at, tally, nearest, time = carry
             at, summary = advance(task, orbit, at, survey)
-            way = jnp.abs(system.difference(at.state, orbit.x))
-            distance, is_back = jnp.sum(way * per_unit), is_back | jnp.all(way <= rounding)
+            distance = jnp.sum(jnp.abs(system.difference(at.state, orbit.x)) * per_unit)
             closer = distance < nearest
             time = jnp.where(closer, k * length + t + one, time)
-            return at, tally.add(summary), jnp.where(closer, distance, nearest), time, is_back
+            return at, tally.add(summary), jnp.where(closer, distance, nearest), time
 
-        at, tally, early, is_back, common, distances, times = carry
-        start = (at, tally, far, one, is_back)
-        at, tally, nearest, time, is_back = jax.lax.fori_loop(0, length, year, start)
+        at, tally, early, common, distances, times = carry
+        at, tally, nearest, time = jax.lax.fori_loop(0, length, year, (at, tally, far, one))
         early = choose(k < _STRETCHES // 2, tally, early)
         common = _greatest_common_divisor(jnp.stack([time, common]))
-        return at, tally, early, is_back, common, *_inserted(distances, times, nearest, time)
+        return at, tally, early, common, *_inserted(distances, times, nearest, time)
 
     empty = Tally.empty(system)
     start = (
         Position(orbit.x, orbit.x),
         empty,
         empty,
-        jnp.zeros((), bool),
         0 * one,
         jnp.full(_RETURNS, far),
         jnp.ones(_RETURNS),
     )
-    end, tally, early, is_back, common, distances, times = jax.lax.fori_loop(
-        0, _STRETCHES, stretch, start
-    )
+    end, tally, early, common, distances, times = jax.lax.fori_loop(0, _STRETCHES, stretch, start)
 
     # Steady growth, from the floor or towards infinity, has a positive exponent but is no chaos.
     count = len(system.layout.names)
@@ -66,7 +66,9 @@ def cloud(task: Task, orbit: Orbit) -> Orbit:
     bounded = jnp.all((size <= 100 * early_size + trace_level()) | is_total)
     # Nor is an orbit that rounding has caught on a cycle, nor one whose populations are fading.
     # float32 has so few numbers that real chaos repeats too, so there only a short cycle counts.
-    repeats = is_back & (distances[1 if precision().bits == 64 else -1] <= precision().eps)
+    # In a deep trough all states are close.
+    rounding = precision().eps * scarcest(system, orbit, orbit.x)
+    repeats = distances[1 if precision().bits == 64 else -1] <= rounding
     living = system.is_population[system.layout.firsts]
     late_total, early_total = (
         jnp.sum(living * (tally.total - early.total)[:count]),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, population_floor, trace_level
 from jaxpop.attractor.rounds import is_long, next_round
-from jaxpop.attractor.stepping import Position, is_present, moved, plain, units, unless_lost
+from jaxpop.attractor.stepping import Position, moved, plain, scarcest, units, unless_lost
 from jaxpop.attractor.window import is_adrift
 
 #: A year whose scarcest population is this far below its best is a poor start for Newton's method.
@@ -35,15 +35,12 @@ class _Searching(NamedTuple):
 def search(task: Task, orbit: Orbit) -> Orbit:
     """Find the candidate period, and take the attractor's size on the way."""
     system, years, per_unit = task.system, task.search_length, 1 / units(orbit)
-    is_living = system.is_population & is_present(system, orbit)
-
-    def scarcest(x: jax.Array) -> jax.Array:
-        return jnp.min(jnp.where(is_living, system.by_variable(x) * per_unit, 1))
 
     def year(t: jax.Array, now: _Searching) -> _Searching:
         at, period = plain(task, orbit, now.at), t + jnp.ones(())
         way = system.difference(at.state, orbit.x)
         miss = jnp.sum(jnp.abs(way) * per_unit)
+        least = scarcest(system, orbit, at.state)
         return _Searching(
             at,
             jnp.maximum(now.sizes, jnp.abs(at.state)),
@@ -51,7 +48,7 @@ def search(task: Task, orbit: Orbit) -> Orbit:
             # discounts that, and keeps Newton's method on short periods until a long one is real.
             now.period.offered(miss * period**2, period),
             now.chord.offered(miss, way),
-            now.richest.offered(jnp.where(2 * t >= years, -scarcest(at.state), 0), at.state),
+            now.richest.offered(jnp.where(2 * t >= years, -least, 0), at.state),
         )
 
     none = _Best(jnp.full((), jnp.inf), orbit.x)
@@ -75,7 +72,8 @@ def search(task: Task, orbit: Orbit) -> Orbit:
         state=jnp.where(jnp.any(orbit.tangent != 0), orbit.x, end.state),
     )
     is_near = is_near_return(task, searched)
-    is_in_trough = is_near & (period.value > 1) & (scarcest(searched.x) < -_TROUGH * richest.score)
+    is_in_trough = scarcest(system, orbit, searched.x) < -_TROUGH * richest.score
+    is_in_trough &= is_near & (period.value > 1)
     searched = choose(is_in_trough, searched.update(state=richest.value, tangent=0), searched)
     # A cycle that is still far off can be accepted only on the word of a negative exponent.
     contracts = (orbit.growth == 0) & ((orbit.exponent < -jnp.abs(orbit.drift) / 2) | is_long(task))

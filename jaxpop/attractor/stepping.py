@@ -33,7 +33,7 @@ def advance(
     else:
         proposed, extra = year(at.state)
     good = _is_good(task, orbit, Position(at.state, proposed))
-    kept = system.wrapped(proposed if system.is_continuous else proposed - orbit.dither * proposed)
+    kept = system.wrapped(proposed - orbit.dither * proposed if system.folds else proposed)
     kept = jnp.where(system.is_population & (kept < orbit.floor), orbit.floor, kept)
     return Position(jnp.where(good, kept, at.state), proposed), extra
 
@@ -120,6 +120,12 @@ def units(orbit: Orbit) -> jax.Array:
     """A positive size for each entry of the state, by which distances are measured."""
     largest = jnp.max(orbit.reach)
     return jnp.where(orbit.reach > 0, orbit.reach, jnp.where(largest > 0, largest, 1.0))
+
+
+def scarcest(system: FlatSystem, orbit: Orbit, x: jax.Array) -> jax.Array:
+    """The size of the smallest population that is there at all, in its units; at most 1."""
+    shares = system.by_variable(x) * (1 / units(orbit))
+    return jnp.min(jnp.where(system.is_population & is_present(system, orbit), shares, 1))
 
 
 def negative_slack(system: FlatSystem) -> Any:

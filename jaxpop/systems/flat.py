@@ -18,7 +18,22 @@ from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.summary import Summary
 
-_CACHED = ("fingerprint", "calls_python", "cost", "tangent_program", "program")
+#: What a changed copy works out again. Its cost stays about the same.
+_CACHED = ("fingerprint", "tangent_program", "program")
+_CORNERS = {
+    "abs",
+    "acos",
+    "asin",
+    "atan2",
+    "ceil",
+    "clamp",
+    "cond",
+    "floor",
+    "round",
+    "rem",
+    "sign",
+}
+_CORNERS |= {"ge", "gt", "le", "lt", "max", "min"}
 
 
 def hair() -> float:
@@ -189,6 +204,13 @@ class FlatSystem:
         """Whether it has callbacks, whose functions the fingerprint cannot tell apart."""
         programs = filter(None, (self.program, self._custom_derivative()))
         return any("callback" in name for each in programs for name in primitives(each.jaxpr))
+
+    @cached_property
+    def folds(self) -> bool:
+        """Whether it is a map with a corner or a cut, which can have a constant slope of 2."""
+        if self.is_continuous:
+            return False
+        return bool(self.is_angle.any() or _CORNERS & primitives(self.program.jaxpr))
 
     @cached_property
     def cost(self) -> int:
