@@ -40,6 +40,7 @@ nav:
       - results.md
       - classifier.md
       - criteria.md
+      - persistence.md
       - coexistence.md
       - thresholds.md
       - plots.md

@@ -21,4 +21,8 @@ def inner_loops(program: str) -> dict[Stage, tuple[int, int]]:
         if steps and not _LOOP.search(bodies[body]):
             launches = len(_LAUNCH.findall(bodies[test] + bodies[body]))
             loops[Stage[stage]].append((launches, int(steps[1])))
-    return {stage: max(found, key=lambda loop: loop[0] / loop[1]) for stage, found in loops.items()}
+    return {
+        stage: max(found, key=lambda loop: loop[0] / loop[1])
+        for stage, found in loops.items()
+        if found
+    }

@@ -144,3 +144,16 @@ def test_a_logarithmic_sample_puts_one_start_in_each_stretch(low, high, seed):
 def test_bad_starts_are_refused(starts, more, message):
     with pytest.raises(ValueError, match=message):
         jp.attractors(jp.models.prey_survival(), {"F": [20]}, starts, **more)
+
+
+@pytest.mark.parametrize("fraction", [1 / 2, 1 / 4])
+def test_a_curve_that_is_seen_as_arcs_is_counted_once(fraction):
+    def turn(s, p):
+        cos, sin = jnp.cos(2 * np.pi * p.w), jnp.sin(2 * np.pi * p.w)
+        gain = 1.2 / (1 + 0.2 * (s.x**2 + s.y**2))
+        return gain * (cos * s.x - sin * s.y), gain * (sin * s.x + cos * s.y)
+
+    model = jp.Map(turn, state={"x": 0.5, "y": 0.1}, params={"w": 0})
+    axes = {"w": fraction + np.array([1.2345e-6, 3.9e-6, 1.2345e-5])}
+    ds = jp.attractors(model, axes, {"x": (-1, 1), "y": (-1, 1)}, samples=8)
+    np.testing.assert_array_equal(ds["count"], 1)

@@ -124,3 +124,13 @@ def test_the_logistic_bands_merge():
     # They merge at 3.6785735, 3.5925722 and 3.5748049; 3.8565 is in the window of period 3.
     ds = jp.scan(jp.models.logistic(), {"r": [3.9, 3.69, 3.67, 3.595, 3.59, 3.5735, 3.8565]})
     assert ds.bands.values.tolist() == [1, 1, 2, 2, 4, 8, 3]
+
+
+def test_chaos_with_deep_troughs_is_not_taken_for_a_repeating_orbit():
+    def delayed(s, p):
+        return s.x * jnp.exp(p.r * (1 - 0.05 * s.x - 0.95 * s.y)), s.x
+
+    model = jp.Map(delayed, state={"x": 0.5, "y": 0.4}, params={"r": 1}, populations=("x", "y"))
+    ds = jp.scan(model, {"r": np.linspace(3.2, 3.8, 200)})
+    assert (ds.kind == Kind.UNRESOLVED).mean() <= 0.02
+    assert ds.min_x.min() < 1e-50 and ds.present_x[ds.kind == Kind.CHAOTIC].all()

@@ -127,3 +127,20 @@ def test_a_large_state_has_the_multipliers_of_its_jacobian():
     jacobian = [(year(x + 1e-6 * e) - year(x - 1e-6 * e)) / 2e-6 for e in np.eye(classes + 1)]
     np.testing.assert_allclose(year(x), x, rtol=1e-9)
     assert ds.lyapunov == pytest.approx(np.log(np.abs(np.linalg.eigvals(jacobian)).max()), abs=1e-6)
+
+
+def test_a_doubled_two_cycle_makes_two_turns_though_a_slow_variable_peaks_once():
+    # y is the part of x that has period 4, which rises and falls once in a cycle.
+    def step(s, p):
+        return p.r * s.x * (1 - s.x), s.x, s.before, 0.01 * (s.x - s.earlier)
+
+    model = jp.Map(step, state={"x": 0.3, "before": 0, "earlier": 0, "y": 1}, params={"r": 3.5})
+    ds = jp.classify(model)
+    assert (ds.period, ds.rotation) == (4, 2 / 4)
+
+
+def test_a_cycle_with_a_nearly_empty_class_is_pinned():
+    model = jp.models.growing_season(fast_resource=True, starvation=True)
+    ds = jp.classify(model, params={"theta": [19.4, 26.3, 34.8], "delta": [0.77, 1.0, 0.45]})
+    assert (ds.kind == Kind.PERIODIC).all() and (ds.steps < 1000).all()
+    assert (ds.min_j < 1e-100).all() and ds.present_j.all()

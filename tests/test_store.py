@@ -33,7 +33,7 @@ def test_a_store_is_plain_zarr_and_equals_the_result_in_memory(tmp_path):
         assert ds.kind.dtype == np.uint8
         assert ds.kind.flag_meanings.split()[jp.Kind.CHAOTIC] == "chaotic"
         assert ds.attrs.items() >= whole().attrs.items()
-        assert (ds.attrs["jaxpop_format"], ds.attrs["precision"]) == (1, "float64")
+        assert (ds.attrs["jaxpop_format"], ds.attrs["precision"]) == (2, "float64")
 
 
 def test_the_setting_is_recorded(tmp_path):
@@ -87,14 +87,31 @@ def test_format_1_is_read_without_jax():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
+def test_format_2_is_read():
+    ds = jp.load(FORMAT_1.with_name("format-2.zarr"))
+    assert ds.present_x.values.tolist() == [False, True] and ds.period.values.tolist() == [0, 2]
+    np.testing.assert_allclose(ds.invasion, [np.log(0.5), np.nan])
+
+
+def test_a_half_finished_format_1_store_is_left_whole_or_replaced(tmp_path):
+    path = shutil.copytree(FORMAT_1, tmp_path / "old.zarr")
+    shutil.rmtree(path / "kind" / "c")
+    before, again = files(path), (jp.models.logistic(), {"r": [2.5, 3.2, 3.5]})
+    with pytest.raises(ValueError, match=r"has format 1, .* left untouched.* overwrite=True"):
+        jp.scan(*again, store=path)
+    assert files(path) == before
+    assert jp.scan(*again, store=path, overwrite=True).attrs["jaxpop_format"] == 2
+    assert jp.load(path).period.values.tolist() == [1, 2, 4]
+
+
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     path = shutil.copytree(FORMAT_1, tmp_path / "new.zarr")
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["jaxpop_format"] += 1
+    root["attributes"]["jaxpop_format"] = 3
     (path / "zarr.json").write_text(json.dumps(root))
     before = files(path)
     for attempt in (jp.load, scan, lambda path: scan(path, overwrite=True)):
-        with pytest.raises(ValueError, match=r"format 2, which is newer .* upgrade jaxpop"):
+        with pytest.raises(ValueError, match=r"format 3, which is newer .* upgrade jaxpop"):
             attempt(path)
     assert files(path) == before
 

@@ -18,6 +18,8 @@ _NEAR, _TOUCHING = 1e-2, 1e-3
 _RETURNS = 3.0
 #: The least extent, as a share of the size.
 _THINNEST = 1e-3
+#: The way round a curve, in extents; and the most budgets that a slow slip round one may take.
+_SLIP, _MOST_SLIPPING = 4.0, 128
 #: In first rounds. Together they cost less than classifying a slow orbit.
 _JOINING_ROUNDS = (1 / 4, 1, 4, 8)
 
@@ -99,9 +101,20 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     longest = np.maximum(usual, similar * np.maximum(a.result.steps, b.result.steps) // 2)
     rotations = np.stack([a.result.rotation, b.result.rotation], axis=1)
     rotations[(a.result.kind != Kind.QUASIPERIODIC) | (b.result.kind != a.result.kind)] = np.nan
+    is_curve = (a.result.kind == Kind.QUASIPERIODIC) & (b.result.kind == a.result.kind)
+    pieces = is_curve * np.maximum(a.result.bands, b.result.bands)
+    first_return = np.full(len(units), np.nan)
     while len(open_):
         passage = engine.follow(years, runners[open_], a.theta[open_], targets[open_], units[open_])
         enough = tolerance[open_]
+        first_return[open_] = np.fmax(first_return[open_], passage.recurrence)
+        if years >= usual:
+            # Near a resonance a curve is seen as arcs. It slips round so slowly that its first
+            # return stays its nearest, and must be given the time to go all the way.
+            slips = (pieces[open_] > 1) & (passage.recurrence > first_return[open_] / 4)
+            needed = _SLIP * pieces[open_] / np.maximum(passage.recurrence, np.finfo(float).eps)
+            is_worth = slips & (needed <= _MOST_SLIPPING * criteria.max_steps)
+            longest[open_] = np.maximum(longest[open_], np.where(is_worth, needed, 0))
         is_last = years >= longest[open_]
         if 4 * years >= usual:
             returns = _RETURNS * similar[open_]
