@@ -16,6 +16,7 @@ PARTS = {
         first_result.first_map,
         classifying.forced,
         first_result.first_ode,
+        classifying.flows,
         stepping.plain,
         stepping.seasons,
         daphnia.daphnia,

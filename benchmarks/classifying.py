@@ -8,8 +8,10 @@ import numpy as np
 
 import jaxpop as jp
 from benchmarks.baselines.library import library
+from benchmarks.baselines.maxima_loop import maxima_loop
 from benchmarks.baselines.numba_loop import numba_loop
 from benchmarks.baselines.plain_jax import plain_jax
+from benchmarks.flows import FLOWS
 from benchmarks.maps import OTHERS, PROBLEMS, SHOWCASE, THETA, Problem
 from benchmarks.odes import FORCED
 from benchmarks.report import Row
@@ -42,13 +44,17 @@ def forced(scale: float) -> Iterator[Row]:
     yield from _beside_the_loop(FORCED, "Five forced ODEs", round(128 * scale), 2)
 
 
+def flows(scale: float) -> Iterator[Row]:
+    yield from _beside_the_loop(FLOWS, "Two flows", round(96 * scale), 2, maxima_loop)
+
+
 def _beside_the_loop(
-    problems: Sequence[Problem], title: str, side: int, target: float
+    problems: Sequence[Problem], title: str, side: int, target: float, loop: Any = numba_loop
 ) -> Iterator[Row]:
     ratios = []
     for problem in problems:
         rate, errors = _ours(problem, problem.model(), {}, side)
-        theirs, missed = _theirs(problem, numba_loop, side, side**2 // 8)
+        theirs, missed = _theirs(problem, loop, side, side**2 // 8)
         ratios.append(rate / theirs)
         details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
         yield Row(f"`{problem.name}`, {side}×{side}", "the Numba loop", ratios[-1], None, details)

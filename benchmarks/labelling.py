@@ -13,7 +13,10 @@ from typing import Any
 import numba
 import numpy as np
 
+import jaxpop as jp
+from benchmarks.baselines.maxima_loop import one_point
 from benchmarks.baselines.numba_loop import year_of
+from benchmarks.flows import FLOWS, Autonomous
 from benchmarks.maps import LABELS, PROBLEMS, Problem
 from benchmarks.odes import FORCED, Forced
 
@@ -69,13 +72,42 @@ def labelled(problem: Problem, count: int, years: int, steps: int = 0) -> list[l
                     found[k, j] = found[k, 0]
         return found
 
-    points = np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
-    rows = []
+    points, rows = _points(problem, count), []
     for point, runs in zip(points, every(points)):
         first, *others = (_kind(int(period), exponent, years) for period, exponent in runs)
         if first is not None and all(other == first for other in others):
             rows.append([*point, *first, round(runs[0, 1], 4)])
     return rows
+
+
+def labelled_flow(problem: Autonomous, count: int, loops: int) -> list[list[Any]]:
+    """A cycle is a repeating run of maxima of x. Steps are a third as long as the baseline's."""
+    one = one_point(problem, problem.step / 3, loops, _LONGEST, loops // 2, 1e-6)
+    x0, chaotic = float(problem.start[0]), int(jp.Kind.CHAOTIC)
+
+    @numba.njit(parallel=True)
+    def every(points: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(points), _STARTS // 2, 3))
+        for k in numba.prange(len(points)):
+            for j in range(_STARTS // 2):
+                if j < 2 or found[k, 0, 0] != chaotic:
+                    kind, period, exponent = one(points[k, 0], points[k, 1], x0 + j * 1e-10)
+                    found[k, j, 0], found[k, j, 1], found[k, j, 2] = kind, period, exponent
+                else:
+                    found[k, j] = found[k, 0]
+        return found
+
+    points, rows = _points(problem, count), []
+    for point, runs in zip(points, every(points)):
+        kind, period, exponent = runs[0]
+        is_clear = kind != chaotic or runs[:, 2].min() * problem.loop_time * loops / 2 > 100
+        if is_clear and (runs[:, :2] == runs[0, :2]).all():
+            rows.append([*point, jp.Kind(int(kind)).name.lower(), int(period), round(exponent, 5)])
+    return rows
+
+
+def _points(problem: Problem, count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
 
 
 def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
@@ -87,10 +119,13 @@ def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
 
 
 if __name__ == "__main__":
-    chosen = next(each for each in (*PROBLEMS, *FORCED) if each.name == sys.argv[1])
-    table = labelled(
-        chosen, *((1000, 20_000, chosen.steps) if isinstance(chosen, Forced) else (2000, 200_000))
-    )
+    chosen = next(each for each in (*PROBLEMS, *FORCED, *FLOWS) if each.name == sys.argv[1])
+    if isinstance(chosen, Autonomous):
+        table = labelled_flow(chosen, 1000, 8000)
+    elif isinstance(chosen, Forced):
+        table = labelled(chosen, 1000, 20_000, chosen.steps)
+    else:
+        table = labelled(chosen, 2000, 200_000)
     with (LABELS / f"{chosen.name}.csv").open("w", newline="") as file:
         header = [*chosen.window, "kind", "period", "lyapunov"]
         csv.writer(file, lineterminator="\n").writerows([header, *table])

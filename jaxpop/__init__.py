@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxpop.scans.samples import maxima as maxima
     from jaxpop.scans.scan import scan as scan
     from jaxpop.scans.store import load as load
+    from jaxpop.systems.autonomous import Flow as Flow
     from jaxpop.systems.chains import chain as chain
     from jaxpop.systems.maps import Map as Map
     from jaxpop.systems.maps import SeasonalMap as SeasonalMap
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 _SUBPACKAGES = ("models", "plot")
 _HOMES = {
     "Bifurcation": "bifurcation.kinds",
+    "Flow": "systems.autonomous",
     "Criteria": "attractor.criteria",
     "Kind": "attractor.kinds",
     "Map": "systems.maps",

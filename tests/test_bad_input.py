@@ -43,7 +43,7 @@ def no_long_work(monkeypatch):
         ({"theta": ["1", "2"]}, {}, "must be numeric"),
         ({"theta": [1j]}, {}, "must be numeric"),
         ({"theta": 3}, {}, "goes in `params`"),
-        ({"period": [1]}, {"params": {"q": lambda p: p.period}}, "variable of the result"),
+        ({"mean_j": [1]}, {"params": {"q": lambda p: p.mean_j}}, "variable of the result"),
         (dict.fromkeys(("theta", "delta", "q"), np.ones(10**4)), {}, "store='result.zarr'"),
     ],
 )

@@ -97,6 +97,9 @@ SMALL = {
     "switch": lambda x, k: lax.switch(place(x, 5), [jnp.tanh, jnp.square, lambda y: y * k], x),
     "uneven loop": lambda x, k: lax.while_loop(lambda y: y.sum() < 50, lambda y: y * x, x),
     "even loop": lambda x, k: lax.fori_loop(0, k.astype(int), lambda i, y: y * x + i, 0 * x + 1),
+    "few loops under vmap": lambda x, k: jax.vmap(
+        lambda a: lax.while_loop(lambda y: y < 50, lambda y: y * a, a)
+    )(x + 0.5),
     "scan": lambda x, k: lax.scan(
         lambda c, row: (c + row @ x, c * row), k, MATRIX * x, reverse=True
     ),
@@ -107,6 +110,9 @@ SMALL = {
 }
 PROGRAMS = SMALL | {
     "not numbers": not_numbers,
+    "loops under vmap": lambda x, k: jax.vmap(
+        lambda a: lax.while_loop(lambda y: y[0] < 50, lambda y: y * a, jnp.ones(2, x.dtype))
+    )(jnp.append(x, long(x) ** 2 + 1.5)[:20] + 0.5),
     "guarded loop": a_loop_that_only_ends_in_its_branch,
     "interp": lambda x, k: (
         jnp.interp(x, KNOTS, np.sin(9 * KNOTS)),

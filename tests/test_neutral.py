@@ -50,7 +50,8 @@ def test_an_outbreak_that_burns_out_has_its_final_size():
 
     ds = jp.classify(jp.SeasonalODE(sir, state={"S": 0.99, "I": 0.01, "R": 0}, populations="I"))
     left = brentq(lambda S: np.log(S / 0.99) - 3 * (S - 1), 1e-3, 0.5)
-    assert ds.kind == jp.Kind.EXTINCT and ds.steps < 1000
+    # On a line of steady states, I must first fall to the least float, which takes 840 years.
+    assert ds.kind == jp.Kind.EXTINCT and ds.steps < 5000
     np.testing.assert_allclose([ds.final_S, ds.final_R], [left, 1 - left], rtol=1e-5)
 
 

@@ -86,6 +86,9 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
     slips = jnp.all(jnp.isfinite(seen.squares) & (seen.squares > least_gap**2))
     agree = jnp.where(closed, same_returns, same_means) & slips
 
+    if system.is_flow:
+        agree &= summary.high[system.surveyed - 1] == 0
+
     turning, pieces = choose(closed, seen, early).rotation()
     is_line = closed | found
     if system.is_angle.any():

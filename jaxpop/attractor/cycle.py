@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.attractor.approach import is_approaching
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.monodromy import DENSE_LIMIT, Iterate
-from jaxpop.attractor.newton import Cycle, find_cycle
+from jaxpop.attractor.newton import FLOW_NOISE, Cycle, find_cycle
 from jaxpop.attractor.record import Orbit, Stage, Task, choose, precision, trace_level
 from jaxpop.attractor.rhythm import Rhythm
 from jaxpop.attractor.rounds import next_round
@@ -36,7 +36,9 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     tolerance = criteria.cycle_tolerance
     start = jnp.where(system.is_population & (orbit.x < trace_level()), 0, orbit.x)
     # A population is measured by its present size, so that a deep trough is not taken for zero.
-    own = jnp.where(system.is_population, system.by_variable(start), orbit.peak)
+    own = jnp.where(
+        system.is_population, system.by_variable(start), jnp.maximum(orbit.peak, orbit.swing)
+    )
     scale = jnp.where(own > trace_level(), own, units(orbit))
     # On a large state Newton's method costs as much as a round, so it waits for a near return.
     worthwhile = (system.size <= DENSE_LIMIT) | is_near_return(task, orbit)
@@ -57,7 +59,7 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     distance = jnp.max(jnp.where(dying, excess / units(orbit), offset))
 
     noise = 10 * system.noise
-    margin = 10 * tolerance + noise
+    margin = 10 * tolerance + noise * (FLOW_NOISE if system.is_flow else 1)
     stable = cycle.converged & (cycle.log_multiplier < -margin)
     unstable = cycle.converged & (cycle.log_multiplier > margin)
     neutral = cycle.converged & cycle.resting & (jnp.abs(cycle.log_multiplier) <= margin)
@@ -74,6 +76,13 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
     blur = jnp.where(stable, precision().eps / jnp.abs(cycle.log_multiplier), 0)
     same = 100 * jnp.maximum(tolerance, blur) + noise + 10 * cycle.last_step
     tour = _tour(task, orbit, cycle, period * accepted, same)
+    if system.is_flow:
+        # A spiral's returns close in on its equilibrium, which is no loop.
+        extents = (
+            system.by_entry(tour.summary.high - tour.summary.low) * ~system.neutral.accumulates
+        )
+        accepted &= jnp.any(extents > FLOW_NOISE * same * cycle.scale)
+        accepted &= tour.summary.mean[system.surveyed - 1] == 0
     if system.neutral.accumulates.any():
         # A running total that comes to rest must first be given the last of its gains.
         gains = tour.summary.mean[system.surveyed :]

@@ -24,7 +24,11 @@ class Kind(IntEnum):
     """NaN from a finite state, or the ODE solver gave up."""
     UNRESOLVED = 8
     """The budget ran out first, or the cycle is longer than `max_period`."""
+    EQUILIBRIUM = 9
+    """A flow at rest. The steady state of a map or a seasonal model is a cycle of period 1."""
 
 
-ATTRACTORS = (Kind.EXTINCT, Kind.PERIODIC, Kind.QUASIPERIODIC, Kind.CHAOTIC)
+ATTRACTORS = (Kind.EXTINCT, Kind.PERIODIC, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EQUILIBRIUM)
+#: The attractors that are found exactly, and not by a sample.
+EXACT = (Kind.PERIODIC, Kind.EQUILIBRIUM)
 ESCAPES = (Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)

@@ -63,3 +63,12 @@ def log_spectral_radius(matrix: jax.Array) -> jax.Array:
 
     start = (matrix, jnp.zeros(()), jnp.ones(()))
     return jax.lax.fori_loop(0, precision().nmant - 8, square, start)[1]
+
+
+def spectral_abscissa(matrix: jax.Array) -> jax.Array:
+    """The greatest real part of an eigenvalue, from the exponential over a short time."""
+    size = jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), precision().tiny)
+    share, eye = precision().eps ** 0.1, jnp.eye(len(matrix))
+    small = matrix * (share / size)
+    exponential = jax.lax.fori_loop(0, 8, lambda k, term: eye + small @ term / (8 - k), eye)
+    return log_spectral_radius(exponential) * (size / share)

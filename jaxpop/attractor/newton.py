@@ -20,6 +20,8 @@ from jaxpop.attractor.record import choose, precision
 _MOST_ITERATIONS = 24
 #: A cycle that moves this much farther than the map is pushed has a multiplier of 1.
 _ISOLATION = 1e4
+#: Round a closed orbit that nothing pulls at, the solver's errors add up to this many tolerances.
+FLOW_NOISE = 30
 
 
 class Cycle(NamedTuple):
@@ -63,7 +65,9 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
     """
     system, is_small = iterate.system, len(start) <= DENSE_LIMIT
     # In float32 so wide a margin would take an orbit that is still settling for one at rest.
-    rounding = min(512 * float(precision().eps), 5e-7) + system.noise / 10
+    rounding = min(512 * float(precision().eps), 5e-7) + system.noise * (
+        FLOW_NOISE if system.is_flow else 0.1
+    )
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + 10 * system.noise
 
@@ -77,6 +81,10 @@ def find_cycle(iterate: Iterate, start: jax.Array, direction: jax.Array, toleran
             scale = jnp.where(widened, scale * fed / 1e4, scale)
         # A conserved quantity makes the step singular, and an orbit at rest needs none.
         resting = first & (jnp.max(jnp.abs(linear.residual * now.scale / scale)) <= rounding)
+        if system.is_flow:  # A slow spiral comes back as closely as the solver can tell.
+            resting &= jnp.abs(linear.log_multiplier()) <= 10 * (
+                tolerance + FLOW_NOISE * system.noise
+            )
         step = jnp.where(resting & ~(jnp.max(jnp.abs(step / scale)) <= tolerance), 0, step)
         size = jnp.max(jnp.abs(step / scale))
         state = system.wrapped(now.state + step)

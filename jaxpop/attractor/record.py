@@ -28,8 +28,9 @@ class Stage(IntEnum):
     INVASION = 8
     RARITY = 9
     DONE = 10
-    #: No part of a round: a plain run, on request.
+    #: No part of a round: runs on request.
     PASSAGE = 11
+    SPECTRUM = 12
 
 
 class Task(NamedTuple):
@@ -55,6 +56,8 @@ class Result(NamedTuple):
     invasion: Any
     bands: Any
     steps: Any
+    #: The entry that marks a flow's loops.
+    watched: Any
     state: Any
     summary: Summary
 
@@ -104,6 +107,8 @@ class Orbit(NamedTuple):
     singular: jax.Array
     #: For each entry, whether its population is suspected of being absent.
     rare: jax.Array
+    #: Each variable's greatest size within a flow's last few loops.
+    swing: jax.Array
 
     @property
     def x(self) -> jax.Array:
@@ -143,9 +148,9 @@ def blank_orbit(system: FlatSystem) -> Orbit:
         4 if system.is_continuous else 3
     )
     return Orbit(*[zero] * len(Orbit._fields))._replace(
-        result=Result(zero, zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
+        result=Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
         theta=zero + np.zeros(system.parameter_count),
-        **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare"), vector),
+        **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare", "swing"), vector),
         **dict.fromkeys(("times", "gaps"), zero + np.zeros(2)),
     )
 

@@ -9,8 +9,10 @@ from jaxpop.attractor.cycle import polish
 from jaxpop.attractor.invasion import invasion, rarity
 from jaxpop.attractor.passage import passage
 from jaxpop.attractor.record import Orbit, Stage, Task
+from jaxpop.attractor.rest import scout_and_search
 from jaxpop.attractor.rounds import needed_rtol
 from jaxpop.attractor.search import search
+from jaxpop.attractor.spectrum import spectrum
 from jaxpop.attractor.stepping import begin, settle
 from jaxpop.attractor.window import window
 
@@ -27,6 +29,10 @@ def _with_populations(stage: Callable[[Task, Orbit], Orbit]) -> Callable[[Task, 
     return lambda task, orbit: stage(task, orbit) if task.system.is_population.any() else orbit
 
 
+def _searching(task: Task, orbit: Orbit) -> Orbit:
+    return (scout_and_search if task.system.is_flow else search)(task, orbit)
+
+
 STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.BEGIN: begin,
     Stage.SETTLE: _roughly(settle),
@@ -34,9 +40,10 @@ STAGES: dict[Stage, Callable[[Task, Orbit], Orbit]] = {
     Stage.WINDOW: _roughly(window),
     Stage.CURVE: _roughly(curve),
     Stage.CLOUD: _roughly(cloud),
-    Stage.SEARCH: _roughly(search),
+    Stage.SEARCH: _roughly(_searching),
     Stage.POLISH: polish,
     Stage.INVASION: _with_populations(invasion),
     Stage.RARITY: _with_populations(_roughly(rarity)),
     Stage.PASSAGE: passage,
+    Stage.SPECTRUM: spectrum,
 }

@@ -61,7 +61,7 @@ def begin(task: Task, orbit: Orbit) -> Orbit:
     system, x = task.system, task.system.wrapped(orbit.x)
     size = jnp.where(system.is_angle, system.circumference, system.by_variable(jnp.abs(x)))
     orbit = orbit.update(
-        stage=Stage.SETTLE,
+        stage=Stage.SEARCH if system.is_flow else Stage.SETTLE,
         length=capped(task.criteria, task.criteria.first_round),
         state=x,
         floor=jnp.where(x > 0, population_floor(), 0),

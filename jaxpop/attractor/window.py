@@ -115,5 +115,6 @@ def _after_order(task: Task, orbit: Orbit, seen: Neighbours, is_sheared: jax.Arr
     )
     # An orbit that hardly contracts is not about to reach a cycle, so the search can wait.
     is_idle = (jnp.abs(orbit.exponent) * task.length < 0.25) & ~is_long(task) & (orbit.repeats == 0)
+    is_idle &= not task.system.is_flow  # Its search also looks for an equilibrium.
     is_idle &= ~is_adrift(task, orbit) & (jnp.min(seen.squares) > task.criteria.cycle_tolerance)
     return choose(is_idle & (orbit.stage == Stage.SEARCH), next_round(task, orbit), orbit)

@@ -10,7 +10,8 @@ import xarray as xr
 from jaxpop.bifurcation import datasets, failures
 from jaxpop.bifurcation.compiling import compiled, is_traced
 from jaxpop.bifurcation.corrector import Point
-from jaxpop.bifurcation.crossing import pinpoint
+from jaxpop.bifurcation.crossing import pinpoint, reported_kind
+from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk, begin, march, most_attempts
@@ -30,7 +31,7 @@ _ENDS = {
 class _Row(NamedTuple):
     #: The state, and then the parameter.
     place: np.ndarray
-    leading: complex
+    multipliers: np.ndarray
     stable: bool
     event: str = ""
 
@@ -55,6 +56,8 @@ def branch(
         the leading multiplier, and `event`: the name of a bifurcation, or empty. The attribute
         `end` says why the branch stops: "range", "halved" where the cycle merges into one of half
         its period, "negative", "unbounded", "too long", or "lost" if Newton's method failed.
+        A flow's equilibrium has `growth` and `frequency`, the parts of its leading eigenvalue, in
+        place of `modulus` and `rotation`.
     """
     if is_traced((span, params, initial)):
         raise TypeError("a branch cannot be followed under jit, vmap or grad; call this plainly")
@@ -62,7 +65,7 @@ def branch(
         problem = pose(model, name, span, params, initial, period, steps)
         family, path = problem.family, problem.path
         datasets.check_names(family, [name], _NAMES)
-        settled = settle(family, path, problem.start)
+        settled = settle(family, path, problem.start, problem.origin)
         if not settled.is_stable:
             raise ValueError(failures.no_stable_cycle(problem, settled))
         rows, end = _rows(problem, begin(family, settled.point, settled.is_stable))
@@ -92,23 +95,23 @@ def _rows(problem: Problem, walk: Walk) -> tuple[list[_Row], str]:
 
 
 def _row(point: Point) -> _Row:
-    leading = complex(np.asarray(point.multipliers)[0])
-    return _Row(np.asarray(point.place), leading, abs(leading) < 1)
+    multipliers = np.asarray(point.multipliers)
+    return _Row(np.asarray(point.place), multipliers, bool(abs(multipliers[0]) < 1))
 
 
 def _bifurcation(problem: Problem, walk: Walk) -> tuple[_Row, bool]:
     """The row of the crossing just passed, and whether the cycle halves there."""
-    frame, solution, form, found = crossing = pinpoint(problem.family, problem.path, walk)
+    frame, solution, form, found = pinpoint(problem.family, problem.path, walk)
     if not found:
         return _row(walk.point)._replace(event="unsolved"), False
     x = problem.family.without_dust(solution.critical.x, frame.scale)
     place = np.append(x, solution.critical.values @ problem.path.axis)
     halves = int(problem.path.period // frame.period)
     multipliers = np.asarray(form.multipliers) ** halves
-    leading = complex(multipliers[np.argmax(np.abs(multipliers))])
+    kind = Bifurcation(int(reported_kind(problem.family, frame.kind, form.is_symmetric)))
     # On the edge of a stable stretch, the point counts as part of it.
     stable = bool(form.radius < 1 + 100 * frame.tolerance)
-    return _Row(place, leading, stable, Bifurcation(int(crossing.kind)).label), halves == 2
+    return _Row(place, multipliers, stable, kind.label), halves == 2
 
 
 def _dataset(problem: Problem, rows: list[_Row], end: str) -> xr.Dataset:
@@ -124,20 +127,33 @@ def _dataset(problem: Problem, rows: list[_Row], end: str) -> xr.Dataset:
     dims = ("arc", "year")[: 1 + (period > 1)]
     shape = (*(len(rows), period)[: len(dims)], -1)
     columns = dict(zip(family.system.quantities, np.moveaxis(np.reshape(measures, shape), -1, 0)))
-    leading = np.array([row.leading for row in rows])
     variables = {
         **datasets.parameter_variables(family, [name], values),
         **datasets.state_variables(family, np.reshape(states, shape), dims),
         **{each: (dims, columns[each]) for each in family.model.observables},
         "stable": ("arc", np.array([row.stable for row in rows])),
-        "modulus": ("arc", np.abs(leading)),
-        "rotation": ("arc", np.abs(np.angle(leading)) / (2 * np.pi)),
+        **{name: ("arc", column) for name, column in _leading(family, rows).items()},
         "event": ("arc", np.array([row.event for row in rows])),
     }
+    period *= not isinstance(family, Equilibria)
     attrs = datasets.attributes(
         family, (name,), values[0], period=period, end=end, angles=family.model.angles
     )
     return xr.Dataset(variables, {"arc": np.arange(len(rows))}, attrs)
+
+
+def _leading(family: Family, rows: list[_Row]) -> dict[str, np.ndarray]:
+    multipliers, each = np.stack([row.multipliers for row in rows]), np.arange(len(rows))
+    if not isinstance(family, Equilibria):
+        leading = multipliers[each, np.argmax(np.abs(multipliers), axis=1)]
+        return {"modulus": np.abs(leading), "rotation": np.abs(np.angle(leading)) / (2 * np.pi)}
+    # Neutral directions have been given multipliers of zero, and are no eigenvalues of the flow.
+    ranks = np.argsort(np.argsort(np.abs(multipliers), axis=1), axis=1)
+    rates = np.where(
+        ranks < family.system.neutral.dimension, -np.inf, family.eigenvalues(multipliers)
+    )
+    leading = rates[each, np.argmax(rates.real, axis=1)]
+    return {"growth": leading.real, "frequency": np.abs(leading.imag)}
 
 
 @compiled
@@ -146,4 +162,5 @@ def _year(family: Family, x: Any, values: Any) -> tuple[jax.Array, jax.Array, ja
     system, theta = family.system, family.theta(values)
     # Rounding can leave an absent population just below zero.
     x = jnp.where(system.is_population, jnp.maximum(x, 0), x)
-    return system.wrapped(x), system.measure(x, theta), system.step(x, theta)
+    following = x if isinstance(family, Equilibria) else system.step(x, theta)
+    return system.wrapped(x), system.measure(x, theta), following

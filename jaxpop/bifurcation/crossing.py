@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxpop.bifurcation.compiling import compiled, is_traced
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.defining import Critical, Frame, Solution, solve_critical
+from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk
@@ -25,11 +26,14 @@ class Crossing(NamedTuple):
     #: Whether the defining system was solved, and inside the bracket.
     found: jax.Array
 
-    @property
-    def kind(self) -> jax.Array:
-        """A pitchfork solves the same equations as any other crossing of branches."""
-        is_pitchfork = (self.frame.kind == Bifurcation.TRANSCRITICAL) & self.form.is_symmetric
-        return jnp.where(is_pitchfork, Bifurcation.PITCHFORK, self.frame.kind)
+
+def reported_kind(family: Family, kind: Any, is_symmetric: Any) -> jax.Array:
+    """Pitchforks and Hopf points solve the equations of other kinds."""
+    kind = jnp.where(
+        (kind == Bifurcation.TRANSCRITICAL) & is_symmetric, Bifurcation.PITCHFORK, kind
+    )
+    is_hopf = (kind == Bifurcation.NEIMARK_SACKER) & isinstance(family, Equilibria)
+    return jnp.where(is_hopf, Bifurcation.HOPF, kind)
 
 
 def pinpoint(family: Family, path: Path, walk: Walk) -> Crossing:

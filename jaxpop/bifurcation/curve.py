@@ -53,7 +53,7 @@ def plane_of(threshold: Threshold, name: str, span: Any, within: Any, steps: Any
             f"`within` bounds {first!r}, and leaves out the threshold {threshold.value:g}; widen it"
         )
     bounds = np.array([limits, sorted(ends(name, span))])
-    kind, period = int(threshold._frame.kind), int(threshold.period)
+    kind, period = int(threshold._frame.kind), int(threshold._frame.period)
     steps = step_count(family, steps)
     return Plane(family, (first, name), bounds, kind, period, steps, family.tolerance)
 

@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.bifurcation import events
+from jaxpop.bifurcation.crossing import reported_kind
+from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.tracer import Node, Plane
@@ -19,6 +21,7 @@ CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stab
 
 def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:
     names = {*varying, *family.derived, *family.system.quantities}
+    taken = {*taken, *("frequency", "growth") * isinstance(family, Equilibria)}
     if clashes := sorted(names.intersection(taken)):
         raise ValueError(f"the result has its own {clashes[0]!r}; rename it in the model")
 
@@ -56,21 +59,22 @@ def curve_dataset(plane: Plane, nodes: list[Node], **more: Any) -> xr.Dataset:
     margin = 100 * plane.tolerance
     is_rounding = (states < 0) & (states >= -margin * np.stack([n.scale[:-2] for n in nodes]))
     states[family.system.is_population & is_rounding] = 0.0
-    columns = {
+    columns: dict[str, Any] = {
         "event": [node.event for node in nodes],
         "rotation": [abs(np.angle(node.form.multiplier)) / (2 * np.pi) for node in nodes],
         "coefficient": [float(node.form.coefficient) for node in nodes],
         "supercritical": [bool(node.form.supercritical) for node in nodes],
         "stable": [events.excess(plane.kind, node) < margin for node in nodes],
     }
+    period = plane.period
+    if isinstance(family, Equilibria):
+        period, columns["frequency"] = 0, family.frequency(np.array(columns.pop("rotation")))
     variables = {
         **parameter_variables(family, plane.names, values),
         **state_variables(family, states, ("arc",)),
         **{name: ("arc", np.array(column)) for name, column in columns.items()},
     }
-    is_pitchfork = plane.kind == Bifurcation.TRANSCRITICAL and all(
-        n.form.is_symmetric for n in nodes
-    )
-    kind = Bifurcation(Bifurcation.PITCHFORK if is_pitchfork else plane.kind).label
-    attrs = attributes(family, plane.names, values[0], kind=kind, period=plane.period, **more)
+    is_symmetric = all(node.form.is_symmetric for node in nodes)
+    kind = Bifurcation(int(reported_kind(family, plane.kind, is_symmetric))).label
+    attrs = attributes(family, plane.names, values[0], kind=kind, period=period, **more)
     return xr.Dataset(variables, {"arc": np.arange(len(nodes))}, attrs)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.roots import zero_between
 from jaxpop.bifurcation.tracer import Node, Plane
@@ -40,7 +41,8 @@ def ending(plane: Plane, node: Node, following: Node) -> Node | None:
         return None
     name = "1:1" if np.trace(following.critical.block) > 0 else "1:2"
     found = locate(plane, node, following, partial(detuning, _ENDS[name]))
-    return _marked(found[1] if found else node, name)
+    end = _marked(found[1] if found else node, name)
+    return end._replace(event=_of_an_equilibrium(plane, name))
 
 
 def between(plane: Plane, node: Node, following: Node) -> list[Node]:
@@ -78,7 +80,7 @@ def _measures(plane: Plane) -> dict[str, Measure]:
     else:
         power = 1 if plane.kind == Bifurcation.TRANSCRITICAL else 2
         measures["criticality"] = lambda node: float(node.form.coefficient) * size(node) ** power
-    if plane.kind == Bifurcation.NEIMARK_SACKER:
+    if plane.kind == Bifurcation.NEIMARK_SACKER and not isinstance(plane.family, Equilibria):
         measures |= {name: partial(detuning, turn) for name, turn in _RESONANCES.items()}
     return measures
 
@@ -88,8 +90,12 @@ def _renamed(plane: Plane, node: Node, name: str) -> str:
     if name == _DOUBLE and plane.kind != Bifurcation.NEIMARK_SACKER:
         second = other_multipliers(plane.kind, node)[0]
         if abs(second - node.form.multiplier) < 1e-3:
-            return "1:2" if plane.kind == Bifurcation.FLIP else "1:1"
+            return "1:2" if plane.kind == Bifurcation.FLIP else _of_an_equilibrium(plane, "1:1")
     return name
+
+
+def _of_an_equilibrium(plane: Plane, name: str) -> str:
+    return "Bogdanov–Takens" if name == "1:1" and isinstance(plane.family, Equilibria) else name
 
 
 def _marked(node: Node, name: str) -> Node:

@@ -2,29 +2,39 @@
 
 import numpy as np
 
+from jaxpop.bifurcation.equilibria import Equilibria
+from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.march import Walk
 from jaxpop.bifurcation.problem import Problem
 from jaxpop.bifurcation.settle import Settled
 
 
-def cycle_name(period: int) -> str:
-    return "steady state" if period == 1 else f"{period}-cycle"
+def cycle_name(family: Family, period: int) -> str:
+    if isinstance(family, Equilibria):
+        return "equilibrium"
+    if period == 1:
+        return "limit cycle" if family.system.is_flow else "steady state"
+    return f"{period}-cycle"
 
 
 def no_stable_cycle(problem: Problem, settled: Settled) -> str:
     family, path = problem.family, problem.path
     last, period = np.asarray(settled.last), int(settled.period)
     populations = last[family.system.is_population]
-    where = f"no stable {cycle_name(int(path.period))} at {problem.name} = {path.start:.10g}"
+    where = (
+        f"no stable {cycle_name(family, int(path.period))} at {problem.name} = {path.start:.10g}"
+    )
     remedy = "start the range elsewhere, or change the initial state"
     if not np.isfinite(last).all():
         return f"{where}: the orbit escapes, or the model returns NaN; {remedy}"
     if settled.is_negative:
         return f"{where}: a population goes below zero; {remedy}"
+    if isinstance(family, Equilibria) and not (period == 1 and (populations == 0).any()):
+        return f"{where}, and the orbit reaches no limit cycle; {remedy}"
     if period and period != path.period:
         return (
-            f"{where}: the orbit settles on a {cycle_name(period)}; "
+            f"{where}: the orbit settles on a {cycle_name(family, period)}; "
             f"set period={period}, or {remedy}"
         )
     if period and (populations == 0).any():
@@ -39,14 +49,19 @@ def no_stable_cycle(problem: Problem, settled: Settled) -> str:
 
 def no_threshold(problem: Problem, walk: Walk, outcome: Outcome) -> str:
     name, path = problem.name, problem.path
-    cycle = f"the {cycle_name(int(path.period))}"
+    cycle = f"the {cycle_name(problem.family, int(path.period))}"
     place = f"{name} = {float(walk.point.place[-1]):.6g}"
-    radius = abs(complex(walk.point.multipliers[0]))
+    multipliers = np.asarray(walk.point.multipliers)
+    leading = f"multiplier has modulus {abs(multipliers[0]):.4g}"
+    if isinstance(problem.family, Equilibria):
+        leading = (
+            f"eigenvalue has real part {problem.family.eigenvalues(multipliers).real.max():.4g}"
+        )
     match outcome:
         case Outcome.LEFT_RANGE:
             return (
                 f"no threshold in range: {cycle} is stable from {name} = {path.start:.10g} to "
-                f"{path.stop:.10g}, where its leading multiplier has modulus {radius:.4g}; "
+                f"{path.stop:.10g}, where its leading {leading}; "
                 "widen the range, or go the other way"
             )
         case Outcome.INFEASIBLE:

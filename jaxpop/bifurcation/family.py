@@ -76,6 +76,7 @@ class Family:
         #: About how many operations a year's Jacobian takes.
         self.work = system.cost * system.size
         self.is_costly = self.work > _COSTLY
+        self.is_limit_cycle = system.is_flow
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self._key == other._key
@@ -95,7 +96,8 @@ class Family:
         return {name: resolved[name] for name in self.derived}
 
     def theta(self, values: jax.Array) -> jax.Array:
-        return self._resolve(values)[: self.system.parameter_count]
+        own = self._resolve(values)[: len(self.model.params)]
+        return jnp.append(own, 0.0) if self.system.watches else own
 
     def iterate(self, x: jax.Array, values: jax.Array, years: Any) -> jax.Array:
         theta, start = self.theta(values), self._resolve(values)[-self.size :]
@@ -148,6 +150,11 @@ class Family:
         (first, second), moved = jax.jacfwd(pushed, has_aux=True)(jnp.concatenate([x, values]))
         return Jet(self.system.difference(moved, x), first, second)
 
+    def speed(self, x: jax.Array, values: jax.Array, scale: jax.Array) -> jax.Array:
+        """How fast a flow moves at x, in units of `scale`."""
+        rates = self.system.rate(x, self.theta(values))
+        return jnp.max(jnp.abs(jnp.where(self.system.neutral.accumulates, 0, rates) / scale))
+
     def sizes(self, x: jax.Array) -> jax.Array:
         """The magnitude of each entry's variable; for an angle, a radian."""
         radian = self.system.circumference / (2 * np.pi)
@@ -170,6 +177,6 @@ def _neutral(system: FlatSystem, setting: Setting) -> tuple[Neutral, list[str]]:
     traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
     varied = [*setting.varying, *traced]
     neutral = neutral_of(system, setting, varied)
-    others = [name for name in setting.fixed if name not in traced] if neutral.count else []
-    counts = {name: neutral_of(system, setting, [*varied, name]).count for name in others}
-    return neutral, [name for name, count in counts.items() if count < neutral.count]
+    others = [name for name in setting.fixed if name not in traced] if neutral.dimension else []
+    counts = {name: neutral_of(system, setting, [*varied, name]).dimension for name in others}
+    return neutral, [name for name, count in counts.items() if count < neutral.dimension]

@@ -31,7 +31,8 @@ def follow(
         unit circle) and `event`. That is "1:1", "1:2", "1:3" or "1:4" at a strong resonance,
         "criticality", "cusp", "double" where another multiplier crosses, and otherwise empty.
         The attribute `ends` says why the curve stops: "range", "closed", "1:1", "1:2",
-        "negative", "unbounded", "too long", or "lost" if Newton's method failed.
+        "negative", "unbounded", "too long", or "lost" if Newton's method failed. A flow's
+        equilibrium has `frequency` in place of `rotation`, and "Bogdanov–Takens" in place of "1:1".
     """
     with jax.enable_x64(True):
         plane = plane_of(threshold, name, span, within, steps)

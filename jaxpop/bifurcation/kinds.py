@@ -16,12 +16,15 @@ class Bifurcation(IntEnum):
     """The period doubles. The multiplier is −1."""
     NEIMARK_SACKER = 4
     """An invariant curve is born or dies. A complex pair of multipliers has modulus 1."""
+    HOPF = 5
+    """A flow's equilibrium gains or loses a limit cycle. A pair of eigenvalues is imaginary."""
     PITCHFORK = 6
     """Two mirror images branch off it, or merge into it. The multiplier is 1."""
 
     @property
     def label(self) -> str:
-        return "Neimark–Sacker" if self is Bifurcation.NEIMARK_SACKER else self.name.lower()
+        people = {Bifurcation.NEIMARK_SACKER: "Neimark–Sacker", Bifurcation.HOPF: "Hopf"}
+        return people.get(self, self.name.lower())
 
 
 class Outcome(IntEnum):

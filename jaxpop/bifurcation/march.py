@@ -78,6 +78,12 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
     guess = guess.at[-1].set(jnp.where(is_last, end, guess[-1]))
     normal = jnp.where(is_last, jnp.zeros_like(tangent).at[-1].set(jnp.sign(speed)), tangent)
     there, found = correct(family, path, guess, scale, normal, 6)
+    if family.is_limit_cycle:
+        # Past a Hopf point the equilibrium solves the same equations, but is no cycle.
+        was, now = (
+            family.speed(p.place[:-1], path.at(p.place[-1]), scale[:-1]) for p in (here, there)
+        )
+        found &= now > was / 4
 
     old, new = jnp.abs(here.multipliers), jnp.abs(there.multipliers)
     miss = jnp.linalg.norm((there.place - guess) / scale)

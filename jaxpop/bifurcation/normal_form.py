@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpop.bifurcation.compiling import compiled
 from jaxpop.bifurcation.defining import Critical, Frame
+from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family, Jet
 from jaxpop.bifurcation.kinds import Bifurcation
 
@@ -34,34 +35,46 @@ class NormalForm(NamedTuple):
     is_symmetric: Any
 
 
+class _Terms(NamedTuple):
+    """The derivatives of a cycle's map, or of a flow's field, along the critical basis."""
+
+    linear: Any
+    squares: Any
+    cubes: Any
+
+
 def normal_form(family: Family, frame: Frame, critical: Critical, jet: Jet) -> NormalForm:
-    cubes, absent = _third_derivatives(family, frame, critical)
-    n = family.size
-    jacobian, squares = jet.first[:, :n], jet.second[:, :, :n]
-    return _project(frame.kind, critical.basis, critical.block, jacobian, squares, cubes, absent)
+    terms, absent = _expansion(family, frame, critical, jet)
+    jacobian, is_field = jet.first[:, : family.size], np.bool_(isinstance(family, Equilibria))
+    return _project(frame.kind, critical.basis, critical.block, jacobian, terms, absent, is_field)
 
 
 @partial(compiled, is_light=True)
-def _third_derivatives(family: Family, frame: Frame, critical: Critical) -> tuple[Any, Any]:
-    """Those of `_TRIPLES`, and which entries of the state are absent populations."""
+def _expansion(family: Family, frame: Frame, critical: Critical, jet: Jet) -> tuple[_Terms, Any]:
+    """The terms, and which entries of the state are absent populations."""
+    x, n = critical.x, family.size
 
-    def along(function: Any, direction: jax.Array) -> Any:
-        return lambda x: jax.jvp(function, (x,), (direction,))[1]
-
-    def third(directions: jax.Array) -> jax.Array:
-        function = partial(family.iterate, values=critical.values, years=frame.period)
+    def along(directions: Any) -> Any:
+        function: Any = partial(family.iterate, values=critical.values, years=frame.period)
+        if isinstance(family, Equilibria):
+            function = partial(family.field, values=critical.values)
         for direction in directions:
-            function = along(function, direction)
-        return function(critical.x)
+            function = partial(lambda f, way, x: jax.jvp(f, (x,), (way,))[1], function, direction)
+        return function
 
-    absent = family.system.is_population & (family.without_dust(critical.x, frame.scale) == 0)
-    return jax.vmap(third)(critical.basis[_TRIPLES]), absent
+    cubes = jax.vmap(lambda directions: along(directions)(x))(critical.basis[_TRIPLES])
+    terms = _Terms(jet.first[:, :n], jet.second[:, :, :n], cubes)
+    if isinstance(family, Equilibria):
+        squares = jax.vmap(lambda row: jax.jacfwd(along([row]))(x))(critical.basis)
+        terms = _Terms(jax.jacfwd(along([]))(x), squares, cubes)
+    return terms, family.system.is_population & (family.without_dust(x, frame.scale) == 0)
 
 
 @compiled
 def _project(
-    kind: Any, basis: Any, block: Any, jacobian: Any, squares: Any, cubes: Any, absent: Any
+    kind: Any, basis: Any, block: Any, jacobian: Any, terms: _Terms, absent: Any, is_field: Any
 ) -> NormalForm:
+    linear, squares, cubes = terms
     is_pair, is_flip = kind == Bifurcation.NEIMARK_SACKER, kind == Bifurcation.FLIP
     cosine = jnp.clip(jnp.trace(block) / 2, -1, 1)
     mu = jnp.where(is_pair, cosine + 1j * jnp.sqrt(1 - cosine**2), jnp.where(is_flip, -1, 1))
@@ -77,10 +90,12 @@ def _project(
     mixture = [a * a * a_, a * a * b_ + 2 * a * b * a_, b * b * a_ + 2 * a * b * b_, b * b * b_]
     cube = jnp.array(mixture) @ cubes  # the third derivative along v, v and v̄
     # At a multiplier of 1 the response is wanted off the critical direction only.
-    deflated = jacobian - jnp.where(is_pair | is_flip, 0, jnp.outer(v, w))
-    mean = jnp.linalg.solve(identity - deflated, with_v @ v.conj())
-    harmonic = jnp.linalg.solve(mu**2 * identity - deflated, with_v @ v)
-    cubic = (w @ (cube + 2 * with_v @ mean + with_v.conj() @ harmonic) / mu).real
+    deflated = linear - jnp.where(is_pair | is_flip, 0, jnp.outer(v, w))
+    still, turn = jnp.where(is_field, 0, 1), jnp.where(is_field, 1, mu)
+    doubled = jnp.where(is_field, 2 * (w @ linear @ v) * is_pair, mu**2)
+    mean = jnp.linalg.solve(still * identity - deflated, with_v @ v.conj())
+    harmonic = jnp.linalg.solve(doubled * identity - deflated, with_v @ v)
+    cubic = (w @ (cube + 2 * with_v @ mean + with_v.conj() @ harmonic) / turn).real
     cubic /= jnp.where(is_pair, 2, 6)
     quadratic = (w @ with_v @ v).real / 2
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpop.bifurcation.compiling import is_staged, is_traced
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.flows import family_of_flow
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import check_identifier, unknown_name
@@ -27,6 +28,8 @@ class Problem(NamedTuple):
     name: str
     path: Path
     start: jax.Array
+    #: Where the orbit that finds the cycle begins: the start, or near a flow's attractor.
+    origin: jax.Array
     #: The free parameters as given, derivatives and all, with 0 for the one that moves.
     inputs: tuple[Any, ...]
 
@@ -45,7 +48,7 @@ def pose(
     if isinstance(params, Mapping) and name in params:
         raise ValueError(f"{name!r} is given twice, as a range and in `params`; remove one of them")
     start, stop = ends(name, span)
-    period = whole_number("period", period)
+    period = whole_number("period", period, least=int(not system.is_flow))
     try:
         setting = Setting(model, params, initial, (name,))
     except ValueError as error:
@@ -55,15 +58,18 @@ def pose(
     setting.check_populations()
     if not is_staged():
         check_for_slips(FlatSystem(model))
-    family = Family(system, setting)
-    inputs = tuple(_real(setting.fixed.get(each, 0.0)) for each in family.names)
     x, _ = setting.flat({name: start})
+    if system.is_flow:
+        family, origin = family_of_flow(setting, start, period)
+    else:
+        family, origin = Family(system, setting), x
+    inputs = tuple(_real(setting.fixed.get(each, 0.0)) for each in family.names)
     stack = jnp.stack if is_traced(inputs) else np.stack
-    counts = np.int64(period), np.int64(step_count(family, steps))
+    counts = np.int64(period or 1), np.int64(step_count(family, steps))
     path = Path(stack(inputs), family.axis(name), start, stop, *counts)
     if is_traced((path, x)):
-        path, x = jax.lax.stop_gradient((path, x))
-    return Problem(family, name, path, x, inputs)
+        path, x, origin = jax.lax.stop_gradient((path, x, origin))
+    return Problem(family, name, path, x, origin, inputs)
 
 
 def ends(name: str, span: Any) -> tuple[Any, Any]:

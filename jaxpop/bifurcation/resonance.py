@@ -120,7 +120,7 @@ class Surface:
         x, values = self._at(cycle.offset)
         critical = Critical(x, values, basis, np.diag([1.0, 0.0]), np.float64(0))
         multipliers = 1 + np.linalg.eigvals(cycle.matrix)
-        form = NormalForm(1 + 0j, np.nan, False, np.nan, np.nan, multipliers)
+        form = NormalForm(1 + 0j, np.nan, False, np.nan, np.nan, multipliers, False)
         return Node(critical, self.tip.tangent, self.tip.scale, form)
 
     def at_tip(self) -> Node:

@@ -23,15 +23,16 @@ class Threshold:
         name: The parameter that was varied.
         value: Its value at the threshold.
         kind: A `Bifurcation`.
-        period: The length in years of the cycle that bifurcates.
+        period: The length in years, or loops, of the cycle that bifurcates; 0 for an equilibrium.
         state: Variable → its value at one point of that cycle.
         params: Every free parameter → its value at the threshold.
         multiplier: The critical multiplier over the whole cycle; of a pair, the upper one.
-        rotation: Its argument in turns, from 0 to 1/2.
+        rotation: Its argument in turns, from 0 to 1/2. A flow's equilibrium has neither.
+        frequency: At a Hopf point, in radians per unit time; otherwise NaN.
         coefficient: c in the normal form: u ← u + c u² at a fold or transcritical point,
             u ← −u (1 + c u²) at a flip, and the real part of c in z ← μz (1 + c |z|²) at a
             Neimark–Sacker point. The state moves by u v or z v + z̄ v̄, where the eigenvector v has
-            Euclidean length 1.
+            Euclidean length 1. At an equilibrium the forms are u' = c u² and z' = iωz + c z |z|².
         supercritical: Whether a stable attractor grows continuously out of the cycle.
         sensitivity: Every other free parameter → d value / d parameter.
         elasticity: The same in relative terms, d ln value / d ln parameter.
@@ -52,6 +53,7 @@ class Threshold:
     _family: Family = field(metadata={"static": True})
     _frame: Frame
     _critical: Critical
+    frequency: Any = np.nan
 
     def __repr__(self) -> str:
         return f"<Threshold {self}>"
@@ -67,5 +69,7 @@ class Threshold:
             kind >= Bifurcation.FLIP and abs(self.coefficient) > 0
         ):
             words = f"{'super' if self.supercritical else 'sub'}critical {words}"
-        cycle = "" if self.period == 1 else f" of the {self.period}-cycle"
+        if kind == Bifurcation.HOPF:
+            words += f" with frequency {self.frequency:.9g}"
+        cycle = "" if self.period <= 1 else f" of the {self.period}-cycle"
         return f"{self.name} = {self.value:.12g}: {words}{cycle}"

@@ -31,8 +31,8 @@ class Settled(NamedTuple):
 
 
 @compiled
-def settle(family: Family, path: Path, start: jax.Array) -> Settled:
-    """The stable cycle that the orbit of `start` reaches.
+def settle(family: Family, path: Path, start: jax.Array, origin: jax.Array) -> Settled:
+    """The stable cycle that the orbit of `origin` reaches. `start` gives the variables' sizes.
 
     If it reaches none of this period, the cycle may attract slowly, or share the space with other
     attractors. Newton's method is then tried from the orbit's end, from its mean, from `start`,
@@ -77,7 +77,7 @@ def settle(family: Family, path: Path, start: jax.Array) -> Settled:
         return index, jnp.where(is_damped, last, x), mean, point, found
 
     # The nudge frees an orbit that starts exactly on an unstable cycle, and keeps zeros zero.
-    nudged = start * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
+    nudged = origin * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
     square, line = jnp.eye(family.size), jnp.zeros(family.size + 1)
     blank = Point(line, line, line, square, jnp.zeros(family.size, complex), jnp.zeros(2))
     _, last, _, point, found = jax.lax.while_loop(
@@ -87,20 +87,20 @@ def settle(family: Family, path: Path, start: jax.Array) -> Settled:
     )
 
     cycle = family.without_dust(point.place[:-1], point.scale[:-1])
-    origin = jnp.where(found, cycle, last)
+    mark = jnp.where(found, cycle, last)
     longest = jnp.where(found, path.period, _LONGEST_HINT)
     same = max(_SAME, 10 * family.tolerance)
 
     def has_left(carry: tuple) -> jax.Array:
         years, x, _ = carry
-        return (years == 0) | ((years <= longest) & ~(distance(origin, x) < same))
+        return (years == 0) | ((years <= longest) & ~(distance(mark, x) < same))
 
     def onward(carry: tuple) -> tuple:
         years, x, least = carry
         return years + 1, family.iterate(x, values, 1), jnp.fmin(least, x)
 
-    years, _, least = jax.lax.while_loop(has_left, onward, (0, origin, origin))
-    is_negative = family.is_infeasible(least, _scale(family, origin, start))
+    years, _, least = jax.lax.while_loop(has_left, onward, (0, mark, mark))
+    is_negative = family.is_infeasible(least, _scale(family, mark, start))
     period = jnp.where(years <= longest, years, jnp.where(found, path.period, 0))
     point = point._replace(place=jnp.append(cycle, path.start))
     return Settled(point, found & (period == path.period) & ~is_negative, last, period, is_negative)

@@ -10,9 +10,11 @@ import numpy as np
 from jaxpop.bifurcation import failures
 from jaxpop.bifurcation.compiling import compiled, is_traced
 from jaxpop.bifurcation.corrector import Path
-from jaxpop.bifurcation.crossing import Crossing, pinpoint
+from jaxpop.bifurcation.crossing import Crossing, pinpoint, reported_kind
 from jaxpop.bifurcation.defining import Critical
+from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.flows import has_shrunk
 from jaxpop.bifurcation.implicit import with_slopes, without_slopes
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk, begin, march, most_attempts
@@ -20,6 +22,9 @@ from jaxpop.bifurcation.problem import Problem, Values, check_precision, pose
 from jaxpop.bifurcation.result import Threshold
 from jaxpop.bifurcation.settle import settle
 from jaxpop.systems.model import Model
+
+#: A share of the range.
+_OVERSHOOT = 1e-2
 
 
 class _Numbers(NamedTuple):
@@ -53,13 +58,15 @@ def threshold(
     first derivatives, by the implicit function theorem. Any other derivative is NaN.
 
     Args:
-        model: A map or a seasonal ODE.
+        model: Any model. Of a `Flow`, the equilibrium or limit cycle is followed that the orbit
+            reaches at `start`.
         name: A parameter, or a new name that a derived value reads.
         span: `(start, stop)`, in either order of size.
         params: Name → a number, or a function of the other parameters.
         initial: Variable → the start of the orbit that finds the cycle. A population that starts
             at zero stays absent, and the threshold may then be where it can invade.
-        period: The cycle's length in years; 1 for a steady state.
+        period: The cycle's length in years; 1 for a steady state. Of a `Flow`, a limit cycle's
+            loops; 0 insists on an equilibrium.
         steps: The least number of steps across the range: 200 by default, or 12 if a year is
             costly. Steps shorten by themselves as a multiplier nears the unit circle.
 
@@ -72,12 +79,18 @@ def threshold(
     with jax.enable_x64(True):
         problem = pose(model, name, span, params, initial, period, steps)
         family, path = problem.family, problem.path
-        settled = settle(family, path, problem.start)
+        settled = settle(family, path, problem.start, problem.origin)
         is_plain = not is_traced((settled, problem.inputs, span, params, initial))
         if is_plain and not settled.is_stable:
             raise ValueError(failures.no_stable_cycle(problem, settled))
         walk = begin(family, settled.point, settled.is_stable)
         walk = march(family, path, walk, most_attempts(path))
+        if is_plain and has_shrunk(family, path, settled.point, walk):
+            # A limit cycle ends at a Hopf point, which is found from its other side.
+            beyond = float(walk.point.place[-1] + _OVERSHOOT * (path.stop - path.start))
+            state = family.system.layout.unflatten(np.asarray(walk.point.place[:-1]))._asdict()
+            back = (beyond, path.start)
+            return threshold(model, name, back, params=params, initial=state, period=0, steps=steps)
         if is_plain and walk.outcome != Outcome.CROSSED:
             raise ValueError(failures.no_threshold(problem, walk, Outcome(int(walk.outcome))))
         crossing = pinpoint(family, path, walk)
@@ -130,7 +143,8 @@ def _conclude(
         coefficient=jnp.where(is_double, jnp.nan, form.coefficient),
     )
     is_found = outcome == Outcome.CROSSED
-    kind = jnp.where(is_found, jnp.where(is_double, real_kind, crossing.kind), Bifurcation.NONE)
+    kind = jnp.where(is_double, real_kind, reported_kind(family, frame.kind, form.is_symmetric))
+    kind = jnp.where(is_found, kind, Bifurcation.NONE)
     numbers = jax.tree.map(lambda leaf: jnp.where(is_found, leaf, jnp.nan), numbers)
     return outcome, kind, is_found & ~is_double & form.supercritical, numbers
 
@@ -150,7 +164,7 @@ def _result(
     others = [(index, each) for index, each in enumerate(family.names) if each != name]
     state = family.system.layout.unflatten(numbers.x)._asdict()
     critical: Critical = crossing.solution.critical
-    return Threshold(
+    found = Threshold(
         name=name,
         value=numbers.value,
         kind=kind,
@@ -167,3 +181,9 @@ def _result(
         _frame=crossing.frame,
         _critical=critical,
     )
+    if not isinstance(family, Equilibria):
+        return dataclasses.replace(found, frequency=found.value * np.nan)
+    where = jnp.where if is_traced(found.value) else np.where
+    frequency = where(kind == Bifurcation.HOPF, family.frequency(found.rotation), np.nan)[()]
+    unknown = {name: getattr(found, name) * np.nan for name in ("multiplier", "rotation")}
+    return dataclasses.replace(found, period=0 * found.period, frequency=frequency, **unknown)

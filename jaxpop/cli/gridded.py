@@ -28,6 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     settings.add_criteria_arguments(parser)
 
 
+def add_spectrum_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--spectrum",
+        metavar="K",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        help="add the K largest Lyapunov exponents, or `all`, and the Kaplan–Yorke dimension",
+    )
+
+
 def add_show_argument(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument(
         "--show",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxpop.systems.model import Model
 
 _FLAGS = {
-    "length": ("PERIOD", "the forcing period: a number, a parameter or a formula"),
+    "length": ("PERIOD", "the forcing period, if any: a number, a parameter or a formula"),
     "populations": ("X,Y", "the variables that must not go negative"),
     "angles": ("X=PERIOD", "the variables that lie on a circle, separated by commas"),
 }

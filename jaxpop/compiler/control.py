@@ -1,5 +1,6 @@
 """Loops and branches. Each runs while any lane needs it, and the others keep their values."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -63,19 +64,33 @@ def _while(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list
     tested, constants, starts = _parts(operands, params["cond_nconsts"], params["body_nconsts"])
     carried = _Carried(loops, scopes, starts)
 
+    def tests(values: Sequence[Node], scopes: Scopes) -> Array:
+        """One truth value; or, under `vmap`, one for each leading index of what is carried."""
+        return run(params["cond_jaxpr"], tested + carried.arrays(values), scopes)[0]
+
     def test(values: Sequence[Node], scopes: Scopes) -> Node:
-        return run(params["cond_jaxpr"], tested + carried.arrays(values), scopes)[0][()]
+        each = tests(values, scopes)
+        return loops.folded(
+            each.shape, each.__getitem__, operator.or_, constant(False, bool), False
+        )
 
     def turn(going: Node, *values: Node) -> list[Node]:
         old, inside = carried.arrays(values), scopes | going.scopes
-        following = carried.following(
-            old, run(params["body_jaxpr"], constants + old, inside), going
-        )
+        new = run(params["body_jaxpr"], constants + old, inside)
+        if params["cond_jaxpr"].out_avals[0].shape:
+            each = loops.detached(tests(values, inside), old)
+            new = [_either(each, b, a) for a, b in zip(old, new)]
+        following = carried.following(old, new, going)
         return [going & test(following, inside), *following]
 
     # It need not end where the program would not have run it, so it stays in its place.
     first = nodes.pinned(test(carried.starts, scopes), scopes)
     return carried.arrays(nodes.loop([first, *carried.starts], turn)[1:])
+
+
+def _either(each: Array, new: Array, old: Array) -> Array:
+    rank = len(each.shape)
+    return Array(old.shape, old.dtype, lambda i: where(each[i[:rank]], new[i], old[i]))
 
 
 def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array]) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpop.attractor.record import Result, Stage
 from jaxpop.engine.kernels import Kernels, Shift
+from jaxpop.systems.flat import FlatSystem
 
 
 class Passage(NamedTuple):
@@ -27,7 +28,20 @@ class Worker(NamedTuple):
 
     def classify(self, starts: np.ndarray, thetas: np.ndarray) -> Result:
         rows = self._started(starts, thetas)
-        return jax.tree.map(_widened, self._finished(rows).result)
+        result = jax.tree.map(_widened, self._finished(rows).result)
+        return (
+            _per_unit_time(self.kernels.system, result) if self.kernels.system.is_flow else result
+        )
+
+    def exponents(
+        self, years: int, starts: np.ndarray, thetas: np.ndarray, free: Any, times: Any, dither: Any
+    ) -> np.ndarray:
+        rows = self._started(starts, thetas)
+        orbits: Any = self.kernels.format.unpack(rows)
+        orbits.stage[:], orbits.length[:] = Stage.SPECTRUM, years
+        orbits.tangent[:], orbits.times[:, 0] = free, times
+        orbits.dither[:] = 4 * np.finfo(rows.dtype).eps * dither
+        return _widened(self._finished(rows).tangent[:, : self.kernels.system.exponent_count])
 
     def follow(
         self, years: int, starts: np.ndarray, thetas: np.ndarray, targets: Any, units: Any
@@ -50,6 +64,17 @@ class Worker(NamedTuple):
         with self.kernels.backend.arithmetic():
             self.kernels.finish(rows, self.shift)
         return self.kernels.format.unpack(rows)
+
+
+def _per_unit_time(system: FlatSystem, result: Result) -> Result:
+    """The stages count a flow's loops as years. Only the loop's own time stays as it is."""
+    time = result.summary.mean[:, system.surveyed - 2]
+    with np.errstate(all="ignore"):
+        mean, variation = (sums / time[:, None] for sums in result.summary[::3])
+        lyapunov, invasion = result.lyapunov / time, result.invasion / time
+    mean[:, system.surveyed - 2] = time
+    summary = result.summary._replace(mean=mean, variation=variation)
+    return result._replace(lyapunov=lyapunov, invasion=invasion, summary=summary)
 
 
 def _widened(values: np.ndarray) -> np.ndarray:

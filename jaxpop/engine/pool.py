@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import Criteria
+from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Result
 from jaxpop.engine.backend import Backend, Scheme, choose_backend
 from jaxpop.engine.batch import Passage, Worker
@@ -26,6 +27,7 @@ from jaxpop.systems.flat import FlatSystem
 Points = tuple[np.ndarray, np.ndarray]
 #: Fewer operations than this are done before a thread has started.
 _WORTH_THREADS = 1e7
+_STEEP_PERIODS = 48
 
 
 class Engine:
@@ -59,7 +61,10 @@ class Engine:
         def work(starts: np.ndarray, thetas: np.ndarray) -> Result:
             worker = idle.get()
             try:
-                return worker.classify(starts, thetas)
+                result = worker.classify(starts, thetas)
+                if self.kernels.system.is_flow:
+                    self._mend_steep_cycles(worker.shift, result, starts, thetas)
+                return result
             finally:
                 idle.put(worker)
 
@@ -86,15 +91,43 @@ class Engine:
         units: np.ndarray | None = None,
     ) -> Passage:
         """Run orbits for some years, and see how near they pass to `targets`, in `units`."""
-        devices, stop = self.backend.devices, threading.Event()
         targets = starts if targets is None else targets
-        columns = (starts, thetas, targets, np.ones_like(starts) if units is None else units)
-        is_brief = years * len(starts) * self.kernels.system.cost < _WORTH_THREADS
-        shares = 1 if is_brief else min(len(devices), math.ceil(len(starts) / self.backend.tile))
+        units = np.ones_like(starts) if units is None else units
+        return self._dealt(Worker.follow, years, starts, thetas, targets, units)
 
-        def work(k: int) -> Passage:
+    def exponents(self, count: int, years: int, *columns: np.ndarray) -> np.ndarray:
+        """The largest exponents over some years, for the arguments of `Worker.exponents`."""
+        return self._measuring(count)._dealt(Worker.exponents, years, *columns)
+
+    def _measuring(self, count: int) -> "Engine":
+        return Engine(self.kernels.system.with_exponents(count), self.criteria, self.backend)
+
+    def _mend_steep_cycles(
+        self, shift: Shift, result: Result, starts: np.ndarray, thetas: np.ndarray
+    ) -> None:
+        """A tangent underflows in one loop of a relaxation cycle, but a frame is rescaled in it."""
+        system, count = self.kernels.system, self.kernels.system.neutral.dimension + 2
+        times = result.summary.mean[:, system.surveyed - 2]
+        is_steep = result.lyapunov * times < 0.8 * np.log(np.finfo(self.backend.precision).tiny)
+        is_steep &= result.kind == Kind.PERIODIC
+        free = ~system.is_population | (starts > 0) | (result.state > 0)
+        # On a line there is no direction across the flow.
+        result.lyapunov[(result.kind == Kind.PERIODIC) & (free.sum(axis=1) < count)] = -np.inf
+        for period in np.unique(result.period[is_steep := is_steep & (free.sum(axis=1) >= count)]):
+            now = is_steep & (result.period == period)
+            columns = result.state[now], thetas[now], free[now], times[now], False
+            worker = Worker(self._measuring(count).kernels, shift._replace(on_finished=int))
+            exponents = worker.exponents(_STEEP_PERIODS * int(period), *columns)
+            result.lyapunov[now] = np.fmax(exponents.min(axis=1) / times[now], -np.inf)
+
+    def _dealt(self, method: Callable[..., Any], years: int, *columns: np.ndarray) -> Any:
+        devices, stop, count = self.backend.devices, threading.Event(), len(columns[0])
+        is_brief = years * count * self.kernels.system.cost < _WORTH_THREADS
+        shares = 1 if is_brief else min(len(devices), math.ceil(count / self.backend.tile))
+
+        def work(k: int) -> Any:
             worker = Worker(self.kernels, Shift(self.criteria, devices[k], stop, lambda _: None))
-            return worker.follow(years, *(column[k::shares] for column in columns))
+            return method(worker, years, *(column[k::shares] for column in columns))
 
         if shares == 1:
             return work(0)

@@ -5,6 +5,7 @@ from typing import NoReturn
 from jaxpop.models.classics import beverton_holt, circle, henon, logistic, nicholson_bailey, ricker
 from jaxpop.models.consumer_seasons import growing_season, niche_shift_season
 from jaxpop.models.consumers import consumer_resource, continuous_death, niche_shift
+from jaxpop.models.food_chains import hastings_powell, rosenzweig_macarthur
 from jaxpop.models.forced import forced_predator_prey, seir
 from jaxpop.models.life_histories import delayed_recruitment, juvenile_adult, leslie, two_stage
 from jaxpop.models.prey import prey_fecundity, prey_predator, prey_survival
@@ -20,6 +21,7 @@ __all__ = [
     "delayed_recruitment",
     "forced_predator_prey",
     "growing_season",
+    "hastings_powell",
     "henon",
     "juvenile_adult",
     "leslie",
@@ -31,6 +33,7 @@ __all__ = [
     "prey_predator",
     "prey_survival",
     "ricker",
+    "rosenzweig_macarthur",
     "seir",
     "two_stage",
 ]

@@ -30,7 +30,11 @@ def branch(
         events: Whether to mark and name the bifurcations, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
     """
-    if not isinstance(ds, xr.Dataset) or "modulus" not in ds or "arc" not in ds.dims:
+    if (
+        not isinstance(ds, xr.Dataset)
+        or not {"modulus", "growth"} & set(ds)
+        or "arc" not in ds.dims
+    ):
         raise TypeError("expected a result of jp.branch")
     (name,) = json.loads(ds.attrs["parameters"])
     variable = variable or json.loads(ds.attrs["variables"])[0]

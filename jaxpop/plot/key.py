@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 from numpy.typing import NDArray
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.kinds import ESCAPES, Kind
 from jaxpop.plot.canvas import SMALL_TEXT
 from jaxpop.plot.palette import PENDING_STYLE, period_colour
 
@@ -80,7 +80,8 @@ def period_entries(kind: NDArray, period: NDArray, rows: int) -> Entries:
 def kind_entries(kind: NDArray, colours: Mapping[Kind, str]) -> Entries:
     """The kinds that occur, other than cycles: attractors first, and pending last."""
     counts = np.bincount(kind.ravel(), minlength=len(Kind))
-    order = [Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EXTINCT, *list(Kind)[Kind.DIVERGENT :]]
+    order = [Kind.EQUILIBRIUM, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EXTINCT]
+    order += [*ESCAPES, Kind.UNRESOLVED]
     entries = {kind_name(each): swatch(colours[each]) for each in order if counts[each]}
     if counts[Kind.PENDING]:
         entries[kind_name(Kind.PENDING)] = Patch(**PENDING_STYLE)

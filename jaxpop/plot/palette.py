@@ -45,9 +45,14 @@ KIND_COLOURS = {
     Kind.INFEASIBLE: "#DCDCDC",
     Kind.FAILED: "#FF0000",
     Kind.UNRESOLVED: "#F56BFF",
+    Kind.EQUILIBRIUM: "#CFE8D5",
 }
 # Dots on white paper need darker colours than areas do.
-DOT_COLOURS = KIND_COLOURS | {Kind.EXTINCT: "#8A8A8A", Kind.QUASIPERIODIC: "#C2A25A"}
+DOT_COLOURS = KIND_COLOURS | {
+    Kind.EXTINCT: "#8A8A8A",
+    Kind.QUASIPERIODIC: "#C2A25A",
+    Kind.EQUILIBRIUM: "#5E9E73",
+}
 HYSTERESIS_STYLE: dict[str, Any] = {
     "facecolor": "none",
     "edgecolor": "black",

@@ -54,7 +54,8 @@ def orbit(
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names:
         raise ValueError(f"there is no variable to draw against {against or 'the year'}")
-    across, x = (along, ds[along].values) if against is None else _total(ds, against)
+    unit = ds[along].attrs.get("long_name", along)
+    across, x = (unit, ds[along].values) if against is None else _total(ds, against)
     curves = dict(_total(ds, name) for name in names)
 
     ax = axes_or_new(ax)

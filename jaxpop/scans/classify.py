@@ -8,8 +8,14 @@ import xarray as xr
 from jaxpop.scans.job import run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.scan import Scan
-from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import check_free, describe, index_dimension, set_free
+from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
+from jaxpop.scans.variables import (
+    check_free,
+    describe,
+    index_dimension,
+    set_free,
+    spectrum_coordinate,
+)
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
@@ -23,6 +29,7 @@ def classify(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
+    spectrum: Spectrum = None,
     progress: bool | None = False,
     device: str = "auto",
     precision: str = "float64",
@@ -46,10 +53,13 @@ def classify(
         )
     count = max(lengths.values(), default=1)
 
-    study = Study(model, params, initial, zipped, criteria)
-    variables = describe(study.system, zipped)
+    study = Study(model, params, initial, zipped, criteria, spectrum)
+    variables = describe(study.system, zipped, study.spectrum)
     check_free(zipped, variables, "point")
-    coords = {n: (("point", index_dimension(n))[: v.ndim], v) for n, v in zipped.items()}
+    coords: dict[str, Any] = {
+        n: (("point", index_dimension(n))[: v.ndim], v) for n, v in zipped.items()
+    }
+    coords |= spectrum_coordinate(study.spectrum)
     blueprint = Blueprint({"point": count}, coords, variables, study.attributes(axes=[]))
     job = Scan(study, blueprint, lambda region: {n: v[region] for n, v in zipped.items()})
     result = run(job, progress=progress, device=device, precision=precision, kernel=kernel)

@@ -83,7 +83,9 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     with _interruptible(location, overwrite):
         runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
         with closing(runner):
-            if notice := ". ".join(filter(None, (runner.notice, job.study.system.notice))):
+            system = job.study.system
+            notices = (runner.notice, system.notice, system.model._advice())
+            if notice := ". ".join(filter(None, notices)):
                 warnings.warn(notice, stacklevel=3)
             record = vars(choices) | {"device": runner.device, "kernel": runner.kernel}
             record["criteria"] = json.dumps(criteria)

@@ -1,13 +1,14 @@
 """Orbits themselves, year by year."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxpop.attractor.rest import marked
 from jaxpop.scans.memory import check_fits
 from jaxpop.scans.study import Study, Values
 from jaxpop.scans.variables import index_dimension
@@ -16,6 +17,12 @@ from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
 
 _MOMENTS = 64
+
+
+class _Moment(NamedTuple):
+    #: In years, or in a flow's own time.
+    clock: jax.Array
+    state: jax.Array
 
 
 def orbit(
@@ -34,12 +41,14 @@ def orbit(
     With `within`, the result lies along `time`, in the model's own unit, and holds every season
     of a `SeasonalMap`, or that many moments of each ODE season (64 if it is True). An event shows
     as two states at one time.
+
+    The years of a `Flow` are its loops, and `time` says when each state is reached.
     """
     steps, discard = whole_number("steps", steps), whole_number("discard", discard, least=0)
     samples = _MOMENTS * within if isinstance(within, bool) else whole_number("within", within)
     study = Study(model, params, initial)
     system, along = study.system, "time" if samples else "year"
-    if taken := {"year", along}.intersection(system.quantities):
+    if taken := {"year", "time" if system.is_flow else along}.intersection(system.quantities):
         raise ValueError(f"{taken.pop()!r} is a coordinate of an orbit; rename that variable")
     size = 8 * steps * max(samples, 1) * (system.size + len(system.quantities))
     check_fits(size, f"an orbit of {steps:,} years", "keep fewer, and skip the rest with `discard`")
@@ -48,12 +57,13 @@ def orbit(
         times, states, measures = map(
             np.array, follow(system, steps, samples, discard, start, theta)
         )
-        duration = float(model._duration(model._Params(*theta)))
     model._warn_of_failure([states])
     years = np.broadcast_to(discard + np.arange(steps)[:, None], times.shape).ravel()
-    coords = {"year": (along, years)}
-    if samples:
-        coords["time"] = (along, (years + times.ravel()) * duration)
+    coords: dict[str, Any] = {
+        "year": (along, years, {"long_name": "loop"} if system.is_flow else {})
+    }
+    if samples or system.is_flow:
+        coords["time"] = (along, times.ravel())
     variables = {
         name: ((along, index_dimension(name))[: values.ndim], values)
         for name, values in system.layout.unflatten(states.reshape(len(years), -1))
@@ -71,12 +81,21 @@ def orbit(
 def follow(
     system: FlatSystem, steps: int, samples: int, discard: Any, start: Any, theta: Any
 ) -> Any:
-    """Shares of the year, states and quantities, each by year and by moment within the year."""
+    """Times, states and quantities, each by year and by moment within the year."""
+    theta = marked(system, start, theta)
 
-    def year(x: jax.Array, _: None) -> Any:
+    def onward(now: _Moment) -> _Moment:
+        if not system.is_flow:
+            return _Moment(now.clock + 1, system.step(now.state, theta))
+        following, summary = system.survey(now.state, theta)
+        return _Moment(now.clock + summary.mean[-2], system.wrapped(following))
+
+    def year(now: _Moment, _: None) -> Any:
+        x = now.state
         times, states = system.path(x, theta, samples) if samples else (jnp.zeros(1), x[None])
         measures = jax.vmap(system.measure, (0, None))(states, theta)
-        return system.step(x, theta), (times, states, measures)
+        return onward(now), ((now.clock + times) * system.year_length(theta), states, measures)
 
-    x = jax.lax.fori_loop(0, discard, lambda _, x: system.step(x, theta), system.wrapped(start))
-    return jax.lax.scan(year, x, length=steps)[1]
+    first = _Moment(jnp.zeros(()), system.wrapped(start))
+    first = jax.lax.fori_loop(0, discard, lambda _, now: onward(now), first)
+    return jax.lax.scan(year, first, length=steps)[1]

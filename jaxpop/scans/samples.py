@@ -89,9 +89,8 @@ def _paths(
     def each() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for final, theta in zip(finals, thetas):
             with jax.enable_x64(True):
-                shares, _, measures = follow(system, years, moments, 0, final, theta)
-            times = (np.arange(years)[:, None] + np.asarray(shares)).ravel()
-            yield times, np.asarray(measures).reshape(len(times), -1)
+                times, _, measures = follow(system, years, moments, 0, final, theta)
+            yield np.ravel(times), np.asarray(measures).reshape(times.size, -1)
 
     return result, study, each()
 
@@ -106,5 +105,5 @@ def _peaks(times: np.ndarray, values: np.ndarray, flat: float, is_smooth: bool) 
     left, middle, right = values[top - 1], values[top], values[top + 1]
     before, after = times[top] - times[top - 1], times[top + 1] - times[top]
     # Beside a jump, or in discrete time, the sample itself is the peak.
-    evenly = is_smooth & np.isclose(before, after) & (right < middle)
+    evenly = is_smooth & np.isclose(before, after, atol=0) & (right < middle)
     return middle + evenly * (right - left) ** 2 / (8 * (2 * middle - left - right))

@@ -12,8 +12,9 @@ from jaxpop.engine.pool import Engine
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
 from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
-from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import check_free, columns, describe, set_free
+from jaxpop.scans.spectrum import measured_spectrum
+from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
+from jaxpop.scans.variables import check_free, columns, describe, set_free, spectrum_coordinate
 from jaxpop.systems.model import Model
 
 _FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
@@ -26,6 +27,7 @@ def scan(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
+    spectrum: Spectrum = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Classify the attractor at every point of a grid.
@@ -37,6 +39,8 @@ def scan(
         params: Name → a number, or a function of the other parameters and the axes.
         initial: Name → a start: a number, a vector, or a function of the parameters.
         criteria: A `Criteria`, or a dict of the fields to change.
+        spectrum: How many Lyapunov exponents to add as `exponents`, or "all". The Kaplan–Yorke
+            `dimension` comes with them.
         options: Where and how to run: the keywords below.
 
     Keyword Args:
@@ -53,10 +57,11 @@ def scan(
     """
     axes, params = set_free(axes, params)
     grid = Grid(axes)
-    study = Study(model, params, initial, grid.axes, criteria)
-    variables = describe(study.system, grid.axes)
+    study = Study(model, params, initial, grid.axes, criteria, spectrum)
+    variables = describe(study.system, grid.axes, study.spectrum)
     check_free(grid.axes, variables)
-    blueprint = Blueprint(grid.sizes, grid.axes, variables, study.attributes(axes=list(grid.axes)))
+    coords = {**grid.axes, **spectrum_coordinate(study.spectrum)}
+    blueprint = Blueprint(grid.sizes, coords, variables, study.attributes(axes=list(grid.axes)))
     return run(Scan(study, blueprint, grid.values), **options)
 
 
@@ -82,10 +87,14 @@ class Scan(Job):
         points = max(chunk_points(self.study.system), engine.backend.least_batch)
         together = max(1, points // math.prod(self.chunk))
         firsts = range(0, len(due), together)
-        groups = (due[first : first + together] for first in firsts)
-        batches = (self.study.points(*joined_values(self._values_in, group)) for group in groups)
-        with closing(engine.classify(batches, len(firsts), advance)) as results:
+
+        def batch(first: int) -> tuple[np.ndarray, np.ndarray]:
+            return self.study.points(*joined_values(self._values_in, due[first : first + together]))
+
+        with closing(engine.classify(map(batch, firsts), len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
                 values = columns(self.study.system, result, self.blueprint.coords)
+                if self.study.spectrum:
+                    values |= measured_spectrum(engine, self.study.spectrum, result, *batch(first))
                 for places in point_numbers(due[first : first + together]):
                     yield {name: column[places] for name, column in values.items()}

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -12,16 +12,19 @@ import numpy as np
 from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
 from jaxpop.engine.backend import local_devices
 from jaxpop.scans.manifest import FORMAT
-from jaxpop.systems.differenced import system_to_scan
+from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
+from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.formula import formula
 from jaxpop.systems.model import Model
 from jaxpop.systems.neutral import neutral_of
 from jaxpop.systems.setting import Setting
 from jaxpop.systems.slips import check_for_slips
+from jaxpop.systems.values import whole_number
 from jaxpop.version import __version__
 
 Values = Mapping[str, Any] | None
 CriteriaLike = Criteria | Mapping[str, float] | None
+Spectrum = int | Literal["all"] | None
 
 
 class Study:
@@ -34,8 +37,11 @@ class Study:
         initial: Values,
         varying: Iterable[str] = (),
         criteria: CriteriaLike = None,
+        spectrum: Spectrum = None,
     ) -> None:
         plain = system_to_scan(model)
+        #: How many exponents are wanted.
+        self.spectrum = _exponent_count(plain, spectrum)
         budgets = CONTINUOUS_TIME if plain.is_continuous else {}
         self.criteria = criteria_for(budgets | model.criteria, criteria)
         with jax.enable_x64(True):
@@ -62,7 +68,7 @@ class Study:
         with jax.enable_x64(True), jax.default_device(host):
             named = jax.vmap(self.setting.named, axis_size=count)(dict(values))
         starts, thetas = (np.column_stack([np.empty((count, 0)), *part]) for part in named)
-        return starts, thetas
+        return starts, self.system.padded(thetas)
 
     def attributes(self, **more: Any) -> dict[str, Any]:
         """The record of how a result was made. Structures are JSON, which NetCDF can hold."""
@@ -82,6 +88,7 @@ class Study:
             "populations": list(model.populations),
             "angles": model.angles,
             "failure": model._explain_failure(),
+            **({"spectrum": self.spectrum} if self.spectrum else {}),
             **more,
         }
         return {
@@ -96,3 +103,19 @@ class Study:
             return np.asarray(value).tolist()
         names = (*self.setting.definitions, *self.setting.varying)
         return formula(value, names, self.system.layout.shapes)
+
+
+def _exponent_count(system: FlatSystem, spectrum: Spectrum) -> int:
+    if spectrum is None:
+        return 0
+    if isinstance(spectrum, str | bool) and spectrum != "all":
+        raise ValueError(f'spectrum is a number of exponents or "all", not {spectrum!r}')
+    count = system.size if isinstance(spectrum, str) else whole_number("spectrum", spectrum)
+    if count > system.size:
+        raise ValueError(
+            f"{system.model.name} has {system.size} exponents, one for each number in its state; "
+            f'ask for spectrum="all", not {count}'
+        )
+    if isinstance(system, DifferencedSystem):
+        raise ValueError(f"a spectrum needs exact derivatives. {system.notice}")
+    return count

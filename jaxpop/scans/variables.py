@@ -37,7 +37,9 @@ class Variable(NamedTuple):
         return self._replace(extra={**dimensions, **self.extra})
 
 
-def describe(system: "FlatSystem", taken: Container[str] = ()) -> dict[str, Variable]:
+def describe(
+    system: "FlatSystem", taken: Container[str] = (), spectrum: int = 0
+) -> dict[str, Variable]:
     """`taken` holds the names of the coordinates. The later variables give way to those."""
     flags = {
         "flag_values": [int(kind) for kind in Kind],
@@ -63,18 +65,37 @@ def describe(system: "FlatSystem", taken: Container[str] = ()) -> dict[str, Vari
             variables[f"pulse_interval_{name}"] = Variable(np.float64, {"long_name": meaning})
 
     later = {"invasion": Variable(np.float64, {"long_name": "growth rate of the absent when rare"})}
+    if system.is_flow:
+        later["duration"] = Variable(np.float64, {"long_name": "time round a limit cycle"})
     for name in system.model.populations:
         later[f"present_{name}"] = Variable(np.bool_, {"long_name": f"{name} persists"})
     for title, name in _gains(system).items():
         meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per year"
         later[title] = Variable(np.float64, {"long_name": meaning}, along[name])
-    return variables | {name + "_" * (name in taken): v for name, v in later.items()}
+    variables |= {name + "_" * (name in taken): v for name, v in later.items()}
+    if spectrum:
+        meaning = "Lyapunov exponents per year"
+        variables["exponents"] = Variable(np.float64, {"long_name": meaning}, {"index": spectrum})
+        variables["dimension"] = Variable(np.float64, {"long_name": "Kaplan–Yorke dimension"})
+    return {name: _of_a_flow(v) for name, v in variables.items()} if system.is_flow else variables
+
+
+def spectrum_coordinate(count: int) -> dict[str, np.ndarray]:
+    return {"index": np.arange(count)} if count else {}
+
+
+def _of_a_flow(variable: Variable) -> Variable:
+    meaning = variable.attrs["long_name"].replace("years", "loops")
+    meaning = meaning.replace(
+        "per year", "per loop" if meaning.startswith("turns") else "per unit time"
+    )
+    return variable._replace(attrs=variable.attrs | {"long_name": meaning})
 
 
 def columns(
     system: "FlatSystem", result: "Result", taken: Container[str] = ()
 ) -> dict[str, np.ndarray]:
-    """Each variable of `describe`, with the points along its first axis."""
+    """Each variable of `describe` but the spectrum, with the points along its first axis."""
     values, summary, layout = result._asdict(), result.summary, system.layout
     for name, final in layout.unflatten(result.state)._asdict().items():
         values[f"final_{name}"] = final
@@ -84,9 +105,12 @@ def columns(
         if system.is_continuous:
             values[f"pulse_interval_{name}"] = _pulse_interval(system, summary, place)
         values[f"present_{name}"] = summary.high[:, place] > 0
-    waves = summary.mean[:, len(system.quantities) : system.surveyed].T
+    waves = summary.mean[:, len(system.quantities) :].T
     for (name, whole), cosine, sine in zip(system.model.angles.items(), waves[::2], waves[1::2]):
         values[f"mean_{name}"] = whole * _direction(cosine, sine)
+    if system.is_flow:
+        loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
+        values["duration"] = loops * summary.mean[:, system.surveyed - 2]
     gains = np.full(result.state.shape, np.nan)
     gains[:, system.gaining] = summary.mean[:, system.surveyed :]
     for title, name in _gains(system).items():

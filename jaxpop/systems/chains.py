@@ -8,6 +8,7 @@ from typing import Any, Self, Unpack
 import jax
 import jax.numpy as jnp
 
+from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import has_nan, spoiled
 from jaxpop.systems.model import Keywords, Model
 from jaxpop.systems.names import as_dict
@@ -51,6 +52,8 @@ class _Chain(Model):
     def __init__(self, parts: tuple[Model, ...], **keywords: Unpack[Keywords]) -> None:
         super().__init__(**keywords)
         for part in parts:
+            if part._is_flow:
+                raise TypeError(f"{part.name} is a Flow, with no length; chain a jp.SeasonalODE")
             if part._layout.shapes != self._layout.shapes:
                 raise ValueError(
                     f"chained models need the same state, but {part.name} has the shapes "
@@ -112,6 +115,14 @@ class _Chain(Model):
             paths.append(Path(elapsed + pace * times, _as(self._layout.State, states)))
             s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
+
+    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+        for part in self._parts:
+            own = frame._replace(tangents=_as(part._layout.State, frame.tangents))
+            end, (tangents, growth) = part._stretched(*_own(part, s, p), own, loop_time)
+            frame = Frame(_as(self._layout.State, part._layout.State(*tangents)), growth)
+            s = self._following(s, end)
+        return s, frame
 
     def _solving(self, **changes: Any) -> Self:
         twin = copy.copy(self)

@@ -14,6 +14,7 @@ from jax.extend import core
 from jaxpop.systems.cost import operations, primitives
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.flow.shortcuts import cos, sin
+from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.summary import Summary
@@ -46,6 +47,8 @@ class FlatSystem:
 
     #: What a user should be told before a run.
     notice: str | None = None
+    #: How many exponents the stage for the spectrum measures.
+    exponent_count = 0
     #: For each entry, what stands in for zero.
     _stand_ins: jax.Array | None = None
 
@@ -56,7 +59,9 @@ class FlatSystem:
         self.model = model
         self.layout = layout = model._layout
         self.size = layout.size
-        self.parameter_count = len(model.params)
+        #: A flow with no section of its own has one more parameter: the entry that marks its loops.
+        self.is_flow, self.watches = model._is_flow, model._watches
+        self.parameter_count = len(model.params) + self.watches
         self.quantities = (*model.state, *model.observables)
         #: The relative error of a year, and the part of it that varies roughly with the state.
         self.error: Any = model._error
@@ -92,7 +97,12 @@ class FlatSystem:
 
     def without(self, neutral: Neutral) -> Self:
         """With no tangent or distance in these directions."""
-        return self._changed(neutral=neutral) if neutral.count or self.neutral.count else self
+        return (
+            self._changed(neutral=neutral) if neutral.dimension or self.neutral.dimension else self
+        )
+
+    def with_exponents(self, count: int) -> Self:
+        return self._changed(exponent_count=count)
 
     def off_boundary(self, stand_ins: jax.Array) -> Self:
         """With zeros taken as these tiny numbers, for a model that is 0/0 or infinitely steep."""
@@ -124,6 +134,27 @@ class FlatSystem:
             summary = jax.tree.map(lambda v: jnp.where(jnp.abs(v) < self._trace, 0, v), summary)
         return self._back_on_boundary(x, following), summary
 
+    def scout(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
+        """`lift`, with a summary of each entry."""
+        following, summary = self._at(theta)._survey(*self._named(x, theta), self.layout.flatten)
+        return self.layout.flatten(following), summary
+
+    def stretched(
+        self, x: jax.Array, theta: jax.Array, rows: jax.Array, loop_time: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """`lift`, with tangents that are kept at right angles, and the e-folds that each grew."""
+        frame = Frame(self.layout.unflatten(rows), jnp.zeros(len(rows)))
+        s, frame = self.model._stretched(*self._named(x, theta), frame, loop_time)
+        return self.layout.flatten(s), jax.vmap(self.layout.flatten)(frame.tangents), frame.growth
+
+    def rate(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        """A flow's field."""
+        return self.changes(jnp.zeros(()), x, theta)[0][0]
+
+    def padded(self, parameters: np.ndarray) -> np.ndarray:
+        """Rows of the model's own parameters, as rows of `theta`."""
+        return np.pad(parameters, ((0, 0), (0, int(self.watches))))
+
     def changes(
         self, phase: jax.Array, x: jax.Array, theta: jax.Array, observed: bool = False
     ) -> tuple[jax.Array, jax.Array]:
@@ -134,14 +165,18 @@ class FlatSystem:
         return jnp.stack([self.layout.flatten(c) for c in changes]), jnp.hstack([0.0, *signals])
 
     def path(self, x: jax.Array, theta: jax.Array, samples: int) -> tuple[jax.Array, jax.Array]:
-        """Times within the year, as shares of it, and the state at each."""
+        """Times within the year, as shares of it or in a flow's own unit; and the state at each."""
         s, p = self._named(x, theta)
-        times, states = self.model._path(s, p, samples)
+        times, states = self._at(theta)._path(s, p, samples)
         return times / self.model._duration(p), self.wrapped(jax.vmap(self.layout.flatten)(states))
 
-    def measure(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+    def year_length(self, theta: jax.Array) -> Any:
+        """In the model's own time; 1 for a flow."""
+        return self.model._duration(self._named(jnp.zeros(self.size), theta)[1])
+
+    def measure(self, x: jax.Array, theta: jax.Array, with_waves: bool = False) -> jax.Array:
         """Every quantity at the start of the year."""
-        return self.model._measure(*self._named(x, theta))
+        return (self._with_waves if with_waves else self.model._measure)(*self._named(x, theta))
 
     def wrapped(self, x: jax.Array) -> jax.Array:
         if not self.is_angle.any():
@@ -176,8 +211,8 @@ class FlatSystem:
 
     @property
     def surveyed(self) -> int:
-        """How many numbers a survey summarises."""
-        return len(self.quantities) + 2 * len(self.model.angles)
+        """How many numbers a survey summarises. A flow's last are a loop's time, and its misses."""
+        return len(self.quantities) + 2 * len(self.model.angles) + 2 * self.is_flow
 
     @property
     def leak_tolerance(self) -> Any:
@@ -195,7 +230,8 @@ class FlatSystem:
             self.noise,
         )
         roles += (self.model._may_loosen,) * self.is_continuous
-        roles += (self.neutral,) * bool(self.neutral.count)
+        roles += (self.neutral,) * bool(self.neutral.dimension)
+        roles += (self.exponent_count,) * bool(self.exponent_count)
         names = (self.layout.shapes, tuple(self.model.params))
         return fingerprint(self.program, self._custom_derivative(), *names, roles)
 
@@ -232,21 +268,21 @@ class FlatSystem:
             return _traced(self.linearised().survey, x, theta)
 
     def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
-        return self.layout.flatten(self.model._year(*self._named(x, theta)))
+        return self.layout.flatten(self._at(theta)._year(*self._named(x, theta)))
 
     def _surveyed(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
         s, p = self._named(x, theta)
-
-        def measure(s: Any) -> jax.Array:
-            radians = [
-                getattr(s, n) * (2 * np.pi / whole) for n, whole in self.model.angles.items()
-            ]
-            waves = [jnp.mean(wave(angle)) for angle in radians for wave in (cos, sin)]
-            values = self.model._measure(s, p)
-            return jnp.hstack([values, *waves]) if waves else values
-
-        following, summary = self.model._survey(s, p, measure)
+        following, summary = self._at(theta)._survey(s, p, lambda s: self._with_waves(s, p))
         return self.layout.flatten(following), summary
+
+    def _with_waves(self, s: Any, p: Any) -> jax.Array:
+        radians = [getattr(s, n) * (2 * np.pi / whole) for n, whole in self.model.angles.items()]
+        waves = [jnp.mean(wave(angle)) for angle in radians for wave in (cos, sin)]
+        values = self.model._measure(s, p)
+        return jnp.hstack([values, *waves]) if waves else values
+
+    def _at(self, theta: jax.Array) -> Model:
+        return self.model._watching(lax.stop_gradient(theta[-1])) if self.watches else self.model
 
     def _inside(self, x: jax.Array) -> jax.Array:
         return x if self._stand_ins is None else x + jnp.where(x == 0, self._stand_ins, 0)
@@ -282,7 +318,7 @@ class FlatSystem:
             )(*point)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
-        return self.layout.unflatten(x), self.model._Params(*theta)
+        return self.layout.unflatten(x), self.model._Params(*list(theta)[: len(self.model.params)])
 
 
 def _traced(function: Callable[..., Any], *point: np.ndarray) -> core.ClosedJaxpr:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.frames import Frame, orthonormalised
 from jaxpop.systems.layout import StateLayout, real_array
 from jaxpop.systems.names import as_dict, check_identifier, named_tuple, unknown_name
 from jaxpop.systems.reversible import reversible
@@ -35,7 +36,7 @@ class Keywords(TypedDict, total=False):
 class Model(ABC):
     """A pure JAX function from this year's state to next year's.
 
-    Build one with `Map`, `SeasonalMap`, `SeasonalODE` or `chain`.
+    Build one with `Map`, `SeasonalMap`, `SeasonalODE`, `Flow` or `chain`.
 
     Args:
         state: Name → default start: a number, or a vector (age classes, size cells).
@@ -51,6 +52,9 @@ class Model(ABC):
 
     #: Whether the year has a stretch of continuous time.
     _is_continuous: bool = False
+    #: Whether the year is one loop of an autonomous flow, and whether a scan chooses its section.
+    _is_flow: bool = False
+    _watches: bool = False
     #: How many steps a year in discrete time has.
     _seasons: int = 1
 
@@ -139,6 +143,32 @@ class Model(ABC):
         """The states within the year, with about `samples` of them in continuous time."""
         return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
+    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+        """Next year's state and frame. A flow is followed for `loop_time`."""
+        return self._stretched_by(lambda s: self._year(s, p), s, frame)
+
+    def _stretched_by(self, step: Callable[[Any], Any], s: Any, frame: Frame) -> tuple[Any, Frame]:
+        def push(tangent: Any) -> tuple[Any, Any]:
+            return jax.jvp(step, (s,), (s._make(tangent),))
+
+        s, tangents = jax.vmap(push, out_axes=(None, 0))(tuple(frame.tangents))
+        return s, self._renewed(frame._replace(tangents=tangents))
+
+    def _renewed(self, frame: Frame) -> Frame:
+        units = np.hstack(self._usual_state)
+        rows, growth = orthonormalised(jax.vmap(self._layout.flatten)(frame.tangents) / units)
+        return Frame(self._layout.unflatten(rows * units), frame.growth + growth)
+
+    def _watching(self, watched: Any) -> Self:
+        """A flow whose loops this entry marks."""
+        return self
+
+    @property
+    def _usual_state(self) -> list[Any]:
+        """The start, with no zeros."""
+        whole = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
+        return [np.where(start == 0, whole, start) for start in self.state.values()]
+
     def _solving(self, **changes: Any) -> Self:
         """The same model, with these switches of `Method` set in each of its seasons."""
         return self
@@ -146,6 +176,10 @@ class Model(ABC):
     def _duration(self, p: Any) -> Any:
         """The length of the year, in the model's own time."""
         return 1.0
+
+    def _advice(self) -> str | None:
+        """What a user should be told before a scan."""
+        return None
 
     def _explain_failure(self) -> str:
         return "the model gave NaN, as from the log of a negative number"

@@ -39,7 +39,7 @@ class Neutral(NamedTuple):
         return Neutral(np.zeros(size, bool), np.zeros((0, size)))
 
     @property
-    def count(self) -> int:
+    def dimension(self) -> int:
         return int(self.accumulates.sum()) + len(self.totals)
 
     def rebalanced(self, x: Array, like: Array) -> Array:
@@ -74,13 +74,19 @@ def neutral_of(system: "FlatSystem", setting: "Setting", varied: Iterable[str]) 
         parameters = jax.vmap(setting.parameters, axis_size=_BATCH)(values)
         if any(isinstance(each, jax.core.Tracer) for each in parameters):
             return Neutral.none(system.size)
-        return _found(system, np.column_stack([np.empty((_BATCH, 0)), *parameters]).tobytes())
+        return _found(
+            system, system.padded(np.column_stack([np.empty((_BATCH, 0)), *parameters])).tobytes()
+        )
 
 
 @functools.lru_cache(64)
 def _found(system: "FlatSystem", parameters: bytes) -> Neutral:
     thetas = np.frombuffer(parameters).reshape(_BATCH, system.parameter_count)
-    size, random, usual = system.size, np.random.default_rng(1), _usual_state(system)
+    size, random, usual = (
+        system.size,
+        np.random.default_rng(1),
+        np.hstack(system.model._usual_state),
+    )
     count = max(_BATCH, 2 * size)
     # A pulse that breaks a total may be short, so a small model is tried at many moments.
     count = max(count, 2048 if system.is_continuous and size <= 16 else 0)
@@ -128,12 +134,7 @@ def _found(system: "FlatSystem", parameters: bytes) -> Neutral:
         totals[:, free] = sums / np.abs(usual[free])
         totals /= np.abs(totals).max(axis=1, keepdims=True)
     found = Neutral(accumulates, totals if len(totals) <= _MOST_TOTALS else totals[:0])
-    return found if found.count < size else Neutral.none(size)
-
-
-def _usual_state(system: "FlatSystem") -> np.ndarray:
-    start = np.hstack(list(system.model.state.values()))
-    return np.where(start != 0, start, np.abs(start).max() / 3 or 1)
+    return found if found.dimension < size else Neutral.none(size)
 
 
 def _steady_sums(changes: np.ndarray) -> np.ndarray:

@@ -1,21 +1,18 @@
 """Models with a season in continuous time."""
 
-import copy
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxpop.systems.flow.field import Field, Given, State
+from jaxpop.systems.continuous import ContinuousModel, listed
+from jaxpop.systems.flow.field import State
 from jaxpop.systems.flow.hermite import summarising
-from jaxpop.systems.flow.method import choose_method
-from jaxpop.systems.flow.season import Season, motion_of
-from jaxpop.systems.layout import has_nan, real_array, spoiled
-from jaxpop.systems.model import Keywords, Model, function_name, jump
+from jaxpop.systems.frames import Frame
+from jaxpop.systems.layout import has_nan, spoiled
+from jaxpop.systems.model import Keywords, function_name, jump
 from jaxpop.systems.names import unknown_name
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature, check_time_comes_first
@@ -25,7 +22,7 @@ from jaxpop.systems.values import finite_number
 Break = float | str | Callable[[Any], Any]
 
 
-class SeasonalODE(Model):
+class SeasonalODE(ContinuousModel):
     """A model whose year is the flow of `field(t, s, p)` from t = 0 to `length`, then an event.
 
     A periodically forced ODE is one with no event. Where the solver cannot keep its tolerance
@@ -50,8 +47,6 @@ class SeasonalODE(Model):
         max_steps: The most adaptive steps in a season, before the solver gives up.
     """
 
-    _is_continuous = True
-
     def __init__(
         self,
         field: Callable[[Any, Any, Any], Any],
@@ -72,7 +67,7 @@ class SeasonalODE(Model):
         if event is not None:
             check_signature("the event", event, "s", "p")
         keywords["name"] = keywords.get("name") or function_name(field)
-        super().__init__(**keywords)
+        super().__init__(triggers, solver, rtol, atol, steps, max_steps, **keywords)
         if not isinstance(length, str):
             length = finite_number("length", length, "; to vary it, name a parameter")
             if length <= 0:
@@ -82,40 +77,18 @@ class SeasonalODE(Model):
                 "length is an " + unknown_name("parameter", length, self.params, self.name)
             )
         self._field, self._length, self._event = field, length, event
-        self._breaks = tuple(map(self._checked_break, _listed(breaks)))
-        self._triggers = _listed(triggers)
-        for trigger in self._triggers:
-            if not isinstance(trigger, Trigger):
-                raise TypeError(f"triggers must be jp.Trigger(when, then), not {trigger!r}")
-        typical = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
-        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical)
-
-    @property
-    def _error(self) -> float:
-        return max(self._method.finest_rtol, self._method.atol / self._method.typical)
-
-    @property
-    def _roughness(self) -> float:
-        # Beyond this, tolerances that follow the solver's would merge the phases of any cycle.
-        return 0.0 if self._method.steps else min(self._error, 1e-4)
-
-    @property
-    def _may_loosen(self) -> bool:
-        return self._method.may_loosen
+        self._breaks = tuple(map(self._checked_break, listed(breaks)))
 
     def _year(self, s: Any, p: Any) -> Any:
-        season, given = self._season(s, p)
+        season, given = self._season(s, p, self._duration(p))
         return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
 
     def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
-        t = phase * self._duration(p)
-        jumps = [jump(s, self._after_event(s, p))]
-        jumps += [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
-        signals = [_number("a trigger's `when`", each.when, t, s, p) for each in self._triggers]
-        return [self._slope(t, s, p), *jumps], signals
+        changes, signals = super()._changes(phase, s, p)
+        return [*changes, jump(s, self._after_event(s, p))], signals
 
     def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
-        (season, given), named = self._season(s, p), self._layout.State._make
+        (season, given), named = self._season(s, p, self._duration(p)), self._layout.State._make
         watcher = summarising(lambda state: measure(named(state)), tuple(s))
         end, summary = season.between(tuple(s), given, 0.0, 1.0, watcher)
         following, length = self._after_event(named(end), p), self._duration(p)
@@ -125,7 +98,7 @@ class SeasonalODE(Model):
         return following, summary
 
     def _path(self, s: Any, p: Any, samples: int) -> Path:
-        season, given = self._season(s, p)
+        season, given = self._season(s, p, self._duration(p))
 
         def onward(state: State, k: jax.Array) -> tuple[State, State]:
             return season.between(state, given, k / samples, (k + 1) / samples)[0], state
@@ -136,13 +109,23 @@ class SeasonalODE(Model):
         times = jnp.arange(len(states[0])) / samples * self._duration(p)
         return Path(times, self._layout.State(*states))
 
-    def _solving(self, **changes: Any) -> Self:
-        twin = copy.copy(self)
-        twin._method = dataclasses.replace(self._method, **changes)
-        return twin
+    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+        s, frame = self._stretched_for(self._duration(p), s, p, frame)
+        if self._event is None:
+            return s, frame
+        return self._stretched_by(lambda s: self._after_event(s, p), s, frame)
 
     def _duration(self, p: Any) -> Any:
         return _time_of(self._length, p)
+
+    def _advice(self) -> str | None:
+        if self._event is not None or self._breaks or self._reads_time():
+            return None
+        return (
+            f"{self.name} never reads the time and has no event, so its year is arbitrary and a "
+            "limit cycle will be called quasi-periodic; build it with jp.Flow, or read an .ode "
+            "file with no length"
+        )
 
     def _explain_failure(self) -> str:
         method = self._method
@@ -158,34 +141,6 @@ class SeasonalODE(Model):
             "it is stiff, try solver=diffrax.Kvaerno5() or a larger max_steps in SeasonalODE"
         )
 
-    def _season(self, s: Any, p: Any) -> tuple[Season, Given]:
-        """The flow, and all the traced values that it is to be given."""
-        signed = [(trigger, sign) for trigger in self._triggers for sign in trigger.signs]
-
-        def equations(phase: jax.Array, state: State, parameters: State) -> list[jax.Array]:
-            # Time is scaled to the season, so that its length is a parameter like any other.
-            s, p = self._layout.State(*state), self._Params(*parameters)
-            length = jnp.where(self._duration(p) < 0, jnp.nan, self._duration(p))
-            t = phase * length
-            flags = [
-                k * _number("a trigger's `when`", each.when, t, s, p) >= 0 for each, k in signed
-            ]
-            flags += [t >= _number("a break", each, p) for each in self._breaks]
-            return [length * value for value in self._slope(t, s, p)] + flags
-
-        def impulse(trigger: Trigger, state: State, given: Given) -> State:
-            s, p = self._layout.State(*state), self._Params(*given[0])
-            return tuple(self._after_impulse(trigger, s, p))
-
-        field = Field(equations, tuple(s), tuple(p))
-        impulses = [functools.partial(impulse, trigger) for trigger, _ in signed]
-        typical = tuple(np.where(x == 0, self._method.typical / 3, x) for x in self.state.values())
-        motion = functools.partial(
-            motion_of, field, self._method, impulses, tuple(map(jnp.asarray, typical))
-        )
-        is_population = tuple(name in self.populations for name in self.state)
-        return Season(self._method, motion, is_population), (tuple(p), field.hidden)
-
     def _checked_break(self, given: Break) -> Callable[[Any], Any]:
         if callable(given):
             check_signature("a break", given, "p")
@@ -200,10 +155,6 @@ class SeasonalODE(Model):
     def _slope(self, t: Any, s: Any, p: Any) -> Any:
         return self._layout.coerce("the field", call_traced("the field", self._field, t, s, p))
 
-    def _after_impulse(self, trigger: Trigger, s: Any, p: Any) -> Any:
-        role = "a trigger's `then`"
-        return self._layout.coerce(role, call_traced(role, trigger.then, s, p))
-
     def _after_event(self, s: Any, p: Any) -> Any:
         if self._event is None:
             return s
@@ -212,18 +163,5 @@ class SeasonalODE(Model):
         return spoiled(following, has_nan(s))
 
 
-def _listed(given: Any) -> tuple[Any, ...]:
-    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-
-
 def _time_of(time: float | str, p: Any) -> Any:
     return getattr(p, time) if isinstance(time, str) else time
-
-
-def _number(role: str, function: Callable[..., Any], *arguments: Any) -> jax.Array:
-    value = call_traced(role, function, *arguments)
-    if jnp.result_type(value := jnp.asarray(value)) == np.bool_ or value.size != 1:
-        raise TypeError(
-            f"{role} must return one number, such as s.x - p.limit, not a truth value or a vector"
-        )
-    return real_array(f"{role} returned", value).reshape(())

@@ -25,7 +25,9 @@ def check_for_slips(system: FlatSystem) -> None:
 
     def traced() -> core.ClosedJaxpr:
         with jax.enable_x64(True):
-            return jax.make_jaxpr(lambda *point: system.changes(*point, observed=True))(*point)
+            return jax.make_jaxpr(
+                lambda *point: system.changes(point[0], point[1], point[2], True)
+            )(*point)
 
     before, program = _generators(), traced()
     first, again = fingerprint(program), 1 if _generators() == before else _TRACES_AFTER_A_DRAW

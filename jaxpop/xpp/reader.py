@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxpop.systems.autonomous import Flow
 from jaxpop.systems.maps import Map, SeasonalMap
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict, unknown_name
@@ -31,7 +32,7 @@ def read_xpp(
     angles: Mapping[str, float] | None = None,
     **solving: Any,
 ) -> Model:
-    """Read a map or a periodically forced ODE from an XPPAUT `.ode` file.
+    """Read a map, a flow or a periodically forced ODE from an XPPAUT `.ode` file.
 
     `par` lines give the parameters, `!` lines derived ones, `aux` lines the observables, and
     `global` flags the triggers. Names keep the case of their declaration; a Python keyword gains
@@ -42,6 +43,7 @@ def read_xpp(
         path: The file.
         length: The forcing period of an ODE: a number, a parameter, or a formula of the
             parameters such as "2*pi/omega". For a map that reads `t`, the steps in a year.
+            Without it, an ODE that never reads `t` is a `Flow`.
         populations: The variables that must not go negative, as in `Model`.
         angles: Name → period, beside those of the file's own `@ fold=`.
         solving: For an ODE, `solver`, `rtol`, `atol`, `steps` or `max_steps` of `SeasonalODE`.
@@ -85,13 +87,17 @@ def _steps(equations: Equations, length: float | str | None) -> int:
     return whole_number("the length of a map, its steps in a year,", value)
 
 
-def _length(equations: Equations, length: float | str | None) -> float | str:
+def _length(equations: Equations, length: float | str | None) -> float | str | None:
+    """None for a flow."""
     if length is None:
-        raise next(iter(equations.sides.values()))[0].line.error(
-            "a differential equation needs its forcing period; give it as length= (--length): "
-            "a number, a parameter or a formula such as 2*pi/omega. Any length serves an unforced "
-            "one. If this is a map, add the line @ meth=discrete"
-        )
+        for entry, node in _dynamics(equations):
+            if equations.reads_time([node]):
+                raise entry.line.error(
+                    "a differential equation that reads the time t needs its forcing period; give "
+                    "it as length= (--length): a number, a parameter or a formula such as "
+                    "2*pi/omega. If this is a map, add the line @ meth=discrete"
+                )
+        return None
     entry = _length_entry(equations, length)
     if entry.formula.kind == "name" and equations.names.get(entry.formula.word) in equations.params:
         return equations.names[entry.formula.word]
@@ -119,8 +125,7 @@ def _length_entry(equations: Equations, length: float | str) -> Entry:
 
 
 def _check_forcing(equations: Equations, model: Model) -> None:
-    flagged = [(each.entry, node) for each in equations.impulses for node in _nodes(each)]
-    entries, nodes = zip(*equations.sides.values(), *flagged)
+    entries, nodes = zip(*_dynamics(equations))
     if not equations.reads_time(nodes):
         return
     is_map = equations.listing.is_map
@@ -136,15 +141,24 @@ def _check_forcing(equations: Equations, model: Model) -> None:
         return
 
 
-def _nodes(impulse: Impulse) -> list[int]:
-    return [impulse.condition, *impulse.values.values()]
+def _dynamics(equations: Equations) -> list[tuple[Entry, int]]:
+    """Each formula that moves the state, with its node."""
+    flagged = [
+        (each.entry, node)
+        for each in equations.impulses
+        for node in (each.condition, *each.values.values())
+    ]
+    return [*equations.sides.values(), *flagged]
 
 
 def _observable(equations: Equations, model: Model) -> dict[str, int]:
     """The `aux` quantities, but for those that an attractor gives no value."""
     nodes = {name: node for name, (_, node) in equations.outputs.items()}
     if equations.reads_time(nodes.values()):
-        periodic = repeats(equations.function(nodes.values()), model, equations.listing.is_map)
+        if isinstance(model, Flow):
+            periodic = [not equations.reads_time([node]) for node in nodes.values()]
+        else:
+            periodic = repeats(equations.function(nodes.values()), model, equations.listing.is_map)
         for name in [name for name, kept in zip(nodes, periodic) if not kept]:
             del nodes[name]
             message = f"the aux {name} is left out: it reads the time t, and does not repeat yearly"
@@ -182,6 +196,9 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
         "state": equations.state | ({"t": 0.0} if has_clock else {}),
         "observables": {name: observable(node) for name, node in outputs.items()},
     }
+    if year is None:
+        triggers = map(trigger, equations.impulses)
+        return Flow(lambda s, p: sides(0.0, s, p), triggers=triggers, **keywords)
     if not is_map:
         restart = (lambda s, p: s._replace(t=0.0)) if has_clock else None
         return SeasonalODE(

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
     )
     names = [
         "year",
-        *["time"] * bool(within),
+        *["time"] * ("time" in ds.coords),
         *(args.variable or [*model.state, *model.observables]),
     ]
     if picture:

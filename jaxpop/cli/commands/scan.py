@@ -17,8 +17,9 @@ from jaxpop.cli import gridded
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    gridded.add_spectrum_argument(parser)
     gridded.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    gridded.run(args, "scan")
+    gridded.run(args, "scan", spectrum=args.spectrum)

@@ -14,8 +14,9 @@ from jaxpop.cli import gridded
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--along", metavar="NAME", help="the axis to sweep, if there are several")
+    gridded.add_spectrum_argument(parser)
     gridded.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    gridded.run(args, "sweep", along=args.along)
+    gridded.run(args, "sweep", along=args.along, spectrum=args.spectrum)

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     settings.add_model_arguments(parser)
-    parser.add_argument("--period", default="1", metavar="N", help="the cycle's years (default 1)")
+    parser.add_argument(
+        "--period", default="1", metavar="N", help="the cycle's years or loops (default 1)"
+    )
     parser.add_argument("--steps", metavar="N", help="the least number of steps across the range")
     parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")
@@ -37,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    period = _count("--period", args.period)
+    period = _count("--period", args.period, least=0)
     steps = None if args.steps is None else _count("--steps", args.steps)
     words = settings.pairs(args.settings)
     name, span = _range(words)
@@ -62,10 +64,10 @@ def run(args: argparse.Namespace) -> None:
         print(_text(model.name, found), *(["", f"Wrote {picture}"] if picture else []), sep="\n")
 
 
-def _count(flag: str, text: str) -> int:
+def _count(flag: str, text: str, least: int = 1) -> int:
     with settings.about(flag, text):
         value = arithmetic.number(text)
-    return whole_number(flag, int(value) if value.is_integer() else value)
+    return whole_number(flag, int(value) if value.is_integer() else value, least)
 
 
 def _range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
@@ -92,8 +94,9 @@ def _facts(found: "Threshold") -> dict[str, Any]:
         "value": found.value,
         "kind": found.kind.name.lower(),
         "period": found.period,
-        "multiplier": {"real": found.multiplier.real, "imag": found.multiplier.imag},
-        "rotation": found.rotation,
+        "multiplier": {"real": plain(found.multiplier.real), "imag": plain(found.multiplier.imag)},
+        "rotation": plain(found.rotation),
+        "frequency": plain(found.frequency),
         "coefficient": plain(found.coefficient),
         "supercritical": found.supercritical,
         **{key: {n: plain(v) for n, v in getattr(found, key).items()} for key in tables},
@@ -102,13 +105,14 @@ def _facts(found: "Threshold") -> dict[str, Any]:
 
 def _text(model: str, found: "Threshold") -> str:
     mu = found.multiplier
+    multiplier = f"{mu.real:.9g}" + (f" ± {mu.imag:.9g}i" if mu.imag else "")
     head = summary.table(
         {
             "model": model,
             "threshold": str(found),
             "state": summary.assignments(found.state.items()),
-            "multiplier": f"{mu.real:.9g}" + (f" ± {mu.imag:.9g}i" if mu.imag else ""),
-            "rotation": f"{found.rotation:.9g}" if mu.imag else "",
+            "multiplier": multiplier if found.period else "",
+            "rotation": f"{found.rotation:.9g}" if found.period and mu.imag else "",
             "coefficient": f"{found.coefficient:.6g}",
         }
     )

@@ -10,11 +10,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxpop.scans.store import load
+from jaxpop.scans.variables import set_free
 
 if TYPE_CHECKING:
     from jaxpop.scans.study import CriteriaLike, Values
-    from jaxpop.scans.variables import set_free
-from jaxpop.systems.model import Model
+    from jaxpop.systems.model import Model
 
 _FIGURE_SIZE = (12.5, 6.4)  # inches: 1250 × 640 pixels, which a laptop can show
 

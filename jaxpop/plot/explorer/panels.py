@@ -43,7 +43,10 @@ class Panels:
         # A model's observables come after its state, and the first few say the most.
         names = [str(name) for name in probe.yearly.data_vars][:_MOST_CURVES]
         state = json.loads(probe.yearly.attrs["variables"])
-        self._draw_portrait(_drawable(probe.yearly), state)
+        # A flow's portrait is its whole path, and not only its section.
+        is_flow = "duration" in probe.point and len(state) > 1
+        whole = probe.seasonal if is_flow and probe.seasonal is not None else probe.yearly
+        self._draw_portrait(_drawable(whole), state)
 
         least = _LEAST_YEARS if probe.seasonal is None else _LEAST_SEASONAL_YEARS
         path = probe.yearly if probe.seasonal is None else probe.seasonal
@@ -70,7 +73,7 @@ class Panels:
         size = np.abs(places).max(axis=0)
         reach = np.maximum(np.ptp(places, axis=0), 1e-5 * size + 1e-200)
         if len(np.unique(np.round((places - places.min(axis=0)) / reach, 2), axis=0)) <= 64:
-            dots.set_markersize(6)
+            dots.set(marker="o", markersize=6)
         for limits, centre, extent, scale in zip(("xlim", "ylim"), places[0], reach, size):
             if extent <= 2e-5 * scale:
                 self.portrait.set(**{limits: (centre - 0.1 * scale, centre + 0.1 * scale)})

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.kinds import ATTRACTORS, Kind
 from jaxpop.engine.pool import Engine
 from jaxpop.plot.explorer.view import View, Window
 from jaxpop.plot.raster import side
@@ -24,7 +24,7 @@ from jaxpop.scans.variables import check_free, describe
 _COARSEST, _FINEST = 32, 1024  # cells along an axis
 #: Years of an orbit. One number serves all points, so that it is compiled once.
 _YEARS, _COSTLY_YEARS, _MOMENTS = 2048, 256, 32
-_ATTRACTORS = (Kind.PERIODIC, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
+_SETTLED = (*ATTRACTORS[1:], Kind.UNRESOLVED)
 
 
 class Probe(NamedTuple):
@@ -61,7 +61,7 @@ class Live:
         (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
         params, initial = dict(zip(model.params, theta)), system.layout.unflatten(start)._asdict()
         point = classify(model, params=params, initial=initial, criteria=self._study.criteria)
-        if is_settled := int(point["kind"]) in _ATTRACTORS:
+        if is_settled := int(point["kind"]) in _SETTLED:
             for name in model.state:
                 final = point[f"final_{name}"].values
                 # Rounding may leave a population a hair below zero, where no orbit may start.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpop.attractor.kinds import ESCAPES, Kind
+from jaxpop.attractor.kinds import ATTRACTORS, ESCAPES, Kind
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.likeness import alike
 from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
@@ -59,7 +59,9 @@ def carried(
         starts[places] = wanted[again]
         redone = Outcomes.of(engine, starts[places], thetas[places])
         kinds = redone.result.kind, outcomes.result.kind[places]
-        changed = ~continues(redone, places) & ~(np.equal(*kinds) & (kinds[0] >= Kind.DIVERGENT))
+        changed = ~continues(redone, places) & (
+            np.not_equal(*kinds) | np.isin(kinds[0], ATTRACTORS)
+        )
         outcomes.put(places, redone)
         doubtful = places[changed & (places < len(starts) - chains)] + chains
     return outcomes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.attractor.kinds import ATTRACTORS, EXACT
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.likeness import alike
 from jaxpop.scans.coexistence.outcomes import Outcomes
@@ -33,7 +33,7 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
         )
         doubtful = joins & np.isin(looks.kind[waiting], ATTRACTORS) & (waiting != chosen)
         joins &= ~doubtful
-        doubtful &= (looks.kind[waiting] == Kind.PERIODIC) | alike(
+        doubtful &= np.isin(looks.kind[waiting], EXACT) | alike(
             looks.at(waiting), looks.at(chosen), typical[point[waiting]]
         )
         joins[doubtful] = same(waiting[doubtful], chosen[doubtful])
@@ -43,7 +43,7 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
     # Two samples of one set can look unlike, so groups are tried against all earlier ones.
     heads = np.full((len(typical), rounds), -1)
     heads[point, rank] = leader
-    is_cycle = looks.kind == Kind.PERIODIC
+    is_cycle = np.isin(looks.kind, EXACT)
     for later in range(1, rounds):
         rows, earlier = np.nonzero((heads[:, :later] >= 0) & (heads[:, later, None] >= 0))
         these, those = heads[rows, later], heads[rows, earlier]

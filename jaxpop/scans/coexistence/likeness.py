@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
 
 #: A cycle's statistics are exact but for the solver's error; this is relative to its size.
 _CYCLE_TOLERANCE = 1e-3
@@ -35,7 +35,7 @@ def alike(
     """
     size = np.maximum(np.maximum(a.high, -a.low), np.maximum(b.high, -b.low))
     slack = tolerance * size + 1e-6 * typical
-    extent = np.maximum(a.high - a.low, b.high - b.low) * (a.kind != Kind.PERIODIC)[..., None]
+    extent = np.maximum(a.high - a.low, b.high - b.low) * ~np.isin(a.kind, EXACT)[..., None]
     extremes = np.maximum(np.abs(a.low - b.low), np.abs(a.high - b.high))
     # An observable may have no value, such as a share of nothing; that is no difference.
     differ = np.abs(a.mean - b.mean) > _MEAN_TOLERANCE * extent + slack

@@ -27,13 +27,16 @@ class Outcomes(NamedTuple):
         on_finished: Callable[[int], object] = lambda count: None,
     ) -> "Outcomes":
         with closing(engine.classify([(starts, thetas)], 1, on_finished)) as results:
-            return Outcomes(next(results), thetas)
+            result = next(results)
+        if engine.kernels.system.watches:
+            thetas = np.column_stack([thetas[:, :-1], result.watched])
+        return Outcomes(result, thetas)
 
     def at(self, places: Any) -> "Outcomes":
         return jax.tree.map(lambda values: values[places], self)
 
     def put(self, places: np.ndarray, others: "Outcomes") -> None:
-        for values, new in zip(jax.tree.leaves(self.result), jax.tree.leaves(others.result)):
+        for values, new in zip(jax.tree.leaves(self), jax.tree.leaves(others)):
             values[places] = new
 
     def looks(self, system: FlatSystem) -> Looks:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.likeness import alike, overlap
 from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
@@ -32,10 +32,11 @@ def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray
     same |= np.all(a.result.state == b.result.state, axis=1) & np.isin(first.kind, ATTRACTORS)
     living = [np.isin(looks.kind, ATTRACTORS[1:]) for looks in (first, second)]
     possible = living[0] & living[1] & overlap(first, second)
-    cycles = (first.kind == Kind.PERIODIC) & (second.kind == Kind.PERIODIC)
+    cycles = np.isin(first.kind, EXACT) & np.isin(second.kind, EXACT)
+    is_comparable = (first.period == second.period) | (a.result.watched != b.result.watched)
     # A steady state at zero is there only to rounding, and has no range to meet.
     for compare, chosen in (
-        (_same_cycle, cycles & (first.period == second.period)),
+        (_same_cycle, cycles & (first.kind == second.kind) & is_comparable),
         (_same_set, possible & ~cycles),
     ):
         if (chosen := chosen & ~same).any():
@@ -66,19 +67,22 @@ def years_to_join(
 
 
 def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
-    system, period = engine.kernels.system, a.result.period
+    system, period = engine.kernels.system, np.maximum(a.result.period, 1)
     units = _units(system, a, b, typical, by_extent=False)
     # Newton's method finds a cycle only as well as its pull stands out from the noise.
     noise = 100 * system.noise + 1e3 * np.finfo(engine.backend.precision).eps
-    pull = np.clip(np.abs(a.result.lyapunov) * period, 1e-12, 1)
+    time = a.result.summary.mean[:, system.surveyed - 2] if system.is_flow else 1
+    pull = np.clip(np.abs(a.result.lyapunov) * period * time, 1e-12, 1)
     tolerance = 1e4 * engine.criteria.cycle_tolerance + np.fmin(noise / pull, _TOUCHING)
     distance = np.max(np.abs(a.result.state - b.result.state) / units, axis=1)
-    rounded = 2 ** np.ceil(np.log2(period))
-    open_ = ~(distance <= tolerance)
+    rounded = 2 ** np.ceil(np.log2(np.maximum(period, b.result.period)))
+    # The same limit cycle may have been cut at the maxima of another variable.
+    rounded *= 1 + (a.result.watched != b.result.watched)
+    open_ = ~(distance <= tolerance) & (a.result.kind == Kind.PERIODIC)
     for years in np.unique(rounded[open_]):
         now = open_ & (rounded == years)
         distance[now] = engine.follow(
-            int(years), a.result.state[now], a.theta[now], b.result.state[now], units[now]
+            int(years), a.result.state[now], b.theta[now], b.result.state[now], units[now]
         ).approach
     return distance <= tolerance
 
@@ -89,10 +93,12 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     units = _units(system, a, b, typical, by_extent=True)
     similar = alike(a.looks(system), b.looks(system), typical)
     tolerance = np.where(similar, _NEAR, _TOUCHING)
-    on_cycle = (a.result.kind == Kind.PERIODIC)[:, None]
+    on_cycle = np.isin(a.result.kind, EXACT)[:, None]
     runners = np.where(on_cycle, b.result.state, a.result.state)
     targets = np.where(on_cycle, a.result.state, b.result.state)
-    takes_turns = ~on_cycle[:, 0] & (b.result.kind != Kind.PERIODIC)
+    thetas = np.where(on_cycle, a.theta, b.theta)
+    takes_turns = ~on_cycle[:, 0] & ~np.isin(b.result.kind, EXACT)
+    takes_turns &= a.result.watched == b.result.watched
 
     same, open_ = np.zeros(len(units), bool), np.arange(len(units))
     usual = max(criteria.max_steps // 16, 1)
@@ -105,7 +111,7 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     pieces = is_curve * np.maximum(a.result.bands, b.result.bands)
     first_return = np.full(len(units), np.nan)
     while len(open_):
-        passage = engine.follow(years, runners[open_], a.theta[open_], targets[open_], units[open_])
+        passage = engine.follow(years, runners[open_], thetas[open_], targets[open_], units[open_])
         enough = tolerance[open_]
         first_return[open_] = np.fmax(first_return[open_], passage.recurrence)
         if years >= usual:

@@ -16,8 +16,17 @@ from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_va
 from jaxpop.scans.job import Chunks, Job, RunOptions, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
-from jaxpop.scans.study import CriteriaLike, Study, Values
-from jaxpop.scans.variables import Variable, check_free, columns, coordinate, describe, set_free
+from jaxpop.scans.spectrum import measured_spectrum
+from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
+from jaxpop.scans.variables import (
+    Variable,
+    check_free,
+    columns,
+    coordinate,
+    describe,
+    set_free,
+    spectrum_coordinate,
+)
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import unknown_name
 
@@ -32,6 +41,7 @@ def sweep(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
+    spectrum: Spectrum = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Follow the attractor along one axis, from its first value to its last and back again.
@@ -52,7 +62,7 @@ def sweep(
     along = next(iter(grid.axes)) if along is None else coordinate(along)
     if along not in grid.axes:
         raise ValueError(unknown_name("axis", along, grid.axes, "the sweep"))
-    study = Study(model, params, initial, grid.axes, criteria)
+    study = Study(model, params, initial, grid.axes, criteria, spectrum)
     if along in model.state:
         raise ValueError(
             f"{along!r} is a start, which a sweep replaces at every point; sweep along a "
@@ -66,14 +76,15 @@ class _Sweep(Job):
 
     def __init__(self, study: Study, grid: Grid, along: str) -> None:
         self.study, self._grid, self._axis = study, grid, list(grid.axes).index(along)
-        variables = {
-            n: v.along({"direction": 2}) for n, v in describe(study.system, grid.axes).items()
-        }
+        variables = describe(study.system, grid.axes, study.spectrum)
+        variables = {name: each.along({"direction": 2}) for name, each in variables.items()}
         meaning = "the two directions are on different attractors"
         variables["hysteresis"] = Variable(np.bool_, {"long_name": meaning})
         check_free(grid.axes, variables)
         attrs = study.attributes(axes=list(grid.axes), along=along)
-        coords = {**grid.axes, "direction": np.array(_DIRECTIONS)}
+        coords = {**grid.axes, "direction": np.array(_DIRECTIONS)} | spectrum_coordinate(
+            study.spectrum
+        )
         self.blueprint = Blueprint(grid.sizes, coords, variables, attrs)
         length = grid.sizes[along]
         across = tuple({**grid.sizes, along: 1}.values())
@@ -120,5 +131,8 @@ class _Sweep(Job):
         typical = variable_sizes(system, fresh[compared])
         hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
         values = columns(system, outcomes.result, self._grid.axes)
+        if self.study.spectrum:
+            points = fresh[route.ravel()], outcomes.theta
+            values |= measured_spectrum(engine, self.study.spectrum, outcomes.result, *points)
         values = {name: column[visits] for name, column in values.items()}
         return values | {"hysteresis": hysteresis}

@@ -86,6 +86,11 @@ class Field:
         return max((switch.place.stop for switch in self._switches.values()), default=0)
 
     @property
+    def reads_time(self) -> bool:
+        needed = (atom for equation in _needed(self._jaxpr) for atom in equation.invars)
+        return any(atom is self._jaxpr.invars[0] for atom in needed)
+
+    @property
     def may_pulse(self) -> bool:
         return bool(self._signals) or any(Reads.CURVED in s.reads for s in self._switches.values())
 

@@ -17,7 +17,7 @@ from jaxpop.systems.flow.tolerances import ErrorMeasure
 from jaxpop.systems.layout import has_nan, spoiled
 
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
-_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
+_FIRST_STEP, _LONGEST_STEP, SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
 _WARINESS = 30.0
 
 
@@ -38,6 +38,8 @@ class Motion(NamedTuple):
     switching: Switching | None
     #: Makes the longest step as a function of the phase, if the field may have narrow pulses.
     pulses: Callable[[], Callable[[Array], Array]] | None
+    #: Gives the state with its tangents tidied, after each step.
+    renew: Callable[[Point], State] | None = None
 
 
 class _Switches(NamedTuple):
@@ -48,7 +50,7 @@ class _Switches(NamedTuple):
     fired_at: Array
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     tries: Array
     now: Point
     size: Array
@@ -57,6 +59,8 @@ class _Progress(NamedTuple):
     wary_until: Array
     watched: Any
     switches: _Switches | None
+    #: What a walk with another end than a phase keeps track of.
+    course: Any = None
 
 
 def integrate(
@@ -69,30 +73,24 @@ def integrate(
 ) -> tuple[State, Any]:
     """The state at the end of the span of phases, and the watcher's value."""
     first, last = (jnp.zeros(()) + phase for phase in span)
-    walk = _Walk(method, motion, first, last, measure, watcher)
-    switching, zero = motion.switching, jnp.zeros(())
-    switches = switching and _Switches(
-        switching.begin(first, state), zero + jnp.inf, jnp.full(len(switching.impulses), -jnp.inf)
-    )
-    now = method.begin(walk.field(switches), first, state)
-    size = jnp.where(has_nan(state), 0.0, _FIRST_STEP)
-    start = _Progress(zero, now, size, zero, zero, watcher.value, switches)
-    if method.steps and not (switching or motion.pulses):
+    walk = Walk(method, motion, first, last, measure, watcher)
+    start = walk.start(state)
+    if method.steps and not (motion.switching or motion.pulses or motion.renew):
         # All lanes then share their times, and whatever depends on those alone.
         count = walk.fixed_steps.astype(int)
         end = lax.fori_loop(0, count, lambda _, at: walk.fixed(at, (last - first) / count), start)
         return spoiled(end.now.state, ~(end.earlier <= 1)), end.watched
 
-    def unfinished(at: _Progress) -> Array:
+    def unfinished(at: Progress) -> Array:
         most = method.max_steps + (method.steps or 0)
-        return (at.now.phase < last) & (at.size > _SHORTEST_STEP) & (at.tries < most)
+        return (at.now.phase < last) & (at.size > SHORTEST_STEP) & (at.tries < most)
 
     end = lax.while_loop(unfinished, walk.step, start)
     is_coarse = ~(end.earlier <= 1) if method.steps else False
     return spoiled(end.now.state, (end.now.phase < last) | is_coarse), end.watched
 
 
-class _Walk:
+class Walk:
     def __init__(
         self,
         method: Method,
@@ -107,15 +105,26 @@ class _Walk:
         self._limit = motion.pulses and motion.pulses()
         self.fixed_steps = jnp.ceil((method.steps or 0) * (last - first) - 1e-9)
 
+    def start(self, state: State) -> Progress:
+        switching, zero = self._motion.switching, jnp.zeros(())
+        switches = switching and _Switches(
+            switching.begin(self._first, state),
+            zero + jnp.inf,
+            jnp.full(len(switching.impulses), -jnp.inf),
+        )
+        now = self._method.begin(self.field(switches), self._first, state)
+        size = jnp.where(has_nan(state), 0.0, _FIRST_STEP)
+        return Progress(zero, now, size, zero, zero, self._watcher.value, switches)
+
     def field(self, switches: _Switches | None) -> Callable[[Array, State], State]:
         return lambda phase, state: self._motion.slope(phase, state, switches and switches.regime)
 
-    def fixed(self, at: _Progress, size: Array) -> _Progress:
+    def fixed(self, at: Progress, size: Array) -> Progress:
         end, error = self._attempt(at, size)
         watched = self._watcher.note(at.watched, at.now, end)
         return at._replace(now=end, earlier=at.earlier + error, watched=watched)
 
-    def step(self, at: _Progress) -> _Progress:
+    def step(self, at: Progress) -> Progress:
         """One attempt. It moves on only if the error is small, and no switch is left behind."""
         switching, left = self._motion.switching, self._last - at.now.phase
         size = self._to_the_grid(at.now.phase) if self._method.steps else at.size
@@ -134,6 +143,9 @@ class _Walk:
             aim = jnp.where(is_good, jnp.maximum(aim, moment()), jnp.inf)
             judged = judged._replace(switches=at.switches._replace(aim=aim))
             is_good &= jnp.isinf(aim)
+        judged, is_good = self._vetted(judged, end, size, is_good)
+        if self._motion.renew:
+            end = self._method.begin(self.field(at.switches), end.phase, self._motion.renew(end))
         moved = (end, judged.earlier, self._watcher.note(at.watched, at.now, end))
         now, earlier, watched = jax.tree.map(
             functools.partial(jnp.where, is_good), moved, (at.now, at.earlier, at.watched)
@@ -146,7 +158,17 @@ class _Walk:
             at = lax.cond(is_there, lambda: self._switched(at, reading, reached), lambda: at)
         return at
 
-    def _attempt(self, at: _Progress, size: Array) -> tuple[Point, Array]:
+    def _vetted(
+        self, at: Progress, end: Point, size: Array, is_good: Array
+    ) -> tuple[Progress, Array]:
+        """A last say on a step."""
+        return at, is_good
+
+    def _passed(self, at: Progress, passage: Passage) -> tuple[Progress, Passage]:
+        """A last say on a switch."""
+        return at, passage
+
+    def _attempt(self, at: Progress, size: Array) -> tuple[Point, Array]:
         end, error = self._method.step(self.field(at.switches), at.now, size)
         return end, self._measure(*lax.stop_gradient((error, at.now.state, end.state)), size)
 
@@ -154,12 +176,12 @@ class _Walk:
         width = (self._last - self._first) / self.fixed_steps
         return width * (jnp.floor((phase - self._first) / width + 1e-3) + 1) + self._first - phase
 
-    def _summed(self, at: _Progress, size: Array, error: Array) -> tuple[_Progress, Array]:
+    def _summed(self, at: Progress, size: Array, error: Array) -> tuple[Progress, Array]:
         return at._replace(earlier=at.earlier + error, size=at.size * (error < jnp.inf)), jnp.array(
             True
         )
 
-    def _adapted(self, at: _Progress, size: Array, error: Array) -> tuple[_Progress, Array]:
+    def _adapted(self, at: Progress, size: Array, error: Array) -> tuple[Progress, Array]:
         phase = at.now.phase
         # A sudden large error means a kink in the field, where estimates are far too low.
         is_sudden = (error > _WARINESS) & (phase > self._first)
@@ -176,13 +198,14 @@ class _Walk:
         following = jnp.minimum(following, self._watcher.longest_step)
         return at._replace(size=following, earlier=log_error, wary_until=wary_until), error <= 1
 
-    def _switched(self, at: _Progress, reading: Reading, reached: Array) -> _Progress:
+    def _switched(self, at: Progress, reading: Reading, reached: Array) -> Progress:
         switching, cross, switches = self._motion.switching, self._motion.cross, at.switches
         assert switching and cross and switches
         phase = at.now.phase
         # What comes at the very start has come at the end of the span before.
         is_repeat = phase <= self._first + 1.5 * moment()
         passage = switching.passage(at.now, switches.regime, reading, reached, is_repeat)
+        at, passage = self._passed(at, passage)
         fired_at = jnp.where(passage.fired, phase, switches.fired_at)
         is_endless = switching.is_endless(passage.fired, phase - switches.fired_at)
         switches = switches._replace(regime=passage.after, fired_at=fired_at)

@@ -5,15 +5,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpop.systems.flow import tolerances
+from jaxpop.systems.flow.explicit import Point
 from jaxpop.systems.flow.field import Field, Given, State
 from jaxpop.systems.flow.integrate import Motion, Watcher, integrate
 from jaxpop.systems.flow.method import Method
 from jaxpop.systems.flow.pulses import step_limit
 from jaxpop.systems.flow.switching import Switching
+from jaxpop.systems.frames import Frame
 
 
 class Season(NamedTuple):
@@ -44,24 +47,53 @@ class Season(NamedTuple):
             self.method, self.motion(given), state, (first, last), measure, watcher or Watcher()
         )
 
+    def stretched(
+        self, state: State, given: Any, frame: Frame, renewed: Callable[[Frame], Frame]
+    ) -> tuple[State, Frame]:
+        """The state at the end, with a frame that is set at right angles again after each step."""
+        plain, count = self.motion(given), len(state)
+
+        def framed(function: Any, growth: Callable[[Array], Array]) -> Any:
+            def all_of(phase: Array, whole: State, setting: Any) -> State:
+                def push(tangent: State) -> tuple[State, State]:
+                    return jax.jvp(
+                        lambda x: function(phase, x, setting), (whole[:count],), (tangent,)
+                    )
+
+                value, tangents = jax.vmap(push, out_axes=(None, 0))(whole[count:-1])
+                return (*value, *tangents, growth(whole[-1]))
+
+            return all_of
+
+        def renew(point: Point) -> State:
+            tangents, growth = renewed(Frame(point.state[count:-1], point.state[-1]))
+            return (*point.state[:count], *tangents, growth)
+
+        slope, cross = framed(plain.slope, jnp.zeros_like), framed(plain.cross, lambda same: same)
+        motion = plain._replace(slope=slope, cross=cross, renew=renew)
+        measure = tolerances.of_frame(self.method, self.is_population, state)
+        start = (*state, *frame.tangents, frame.growth)
+        end = integrate(self.method, motion, start, (0.0, 1.0), measure, Watcher())[0]
+        return end[:count], Frame(end[count:-1], end[-1])
+
     def _variational(self, point: Any, tangents: Any) -> tuple[State, State]:
         # Differentiating an implicit solver would raise an error for all orbits if one held NaN.
         # So the solver is given the equation of the tangents instead.
-        season = self._replace(motion=lambda both: _perturbed(self.motion, *both))
+        season = self._replace(motion=lambda both: perturbed(self.motion, *both))
         both = season.end((*point[0], *tangents[0]), (point[1], tangents[1]))
         return self.end(*point), both[len(point[0]) :]
 
     def _guided(self, point: Any, tangents: Any) -> tuple[State, State]:
         # A lone tangent of the state can be its own probe, which halves the work.
         (state, given), tangent = point, tangents[0]
-        motion = _perturbed(lambda _: self.motion(given), None, None)
+        motion = perturbed(lambda _: self.motion(given), None, None)
         return self._beside(motion, state, tangent, tolerances.of_tangent(self.method, tangent))
 
     def _probed(self, state: State, given: Any) -> State:
         # A state at rest shows no error, so steps would grow until its tangents were nonsense.
         # A perturbation that is integrated alongside keeps them short enough.
         plain, count = self.motion(given), len(state)
-        both = _perturbed(lambda _: plain, None, None)
+        both = perturbed(lambda _: plain, None, None)
 
         def slope(*point: Any) -> State:
             slopes = both.slope(*point)
@@ -104,7 +136,7 @@ def motion_of(
     return smooth._replace(slope=switching.slope, cross=switching.cross, switching=switching)
 
 
-def _perturbed(motion: Callable[[Any], Motion], given: Any, change: Any) -> Motion:
+def perturbed(motion: Callable[[Any], Motion], given: Any, change: Any) -> Motion:
     """The motion of a state followed by its tangent, for this change of what is given."""
 
     def with_tangent(name: str) -> Callable[[Array, State, Any], State]:

@@ -35,6 +35,10 @@ class Passage(NamedTuple):
     reached: Array
     #: For each trigger, whether it fires.
     fired: Array
+    #: The variables after the impulses.
+    landed: State
+    #: The state is wanted at the switch's own moment, and not at a fixed phase.
+    is_last: Array | bool = False
 
 
 class Reading(NamedTuple):
@@ -121,7 +125,7 @@ class Switching(NamedTuple):
             across = jnp.where(self.field.can_slide & ~fired.any(), -reached, 0)
             inward, _ = self._sides(phase, state, Regime(modes, across))[1]
             after = after._replace(across=jnp.where(inward < 0, across, after.across))
-        return Passage(regime, after, reached, fired)
+        return Passage(regime, after, reached, fired, state)
 
     def released(self, point: Point, regime: Regime) -> Regime:
         """The regime of one side, once the other no longer pushes the state back."""
@@ -145,7 +149,7 @@ class Switching(NamedTuple):
 
         That is at most two moments away, so the state hardly changes, but its derivatives do.
         """
-        before, after, reached, fired = passage
+        before, after, reached, fired, _, is_last = passage
 
         def nearer(_: int, delay: Array) -> Array:
             there = self._flow(phase, state, before, delay)
@@ -164,7 +168,7 @@ class Switching(NamedTuple):
         )
         there = self._flow(phase, state, before, delay).state
         there = self._after_impulses(phase + delay, there, before, fired)
-        return self._flow(phase + delay, there, after, -delay).state
+        return self._flow(phase + delay, there, after, -jnp.where(is_last, 0, delay)).state
 
     def _flow(self, phase: Array, state: State, regime: Regime, time: Array) -> Point:
         slope = functools.partial(self.slope, regime=regime)

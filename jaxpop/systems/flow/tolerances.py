@@ -18,6 +18,8 @@ ErrorMeasure = Callable[[State, State, State, Array], Array]
 _TANGENT_SLACK = 10.0
 #: The error allowed in a step of a perturbation that has shrunk by many e-folds.
 _SHRUNK_RTOL = 1e-4
+#: A step's error over its own displacement may be this many times the tolerance.
+_SWING_SLACK = 100.0
 #: At a kink a perturbation's slope jumps, and may meet no tolerance. A step this short will do.
 _SHORTEST_GUIDED_STEP = 1e-9
 
@@ -27,14 +29,12 @@ def of_state(method: Method, is_population: Sequence[bool], start: State) -> Err
     count = len(is_population)
 
     def sizes(state: State) -> list[Array]:
-        each = _sizes(state)
-        return each[:count] + [
-            _largest(each[k : k + count]) for k in range(count, len(each), count)
-        ]
+        each = sizes_of(state)
+        return each[:count] + [largest(each[k : k + count]) for k in range(count, len(each), count)]
 
     # A population in a trough keeps its relative accuracy, however deep. What starts from
     # nothing, or may cross zero, cannot be held to that.
-    whole = _largest(sizes(start)[:count])
+    whole = largest(sizes(start)[:count])
     negligible = 1e-6 * jnp.where(whole > _tiny(), whole, method.typical)
     floors = [
         jnp.where(size > _tiny(), 0, negligible) if living else negligible
@@ -43,43 +43,71 @@ def of_state(method: Method, is_population: Sequence[bool], start: State) -> Err
 
     def measure(error: State, before: State, after: State, step: Array) -> Array:
         parts = zip(sizes(error), sizes(before), sizes(after), floors)
-        each = [e / (method.atol + _tiny() + method.rtol * _largest(own)) for e, *own in parts]
+        each = [e / (method.atol + _tiny() + method.rtol * largest(own)) for e, *own in parts]
         # The comparisons drop a NaN, and this brings it back.
-        return _largest(each[:count] + [_guiding(x, step) for x in each[count:]]) + 0 * sum(
+        return largest(each[:count] + [_guiding(x, step) for x in each[count:]]) + 0 * sum(
             each[:count]
         )
 
     return measure
 
 
+def of_loop(method: Method, is_population: Sequence[bool], start: State) -> ErrorMeasure:
+    """`of_state`; but a small swing about an equilibrium is also held to its own size."""
+    plain, rounding = (
+        of_state(method, is_population, start),
+        1e3 * jnp.finfo(jnp.result_type(float)).eps,
+    )
+
+    def measure(error: State, before: State, after: State, step: Array) -> Array:
+        own = plain(error, before, after, step)
+        moved = plain(tuple(a - b for a, b in zip(after, before)), before, after, step)
+        return own / jnp.minimum(_SWING_SLACK * method.rtol * moved + rounding / method.rtol, 1)
+
+    return measure
+
+
 def of_tangent(method: Method, tangent: State) -> ErrorMeasure:
-    negligible = 1e-6 * _largest(_sizes(tangent))
+    negligible = 1e-6 * largest(sizes_of(tangent))
 
     def measure(error: State, before: State, after: State, step: Array) -> Array:
         errors = _perturbation_errors(error, _TANGENT_SLACK * method.rtol)
-        parts = zip(errors, _sizes(before), _sizes(after))
-        whole = _largest(_sizes(before))
+        parts = zip(errors, sizes_of(before), sizes_of(after))
+        whole = largest(sizes_of(before))
         least = (
             jnp.minimum(negligible, _held_to(whole, negligible, _TANGENT_SLACK * method.rtol))
             + _tiny()
         )
-        return _guiding(_largest([e / _largest([*sizes, least]) for e, *sizes in parts]), step)
+        return _guiding(largest([e / largest([*sizes, least]) for e, *sizes in parts]), step)
+
+    return measure
+
+
+def of_frame(method: Method, is_population: Sequence[bool], start: State) -> ErrorMeasure:
+    """For a state followed by a frame of tangents, and by their growth."""
+    count, plain = len(start), of_state(method, is_population, start)
+
+    def measure(error: State, before: State, after: State, step: Array) -> Array:
+        own = plain(error[:count], before[:count], after[:count], step)
+        pairs = zip(sizes_of(error[count:-1]), sizes_of(before[count:-1]))
+        worst = largest([e / (_TANGENT_SLACK * method.rtol * size + _tiny()) for e, size in pairs])
+        return jnp.where(_guiding(worst, step) > own, worst, own)
 
     return measure
 
 
 def probe_of(method: Method, state: State) -> tuple[State, ErrorMeasure]:
     """A perturbation that stands for all others, and its measure."""
-    sizes = _sizes(state)
-    whole = jnp.where(_largest(sizes) > _tiny() ** 0.5, _largest(sizes), 1.0)
+    sizes = sizes_of(state)
+    whole = jnp.where(largest(sizes) > _tiny() ** 0.5, largest(sizes), 1.0)
     units = [jnp.where(size > 1e-9 * whole, size, whole) for size in sizes]
 
     def norm(sizes: list[Array]) -> Array:
-        return _largest([size / unit for size, unit in zip(sizes, units)])
+        return largest([size / unit for size, unit in zip(sizes, units)])
 
     def measure(error: State, before: State, _: State, step: Array) -> Array:
         errors = _perturbation_errors(error, method.rtol)
-        return _guiding(norm(errors) / _held_to(norm(_sizes(before)), 1e-3, method.rtol), step)
+        return _guiding(norm(errors) / _held_to(norm(sizes_of(before)), 1e-3, method.rtol), step)
 
     return tuple(u * _generic(k, v) for k, (u, v) in enumerate(zip(units, state))), measure
 
@@ -109,18 +137,20 @@ def _guiding(error: Array, step: Array) -> Array:
 
 def _perturbation_errors(error: State, rtol: float) -> list[Array]:
     """Each variable's error over its tolerance. Ripples die out, so they need only not grow."""
-    smooth = _sizes([jnp.mean(_generic(k, v) * v) if v.ndim else v for k, v in enumerate(error)])
-    ripples = [size * rtol ** (-1 / 3) if v.ndim else None for size, v in zip(_sizes(error), error)]
+    smooth = sizes_of([jnp.mean(_generic(k, v) * v) if v.ndim else v for k, v in enumerate(error)])
+    ripples = [
+        size * rtol ** (-1 / 3) if v.ndim else None for size, v in zip(sizes_of(error), error)
+    ]
     return [
         a * (1 / rtol) if b is None else jnp.maximum(a / rtol, b) for a, b in zip(smooth, ripples)
     ]
 
 
-def _sizes(state: Sequence[Array]) -> list[Array]:
+def sizes_of(state: Sequence[Array]) -> list[Array]:
     return [lax.stop_gradient(jnp.max(jnp.abs(value))) for value in state]
 
 
-def _largest(sizes: Sequence[Any]) -> Array:
+def largest(sizes: Sequence[Any]) -> Array:
     return functools.reduce(lambda a, b: jnp.where(b > a, b, a), sizes)
 
 

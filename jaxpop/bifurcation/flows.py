@@ -1,0 +1,83 @@
+"""Whether a walk along a flow's parameter follows an equilibrium or a limit cycle."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.bifurcation.compiling import is_traced
+from jaxpop.bifurcation.corrector import Path, Point
+from jaxpop.bifurcation.equilibria import Equilibria, step_time
+from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.kinds import Outcome
+from jaxpop.bifurcation.march import Walk
+from jaxpop.engine.choices import Choices
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.study import Study
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.setting import Setting
+
+_SHRUNK = 0.02
+
+
+class _Sighting(NamedTuple):
+    """The end of the orbit at the start of the range."""
+
+    state: np.ndarray
+    is_loop: bool
+    watched: float
+    step_time: float
+
+
+def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, np.ndarray]:
+    """The family, and a state near its attractor. A period of 0 asks for an equilibrium."""
+    model, (name,) = setting.model, setting.varying
+    known = {n: _untraced(model, n, v) for n, v in (setting.definitions | {name: start}).items()}
+    # Another thread is outside any `jit` that the caller is in.
+    with ThreadPoolExecutor(1) as outside:
+        seen = outside.submit(_sighting, model, known, period).result()
+    if seen.is_loop or period > 1:
+        marked = model._watching(seen.watched) if model._watches else model
+        return Family(FlatSystem(marked).compact(), setting), seen.state
+    return Equilibria(FlatSystem(model), setting, seen.step_time), seen.state
+
+
+def has_shrunk(family: Family, path: Path, first: Point, walk: Walk) -> bool:
+    """Whether a walk has ended because its limit cycle closed in on an equilibrium."""
+    if not family.is_limit_cycle:
+        return False
+
+    def speed(point: Point) -> jax.Array:
+        return family.speed(point.place[:-1], path.at(point.place[-1]), walk.point.scale[:-1])
+
+    has_stopped = walk.outcome in (Outcome.CROSSED, Outcome.LOST)
+    is_neutral = abs(walk.point.multipliers[0] - 1) < _SHRUNK
+    return bool(has_stopped and is_neutral and speed(walk.point) < _SHRUNK * speed(first))
+
+
+def _untraced(model: Any, name: str, value: Any) -> Any:
+    """Under `jit` or `vmap` a value is unknown, and the model's default stands in for it."""
+    if not is_traced(value):
+        return value
+    concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else None
+    return (model.params | model.state).get(name, 1.0) if concrete is None else np.array(concrete)
+
+
+def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
+    params = {name: value for name, value in known.items() if name not in model.state}
+    study = Study(model, params, {name: known[name] for name in model.state})
+    starts, thetas = study.points({}, 1)
+    state, is_loop, watched = starts[0], False, 0.0
+    if period:
+        engine = Engine(study.system, study.criteria, Choices(device="cpu"))
+        result = Outcomes.of(engine, starts, thetas).at(0).result
+        variables = slice(len(model.state))
+        moves = np.any(result.summary.low[variables] < result.summary.high[variables])
+        is_loop = bool(result.kind in (Kind.PERIODIC, Kind.EXTINCT) and moves)
+        state = result.state if result.kind in ATTRACTORS else state
+        watched = float(result.watched)
+    with jax.enable_x64(True):
+        return _Sighting(state, is_loop, watched, step_time(study.system, state, thetas[0]))

@@ -1,0 +1,88 @@
+"""The Lyapunov spectrum and the Kaplan–Yorke dimension of classified orbits."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
+from jaxpop.attractor.record import Result
+from jaxpop.engine.backend import local_devices
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.outcomes import by_entry, variable_sizes
+from jaxpop.systems.flat import FlatSystem, hair
+
+#: Years of measurement, in first rounds. Averages over chaos converge slowly, and others fast.
+_CHAOS_ROUNDS, _CURVE_ROUNDS, _CYCLE_ROUNDS = 512, 128, 32
+_LEAST_PERIODS = 32
+#: E-folds in a whole measurement that may be only a swing in a tangent's length.
+_SWING = 8.0
+
+
+def measured_spectrum(
+    engine: Engine, count: int, result: Result, starts: np.ndarray, thetas: np.ndarray
+) -> dict[str, np.ndarray]:
+    """`exponents` and `dimension`, for the orbits of these starts."""
+    system, kind, summary = engine.kernels.system, result.kind, result.summary
+    variables = slice(len(system.layout.names))
+    low, high = (by_entry(system, values[:, variables]) for values in (summary.low, summary.high))
+    # As for `lyapunov`, a population that was never there is not perturbed.
+    free = (
+        ~system.is_population | (by_entry(system, variable_sizes(system, starts)) > 0) | (high > 0)
+    )
+    has_attractor = np.isin(kind, ATTRACTORS)
+    rests = has_attractor & np.all(low == high, axis=1) & system.is_flow
+    times = summary.mean[:, system.surveyed - 2] if system.is_flow else np.ones(len(kind))
+
+    exponents, years = np.full((len(kind), count), np.nan), _years(engine, result)
+    for length in np.unique(years[has_attractor & ~rests]):
+        now = has_attractor & ~rests & (years == length)
+        columns = result.state[now], thetas[now], free[now], times[now], kind[now] == Kind.CHAOTIC
+        exponents[now] = engine.exponents(count, int(length), *columns) / times[now, None]
+    if rests.any():
+        parts = _real_parts(system, result.state[rests], thetas[rests], free[rests])
+        exponents[rests] = parts[:, :count]
+    exponents[np.arange(count) >= free.sum(axis=1, keepdims=True)] = np.nan
+    exponents = -np.sort(-exponents, axis=1)
+
+    is_flat = np.abs(exponents) * (years * times)[:, None] < _SWING
+    is_loop = system.is_flow & ~rests
+    known = system.neutral.dimension + is_loop + (kind == Kind.QUASIPERIODIC)
+    known += (kind == Kind.PERIODIC) & (np.abs(result.lyapunov) * years * times < _SWING / 1e3)
+    rank = np.argsort(np.argsort(np.abs(exponents), axis=1), axis=1)
+    exponents[is_flat & (rank < known[:, None])] = 0
+    is_regular = (kind != Kind.CHAOTIC)[:, None]
+    dimension = kaplan_yorke(np.where(is_flat & is_regular, 0, exponents), free.sum(axis=1))
+    dimension = np.maximum(dimension - system.neutral.dimension, 0)
+    dimension = np.where(np.isin(kind, EXACT) | rests, is_loop, dimension)
+    return {"exponents": exponents, "dimension": dimension}
+
+
+def kaplan_yorke(exponents: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For rows that fall, from states of these sizes. NaN where too few are known to tell."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sums = np.cumsum(np.pad(exponents, ((0, 0), (1, 0))), axis=1)
+        whole, rows = np.sum(sums[:, 1:] >= 0, axis=1), np.arange(len(exponents))
+        following = np.pad(exponents, ((0, 0), (0, 1)), constant_values=np.nan)[rows, whole]
+        return np.where(whole == sizes, whole, whole - sums[rows, whole] / following)
+
+
+def _years(engine: Engine, result: Result) -> np.ndarray:
+    kinds = [result.kind == Kind.CHAOTIC, result.kind == Kind.PERIODIC]
+    rounds = np.select(kinds, [_CHAOS_ROUNDS, _CYCLE_ROUNDS], _CURVE_ROUNDS)
+    periods = _LEAST_PERIODS * 2 ** np.ceil(np.log2(np.maximum(result.period, 1)))
+    years = np.maximum(rounds * engine.criteria.first_round, periods)
+    return np.minimum(years, max(engine.criteria.max_steps, 2 * _LEAST_PERIODS))
+
+
+def _real_parts(system: FlatSystem, states: Any, thetas: Any, free: np.ndarray) -> np.ndarray:
+    """Of a flow's eigenvalues at rest, largest first. Entries that are not free come last."""
+    with jax.enable_x64(True), jax.default_device(next(iter(local_devices("cpu")), None)):
+        inside = states + hair() * (system.is_population & (states == 0))
+        matrices = np.array(jax.vmap(jax.jacfwd(system.rate))(inside, thetas))
+    is_finite = np.isfinite(matrices).all(axis=(1, 2))
+    matrices = np.where(is_finite[:, None, None] & free[:, None] & free[..., None], matrices, 0)
+    beyond = 1 + 2 * np.abs(matrices).sum(axis=2).max(axis=1)
+    matrices -= np.eye(system.size) * (~free * beyond[:, None])[:, None]
+    parts = -np.sort(-np.linalg.eigvals(matrices).real, axis=1)
+    return np.where(is_finite[:, None], parts, np.nan)

@@ -1,0 +1,128 @@
+"""What the models in continuous time share: a field, triggers and a solver."""
+
+import copy
+import dataclasses
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, Self, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.systems.flow.field import Field, Given, State
+from jaxpop.systems.flow.method import choose_method
+from jaxpop.systems.flow.season import Season, motion_of
+from jaxpop.systems.frames import Frame
+from jaxpop.systems.layout import real_array
+from jaxpop.systems.model import Keywords, Model, jump
+from jaxpop.systems.tracing import call_traced
+from jaxpop.systems.triggers import Trigger
+
+
+class ContinuousModel(Model):
+    _is_continuous = True
+    #: Each gives a time at which a step must end.
+    _breaks: tuple[Callable[[Any], Any], ...] = ()
+
+    def __init__(
+        self,
+        triggers: Iterable[Trigger] | Trigger,
+        solver: Any,
+        rtol: float | None,
+        atol: float | None,
+        steps: int | None,
+        max_steps: int,
+        **keywords: Unpack[Keywords],
+    ) -> None:
+        super().__init__(**keywords)
+        self._triggers = listed(triggers)
+        for trigger in self._triggers:
+            if not isinstance(trigger, Trigger):
+                raise TypeError(f"triggers must be jp.Trigger(when, then), not {trigger!r}")
+        typical = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
+        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical)
+
+    @abstractmethod
+    def _slope(self, t: Any, s: Any, p: Any) -> Any:
+        """The named rates of change."""
+
+    @property
+    def _error(self) -> float:
+        return max(self._method.finest_rtol, self._method.atol / self._method.typical)
+
+    @property
+    def _roughness(self) -> float:
+        # Beyond this, tolerances that follow the solver's would merge the phases of any cycle.
+        return 0.0 if self._method.steps else min(self._error, 1e-4)
+
+    @property
+    def _may_loosen(self) -> bool:
+        return self._method.may_loosen
+
+    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+        t = phase * self._duration(p)
+        jumps = [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
+        signals = [one_number("a trigger's `when`", each.when, t, s, p) for each in self._triggers]
+        return [self._slope(t, s, p), *jumps], signals
+
+    def _solving(self, **changes: Any) -> Self:
+        twin = copy.copy(self)
+        twin._method = dataclasses.replace(self._method, **changes)
+        return twin
+
+    def _stretched_for(self, length: Any, s: Any, p: Any, frame: Frame) -> tuple[Any, Frame]:
+        season, given = self._season(s, p, length)
+        end, frame = season.stretched(tuple(s), given, frame, self._renewed)
+        return self._layout.State(*end), frame
+
+    def _season(self, s: Any, p: Any, length: Any) -> tuple[Season, Given]:
+        """The flow, with a phase of 1 for this length of time; and all that it is to be given."""
+        parameters = (*p, jnp.asarray(length, float))
+        field = Field(self._equations, tuple(s), parameters)
+
+        def impulse(trigger: Trigger, state: State, given: Given) -> State:
+            s, p = self._layout.State(*state), self._Params(*given[0][:-1])
+            return tuple(self._after_impulse(trigger, s, p))
+
+        impulses = [functools.partial(impulse, t) for t in self._triggers for _ in t.signs]
+        typical = tuple(map(jnp.asarray, self._usual_state))
+        motion = functools.partial(motion_of, field, self._method, impulses, typical)
+        is_population = tuple(name in self.populations for name in self.state)
+        return Season(self._method, motion, is_population), (parameters, field.hidden)
+
+    def _equations(self, phase: jax.Array, state: State, parameters: State) -> list[jax.Array]:
+        # Time is scaled to the season, so that its length is a parameter like any other.
+        s, p = self._layout.State(*state), self._Params(*parameters[:-1])
+        length = jnp.where(parameters[-1] < 0, jnp.nan, parameters[-1])
+        t = phase * length
+        flags = [
+            sign * one_number("a trigger's `when`", each.when, t, s, p) >= 0
+            for each in self._triggers
+            for sign in each.signs
+        ]
+        flags += [t >= one_number("a break", each, p) for each in self._breaks]
+        return [length * value for value in self._slope(t, s, p)] + flags
+
+    def _reads_time(self) -> bool:
+        with jax.enable_x64(True):
+            state = tuple(map(np.asarray, self._usual_state))
+            return Field(self._equations, state, tuple(np.ones(len(self.params) + 1))).reads_time
+
+    def _after_impulse(self, trigger: Trigger, s: Any, p: Any) -> Any:
+        role = "a trigger's `then`"
+        return self._layout.coerce(role, call_traced(role, trigger.then, s, p))
+
+
+def listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
+def one_number(role: str, function: Callable[..., Any], *arguments: Any) -> jax.Array:
+    value = call_traced(role, function, *arguments)
+    if jnp.result_type(value := jnp.asarray(value)) == np.bool_ or value.size != 1:
+        raise TypeError(
+            f"{role} must return one number, such as s.x - p.limit, not a truth value or a vector"
+        )
+    return real_array(f"{role} returned", value).reshape(())
