@@ -34,6 +34,7 @@ nav:
   - install.md
   - Models:
       - models.md
+      - flows.md
       - catalogue.md
       - xppaut.md
   - Scans:
@@ -58,6 +59,7 @@ nav:
       - gallery/daphnia.md
       - gallery/life_histories.md
       - gallery/forced_predator_prey.md
+      - gallery/rossler.md
   - Reference:
       - api.md
       - store-format.md

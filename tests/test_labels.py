@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
+from benchmarks.flows import FLOWS
 from benchmarks.odes import FORCED
 
 LABELS = Path(__file__).parent / "data" / "labels"
@@ -34,10 +35,13 @@ def test_few_points_are_wrong_or_unresolved():
     assert np.mean(unresolved) <= 0.005
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(len(FORCED), marks=pytest.mark.slow)])
-def test_few_points_of_forced_odes_are_wrong_or_unresolved(count):
+@pytest.mark.parametrize(
+    "problems",
+    [FORCED[:2], *(pytest.param(each, marks=pytest.mark.slow) for each in (FORCED, FLOWS))],
+)
+def test_few_points_of_odes_are_wrong_or_unresolved(problems):
     wrong, unresolved = [], []
-    for problem in FORCED[:count]:
+    for problem in problems:
         rows = np.genfromtxt(LABELS / f"{problem.name}.csv", None, delimiter=",", names=True)
         ds = jp.classify(problem.model(), params={name: rows[name] for name in problem.window})
         kinds = [jp.Kind[kind.upper()] for kind in rows["kind"]]

@@ -164,8 +164,9 @@ def test_commands_take_what_goes_beside_a_file(capsys, tmp_path):
 
     assert main(["models", f"{path}:length=max(1,2),populations=x,y,solver=Dopri5", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["populations"] == ["x", "y"]
+    (forced := tmp_path / "forced.ode").write_text("x'=sin(t)-x\n")
     for words, message in (
-        ([str(path)], "line 2: a differential equation needs its forcing period"),
+        ([str(forced)], "line 1: a differential equation that reads the time t needs its forcing"),
         ([str(path), "--length", "yaer"], "unknown name 'yaer'"),
         ([f"{path}:lenght=1"], "did you mean 'length'"),
         ([str(path), "--length", "1", "--angles", "y"], "give each angle its period"),
