@@ -59,7 +59,7 @@ def test_a_slow_spiral_is_never_taken_for_a_cycle():
 @pytest.mark.parametrize("K", [4, 40, 200])
 def test_a_cycle_that_creeps_past_saddles_has_scipys_duration(K):
     def logarithms(t, u):
-        x, y = np.exp(u)
+        x, y = np.exp(np.minimum(u, 20))  # A trial step may overshoot.
         return 1 - x / K - y / (1 + x), x / (1 + x) - 0.5
 
     def peak(t, u):
@@ -67,7 +67,7 @@ def test_a_cycle_that_creeps_past_saddles_has_scipys_duration(K):
 
     peak.direction = -1
     span = (0, 400 + 20 * K)
-    peaks = solve_ivp(logarithms, span, [0.1, 0], "LSODA", events=peak, rtol=1e-11, atol=1e-11)
+    peaks = solve_ivp(logarithms, span, [0.1, 0], "DOP853", events=peak, rtol=1e-11, atol=1e-11)
     ds = jp.classify(PREDATION, params={"K": K})
     assert ds.period == 1
     assert ds.duration == pytest.approx(np.diff(peaks.t_events[0])[-1], rel=1e-6)

@@ -77,8 +77,13 @@ def search(task: Task, orbit: Orbit) -> Orbit:
     searched = choose(is_in_trough, searched.update(state=richest.value, tangent=0), searched)
     # A cycle that is still far off can be accepted only on the word of a negative exponent.
     contracts = (orbit.growth == 0) & ((orbit.exponent < -jnp.abs(orbit.drift) / 2) | is_long(task))
+    is_worth = contracts | is_near
+    if system.is_flow:
+        # Its chaos is thin, and keeps passing close to long cycles that are dear to solve for.
+        is_growing = (orbit.growth > 0) | (orbit.exponent * task.length > 2)
+        is_worth &= ~is_growing | (searched.miss * period.value**3 < task.criteria.cycle_reach)
     onward = next_round(task, searched.update(cycle_exponent=jnp.nan))
-    return unless_lost(task, choose(contracts | is_near, searched, onward), end)
+    return unless_lost(task, choose(is_worth, searched, onward), end)
 
 
 def is_near_return(task: Task, orbit: Orbit) -> jax.Array:

@@ -32,7 +32,7 @@ class _Sighting(NamedTuple):
     step_time: float
 
 
-def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, np.ndarray]:
+def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, Any]:
     """The family, and a state near its attractor. A period of 0 asks for an equilibrium."""
     model, (name,) = setting.model, setting.varying
     known = {n: _untraced(model, n, v) for n, v in (setting.definitions | {name: start}).items()}

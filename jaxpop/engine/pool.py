@@ -27,7 +27,7 @@ from jaxpop.systems.flat import FlatSystem
 Points = tuple[np.ndarray, np.ndarray]
 #: Fewer operations than this are done before a thread has started.
 _WORTH_THREADS = 1e7
-_STEEP_PERIODS = 48
+_STEEP_PERIODS = 16
 
 
 class Engine:
@@ -95,7 +95,7 @@ class Engine:
         units = np.ones_like(starts) if units is None else units
         return self._dealt(Worker.follow, years, starts, thetas, targets, units)
 
-    def exponents(self, count: int, years: int, *columns: np.ndarray) -> np.ndarray:
+    def exponents(self, count: int, years: int, *columns: Any) -> np.ndarray:
         """The largest exponents over some years, for the arguments of `Worker.exponents`."""
         return self._measuring(count)._dealt(Worker.exponents, years, *columns)
 

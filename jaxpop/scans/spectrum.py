@@ -1,5 +1,6 @@
 """The Lyapunov spectrum and the Kaplan–Yorke dimension of classified orbits."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -23,7 +24,8 @@ def measured_spectrum(
     engine: Engine, count: int, result: Result, starts: np.ndarray, thetas: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`exponents` and `dimension`, for the orbits of these starts."""
-    system, kind, summary = engine.kernels.system, result.kind, result.summary
+    system, kind = engine.kernels.system, result.kind
+    summary: Any = result.summary
     variables = slice(len(system.layout.names))
     low, high = (by_entry(system, values[:, variables]) for values in (summary.low, summary.high))
     # As for `lyapunov`, a population that was never there is not perturbed.
@@ -42,6 +44,12 @@ def measured_spectrum(
     if rests.any():
         parts = _real_parts(system, result.state[rests], thetas[rests], free[rests])
         exponents[rests] = parts[:, :count]
+    if np.isnan(exponents[has_attractor, 0]).any():
+        warnings.warn(
+            "some spectra are NaN: the model has no slope there, or the solver cannot follow its "
+            "fastest decay; ask for fewer exponents, or raise the model's max_steps",
+            stacklevel=2,
+        )
     exponents[np.arange(count) >= free.sum(axis=1, keepdims=True)] = np.nan
     exponents = -np.sort(-exponents, axis=1)
 

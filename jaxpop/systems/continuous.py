@@ -74,7 +74,9 @@ class ContinuousModel(Model):
 
     def _stretched_for(self, length: Any, s: Any, p: Any, frame: Frame) -> tuple[Any, Frame]:
         season, given = self._season(s, p, length)
-        end, frame = season.stretched(tuple(s), given, frame, self._renewed)
+        # The frame follows fast decays that the state, once they are over, can step across.
+        longer = dataclasses.replace(season.method, max_steps=16 * season.method.max_steps)
+        end, frame = season._replace(method=longer).stretched(tuple(s), given, frame, self._renewed)
         return self._layout.State(*end), frame
 
     def _season(self, s: Any, p: Any, length: Any) -> tuple[Season, Given]:
@@ -107,7 +109,7 @@ class ContinuousModel(Model):
 
     def _reads_time(self) -> bool:
         with jax.enable_x64(True):
-            state = tuple(map(np.asarray, self._usual_state))
+            state = tuple(map(jnp.asarray, self._usual_state))
             return Field(self._equations, state, tuple(np.ones(len(self.params) + 1))).reads_time
 
     def _after_impulse(self, trigger: Trigger, s: Any, p: Any) -> Any:
