@@ -45,7 +45,7 @@ KIND_COLOURS = {
     Kind.INFEASIBLE: "#DCDCDC",
     Kind.FAILED: "#FF0000",
     Kind.UNRESOLVED: "#F56BFF",
-    Kind.EQUILIBRIUM: "#CFE8D5",
+    Kind.EQUILIBRIUM: "#B5E0C4",
 }
 # Dots on white paper need darker colours than areas do.
 DOT_COLOURS = KIND_COLOURS | {
