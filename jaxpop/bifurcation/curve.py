@@ -9,9 +9,10 @@ import numpy as np
 from jaxpop.bifurcation import events
 from jaxpop.bifurcation.compiling import is_traced
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.problem import ends, step_count
+from jaxpop.bifurcation.problem import check_one_number, ends, step_count
 from jaxpop.bifurcation.result import Threshold
 from jaxpop.bifurcation.tracer import Node, Plane, turned_round
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.names import check_identifier, unknown_name
 
 _ESCAPE = 1e3  # growth of the state or of a parameter at which a curve counts as unbounded
@@ -37,16 +38,18 @@ def plane_of(threshold: Threshold, name: str, span: Any, within: Any, steps: Any
     if threshold.kind == Bifurcation.NONE:
         raise ValueError("no threshold was found here; call jp.threshold plainly to see why")
     family, first = threshold._family, threshold.name
-    check_identifier("parameter", name)
+    check_identifier("parameter", whole_of(name))
+    check_one_number(name, family.free.shapes.get(name, ()))
+    name = family.free.spelt(name)
     if name == first:
         raise ValueError(f"the threshold is already in {name!r}; name a second parameter")
-    if name in family.derived:
+    if name not in family.names and whole_of(name) in family.derived:
         raise ValueError(
             f"{name!r} is derived from other parameters; follow one of those, or give {name!r} "
             "a number in the `params` of jp.threshold"
         )
     if name not in family.names:
-        raise ValueError(unknown_name("parameter", name, family.names, family.model.name))
+        raise ValueError(unknown_name("parameter", name, family.free.shapes, family.model.name))
     limits = (-np.inf, np.inf) if within is None else sorted(ends(first, within))
     if not limits[0] <= threshold.value <= limits[1]:
         raise ValueError(

@@ -14,7 +14,7 @@ from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.tracer import Node, Plane
-from jaxpop.scans.variables import index_dimension
+from jaxpop.scans.variables import index_dimensions
 
 CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stable")
 
@@ -32,12 +32,15 @@ def parameter_variables(
     """The parameters that move and the derived ones, from a row of free parameters per point."""
     moving = {name: values @ family.axis(name) for name in varying}
     columns = moving | dict(family.derive(values))
-    return {name: ("arc", np.asarray(column)) for name, column in columns.items()}
+    return {
+        name: (("arc", *index_dimensions(name, column.ndim - 1)), np.asarray(column))
+        for name, column in columns.items()
+    }
 
 
 def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
     return {
-        name: ((*dims, index_dimension(name))[: part.ndim], part)
+        name: ((*dims, *index_dimensions(name, part.ndim - len(dims))), part)
         for name, part in family.system.layout.unflatten(states)._asdict().items()
     }
 
@@ -46,7 +49,9 @@ def attributes(
     family: Family, varying: tuple[str, ...], values: np.ndarray, **more: Any
 ) -> Mapping[str, Any]:
     """Structures are JSON, as in a scan."""
-    fixed = {n: float(v) for n, v in zip(family.names, values) if n not in varying}
+    fixed = {
+        n: v.tolist() for n, v in family.free.split(np.asarray(values)).items() if n not in varying
+    }
     record = {"parameters": varying, "fixed": fixed, "variables": list(family.model.state), **more}
     written = {k: v if isinstance(v, str | int) else json.dumps(v) for k, v in record.items()}
     return {"model": family.model.name, **written}

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpop.bifurcation.parameters import FreeParameters, Spans
+from jaxpop.scans.memory import check_fits
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.layout import spoiled
@@ -18,6 +21,8 @@ from jaxpop.systems.setting import Setting
 _COSTLY = 10**7
 #: What rounding leaves of an absent population.
 _DUST = 1e-13
+#: About how many matrices of the defining system's rows are alive while it is solved.
+_WORKING_COPIES = 32
 
 
 class Jet(NamedTuple):
@@ -41,23 +46,29 @@ class Family:
 
     def __init__(self, system: FlatSystem, setting: Setting) -> None:
         self.model, self.size = system.model, system.size
-        free = {*setting.fixed, *setting.varying}
-        new = sorted(free - set(self.model.params))
-        self.names = (*(name for name in self.model.params if name in free), *new)
-        self.derived = tuple(setting.derived)
-        self._resolved = (*self.model.params, *self.derived)
+        self.free = free = FreeParameters(setting)
+        self.names, self.derived = free.names, tuple(setting.derived)
+        shapes = setting.shapes([*self.model.params, *self.derived])
+        self._resolved = Spans(shapes)
+        check_fits(
+            _WORKING_COPIES * 8 * self.size * (4 * self.size + len(self.names)),
+            f"a threshold of {self.size:,} variables and {len(self.names):,} parameters",
+            "use a coarser model, or bracket the threshold with jp.scan",
+        )
         neutral, breaking = _neutral(system, setting)
         #: For each free parameter, whether any change of it would undo a total.
-        self.breaks_neutral = np.isin(self.names, breaking)
+        self.breaks_neutral = np.array(
+            [n in breaking or whole_of(n) in breaking for n in self.names]
+        )
         self.system = system = system.without(neutral)
 
         def resolve(values: jax.Array) -> jax.Array:
-            namespace = setting.namespace(dict(zip(self.names, values)))
-            resolved = jnp.stack([getattr(namespace, name) for name in self._resolved])
+            namespace = setting.namespace(free.given(values))
+            resolved = jnp.concatenate([getattr(namespace, name).ravel() for name in shapes])
             if not len(neutral.totals):
                 return resolved
             # The start sets the totals, and may itself follow a parameter.
-            return jnp.append(resolved, setting.flat(dict(zip(self.names, values)))[0])
+            return jnp.append(resolved, setting.flat(free.given(values))[0])
 
         self._program = jax.make_jaxpr(resolve)(np.ones(len(self.names)))
         try:
@@ -86,17 +97,17 @@ class Family:
 
     def axis(self, name: str) -> np.ndarray:
         """The unit vector of one free parameter."""
-        return np.eye(len(self.names))[self.names.index(name)]
+        return np.eye(1, len(self.names), self.names.index(name))[0]
 
     def derive(self, values: Any) -> Mapping[str, jax.Array]:
         """The derived parameters at rows of `values`."""
         if not self.derived:
             return {}
-        resolved = dict(zip(self._resolved, jax.vmap(self._resolve)(values).T))
+        resolved = self._resolved.split(jax.vmap(self._resolve)(values))
         return {name: resolved[name] for name in self.derived}
 
     def theta(self, values: jax.Array) -> jax.Array:
-        own = self._resolve(values)[: len(self.model.params)]
+        own = self._resolve(values)[: self.model._parameter_layout.size]
         return jnp.append(own, 0.0) if self.system.watches else own
 
     def iterate(self, x: jax.Array, values: jax.Array, years: Any) -> jax.Array:

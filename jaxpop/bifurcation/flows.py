@@ -17,6 +17,7 @@ from jaxpop.engine.choices import Choices
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.study import Study
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.setting import Setting
 
@@ -67,8 +68,8 @@ def _untraced(model: Any, name: str, value: Any) -> Any:
 
 
 def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
-    params = {name: value for name, value in known.items() if name not in model.state}
-    study = Study(model, params, {name: known[name] for name in model.state})
+    params = {name: value for name, value in known.items() if whole_of(name) not in model.state}
+    study = Study(model, params, {name: v for name, v in known.items() if name not in params})
     starts, thetas = study.points({}, 1)
     state, is_loop, watched = starts[0], False, 0.0
     if period:

@@ -11,6 +11,7 @@ from jaxpop.bifurcation.compiling import is_staged, is_traced
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.flows import family_of_flow
+from jaxpop.systems.entries import entry_names, whole_of
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import check_identifier, unknown_name
@@ -39,8 +40,8 @@ def pose(
 ) -> Problem:
     """Call this with 64-bit types enabled."""
     system = FlatSystem(model).compact()
-    check_identifier("parameter", name)
-    if name in model.state:
+    check_identifier("parameter", whole_of(name))
+    if whole_of(name) in model.state:
         raise ValueError(
             f"{name!r} is a state variable, and a cycle does not move with its start; "
             f"vary one of the parameters {', '.join(model.params)}"
@@ -56,6 +57,7 @@ def pose(
             raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
         raise
     setting.check_populations()
+    check_one_number(name, model._parameter_layout.shapes.get(name, ()))
     if not is_staged():
         check_for_slips(FlatSystem(model))
     x, _ = setting.flat({name: start})
@@ -63,7 +65,7 @@ def pose(
         family, origin = family_of_flow(setting, start, period)
     else:
         family, origin = Family(system, setting), x
-    inputs = tuple(_real(setting.fixed.get(each, 0.0)) for each in family.names)
+    name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
     stack = jnp.stack if is_traced(inputs) else np.stack
     counts = np.int64(period or 1), np.int64(step_count(family, steps))
     path = Path(stack(inputs), family.axis(name), start, stop, *counts)
@@ -85,6 +87,14 @@ def ends(name: str, span: Any) -> tuple[Any, Any]:
     if not is_traced((first, last)) and first == last:
         raise ValueError(f"both ends of the range of {name!r} are {first:g}; widen it")
     return first, last
+
+
+def check_one_number(name: str, shape: tuple[int, ...]) -> None:
+    if shape:
+        raise ValueError(
+            f"{name!r} is an array; vary one entry, such as {entry_names(name, shape)[0]!r}, or a "
+            "new name that it is derived from"
+        )
 
 
 def step_count(family: Family, steps: Any) -> int:

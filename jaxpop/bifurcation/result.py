@@ -34,7 +34,8 @@ class Threshold:
             Neimark–Sacker point. The state moves by u v or z v + z̄ v̄, where the eigenvector v has
             Euclidean length 1. At an equilibrium the forms are u' = c u² and z' = iωz + c z |z|².
         supercritical: Whether a stable attractor grows continuously out of the cycle.
-        sensitivity: Every other free parameter → d value / d parameter.
+        sensitivity: Every other free parameter → d value / d parameter, in its shape. The entry
+            that was varied has 0.
         elasticity: The same in relative terms, d ln value / d ln parameter.
     """
 

@@ -60,7 +60,7 @@ def threshold(
     Args:
         model: Any model. Of a `Flow`, the equilibrium or limit cycle is followed that the orbit
             reaches at `start`.
-        name: A parameter, or a new name that a derived value reads.
+        name: A parameter, an entry such as "A[0,1]", or a new name that a derived value reads.
         span: `(start, stop)`, in either order of size.
         params: Name → a number, or a function of the other parameters.
         initial: Variable → the start of the orbit that finds the cycle. A population that starts
@@ -161,7 +161,13 @@ def _result(
     problem: Problem, crossing: Crossing, kind: Any, supercritical: Any, numbers: _Numbers
 ) -> Threshold:
     family, name = problem.family, problem.name
-    others = [(index, each) for index, each in enumerate(family.names) if each != name]
+    library: Any = jnp if is_traced(numbers) else np
+    values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]
+
+    def of_others(slopes: Any) -> dict[str, Any]:
+        parts = family.free.split(library.where(family.axis(name) > 0, 0.0, slopes))
+        return {each: part for each, part in parts.items() if each != name}
+
     state = family.system.layout.unflatten(numbers.x)._asdict()
     critical: Critical = crossing.solution.critical
     found = Threshold(
@@ -170,20 +176,21 @@ def _result(
         kind=kind,
         period=crossing.frame.period,
         state={each: part[()] for each, part in state.items()},
-        params=dict(zip(family.names, problem.inputs)) | {name: numbers.value},
+        params=family.free.split(library.stack(values)),
         multiplier=numbers.multiplier,
         rotation=numbers.rotation,
         coefficient=numbers.coefficient,
         supercritical=supercritical,
-        sensitivity={each: numbers.value_slopes[index] for index, each in others},
-        elasticity={each: numbers.elasticities[index] for index, each in others},
+        sensitivity=of_others(numbers.value_slopes),
+        elasticity=of_others(numbers.elasticities),
         _family=family,
         _frame=crossing.frame,
         _critical=critical,
     )
     if not isinstance(family, Equilibria):
         return dataclasses.replace(found, frequency=found.value * np.nan)
-    where = jnp.where if is_traced(found.value) else np.where
-    frequency = where(kind == Bifurcation.HOPF, family.frequency(found.rotation), np.nan)[()]
+    frequency = library.where(kind == Bifurcation.HOPF, family.frequency(found.rotation), np.nan)[
+        ()
+    ]
     unknown = {name: getattr(found, name) * np.nan for name in ("multiplier", "rotation")}
     return dataclasses.replace(found, period=0 * found.period, frequency=frequency, **unknown)

@@ -119,7 +119,7 @@ def _tip(plane: Plane, threshold: Threshold, ratio: Fraction) -> Node:
             f"the rotation runs from {rotations.min():.4f} to {rotations.max():.4f}, and "
             f"{ratio} is {float(ratio):.4f}; widen the range, or choose another tongue"
         )
-    origin = np.array([float(threshold.params[name]) for name in plane.names])
+    origin = plane.axes @ np.asarray(threshold._critical.values)
 
     def distance(tip: Node) -> float:
         return float(np.hypot(*(plane.place(tip.critical)[-2:] - origin) / tip.scale[-2:]))

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.systems.entries import entry_in
 from jaxpop.systems.names import unknown_name
 
 Term = float | Callable[[Any], Any]
 """A number, or a function of the parameters."""
 
-_LONGEST = 1000  # characters
+_LONGEST, _LONGEST_ARRAY = 1000, 100_000  # characters
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -55,6 +56,28 @@ def number(text: str) -> float:
     return term
 
 
+def array(text: str) -> np.ndarray:
+    """`1,2,3`, or rows in brackets such as `[[0,2],[1/3,0]]`."""
+
+    def rows(node: ast.expr) -> Any:
+        if isinstance(node, ast.List | ast.Tuple):
+            return [rows(each) for each in node.elts]
+        return number(ast.unparse(node))
+
+    if len(text) > _LONGEST_ARRAY:
+        raise ValueError(
+            f"an array may have at most {_LONGEST_ARRAY:,} characters; use a model file"
+        )
+    try:
+        nested = rows(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError("write an array as 1,2,3 or [[1,2],[3,4]]") from None
+    try:
+        return np.array(nested, float)
+    except ValueError:
+        raise ValueError("the rows of the array differ in length") from None
+
+
 def _term(node: ast.expr, constants: dict[str, float]) -> Term:
     match node:
         case ast.Constant(int() | float() as value) if not isinstance(value, bool):
@@ -63,6 +86,10 @@ def _term(node: ast.expr, constants: dict[str, float]) -> Term:
             return _finite(constants[name], node)
         case ast.Name(name) if not name.startswith("_"):
             return lambda p: getattr(p, name)
+        case ast.Subscript(ast.Name(name)) if not name.startswith("_") and (
+            entry := entry_in(ast.unparse(node))
+        ):
+            return lambda p: getattr(p, name)[entry.within(np.shape(getattr(p, name))).place]
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             on_numbers = on_arrays = _OPERATORS[type(op)]
             operands = [operand]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpop.cli import arithmetic, ode_file
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
@@ -73,16 +74,16 @@ def read_settings(words: Iterable[str], model: "Model") -> Settings:
             if ":" in text:
                 settings.axes[name] = _axis(text)
                 continue
-            if "," in text and "(" not in text:
-                if name not in model.state:
+            if text.startswith("[") or ("," in text and not {"(", "["} & set(text)):
+                if name not in model.state and not model._parameter_layout.shapes.get(name):
                     raise ValueError(
-                        "only the start of a vector takes a list; "
+                        "only an array, or the start of a vector, takes a list; "
                         "give one number, or an axis as low:high:count"
                     )
-                value: Any = [arithmetic.number(part) for part in text.strip("[]").split(",")]
+                value: Any = arithmetic.array(text)
             else:
                 value = arithmetic.parse(text, {*model.params, *model.state, *given})
-        (settings.initial if name in model.state else settings.params)[name] = value
+        (settings.initial if whole_of(name) in model.state else settings.params)[name] = value
     return settings
 
 

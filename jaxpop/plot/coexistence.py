@@ -15,6 +15,7 @@ from jaxpop.plot.canvas import axes_or_new, literal
 from jaxpop.plot.cells import paint
 from jaxpop.plot.raster import Side, read, scan_sides
 from jaxpop.scans.coexistence.likeness import Looks, alike
+from jaxpop.scans.variables import is_array
 
 #: Counts from this up share a colour.
 _MANY = 6
@@ -96,14 +97,15 @@ def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Looks:
         return read(ds[name], x, y).reshape(len(x.values) * len(y.values), -1)
 
     kind, period = flat("kind")[:, 0], flat("period")[:, 0]
+    is_steady = (period == 1) | (kind == Kind.EQUILIBRIUM)
     # Statistics are of a vector's total, which mirror images share.
-    vectors = [flat(f"final_{n}") for n in names if f"{n}_index" in ds.dims]
-    places = [np.where(period[:, None] == 1, state, 0) for state in vectors]
+    vectors = [flat(f"final_{n}") for n in names if is_array(n, ds.dims)]
+    places = [np.where(is_steady[:, None], state, 0) for state in vectors]
     # An angle that is spread nearly evenly has a mean of any direction.
     angles = json.loads(ds.attrs.get("angles", "{}"))
 
     def steady(statistic: str, name: str) -> NDArray:
-        is_loose = (statistic == "mean") & (name in angles) & (period[:, None] != 1)
+        is_loose = (statistic == "mean") & (name in angles) & ~is_steady[:, None]
         return np.where(is_loose, np.nan, flat(f"{statistic}_{name}"))
 
     statistics = (

@@ -15,7 +15,7 @@ from jaxpop.attractor.kinds import ATTRACTORS, Kind
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.raster import Side, layers, read, scan_sides
-from jaxpop.scans.variables import LAYERS
+from jaxpop.scans.variables import LAYERS, is_array
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def bifurcation(
             entries["hysteresis"] = ax.axvspan(start, stop, 0, 0.03, **palette.HYSTERESIS_STYLE)
     entries = key.kind_entries(kind, palette.DOT_COLOURS) | entries
     ax.set_xlim(x.edges[0], x.edges[-1])
-    label = f"total {variable}" if f"{variable}_index" in ds.dims else variable
+    label = f"total {variable}" if is_array(variable, ds.dims) else variable
     name_axes(ax, ds, x.name, f"local maxima of {label}" if peaks else label)
     if legend:
         rows = key.spare_rows(ax, len(entries))

@@ -6,11 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpop.plot.canvas import SMALL_TEXT, axes_or_new, literal
+from jaxpop.systems.entries import by_entry_name
 
 if TYPE_CHECKING:
     from jaxpop.bifurcation.result import Threshold
 
 _RAISES, _LOWERS = "#D55E00", "#0072B2"
+_MOST_BARS = 30
 
 
 def elasticities(threshold: "Threshold", ax: Axes | None = None) -> Axes:
@@ -21,8 +23,9 @@ def elasticities(threshold: "Threshold", ax: Axes | None = None) -> Axes:
         raise ValueError("expected one threshold that was found, not a batch or NaN")
     if not threshold.elasticity:
         raise ValueError(f"the model has no free parameter but {threshold.name!r} to rank")
-    names = sorted(threshold.elasticity, key=lambda n: -np.nan_to_num(abs(threshold.elasticity[n])))
-    values = np.array([float(threshold.elasticity[name]) for name in names])
+    each = by_entry_name(threshold.elasticity, skipping=threshold.name)
+    ranked = sorted(each, key=lambda name: -np.nan_to_num(abs(each[name])))
+    names, values = ranked[:_MOST_BARS], np.array([each[name] for name in ranked[:_MOST_BARS]])
     widths = np.where(np.isfinite(values), values, 0)
 
     ax = axes_or_new(ax)
@@ -34,6 +37,8 @@ def elasticities(threshold: "Threshold", ax: Axes | None = None) -> Axes:
     reach = np.abs(widths).max() or 1.0
     ax.set_xlim(widths.min(initial=0) - 0.2 * reach, widths.max(initial=0) + 0.2 * reach)
     ax.set_ylim(len(names) - 0.4, -0.6)
+    if len(ranked) > len(names):
+        ax.set_ylabel(f"the greatest {len(names)} of {len(ranked):,}")
     name = literal(threshold.name)
     ax.set_xlabel(f"elasticity: % change in the threshold of {name} per % change in the parameter")
     ax.set_title(literal(threshold), fontsize="medium")

@@ -12,7 +12,7 @@ from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
 from jaxpop.scans.variables import (
     check_free,
     describe,
-    index_dimension,
+    index_dimensions,
     set_free,
     spectrum_coordinate,
 )
@@ -37,10 +37,10 @@ def classify(
 ) -> xr.Dataset:
     """Classify the attractor at scattered points, with the variables and keywords of `scan`.
 
-    1-D arrays in `params` and `initial` are zipped along the dimension `point`; a vector
-    variable's starts are the rows of a 2-D array. With no arrays the result is a scalar Dataset.
+    1-D arrays in `params` and `initial` are zipped along the dimension `point`; what is an
+    array itself takes one more axis, in front. With no arrays the result is a scalar Dataset.
     """
-    shapes = FlatSystem(model).layout.shapes
+    shapes = FlatSystem(model).layout.shapes | model._parameter_layout.shapes
     params, initial = as_dict("params", params), as_dict("initial", initial)
     check_places(model, params, initial)
     zipped = _take_arrays(params, shapes) | _take_arrays(initial, shapes)
@@ -57,7 +57,7 @@ def classify(
     variables = describe(study.system, zipped, study.spectrum)
     check_free(zipped, variables, "point")
     coords: dict[str, Any] = {
-        n: (("point", index_dimension(n))[: v.ndim], v) for n, v in zipped.items()
+        n: (("point", *index_dimensions(n, v.ndim - 1)), v) for n, v in zipped.items()
     }
     coords |= spectrum_coordinate(study.spectrum)
     blueprint = Blueprint({"point": count}, coords, variables, study.attributes(axes=[]))
@@ -73,7 +73,11 @@ def _take_arrays(given: dict[str, Any], shapes: dict[str, Any]) -> dict[str, np.
         values, shape = finite_array(f"the value of {name!r}", given[name]), shapes.get(name, ())
         if values.ndim > len(shape):
             if values.shape[1:] != shape:
-                wanted = f"(points, {shape[0]})" if shape else "(points,); for a grid use jp.scan"
+                wanted = (
+                    f"(points, {', '.join(map(str, shape))})"
+                    if shape
+                    else "(points,); for a grid use jp.scan"
+                )
                 raise ValueError(f"{name!r} has shape {values.shape}, not {wanted}")
             taken[name] = values
             del given[name]

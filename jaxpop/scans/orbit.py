@@ -11,7 +11,7 @@ import xarray as xr
 from jaxpop.attractor.rest import marked
 from jaxpop.scans.memory import check_fits
 from jaxpop.scans.study import Study, Values
-from jaxpop.scans.variables import index_dimension
+from jaxpop.scans.variables import index_dimensions
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
@@ -65,7 +65,7 @@ def orbit(
     if samples or system.is_flow:
         coords["time"] = (along, times.ravel())
     variables = {
-        name: ((along, index_dimension(name))[: values.ndim], values)
+        name: ((along, *index_dimensions(name, values.ndim - 1)), values)
         for name, values in system.layout.unflatten(states.reshape(len(years), -1))
         ._asdict()
         .items()

@@ -35,9 +35,10 @@ def scan(
     Args:
         model: What to run.
         axes: Name → 1-D values, in the order of the result's dimensions. A name is a parameter,
-            a state variable (its start), or a new name that a derived value reads.
-        params: Name → a number, or a function of the other parameters and the axes.
-        initial: Name → a start: a number, a vector, or a function of the parameters.
+            a state variable (its start), an entry of either such as "A[0,1]", or a new name that
+            a derived value reads.
+        params: Name → a number, an array, or a function of the other parameters and the axes.
+        initial: Name → a start: a number, an array, or a function of the parameters.
         criteria: A `Criteria`, or a dict of the fields to change.
         spectrum: How many Lyapunov exponents to add as `exponents`, or "all". The Kaplan–Yorke
             `dimension` comes with them.

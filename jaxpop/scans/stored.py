@@ -29,6 +29,7 @@ from jaxpop.scans.manifest import (
 )
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.store import open_result
+from jaxpop.systems.entries import whole_of
 
 _MOST_LISTED = 6
 
@@ -127,7 +128,7 @@ class Stored:
         """The marks go first, so that a kill leaves the old scan unfinished and never mixed."""
         self._check_deletes()
         for name in dict.fromkeys([MARKER, *stored.variables, *stored.coords]):
-            if not name.isidentifier():
+            if not whole_of(name).isidentifier():
                 raise ValueError(
                     f"{self.location} lists a strange array {name!r}; remove it by hand"
                 )

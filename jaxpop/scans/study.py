@@ -13,8 +13,10 @@ from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
 from jaxpop.engine.backend import local_devices
 from jaxpop.scans.manifest import FORMAT
 from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.formula import formula
+from jaxpop.systems.layout import as_rows
 from jaxpop.systems.model import Model
 from jaxpop.systems.neutral import neutral_of
 from jaxpop.systems.setting import Setting
@@ -67,7 +69,7 @@ class Study:
         host = next(iter(local_devices("cpu")), None)
         with jax.enable_x64(True), jax.default_device(host):
             named = jax.vmap(self.setting.named, axis_size=count)(dict(values))
-        starts, thetas = (np.column_stack([np.empty((count, 0)), *part]) for part in named)
+        starts, thetas = (as_rows(part, count) for part in named)
         return starts, self.system.padded(thetas)
 
     def attributes(self, **more: Any) -> dict[str, Any]:
@@ -79,9 +81,9 @@ class Study:
             start_axes = setting.start_axes
         record = {
             "versions": {"jaxpop": __version__, **packages},
-            "fixed": setting.fixed,
+            "fixed": {name: written[name] for name in setting.fixed},
             "derived": {name: written[name] for name in setting.derived},
-            "initial": {name: written[name] for name in model.state if name in written},
+            "initial": {name: v for name, v in written.items() if whole_of(name) in model.state},
             "criteria": dataclasses.asdict(self.criteria),
             "variables": list(model.state),
             **({"start_axes": start_axes} if start_axes else {}),
@@ -102,7 +104,7 @@ class Study:
         if not callable(value):
             return np.asarray(value).tolist()
         names = (*self.setting.definitions, *self.setting.varying)
-        return formula(value, names, self.system.layout.shapes)
+        return formula(value, names, self.setting.shapes(names))
 
 
 def _exponent_count(system: FlatSystem, spectrum: Spectrum) -> int:

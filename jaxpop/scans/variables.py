@@ -53,7 +53,10 @@ def describe(
         "bands": Variable(np.int32, {"long_name": "pieces visited in turn"}),
         "steps": Variable(np.int64, {"long_name": "years spent on the point"}),
     }
-    along = {n: dict(zip([index_dimension(n)], shape)) for n, shape in system.layout.shapes.items()}
+    along = {
+        n: dict(zip(index_dimensions(n, len(shape)), shape))
+        for n, shape in system.layout.shapes.items()
+    }
     for name, extra in along.items():
         variables[f"final_{name}"] = Variable(np.float64, {"long_name": f"last {name}"}, extra)
     for name in system.quantities:
@@ -146,9 +149,13 @@ def _pulse_interval(system: "FlatSystem", summary: Any, place: int) -> np.ndarra
     return np.divide(2 * (high - low), variation, np.full_like(high, np.nan), where=varies)
 
 
-def index_dimension(name: str) -> str:
-    """The dimension along a vector variable."""
-    return f"{name}_index"
+def index_dimensions(name: str, rank: int) -> tuple[str, ...]:
+    """The dimensions along a variable that is an array."""
+    return (f"{name}_index",) if rank == 1 else tuple(f"{name}_index{k}" for k in range(rank))
+
+
+def is_array(name: str, dimensions: Container[Any]) -> bool:
+    return any(index_dimensions(name, rank)[0] in dimensions for rank in (1, 2))
 
 
 def check_free(names: Any, variables: Mapping[str, Variable], *reserved: str) -> None:

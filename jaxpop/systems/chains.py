@@ -7,6 +7,7 @@ from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import has_nan, spoiled
@@ -164,7 +165,8 @@ def _merged(what: str, declared: list[dict[str, Any]], chosen: Any) -> dict[str,
     chosen, merged = as_dict(f"{what}s", chosen), dict[str, Any]()
     for name, value in (item for values in declared for item in values.items()):
         first = merged.setdefault(name, value)
-        if first != value and name not in chosen and not (callable(first) and callable(value)):
+        is_same = (callable(first) and callable(value)) or np.array_equal(first, value)
+        if not is_same and name not in chosen:
             raise ValueError(
                 f"the chained models give the {what} {name!r} two values, {first} and {value}; "
                 "rename one, or choose the value with a keyword of chain"

@@ -110,7 +110,8 @@ class ContinuousModel(Model):
     def _reads_time(self) -> bool:
         with jax.enable_x64(True):
             state = tuple(map(jnp.asarray, self._usual_state))
-            return Field(self._equations, state, tuple(np.ones(len(self.params) + 1))).reads_time
+            parameters = map(jnp.ones, (*self._parameter_layout.shapes.values(), ()))
+            return Field(self._equations, state, tuple(parameters)).reads_time
 
     def _after_impulse(self, trigger: Trigger, s: Any, p: Any) -> Any:
         role = "a trigger's `then`"

@@ -61,7 +61,7 @@ class FlatSystem:
         self.size = layout.size
         #: A flow with no section of its own has one more parameter: the entry that marks its loops.
         self.is_flow, self.watches = model._is_flow, model._watches
-        self.parameter_count = len(model.params) + self.watches
+        self.parameter_count = model._parameter_layout.size + self.watches
         self.quantities = (*model.state, *model.observables)
         #: The relative error of a year, and the part of it that varies roughly with the state.
         self.error: Any = model._error
@@ -232,7 +232,7 @@ class FlatSystem:
         roles += (self.model._may_loosen,) * self.is_continuous
         roles += (self.neutral,) * bool(self.neutral.dimension)
         roles += (self.exponent_count,) * bool(self.exponent_count)
-        names = (self.layout.shapes, tuple(self.model.params))
+        names = (self.layout.shapes, self.model._parameter_layout.shapes)
         return fingerprint(self.program, self._custom_derivative(), *names, roles)
 
     @cached_property
@@ -318,7 +318,7 @@ class FlatSystem:
             )(*point)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
-        return self.layout.unflatten(x), self.model._Params(*list(theta)[: len(self.model.params)])
+        return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)
 
 
 def _traced(function: Callable[..., Any], *point: np.ndarray) -> core.ClosedJaxpr:

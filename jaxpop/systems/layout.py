@@ -1,6 +1,7 @@
-"""A model's state, by name and as one flat vector."""
+"""A model's state or parameters, by name and as one flat vector."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -10,33 +11,35 @@ import numpy as np
 from jaxpop.systems.names import named_tuple, unknown_name
 
 
-class StateLayout:
-    """Where each variable, a number or a vector, lies in the flat state."""
+class Layout:
+    """Where each variable, a number or an array, lies in one flat vector."""
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]], owner: str) -> None:
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], owner: str, what: str = "state variable"
+    ) -> None:
         self.shapes = dict(shapes)
         self.names = tuple(shapes)
         self.owner = owner
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, shape in shapes.items():
-            length = shape[0] if shape else 1
+            length = math.prod(shape)
             self.slices[name] = slice(self.size, self.size + length)
             self.size += length
         self.firsts = np.array([place.start for place in self.slices.values()])
-        self.State = named_tuple("state variable", self.names, owner)
+        self.State = named_tuple(what, self.names, owner)
 
     def flatten(self, state: Any) -> jax.Array:
-        return jnp.concatenate([jnp.ravel(value) for value in state])
+        return jnp.concatenate([jnp.ravel(value) for value in state] or [jnp.zeros(0)])
 
     def unflatten(self, flat: Any) -> Any:
         """The named state; leading axes of `flat` are kept."""
-        return self.State(
-            *(
-                flat[..., place if self.shapes[name] else place.start]
-                for name, place in self.slices.items()
-            )
-        )
+        return self.State(*(self._part(flat, name) for name in self.names))
+
+    def _part(self, flat: Any, name: str) -> Any:
+        shape, place = self.shapes[name], self.slices[name]
+        part = flat[..., place if shape else place.start]
+        return part.reshape(*flat.shape[:-1], *shape) if len(shape) > 1 else part
 
     def spread(self, values: Mapping[str, float]) -> np.ndarray:
         """A flat vector with each variable's value in all of its places, and 0 elsewhere."""
@@ -67,7 +70,10 @@ class StateLayout:
         if isinstance(returned, tuple | list):
             if len(returned) == len(self.names):
                 return list(returned)
-            if len(self.names) == 1 and len(returned) == self.size:
+            if len(self.names) == 1 and len(returned) in (
+                self.size,
+                *self.shapes[self.names[0]][:1],
+            ):
                 return [returned]
             raise ValueError(
                 f"{role} returned {len(returned)} values for a state of {len(self.names)}; {wanted}"
@@ -92,6 +98,11 @@ class StateLayout:
                 "return that shape, or change the start in `state`"
             )
         return array
+
+
+def as_rows(parts: Iterable[Any], count: int) -> np.ndarray:
+    """Arrays that each lead with `count` points, flattened side by side."""
+    return np.hstack([np.empty((count, 0)), *(np.reshape(part, (count, -1)) for part in parts)])
 
 
 def real_array(source: str, value: Any) -> jax.Array:

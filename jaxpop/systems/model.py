@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.systems.frames import Frame, orthonormalised
-from jaxpop.systems.layout import StateLayout, real_array
-from jaxpop.systems.names import as_dict, check_identifier, named_tuple, unknown_name
+from jaxpop.systems.layout import Layout, real_array
+from jaxpop.systems.names import as_dict, check_identifier, unknown_name
 from jaxpop.systems.reversible import reversible
-from jaxpop.systems.setting import Setting, Value
+from jaxpop.systems.setting import Setting, Value, default_shapes
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
 from jaxpop.systems.values import finite_array, finite_number
@@ -25,7 +25,7 @@ class Keywords(TypedDict, total=False):
     """The keywords of every kind of model; `Model` describes them."""
 
     state: Mapping[str, Any]
-    params: Mapping[str, Value] | None
+    params: Mapping[str, Any] | None
     populations: Iterable[str]
     angles: Mapping[str, float] | None
     observables: Mapping[str, Callable[[Any, Any], Any]] | None
@@ -39,8 +39,8 @@ class Model(ABC):
     Build one with `Map`, `SeasonalMap`, `SeasonalODE`, `Flow` or `chain`.
 
     Args:
-        state: Name → default start: a number, or a vector (age classes, size cells).
-        params: Name → default: a number, or a function of the other parameters.
+        state: Name → default start: a number, or an array (age classes, patches × stages).
+        params: Name → default: a number, an array, or a function of the other parameters.
         populations: The variables that must not go negative, and whose joint disappearance
             is extinction.
         angles: Name → period, for variables on a circle.
@@ -62,7 +62,7 @@ class Model(ABC):
         self,
         *,
         state: Mapping[str, Any] | None = None,
-        params: Mapping[str, Value] | None = None,
+        params: Mapping[str, Any] | None = None,
         populations: Iterable[str] = (),
         angles: Mapping[str, float] | None = None,
         observables: Mapping[str, Callable[[Any, Any], Any]] | None = None,
@@ -108,7 +108,7 @@ class Model(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached holds generated classes and compiled code, which do not pickle.
-        cached = ("_layout", "_Params", "_compiled_year")
+        cached = ("_layout", "_parameter_layout", "_compiled_year")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     @property
@@ -155,7 +155,7 @@ class Model(ABC):
         return s, self._renewed(frame._replace(tangents=tangents))
 
     def _renewed(self, frame: Frame) -> Frame:
-        units = np.hstack(self._usual_state)
+        units = np.concatenate(self._usual_state, None)
         rows, growth = orthonormalised(jax.vmap(self._layout.flatten)(frame.tangents) / units)
         return Frame(self._layout.unflatten(rows * units), frame.growth + growth)
 
@@ -206,12 +206,16 @@ class Model(ABC):
         return s._replace(**{n: wrap(getattr(s, n), period) for n, period in self.angles.items()})
 
     @cached_property
-    def _layout(self) -> StateLayout:
-        return StateLayout({name: np.shape(v) for name, v in self.state.items()}, self.name)
+    def _layout(self) -> Layout:
+        return Layout({name: np.shape(v) for name, v in self.state.items()}, self.name)
 
     @cached_property
+    def _parameter_layout(self) -> Layout:
+        return Layout(default_shapes(self), self.name, "parameter")
+
+    @property
     def _Params(self) -> Any:
-        return named_tuple("parameter", self.params, self.name)
+        return self._parameter_layout.State
 
     @cached_property
     def _compiled_year(self) -> Callable[[Any, Any], Any]:
@@ -264,18 +268,14 @@ def function_name(function: Any) -> str | None:
 
 def _default_start(name: str, given: Any) -> float | np.ndarray:
     start = finite_array(f"the start of {name!r}", given)
-    if start.ndim > 1:
-        raise ValueError(
-            f"the start of {name!r} has shape {start.shape}; give a number or a 1-D vector"
-        )
     return start if start.ndim else float(start)
 
 
 def _default_value(name: str, given: Any) -> Value:
     if callable(given):
         return given
-    remedy = "; a fixed vector can be a constant inside the model's function"
-    return finite_number(f"the parameter {name!r}", given, remedy)
+    value = finite_array(f"the parameter {name!r}", given)
+    return value if value.ndim else float(value)
 
 
 def _angle_period(name: str, given: Any) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.systems.cost import primitives
+from jaxpop.systems.layout import as_rows
 
 if TYPE_CHECKING:
     from jaxpop.systems.flat import FlatSystem
@@ -68,15 +69,15 @@ def neutral_of(system: "FlatSystem", setting: "Setting", varied: Iterable[str]) 
     if system.calls_python or not 1 < system.size <= _MOST_ENTRIES:
         return Neutral.none(system.size)
     random, defaults = np.random.default_rng(0), system.model.params
-    usual = {name: v if isinstance(v := defaults.get(name), float) and v else 1 for name in varied}
-    values = {name: value * random.uniform(0.3, 1.2, _BATCH) for name, value in usual.items()}
+    values = {}
+    for name, shape in setting.shapes(list(varied)).items():
+        usual = default if isinstance(default := defaults.get(name), float | np.ndarray) else 1
+        values[name] = np.where(usual == 0, 1, usual) * random.uniform(0.3, 1.2, (_BATCH, *shape))
     with jax.enable_x64(True), jax.core.eval_context():
         parameters = jax.vmap(setting.parameters, axis_size=_BATCH)(values)
         if any(isinstance(each, jax.core.Tracer) for each in parameters):
             return Neutral.none(system.size)
-        return _found(
-            system, system.padded(np.column_stack([np.empty((_BATCH, 0)), *parameters])).tobytes()
-        )
+        return _found(system, system.padded(as_rows(parameters, _BATCH)).tobytes())
 
 
 @functools.lru_cache(64)
@@ -85,7 +86,7 @@ def _found(system: "FlatSystem", parameters: bytes) -> Neutral:
     size, random, usual = (
         system.size,
         np.random.default_rng(1),
-        np.hstack(system.model._usual_state),
+        np.concatenate(system.model._usual_state, None),
     )
     count = max(_BATCH, 2 * size)
     # A pulse that breaks a total may be short, so a small model is tried at many moments.

@@ -76,6 +76,10 @@ class SeasonalODE(ContinuousModel):
             raise ValueError(
                 "length is an " + unknown_name("parameter", length, self.params, self.name)
             )
+        elif self._parameter_layout.shapes[length]:
+            raise ValueError(
+                f"the length {length!r} is an array; name a parameter that is one number"
+            )
         self._field, self._length, self._event = field, length, event
         self._breaks = tuple(map(self._checked_break, listed(breaks)))
 

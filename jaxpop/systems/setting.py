@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.entries import Entry, entry_in, whole_of
 from jaxpop.systems.layout import real_array
 from jaxpop.systems.names import UnknownName, as_dict, check_identifier, unknown_name
 from jaxpop.systems.tracing import call_traced, check_signature
@@ -15,14 +16,14 @@ from jaxpop.systems.values import finite_array, finite_number
 if TYPE_CHECKING:
     from jaxpop.systems.model import Model
 
-Value = float | Callable[[Any], Any]
+Value = float | np.ndarray | Callable[[Any], Any]
 
 
 class Setting:
     """A model's defaults, overridden by `params` and `initial`, with some names left to vary.
 
-    A varying name is a parameter, a state variable (its start), or a new name that a derived
-    value reads. Building a setting checks every name and traces every function.
+    A varying name is a parameter, a state variable (its start), an entry of either, or a new
+    name that a derived value reads. Building a setting checks every name and traces every function.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class Setting:
     def flat(self, values: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
         """The start and the parameters as vectors."""
         s, p = self.named(values)
-        return self.model._layout.flatten(s), jnp.stack(p) if p else jnp.zeros(0)
+        return self.model._layout.flatten(s), self.model._parameter_layout.flatten(p)
 
     def check_populations(self) -> None:
         """Refuse a fixed start below zero. One that is traced or varies gets its own verdict."""
@@ -66,11 +67,22 @@ class Setting:
                 )
 
     def namespace(self, values: Mapping[str, Any]) -> "Namespace":
-        return Namespace({**self.definitions, **values}, self.model)
+        shapes = self.model._layout.shapes | self.model._parameter_layout.shapes
+        return Namespace({**self.definitions, **values}, self.model, shapes)
+
+    def shapes(self, names: Iterable[str]) -> dict[str, tuple[int, ...]]:
+        """Of what these names come to."""
+
+        def resolve(values: dict[str, Any]) -> list[jax.Array]:
+            namespace = self.namespace(values)
+            return [getattr(namespace, name) for name in names]
+
+        forms = jax.eval_shape(resolve, dict.fromkeys(self.varying, 1.0))
+        return {name: form.shape for name, form in zip(names, forms)}
 
     @property
     def fixed(self) -> dict[str, Any]:
-        """The parameters, new names included, that are plain numbers."""
+        """The parameters, new names included, that are plain numbers or arrays."""
         return {n: v for n, v in self._parameters.items() if not callable(v)}
 
     @property
@@ -93,7 +105,7 @@ class Setting:
 
     @property
     def _parameters(self) -> dict[str, Any]:
-        return {n: v for n, v in self.definitions.items() if n not in self.model.state}
+        return {n: v for n, v in self.definitions.items() if whole_of(n) not in self.model.state}
 
     def _resolve(self, names: "Namespace") -> tuple[Any, Any]:
         model = self.model
@@ -107,11 +119,13 @@ class Setting:
             return value
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
             return value
-        if name not in self.model.state:
-            remedy = "; to vary it, make it an axis of jp.scan or use jp.classify"
-            return finite_number(f"the parameter {name!r}", value, remedy)
-        start = finite_array(f"the start of {name!r}", value)
-        return start if start.ndim else float(start)
+        what = f"the {'start of' if whole_of(name) in self.model.state else 'parameter'} {name!r}"
+        if entry_in(name) or self.model._parameter_layout.shapes.get(name) == ():
+            return finite_number(
+                what, value, "; to vary it, make it an axis of jp.scan or use jp.classify"
+            )
+        array = finite_array(what, value)
+        return array if array.ndim else float(array)
 
     def _check_all_are_read(self, names: list[str]) -> None:
         """A new name that nothing reads is a misspelling."""
@@ -127,10 +141,26 @@ class Setting:
         jax.eval_shape(resolve, numbers | dict.fromkeys(self.varying, 1.0))
         for name in names:
             if name not in read:
-                message = unknown_name("parameter", name, model.params, model.name)
+                message = unknown_name("parameter", whole_of(name), model.params, model.name)
                 if name in self.varying:
                     message += f", and the starts {', '.join(model.state)}"
                 raise ValueError(message)
+
+
+def default_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
+    """Of the parameters. One that reads a name with no default is taken for a number."""
+
+    def shape(name: str) -> tuple[int, ...]:
+        if not callable(model.params[name]):
+            return np.shape(model.params[name])
+        try:
+            return jax.eval_shape(
+                lambda: getattr(Namespace(model.params | model.state, model, {}), name)
+            ).shape
+        except (TypeError, ValueError):
+            return ()  # If it is ever used, it fails again, and says why.
+
+    return {name: shape(name) for name in model.params}
 
 
 def _without_dust(model: "Model", name: str, start: Any) -> Any:
@@ -145,13 +175,13 @@ def check_places(
 ) -> None:
     """Each name must be given once, and under the keyword where it belongs."""
     for name in (*varying, *params):
-        check_identifier("parameter", name)
-    for name in initial:
+        check_identifier("parameter", whole_of(name))
+    for name in map(whole_of, initial):
         if name in model.params:
             raise ValueError(f"{name!r} is a parameter; give it in `params`, not as a start")
         if name not in model.state:
             raise ValueError(unknown_name("state variable", name, model.state, model.name))
-    for name in params:
+    for name in map(whole_of, params):
         if name in model.state:
             raise ValueError(f"{name!r} is a state variable; give its start in `initial`")
     for name in varying:
@@ -164,8 +194,12 @@ def check_places(
 class Namespace:
     """The `p` that derived values read: each name is worked out when first asked for."""
 
-    def __init__(self, definitions: Mapping[str, Any], model: "Model") -> None:
-        self._definitions = definitions
+    def __init__(
+        self, definitions: Mapping[str, Any], model: "Model", shapes: Mapping[str, tuple[int, ...]]
+    ) -> None:
+        """What is not in `shapes` may have any."""
+        self._definitions, self._shapes = definitions, shapes
+        self._entries = {name: entry for name in definitions if (entry := entry_in(name))}
         self._model = model
         self._known: dict[str, jax.Array] = {}
         self._waiting: list[str] = []
@@ -191,14 +225,26 @@ class Namespace:
             raise ValueError(
                 f"derived values form a cycle: {cycle}; give one of them a number or an axis"
             )
+        self._waiting.append(name)
         value = self._definitions[name]
         if callable(value):
-            self._waiting.append(name)
             value = call_traced(f"the derived value {name!r}", value, self)
-            self._waiting.pop()
         array = real_array(f"{name!r} is", value)
-        shape = self._model._layout.shapes.get(name, ())
+        shape = () if name in self._entries else self._shapes.get(name, array.shape)
         if array.shape not in ((), shape):
-            wanted = f"{shape[0]} values, or one for all" if shape else "one number"
+            size = f"{shape[0]} values" if len(shape) == 1 else f"the shape {shape}"
+            wanted = f"{size}, or one for all" if shape else "one number"
             raise ValueError(f"{name!r} has shape {array.shape}; give it {wanted}")
-        return jnp.broadcast_to(array, shape)
+        array = self._with_entries(name, jnp.broadcast_to(array, shape))
+        self._waiting.pop()
+        return array
+
+    def _with_entries(self, name: str, array: jax.Array) -> jax.Array:
+        given: dict[Entry, str] = {}
+        for text, entry in self._entries.items():
+            if entry.array == name:
+                entry = entry.within(array.shape)
+                if given.setdefault(entry, text) != text:
+                    raise ValueError(f"{given[entry]!r} and {text!r} are one entry; remove one")
+                array = array.at[entry.place].set(getattr(self, text))
+        return array

@@ -54,7 +54,7 @@ def _describe(model: "Model", source: Any) -> dict[str, Any]:
 
     made = inspect.isfunction(source)
     options = inspect.signature(source).parameters.values() if made else []
-    shapes = {name: np.shape(start) for name, start in model.state.items()}
+    shapes = model._layout.shapes | model._parameter_layout.shapes
     return {
         "name": model.name,
         "description": (inspect.getdoc(source) or "") if made else "",
@@ -62,7 +62,7 @@ def _describe(model: "Model", source: Any) -> dict[str, Any]:
         "parameters": {
             name: formula(value, [*model.params, *model.state], shapes)
             if callable(value)
-            else value
+            else np.asarray(value).tolist()
             for name, value in model.params.items()
         },
         "populations": list(model.populations),

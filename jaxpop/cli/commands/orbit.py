@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxpop.cli import arithmetic, outputs, settings
 from jaxpop.cli.model_spec import find_model
+from jaxpop.systems.entries import entry_names
 from jaxpop.systems.values import whole_number
 
 if TYPE_CHECKING:
@@ -97,7 +98,9 @@ def _print_table(ds: "xr.Dataset", names: list[str]) -> None:
         if values.ndim == 1:
             columns[name] = values
         else:
-            columns |= {f"{name}[{index}]": column for index, column in enumerate(values.T)}
+            columns |= dict(
+                zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T)
+            )
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(columns)
     writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxpop.cli import arithmetic, outputs, settings, summary
 from jaxpop.cli.model_spec import find_model
+from jaxpop.systems.entries import by_entry_name
 from jaxpop.systems.values import whole_number
 
 if TYPE_CHECKING:
@@ -118,13 +119,15 @@ def _text(model: str, found: "Threshold") -> str:
     )
     if not found.sensitivity:
         return head
-    ranked = sorted(found.elasticity, key=lambda name: -np.nan_to_num(abs(found.elasticity[name])))
+    tables = found.params, found.sensitivity, found.elasticity
+    params, sensitivity, elasticity = (by_entry_name(each, skipping=found.name) for each in tables)
+    ranked = sorted(elasticity, key=lambda name: -np.nan_to_num(abs(elasticity[name])))
     rows = [("parameter", "value", f"d {found.name}/d parameter", "elasticity")] + [
         (
             name,
-            f"{found.params[name]:.8g}",
-            f"{found.sensitivity[name]:.8g}",
-            f"{round(found.elasticity[name], 6) + 0.0:.6f}",
+            f"{params[name]:.8g}",
+            f"{sensitivity[name]:.8g}",
+            f"{round(elasticity[name], 6) + 0.0:.6f}",
         )
         for name in ranked
     ]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxpop.scans.study import Study, Values
 from jaxpop.scans.variables import coordinate, set_free
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
 
@@ -34,8 +35,8 @@ def recalled(
         for name, text in record[key].items():
             if type(text) is str and name not in given and not callable(model.params.get(name)):
                 raise ValueError(f"the scan derived {name} as {text}; {_remedy(key, name)}")
-    params = {n: v for n, v in numbers.items() if n not in model.state} | params
-    initial = {n: v for n, v in numbers.items() if n in model.state} | initial
+    params = {n: v for n, v in numbers.items() if whole_of(n) not in model.state} | params
+    initial = {n: v for n, v in numbers.items() if whole_of(n) in model.state} | initial
     _check_model(ds, model)
     study = Study(model, params, initial, axes, record["criteria"])
     now = study.attributes()

@@ -59,7 +59,8 @@ class Live:
     def probe(self, place: Mapping[str, float]) -> Probe:
         system, model = self._study.system, self._study.system.model
         (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
-        params, initial = dict(zip(model.params, theta)), system.layout.unflatten(start)._asdict()
+        params = model._parameter_layout.unflatten(theta)._asdict()
+        initial = system.layout.unflatten(start)._asdict()
         point = classify(model, params=params, initial=initial, criteria=self._study.criteria)
         if is_settled := int(point["kind"]) in _SETTLED:
             for name in model.state:

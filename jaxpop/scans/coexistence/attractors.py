@@ -18,6 +18,7 @@ from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
 from jaxpop.scans.study import CriteriaLike, Study, Values
 from jaxpop.scans.variables import Variable, check_free, columns, describe, set_free
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
 
@@ -57,7 +58,7 @@ def attractors(
     study = Study(model, params, initial, grid.axes, criteria)
     tables = choose_starts(model, starts, samples, seed, log)
     for name in tables:
-        if name in grid.axes or name in (initial or ()):
+        if name in map(whole_of, (*grid.axes, *(initial or ()))):
             raise ValueError(f"the start of {name!r} is given twice; keep it in `starts` alone")
     most = whole_number("max_attractors", max_attractors)
     return run(_Search(study, grid, tables, most), **options)

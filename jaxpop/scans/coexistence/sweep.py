@@ -27,6 +27,7 @@ from jaxpop.scans.variables import (
     set_free,
     spectrum_coordinate,
 )
+from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import unknown_name
 
@@ -63,7 +64,7 @@ def sweep(
     if along not in grid.axes:
         raise ValueError(unknown_name("axis", along, grid.axes, "the sweep"))
     study = Study(model, params, initial, grid.axes, criteria, spectrum)
-    if along in model.state:
+    if whole_of(along) in model.state:
         raise ValueError(
             f"{along!r} is a start, which a sweep replaces at every point; sweep along a "
             "parameter, or use a scan"
