@@ -46,7 +46,8 @@ class Iterate(NamedTuple):
                 x, vector = self.system.push(x, self.theta, vectors[0])
                 vectors = vector[None]
             else:
-                x, vectors = jax.vmap(one, (None, 0), (None, 0))(x, vectors)
+                images, vectors = jax.vmap(one, (None, 0))(x, vectors)
+                x = images[0]
             vectors, gain = normalised(jnp.where(self.free, vectors, 0))
             peak = jnp.maximum(peak, jnp.abs(x))
             return t + 1, Pushed(self.system.wrapped(x), vectors, log_factor + gain, peak)

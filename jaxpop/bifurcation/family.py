@@ -1,5 +1,6 @@
 """A model as a function of its free parameters, and the derivatives of its cycles."""
 
+import uuid
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax.extend import core
 from jaxpop.bifurcation.parameters import FreeParameters, Spans
 from jaxpop.scans.memory import check_fits
 from jaxpop.systems.entries import whole_of
-from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.fingerprint import fingerprint, is_readable
 from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.layout import spoiled
 from jaxpop.systems.neutral import Neutral, neutral_of
@@ -80,6 +81,8 @@ class Family:
                 "`params`, under a new name if need be, and read it from `p`"
             ) from None
         self._key += repr((self.model.name, system.layout.names))
+        if system.is_opaque or not is_readable(self._program):
+            self._key += uuid.uuid4().hex
         #: The size of a Newton step, relative to the state, at which a solution is accepted.
         self.tolerance = max(1e-9, 10 * system.noise)
         #: The length of branch, relative to the state, within which a crossing is bracketed.

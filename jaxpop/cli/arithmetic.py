@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -40,7 +41,8 @@ def parse(text: str, declared: Collection[str] = ()) -> Term:
     constants = {name: value for name, value in constants.items() if name not in declared}
     try:
         # As an operator of its own, ^ would bind more loosely than +.
-        tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
+        python = re.sub(r"\blambda\b(?![^:]*:)", "lambda_", text.strip().replace("^", "**"))
+        tree = ast.parse(python, mode="eval")
         return _term(tree.body, constants)
     except SyntaxError:
         raise ValueError(f"{text!r} is not a number or arithmetic such as 2*a/(b-1)") from None

@@ -112,6 +112,6 @@ def kernels_for(kind: type[Kernels], system: FlatSystem, backend: Backend) -> Ke
 
 def _identity(system: FlatSystem, backend: Backend) -> tuple[Any, ...] | None:
     """All that a model's kernels depend on; None if its fingerprint does not say all."""
-    if system.calls_python:
+    if system.is_opaque:
         return None
     return system.fingerprint, *(v for name, v in vars(backend).items() if name != "devices")

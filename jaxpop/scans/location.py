@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
@@ -17,6 +18,10 @@ StoreLike = str | os.PathLike[str] | Store
 
 #: Ends the name of a file that is being written, or whose writer was killed.
 _PARTIAL = ".partial"
+#: What a file browser leaves in any folder that it shows.
+_LITTER = re.compile(r"\.DS_Store|\._.*|\.directory|thumbs\.db|desktop\.ini", re.IGNORECASE)
+#: Layers of a URL that would serve a file as it was before it was replaced.
+_CACHES = re.compile(r"(?:^|(?<=::))(?:simplecache|filecache|blockcache|cached)(?:://)?::")
 
 
 class Location:
@@ -59,7 +64,8 @@ class Location:
     def is_empty(self) -> bool:
         if self.folder is not None and self.folder.is_file():
             return False
-        return not any(map(_is_whole, _listed(self.store.list_dir(""))))
+        names = _listed(self.store.list_dir(""))
+        return not any(_is_whole(name) and not _LITTER.fullmatch(name) for name in names)
 
     def write(self, key: str, content: bytes) -> None:
         self.write_all({key: content})
@@ -89,10 +95,19 @@ class Location:
             await setter(key, _buffer(content))
 
     def delete(self, key: str) -> None:
-        sync(self.store.delete(key))
+        if not isinstance(self.store, FsspecStore):
+            sync(self.store.delete(key))
+            return
+        # Zarr's own call takes a URL with [, * or ? for a pattern, which other stores may match.
+        with contextlib.suppress(FileNotFoundError):
+            sync(self.store.fs._rm_file(f"{self.store.path.rstrip('/')}/{key}"))
 
     def delete_all(self, prefix: str) -> None:
-        sync(self.store.delete_dir(prefix))
+        if not isinstance(self.store, FsspecStore):
+            sync(self.store.delete_dir(prefix))
+            return
+        for key in _listed(self.store.list_prefix(f"{prefix}/")):
+            self.delete(key)
 
     def remove_drafts(self) -> None:
         """Clear away what killed writers left. Call it only once every file is in place."""
@@ -155,7 +170,7 @@ def _store_for(given: Any) -> Store:
             f"a store is a path, a URL or a Zarr store, not a {type(given).__name__}; "
             "try 'result.zarr'"
         )
-    text = os.fspath(given).removeprefix("file://")
+    text = _CACHES.sub("", os.fspath(given)).removeprefix("file://")
     if not text:
         raise ValueError("the name of the store is empty; give one such as 'result.zarr'")
     if "://" not in text:

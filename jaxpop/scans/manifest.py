@@ -103,6 +103,9 @@ def manifest_in(document: Mapping[str, Any]) -> Manifest | None:
         return None
     manifest = Manifest(document)
     arrays = (document.get("consolidated_metadata") or {}).get("metadata", {})
+    # xarray adds this to what it saves, and leaves out the chunks that hold nothing else.
+    if any("_FillValue" in array.get("attributes", {}) for array in arrays.values()):
+        return None
     marker, axes = arrays.get(MARKER, {}), len(manifest.regions.shape)
     chunk = marker.get("chunk_grid", {}).get("configuration", {}).get("chunk_shape", [])
     found = tuple(marker.get("shape", [])[:axes]), tuple(chunk[:axes])

@@ -9,9 +9,11 @@ import json
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from jaxpop.scans.differences import differences
 from jaxpop.scans.grid import Region, Regions
@@ -32,6 +34,7 @@ from jaxpop.scans.store import open_result
 from jaxpop.systems.entries import whole_of
 
 _MOST_LISTED = 6
+_ROUNDING = 1e-14
 
 
 class Stored:
@@ -48,7 +51,8 @@ class Stored:
             if stored is None:
                 # Of processes that start together one wins, and the others compare as usual.
                 location.write_if_absent(ROOT, root)
-            elif overwrite:
+            self._check_case(wanted, is_new=stored is None)
+            if stored is not None and overwrite:
                 self._clear(stored)
                 location.write(ROOT, root)
         self._manifest = _found_at(location) or wanted
@@ -59,6 +63,9 @@ class Stored:
                 "the jaxpop that began it; to compute it afresh, choose another path, or replace "
                 "it with overwrite=True (--overwrite)"
             )
+        for name in wanted.coords:
+            if self._differs_by_rounding(wanted, name, blueprint.coords[name]):
+                wanted.coords[name] = self._manifest.coords[name]
         if found := differences(self._manifest, wanted):
             raise ValueError(
                 f"{location} holds another result, and was left untouched: {_listed(found)}. "
@@ -123,6 +130,33 @@ class Stored:
                 "it, or this machine does not share that file system. Give each scan its own "
                 "store, where every worker can reach it"
             )
+
+    def _check_case(self, wanted: Manifest, is_new: bool) -> None:
+        """On macOS and Windows `final_n` and `final_N` would be one folder."""
+        spellings: dict[str, str] = {}
+        for name in (*wanted.coords, *wanted.variables):
+            other = spellings.setdefault(name.casefold(), name)
+            if other != name and self.location.has(ROOT.upper()):
+                if is_new and wanted.is_in(self.location.read(ROOT)):
+                    self.location.delete(ROOT)
+                raise ValueError(
+                    f"{self.location} cannot tell {other} from {name}, since its file names ignore "
+                    "case; rename one of them in the model, or save to one file (-o result.nc)"
+                )
+
+    def _differs_by_rounding(self, wanted: Manifest, name: str, values: Any) -> bool:
+        """Another processor's `exp` changes the last bits of a logarithmic axis."""
+        there, here = self._manifest.coords.get(name), wanted.coords[name]
+        if there in (None, here) or there["count"] != here["count"] or isinstance(values, tuple):
+            return False
+        try:
+            stored = zarr.open_array(self.location.store, path=name, mode="r")[...]
+        except (OSError, ValueError):
+            return False
+        steps = np.abs(np.gradient(values)) if len(values) > 1 else np.inf
+        # A deep zoom has steps of a few bits, and then each counts.
+        slack = np.minimum(_ROUNDING * np.abs(values), 1e-3 * steps)
+        return bool(np.all(np.abs(stored - values) <= slack))
 
     def _clear(self, stored: Manifest) -> None:
         """The marks go first, so that a kill leaves the old scan unfinished and never mixed."""

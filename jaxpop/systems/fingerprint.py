@@ -1,5 +1,6 @@
 """A digest of a computation that is the same in every process."""
 
+import dataclasses
 import enum
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -8,6 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+
+#: Parts of the names of types that say where a computation runs, and not what it is.
+_PLACING = ("Sharding", "UnspecifiedValue", "Mesh", "Layout", "Device", "PartitionSpec")
+#: These carry Python functions for derivatives and batches, which leave their values alone.
+_WITH_RULES = ("custom_", "remat", "checkpoint")
+#: Their tags and markers are plain objects, with no way back to themselves.
+_SOLVERS = ("equinox.", "lineax.", "optimistix.", "diffrax.")
+
+
+class _Unread(str):
+    """The token of something whose content is not known."""
+
+
+def is_readable(*parts: Any) -> bool:
+    """If not, equal fingerprints may belong to different computations."""
+    return not any(isinstance(token, _Unread) for token in _tokens(parts))
 
 
 def fingerprint(*parts: Any) -> str:
@@ -32,20 +49,43 @@ def _tokens(part: Any) -> Iterator[str | bytes]:
         yield f"[{len(part)}"
         for item in part:
             yield from _tokens(item)
-    elif isinstance(part, str | int | float | np.dtype | enum.Enum | None):
+    elif isinstance(
+        part, str | bytes | int | float | complex | range | np.dtype | enum.Enum | None
+    ):
         yield repr(part)
+    elif isinstance(part, type):
+        yield f"{part.__module__}.{part.__qualname__}"
+    elif isinstance(part, slice):
+        yield from _tokens((part.start, part.stop, part.step))
+    elif isinstance(part, set | frozenset):
+        for item in sorted((list(_tokens(item)) for item in part), key=repr):
+            yield from item
+    elif isinstance(part, jax.tree_util.PyTreeDef):
+        yield from _tokens((part.node_data(), part.children()))
     elif isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
         yield from _tokens(jax.random.key_data(part))
-    elif hasattr(part, "__array__") and not isinstance(part, type):
+    elif hasattr(part, "__array__"):
         array = np.asarray(part)
         yield f"{array.dtype}{array.shape}"
         yield array.tobytes()
     elif hasattr(part, "expand") and hasattr(part, "params"):
         # In JAX 0.12 the subscripts of an `einsum`, say, are inside such an object.
         yield from _tokens((type(part).__name__, part.params))
-    else:
-        # Anything else (derivative rules, shardings) prints with an address, and computes nothing.
+    elif isinstance(part, core.Primitive | jax.ShapeDtypeStruct | jax.core.ShapedArray):
+        yield str(part)
+    elif any(word in type(part).__name__ for word in _PLACING):
         yield type(part).__name__
+    elif dataclasses.is_dataclass(part):
+        fields = {field.name: getattr(part, field.name, None) for field in dataclasses.fields(part)}
+        yield from _tokens((type(part), fields))
+    elif type(part) is object or type(part).__module__.startswith(_SOLVERS):
+        yield from _tokens((type(part), getattr(part, "__dict__", None)))
+    else:
+        yield _Unread(type(part).__name__)
+
+
+def _is_rule(value: Any) -> bool:
+    return callable(value) or type(value).__name__ == "WrappedFun"
 
 
 def _program_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
@@ -58,7 +98,12 @@ def _program_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
 
     yield from _tokens([name(v) for v in (*program.constvars, *program.invars)])
     for equation in program.eqns:
-        options = {key: value for key, value in sorted(equation.params.items()) if key != "name"}
+        has_rules = equation.primitive.name.startswith(_WITH_RULES)
+        options = {
+            key: value
+            for key, value in sorted(equation.params.items())
+            if key != "name" and not (has_rules and _is_rule(value))
+        }
         atoms = [name(v) for v in (*equation.invars, *equation.outvars)]
         yield from _tokens((equation.primitive.name, options, atoms))
     yield from _tokens([name(v) for v in program.outvars])

@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxpop.systems.cost import operations, primitives
-from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.fingerprint import fingerprint, is_readable
 from jaxpop.systems.flow.shortcuts import cos, sin
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
@@ -75,7 +75,9 @@ class FlatSystem:
 
     def __eq__(self, other: object) -> bool:
         """Systems that compute the same thing are equal, and so share compiled code."""
-        return isinstance(other, FlatSystem) and self.fingerprint == other.fingerprint
+        if self is other or not isinstance(other, FlatSystem):
+            return self is other
+        return self.fingerprint == other.fingerprint and not self.is_opaque
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -232,7 +234,7 @@ class FlatSystem:
         roles += (self.model._may_loosen,) * self.is_continuous
         roles += (self.neutral,) * bool(self.neutral.dimension)
         roles += (self.exponent_count,) * bool(self.exponent_count)
-        names = (self.layout.shapes, self.model._parameter_layout.shapes)
+        names = (self.layout.shapes, self.model._parameter_layout.shapes, self.quantities)
         return fingerprint(self.program, self._custom_derivative(), *names, roles)
 
     @cached_property
@@ -240,6 +242,11 @@ class FlatSystem:
         """Whether it has callbacks, whose functions the fingerprint cannot tell apart."""
         programs = filter(None, (self.program, self._custom_derivative()))
         return any("callback" in name for each in programs for name in primitives(each.jaxpr))
+
+    @cached_property
+    def is_opaque(self) -> bool:
+        """Whether the fingerprint leaves something out, so that no compiled code may be shared."""
+        return self.calls_python or not is_readable(self.program)
 
     @cached_property
     def folds(self) -> bool:

@@ -1,5 +1,6 @@
 """A derived value as text, for records and listings. The text is never read back as code."""
 
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -23,7 +24,7 @@ def formula(
     """What `function(p)` computes from the `names` of `p`; a digest if that is too intricate."""
     arguments = {name: np.ones((shapes or {}).get(name, ())) for name in sorted(names)}
     with jax.enable_x64(True):
-        program = jax.make_jaxpr(lambda p: function(SimpleNamespace(**p)))(arguments)
+        program = jax.make_jaxpr(lambda p: function(SimpleNamespace(**_as_read(p))))(arguments)
     texts: dict[Any, str] = dict(zip(program.jaxpr.invars, arguments))
     texts.update(zip(program.jaxpr.constvars, map(_number, program.consts)))
 
@@ -39,6 +40,10 @@ def formula(
     if len(results) != 1:
         return f"[{', '.join(results)}]"
     return results[0][1:-1] if results[0].startswith("(") else results[0]
+
+
+def _as_read(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {unicodedata.normalize("NFKC", name): value for name, value in values.items()}
 
 
 def _written(equation: core.JaxprEqn, operands: list[str]) -> str | None:

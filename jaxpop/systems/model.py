@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.frames import Frame, orthonormalised
 from jaxpop.systems.layout import Layout, real_array
 from jaxpop.systems.names import as_dict, check_identifier, unknown_name
@@ -88,7 +89,8 @@ class Model(ABC):
         """
         traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
         with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced):
-            following = self._compiled_year(*Setting(self, params, state).named({}))
+            point = Setting(self, params, state).named({})
+            following = self._compiled_year(*point)(*point)
         if not isinstance(following[0], jax.core.Tracer):
             self._warn_of_failure(following)
         return {
@@ -108,7 +110,7 @@ class Model(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached holds generated classes and compiled code, which do not pickle.
-        cached = ("_layout", "_parameter_layout", "_compiled_year")
+        cached = ("_layout", "_parameter_layout", "_compiled_years")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     @property
@@ -218,11 +220,23 @@ class Model(ABC):
         return self._parameter_layout.State
 
     @cached_property
-    def _compiled_year(self) -> Callable[[Any, Any], Any]:
+    def _compiled_years(self) -> dict[str, Callable[[Any, Any], Any]]:
+        """The latest, by the fingerprint of the user's functions."""
+        return {}
+
+    def _compiled_year(self, s: Any, p: Any) -> Callable[[Any, Any], Any]:
+        """For the functions as they compute now: a global that they read may have changed."""
+
         def year(s: Any, p: Any) -> Any:
             return self._wrapped(self._year(s, p))
 
-        return jax.jit(reversible(year) if self._is_continuous else year)
+        fresh = jax.jit(reversible(year) if self._is_continuous else year)
+        program = jax.make_jaxpr(lambda *point: self._changes(*point))(0.0, s, p)
+        if any(isinstance(each, jax.core.Tracer) for each in program.consts):
+            return fresh
+        if (key := fingerprint(program)) not in self._compiled_years:
+            self._compiled_years.clear()
+        return self._compiled_years.setdefault(key, fresh)
 
     def _check_names(self) -> None:
         if not self.state:

@@ -2,6 +2,7 @@
 
 import difflib
 import keyword
+import unicodedata
 from collections import namedtuple
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -27,16 +28,27 @@ def check_identifier(what: str, name: object) -> None:
         )
 
 
+def as_declared(name: str, declared: Iterable[str]) -> str:
+    """Python reads `p.µ` with a Greek mu, though the keyboard's key gives the micro sign."""
+    return next((each for each in declared if unicodedata.normalize("NFKC", each) == name), name)
+
+
 class UnknownName(AttributeError, ValueError):
     """A user's function read a name that does not exist."""
 
 
 def named_tuple(what: str, names: Iterable[str], owner: str) -> Any:
     """A named-tuple class that answers a misspelt field with the nearest real one."""
-    fields = tuple(names)
+    fields, title = tuple(names), what.title().replace(" ", "")
+    plain: Any = namedtuple(title, fields)  # type: ignore[misc]
 
     def missing(self: object, name: str) -> Any:
+        if (declared := as_declared(name, fields)) != name:
+            return getattr(self, declared)
         raise UnknownName(unknown_name(what, name, fields, owner))
+
+    def replace(self: Any, /, **changes: Any) -> Any:
+        return plain._replace(self, **{as_declared(n, fields): v for n, v in changes.items()})
 
     def item(self: Any, place: Any) -> Any:
         if isinstance(place, str):
@@ -51,10 +63,9 @@ def named_tuple(what: str, names: Iterable[str], owner: str) -> Any:
             f"s._replace({name if isinstance(name, str) else fields[0]}=...)"
         )
 
-    title = what.title().replace(" ", "")
-    methods: dict[str, Any] = {"__getattr__": missing, "__getitem__": item}
+    methods: dict[str, Any] = {"__getattr__": missing, "__getitem__": item, "_replace": replace}
     methods |= dict.fromkeys(("__setattr__", "__setitem__"), assign)
-    return type(title, (namedtuple(title, fields),), {"__slots__": (), **methods})
+    return type(title, (plain,), {"__slots__": (), **methods})
 
 
 def as_dict(what: str, given: Mapping[str, Any] | None) -> dict[str, Any]:

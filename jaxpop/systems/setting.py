@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.systems.entries import Entry, entry_in, whole_of
 from jaxpop.systems.layout import real_array
-from jaxpop.systems.names import UnknownName, as_dict, check_identifier, unknown_name
+from jaxpop.systems.names import UnknownName, as_declared, as_dict, check_identifier, unknown_name
 from jaxpop.systems.tracing import call_traced, check_signature
 from jaxpop.systems.values import finite_array, finite_number
 
@@ -207,6 +207,7 @@ class Namespace:
     def __getattr__(self, name: str) -> jax.Array:
         if name.startswith("_"):
             raise AttributeError(name)
+        name = name if name in self._definitions else as_declared(name, self._definitions)
         if name not in self._known:
             self._known[name] = self._work_out(name)
         return self._known[name]
