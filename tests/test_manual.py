@@ -51,7 +51,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def test_the_examples_of_a_page_run_in_order(page):
     names = {"__name__": "__main__"}
     for kind, text in blocks(page):
-        if named := re.match(r"# (\w+\.(?:py|ode))\n", text):
+        if named := re.match(r"# (\w+\.(?:py|ode|csv))\n", text):
             Path(named[1]).write_text(text)
         if kind == "python":
             exec(compile(text, str(page), "exec"), names)

@@ -78,7 +78,10 @@ def test_a_file_in_capitals_is_the_same_model(read):
         ("f(u)=normal(0,u)", "noise (`normal`)"),
         ("y'=delay(y,2)", "a delay"),
         ("markov z 2\n{0} {1}\n{1} {0}", "a Markov chain"),
-        ("table w % 3 0 1 t", "a table"),
+        ("table w % 3 0 1 x", "a table cannot read"),
+        ("table w % 3 1 1 t", "from a low end"),
+        ("table w @ 3 0 1 5 6", "every value"),
+        ("table w ../w.tab", "no file in the model's folder"),
         ("global 1 x-1 {x=0}", "a global flag in a map"),
         ("global 0 x-1 {x=0}", "give it the sign 1 or -1"),
         ("global 1 x-1 {arret=1}", "stops the run"),
@@ -104,7 +107,7 @@ def test_a_file_in_capitals_is_the_same_model(read):
         # Slips.
         ("y'=2x", "write products with *"),
         ("y'=(x+1", "parentheses do not match"),
-        ("y'=x−1", "U+2212"),
+        ("y'=x×2", "U+00D7"),
         ("\x1b[32my'=x", "control character U+001B"),
         ("*(1-x)", "end a line with \\"),
         ("y'=aa", "did you mean 'a'"),
@@ -228,3 +231,21 @@ def test_whatever_is_read_can_be_traced(content, tmp_path):
             assert FlatSystem(model).fingerprint
 
     ends_well(content, tmp_path / "fuzz.ode", trace)
+
+
+def test_a_unicode_minus_and_letters_after_a_number(tmp_path):
+    (path := tmp_path / "a.ode").write_text("x(t+1)=x\u22121\ninit x=\u22122.5kg\n", "utf-8")
+    with pytest.warns(UserWarning, match=r"line 2: -2\.5kg is read as -2\.5"):
+        assert jp.read_xpp(path).advance() == {"x": -3.5}
+
+
+def test_a_table_within_the_file(tmp_path):
+    (path := tmp_path / "a.ode").write_text("table k @ 3 0 1 5 7 2\nx(t+1)=k(x)")
+    model = jp.read_xpp(path)
+    assert [model.advance({"x": x})["x"] for x in (-0.5, 0.25, 1, 1.5)] == [3, 6, 2, -3]
+
+
+def test_a_range_that_xppaut_takes_for_digits(tmp_path):
+    (path := tmp_path / "a.ode").write_text("par a=2[0,5], b=3 [1,4]\nx(t+1)=a*b")
+    with pytest.warns(UserWarning, match="2 is read as written, though XPPAUT 6.11b takes 20"):
+        assert jp.read_xpp(path).advance() == {"x": 6}

@@ -1,8 +1,10 @@
 """Writing a result as one NetCDF or CSV file."""
 
 import csv
+import functools
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,7 @@ SUFFIXES = (".nc", ".csv")
 _ROWS_AT_ONCE = 2**16
 #: A spreadsheet runs a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SIGNED_NUMBER = re.compile(r"[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
 def is_file_name(text: str) -> bool:
@@ -43,12 +46,24 @@ def file_path(text: str, overwrite: bool, shard: str | None = None) -> Path:
     return path
 
 
+def write_table(columns: Mapping[str, np.ndarray], path: Path) -> None:
+    """Columns of numbers or of text, as a CSV file."""
+    _whole(path, functools.partial(_write_rows, columns))
+
+
 def write(ds: "xr.Dataset", path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        write_table(dict(columns_of(ds)), path)
+    else:
+        _whole(path, functools.partial(_write_netcdf, ds))
+
+
+def _whole(path: Path, writer: Callable[[Path], None]) -> None:
     """The file appears whole or not at all."""
     path = path.resolve() if path.is_symlink() else path
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(ds, draft)
+        writer(draft)
         draft.replace(path)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror or error}") from error
@@ -81,18 +96,17 @@ def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
     ds.to_netcdf(path, engine="h5netcdf", encoding=packed)
 
 
-def _write_csv(ds: "xr.Dataset", path: Path) -> None:
-    """A row for each point. What has fewer dimensions than `kind` is repeated."""
-    columns = dict(_columns(ds))
+def _write_rows(columns: Mapping[str, np.ndarray], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_as_text, columns))
-        for first in range(0, ds["kind"].size, _ROWS_AT_ONCE):
+        for first in range(0, columns["kind"].size, _ROWS_AT_ONCE):
             blocks = (values.flat[first : first + _ROWS_AT_ONCE] for values in columns.values())
             writer.writerows(zip(*map(_cells, blocks)))
 
 
-def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, np.ndarray]]:
+def columns_of(ds: "xr.Dataset") -> Iterator[tuple[str, np.ndarray]]:
+    """A row for each point. What has fewer dimensions than `kind` is repeated."""
     sizes = dict(ds["kind"].sizes)
     names = np.array([kind.name.lower() for kind in Kind], object)
     for name in dict.fromkeys([*sizes, *ds.coords, *ds.data_vars]):
@@ -117,4 +131,5 @@ def _cells(values: np.ndarray) -> list[Any]:
 
 
 def _as_text(text: str) -> str:
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+    is_formula = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{text}" if is_formula and not _SIGNED_NUMBER.fullmatch(text) else text

@@ -33,6 +33,8 @@ def _groups(lines: Iterator[Line]) -> Iterator[tuple[range | list[None], list[Li
                 text = line.text.replace(found[0], "[j]", 1)
                 yield _span(line, found), [line._replace(text=text)]
             continue
+        if line.text == "%":
+            continue
         if found is None or line.text[1:].strip() != found[0]:
             raise line.error("an array block opens with a range, as in %[1..4], and closes with %")
         block = []

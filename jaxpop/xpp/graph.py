@@ -14,7 +14,7 @@ class Node(NamedTuple):
     operation: str
     #: The places of earlier nodes.
     operands: tuple[int, ...] = ()
-    #: A constant's value, an input's name, a whole exponent, or a sum's index, term and limit.
+    #: A constant's value, an input's name, a power, a table, or a sum's index, term and limit.
     detail: Any = None
 
 
@@ -55,6 +55,12 @@ class Graph:
         """One of the options, counted from 0; NaN outside them."""
         return self._add(Node("pick", (position, *options)))
 
+    def look_up(self, place: int, values: tuple[float, ...]) -> int:
+        """The value at a place that lies within the table."""
+        if (known := self.value(place)) is not None:
+            return self.constant(values[int(known)] if known >= 0 else np.nan)
+        return self._add(Node("table", (place,), values), (place, id(values)))
+
     def inputs(self, outputs: Iterable[int]) -> set[str]:
         """The names that `outputs` depend on."""
         nodes = map(self._nodes.__getitem__, self._needed(outputs, {}, into_sums=True))
@@ -94,6 +100,8 @@ class Graph:
                     known[place] = operands[0] ** detail
                 case "pick":
                     known[place] = _picked(*operands)
+                case "table":
+                    known[place] = jnp.asarray(np.array(detail))[jnp.asarray(operands[0], int)]
                 case "series":
                     known[place] = self._summed(operands, detail, inputs, known)
                 case _:

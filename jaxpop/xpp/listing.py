@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +15,18 @@ from jaxpop.xpp.operations import FUNCTIONS
 from jaxpop.xpp.refusals import refuse_unsupported
 from jaxpop.xpp.source import Line, read_lines
 from jaxpop.xpp.syntax import Formula
+from jaxpop.xpp.tables import parse_table
 
 _KEYWORD = re.compile(r"([a-z]\w*) (?![=('/])(.*)", re.IGNORECASE | re.ASCII)
 _OPTION = re.compile(r"(?<!\w)(\w+) ?= ?([^ ,]+)")
+_START = re.compile(r"[^=(]+\( ?0 ?\) ?=")
+_VALUE = re.compile(
+    r"= ?(?P<number>[-+]?(?>(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?\b))"
+    r"(?P<letters>[a-z]+)?(?:(?:\[(?P<low>\d+)|\ ?\[)[^][,]*,[^][]*\])?(?=$|[ ,;])",
+    re.IGNORECASE | re.ASCII,
+)
+#: Parameters are finite, and this serves wherever infinity would.
+_ALL_BUT_INFINITE = "1e300"
 _RESERVED = {"t", "pi", "if", "then", "else", "sum", "of", "shift", *FUNCTIONS}
 
 
@@ -44,9 +54,10 @@ class Listing:
         self.first_time = 0.0
         self.is_map = False
         self._options: list[tuple[Line, str, str]] = []
+        self._tables: list[Entry] = []
         self._given_starts: list[tuple[Line, str, float]] = []
 
-        for line in expanded(_supported(read_lines(path))):
+        for line in expanded(map(_plain_numbers, _supported(read_lines(path)))):
             self._read(line)
         self._free_parameters()
         self.starts = dict.fromkeys(self.of_kind("variable"), 0.0)
@@ -61,6 +72,10 @@ class Listing:
             self.check_names(entry)
         for flag in self.flags:
             self._check_flag(flag)
+        for table in self._tables:
+            read = {word for kind, word, _ in table.formula.walk() if kind == "name"}
+            if changing := sorted(read & self.of_kind("variable", "fixed").keys()):
+                raise table.line.error(f"a table cannot read {changing[0]!r}; write a function")
 
     def of_kind(self, *kinds: str) -> dict[str, Entry]:
         return {name: entry for name, entry in self.entries.items() if entry.kind in kinds}
@@ -124,6 +139,11 @@ class Listing:
             kind = "parameter" if keyword.startswith("p") else "number"
             for name, value in syntax.parse_values(line, rest):
                 self._declare(Entry(kind, name, line, Formula("number", value)))
+        elif keyword.startswith("t"):
+            table = parse_table(line, rest)
+            self._declare(Entry("function", table.name, line, table.formula, ("x",)))
+            self._tables.append(Entry("function", table.values_name, line, table.values, ("t",)))
+            self._declare(self._tables[-1])
         elif keyword.startswith("g"):
             self.flags.append(parse_flag(line, rest))
         elif keyword.startswith("au"):
@@ -133,7 +153,7 @@ class Listing:
             self.auxiliaries.append(Entry("aux", name, line, syntax.parse_formula(line, text)))
         else:
             raise line.error(
-                f"unknown statement {keyword[:20]!r}; use par, init, number, aux or global, "
+                f"unknown statement {keyword[:20]!r}; use par, init, number, aux, table or global, "
                 "or begin a comment with #"
             )
 
@@ -199,6 +219,28 @@ def _supported(lines: Iterator[Line]) -> Iterator[Line]:
         if not is_idle:
             refuse_unsupported(line, keyword)
             yield line
+
+
+def _plain_numbers(line: Line) -> Line:
+    """A given value may be followed by a slider's range, or by a unit."""
+    if not (_split(line)[0].startswith(("p", "n", "i")) or _START.match(line.text)):
+        return line
+
+    def plain(found: re.Match[str]) -> str:
+        if found["letters"]:
+            message = f"{found[0][1:].strip()[:40]} is read as {found['number'][:40]}, as in XPPAUT"
+            warnings.warn(line.about(message), stacklevel=2)
+        if found["low"] and float(found["number"]) != float(joined := _joined(found)):
+            message = f"{found['number'][:40]} is read as written, though XPPAUT 6.11b takes {joined[:40]}"
+            warnings.warn(line.about(message), stacklevel=2)
+        return "=" + re.sub("(?i)inf(inity)?", _ALL_BUT_INFINITE, found["number"])
+
+    return line._replace(text=_VALUE.sub(plain, line.text))
+
+
+def _joined(found: re.Match[str]) -> str:
+    """It mistakes a range for a subscript, and writes that after the number."""
+    return found["number"] + found["low"] * found["number"][-1].isdigit()
 
 
 def _number(line: Line, name: str, text: str) -> float:

@@ -76,6 +76,8 @@ class Lowering:
         if (kind, word) == ("call", "shift"):
             return self._shifted(parts[0], self._visit(parts[1], scope, depth), scope)
         first = self._visit(parts[0], scope, depth)
+        if kind == "table":
+            return self.graph.look_up(first, word)
         if kind == "choice" and (test := self.graph.value(first)) is not None:
             # The other branch may well shift past the end of an array.
             return self._visit(parts[1 if test else 2], scope, depth)

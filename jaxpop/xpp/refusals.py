@@ -16,7 +16,6 @@ _STATEMENTS = {
     "mksol|addtosol|tracksol|phsol": ("a pHtools solution", _IN_PYTHON),
     "w": ("Wiener noise", _DETERMINISTIC),
     "ma": ("a Markov chain", _DETERMINISTIC),
-    "t": ("a table", "write it as a function, f(x)=formula"),
     "v": _INTEGRAL,
     "so": _ALGEBRAIC,
     "sp": ("a special array function", "write it with sum()of() and shift()"),

@@ -1,19 +1,13 @@
 """From the bytes of a file to its statements as text, each with its place."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxpop.text import decoded
 from jaxpop.xpp.limits import MOST_BYTES
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Byte-order marks, zero-width spaces, and the end-of-file mark of DOS.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 _DONE = re.compile(r"d|do|don|done(\s+[^\s=('/].*)?", re.IGNORECASE)
@@ -34,11 +28,13 @@ class Line(NamedTuple):
 
 def read_lines(path: Path) -> Iterator[Line]:
     """Each statement before `done`, without comments and with its continuation lines joined."""
-    for line in _joined(str(path), _decoded(_content(path))):
+    for line in _joined(str(path), read_text(path)):
         if _INCLUDE.fullmatch(line.text):
             raise line.error("included files (#include) are not read; paste that file's text here")
         # In an integral, # means convolution. Such a line is refused by what comes before it.
         text = line.text.partition("#")[0].strip()
+        if text.startswith("%") and not re.match(r"% ?\[.*\.\.", text):
+            text = "%"  # A remark, which also closes an array block.
         if control := re.search(r"[\x00-\x1f]", "" if text.startswith('"') else text):
             raise line.error(
                 f"the control character U+{ord(control[0]):04X} has no place in a model; "
@@ -48,6 +44,11 @@ def read_lines(path: Path) -> Iterator[Line]:
             return
         if text and not text.startswith('"'):
             yield line._replace(text=text)
+
+
+def read_text(path: Path) -> str:
+    """A word processor's minus sign is read as its author meant it."""
+    return decoded(_content(path)).replace("\u2212", "-")
 
 
 def _content(path: Path) -> bytes:
@@ -64,19 +65,6 @@ def _content(path: Path) -> bytes:
             "model, and write repeated lines as an array x[1..n]"
         )
     return content
-
-
-def _decoded(content: bytes) -> str:
-    """Statements are ASCII, so a wrong guess at a code page can only garble comments."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and 4 * content.count(0) > len(content):
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    if encoding is not None:
-        return content.decode(encoding, errors="replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
 
 
 def _joined(path: str, text: str) -> Iterator[Line]:

@@ -14,9 +14,10 @@ from jaxpop.xpp.source import Line
 
 
 class Formula(NamedTuple):
-    """`kind` is number, name, index, call, chain, choice or series.
+    """`kind` is number, name, index, call, chain, choice, series or table.
 
-    `word` is the number, the name in lower case, or the operators between the parts of a chain.
+    `word` is the number, the name in lower case, the operators between the parts of a chain, or
+    the values of a table.
     """
 
     kind: str

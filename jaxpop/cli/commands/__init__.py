@@ -2,6 +2,7 @@
 
 from jaxpop.cli.commands import (
     attractors,
+    classify,
     explore,
     info,
     models,
@@ -14,6 +15,7 @@ from jaxpop.cli.commands import (
 
 COMMANDS = {
     "scan": scan,
+    "classify": classify,
     "sweep": sweep,
     "attractors": attractors,
     "orbit": orbit,

@@ -1,0 +1,104 @@
+"""`table`: a function that is linear between evenly spaced values, and goes straight on beyond."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxpop.xpp.limits import MOST_TERMS
+from jaxpop.xpp.source import Line, read_text
+from jaxpop.xpp.syntax import Formula, parse_formula
+
+_FORMS = "table f % count low high formula, table f @ count low high values, or table f file"
+
+
+class Table(NamedTuple):
+    name: str
+    #: The function, of `x`. It calls `values_name` for the value at a place.
+    formula: Formula
+    #: The value at the `t` of a formula, or at the place `t` of a list.
+    values: Formula
+
+    @property
+    def values_name(self) -> str:
+        return _values_name(self.name)
+
+
+def parse_table(line: Line, text: str) -> Table:
+    name, source, *words = text.split() if " " in text else (text, "")
+    if not (name.isidentifier() and name.isascii() and source):
+        raise line.error(f"write {_FORMS}")
+    is_stepped = False
+    if source not in ("%", "@"):
+        words = _beside(line, source)
+        is_stepped = words[0][0] in "iI"
+        if words[0][0] in "sS":
+            raise line.error(
+                f"the cubic table {source} is not supported; remove the s on its first line"
+            )
+        words[0] = words[0].lstrip("iI")
+    count, low, high = _numbers(line, words[:3], 3)
+    if not (count.is_integer() and 2 <= count <= MOST_TERMS and 0 < high - low < math.inf):
+        raise line.error(f"a table has 2 to {MOST_TERMS:,} points, from a low end to a higher one")
+    width = (high - low) / (count - 1)
+    if source == "%":
+        values, first, step = parse_formula(line, " ".join(words[3:])), low, width
+    else:
+        listed = _numbers(line, words[3 : 3 + int(count)], int(count))
+        values, first, step = Formula("table", tuple(listed), (Formula("name", "t"),)), 0.0, 1.0
+
+    def value(place: Formula) -> Formula:
+        return _call(_values_name(name), _chain(place, "*", step, "+", first))
+
+    position = _chain(Formula("name", "x"), "-", low, "/", width)
+    place = _call("min", _call("max", _call("flr", position), 0.0), count - 2)
+    past = _chain(position, "-", place)
+    if is_stepped:  # XPPAUT rounds towards zero, and then takes the ends' slopes like any other.
+        past = _chain(past, "*", _chain(_chain(past, "<=", -1.0), "|", _chain(past, ">=", 1.0)))
+    rise = _chain(value(_chain(place, "+", 1.0)), "-", value(place))
+    return Table(name, _chain(rise, "*", past, "+", value(place)), values)
+
+
+def _values_name(name: str) -> str:
+    return f"the table {name.lower()}"
+
+
+def _beside(line: Line, name: str) -> list[str]:
+    """The first word of each line of a file."""
+    folder = Path(line.path).absolute().parent.resolve()
+    try:
+        path = (folder / name).resolve()
+        is_file = path.is_relative_to(folder) and path.is_file()
+    except (OSError, RuntimeError, ValueError):
+        is_file = False
+    if not is_file:
+        raise line.error(f"the table {name[:60]!r} is no file in the model's folder; put it there")
+    try:
+        rows = read_text(path).replace("\ufeff", "").splitlines()
+    except ValueError as error:
+        raise line.error(str(error)) from None
+    return [row.split()[0] for row in rows if row.split()] or ["0"]
+
+
+def _numbers(line: Line, words: list[str], count: int) -> list[float]:
+    try:
+        numbers = list(map(float, words))
+    except ValueError:
+        numbers = []
+    if len(numbers) < count or not all(map(math.isfinite, numbers)):
+        raise line.error(
+            f"a table needs its count, its ends and every value as plain numbers; write {_FORMS}"
+        )
+    return numbers
+
+
+def _term(item: Formula | float | str) -> Formula:
+    return item if isinstance(item, Formula) else Formula("number", item)
+
+
+def _call(name: str, *arguments: Formula | float) -> Formula:
+    return Formula("call", name, tuple(map(_term, arguments)))
+
+
+def _chain(*items: Formula | float | str) -> Formula:
+    """Terms with operators between them, worked out from the left."""
+    return Formula("chain", items[1::2], tuple(map(_term, items[::2])))
