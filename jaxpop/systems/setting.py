@@ -151,8 +151,8 @@ def default_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     """Of the parameters. One that reads a name with no default is taken for a number."""
 
     def shape(name: str) -> tuple[int, ...]:
-        if not callable(model.params[name]):
-            return np.shape(model.params[name])
+        if not callable(default := model.params[name]):
+            return np.shape(default)
         try:
             return jax.eval_shape(
                 lambda: getattr(Namespace(model.params | model.state, model, {}), name)

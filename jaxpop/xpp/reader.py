@@ -103,7 +103,7 @@ def _length(equations: Equations, length: float | str | None) -> float | str | N
         return equations.names[entry.formula.word]
     value = equations.parameter(entry)
     if not callable(value):
-        return value
+        return float(value)
     name = equations.new_name("length")
     equations.params[name] = value
     return name
