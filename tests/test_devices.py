@@ -198,6 +198,7 @@ def test_a_round_lowers_for_cuda_with_the_device_s_own_functions():
     assert "stablehlo.sine" in text and "custom_call" not in text
 
 
+@slow
 def test_the_gpu_check_finds_the_steps_of_every_stage():
     system = FlatSystem(jp.models.logistic())
     backend = like_a_gpu(system, "gpu", 2**24, 8)

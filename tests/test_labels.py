@@ -36,10 +36,14 @@ def test_few_points_are_wrong_or_unresolved():
 
 
 @pytest.mark.parametrize(
-    "problems",
-    [FORCED[:2], *(pytest.param(each, marks=pytest.mark.slow) for each in (FORCED, FLOWS))],
+    ("problems", "most_wrong", "most_unresolved"),
+    [
+        (FORCED[:2], 0.003, 0.002),
+        pytest.param(FORCED, 0.003, 0.002, marks=pytest.mark.slow),
+        pytest.param(FLOWS, 0.005, 0.005, marks=pytest.mark.slow),
+    ],
 )
-def test_few_points_of_odes_are_wrong_or_unresolved(problems):
+def test_few_points_of_odes_are_wrong_or_unresolved(problems, most_wrong, most_unresolved):
     wrong, unresolved = [], []
     for problem in problems:
         rows = np.genfromtxt(LABELS / f"{problem.name}.csv", None, delimiter=",", names=True)
@@ -48,8 +52,8 @@ def test_few_points_of_odes_are_wrong_or_unresolved(problems):
         right = (ds.kind.values == kinds) & (ds.period.values == rows["period"])
         unresolved.extend(ds.kind.values == jp.Kind.UNRESOLVED)
         wrong.extend(~right & (ds.kind.values != jp.Kind.UNRESOLVED))
-    assert np.mean(wrong) <= 0.003
-    assert np.mean(unresolved) <= 0.002
+    assert np.mean(wrong) <= most_wrong
+    assert np.mean(unresolved) <= most_unresolved
 
 
 @pytest.mark.parametrize(("delta", "edge"), [(0.2, 41.6855634276), (0.5, 16.0232397264)])

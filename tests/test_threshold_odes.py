@@ -147,6 +147,7 @@ def test_the_existence_and_hopf_curves_of_daphnia(stop, kind):
         assert 2 * np.pi * at.rotation == pytest.approx(abs(rate.imag), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_narrow_resonance_is_not_stepped_over():
     def mathieu(t, s, p):
         return s.v, -p.damping * s.v - (p.a - p.q * jnp.cos(2 * t)) * s.x

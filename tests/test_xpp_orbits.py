@@ -209,6 +209,8 @@ def test_the_kept_numbers_are_xppauts(name, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*does not repeat")
 def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
     outcomes = Counter()
+    for values in EXAMPLES.glob("*.tab"):
+        shutil.copy(values, tmp_path)
     for path in sorted(EXAMPLES.glob("*.ode")):
         try:
             is_map = isinstance(jp.read_xpp(path, length=1), jp.Map)

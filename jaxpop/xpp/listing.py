@@ -232,7 +232,8 @@ def _plain_numbers(line: Line) -> Line:
             warnings.warn(line.about(message), stacklevel=2)
         if found["low"] and float(found["number"]) != float(joined := _joined(found)):
             message = f"{found['number']:.40} is read as written, "
-            message += f"though XPPAUT 6.11b takes {joined:.40}"warnings.warn(line.about(message), stacklevel=2)
+            message += f"though XPPAUT 6.11b takes {joined:.40}"
+            warnings.warn(line.about(message), stacklevel=2)
         return "=" + re.sub("(?i)inf(inity)?", _ALL_BUT_INFINITE, found["number"])
 
     return line._replace(text=_VALUE.sub(plain, line.text))
