@@ -82,7 +82,7 @@ def test_bad_steps(step, message):
         ({"state": {"x": 1}, "params": {"x": 1}}, "given twice"),
         ({"state": {"x": 1}, "populations": ["X"]}, "did you mean 'x'"),
         ({"state": {"x y": 1}}, "cannot name"),
-        ({"state": {"x": [[1]]}}, "1-D vector"),
+        ({"state": {"x": [[1], [1, 2]]}}, "must be numeric"),
         ({"state": {"x": 1}, "angles": {"x": 0}}, "must be positive"),
     ],
 )

@@ -34,7 +34,7 @@ def test_names_are_read_from_the_parameters():
     ("text", "message"),
     [
         ("a.real", "not allowed"),
-        ("a[0]", "not allowed"),
+        ("a[b]", "not allowed"),
         ("'1'", "not allowed"),
         ("1j", "not allowed"),
         ("a if b else c", "not allowed"),

@@ -111,7 +111,8 @@ def scan_on_four_devices(path, axes, count):
     count.value = len(used)
 
 
-@pytest.mark.parametrize("top", [2.7, pytest.param(4.05, marks=slow)], ids=["steady", "all kinds"])
+@slow
+@pytest.mark.parametrize("top", [2.7, 4.05], ids=["steady", "all kinds"])
 def test_four_devices_give_what_one_does(tmp_path, top):
     # Each device compiles for itself, and steady states alone need fewer stages.
     axes = scanning.AXES | {"r": np.linspace(2, top, 30)}

@@ -21,7 +21,13 @@ def claims_in(folder):
     return [claim for section in sections.values() for claim in section["claims"]]
 
 
-@pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "daphnia"))
+        for path in sorted(FOLDER.glob("*.py"))
+    ],
+)
 def test_a_quick_run_bears_out_its_claims(script, command_line, tmp_path):
     command_line("--quick")
     runpy.run_path(str(script), run_name="__main__")

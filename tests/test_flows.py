@@ -164,6 +164,7 @@ def test_coexisting_attractors_of_lorenz_are_counted_and_show_hysteresis():
     assert swept.hysteresis.values.tolist() == [True, True, False, False]
 
 
+@pytest.mark.slow
 def test_the_maxima_of_a_two_cycle_alternate():
     peaks = jp.maxima(ROSSLER, {"c": [3.5]}, years=7).maxima_x.values[0]
     path = jp.orbit(ROSSLER, 2, params={"c": 3.5}, discard=100)

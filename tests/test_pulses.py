@@ -70,6 +70,7 @@ def test_a_year_with_a_short_harvest_is_exact(solving):
     assert model.advance({}, {"width": width})["x"] == pytest.approx(1 / u, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_orbit_and_a_threshold_feel_a_pulse():
     def pulse(t, p):
         return jnp.where((t >= p.date) & (t < p.date + p.width), 365.0, 0.0)

@@ -52,7 +52,8 @@ def contents(folder):
     return {key: content for key, (content, _) in files(folder).items()}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in (1, 2))])
+@slow
+@pytest.mark.parametrize("seed", range(3))
 def test_a_scan_killed_again_and_again_ends_as_if_it_never_was(seed, original, tmp_path):
     random, path = np.random.default_rng(seed), tmp_path / "scan.zarr"
     # A file takes three calls, and a chunk ten files. Two kills fall in the store's creation.

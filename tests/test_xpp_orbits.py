@@ -199,6 +199,8 @@ def test_sums_in_loops_scan_and_give_thresholds(read):
 @needs_xppaut
 @pytest.mark.parametrize("name", NAMES)
 def test_the_kept_numbers_are_xppauts(name, tmp_path):
+    for values in DATA.glob("*.tab"):
+        shutil.copy(values, tmp_path)
     fresh = xppaut((DATA / f"{name}.ode").read_text(), tmp_path)
     np.testing.assert_allclose(fresh, np.loadtxt(DATA / f"{name}.dat"), rtol=SINGLE)
 

@@ -42,8 +42,10 @@ def find_model(spec: str) -> tuple["Model", Any]:
         if "=" in name:
             raise ValueError(f"give the model before {spec!r}; `jaxpop models` lists them")
         if name not in names:
-            message = unknown_name("model", name, names, "jaxpop")
-            raise ValueError(f"{message}; or give file.py:name or file.ode")
+            message = unknown_name("model", name, names, "jaxpop").rpartition(" jaxpop has")[0]
+            raise ValueError(
+                f"{message} `jaxpop models` lists them; or give file.py:name or file.ode"
+            )
 
     source = names[name]
     if isinstance(source, Model) and options:

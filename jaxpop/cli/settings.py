@@ -77,7 +77,7 @@ def read_settings(words: Iterable[str], model: "Model") -> Settings:
             if text.startswith("[") or ("," in text and not {"(", "["} & set(text)):
                 if name not in model.state and not model._parameter_layout.shapes.get(name):
                     raise ValueError(
-                        "only an array, or the start of a vector, takes a list; "
+                        "only the start of a vector, or an array, takes a list; "
                         "give one number, or an axis as low:high:count"
                     )
                 value: Any = arithmetic.array(text)

@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import Criteria
-from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Result
 from jaxpop.engine.backend import Backend, Scheme, choose_backend
 from jaxpop.engine.batch import Passage, Worker
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.kernels import Kernels, Shift, kernels_for
 from jaxpop.engine.precision import criteria_in
+from jaxpop.engine.relaxation import mend_underflow
 from jaxpop.engine.resident import ResidentKernels
 from jaxpop.engine.staged import NativeKernels, StagedKernels
 from jaxpop.systems.flat import FlatSystem
@@ -27,7 +27,6 @@ from jaxpop.systems.flat import FlatSystem
 Points = tuple[np.ndarray, np.ndarray]
 #: Fewer operations than this are done before a thread has started.
 _WORTH_THREADS = 1e7
-_STEEP_PERIODS = 16
 
 
 class Engine:
@@ -62,8 +61,15 @@ class Engine:
             worker = idle.get()
             try:
                 result = worker.classify(starts, thetas)
-                if self.kernels.system.is_flow:
-                    self._mend_steep_cycles(worker.shift, result, starts, thetas)
+                if (system := self.kernels.system).is_flow:
+                    quiet = worker.shift._replace(on_finished=lambda _: None)
+
+                    def measuring(count: int) -> Worker:
+                        return Worker(self._measuring(count).kernels, quiet)
+
+                    mend_underflow(
+                        system, measuring, result, starts, thetas, self.backend.precision
+                    )
                 return result
             finally:
                 idle.put(worker)
@@ -101,24 +107,6 @@ class Engine:
 
     def _measuring(self, count: int) -> "Engine":
         return Engine(self.kernels.system.with_exponents(count), self.criteria, self.backend)
-
-    def _mend_steep_cycles(
-        self, shift: Shift, result: Result, starts: np.ndarray, thetas: np.ndarray
-    ) -> None:
-        """A tangent underflows in one loop of a relaxation cycle, but a frame is rescaled in it."""
-        system, count = self.kernels.system, self.kernels.system.neutral.dimension + 2
-        times = result.summary.mean[:, system.surveyed - 2]
-        is_steep = result.lyapunov * times < 0.8 * np.log(np.finfo(self.backend.precision).tiny)
-        is_steep &= result.kind == Kind.PERIODIC
-        free = ~system.is_population | (starts > 0) | (result.state > 0)
-        # On a line there is no direction across the flow.
-        result.lyapunov[(result.kind == Kind.PERIODIC) & (free.sum(axis=1) < count)] = -np.inf
-        for period in np.unique(result.period[is_steep := is_steep & (free.sum(axis=1) >= count)]):
-            now = is_steep & (result.period == period)
-            columns = result.state[now], thetas[now], free[now], times[now], False
-            worker = Worker(self._measuring(count).kernels, shift._replace(on_finished=int))
-            exponents = worker.exponents(_STEEP_PERIODS * int(period), *columns)
-            result.lyapunov[now] = np.fmax(exponents.min(axis=1) / times[now], -np.inf)
 
     def _dealt(self, method: Callable[..., Any], years: int, *columns: np.ndarray) -> Any:
         devices, stop, count = self.backend.devices, threading.Event(), len(columns[0])

@@ -38,9 +38,9 @@ def hastings_powell(**solving: Any) -> Model:
         y' = f1(x) y − f2(y) z − d1 y
         z' = f2(y) z − d2 z
 
-    The a are attack rates, the b saturations and the d death rates. The defaults give the chaotic
-    "teacup". Keywords (section, solver, rtol, atol, max_steps) go to `Flow`. Hastings and Powell
-    (1991), Ecology 72, 896–903.
+    a1 and a2 are attack rates, b1 and b2 saturations, and d1 and d2 death rates. The defaults give
+    the chaotic "teacup". Keywords (section, solver, rtol, atol, max_steps) go to `Flow`. Hastings
+    and Powell (1991), Ecology 72, 896–903.
     """
 
     def field(s: Any, p: Any) -> Any:

@@ -40,11 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    period = _count("--period", args.period, least=0)
     steps = None if args.steps is None else _count("--steps", args.steps)
     words = settings.pairs(args.settings)
     name, span = _range(words)
     model, _ = find_model(args.model)
+    period = _count("--period", args.period, least=int(not model._is_flow))
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
     params = {each: value for each, value in given.params.items() if each != name}
