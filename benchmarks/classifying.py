@@ -45,7 +45,7 @@ def forced(scale: float) -> Iterator[Row]:
 
 
 def flows(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(FLOWS, "Two flows", round(96 * scale), 2, maxima_loop)
+    yield from _beside_the_loop(FLOWS, "Two flows", round(64 * scale), 2, maxima_loop)
 
 
 def _beside_the_loop(

@@ -119,3 +119,18 @@ def test_a_limit_cycle_gives_birth_to_a_torus():
 def test_a_shrinking_limit_cycle_ends_at_its_hopf_point():
     found = jp.threshold(PREDATION, "K", (4, 2))
     assert (found.kind, found.value) == (Bifurcation.HOPF, pytest.approx(3))
+    branch = jp.branch(PREDATION, "K", (4, 2), steps=10)
+    assert branch.end == "Hopf" and branch.K[-1] == pytest.approx(3, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_two_limit_cycles_meet_where_a_variable_is_zero_on_the_section():
+    def field(s, p):
+        square = s.x**2 + s.y**2
+        growth = p.mu + p.k * square - square**2
+        return growth * s.x - s.y, s.x + growth * s.y
+
+    model = jp.Flow(field, state={"x": 1.0, "y": 0.0}, params={"mu": 0.0, "k": 1.0})
+    found = jp.threshold(model, "mu", (0.1, -0.5))
+    assert found.kind == Bifurcation.FOLD
+    assert (found.value, found.sensitivity["k"]) == pytest.approx((-0.25, -0.5), rel=1e-6)

@@ -13,6 +13,7 @@ from jaxpop.bifurcation.corrector import Point
 from jaxpop.bifurcation.crossing import pinpoint, reported_kind
 from jaxpop.bifurcation.equilibria import Equilibria
 from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.flows import has_shrunk
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk, begin, march, most_attempts
 from jaxpop.bifurcation.problem import Problem, Values, pose
@@ -57,7 +58,7 @@ def branch(
         `end` says why the branch stops: "range", "halved" where the cycle merges into one of half
         its period, "negative", "unbounded", "too long", or "lost" if Newton's method failed.
         A flow's equilibrium has `growth` and `frequency`, the parts of its leading eigenvalue, in
-        place of `modulus` and `rotation`.
+        place of `modulus` and `rotation`. A limit cycle that shrinks to a point ends with "Hopf".
     """
     if is_traced((span, params, initial)):
         raise TypeError("a branch cannot be followed under jit, vmap or grad; call this plainly")
@@ -65,7 +66,7 @@ def branch(
         problem = pose(model, name, span, params, initial, period, steps)
         family, path = problem.family, problem.path
         datasets.check_names(family, [name], _NAMES)
-        settled = settle(family, path, problem.start, problem.origin)
+        settled = settle(family, path, problem.origin, problem.least_sizes)
         if not settled.is_stable:
             raise ValueError(failures.no_stable_cycle(problem, settled))
         rows, end = _rows(problem, begin(family, settled.point, settled.is_stable))
@@ -74,11 +75,13 @@ def branch(
 
 def _rows(problem: Problem, walk: Walk) -> tuple[list[_Row], str]:
     family, path = problem.family, problem.path
-    rows = [_row(walk.point)]
+    first, rows = walk.point, [_row(walk.point)]
     for _ in range(most_attempts(path)):
         walk = march(family, path, walk, np.int64(1))
         outcome, row = Outcome(int(walk.outcome)), _row(walk.point)
         has_moved = not np.array_equal(row.place, rows[-1].place)
+        if has_shrunk(family, path, first, walk):
+            return [*rows, row._replace(event=Bifurcation.HOPF.label, stable=True)], "Hopf"
         if outcome == Outcome.CROSSED:
             special, is_halved = _bifurcation(problem, walk)
             rows.append(special)

@@ -15,7 +15,7 @@ from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.march import Walk
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry
 from jaxpop.scans.study import Study
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
@@ -29,12 +29,14 @@ class _Sighting(NamedTuple):
 
     state: np.ndarray
     is_loop: bool
+    #: Each entry's greatest size on a loop.
+    swing: Any
     watched: float
     step_time: float
 
 
-def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, Any]:
-    """The family, and a state near its attractor. A period of 0 asks for an equilibrium."""
+def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, Any, Any]:
+    """The family, a state near its attractor, and a loop's swing. Period 0 is an equilibrium."""
     model, (name,) = setting.model, setting.varying
     known = {n: _untraced(model, n, v) for n, v in (setting.definitions | {name: start}).items()}
     # Another thread is outside any `jit` that the caller is in.
@@ -42,21 +44,20 @@ def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, A
         seen = outside.submit(_sighting, model, known, period).result()
     if seen.is_loop or period > 1:
         marked = model._watching(seen.watched) if model._watches else model
-        return Family(FlatSystem(marked).compact(), setting), seen.state
-    return Equilibria(FlatSystem(model), setting, seen.step_time), seen.state
+        return Family(FlatSystem(marked).compact(), setting), seen.state, seen.swing
+    return Equilibria(FlatSystem(model), setting, seen.step_time), seen.state, 0.0
 
 
 def has_shrunk(family: Family, path: Path, first: Point, walk: Walk) -> bool:
     """Whether a walk has ended because its limit cycle closed in on an equilibrium."""
-    if not family.is_limit_cycle:
+    if not family.is_limit_cycle or int(walk.outcome) not in (Outcome.CROSSED, Outcome.LOST):
         return False
 
     def speed(point: Point) -> jax.Array:
         return family.speed(point.place[:-1], path.at(point.place[-1]), walk.point.scale[:-1])
 
-    has_stopped = walk.outcome in (Outcome.CROSSED, Outcome.LOST)
     is_neutral = abs(walk.point.multipliers[0] - 1) < _SHRUNK
-    return bool(has_stopped and is_neutral and speed(walk.point) < _SHRUNK * speed(first))
+    return bool(is_neutral and speed(walk.point) < _SHRUNK * speed(first))
 
 
 def _untraced(model: Any, name: str, value: Any) -> Any:
@@ -71,7 +72,7 @@ def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
     params = {name: value for name, value in known.items() if whole_of(name) not in model.state}
     study = Study(model, params, {name: v for name, v in known.items() if name not in params})
     starts, thetas = study.points({}, 1)
-    state, is_loop, watched = starts[0], False, 0.0
+    state, is_loop, swing, watched = starts[0], False, np.zeros(study.system.size), 0.0
     if period:
         engine = Engine(study.system, study.criteria, Choices(device="cpu"))
         result = Outcomes.of(engine, starts, thetas).at(0).result
@@ -80,5 +81,8 @@ def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
         is_loop = bool(result.kind in (Kind.PERIODIC, Kind.EXTINCT) and moves)
         state = result.state if result.kind in ATTRACTORS else state
         watched = float(result.watched)
+        if is_loop:
+            totals = np.maximum(result.summary.high, -result.summary.low)[variables]
+            swing = by_entry(study.system, totals / [np.size(v) for v in model.state.values()])
     with jax.enable_x64(True):
-        return _Sighting(state, is_loop, watched, step_time(study.system, state, thetas[0]))
+        return _Sighting(state, is_loop, swing, watched, step_time(study.system, state, thetas[0]))

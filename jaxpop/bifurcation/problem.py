@@ -28,7 +28,8 @@ class Problem(NamedTuple):
     family: Family
     name: str
     path: Path
-    start: jax.Array
+    #: For each entry, a size to measure it by where it is all but zero; 0 if none is known.
+    least_sizes: jax.Array
     #: Where the orbit that finds the cycle begins: the start, or near a flow's attractor.
     origin: jax.Array
     #: The free parameters as given, derivatives and all, with 0 for the one that moves.
@@ -62,16 +63,18 @@ def pose(
         check_for_slips(FlatSystem(model))
     x, _ = setting.flat({name: start})
     if system.is_flow:
-        family, origin = family_of_flow(setting, start, period)
+        family, origin, swing = family_of_flow(setting, start, period)
     else:
-        family, origin = Family(system, setting), x
+        family, origin, swing = Family(system, setting), x, 0.0
     name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
     stack = jnp.stack if is_traced(inputs) else np.stack
     counts = np.int64(period or 1), np.int64(step_count(family, steps))
     path = Path(stack(inputs), family.axis(name), start, stop, *counts)
+    # A variable may well be zero just where a limit cycle crosses its section.
+    sizes = jnp.maximum(1e-2 * family.sizes(x), swing)
     if is_traced((path, x)):
-        path, x, origin = jax.lax.stop_gradient((path, x, origin))
-    return Problem(family, name, path, x, origin, inputs)
+        path, sizes, origin = jax.lax.stop_gradient((path, sizes, origin))
+    return Problem(family, name, path, sizes, origin, inputs)
 
 
 def ends(name: str, span: Any) -> tuple[Any, Any]:

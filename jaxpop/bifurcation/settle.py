@@ -31,8 +31,8 @@ class Settled(NamedTuple):
 
 
 @compiled
-def settle(family: Family, path: Path, start: jax.Array, origin: jax.Array) -> Settled:
-    """The stable cycle that the orbit of `origin` reaches. `start` gives the variables' sizes.
+def settle(family: Family, path: Path, start: jax.Array, least_sizes: jax.Array) -> Settled:
+    """The stable cycle that the orbit of `start` reaches.
 
     If it reaches none of this period, the cycle may attract slowly, or share the space with other
     attractors. Newton's method is then tried from the orbit's end, from its mean, from `start`,
@@ -47,7 +47,7 @@ def settle(family: Family, path: Path, start: jax.Array, origin: jax.Array) -> S
     unit = jnp.where(size == 0, width, jnp.clip(1e-4 * width, size, 100 * size))
 
     def distance(x: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.max(jnp.abs(system.difference(x, y)) / _scale(family, x, start))
+        return jnp.max(jnp.abs(system.difference(x, y)) / _scale(family, x, least_sizes))
 
     def attempt(carry: tuple) -> tuple:
         index, last, mean, _, _ = carry
@@ -65,7 +65,7 @@ def settle(family: Family, path: Path, start: jax.Array, origin: jax.Array) -> S
         x, before, total = jax.lax.fori_loop(0, cycles, advance, (x, x, jnp.zeros_like(x)))
         mean = jnp.where(is_fallback, mean, total)
         guess = jnp.stack([x, mean, start, x])[jnp.maximum(index - rounds, 0)]
-        scale = jnp.append(_scale(family, guess, start), unit)
+        scale = jnp.append(_scale(family, guess, least_sizes), unit)
         tries = jnp.where(is_fallback, 30, jnp.where(distance(x, before) < _RETURN, 8, 0))
         point, found = correct(family, path, jnp.append(guess, path.start), scale, forward, tries)
         cycle = point.place[:-1]
@@ -77,7 +77,7 @@ def settle(family: Family, path: Path, start: jax.Array, origin: jax.Array) -> S
         return index, jnp.where(is_damped, last, x), mean, point, found
 
     # The nudge frees an orbit that starts exactly on an unstable cycle, and keeps zeros zero.
-    nudged = origin * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
+    nudged = start * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
     square, line = jnp.eye(family.size), jnp.zeros(family.size + 1)
     blank = Point(line, line, line, square, jnp.zeros(family.size, complex), jnp.zeros(2))
     _, last, _, point, found = jax.lax.while_loop(
@@ -100,15 +100,15 @@ def settle(family: Family, path: Path, start: jax.Array, origin: jax.Array) -> S
         return years + 1, family.iterate(x, values, 1), jnp.fmin(least, x)
 
     years, _, least = jax.lax.while_loop(has_left, onward, (0, mark, mark))
-    is_negative = family.is_infeasible(least, _scale(family, mark, start))
+    is_negative = family.is_infeasible(least, _scale(family, mark, least_sizes))
     period = jnp.where(years <= longest, years, jnp.where(found, path.period, 0))
     point = point._replace(place=jnp.append(cycle, path.start))
     return Settled(point, found & (period == path.period) & ~is_negative, last, period, is_negative)
 
 
-def _scale(family: Family, x: jax.Array, start: jax.Array) -> jax.Array:
-    """A variable that vanishes is measured against its start, or else against the others."""
-    scale = jnp.maximum(family.sizes(x), 1e-2 * family.sizes(start))
+def _scale(family: Family, x: jax.Array, least_sizes: jax.Array) -> jax.Array:
+    """A variable that vanishes is measured by its least size, or else against the others."""
+    scale = jnp.maximum(family.sizes(x), least_sizes)
     largest = jnp.where(jnp.max(scale) > 1e-30, jnp.max(scale), 1.0)
-    is_unknown = (family.sizes(start) == 0) & (scale < 1e-9 * largest)
+    is_unknown = (least_sizes == 0) & (scale < 1e-9 * largest)
     return jnp.where(is_unknown | (scale == 0), largest, scale)

@@ -79,7 +79,7 @@ def threshold(
     with jax.enable_x64(True):
         problem = pose(model, name, span, params, initial, period, steps)
         family, path = problem.family, problem.path
-        settled = settle(family, path, problem.start, problem.origin)
+        settled = settle(family, path, problem.origin, problem.least_sizes)
         is_plain = not is_traced((settled, problem.inputs, span, params, initial))
         if is_plain and not settled.is_stable:
             raise ValueError(failures.no_stable_cycle(problem, settled))

@@ -24,6 +24,7 @@ from jaxpop.scans.variables import check_free, describe
 _COARSEST, _FINEST = 32, 1024  # cells along an axis
 #: Years of an orbit. One number serves all points, so that it is compiled once.
 _YEARS, _COSTLY_YEARS, _MOMENTS = 2048, 256, 32
+_MOMENTS_OF_A_LOOP = 256
 _SETTLED = (*ATTRACTORS[1:], Kind.UNRESOLVED)
 
 
@@ -70,7 +71,8 @@ class Live:
         given: dict[str, Any] = {"params": params, "initial": initial}
         if not (system.is_continuous or model._seasons > 1):
             return Probe(point, orbit(model, _YEARS, **given), None, is_settled)
-        seasonal = orbit(model, _COSTLY_YEARS, within=_MOMENTS, **given)
+        moments = _MOMENTS_OF_A_LOOP if system.is_flow else _MOMENTS
+        seasonal = orbit(model, _COSTLY_YEARS, within=moments, **given)
         firsts = np.unique(seasonal["year"], return_index=True)[1]
         yearly = seasonal.isel(time=firsts).swap_dims(time="year").drop_vars("time")
         return Probe(point, yearly, seasonal, is_settled)
