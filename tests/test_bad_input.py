@@ -82,13 +82,18 @@ def test_bad_steps(step, message):
         ({"state": {"x": 1}, "params": {"x": 1}}, "given twice"),
         ({"state": {"x": 1}, "populations": ["X"]}, "did you mean 'x'"),
         ({"state": {"x y": 1}}, "cannot name"),
-        ({"state": {"x": [[1], [1, 2]]}}, "must be numeric"),
         ({"state": {"x": 1}, "angles": {"x": 0}}, "must be positive"),
     ],
 )
 def test_bad_models(keywords, message):
     with pytest.raises(ValueError, match=message):
         jp.Map(lambda s, p: s, **keywords)
+
+
+@pytest.mark.parametrize("role", ["state", "params"])
+def test_a_ragged_array_is_refused(role):
+    with pytest.raises(TypeError, match="rows of equal length"):
+        jp.Map(lambda s, p: s, **{"state": {"x": 1}} | {role: {"A": [[1], [1, 2]]}})
 
 
 def test_a_misspelt_built_in_model():

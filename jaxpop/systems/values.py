@@ -14,7 +14,9 @@ def finite_array(what: str, given: Any) -> np.ndarray:
         if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
             array = array.astype(np.float64)
     except (TypeError, ValueError):
-        array = np.asarray(None)
+        raise TypeError(
+            f"{what} must be numeric, with rows of equal length, not {reprlib.repr(given)}"
+        ) from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{what} must be numeric (real numbers), not {reprlib.repr(given)}")
     if array.size == 0:
