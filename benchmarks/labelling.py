@@ -14,6 +14,7 @@ import numba
 import numpy as np
 
 import jaxpop as jp
+from benchmarks.baselines.budgets import CHAOTIC
 from benchmarks.baselines.maxima_loop import one_point
 from benchmarks.baselines.numba_loop import year_of
 from benchmarks.flows import FLOWS, Autonomous
@@ -83,14 +84,14 @@ def labelled(problem: Problem, count: int, years: int, steps: int = 0) -> list[l
 def labelled_flow(problem: Autonomous, count: int, loops: int) -> list[list[Any]]:
     """A cycle is a repeating run of maxima of x. Steps are a third as long as the baseline's."""
     one = one_point(problem, problem.step / 3, loops, _LONGEST, loops // 2, 1e-6)
-    x0, chaotic = float(problem.start[0]), int(jp.Kind.CHAOTIC)
+    x0 = float(problem.start[0])
 
     @numba.njit(parallel=True)
     def every(points: np.ndarray) -> np.ndarray:
         found = np.zeros((len(points), _STARTS // 2, 3))
         for k in numba.prange(len(points)):
             for j in range(_STARTS // 2):
-                if j < 2 or found[k, 0, 0] != chaotic:
+                if j < 2 or found[k, 0, 0] != CHAOTIC:
                     kind, period, exponent = one(points[k, 0], points[k, 1], x0 + j * 1e-10)
                     found[k, j, 0], found[k, j, 1], found[k, j, 2] = kind, period, exponent
                 else:
@@ -100,7 +101,7 @@ def labelled_flow(problem: Autonomous, count: int, loops: int) -> list[list[Any]
     points, rows = _points(problem, count), []
     for point, runs in zip(points, every(points)):
         kind, period, exponent = runs[0]
-        is_clear = kind != chaotic or runs[:, 2].min() * problem.loop_time * loops / 2 > 100
+        is_clear = kind != CHAOTIC or runs[:, 2].min() * problem.loop_time * loops / 2 > 100
         if is_clear and (runs[:, :2] == runs[0, :2]).all():
             rows.append([*point, jp.Kind(int(kind)).name.lower(), int(period), round(exponent, 5)])
     return rows

@@ -87,7 +87,7 @@ def curve(task: Task, orbit: Orbit) -> Orbit:
     agree = jnp.where(closed, same_returns, same_means) & slips
 
     if system.is_flow:
-        agree &= summary.high[system.surveyed - 1] == 0
+        agree &= summary.high[system.miss_place] == 0
 
     turning, pieces = choose(closed, seen, early).rotation()
     is_line = closed | found

@@ -82,7 +82,7 @@ def polish(task: Task, orbit: Orbit) -> Orbit:
             system.by_entry(tour.summary.high - tour.summary.low) * ~system.neutral.accumulates
         )
         accepted &= jnp.any(extents > FLOW_NOISE * same * cycle.scale)
-        accepted &= tour.summary.mean[system.surveyed - 1] == 0
+        accepted &= tour.summary.mean[system.miss_place] == 0
     if system.neutral.accumulates.any():
         # A running total that comes to rest must first be given the last of its gains.
         gains = tour.summary.mean[system.surveyed :]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxpop.cli import ode_file
 from jaxpop.cli.model_file import run_file
 from jaxpop.cli.settings import pairs
-from jaxpop.systems.names import unknown_name
+from jaxpop.systems.names import unknown_name, with_nearest
 
 if TYPE_CHECKING:
     from jaxpop.systems.model import Model
@@ -42,7 +42,7 @@ def find_model(spec: str) -> tuple["Model", Any]:
         if "=" in name:
             raise ValueError(f"give the model before {spec!r}; `jaxpop models` lists them")
         if name not in names:
-            message = unknown_name("model", name, names, "jaxpop").rpartition(" jaxpop has")[0]
+            message = with_nearest("model", name, names)
             raise ValueError(
                 f"{message} `jaxpop models` lists them; or give file.py:name or file.ode"
             )

@@ -20,6 +20,8 @@ _OPENING = 100
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 #: Its mark may be a decimal one, or lie between thousands.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+#: Spaces lie between its thousands.
+_SPACED = re.compile(r"[-+]?\d{1,3}(\s\d{3})+([.,]\d+)?")
 
 
 class Points(NamedTuple):
@@ -118,16 +120,8 @@ def _table(path: Path, lines: list[str], header: _Header) -> pd.DataFrame:
 
 
 def _tidied(cell: str) -> str:
-    return (
-        re.sub(r"\s", "", cell.replace("\u2212", "-"))
-        if _is_spaced(cell)
-        else cell.replace("\u2212", "-").strip()
-    )
-
-
-def _is_spaced(cell: str) -> bool:
-    """Whether spaces lie between its thousands."""
-    return bool(re.fullmatch(r"[-+\u2212]?\d{1,3}(\s\d{3})+([.,]\d+)?", cell.strip()))
+    cell = cell.replace("\u2212", "-").strip()
+    return re.sub(r"\s", "", cell) if _SPACED.fullmatch(cell) else cell
 
 
 def _decimal_mark(path: Path, cells: pd.DataFrame, separator: str) -> str:
@@ -145,15 +139,13 @@ def _decimal_mark(path: Path, cells: pd.DataFrame, separator: str) -> str:
 
 
 def _numbers(path: Path, name: str, cells: pd.Series, mark: str) -> np.ndarray:
-    other = "," if mark == "." else "."
+    other, numbers = "," if mark == "." else ".", []
     for line, cell in cells.items():
-        if (
-            other in cell
-            or not _NUMBER.fullmatch(plain := cell.replace(mark, "."))
-            or np.isinf(float(plain))
-        ):
+        plain = cell.replace(mark, ".")
+        if other in cell or not _NUMBER.fullmatch(plain) or np.isinf(number := float(plain)):
             shown = repr(cell[:40]) if cell else "empty"
             raise ValueError(
                 f"{path}, line {line}: {name} is {shown}; give a plain number, such as 1234{mark}5"
             )
-    return np.array([float(cell.replace(mark, ".")) for cell in cells])
+        numbers.append(number)
+    return np.array(numbers)

@@ -68,11 +68,11 @@ class Worker(NamedTuple):
 
 def _per_unit_time(system: FlatSystem, result: Result) -> Result:
     """The stages count a flow's loops as years. Only the loop's own time stays as it is."""
-    time = result.summary.mean[:, system.surveyed - 2]
+    time = result.summary.mean[:, system.loop_time_place]
     with np.errstate(all="ignore"):
         mean, variation = (sums / time[:, None] for sums in result.summary[::3])
         lyapunov, invasion = result.lyapunov / time, result.invasion / time
-    mean[:, system.surveyed - 2] = time
+    mean[:, system.loop_time_place] = time
     summary = result.summary._replace(mean=mean, variation=variation)
     return result._replace(lyapunov=lyapunov, invasion=invasion, summary=summary)
 

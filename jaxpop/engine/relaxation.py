@@ -24,7 +24,7 @@ def mend_underflow(
 
     `measuring(count)` gives a worker for that many exponents.
     """
-    count, times = system.neutral.dimension + 2, result.summary.mean[:, system.surveyed - 2]
+    count, times = system.neutral.dimension + 2, result.summary.mean[:, system.loop_time_place]
     free = ~system.is_population | (starts > 0) | (result.state > 0)
     is_cycle, is_line = result.kind == Kind.PERIODIC, free.sum(axis=1) < count
     is_steep = result.lyapunov * times < 0.8 * np.log(np.finfo(precision).tiny)

@@ -88,7 +88,7 @@ def follow(
         if not system.is_flow:
             return _Moment(now.clock + 1, system.step(now.state, theta))
         following, summary = system.survey(now.state, theta)
-        return _Moment(now.clock + summary.mean[-2], system.wrapped(following))
+        return _Moment(now.clock + summary.mean[system.loop_time_place], system.wrapped(following))
 
     def year(now: _Moment, _: None) -> Any:
         x = now.state

@@ -34,7 +34,7 @@ def measured_spectrum(
     )
     has_attractor = np.isin(kind, ATTRACTORS)
     rests = has_attractor & np.all(low == high, axis=1) & system.is_flow
-    times = summary.mean[:, system.surveyed - 2] if system.is_flow else np.ones(len(kind))
+    times = summary.mean[:, system.loop_time_place] if system.is_flow else np.ones(len(kind))
 
     exponents, years = np.full((len(kind), count), np.nan), _years(engine, result)
     for length in np.unique(years[has_attractor & ~rests]):

@@ -113,7 +113,7 @@ def columns(
         values[f"mean_{name}"] = whole * _direction(cosine, sine)
     if system.is_flow:
         loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
-        values["duration"] = loops * summary.mean[:, system.surveyed - 2]
+        values["duration"] = loops * summary.mean[:, system.loop_time_place]
     gains = np.full(result.state.shape, np.nan)
     gains[:, system.gaining] = summary.mean[:, system.surveyed :]
     for title, name in _gains(system).items():

@@ -217,6 +217,16 @@ class FlatSystem:
         return len(self.quantities) + 2 * len(self.model.angles) + 2 * self.is_flow
 
     @property
+    def loop_time_place(self) -> int:
+        """Where a flow's survey holds the time of a loop."""
+        return self.surveyed - 2
+
+    @property
+    def miss_place(self) -> int:
+        """Where a flow's survey holds whether a loop missed its section."""
+        return self.surveyed - 1
+
+    @property
     def leak_tolerance(self) -> Any:
         """A total that changes by more in a year is not conserved after all."""
         return 1e4 * float(jnp.finfo(jnp.result_type(float)).eps) + self.noise

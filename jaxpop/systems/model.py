@@ -216,6 +216,11 @@ class Model(ABC):
         return Layout(default_shapes(self), self.name, "parameter")
 
     @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the variables and the parameters."""
+        return self._layout.shapes | self._parameter_layout.shapes
+
+    @property
     def _Params(self) -> Any:
         return self._parameter_layout.State
 

@@ -11,10 +11,15 @@ from typing import Any
 def unknown_name(what: str, name: object, known: Iterable[str], owner: str) -> str:
     """The message for a name that is not among `known`, with the nearest that is."""
     known = list(known)
+    return f"{with_nearest(what, name, known)} {owner} has {', '.join(known) or 'none'}"
+
+
+def with_nearest(what: str, name: object, known: Iterable[str]) -> str:
+    """The opening of `unknown_name`, for names too many to list."""
     lowered = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
     hint = f"; did you mean {lowered[nearest[0]]!r}?" if nearest else ";"
-    return f"unknown {what} {name!r}{hint} {owner} has {', '.join(known) or 'none'}"
+    return f"unknown {what} {name!r}{hint}"
 
 
 def check_identifier(what: str, name: object) -> None:

@@ -67,8 +67,7 @@ class Setting:
                 )
 
     def namespace(self, values: Mapping[str, Any]) -> "Namespace":
-        shapes = self.model._layout.shapes | self.model._parameter_layout.shapes
-        return Namespace({**self.definitions, **values}, self.model, shapes)
+        return Namespace({**self.definitions, **values}, self.model, self.model._shapes)
 
     def shapes(self, names: Iterable[str]) -> dict[str, tuple[int, ...]]:
         """Of what these names come to."""

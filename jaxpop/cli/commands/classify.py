@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         place = given.initial if whole_of(name) in model.state else given.params
         if name in place:
             raise ValueError(f"{name} is both a column and a setting; remove one of them")
-        if shape := (model._layout.shapes | model._parameter_layout.shapes).get(name):
+        if shape := model._shapes.get(name):
             raise ValueError(f"{name} is an array; name a column {entry_names(name, shape)[0]}")
         place[name] = values
     ds = classify(

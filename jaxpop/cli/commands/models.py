@@ -54,7 +54,7 @@ def _describe(model: "Model", source: Any) -> dict[str, Any]:
 
     made = inspect.isfunction(source)
     options = inspect.signature(source).parameters.values() if made else []
-    shapes = model._layout.shapes | model._parameter_layout.shapes
+    shapes = model._shapes
     return {
         "name": model.name,
         "description": (inspect.getdoc(source) or "") if made else "",

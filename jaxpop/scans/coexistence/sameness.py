@@ -71,7 +71,7 @@ def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -
     units = _units(system, a, b, typical, by_extent=False)
     # Newton's method finds a cycle only as well as its pull stands out from the noise.
     noise = 100 * system.noise + 1e3 * np.finfo(engine.backend.precision).eps
-    time = a.result.summary.mean[:, system.surveyed - 2] if system.is_flow else 1
+    time = a.result.summary.mean[:, system.loop_time_place] if system.is_flow else 1
     pull = np.clip(np.abs(a.result.lyapunov) * period * time, 1e-12, 1)
     tolerance = 1e4 * engine.criteria.cycle_tolerance + np.fmin(noise / pull, _TOUCHING)
     distance = np.max(np.abs(a.result.state - b.result.state) / units, axis=1)
