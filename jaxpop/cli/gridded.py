@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jaxpop
 from jaxpop.cli import outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
+from jaxpop.scans.limits import check_grid, check_held
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,6 +54,10 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
     model, _ = find_model(args.model)
     given = settings.read_settings(args.settings, model)
     _check_axes(args, given, model)
+    # Before any wait for a cluster.
+    check_grid(given.axes)
+    if store is None or running.is_export(args):
+        check_held(given.axes, model)
 
     options: dict[str, Any] = {
         "params": given.params,

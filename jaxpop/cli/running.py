@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def store(args: argparse.Namespace) -> Path | str | None:
     """Where -o points. This is quick, so call it before the model is loaded."""
-    if _is_export(args):
+    if is_export(args):
         return export.file_path(args.output, args.overwrite, args.shard)
     if args.output is None or "://" in args.output:
         return args.output
@@ -49,7 +49,7 @@ def store(args: argparse.Namespace) -> Path | str | None:
 def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
     """The keywords for `scan` and its like, with a cluster connected for as long as it lasts."""
     chosen: RunOptions = {
-        "store": None if _is_export(args) else store(args),
+        "store": None if is_export(args) else store(args),
         "overwrite": args.overwrite,
         "progress": not args.quiet,
         "shard": args.shard,
@@ -66,7 +66,7 @@ def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
 
 def save(args: argparse.Namespace, ds: "xr.Dataset") -> None:
     """Write the .nc or .csv file that -o names. A store is written as the job runs."""
-    if _is_export(args):
+    if is_export(args):
         export.write(ds, export.file_path(args.output, args.overwrite))
 
 
@@ -77,7 +77,7 @@ def report(ds: "xr.Dataset", seconds: float) -> str:
     return f"{line}; {kept:,} were already in the store" if kept else line
 
 
-def _is_export(args: argparse.Namespace) -> bool:
+def is_export(args: argparse.Namespace) -> bool:
     return args.output is not None and export.is_file_name(args.output)
 
 

@@ -7,24 +7,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from jaxpop.cli import arithmetic, ode_file
+from jaxpop.cli.axis import Axis, parse_axis
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
     from jaxpop.systems.model import Model
 
-_MOST_VALUES = 10**8  # an axis is held in memory, even when the result is not
-
 
 @dataclass
 class Settings:
     """The arguments of the same names in `jp.scan`."""
 
-    axes: dict[str, NDArray] = field(default_factory=dict)
+    axes: dict[str, Axis] = field(default_factory=dict)
     params: dict[str, Any] = field(default_factory=dict)
     initial: dict[str, Any] = field(default_factory=dict)
 
@@ -72,7 +68,7 @@ def read_settings(words: Iterable[str], model: "Model") -> Settings:
     for name, text in given.items():
         with about(name, text):
             if ":" in text:
-                settings.axes[name] = _axis(text)
+                settings.axes[name] = parse_axis(text)
                 continue
             if text.startswith("[") or ("," in text and not {"(", "["} & set(text)):
                 if name not in model.state and not model._parameter_layout.shapes.get(name):
@@ -114,23 +110,3 @@ def about(name: str, text: str) -> Iterator[None]:
     except ValueError as error:
         shown = text if len(text) <= 60 else f"{text[:57]}..."
         raise ValueError(f"{name}={shown}: {error}") from None
-
-
-def _axis(text: str) -> NDArray:
-    parts = text.split(":")
-    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
-        raise ValueError("write an axis as low:high:count, or low:high:count:log")
-    low, high, count = map(arithmetic.number, parts[:3])
-    if count == 0:
-        raise ValueError("the axis is empty; give a count of at least 1")
-    if not (count.is_integer() and 1 <= count <= _MOST_VALUES):
-        raise ValueError(
-            f"in low:high:count, the count must be a whole number from 1 to {_MOST_VALUES:,}"
-        )
-    if low == high and count > 1:
-        raise ValueError("the ends of the axis are equal; widen it, or give one number")
-    if not parts[3:]:
-        return np.linspace(low, high, int(count))
-    if min(low, high) <= 0:
-        raise ValueError("both ends of a log axis must be positive")
-    return np.geomspace(low, high, int(count))

@@ -8,23 +8,32 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from jaxpop.scans.limits import check_fits, check_grid, check_held
 from jaxpop.systems.names import as_dict
 from jaxpop.systems.values import finite_array
 
 if TYPE_CHECKING:
     from jaxpop.systems.flat import FlatSystem
+    from jaxpop.systems.model import Model
 
 Region = tuple[slice, ...]
+#: A chunk's number, its copies, and its place along each axis.
+_CHUNK_BYTES = 64
 
 
 class Grid:
-    def __init__(self, axes: Mapping[str, Any]) -> None:
-        self.axes = {name: _axis(name, values) for name, values in as_dict("axes", axes).items()}
-        if not self.axes:
+    """`held` is the model, if its result on this grid is to stay in memory."""
+
+    def __init__(self, axes: Mapping[str, Any], held: "Model | None" = None) -> None:
+        if not (axes := as_dict("axes", axes)):
             raise ValueError(
                 "a scan needs at least one axis, such as {'r': np.linspace(2.5, 4, 100)}; "
                 "for a single point use jp.classify"
             )
+        check_grid(axes)
+        if held is not None:
+            check_held(axes, held)
+        self.axes = {name: _axis(name, values) for name, values in axes.items()}
         self.shape = tuple(map(len, self.axes.values()))
         self.sizes = dict(zip(self.axes, self.shape))
         self.size = math.prod(self.shape)
@@ -43,7 +52,11 @@ class Regions(Sequence[Region]):
     ) -> None:
         self.shape, self.chunk = shape, chunk
         self.counts = tuple(-(-size // side) for size, side in zip(shape, chunk))
-        self.numbers = np.arange(math.prod(self.counts)) if numbers is None else numbers
+        if numbers is None:
+            count = math.prod(self.counts)
+            check_fits(_CHUNK_BYTES * count, f"the list of {count:,} chunks", "use fewer points")
+            numbers = np.arange(count)
+        self.numbers = numbers
 
     def __len__(self) -> int:
         return len(self.numbers)

@@ -1,15 +1,14 @@
 """A result that is held in memory while it is computed."""
 
 import math
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jaxpop.scans.grid import Regions
+from jaxpop.scans.limits import STREAM, check_fits
 from jaxpop.scans.variables import Variable
 
 
@@ -34,11 +33,8 @@ class Blueprint(NamedTuple):
 
 class InMemory:
     def __init__(self, blueprint: Blueprint) -> None:
-        check_fits(
-            blueprint.nbytes,
-            f"the result for {math.prod(blueprint.sizes.values()):,} points",
-            "stream it to disk with store='result.zarr' (-o result.zarr), or use fewer points",
-        )
+        points = math.prod(blueprint.sizes.values())
+        check_fits(blueprint.nbytes, f"the result for {points:,} points", STREAM)
         self._blueprint = blueprint
         self._arrays = {
             name: np.full(tuple(blueprint.dimensions(name).values()), variable.fill, variable.dtype)
@@ -67,24 +63,3 @@ class InMemory:
 def _variable(dimensions: Any, values: np.ndarray, attrs: Any = None) -> xr.Variable:
     # Asking what kind of array it is would import Dask, where that is installed: up to a second.
     return xr.Variable(dimensions, values, attrs, fastpath=True)
-
-
-def check_fits(nbytes: float, what: str, remedy: str) -> None:
-    """Refuse what would leave no memory to work with it."""
-    memory = _memory()
-    if nbytes > memory / 2:
-        raise ValueError(
-            f"{what} needs {nbytes / 2**30:,.1f} GiB, too much for this machine's "
-            f"{memory / 2**30:,.1f} GiB of memory; {remedy}"
-        )
-
-
-def _memory() -> float:
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return 16 * 2**30  # Windows does not say, so take a laptop's.
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory

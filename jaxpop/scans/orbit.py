@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.attractor.rest import marked
-from jaxpop.scans.memory import check_fits
+from jaxpop.scans.limits import check_fits
 from jaxpop.scans.study import Study, Values
 from jaxpop.scans.variables import index_dimensions
 from jaxpop.systems.flat import FlatSystem

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxpop.attractor.kinds import ESCAPES
 from jaxpop.scans.grid import Grid
-from jaxpop.scans.memory import check_fits
+from jaxpop.scans.limits import check_fits
 from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study, Values
@@ -76,7 +76,7 @@ def _paths(
 ) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
     """The scan, and for each point the times and quantities that follow its final state."""
     axes, params = set_free(axes, params)
-    years, grid = whole_number("the number of years", years), Grid(axes)
+    years, grid = whole_number("the number of years", years), Grid(axes, held=model)
     study = Study(model, params, initial, grid.axes, criteria)
     system = study.system
     size = 8 * grid.size * years * len(system.quantities)

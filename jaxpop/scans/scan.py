@@ -57,7 +57,7 @@ def scan(
         progress (bool): Whether to draw a bar on stderr; by default, only on a terminal.
     """
     axes, params = set_free(axes, params)
-    grid = Grid(axes)
+    grid = Grid(axes, held=model if options.get("store") is None else None)
     study = Study(model, params, initial, grid.axes, criteria, spectrum)
     variables = describe(study.system, grid.axes, study.spectrum)
     check_free(grid.axes, variables)
