@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _PATIENCE = 30  # seconds for a scheduler to answer
 _CHOICES = {
-    "device": "by default every GPU of this machine, or else the CPU",
+    "device": "by default this machine's GPUs, or else the CPU",
     "precision": "float32 is faster on most GPUs, and wrong more often",
     "kernel": "by default llvm on a CPU and xla on a GPU; pallas uses a GPU's registers",
 }
@@ -31,9 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an earlier jaxpop result")
     add("--shard", metavar="I/N", help="compute only share I of N, with I from 0")
     add("--scheduler", metavar="ADDRESS", help="run on Dask: tcp://host:port or a scheduler file")
-    for name, text in _CHOICES.items():
-        add(f"--{name}", choices=ALLOWED[name], default=ALLOWED[name][0], help=text)
+    for name in _CHOICES:
+        add_choice(group, name)
     add("-q", "--quiet", action="store_true", help="show no progress bar")
+
+
+def add_choice(parser: "argparse._ActionsContainer", name: str) -> None:
+    allowed = ALLOWED[name]
+    parser.add_argument(f"--{name}", choices=allowed, default=allowed[0], help=_CHOICES[name])
 
 
 def store(args: argparse.Namespace) -> Path | str | None:

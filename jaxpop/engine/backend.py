@@ -3,7 +3,8 @@
 import enum
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxpop.compiler.native import host
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.coverage import obstacle
 from jaxpop.engine.rows import RowFormat
+from jaxpop.systems.devices import MISSING, local_devices, on_host
 from jaxpop.systems.flat import FlatSystem
 
 GPU_OPTIONS: dict[str, Any] = {
@@ -92,9 +94,16 @@ class Backend:
     def compiler_options(self) -> dict[str, Any]:
         return {} if self.is_cpu else _accepted(self.devices[0], *GPU_OPTIONS.items())
 
-    def arithmetic(self) -> Any:
-        """A context in which this thread's JAX works in the backend's precision."""
-        return jax.enable_x64(self.precision == "float64")
+    @contextmanager
+    def arithmetic(self) -> Iterator[None]:
+        """A context in which this thread's JAX works in the backend's precision and platform."""
+        with jax.enable_x64(self.precision == "float64"), ExitStack() as stack:
+            if self.precision == "float32":
+                # A GPU would multiply matrices in TF32, which has three digits.
+                stack.enter_context(jax.default_matmul_precision("highest"))
+            if self.is_cpu:
+                stack.enter_context(on_host())
+            yield
 
     def describe(self) -> str:
         count, threads = len(set(self.devices)), len(self.devices)
@@ -118,12 +127,9 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
         memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
         return resident_backend(system, choices, "gpu", gpus * _THREADS_PER_GPU, memory)
     if choices.device == "gpu":
-        raise ValueError(
-            "a GPU was asked for, but JAX finds none; install jaxpop with its extra [cuda12] or "
-            "[cuda13] and check `nvidia-smi` and JAX_PLATFORMS, or leave the device out"
-        )
+        raise ValueError(MISSING["gpu"])
     if not (cpus := local_devices("cpu")):
-        raise ValueError("JAX may not use the CPU; add cpu to JAX_PLATFORMS, or unset that")
+        raise ValueError(MISSING["cpu"])
     devices = tuple(cpus[k % len(cpus)] for k in range(max(usable_cores(), len(cpus))))
     if choices.kernel == "pallas":
         return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
@@ -159,13 +165,6 @@ def lane_bytes(system: FlatSystem, precision: str) -> int:
     # Newton's method holds a Jacobian or a Krylov basis, through every stage of an ODE solver.
     vectors = min(system.size, DENSE_LIMIT) + 4
     return (table + 64 * vectors * system.size) * np.dtype(precision).itemsize
-
-
-def local_devices(platform: str) -> list[Any]:
-    try:
-        return list(jax.local_devices(backend=platform))
-    except RuntimeError:
-        return []
 
 
 def form_on(device: Any, shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:

@@ -61,7 +61,7 @@ class Worker(NamedTuple):
             return self.kernels.format.started(starts.astype(precision), thetas)
 
     def _finished(self, rows: np.ndarray) -> Any:
-        with self.kernels.backend.arithmetic():
+        with self.kernels.backend.arithmetic(), jax.default_device(self.shift.device):
             self.kernels.finish(rows, self.shift)
         return self.kernels.format.unpack(rows)
 

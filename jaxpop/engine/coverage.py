@@ -9,6 +9,7 @@ import numpy as np
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import Loops, in_memory
 from jaxpop.compiler.lowering import Lowering, Unsupported
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.flat import FlatSystem
 
 _NOT_THE_USERS = (str(Path(__file__).parent.parent), sysconfig.get_path("purelib"))
@@ -21,7 +22,7 @@ def obstacle(system: FlatSystem) -> str | None:
     for program in (system.program, system.tangent_program):
         given = [in_memory(nodes.buffer(a.size, a.dtype), a.shape) for a in program.in_avals]
         try:
-            with np.errstate(all="ignore"), jax.enable_x64(True):
+            with np.errstate(all="ignore"), jax.enable_x64(True), on_host():
                 Lowering(Loops(), {}).run(program, given, nodes.OUTSIDE)
         except Unsupported as error:
             own = [place for place in error.places if not place.startswith(_NOT_THE_USERS)]

@@ -18,6 +18,7 @@ from jaxpop.scans.grid import Regions
 from jaxpop.scans.memory import InMemory
 from jaxpop.scans.parcel import Parcel
 from jaxpop.scans.stored import Stored
+from jaxpop.systems.devices import on_host
 
 if TYPE_CHECKING:
     from jaxpop.scans.job import Job
@@ -117,6 +118,7 @@ def _describe(parcel: Parcel) -> tuple[str, int, str, str | None]:
     return backend.describe(), backend.least_batch, backend.kernel, backend.notice
 
 
+@on_host()
 def _compute(
     parcel: Parcel, piece: Regions, writer: Stored | None
 ) -> tuple[Regions, list[Mapping[str, np.ndarray]]]:
@@ -130,6 +132,7 @@ def _compute(
     return piece, []
 
 
+@on_host()
 def _open(parcel: Parcel) -> tuple["Job", Engine]:
     """A worker unpacks and traces a job once, however many tasks and threads it has."""
     with _unpacked_lock:

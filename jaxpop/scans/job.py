@@ -22,6 +22,7 @@ from jaxpop.scans.memory import Blueprint, InMemory
 from jaxpop.scans.progress import progress_bar
 from jaxpop.scans.stored import Stored
 from jaxpop.scans.study import Study
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.names import unknown_name
 from jaxpop.systems.values import whole_number
 
@@ -80,7 +81,8 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
     criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
     overwrite = options.get("overwrite", False)
-    with _interruptible(location, overwrite):
+    # Threads that run kernels choose their own devices.
+    with _interruptible(location, overwrite), on_host():
         runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
         with closing(runner):
             system = job.study.system

@@ -12,6 +12,7 @@ from jaxpop.attractor.rest import marked
 from jaxpop.scans.limits import check_fits
 from jaxpop.scans.study import Study, Values
 from jaxpop.scans.variables import index_dimensions
+from jaxpop.systems.devices import on_device
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
@@ -33,6 +34,7 @@ def orbit(
     initial: Values = None,
     discard: int = 0,
     within: bool | int = False,
+    device: str = "auto",
 ) -> xr.Dataset:
     """The state and the observables in `steps` years running, after `discard` years.
 
@@ -43,6 +45,8 @@ def orbit(
     as two states at one time.
 
     The years of a `Flow` are its loops, and `time` says when each state is reached.
+
+    `device` is "cpu", "gpu", or "auto" for JAX's default device.
     """
     steps, discard = whole_number("steps", steps), whole_number("discard", discard, least=0)
     samples = _MOMENTS * within if isinstance(within, bool) else whole_number("within", within)
@@ -53,7 +57,7 @@ def orbit(
     size = 8 * steps * max(samples, 1) * (system.size + len(system.quantities))
     check_fits(size, f"an orbit of {steps:,} years", "keep fewer, and skip the rest with `discard`")
     (start,), (theta,) = study.points({}, 1)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_device(device):
         times, states, measures = map(
             np.array, follow(system, steps, samples, discard, start, theta)
         )

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.attractor.kinds import ESCAPES
 from jaxpop.scans.grid import Grid
@@ -14,6 +15,7 @@ from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study, Values
 from jaxpop.scans.variables import set_free
+from jaxpop.systems.devices import on_device
 from jaxpop.systems.model import Model
 from jaxpop.systems.values import whole_number
 
@@ -29,13 +31,14 @@ def maxima(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
+    device: str = "auto",
 ) -> xr.Dataset:
     """A scan, with the local maxima of each variable and observable in `years` further years.
 
     They are in `maxima_<x>` along `peak`, in order of time and padded with NaN. A quantity that
-    stays constant has its one value.
+    stays constant has its one value. The other arguments are those of `scan`.
     """
-    result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria)
+    result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria, device)
     system = study.system
     flat = 1e-9 + 100 * system.noise
     peaks = [
@@ -61,9 +64,10 @@ def attractor_samples(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
+    device: str = "auto",
 ) -> xr.Dataset:
     """A scan, with each quantity at the start of `samples` further years, along `sample`."""
-    result, study, paths = _paths(model, axes, samples, 0, params, initial, criteria)
+    result, study, paths = _paths(model, axes, samples, 0, params, initial, criteria, device)
     table = np.array([values for _, values in paths])
     dims, shape = (*result.kind.dims, "sample"), (*result.kind.shape, -1)
     # The start of a variable may itself be an axis, whose name is then taken.
@@ -72,7 +76,14 @@ def attractor_samples(
 
 
 def _paths(
-    model: Model, axes: Any, years: int, moments: int, params: Any, initial: Any, criteria: Any
+    model: Model,
+    axes: Mapping[str, ArrayLike],
+    years: int,
+    moments: int,
+    params: Values,
+    initial: Values,
+    criteria: CriteriaLike,
+    device: str,
 ) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
     """The scan, and for each point the times and quantities that follow its final state."""
     axes, params = set_free(axes, params)
@@ -81,14 +92,14 @@ def _paths(
     system = study.system
     size = 8 * grid.size * years * len(system.quantities)
     check_fits(size, f"{years:,} years at {grid.size:,} points", "use fewer of either")
-    result = scan(model, axes, params=params, initial=initial, criteria=criteria)
+    result = scan(model, axes, params=params, initial=initial, criteria=criteria, device=device)
     _, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
     finals = np.hstack([result[f"final_{n}"].values.reshape(grid.size, -1) for n in model.state])
     finals[np.isin(result.kind.values.ravel(), ESCAPES)] = np.nan
 
     def each() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for final, theta in zip(finals, thetas):
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), on_device(device):
                 times, _, measures = follow(system, years, moments, 0, final, theta)
             yield np.ravel(times), np.asarray(measures).reshape(times.size, -1)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
 from jaxpop.attractor.record import Result
-from jaxpop.engine.backend import local_devices
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.outcomes import by_entry, variable_sizes
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.flat import FlatSystem, hair
 
 #: Years of measurement, in first rounds. Averages over chaos converge slowly, and others fast.
@@ -85,7 +85,7 @@ def _years(engine: Engine, result: Result) -> np.ndarray:
 
 def _real_parts(system: FlatSystem, states: Any, thetas: Any, free: np.ndarray) -> np.ndarray:
     """Of a flow's eigenvalues at rest, largest first. Entries that are not free come last."""
-    with jax.enable_x64(True), jax.default_device(next(iter(local_devices("cpu")), None)):
+    with jax.enable_x64(True), on_host():
         inside = states + hair() * (system.is_population & (states == 0))
         matrices = np.array(jax.vmap(jax.jacfwd(system.rate))(inside, thetas))
     is_finite = np.isfinite(matrices).all(axis=(1, 2))

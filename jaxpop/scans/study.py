@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
-from jaxpop.engine.backend import local_devices
 from jaxpop.scans.manifest import FORMAT
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
@@ -32,6 +32,7 @@ Spectrum = int | Literal["all"] | None
 class Study:
     """Building one checks all the user's input, and traces all their functions."""
 
+    @on_host()
     def __init__(
         self,
         model: Model,
@@ -57,21 +58,23 @@ class Study:
         # The system holds a traced program, which does not pickle.
         return {name: value for name, value in vars(self).items() if name != "system"}
 
+    @on_host()
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         plain = system_to_scan(self.setting.model)
         self.system, self.fingerprint = plain.without(self._neutral), plain.fingerprint
 
+    @on_host()
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """Rows of starts and of parameters, from `count` values of each varying name."""
         # One operation at a time, on the host: fused arithmetic would round differently from a
         # user's own, and from one shape of chunk to another.
-        host = next(iter(local_devices("cpu")), None)
-        with jax.enable_x64(True), jax.default_device(host):
+        with jax.enable_x64(True):
             named = jax.vmap(self.setting.named, axis_size=count)(dict(values))
         starts, thetas = (as_rows(part, count) for part in named)
         return starts, self.system.padded(thetas)
 
+    @on_host()
     def attributes(self, **more: Any) -> dict[str, Any]:
         """The record of how a result was made. Structures are JSON, which NetCDF can hold."""
         setting, model = self.setting, self.system.model

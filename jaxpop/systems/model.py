@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.devices import on_device
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.frames import Frame, orthonormalised
 from jaxpop.systems.layout import Layout, real_array
@@ -80,15 +81,20 @@ class Model(ABC):
         self._check_names()
 
     def advance(
-        self, state: Mapping[str, Any] | None = None, params: Mapping[str, Any] | None = None
+        self,
+        state: Mapping[str, Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+        *,
+        device: str = "auto",
     ) -> dict[str, Any]:
         """Next year's state, with defaults for whatever is not given.
 
         Called plainly it works in float64 and returns NumPy values. Under `jit`, `vmap` or
-        `grad` it works in the precision that JAX is set to.
+        `grad` it works in the precision that JAX is set to, and where that call runs.
+        `device` is "cpu", "gpu", or "auto" for JAX's default device.
         """
         traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
-        with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced):
+        with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced), on_device(device):
             point = Setting(self, params, state).named({})
             following = self._compiled_year(*point)(*point)
         if not isinstance(following[0], jax.core.Tracer):

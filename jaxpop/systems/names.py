@@ -22,6 +22,13 @@ def with_nearest(what: str, name: object, known: Iterable[str]) -> str:
     return f"unknown {what} {name!r}{hint}"
 
 
+def check_choice(what: str, given: object, allowed: tuple[str, ...]) -> None:
+    if not isinstance(given, str):
+        raise TypeError(f"{what} must be one of the strings {allowed}, not {given!r}")
+    if given not in allowed:
+        raise ValueError(unknown_name(what, given, allowed, "jaxpop"))
+
+
 def check_identifier(what: str, name: object) -> None:
     """Refuse a name that could not be read as `s.name` or `p.name`."""
     if not isinstance(name, str):

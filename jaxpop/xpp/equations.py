@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.setting import Value
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.listing import Entry, Listing
@@ -98,7 +99,7 @@ class Equations:
             message = f"this start takes the file's own {read[0]}, and does not follow a scan of it"
             warnings.warn(line.about(message), stacklevel=4)
         p = SimpleNamespace()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_host():
             for name, value in self.params.items():
                 setattr(p, name, value(p) if callable(value) else value)
             values = self._evaluate(nodes, 0.0, SimpleNamespace(**self.state), p)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
 
@@ -20,7 +21,7 @@ def repeats(function: Callable[[Any, Any, Any], list[Any]], model: Model, is_map
     """Whether each value of `function(t, s, p)` repeats, at the model's default parameters."""
     # Irrational steps keep clear of the edges of a square wave, and of states that hide a term.
     spread = np.arange(1, _MOMENTS + 1) * (5**0.5 - 1) / 2 % 1
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_host():
         start, p = Setting(model).named({})
         s = type(start)(*(x + 0.1 + spread[k % _MOMENTS] / 2 for k, x in enumerate(start)))
         year = model._seasons if is_map else float(model._duration(p))

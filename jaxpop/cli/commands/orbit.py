@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.cli import arithmetic, outputs, settings
+from jaxpop.cli import arithmetic, outputs, running, settings
 from jaxpop.cli.model_spec import find_model
 from jaxpop.systems.entries import entry_names
 from jaxpop.systems.values import whole_number
@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--variable", action="append", metavar="NAME", help="show only this; may be repeated"
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of CSV")
+    running.add_choice(parser, "device")
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw as .png, .pdf or .svg in place of CSV")
     group.add_argument("--against", metavar="NAME", help="put this, not the year, on the x axis")
@@ -60,7 +61,13 @@ def run(args: argparse.Namespace) -> None:
     from jaxpop.scans.orbit import orbit
 
     ds = orbit(
-        model, steps, params=given.params, initial=given.initial, discard=discard, within=within
+        model,
+        steps,
+        params=given.params,
+        initial=given.initial,
+        discard=discard,
+        within=within,
+        device=args.device,
     )
     names = [
         "year",
