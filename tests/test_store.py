@@ -1,5 +1,7 @@
 """The store's format, the places where a store can be, and reading one in bounded memory."""
 
+import asyncio
+import importlib
 import json
 import shutil
 import subprocess
@@ -11,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from scanning import assert_whole, files, scan, whole
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
@@ -64,6 +67,7 @@ def test_any_zarr_store_or_url_is_written_and_resumed(tmp_path, place):
 def test_loading_what_is_no_result(tmp_path):
     with pytest.raises(ValueError, match="does not exist"):
         jp.load(tmp_path / "missing.zarr")
+    assert not list(tmp_path.iterdir())
     with pytest.raises(ValueError, match="not a jaxpop result"):
         jp.load(tmp_path)
     with pytest.raises(ValueError, match="cannot open nonsense://"):
@@ -77,6 +81,67 @@ def test_a_copy_saved_by_xarray_loads_and_is_not_resumed(tmp_path):
     xr.testing.assert_equal(jp.load(tmp_path / "b.zarr"), whole().isel(x=slice(3)))
     with pytest.raises(ValueError, match="a saved copy"):
         scan(tmp_path / "b.zarr")
+
+
+def copied_by_zarr(source, target, **changes):
+    original = zarr.open_group(source, mode="r")
+    copy = zarr.create_group(target, attributes=original.attrs.asdict())
+    for name, array in original.arrays():
+        like = {n: getattr(array, n) for n in ("shape", "dtype", "chunks", "fill_value")}
+        like |= {"compressors": array.compressors, "attributes": array.attrs.asdict()}
+        names = array.metadata.dimension_names
+        copy.create_array(name, dimension_names=names, **like | changes)[...] = array[...]
+    zarr.consolidate_metadata(target)
+    return target
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_chunk_files_are_those_that_zarr_writes(tmp_path):
+    scan(ours := tmp_path / "a.zarr")
+    theirs = copied_by_zarr(ours, tmp_path / "b.zarr", config={"write_empty_chunks": True})
+    found, wanted = (
+        {key: content for key, (content, _) in files(each).items() if "zarr.json" not in key}
+        for each in (ours, theirs)
+    )
+    assert found == wanted and len(found) > 8 * len(whole())
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize(
+    "changes",
+    [{"chunk_key_encoding": {"name": "default", "separator": "."}}, {"compressors": "auto"}],
+    ids=["keys", "codecs"],
+)
+def test_a_copy_with_other_files_is_read_as_plain_zarr(tmp_path, changes):
+    scan(tmp_path / "a.zarr")
+    copy = copied_by_zarr(tmp_path / "a.zarr", tmp_path / "b.zarr", **changes)
+    assert_whole(jp.load(copy))
+    with pytest.raises(ValueError, match="a saved copy"):
+        scan(copy)
+
+
+def test_a_lost_file_is_named_whichever_way_zarr_reads(tmp_path):
+    scan(tmp_path)
+    (tmp_path / "period" / "c" / "0" / "0").unlink()
+    for name in ("BatchedCodecPipeline", "FusedCodecPipeline"):
+        if hasattr(importlib.import_module(module := "zarr.core.codec_pipeline"), name):
+            with (
+                zarr.config.set({"codec_pipeline.path": f"{module}.{name}"}),
+                pytest.raises(ValueError, match="period/c/0/0 is missing"),
+            ):
+                jp.load(tmp_path).period.load()
+
+
+def test_a_store_is_only_ever_called_on_one_event_loop():
+    loops = set()
+
+    class Remote(MemoryStore):
+        async def get(self, *request, **more):
+            loops.add(asyncio.get_running_loop())
+            return await super().get(*request, **more)
+
+    assert_whole(scan(Remote()))
+    assert len(loops) == 1
 
 
 def test_format_1_is_read_without_jax():

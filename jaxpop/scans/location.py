@@ -9,10 +9,12 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from pathlib import Path
 from typing import Any
 
-from zarr.abc.store import Store
-from zarr.core.buffer import Buffer, default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
+
+from jaxpop.scans.waiting import awaited
 
 StoreLike = str | os.PathLike[str] | Store
 
@@ -53,10 +55,10 @@ class Location:
             prototype = default_buffer_prototype()
             return await asyncio.gather(*(self.store.get(key, prototype) for key in keys))
 
-        return [None if found is None else found.to_bytes() for found in sync(gathered())]
+        return [None if found is None else found.to_bytes() for found in awaited(gathered())]
 
     def has(self, key: str) -> bool:
-        return sync(self.store.exists(key))
+        return awaited(self.store.exists(key))
 
     def keys(self, prefix: str) -> list[str]:
         return [key for key in _listed(self.store.list_prefix(prefix)) if _is_whole(key)]
@@ -77,11 +79,11 @@ class Location:
             writes = (self._put(self.store.set, *file) for file in files.items())
             return await asyncio.gather(*writes, return_exceptions=True)
 
-        for error in filter(None, sync(gathered())):
+        for error in filter(None, awaited(gathered())):
             raise error
 
     def write_if_absent(self, key: str, content: bytes) -> None:
-        sync(self._put(self.store.set_if_not_exists, key, content))
+        awaited(self._put(self.store.set_if_not_exists, key, content))
 
     async def _put(self, setter: Callable[..., Awaitable[None]], key: str, content: bytes) -> None:
         try:
@@ -96,15 +98,15 @@ class Location:
 
     def delete(self, key: str) -> None:
         if not isinstance(self.store, FsspecStore):
-            sync(self.store.delete(key))
+            awaited(self.store.delete(key))
             return
         # Zarr's own call takes a URL with [, * or ? for a pattern, which other stores may match.
         with contextlib.suppress(FileNotFoundError):
-            sync(self.store.fs._rm_file(f"{self.store.path.rstrip('/')}/{key}"))
+            awaited(self.store.fs._rm_file(f"{self.store.path.rstrip('/')}/{key}"))
 
     def delete_all(self, prefix: str) -> None:
         if not isinstance(self.store, FsspecStore):
-            sync(self.store.delete_dir(prefix))
+            awaited(self.store.delete_dir(prefix))
             return
         for key in _listed(self.store.list_prefix(f"{prefix}/")):
             self.delete(key)
@@ -119,9 +121,14 @@ class Location:
 class Folder(LocalStore):
     """A local store whose files reach the disk before they get their names."""
 
-    async def _open(self, *, mode: Any = None) -> None:
+    async def get(
+        self,
+        key: str,
+        prototype: BufferPrototype | None = None,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
         # Zarr would create the folder, even to look into it.
-        self._is_open = True
+        return await super().get(key, prototype, byte_range) if self.root.is_dir() else None
 
     async def set(self, key: str, value: Buffer) -> None:
         await asyncio.to_thread(self._put, key, value, replace=True)
@@ -163,7 +170,7 @@ def _store_for(given: Any) -> Store:
     if type(given) is LocalStore and not given.read_only:
         return Folder(given.root.absolute())
     if isinstance(given, Store):
-        sync(given._ensure_open())
+        awaited(StorePath.open(given, ""))
         return given
     if not isinstance(given, str | os.PathLike):
         raise TypeError(
@@ -197,4 +204,4 @@ def _listed(keys: AsyncIterator[str]) -> list[str]:
     async def collected() -> list[str]:
         return [key async for key in keys]
 
-    return sync(collected())
+    return awaited(collected())

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from numcodecs import Blosc
-from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from jaxpop.scans.grid import Regions
@@ -29,6 +29,10 @@ MARKER = "kind"
 INCIDENTAL = ("model", "versions", "failure", "device", "kernel")
 
 _AXIS_CHUNK = 2**20
+#: How Zarr 3's specification names and encodes a chunk. Every array declares these, whatever the
+#: library's defaults, and only a store that does is read or written file by file.
+_KEYS = {"name": "default", "configuration": {"separator": "/"}}
+_CODECS = ["bytes", "blosc", "crc32c"]
 
 
 class Manifest:
@@ -60,6 +64,9 @@ class Manifest:
         except ValueError:
             return None
         return number if key == self.key(name, number) else None
+
+    def holds_coordinates(self, key: str) -> bool:
+        return key.partition("/c/")[0] in self.coords
 
     def marked(self, location: Location) -> np.ndarray:
         """For each chunk, whether it is marked as done."""
@@ -106,10 +113,17 @@ def manifest_in(document: Mapping[str, Any]) -> Manifest | None:
     # xarray adds this to what it saves, and leaves out the chunks that hold nothing else.
     if any("_FillValue" in array.get("attributes", {}) for array in arrays.values()):
         return None
+    if not all(_is_as_written(arrays.get(name, {})) for name in manifest.variables):
+        return None
     marker, axes = arrays.get(MARKER, {}), len(manifest.regions.shape)
     chunk = marker.get("chunk_grid", {}).get("configuration", {}).get("chunk_shape", [])
     found = tuple(marker.get("shape", [])[:axes]), tuple(chunk[:axes])
     return manifest if found == (manifest.regions.shape, manifest.regions.chunk) else None
+
+
+def _is_as_written(array: Mapping[str, Any]) -> bool:
+    codecs = [codec.get("name") for codec in array.get("codecs", ())]
+    return array.get("chunk_key_encoding") == _KEYS and codecs == _CODECS
 
 
 def encoded(values: np.ndarray, shape: tuple[int, ...], variable: Variable) -> bytes:
@@ -142,6 +156,8 @@ def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:
     group = zarr.create_group(store, zarr_format=3, attributes=attrs)
     encoding: dict[str, Any] = {
         "compressors": [BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
+        "chunk_key_encoding": _KEYS,
+        "filters": None,
         "config": {"write_empty_chunks": True},
     }
     for name, coord in coords.items():
@@ -164,6 +180,7 @@ def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:
             fill_value=variable.fill,
             dimension_names=list(blueprint.dimensions(name)),
             attributes=variable.attrs,
+            serializer=BytesCodec(endian="little"),
             **encoding,
         )
     with warnings.catch_warnings():

@@ -1,17 +1,14 @@
-"""Reading a stored result, so that no damaged or unfinished chunk is taken for data."""
+"""Opening a stored result, or a copy of one."""
 
 import warnings
 from contextlib import suppress
-from typing import Self
 
 import numpy as np
 import xarray as xr
-from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import WrapperStore
 
+from jaxpop.scans.checked import Checked
 from jaxpop.scans.location import Location, StoreLike
-from jaxpop.scans.manifest import LAYOUT, ROOT, Manifest, fault_in, manifest_in, read_root
+from jaxpop.scans.manifest import LAYOUT, manifest_in, read_root
 
 
 def load(path: StoreLike) -> xr.Dataset:
@@ -47,7 +44,7 @@ def open_result(place: StoreLike | Location) -> xr.Dataset:
         ds = xr.open_zarr(location.store, chunks=None, consolidated=False)
     else:
         done = manifest.marked(location)
-        ds = xr.open_zarr(_Checked(location, manifest, done), chunks=None, consolidated=True)
+        ds = xr.open_zarr(Checked(location, manifest, done), chunks=None, consolidated=True)
         if not done.all():
             ds.attrs["pending_points"] = manifest.regions.only(np.flatnonzero(~done)).points
     ds.attrs.pop(LAYOUT, None)
@@ -63,45 +60,3 @@ def _exported(location: Location) -> xr.Dataset:
         if "jaxpop_format" in ds.attrs:
             return ds.load()
     raise ValueError(f"{location} is not a jaxpop result, or is damaged; give a file that -o wrote")
-
-
-class _Checked(WrapperStore[Store]):
-    """A store as it was when `done` was taken, with each file checked as it is read."""
-
-    def __init__(self, location: Location, manifest: Manifest, done: np.ndarray) -> None:
-        super().__init__(location.store)
-        self._location, self._manifest, self._done = location, manifest, done
-
-    @property
-    def read_only(self) -> bool:
-        return True
-
-    def with_read_only(self, read_only: bool = False) -> Self:
-        return self
-
-    def close(self) -> None:
-        """The store belongs to whoever gave it."""
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        manifest, name = self._manifest, key.partition("/c/")[0]
-        number = manifest.number(key)
-        if number is not None and not self._done[number]:
-            return None
-        content = await self._store.get(key, prototype, byte_range)
-        if number is None and name not in manifest.coords:
-            return content
-        if not manifest.is_in(_bytes(await self._store.get(ROOT, prototype))):
-            raise ValueError(
-                f"{self._location} was removed or replaced after it was opened; load it again"
-            )
-        if fault := fault_in(_bytes(content)):
-            raise ValueError(
-                f"{self._location.path_of(key)} {fault}; run the same scan again to restore it"
-            )
-        return content
-
-
-def _bytes(content: Buffer | None) -> bytes | None:
-    return None if content is None else content.to_bytes()
