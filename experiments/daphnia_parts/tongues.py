@@ -5,11 +5,13 @@ import xarray as xr
 from common import Experiment
 
 import jaxpop as jp
-from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
+from daphnia_parts import CAPACITY, NATURAL_PERIOD
 
-#: The values of T_f and of a_f that two cores sweep within half an hour. Much of case B is
-#: aperiodic, and such a point takes thirty times as many years as a cycle.
-GRIDS = {"A": (96, 51), "B": (32, 21)}
+#: The values of T_f and of a_f. Each map takes one core about an hour.
+GRIDS = {"A": (192, 96), "B": (96, 41)}
+#: Much of case B is aperiodic, and a point of it costs fifteen of case A's. A third of the cells
+#: cost a quarter as much.
+CELLS = {"A": 300, "B": 100}
 
 
 def tongues_a(experiment: Experiment) -> None:
@@ -81,7 +83,8 @@ def swept(experiment: Experiment, case: str, source: str) -> xr.Dataset:
     columns, rows = experiment.size(GRIDS[case], (8, 6))
     axes = {"T_f": np.linspace(5, 100, columns), "a_f": np.linspace(0, 1, rows)}
     name, natural = f"tongues-{case}", NATURAL_PERIOD[case]
-    ds = jp.sweep(MODEL, axes, "a_f", params={"K": CAPACITY[case]}, store=experiment.store(name))
+    model = jp.models.daphnia(CELLS[case])
+    ds = jp.sweep(model, axes, "a_f", params={"K": CAPACITY[case]}, store=experiment.store(name))
     ds = ds[["kind", "period", "hysteresis", "rotation", "lyapunov", "pulse_interval_births"]]
     ds = ds.compute().assign_coords(theta=ds.T_f / natural)
     lost = int(ds.kind.isin([jp.Kind.DIVERGENT, jp.Kind.INFEASIBLE, jp.Kind.FAILED]).sum())

@@ -4,13 +4,13 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes, constant, load, store
+from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Scopes, constant, load, store
 
 #: The most entries that are written out. It covers the Jacobian of four variables.
 MOST_CELLS = 16
@@ -98,6 +98,9 @@ class Loops:
     """Makes the loops over arrays. With a `width`, the lanes are that many entries of one row."""
 
     width: int = 1
+    #: For each axis, an index that stands for any.
+    _anywhere: dict[int, Node] = field(default_factory=dict)
+    _made: dict[Any, Array] = field(default_factory=dict)
 
     def over(
         self, shape: Shape, starts: list[Node], step: Callable[..., Any], is_wide: bool = False
@@ -141,8 +144,19 @@ class Loops:
     def stored(self, array: Array) -> Array:
         """The same array, which from now on is read and not computed."""
         if not array.read:
-            vars(array).update(vars(self.computed(array.shape, array.dtype, array.entry)))
+            vars(array).update(vars(self._shared(array)))
         return array
+
+    def _shared(self, array: Array) -> Array:
+        """A repeat is stored once. Copies for each stage of a solver would overfill the cache."""
+        shape = array.shape
+        if array.size <= MOST_CELLS:
+            return self.computed(shape, array.dtype, array.entry)
+        anywhere = (self._anywhere.setdefault(k, Node("any", INDEX)) for k in range(len(shape)))
+        key = shape, array[anywhere].key
+        if key not in self._made:
+            self._made[key] = self.computed(shape, array.dtype, array.entry)
+        return self._made[key]
 
     def detached(self, array: Array, others: Sequence[Array]) -> Array:
         """The array's values, in a place that is not the memory of any of the others."""

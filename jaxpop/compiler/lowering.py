@@ -37,6 +37,7 @@ class Lowering:
 
     def __init__(self, loops: Loops, functions: Mapping[str, Callable[..., Node]]) -> None:
         self._loops, self._functions = loops, functions
+        self._tables: dict[Any, Array] = {}
 
     def run(self, program: Any, arguments: Sequence[Array], scopes: Scopes) -> list[Array]:
         """The results of a program that runs within these loops."""
@@ -55,9 +56,9 @@ class Lowering:
         def read(atom: Any) -> Array:
             dtype = canonicalize_dtype(atom.aval.dtype)
             if isinstance(atom, core.Literal):
-                return known(np.asarray(atom.val, dtype))
+                return self._known(np.asarray(atom.val, dtype))
             if atom not in values:
-                return known(np.asarray(program.consts[jaxpr.constvars.index(atom)], dtype))
+                return self._known(np.asarray(program.consts[jaxpr.constvars.index(atom)], dtype))
             return values[atom]
 
         define(jaxpr.invars, arguments)
@@ -70,6 +71,13 @@ class Lowering:
                 raise
             define(equation.outvars, results)
         return list(map(read, jaxpr.outvars))
+
+    def _known(self, values: np.ndarray) -> Array:
+        """Equal tables are one, so that what is computed from them is seen to repeat."""
+        if values.size <= MOST_CELLS:
+            return known(values)
+        key = values.shape, values.dtype, values.tobytes()
+        return self._tables.get(key) or self._tables.setdefault(key, known(values))
 
     def _apply(self, equation: Any, operands: list[Array], scopes: Scopes) -> Sequence[Array]:
         name, params, loops = equation.primitive.name, equation.params, self._loops
