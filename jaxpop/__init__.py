@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from jaxpop.attractor.criteria import Criteria as Criteria
     from jaxpop.attractor.kinds import Kind as Kind
     from jaxpop.bifurcation.branch import branch as branch
-    from jaxpop.bifurcation.follow import follow as follow
+    from jaxpop.bifurcation.curves.follow import follow as follow
+    from jaxpop.bifurcation.curves.tongue import tongue as tongue
     from jaxpop.bifurcation.kinds import Bifurcation as Bifurcation
     from jaxpop.bifurcation.result import Threshold as Threshold
     from jaxpop.bifurcation.threshold import threshold as threshold
-    from jaxpop.bifurcation.tongue import tongue as tongue
     from jaxpop.scans.classify import classify as classify
     from jaxpop.scans.coexistence.attractors import attractors as attractors
     from jaxpop.scans.coexistence.sweep import sweep as sweep
@@ -51,7 +51,7 @@ _HOMES = {
     "branch": "bifurcation.branch",
     "chain": "systems.chains",
     "classify": "scans.classify",
-    "follow": "bifurcation.follow",
+    "follow": "bifurcation.curves.follow",
     "load": "scans.store",
     "maxima": "scans.samples",
     "orbit": "scans.orbit",
@@ -59,7 +59,7 @@ _HOMES = {
     "scan": "scans.scan",
     "sweep": "scans.coexistence.sweep",
     "threshold": "bifurcation.threshold",
-    "tongue": "bifurcation.tongue",
+    "tongue": "bifurcation.curves.tongue",
 }
 
 __all__ = ["__version__", *_SUBPACKAGES, *_HOMES]

@@ -136,7 +136,8 @@ def test_the_damped_period_of_daphnia():
     ("stop", "kind"), [(0.01, Bifurcation.TRANSCRITICAL), (0.7, Bifurcation.NEIMARK_SACKER)]
 )
 def test_the_existence_and_hopf_curves_of_daphnia(stop, kind):
-    found = jp.threshold(models.daphnia(), "K", (0.5, stop), params={"T_f": 1})
+    # Steps at the limit of stability leave ripples of about rtol, which the field magnifies.
+    found = jp.threshold(models.daphnia(rtol=1e-7), "K", (0.5, stop), params={"T_f": 1})
     assert (found.kind, found.supercritical) == (kind, True)
     curve = jp.follow(found, "mu", (0.22, 0.28), steps=2)
     assert curve.mu.values[[0, -1]] == pytest.approx([0.22, 0.28])

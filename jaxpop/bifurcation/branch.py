@@ -1,23 +1,23 @@
 """A steady state or cycle along one parameter, stable or not."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jaxpop.bifurcation import datasets, failures
-from jaxpop.bifurcation.compiling import compiled, is_traced
-from jaxpop.bifurcation.corrector import Point
+from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.crossing import pinpoint, reported_kind
-from jaxpop.bifurcation.equilibria import Equilibria
-from jaxpop.bifurcation.family import Family
-from jaxpop.bifurcation.flows import has_shrunk
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk, begin, march, most_attempts
-from jaxpop.bifurcation.problem import Problem, Values, pose
-from jaxpop.bifurcation.settle import settle
+from jaxpop.bifurcation.normal_form import normal_form
+from jaxpop.bifurcation.numerics.batches import in_blocks, take
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import Site
+from jaxpop.bifurcation.problem import Problem, Values, pose, working
+from jaxpop.bifurcation.search import has_shrunk
+from jaxpop.bifurcation.settle import Settled, settle
+from jaxpop.bifurcation.traced import is_traced
 from jaxpop.systems.model import Model
 
 _NAMES = ("arc", "year", "event", "stable", "modulus", "rotation")
@@ -32,7 +32,7 @@ _ENDS = {
 class _Row(NamedTuple):
     #: The state, and then the parameter.
     place: np.ndarray
-    multipliers: np.ndarray
+    scale: np.ndarray
     stable: bool
     event: str = ""
 
@@ -46,6 +46,7 @@ def branch(
     initial: Values = None,
     period: int = 1,
     steps: int | None = None,
+    device: str = "auto",
 ) -> xr.Dataset:
     """Follow the cycle that is stable at `start` through its bifurcations, and round its folds.
 
@@ -62,34 +63,34 @@ def branch(
     """
     if is_traced((span, params, initial)):
         raise TypeError("a branch cannot be followed under jit, vmap or grad; call this plainly")
-    with jax.enable_x64(True):
-        problem = pose(model, name, span, params, initial, period, steps)
-        family, path = problem.family, problem.path
+    with working():
+        problem = pose(model, name, span, params, initial, period, steps, device)
+        family, (path, *starts) = problem.family, problem.rows(*problem.given)
         datasets.check_names(family, [name], _NAMES)
-        settled = settle(family, path, problem.origin, problem.least_sizes)
-        if not settled.is_stable:
-            raise ValueError(failures.no_stable_cycle(problem, settled))
-        rows, end = _rows(problem, begin(family, settled.point, settled.is_stable))
-        return _dataset(problem, rows, end)
+        family.derivatives.prepare()
+        settled = settle(family, path, *starts)
+        if not settled.is_stable[0]:
+            raise ValueError(failures.no_stable_cycle(problem, *take((path, settled), 0)))
+        return _dataset(problem, path, *_rows(family, path, settled))
 
 
-def _rows(problem: Problem, walk: Walk) -> tuple[list[_Row], str]:
-    family, path = problem.family, problem.path
-    first, rows = walk.point, [_row(walk.point)]
+def _rows(family: Family, path: Path, settled: Settled) -> tuple[list[_Row], str]:
+    walk = begin(family, settled.point, settled.is_stable)
+    rows = [_row(walk)]
     for _ in range(most_attempts(path)):
-        walk = march(family, path, walk, np.int64(1))
-        outcome, row = Outcome(int(walk.outcome)), _row(walk.point)
+        walk = march(family, path, walk, 1)
+        outcome, row = Outcome(walk.outcome[0]), _row(walk)
         has_moved = not np.array_equal(row.place, rows[-1].place)
-        if has_shrunk(family, path, first, walk):
+        if has_shrunk(family, path, settled, walk)[0]:
             return [*rows, row._replace(event=Bifurcation.HOPF.label, stable=True)], "Hopf"
         if outcome == Outcome.CROSSED:
-            special, is_halved = _bifurcation(problem, walk)
+            special, is_halved = _bifurcation(family, path, walk)
             rows.append(special)
-            if is_halved or not has_moved or row.place[-1] in (path.start, path.stop):
+            if is_halved or not has_moved or row.place[-1] in (path.start[0], path.stop[0]):
                 return rows, "halved" if is_halved else "range" if has_moved else "lost"
-            if family.is_infeasible(walk.point.place[:-1], walk.point.scale[:-1]):
+            if family.is_infeasible(row.place[None, :-1], row.scale[:-1])[0]:
                 return rows, "negative"
-            walk = walk._replace(outcome=jnp.full_like(walk.outcome, Outcome.RUNNING))
+            walk = walk._replace(outcome=np.full(1, Outcome.RUNNING))
         if has_moved and outcome != Outcome.INFEASIBLE:
             rows.append(row)
         if outcome in _ENDS:
@@ -97,73 +98,57 @@ def _rows(problem: Problem, walk: Walk) -> tuple[list[_Row], str]:
     return rows, "too long"
 
 
-def _row(point: Point) -> _Row:
-    multipliers = np.asarray(point.multipliers)
-    return _Row(np.asarray(point.place), multipliers, bool(abs(multipliers[0]) < 1))
+def _row(walk: Walk) -> _Row:
+    point = take(walk.point, 0)
+    return _Row(point.place, point.scale, bool(abs(point.multipliers[0]) < 1))
 
 
-def _bifurcation(problem: Problem, walk: Walk) -> tuple[_Row, bool]:
+def _bifurcation(family: Family, path: Path, walk: Walk) -> tuple[_Row, bool]:
     """The row of the crossing just passed, and whether the cycle halves there."""
-    frame, solution, form, found = pinpoint(problem.family, problem.path, walk)
-    if not found:
-        return _row(walk.point)._replace(event="unsolved"), False
-    x = problem.family.without_dust(solution.critical.x, frame.scale)
-    place = np.append(x, solution.critical.values @ problem.path.axis)
-    halves = int(problem.path.period // frame.period)
-    multipliers = np.asarray(form.multipliers) ** halves
-    kind = Bifurcation(int(reported_kind(problem.family, frame.kind, form.is_symmetric)))
+    frame, critical, found = pinpoint(family, path, walk)
+    if not found[0]:
+        return _row(walk)._replace(event="unsolved"), False
+    form = normal_form(family, frame, critical)
+    place = np.append(family.without_dust(critical.x, frame.scale), critical.values @ path.axis[0])
+    kind = Bifurcation(reported_kind(family, frame.kind, form.is_symmetric)[0])
     # On the edge of a stable stretch, the point counts as part of it.
-    stable = bool(form.radius < 1 + 100 * frame.tolerance)
-    return _Row(place, multipliers, stable, kind.label), halves == 2
+    stable = bool(form.radius[0] < 1 + 100 * family.tolerance)
+    return _Row(place, walk.point.scale[0], stable, kind.label), frame.period[0] < path.period[0]
 
 
-def _dataset(problem: Problem, rows: list[_Row], end: str) -> xr.Dataset:
-    family, name, period = problem.family, problem.name, int(problem.path.period)
-    places = np.stack([row.place for row in rows])
-    values = problem.path.others + np.outer(places[:, -1], problem.path.axis)
-    states, measures = [], []
-    for x, row_values in zip(places[:, :-1], values):
-        for _ in range(period):
-            state, measured, x = _year(family, x, row_values)
-            states.append(state)
-            measures.append(measured)
-    dims = ("arc", "year")[: 1 + (period > 1)]
-    shape = (*(len(rows), period)[: len(dims)], -1)
-    columns = dict(zip(family.system.quantities, np.moveaxis(np.reshape(measures, shape), -1, 0)))
+def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dataset:
+    family, name, period = problem.family, problem.name, int(path.period[0])
+    places, scales, stable, events = map(np.array, zip(*rows))
+    site = take(path, np.zeros(len(rows), int)).site(places, scales)
+    states = family.wrapped(family.orbit(site.x, site.values, site.period))
+    # Rounding can leave an absent population just below zero.
+    states = np.where(family.system.is_population, np.maximum(states, 0), states)
+    dims, years = (("arc", "year"), slice(None)) if period > 1 else (("arc",), 0)
+    columns = {}
+    if family.model.observables:
+        measures = np.moveaxis(family.measure(states, site.values[:, None])[:, years], -1, 0)
+        columns = dict(zip(family.system.quantities, measures))
     variables = {
-        **datasets.parameter_variables(family, [name], values),
-        **datasets.state_variables(family, np.reshape(states, shape), dims),
+        **datasets.parameter_variables(family, [name], site.values),
+        **datasets.state_variables(family, states[:, years], dims),
         **{each: (dims, columns[each]) for each in family.model.observables},
-        "stable": ("arc", np.array([row.stable for row in rows])),
-        **{name: ("arc", column) for name, column in _leading(family, rows).items()},
-        "event": ("arc", np.array([row.event for row in rows])),
+        "stable": ("arc", stable),
+        **{name: ("arc", column) for name, column in _leading(family, site).items()},
+        "event": ("arc", events),
     }
-    period *= not isinstance(family, Equilibria)
+    period *= not family.is_field
     attrs = datasets.attributes(
-        family, (name,), values[0], period=period, end=end, angles=family.model.angles
+        family, (name,), site.values[0], period=period, end=end, angles=family.model.angles
     )
     return xr.Dataset(variables, {"arc": np.arange(len(rows))}, attrs)
 
 
-def _leading(family: Family, rows: list[_Row]) -> dict[str, np.ndarray]:
-    multipliers, each = np.stack([row.multipliers for row in rows]), np.arange(len(rows))
-    if not isinstance(family, Equilibria):
-        leading = multipliers[each, np.argmax(np.abs(multipliers), axis=1)]
+def _leading(family: Family, site: Site) -> dict[str, np.ndarray]:
+    multipliers = in_blocks(family.block, lambda s: family.jet(s).multipliers(is_exact=True), site)
+    if not family.is_field:
+        leading = multipliers[:, 0]
         return {"modulus": np.abs(leading), "rotation": np.abs(np.angle(leading)) / (2 * np.pi)}
     # Neutral directions have been given multipliers of zero, and are no eigenvalues of the flow.
-    ranks = np.argsort(np.argsort(np.abs(multipliers), axis=1), axis=1)
-    rates = np.where(
-        ranks < family.system.neutral.dimension, -np.inf, family.eigenvalues(multipliers)
-    )
-    leading = rates[each, np.argmax(rates.real, axis=1)]
+    rates = family.eigenvalues(multipliers[:, : family.size - family.system.neutral.dimension])
+    leading = rates[np.arange(len(rates)), np.argmax(rates.real, axis=1)]
     return {"growth": leading.real, "frequency": np.abs(leading.imag)}
-
-
-@compiled
-def _year(family: Family, x: Any, values: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The state, its quantities, and the next state."""
-    system, theta = family.system, family.theta(values)
-    # Rounding can leave an absent population just below zero.
-    x = jnp.where(system.is_population, jnp.maximum(x, 0), x)
-    following = x if isinstance(family, Equilibria) else system.step(x, theta)
-    return system.wrapped(x), system.measure(x, theta), following

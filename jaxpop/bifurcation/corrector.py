@@ -1,85 +1,107 @@
-"""One point on a branch of cycles, by Newton's method."""
+"""Cycles by Newton's method, with as many parameters free as there are constraints."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import lineax as lx
+import numpy as np
 
-from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.numerics import krylov
+from jaxpop.bifurcation.numerics.batches import extended, in_blocks, largest, norm, repeated
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import Site, solve_bordered
+
+#: A step this large has left every cycle behind.
+WILD = 1e3
 
 
 class Path(NamedTuple):
-    """A straight walk of one parameter."""
+    """Straight walks of one parameter each."""
 
     #: The free parameters, with 0 for the one that moves.
-    others: Any
+    others: np.ndarray
     #: The unit vector of the one that moves.
-    axis: Any
-    start: Any
-    stop: Any
-    period: Any
+    axis: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    period: np.ndarray
     #: The least number of steps from `start` to `stop`.
-    steps: Any
+    steps: np.ndarray
 
-    def at(self, value: Any) -> jax.Array:
-        return self.others + value * self.axis
+    def at(self, value: np.ndarray) -> np.ndarray:
+        return self.others + value[:, None] * self.axis
+
+    def site(self, place: np.ndarray, scale: np.ndarray) -> Site:
+        axes = (scale[:, -1:] * self.axis)[:, None]
+        return Site(place[:, :-1], self.at(place[:, -1]), self.period, scale[:, :-1], axes)
 
 
 class Point(NamedTuple):
-    """A cycle. Vectors of length n + 1 hold the state and then the moving parameter."""
+    """Cycles. Vectors of length n + 1 hold the state and then the moving parameter."""
 
-    place: jax.Array
+    place: np.ndarray
     #: The size against which each entry of `place` is measured.
-    scale: jax.Array
+    scale: np.ndarray
     #: The branch's direction in units of `scale`, of length 1.
-    tangent: jax.Array
-    #: The Jacobian of the cycle, in units of `scale`.
-    monodromy: jax.Array
+    tangent: np.ndarray
     #: By falling modulus.
-    multipliers: jax.Array
-    #: The sign and logarithm of a determinant that vanishes where branches cross, not at folds.
-    regularity: jax.Array
+    multipliers: np.ndarray
 
 
-def solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """A singular matrix gives infinities, which every caller takes as failure."""
-    return lx.linear_solve(lx.MatrixLinearOperator(matrix), vector, lx.LU(), throw=False).value
+class Polished(NamedTuple):
+    #: From the guess to the cycle.
+    move: np.ndarray
+    #: The move along the cycles that breaks only the last constraint, by 1.
+    tangent: np.ndarray
+    multipliers: np.ndarray
+    #: The size of the last step, over the tolerance.
+    change: np.ndarray
+
+    @property
+    def found(self) -> np.ndarray:
+        return (self.change <= 1) & np.isfinite(self.multipliers[:, 0])
+
+
+def polish(
+    family: Family, guess: Site, constraints: np.ndarray, tolerance: float, tries: int
+) -> Polished:
+    """The cycles whose move from `guess` is at right angles to each of the `constraints`."""
+    size, width = family.size, constraints.shape[-1]
+    kept = size if family.is_dense else krylov.LEADING
+
+    def improve(fixed: tuple[Site, np.ndarray], now: Polished) -> Polished:
+        jet = family.jet(fixed[0].moved(now.move))
+        sides = np.zeros((len(now.move), 2, width))
+        sides[:, 0, :size], sides[:, 1, -1] = jet.gap, 1
+        step, tangent = solve_bordered(jet, np.ones(len(sides)), fixed[1], sides).swapaxes(0, 1)
+        change, multipliers = largest(np.abs(step)) / tolerance, now.multipliers.copy()
+        # The last Jacobian also gives the multipliers.
+        if (is_done := change <= 1).any():
+            multipliers[is_done] = (jet if is_done.all() else jet.rows(is_done)).multipliers()
+        return Polished(now.move - step, tangent, multipliers, change)
+
+    def is_open(now: Polished) -> np.ndarray:
+        return (now.change > 1) & (now.change < WILD / tolerance)
+
+    def block(fixed: tuple[Site, np.ndarray]) -> Polished:
+        still = np.zeros((len(fixed[1]), width))
+        unknown = np.full((len(still), kept), np.nan, complex)
+        start = Polished(still, still, unknown, np.full(len(still), 2.0))
+        return repeated(improve, is_open, fixed, start, tries)
+
+    return in_blocks(4 * family.block, block, (guess, constraints))
 
 
 def correct(
-    family: Family, path: Path, guess: jax.Array, scale: jax.Array, normal: jax.Array, tries: Any
-) -> tuple[Point, jax.Array]:
-    """The cycle on the plane through `guess` with this `normal`, and whether one was found.
-
-    The loop is written out because its last Jacobian, the costly part, also gives the tangent
-    and the multipliers.
-    """
-    size = family.size
+    family: Family, path: Path, guess: np.ndarray, scale: np.ndarray, normal: np.ndarray, tries: int
+) -> tuple[Point, np.ndarray]:
+    """The cycles on the planes through `guess` with this `normal`, and whether each was found."""
     # These points only guide the way; the threshold itself is solved for more tightly.
     tolerance = max(1e-7, family.tolerance)
+    cycle = polish(family, path.site(guess, scale), normal[:, None], tolerance, tries)
+    tangent = cycle.tangent / norm(cycle.tangent)[:, None]
+    found = cycle.found & np.isfinite(tangent[:, -1])
+    return Point(guess + cycle.move * scale, scale, tangent, cycle.multipliers), found
 
-    def improve(carry: tuple) -> tuple:
-        place, _, _, count = carry
-        gap, slope = family.linearise(place[:-1], path.at(place[-1]), path.period, path.axis[None])
-        matrix = jnp.vstack([slope * scale / scale[:-1, None], normal])
-        step = solve(matrix, jnp.append(gap / scale[:-1], 0.0))
-        return place - step * scale, matrix, jnp.max(jnp.abs(step)), count + 1
 
-    def is_open(carry: tuple) -> jax.Array:
-        _, _, change, count = carry
-        return (count < tries) & (change > tolerance) & (change < 1e3)
-
-    first = (guess, jnp.eye(size + 1), jnp.ones(()), 0)
-    place, matrix, change, _ = jax.lax.while_loop(is_open, improve, first)
-    found = (change <= tolerance) & jnp.isfinite(matrix).all()
-    matrix = jnp.where(found, matrix, jnp.eye(size + 1))
-
-    tangent = solve(matrix, jnp.zeros(size + 1).at[-1].set(1.0))
-    length = jnp.linalg.norm(tangent)
-    sign, logarithm = jnp.linalg.slogdet(matrix)
-    regularity = jnp.stack([sign, logarithm + jnp.log(length)])
-    monodromy = matrix[:-1, :-1] + jnp.eye(size)
-    multipliers = jnp.linalg.eigvals(monodromy)
-    multipliers = multipliers[jnp.argsort(-jnp.abs(multipliers))]
-    return Point(place, scale, tangent / length, monodromy, multipliers, regularity), found
+def along_the_parameter(family: Family, signs: np.ndarray) -> np.ndarray:
+    """The normal of a plane on which the parameter is fixed."""
+    return extended(np.zeros((len(signs), family.size)), signs)

@@ -1,27 +1,18 @@
-"""Curves and branches as xarray Datasets."""
+"""What the Datasets of curves and branches share."""
 
 import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
-from jaxpop.bifurcation import events
-from jaxpop.bifurcation.crossing import reported_kind
-from jaxpop.bifurcation.equilibria import Equilibria
-from jaxpop.bifurcation.family import Family
-from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.tracer import Node, Plane
+from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.scans.variables import index_dimensions
-
-CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stable")
 
 
 def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:
     names = {*varying, *family.derived, *family.system.quantities}
-    taken = {*taken, *("frequency", "growth") * isinstance(family, Equilibria)}
+    taken = {*taken, *("frequency", "growth") * family.is_field}
     if clashes := sorted(names.intersection(taken)):
         raise ValueError(f"the result has its own {clashes[0]!r}; rename it in the model")
 
@@ -55,31 +46,3 @@ def attributes(
     record = {"parameters": varying, "fixed": fixed, "variables": list(family.model.state), **more}
     written = {k: v if isinstance(v, str | int) else json.dumps(v) for k, v in record.items()}
     return {"model": family.model.name, **written}
-
-
-def curve_dataset(plane: Plane, nodes: list[Node], **more: Any) -> xr.Dataset:
-    family = plane.family
-    values = np.stack([node.critical.values for node in nodes])
-    states = np.array(family.system.wrapped(jnp.asarray(np.stack([n.critical.x for n in nodes]))))
-    margin = 100 * plane.tolerance
-    is_rounding = (states < 0) & (states >= -margin * np.stack([n.scale[:-2] for n in nodes]))
-    states[family.system.is_population & is_rounding] = 0.0
-    columns: dict[str, Any] = {
-        "event": [node.event for node in nodes],
-        "rotation": [abs(np.angle(node.form.multiplier)) / (2 * np.pi) for node in nodes],
-        "coefficient": [float(node.form.coefficient) for node in nodes],
-        "supercritical": [bool(node.form.supercritical) for node in nodes],
-        "stable": [events.excess(plane.kind, node) < margin for node in nodes],
-    }
-    period = plane.period
-    if isinstance(family, Equilibria):
-        period, columns["frequency"] = 0, family.frequency(np.array(columns.pop("rotation")))
-    variables = {
-        **parameter_variables(family, plane.names, values),
-        **state_variables(family, states, ("arc",)),
-        **{name: ("arc", np.array(column)) for name, column in columns.items()},
-    }
-    is_symmetric = all(node.form.is_symmetric for node in nodes)
-    kind = Bifurcation(int(reported_kind(family, plane.kind, is_symmetric))).label
-    attrs = attributes(family, plane.names, values[0], kind=kind, period=period, **more)
-    return xr.Dataset(variables, {"arc": np.arange(len(nodes))}, attrs)

@@ -10,165 +10,264 @@ parameters, a basis V of the critical subspace, and the 2×2 block M by which A 
 The first stays regular where its multipliers meet at ±1. The last is Moore's system for a
 branch point, where the fold's would be singular; the branches really cross only if b = 0.
 One linear equation more picks a point from the curve of solutions. All kinds have the same
-shape, so that one compiled solver serves them all.
+shape, so that they are solved side by side.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import lineax as lx
-import optimistix as optx
-from jax.flatten_util import ravel_pytree
+import numpy as np
 
-from jaxpop.bifurcation.compiling import compiled
-from jaxpop.bifurcation.family import Family, Jet
+from jaxpop.bifurcation.corrector import WILD
 from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, repeated
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import Site
 
-_MOST_STEPS = 12
+#: The most by which noise in a multiplier may excuse a last step.
+_MOST_EXCUSED = 1e-3
+#: Where the last equations stand, counted from the end.
+_MULTIPLIER, _ALONG = -3, -1
 
 
 class Critical(NamedTuple):
-    """A solution, a guess at one, or the derivative of one."""
+    """Solutions, guesses at them, or their derivatives."""
 
-    x: Any
-    values: Any
-    #: Two rows: V; or v and t; or v and 0.
-    basis: Any
-    block: Any
-    imperfection: Any
+    x: np.ndarray
+    values: np.ndarray
+    #: Two vectors: V; or v and t; or v and 0.
+    basis: np.ndarray
+    block: np.ndarray
+    imperfection: np.ndarray
 
 
 class Frame(NamedTuple):
-    """What is fixed during one solution."""
+    """What is fixed during a solution."""
 
-    kind: Any
-    period: Any
+    kind: np.ndarray
+    period: np.ndarray
     #: The size of each entry of the state.
-    scale: Any
-    #: Two rows: a change of ordinary size in each parameter that may move. The second may be 0.
-    axes: Any
-    #: The change of parameters along which branches cross, for a transcritical point.
-    across: Any
-    #: The solution differs from the guess at right angles to this: a state, then the two axes.
-    normal: Any
-    tolerance: Any
+    scale: np.ndarray
+    #: Two changes of ordinary size, in the parameters that may move. The second may be 0.
+    axes: np.ndarray
+    #: The steps along those in which branches cross, for a transcritical point.
+    across: np.ndarray
+    #: The solution's move from the guess is at right angles to this.
+    normal: np.ndarray
+    tolerance: np.ndarray
+    #: A fold's multiplier is 1 less this times its move along v. Where a tongue is thinner than
+    #: rounding every phase is a fold, and this holds the phase of the guess.
+    hold: np.ndarray
+
+    def site(self, critical: Critical) -> Site:
+        return Site(critical.x, critical.values, self.period, self.scale, self.axes)
 
 
 class Solution(NamedTuple):
     critical: Critical
-    found: jax.Array
     #: The derivative along the curve of solutions, per unit along the frame's normal.
     tangent: Critical
-    #: The derivative by each free parameter, on a leading axis.
-    slopes: Critical
-    jet: Jet
+    #: How far the state moves along v for a change of a fold's multiplier.
+    give: np.ndarray
+    #: The size of the last step, over what is allowed.
+    change: np.ndarray
 
 
-@compiled
-def solve_critical(family: Family, frame: Frame, guess: Critical) -> Solution:
-    size, count = family.size, len(family.names)
-    guess = _orthonormal(frame, guess)
-    absent = _invaders(family, frame, guess)
-    shapes = (jnp.zeros(size), jnp.zeros(2), jnp.zeros((2, size)), jnp.zeros((2, 2)), 0.0)
-    origin, split = ravel_pytree(shapes)
+class Unknowns(NamedTuple):
+    """Changes of the unknowns in units of the frame, several for each row."""
 
-    def unpack(unknowns: jax.Array, shift: Any = 0.0) -> Critical:
-        x, moves, basis, block, imperfection = split(unknowns)
-        change = (x * frame.scale, moves @ frame.axes + shift, basis * frame.scale, block)
-        return jax.tree.map(jnp.add, guess, Critical(*change, imperfection))
+    x: np.ndarray
+    basis: np.ndarray
+    #: Along the axes.
+    steps: np.ndarray
+    block: np.ndarray
+    imperfection: np.ndarray
 
-    def residual(unknowns: jax.Array, shift: Any, anchor: Critical, jet: Jet) -> jax.Array:
-        along = frame.normal @ unknowns[: size + 2]
-        critical = unpack(unknowns, shift)
-        return jnp.append(_equations(frame, guess, critical, anchor, jet, absent), along)
-
-    def expanded(unknowns: Any, _: Any) -> Any:
-        # The equations are linear in the basis, so n + m directions through the model give
-        # their whole Jacobian. Differentiating them as they stand would take 3n.
-        anchor = unpack(jax.lax.stop_gradient(unknowns))
-        basis = anchor.basis.at[1].multiply(~absent)
-        anchor = anchor._replace(x=jnp.where(absent, 0, anchor.x), basis=basis)
-        jet = family.jet(anchor.x, anchor.values, frame.period, _directions(frame, anchor))
-        return residual(unknowns, 0.0, anchor, jet), (anchor, jet)
-
-    newton: Any = optx.Newton(rtol=0.0, atol=frame.tolerance, linear_solver=lx.LU())
-    root: Any = optx.root_find(
-        expanded, newton, origin, has_aux=True, max_steps=_MOST_STEPS, throw=False
-    )
-    critical, (anchor, jet) = unpack(root.value), root.aux
-
-    # The implicit function theorem.
-    matrix, forcing = jax.jacfwd(residual, (0, 1))(root.value, jnp.zeros(count), anchor, jet)
-    causes = jnp.column_stack([origin.at[-1].set(1.0), -forcing])
-    effects = jnp.linalg.solve(matrix, causes).T
-    shifts = jnp.eye(count + 1, count, -1)
-    changes = jax.vmap(lambda *d: jax.jvp(unpack, (origin, shifts[0]), d)[1])(effects, shifts)
-
-    found = (root.result == optx.RESULTS.successful) & jnp.isfinite(effects[0]).all()
-    found &= jnp.abs(critical.imperfection) < frame.tolerance
-    tangent, slopes = (jax.tree.map(lambda d, k=k: d[k], changes) for k in (0, slice(1, None)))
-    return Solution(critical, found, tangent, slopes, jet)
+    @staticmethod
+    def of(flat: np.ndarray) -> "Unknowns":
+        lead, n = flat.shape[:-1], (flat.shape[-1] - 7) // 3
+        basis, block = flat[..., n:-7].reshape(*lead, 2, n), flat[..., -5:-1].reshape(*lead, 2, 2)
+        return Unknowns(flat[..., :n], basis, flat[..., -7:-5], block, flat[..., -1])
 
 
-def _invaders(family: Family, frame: Frame, guess: Critical) -> jax.Array:
-    """The entries of absent populations, if it is they that cross.
+class _Posed(NamedTuple):
+    frame: Frame
+    guess: Critical
+    #: The entries of absent populations, if it is they that cross.
+    absent: np.ndarray
 
-    The model is expanded with them at exactly zero, where they stay. Its curvature along them then
-    plays no part, and may be infinite, as for a square root.
+
+def solve_critical(
+    family: Family, frame: Frame, guess: Critical, tries: int = 12
+) -> tuple[Solution, np.ndarray]:
+    """The solutions, and whether each was found."""
+
+    def is_open(now: Solution) -> np.ndarray:
+        return (now.change > 1) & np.isfinite(now.change)
+
+    def block(posed: _Posed) -> Solution:
+        change = np.where(np.isfinite(posed.guess.x).all(axis=1), 2.0, np.nan)
+        start = Solution(posed.guess, posed.guess, np.zeros(len(change)), change)
+        return repeated(partial(_improved, family), is_open, posed, start, tries)
+
+    solution = in_blocks(family.block, block, _posed(family, frame, guess))
+    is_exact = np.abs(solution.critical.imperfection) < frame.tolerance
+    return solution, (solution.change <= 1) & is_exact & np.isfinite(solution.give)
+
+
+def slopes_of(family: Family, frame: Frame, critical: Critical) -> Unknowns:
+    """The derivatives of solutions by each free parameter, by the implicit function theorem."""
+    count = len(family.names)
+
+    def block(posed: _Posed) -> Unknowns:
+        each = np.broadcast_to(np.eye(count), (len(posed.absent), count, count))
+        axes = np.concatenate([posed.frame.axes, each], axis=1)
+        system = _System(family, posed, posed.guess, axes)
+        still = Unknowns.of(np.zeros((1, count, 3 * family.size + 7)))
+        forcing = system.change(still._replace(steps=np.eye(count, count + 2, 2)[None]))
+        return Unknowns.of(system.solve(-forcing))
+
+    return in_blocks(family.block, block, _posed(family, frame, critical))
+
+
+def _improved(family: Family, posed: _Posed, now: Solution) -> Solution:
+    frame = posed.frame
+    system = _System(family, posed, now.critical, frame.axes)
+    sides = np.zeros((len(now.change), 3, 3 * family.size + 7))
+    sides[:, 0], sides[:, 1, _ALONG] = -system.residual(), 1
+    sides[:, 2, _MULTIPLIER] = frame.kind == Bifurcation.FOLD
+    step, along, response = system.solve(sides).swapaxes(0, 1)
+    give = dot(response[:, : family.size], system.reference[:, 0])
+    noise = (frame.hold != 0) * (1e-14 + family.noise) * largest(np.abs(response))
+    size = largest(np.abs(step))
+    change = np.where(size < WILD, size / (frame.tolerance + noise.clip(0, _MOST_EXCUSED)), np.nan)
+    critical = Critical(*map(np.add, now.critical, _in_own_units(frame, step)))
+    return Solution(_held(critical, posed.absent), _in_own_units(frame, along), give, change)
+
+
+class _System:
+    """The equations near `critical`. Those of the basis read W A V = V, where W undoes M.
+
+    Every large block of the Jacobian is then A, or a turn of it, less the identity. So its
+    eigenvalues gather at −1, and a Krylov space stays small.
     """
-    absent = family.system.is_population & (family.without_dust(guess.x, frame.scale) == 0)
-    is_invasion = jnp.linalg.norm(absent * guess.basis[0] / frame.scale) > 1e-6
-    return absent & is_invasion & (frame.kind == Bifurcation.TRANSCRITICAL)
+
+    def __init__(self, family: Family, posed: _Posed, critical: Critical, axes: np.ndarray) -> None:
+        self._frame, self._absent = frame, absent = posed.frame, posed.absent
+        self._critical, size, scale = critical, family.size, frame.scale[:, None]
+        self._is_pair = (frame.kind == Bifurcation.NEIMARK_SACKER)[:, None]
+        self._is_crossing = (frame.kind == Bifurcation.TRANSCRITICAL)[:, None]
+        self._basis, self.reference = critical.basis / scale, posed.guess.basis / scale
+        self._offset = (critical.x - posed.guess.x) / frame.scale
+        directions = np.zeros((len(absent), 2, size + axes.shape[1]))
+        directions[..., :size] = self._basis
+        directions[:, 1, size : size + 2] = self._is_crossing * frame.across
+        self._jet = family.jet(frame.site(critical)._replace(axes=axes), directions)
+        self._images, self._width = self._jet.first(directions), directions.shape[-1]
+        self._undoing = self._inverse(critical.block[:, None])[:, 0]
+        self._undoing[:, 1, 1] += self._is_crossing[:, 0]
+        self._across = np.where(absent.any(axis=1, keepdims=True), absent, 1) * self.reference[:, 0]
+
+    def residual(self) -> np.ndarray:
+        _, _, _, block, imperfection = self._critical
+        is_flip = self._frame.kind == Bifurcation.FLIP
+        own = Unknowns(self._offset, self._basis, 0 * self._frame.across, block, imperfection)
+        rows = self._linear(Unknowns(*(part[:, None] for part in own)))[:, 0]
+        size = self._offset.shape[1]
+        rows[:, :size] += self._jet.gap
+        rows[:, size:-7] += (self._undoing @ self._images).reshape(-1, 2 * size)
+        rows[:, -7] -= 1
+        rows[:, -4] -= self._is_pair[:, 0]
+        determinant = block[:, 0, 0] * block[:, 1, 1] - block[:, 0, 1] * block[:, 1, 0]
+        rows[:, _MULTIPLIER] += np.where(self._is_pair[:, 0], determinant - 1, 2 * is_flip - 1)
+        return rows
+
+    def change(self, by: Unknowns) -> np.ndarray:
+        """The residual's derivative."""
+        lead, size = by.x.shape[:-1], by.x.shape[-1]
+        moves = np.zeros((lead[0], 3, lead[1], self._width))
+        moves[:, 0, :, :size], moves[:, 0, :, size : size + by.steps.shape[-1]] = by.x, by.steps
+        moves[:, 1:, :, :size] = by.basis.swapaxes(1, 2)
+        pushed = self._jet.first(moves.reshape(lead[0], -1, self._width))
+        pushed = pushed.reshape(-1, 3, lead[1], size)
+        bending = moves[:, :1]
+        if self._absent.any():
+            # The curvature along absent populations plays no part, and may be infinite.
+            bending = np.array(np.broadcast_to(bending, (len(pushed), 2, *bending.shape[2:])))
+            bending[:, 0, :, :size] *= ~self._absent[:, None]
+        images = (pushed[:, 1:] + self._jet.second(bending)).reshape(len(pushed), 2, -1)
+        undone = (self._undoing @ images).reshape(-1, 2, lead[1], size).swapaxes(1, 2)
+        turned = self._inverse(by.block).reshape(len(pushed), -1, 2) @ self._images
+
+        rows = self._linear(by)
+        rows[..., :size] += pushed[:, 0] - by.x
+        rows[..., size:-7] += (undone + turned.reshape(undone.shape)).reshape(-1, lead[1], 2 * size)
+        cofactors = _adjugate(self._critical.block).mT * self._is_pair[..., None]
+        rows[..., _MULTIPLIER] += _inner(by.block.reshape(*lead, 4), cofactors.reshape(-1, 4))
+        normal = self._frame.normal
+        rows[..., _ALONG] = _inner(moves[:, 0, :, : size + 2], normal)
+        return rows
+
+    def solve(self, sides: np.ndarray) -> np.ndarray:
+        return self._jet.solve(lambda flat: self.change(Unknowns.of(flat)), sides)
+
+    def _linear(self, by: Unknowns) -> np.ndarray:
+        """The terms that are linear in the unknowns."""
+        lead, size = by.x.shape[:-1], by.x.shape[-1]
+        is_pair, along_v = self._is_pair, self.reference[:, 0]
+        rows = np.zeros((len(along_v), lead[1], 3 * size + 7))
+        rows[..., :size] = by.imperfection[..., None] * along_v[:, None]
+        rows[..., size:-7] = -by.basis.reshape(*lead, 2 * size)
+        overlaps = (by.basis.reshape(lead[0], -1, size) @ self.reference.mT).reshape(
+            len(rows), -1, 4
+        )
+        rows[..., -7:-3] = np.where(is_pair[..., None], overlaps, by.block.reshape(*lead, 4))
+        rows[..., -7] = overlaps[..., 0]
+        held = _inner(by.x, self._frame.hold[:, None] * along_v)
+        rows[..., _MULTIPLIER] = np.where(is_pair, 0, by.block[..., 0, 0] + held)
+        across = _inner(by.basis[..., 1, :], self._across)
+        rows[..., -2] = np.where(self._is_crossing, across, by.imperfection)
+        return rows
+
+    def _inverse(self, block: np.ndarray) -> np.ndarray:
+        """The part of W that is linear in M. Their determinants, or first entries, are ±1."""
+        return np.where(self._is_pair[..., None, None], _adjugate(block), block * [[1, 0], [0, 0]])
 
 
-def _directions(frame: Frame, critical: Critical) -> jax.Array:
-    across = jnp.where(frame.kind == Bifurcation.TRANSCRITICAL, frame.across, 0.0)
-    return jnp.hstack([critical.basis, jnp.stack([jnp.zeros_like(across), across])])
+def _inner(vectors: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return (vectors @ other[..., None])[..., 0]
 
 
-def _equations(
-    frame: Frame, guess: Critical, critical: Critical, anchor: Critical, jet: Jet, absent: jax.Array
-) -> jax.Array:
-    """The defining system, with the model replaced by its `jet` at `anchor`."""
+def _adjugate(block: np.ndarray) -> np.ndarray:
+    return block[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]]
+
+
+def _in_own_units(frame: Frame, flat: np.ndarray) -> Critical:
+    x, basis, steps, block, imperfection = Unknowns.of(flat)
+    values = (steps[:, None] @ frame.axes)[:, 0]
+    return Critical(x * frame.scale, values, basis * frame.scale[:, None], block, imperfection)
+
+
+def _posed(family: Family, frame: Frame, guess: Critical) -> _Posed:
+    """With a basis that is orthonormal in units of the scale, and invaders at exactly zero."""
     is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
-    is_crossing = frame.kind == Bifurcation.TRANSCRITICAL
-    moved = jnp.concatenate([critical.x - anchor.x, critical.values - anchor.values])
-    gap = (jet.gap + jet.first @ moved - (critical.x - anchor.x)) / frame.scale
-    bends = jet.second.at[0, :, : len(absent)].multiply(~absent)
-    images = (_directions(frame, critical) @ jet.first.T + bends @ moved) / frame.scale
-    basis, block = critical.basis / frame.scale, critical.block
-    reference = guess.basis / frame.scale
-
-    invariance = images - block @ basis
-    second = jnp.where(
-        is_pair, invariance[1], jnp.where(is_crossing, images[1] - basis[1], basis[1])
-    )
-    overlaps = basis @ reference.T
-    gauge = jnp.where(is_pair, overlaps - jnp.eye(2), block).at[0, 0].set(overlaps[0, 0] - 1)
-    across = jnp.where(absent.any(), absent, 1) * reference[0]
-    determinant = block[0, 0] * block[1, 1] - block[0, 1] * block[1, 0]
-    multiplier = jnp.where(frame.kind == Bifurcation.FLIP, -1.0, 1.0)
-    return jnp.hstack(
-        [
-            gap + critical.imperfection * reference[0],
-            invariance[0],
-            second,
-            gauge.ravel(),
-            jnp.where(is_pair, determinant - 1, block[0, 0] - multiplier),
-            jnp.where(is_crossing, basis[1] @ across, critical.imperfection),
-        ]
-    )
-
-
-def _orthonormal(frame: Frame, guess: Critical) -> Critical:
-    """The same subspace, in a basis that is orthonormal in units of the scale."""
-    is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
-    first, second = guess.basis / frame.scale
-    a = jnp.linalg.norm(first)
-    b = jnp.where(is_pair, second @ first / a, 0.0)
-    c = jnp.where(is_pair, jnp.linalg.norm(second - b * first / a), 1.0)
-    old_from_new = jnp.array([[a, 0.0], [b, c]])
-    new_from_old = jnp.array([[1 / a, 0.0], [-b / (a * c), 1 / c]])
+    first, second = (guess.basis / frame.scale[:, None]).swapaxes(0, 1)
+    a = norm(first)
+    b = np.where(is_pair, dot(second, first) / a, 0.0)
+    c = np.where(is_pair, norm(second - (b / a)[:, None] * first), 1.0)
+    old_from_new = np.stack([a, 0 * a, b, c], axis=1).reshape(-1, 2, 2)
+    new_from_old = _adjugate(old_from_new) / (a * c)[:, None, None]
     block = new_from_old @ guess.block @ old_from_new
-    return guess._replace(basis=new_from_old @ guess.basis, block=block)
+    guess = guess._replace(basis=new_from_old @ guess.basis, block=block)
+    absent = family.is_absent(guess.x, frame.scale)
+    is_invasion = (norm(absent * first) > 1e-6 * a) & (frame.kind == Bifurcation.TRANSCRITICAL)
+    absent &= is_invasion[:, None]
+    return _Posed(frame, _held(guess, absent), absent)
+
+
+def _held(critical: Critical, absent: np.ndarray) -> Critical:
+    if not absent.any():
+        return critical
+    basis = critical.basis.copy()
+    basis[:, 1] *= ~absent
+    return critical._replace(x=np.where(absent, 0.0, critical.x), basis=basis)

@@ -1,25 +1,25 @@
-"""What to tell a user whose search found no threshold."""
+"""What to tell a user whose search found no threshold. Each function takes one row."""
 
 import numpy as np
 
-from jaxpop.bifurcation.equilibria import Equilibria
-from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.march import Walk
+from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Problem
 from jaxpop.bifurcation.settle import Settled
 
 
 def cycle_name(family: Family, period: int) -> str:
-    if isinstance(family, Equilibria):
+    if family.is_field:
         return "equilibrium"
     if period == 1:
         return "limit cycle" if family.system.is_flow else "steady state"
     return f"{period}-cycle"
 
 
-def no_stable_cycle(problem: Problem, settled: Settled) -> str:
-    family, path = problem.family, problem.path
+def no_stable_cycle(problem: Problem, path: Path, settled: Settled) -> str:
+    family = problem.family
     last, period = np.asarray(settled.last), int(settled.period)
     populations = last[family.system.is_population]
     where = (
@@ -30,7 +30,7 @@ def no_stable_cycle(problem: Problem, settled: Settled) -> str:
         return f"{where}: the orbit escapes, or the model returns NaN; {remedy}"
     if settled.is_negative:
         return f"{where}: a population goes below zero; {remedy}"
-    if isinstance(family, Equilibria) and not (period == 1 and (populations == 0).any()):
+    if family.is_field and not (period == 1 and (populations == 0).any()):
         return f"{where}, and the orbit reaches no limit cycle; {remedy}"
     if period and period != path.period:
         return (
@@ -47,13 +47,13 @@ def no_stable_cycle(problem: Problem, settled: Settled) -> str:
     return f"{where}: the orbit does not settle on any short cycle; {remedy}"
 
 
-def no_threshold(problem: Problem, walk: Walk, outcome: Outcome) -> str:
-    name, path = problem.name, problem.path
+def no_threshold(problem: Problem, path: Path, walk: Walk, outcome: Outcome) -> str:
+    name = problem.name
     cycle = f"the {cycle_name(problem.family, int(path.period))}"
     place = f"{name} = {float(walk.point.place[-1]):.6g}"
     multipliers = np.asarray(walk.point.multipliers)
     leading = f"multiplier has modulus {abs(multipliers[0]):.4g}"
-    if isinstance(problem.family, Equilibria):
+    if problem.family.is_field:
         leading = (
             f"eigenvalue has real part {problem.family.eigenvalues(multipliers).real.max():.4g}"
         )

@@ -1,5 +1,6 @@
 """Whether a walk along a flow's parameter follows an equilibrium or a limit cycle."""
 
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -7,21 +8,17 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.kinds import ATTRACTORS, Kind
-from jaxpop.bifurcation.compiling import is_traced
-from jaxpop.bifurcation.corrector import Path, Point
-from jaxpop.bifurcation.equilibria import Equilibria, step_time
-from jaxpop.bifurcation.family import Family
-from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.march import Walk
+from jaxpop.bifurcation.numerics.equilibria import Equilibria, step_time
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.traced import is_traced
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry
 from jaxpop.scans.study import Study
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.setting import Setting
-
-_SHRUNK = 0.02
 
 
 class _Sighting(NamedTuple):
@@ -35,29 +32,22 @@ class _Sighting(NamedTuple):
     step_time: float
 
 
-def family_of_flow(setting: Setting, start: Any, period: int) -> tuple[Family, Any, Any]:
-    """The family, a state near its attractor, and a loop's swing. Period 0 is an equilibrium."""
-    model, (name,) = setting.model, setting.varying
-    known = {n: _untraced(model, n, v) for n, v in (setting.definitions | {name: start}).items()}
+def family_of_flow(
+    setting: Setting, at: Mapping[str, Any], period: int, is_gpu: bool = False
+) -> tuple[Family, np.ndarray, np.ndarray | float]:
+    """The family, a state near its attractor, and a loop's swing. Period 0 is an equilibrium.
+
+    `at` holds the varying names, and may override the starts.
+    """
+    model = setting.model
+    known = {n: _untraced(model, n, v) for n, v in {**setting.definitions, **at}.items()}
     # Another thread is outside any `jit` that the caller is in.
     with ThreadPoolExecutor(1) as outside:
         seen = outside.submit(_sighting, model, known, period).result()
     if seen.is_loop or period > 1:
         marked = model._watching(seen.watched) if model._watches else model
-        return Family(FlatSystem(marked).compact(), setting), seen.state, seen.swing
-    return Equilibria(FlatSystem(model), setting, seen.step_time), seen.state, 0.0
-
-
-def has_shrunk(family: Family, path: Path, first: Point, walk: Walk) -> bool:
-    """Whether a walk has ended because its limit cycle closed in on an equilibrium."""
-    if not family.is_limit_cycle or int(walk.outcome) not in (Outcome.CROSSED, Outcome.LOST):
-        return False
-
-    def speed(point: Point) -> jax.Array:
-        return family.speed(point.place[:-1], path.at(point.place[-1]), walk.point.scale[:-1])
-
-    is_neutral = abs(walk.point.multipliers[0] - 1) < _SHRUNK
-    return bool(is_neutral and speed(walk.point) < _SHRUNK * speed(first))
+        return Family(FlatSystem(marked).compact(), setting, is_gpu), seen.state, seen.swing
+    return Equilibria(FlatSystem(model), setting, seen.step_time, is_gpu), seen.state, 0.0
 
 
 def _untraced(model: Any, name: str, value: Any) -> Any:
@@ -84,5 +74,5 @@ def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
         if is_loop:
             totals = np.maximum(result.summary.high, -result.summary.low)[variables]
             swing = by_entry(study.system, totals / [np.size(v) for v in model.state.values()])
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_host():
         return _Sighting(state, is_loop, swing, watched, step_time(study.system, state, thetas[0]))

@@ -38,3 +38,5 @@ class Outcome(IntEnum):
     UNBOUNDED = 5
     LOST = 6
     UNSOLVED = 7
+    #: A limit cycle has closed in on an equilibrium.
+    SHRUNK = 8

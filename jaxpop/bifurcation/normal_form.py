@@ -1,21 +1,19 @@
 """The leading nonlinear term at a bifurcation, which decides what takes the cycle's place.
 
 The formulas are the projection formulas of centre-manifold theory. The critical eigenvector v
-has Euclidean length 1 in the model's own units, and the left one w has w·v = 1.
+has Euclidean length 1 in the model's own units, and the left one w has w·v = 1. Only products
+with w are needed, and a bordered system gives those without it.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.bifurcation.compiling import compiled
 from jaxpop.bifurcation.defining import Critical, Frame
-from jaxpop.bifurcation.equilibria import Equilibria
-from jaxpop.bifurcation.family import Family, Jet
 from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.numerics.batches import extended, in_blocks, largest, norm
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import Site, solve_bordered
 
 #: The distinct third derivatives along two directions.
 _TRIPLES = np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)])
@@ -23,96 +21,79 @@ _COINCIDENT = 1e-3  # rounding splits a double multiplier by far more than it mo
 
 
 class NormalForm(NamedTuple):
-    multiplier: Any
-    coefficient: Any
-    supercritical: Any
+    multiplier: np.ndarray
+    coefficient: np.ndarray
+    supercritical: np.ndarray
     #: The quadratic coefficient along the first row of the basis, whose sign varies continuously.
-    quadratic: Any
+    quadratic: np.ndarray
     #: The greatest modulus of the multipliers that are not critical.
-    radius: Any
-    multipliers: Any
+    radius: np.ndarray
+    multipliers: np.ndarray
     #: The quadratic term vanishes, and no absent population is involved.
-    is_symmetric: Any
+    is_symmetric: np.ndarray
 
 
-class _Terms(NamedTuple):
-    """The derivatives of a cycle's map, or of a flow's field, along the critical basis."""
-
-    linear: Any
-    squares: Any
-    cubes: Any
+def normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm:
+    return in_blocks(family.block, lambda given: _normal_form(family, *given), (frame, critical))
 
 
-def normal_form(family: Family, frame: Frame, critical: Critical, jet: Jet) -> NormalForm:
-    terms, absent = _expansion(family, frame, critical, jet)
-    jacobian, is_field = jet.first[:, : family.size], np.bool_(isinstance(family, Equilibria))
-    return _project(frame.kind, critical.basis, critical.block, jacobian, terms, absent, is_field)
-
-
-@partial(compiled, is_light=True)
-def _expansion(family: Family, frame: Frame, critical: Critical, jet: Jet) -> tuple[_Terms, Any]:
-    """The terms, and which entries of the state are absent populations."""
-    x, n = critical.x, family.size
-
-    def along(directions: Any) -> Any:
-        function: Any = partial(family.iterate, values=critical.values, years=frame.period)
-        if isinstance(family, Equilibria):
-            function = partial(family.field, values=critical.values)
-        for direction in directions:
-            function = partial(lambda f, way, x: jax.jvp(f, (x,), (way,))[1], function, direction)
-        return function
-
-    cubes = jax.vmap(lambda directions: along(directions)(x))(critical.basis[_TRIPLES])
-    terms = _Terms(jet.first[:, :n], jet.second[:, :, :n], cubes)
-    if isinstance(family, Equilibria):
-        squares = jax.vmap(lambda row: jax.jacfwd(along([row]))(x))(critical.basis)
-        terms = _Terms(jax.jacfwd(along([]))(x), squares, cubes)
-    return terms, family.system.is_population & (family.without_dust(x, frame.scale) == 0)
-
-
-@compiled
-def _project(
-    kind: Any, basis: Any, block: Any, jacobian: Any, terms: _Terms, absent: Any, is_field: Any
-) -> NormalForm:
-    linear, squares, cubes = terms
+def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm:
+    kind, block = frame.kind, critical.block
     is_pair, is_flip = kind == Bifurcation.NEIMARK_SACKER, kind == Bifurcation.FLIP
-    cosine = jnp.clip(jnp.trace(block) / 2, -1, 1)
-    mu = jnp.where(is_pair, cosine + 1j * jnp.sqrt(1 - cosine**2), jnp.where(is_flip, -1, 1))
-    weights = jnp.where(is_pair, jnp.array([block[1, 0], mu - block[0, 0]]), jnp.array([1, 0j]))
-    weights /= jnp.linalg.norm(weights @ basis)
-    v, identity = weights @ basis, jnp.eye(len(jacobian))
-    bordered = jnp.block([[jacobian.T - mu * identity, v.conj()[:, None]], [v, jnp.zeros(1)]])
-    w = jnp.linalg.solve(bordered, jnp.zeros(len(v) + 1).at[-1].set(1.0))[:-1]
+    cosine = ((block[:, 0, 0] + block[:, 1, 1]) / 2).clip(-1, 1)
+    mu = np.where(is_pair, cosine + 1j * np.sqrt(1 - cosine**2), np.where(is_flip, -1, 1))
+    weights = np.stack([block[:, 1, 0], mu - block[:, 0, 0]], axis=1)
+    weights = np.where(is_pair[:, None], weights, [1, 0])
+    basis = critical.basis * np.stack([np.ones_like(is_pair), is_pair], axis=1)[..., None]
+    weights /= norm((weights[:, None] @ basis)[:, 0])[:, None]
+    site = frame.site(critical)._replace(axes=frame.axes[:, :0])
+    quadratic, cubic = _projected(family, site, basis / frame.scale[:, None], weights, mu)
+    cubic /= np.where(is_pair, 2, 6)
 
-    a, b = weights
-    with_v = a * squares[0] + b * squares[1]  # u → the second derivative along v and u
-    a_, b_ = weights.conj()
-    mixture = [a * a * a_, a * a * b_ + 2 * a * b * a_, b * b * a_ + 2 * a * b * b_, b * b * b_]
-    cube = jnp.array(mixture) @ cubes  # the third derivative along v, v and v̄
-    # At a multiplier of 1 the response is wanted off the critical direction only.
-    deflated = linear - jnp.where(is_pair | is_flip, 0, jnp.outer(v, w))
-    still, turn = jnp.where(is_field, 0, 1), jnp.where(is_field, 1, mu)
-    doubled = jnp.where(is_field, 2 * (w @ linear @ v) * is_pair, mu**2)
-    mean = jnp.linalg.solve(still * identity - deflated, with_v @ v.conj())
-    harmonic = jnp.linalg.solve(doubled * identity - deflated, with_v @ v)
-    cubic = (w @ (cube + 2 * with_v @ mean + with_v.conj() @ harmonic) / turn).real
-    cubic /= jnp.where(is_pair, 2, 6)
-    quadratic = (w @ with_v @ v).real / 2
-
-    inward = jnp.sum(jnp.where(absent, v.real, 0))
-    is_invasion = jnp.abs(inward) > 1e-12
-    sign = jnp.sign(jnp.where(is_invasion, inward, v.real[jnp.argmax(jnp.abs(v))]))
-    is_pitchfork = quadratic**2 <= 1e-12 * jnp.abs(cubic)
+    v = (weights[:, None] @ basis)[:, 0].real
+    inward = np.sum(v * family.is_absent(critical.x, frame.scale), axis=1)
+    is_invasion = np.abs(inward) > 1e-12
+    sign = np.sign(np.where(is_invasion, inward, v[np.arange(len(v)), np.abs(v).argmax(axis=1)]))
+    is_pitchfork = quadratic**2 <= 1e-12 * np.abs(cubic)
     # A crossing hands stability to the other branch, which is of use only if it is not negative.
-    is_gentle = jnp.where(is_pitchfork, cubic < 0, ~is_invasion | (sign * quadratic < 0))
-    coefficient = jnp.where(is_pair | is_flip, cubic, sign * quadratic)
-    supercritical = jnp.where(
+    is_gentle = np.where(is_pitchfork, cubic < 0, ~is_invasion | (sign * quadratic < 0))
+    coefficient = np.where(is_pair | is_flip, cubic, sign * quadratic)
+    supercritical = np.where(
         is_pair | is_flip, cubic < 0, (kind == Bifurcation.TRANSCRITICAL) & is_gentle
     )
 
-    multipliers = jnp.linalg.eigvals(jnp.nan_to_num(jacobian))
-    apart = jnp.minimum(jnp.abs(multipliers - mu), jnp.abs(multipliers - mu.conj()))
-    radius = jnp.max(jnp.where(apart > _COINCIDENT, jnp.abs(multipliers), 0))
+    multipliers = family.jet(site).multipliers()
+    apart = np.minimum(np.abs(multipliers - mu[:, None]), np.abs(multipliers.conj() - mu[:, None]))
+    radius = largest(np.where(apart <= _COINCIDENT, 0, np.abs(multipliers)))
     return NormalForm(
         mu, coefficient, supercritical, quadratic, radius, multipliers, is_pitchfork & ~is_invasion
     )
+
+
+def _projected(
+    family: Family, site: Site, basis: np.ndarray, weights: np.ndarray, mu: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The quadratic and the cubic term along v, which is `weights` of the basis."""
+    terms, v = family.terms(site, basis), (weights[:, None] @ basis)[:, 0]
+    eigenvalue, is_one = family.eigenvalues(mu), (mu == 1)[:, None]
+
+    def bent(weights: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return (weights[:, None] @ terms.second(u[:, None, None])[:, :, 0])[:, 0]
+
+    def solved(shift: np.ndarray, is_singular: np.ndarray, *sides: np.ndarray) -> np.ndarray:
+        """Where the shift is an eigenvalue, the part along v is left out and stands last."""
+        constraint = extended(v.conj() * is_singular, ~is_singular[:, 0])[:, None]
+        padded = extended(np.stack(sides, axis=1), 0)
+        return solve_bordered(terms, shift, constraint, padded, v * is_singular)
+
+    (a, b), (a_, b_) = weights.T, weights.T.conj()
+    mixture = [a * a * a_, a * a * b_ + 2 * a * b * a_, b * b * a_ + 2 * a * b * b_, b * b * b_]
+    # The third derivative along v, v and v̄.
+    cube = (np.stack(mixture, axis=1)[:, None] @ family.cubes(site, basis[:, _TRIPLES]))[:, 0]
+    still, doubled, turn = (0 * mu, 2 * eigenvalue, 1) if family.is_field else (mu**0, mu**2, mu)
+    square = bent(weights, v)
+    mean = solved(still, is_one, -bent(weights, v.conj()))[:, 0, :-1]
+    harmonic = solved(doubled, is_one, -square)[:, 0, :-1]
+    total = cube + 2 * bent(weights, mean) + bent(weights.conj(), harmonic)
+    quadratic, cubic = solved(eigenvalue, np.ones_like(is_one), square, total)[..., -1].T
+    return quadratic.real / 2, (cubic / turn).real

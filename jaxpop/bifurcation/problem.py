@@ -1,16 +1,19 @@
 """Checking what a user asks for, and turning it into a family, a path and a start."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxpop.bifurcation.compiling import is_staged, is_traced
 from jaxpop.bifurcation.corrector import Path
-from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.flows import family_of_flow
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.traced import is_staged, is_traced
+from jaxpop.systems.devices import on_device, on_host
 from jaxpop.systems.entries import entry_names, whole_of
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
@@ -20,35 +23,65 @@ from jaxpop.systems.slips import check_for_slips
 from jaxpop.systems.values import finite_number, whole_number
 
 Values = Mapping[str, Any] | None
+Span = tuple[ArrayLike, ArrayLike]
 
 _STEPS, _COSTLY_STEPS = 200, 12
+
+
+class Given(NamedTuple):
+    """The numbers of a problem, which may be traced."""
+
+    #: The free parameters, with 0 for the one that moves.
+    others: ArrayLike
+    start: ArrayLike
+    stop: ArrayLike
+    #: The model's start.
+    x: ArrayLike
+    #: Where the orbit that finds the cycle begins: the start, or near a flow's attractor.
+    origin: ArrayLike
 
 
 class Problem(NamedTuple):
     family: Family
     name: str
-    path: Path
-    #: For each entry, a size to measure it by where it is all but zero; 0 if none is known.
-    least_sizes: jax.Array
-    #: Where the orbit that finds the cycle begins: the start, or near a flow's attractor.
-    origin: jax.Array
-    #: The free parameters as given, derivatives and all, with 0 for the one that moves.
-    inputs: tuple[Any, ...]
+    given: Given
+    period: int
+    steps: int
+    #: Each entry's greatest size on a limit cycle, which may well cross its section at zero.
+    swing: np.ndarray | float
+    #: The free parameters one by one, derivatives and all.
+    inputs: tuple[ArrayLike, ...]
+
+    def rows(self, *given: ArrayLike) -> tuple[Path, np.ndarray, np.ndarray]:
+        """For one `Given` or rows of them: paths, origins, and the entries' least sizes."""
+        others, start, stop, x, origin = (np.atleast_2d(np.asarray(each)) for each in given)
+        axis = np.tile(self.family.axis(self.name), (len(x), 1))
+        counts = (np.full(len(x), count) for count in (self.period or 1, self.steps))
+        path = Path(others, axis, start.ravel(), stop.ravel(), *counts)
+        return path, origin, np.maximum(1e-2 * self.family.sizes(x), self.swing)
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """In float64 and on the host, where NaN is how a row fails."""
+    with jax.enable_x64(True), on_host(), np.errstate(all="ignore"):
+        yield
 
 
 def pose(
-    model: Model, name: str, span: Any, params: Values, initial: Values, period: int, steps: Any
+    model: Model,
+    name: str,
+    span: Span,
+    params: Values,
+    initial: Values,
+    period: int,
+    steps: int | None,
+    device: str = "auto",
 ) -> Problem:
-    """Call this with 64-bit types enabled."""
+    """Call this while `working`."""
     system = FlatSystem(model).compact()
-    check_identifier("parameter", whole_of(name))
-    if whole_of(name) in model.state:
-        raise ValueError(
-            f"{name!r} is a state variable, and a cycle does not move with its start; "
-            f"vary one of the parameters {', '.join(model.params)}"
-        )
-    if isinstance(params, Mapping) and name in params:
-        raise ValueError(f"{name!r} is given twice, as a range and in `params`; remove one of them")
+    on_device(device)
+    check_varied(model, name, params)
     start, stop = ends(name, span)
     period = whole_number("period", period, least=int(not system.is_flow))
     try:
@@ -58,23 +91,29 @@ def pose(
             raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
         raise
     setting.check_populations()
-    check_one_number(name, model._parameter_layout.shapes.get(name, ()))
     if not is_staged():
         check_for_slips(FlatSystem(model))
     x, _ = setting.flat({name: start})
+    origin: ArrayLike
     if system.is_flow:
-        family, origin, swing = family_of_flow(setting, start, period)
+        family, origin, swing = family_of_flow(setting, {name: start}, period, device == "gpu")
     else:
-        family, origin, swing = Family(system, setting), x, 0.0
+        family, origin, swing = Family(system, setting, device == "gpu"), x, 0.0
     name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
-    stack = jnp.stack if is_traced(inputs) else np.stack
-    counts = np.int64(period or 1), np.int64(step_count(family, steps))
-    path = Path(stack(inputs), family.axis(name), start, stop, *counts)
-    # A variable may well be zero just where a limit cycle crosses its section.
-    sizes = jnp.maximum(1e-2 * family.sizes(x), swing)
-    if is_traced((path, x)):
-        path, sizes, origin = jax.lax.stop_gradient((path, sizes, origin))
-    return Problem(family, name, path, sizes, origin, inputs)
+    given = Given((jnp if is_traced(inputs) else np).stack(inputs), start, stop, x, origin)
+    return Problem(family, name, given, period, step_count(family, steps), swing, inputs)
+
+
+def check_varied(model: Model, name: str, params: Values) -> None:
+    check_identifier("parameter", whole_of(name))
+    if whole_of(name) in model.state:
+        raise ValueError(
+            f"{name!r} is a state variable, and a cycle does not move with its start; "
+            f"vary one of the parameters {', '.join(model.params)}"
+        )
+    if isinstance(params, Mapping) and name in params:
+        raise ValueError(f"{name!r} is given twice, as a range and in `params`; remove one of them")
+    check_one_number(name, model._parameter_layout.shapes.get(name, ()))
 
 
 def ends(name: str, span: Any) -> tuple[Any, Any]:
@@ -100,9 +139,9 @@ def check_one_number(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def step_count(family: Family, steps: Any) -> int:
+def step_count(family: Family, steps: int | None, usual: int = _STEPS) -> int:
     if steps is None:
-        return _COSTLY_STEPS if family.is_costly else _STEPS
+        return _COSTLY_STEPS if family.is_costly else usual
     return whole_number("steps", steps)
 
 

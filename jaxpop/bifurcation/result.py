@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.bifurcation.defining import Critical, Frame
-from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.search import Seed
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +52,7 @@ class Threshold:
     sensitivity: dict[str, Any]
     elasticity: dict[str, Any]
     _family: Family = field(metadata={"static": True})
-    _frame: Frame
-    _critical: Critical
+    _seed: Seed
     frequency: Any = np.nan
 
     def __repr__(self) -> str:

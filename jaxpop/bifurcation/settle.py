@@ -1,14 +1,12 @@
-"""Finding the stable cycle from which a walk begins."""
+"""Finding the stable cycles from which walks begin."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.bifurcation.compiling import compiled
-from jaxpop.bifurcation.corrector import Path, Point, correct
-from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.corrector import Path, Point, along_the_parameter, correct
+from jaxpop.bifurcation.numerics.batches import copied, extended, largest, put, take
+from jaxpop.bifurcation.numerics.family import Family
 
 _FIRST_ROUND = 32  # cycles; each round is twice the last
 _ROUNDS, _COSTLY_ROUNDS = 11, 6
@@ -21,94 +19,115 @@ _LONGEST_HINT = 64  # years
 
 class Settled(NamedTuple):
     point: Point
-    is_stable: jax.Array
+    is_stable: np.ndarray
     #: Where the orbit ended.
-    last: jax.Array
+    last: np.ndarray
     #: The least period of the cycle, or else of the orbit; 0 if it has no short one.
-    period: jax.Array
+    period: np.ndarray
     #: Whether a population is below zero in some year of that period.
-    is_negative: jax.Array
+    is_negative: np.ndarray
 
 
-@compiled
-def settle(family: Family, path: Path, start: jax.Array, least_sizes: jax.Array) -> Settled:
-    """The stable cycle that the orbit of `start` reaches.
+def settle(family: Family, path: Path, start: np.ndarray, least_sizes: np.ndarray) -> Settled:
+    """The stable cycle that the orbit of each `start` reaches.
 
     If it reaches none of this period, the cycle may attract slowly, or share the space with other
     attractors. Newton's method is then tried from the orbit's end, from its mean, from `start`,
     and from the end of a damped orbit, which keeps every stable cycle but overshoots less.
     """
-    rounds = _COSTLY_ROUNDS if family.is_costly else _ROUNDS
-    values, system = path.at(path.start), family.system
-    forward = jnp.zeros(family.size + 1).at[-1].set(jnp.sign(path.stop - path.start))
-    width = jnp.abs(path.stop - path.start)
-    # A start near zero says little about the parameter's size, and nor does a very wide range.
-    size = jnp.abs(path.start)
-    unit = jnp.where(size == 0, width, jnp.clip(1e-4 * width, size, 100 * size))
-
-    def distance(x: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.max(jnp.abs(system.difference(x, y)) / _scale(family, x, least_sizes))
-
-    def attempt(carry: tuple) -> tuple:
-        index, last, mean, _, _ = carry
-        is_fallback, is_damped = index >= rounds, index == rounds + 3
-        cycles = jnp.where(is_fallback, 0, _FIRST_ROUND << index)
-        cycles = jnp.where(is_damped, _FIRST_ROUND << (rounds // 2), cycles)
-
-        def advance(_: int, orbit: tuple) -> tuple:
-            x, _, total = orbit
-            image = family.iterate(x, values, path.period)
-            damped = x + _DAMPING * system.difference(image, x)
-            return jnp.where(is_damped, damped, image), x, total + x / cycles
-
-        x = jnp.where(is_damped, nudged, last)
-        x, before, total = jax.lax.fori_loop(0, cycles, advance, (x, x, jnp.zeros_like(x)))
-        mean = jnp.where(is_fallback, mean, total)
-        guess = jnp.stack([x, mean, start, x])[jnp.maximum(index - rounds, 0)]
-        scale = jnp.append(_scale(family, guess, least_sizes), unit)
-        tries = jnp.where(is_fallback, 30, jnp.where(distance(x, before) < _RETURN, 8, 0))
-        point, found = correct(family, path, jnp.append(guess, path.start), scale, forward, tries)
-        cycle = point.place[:-1]
-        found &= jnp.abs(point.multipliers[0]) < 1 - family.tolerance
-        found &= ~family.is_infeasible(cycle, scale[:-1])
-        found &= is_fallback | (distance(x, cycle) < _REACH)
-        # An orbit that has escaped has nothing more to tell.
-        index = jnp.where(jnp.isfinite(x).all(), index + 1, jnp.maximum(index + 1, rounds + 2))
-        return index, jnp.where(is_damped, last, x), mean, point, found
-
+    search = _Search(family, path, least_sizes)
+    rounds = _COSTLY_ROUNDS if family.is_costly or family.is_field else _ROUNDS
     # The nudge frees an orbit that starts exactly on an unstable cycle, and keeps zeros zero.
     nudged = start * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
-    square, line = jnp.eye(family.size), jnp.zeros(family.size + 1)
-    blank = Point(line, line, line, square, jnp.zeros(family.size, complex), jnp.zeros(2))
-    _, last, _, point, found = jax.lax.while_loop(
-        lambda carry: (carry[0] < rounds + 4) & ~carry[-1],
-        attempt,
-        (0, nudged, start, blank, False),
-    )
+    last = nudged.copy()
+    for cycles in _FIRST_ROUND << np.arange(rounds):
+        # An orbit that has escaped has nothing more to tell.
+        if not len(rows := np.flatnonzero(~search.found & np.isfinite(last).all(axis=1))):
+            break
+        before = search.onward(rows, last[rows], cycles - 1)
+        last[rows] = search.onward(rows, before)
+        rows = rows[search.distance(rows, last[rows], before) < _RETURN]
+        search.attempt(rows, last[rows], 8, _REACH)
 
-    cycle = family.without_dust(point.place[:-1], point.scale[:-1])
-    mark = jnp.where(found, cycle, last)
-    longest = jnp.where(found, path.period, _LONGEST_HINT)
-    same = max(_SAME, 10 * family.tolerance)
-
-    def has_left(carry: tuple) -> jax.Array:
-        years, x, _ = carry
-        return (years == 0) | ((years <= longest) & ~(distance(mark, x) < same))
-
-    def onward(carry: tuple) -> tuple:
-        years, x, least = carry
-        return years + 1, family.iterate(x, values, 1), jnp.fmin(least, x)
-
-    years, _, least = jax.lax.while_loop(has_left, onward, (0, mark, mark))
-    is_negative = family.is_infeasible(least, _scale(family, mark, least_sizes))
-    period = jnp.where(years <= longest, years, jnp.where(found, path.period, 0))
-    point = point._replace(place=jnp.append(cycle, path.start))
-    return Settled(point, found & (period == path.period) & ~is_negative, last, period, is_negative)
+    cycles = _FIRST_ROUND << (rounds // 2)
+    for guess in (
+        lambda rows: last[rows],
+        lambda rows: search.mean(rows, last[rows], cycles // 4),
+        lambda rows: start[rows],
+        lambda rows: search.damped(rows, nudged[rows], _FIRST_ROUND if family.is_field else cycles),
+    ):
+        if len(rows := np.flatnonzero(~search.found)):
+            search.attempt(rows, guess(rows), 30, np.inf)
+    return search.verdict(last)
 
 
-def _scale(family: Family, x: jax.Array, least_sizes: jax.Array) -> jax.Array:
-    """A variable that vanishes is measured by its least size, or else against the others."""
-    scale = jnp.maximum(family.sizes(x), least_sizes)
-    largest = jnp.where(jnp.max(scale) > 1e-30, jnp.max(scale), 1.0)
-    is_unknown = (least_sizes == 0) & (scale < 1e-9 * largest)
-    return jnp.where(is_unknown | (scale == 0), largest, scale)
+def stable_cycles(family: Family, path: Path, x: np.ndarray, least_sizes: np.ndarray) -> Settled:
+    """For states that are on their cycles already."""
+    search = _Search(family, path, least_sizes)
+    search.attempt(np.arange(len(x)), x, 8, _REACH)
+    return search.verdict(x)
+
+
+class _Search:
+    def __init__(self, family: Family, path: Path, least_sizes: np.ndarray) -> None:
+        self._family, self._path, self._least_sizes = family, path, least_sizes
+        self._values = path.at(path.start)
+        width, size = np.abs(path.stop - path.start), np.abs(path.start)
+        # A start near zero says little about the parameter's size, and nor does a very wide range.
+        self._unit = np.where(size == 0, width, np.clip(1e-4 * width, size, 100 * size))
+        self._forward = along_the_parameter(family, np.sign(path.stop - path.start))
+        unknown = np.full_like(self._forward, np.nan)
+        self._point, self.found = copied(correct(family, path, unknown, unknown, unknown, 0))
+
+    def onward(self, rows: np.ndarray, x: np.ndarray, cycles: int = 1) -> np.ndarray:
+        return self._family.iterate(x, self._values[rows], cycles * self._path.period[rows])
+
+    def mean(self, rows: np.ndarray, x: np.ndarray, cycles: int) -> np.ndarray:
+        return sum(((x := self.onward(rows, x)) for _ in range(cycles)), 0 * x) / cycles
+
+    def damped(self, rows: np.ndarray, x: np.ndarray, cycles: int) -> np.ndarray:
+        for _ in range(cycles):
+            x = x + _DAMPING * self._family.difference(self.onward(rows, x), x)
+        return x
+
+    def distance(self, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return largest(np.abs(self._family.difference(x, y)) / self._scale(rows, x))
+
+    def attempt(self, rows: np.ndarray, x: np.ndarray, tries: int, reach: float) -> None:
+        family, path = self._family, take(self._path, rows)
+        scale = extended(self._scale(rows, x), self._unit[rows])
+        guess = extended(x, path.start)
+        point, found = correct(family, path, guess, scale, self._forward[rows], tries)
+        cycle = point.place[:, :-1]
+        found &= np.abs(point.multipliers[:, 0]) < 1 - family.tolerance
+        found &= ~family.is_infeasible(cycle, scale[:, :-1]) & (
+            self.distance(rows, x, cycle) < reach
+        )
+        point = point._replace(
+            place=extended(family.without_dust(cycle, scale[:, :-1]), path.start)
+        )
+        put((self._point, self.found), rows, (point, found))
+
+    def verdict(self, last: np.ndarray) -> Settled:
+        family, found, wanted = self._family, self.found, self._path.period
+        rows = np.arange(len(last))
+        x = mark = np.where(found[:, None], self._point.place[:, :-1], last)
+        longest, period, lowest = np.where(found, wanted, _LONGEST_HINT), 0 * wanted, mark.copy()
+        for year in range(1, longest.max(initial=0) + 1):
+            x = family.iterate(x, self._values[rows], np.ones(len(rows), int))
+            is_back = self.distance(rows, mark[rows], x) < max(_SAME, 10 * family.tolerance)
+            period[rows[is_back]], lowest[rows] = year, np.fmin(lowest[rows], x)
+            rows, x = take((rows, x), ~is_back & (year < longest[rows]))
+        is_negative = family.is_infeasible(lowest, self._scale(slice(None), mark))
+        period = np.where(found & (period == 0), wanted, period)
+        is_stable = found & (period == wanted) & ~is_negative
+        return Settled(self._point, is_stable, last, period, is_negative)
+
+    def _scale(self, rows: np.ndarray | slice, x: np.ndarray) -> np.ndarray:
+        """A variable that vanishes is measured by its least size, or else against the others."""
+        least_sizes = self._least_sizes[rows]
+        scale = np.maximum(self._family.sizes(x), least_sizes)
+        greatest = largest(scale)[:, None]
+        greatest = np.where(greatest > 1e-30, greatest, 1.0)
+        is_unknown = (least_sizes == 0) & (scale < 1e-9 * greatest)
+        return np.where(is_unknown | (scale == 0), greatest, scale)

@@ -29,7 +29,7 @@ GPU_OPTIONS: dict[str, Any] = {
 #: Independent vectors in flight. One alone would wait for each operation's result.
 VECTORS = 4
 #: A larger state is its own vector: a tile of them would not fit in the processor's cache.
-_MOST_IN_LANES = 32
+MOST_IN_LANES = 32
 _MOST_ROWS = 2**14
 #: Orbits in one Pallas program, one to a thread.
 BLOCK = 128
@@ -142,7 +142,7 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
         # XLA would hand a wide tile to its own threads, where a callback loses float64.
         tile = 1 if system.calls_python else min(64, power_of_two(512 // system.size))
         return Backend(devices, tile, tile, "cpu", Scheme.STAGED, choices.precision, notice=notice)
-    tile = 1 if system.size > _MOST_IN_LANES else VECTORS * host().doubles
+    tile = 1 if system.size > MOST_IN_LANES else VECTORS * host().doubles
     return Backend(devices, tile, _MOST_ROWS, "cpu", Scheme.NATIVE, choices.precision)
 
 

@@ -81,7 +81,7 @@ def _trim(folder: Path) -> None:
 def _setting() -> tuple[str, ...]:
     """The code and the processor. A home folder may be shared by the unlike nodes of a cluster."""
     code = hashlib.sha256()
-    for package in ("systems", "attractor", "compiler", "engine"):
+    for package in ("systems", "attractor", "compiler", "engine", "bifurcation/numerics"):
         for source in sorted((Path(__file__).parent.parent / package).rglob("*.py")):
             code.update(source.read_bytes())
     versions = (sys.version, jax.__version__, jaxlib.__version__, llvmlite.__version__)

@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from types import ModuleType
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.summary import Summary
+
+Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
 #: What a changed copy works out again. Its cost stays about the same.
 _CACHED = ("fingerprint", "tangent_program", "program")
@@ -185,15 +188,13 @@ class FlatSystem:
             return x
         return jnp.where(self.is_angle, wrap(x, self.circumference), x)
 
-    def difference(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def difference(self, x: Vector, y: Vector, library: ModuleType = jnp) -> Vector:
         """x − y, the short way round for angles, and none for what only accumulates."""
-        way = x - y
+        way, accumulates = x - y, self.neutral.accumulates
         if self.is_angle.any():
-            turns = jnp.floor(way / self.circumference + 0.5)
-            way = jnp.where(self.is_angle, way - turns * self.circumference, way)
-        return (
-            jnp.where(self.neutral.accumulates, 0, way) if self.neutral.accumulates.any() else way
-        )
+            turns = library.floor(way / self.circumference + 0.5)
+            way = library.where(self.is_angle, way - turns * self.circumference, way)
+        return library.where(accumulates, 0, way) if accumulates.any() else way
 
     def by_variable(self, sizes: jax.Array) -> jax.Array:
         """Each entry replaced by the greatest within its variable."""

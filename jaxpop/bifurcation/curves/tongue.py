@@ -1,23 +1,23 @@
 """The edges of an Arnold tongue."""
 
-import dataclasses
 import json
 import re
 from fractions import Fraction
-from functools import partial
-from itertools import pairwise
 
-import jax
 import numpy as np
 import xarray as xr
 
-from jaxpop.bifurcation import events
-from jaxpop.bifurcation.curve import plane_of, trace, whole_curve
-from jaxpop.bifurcation.datasets import CURVE_NAMES, check_names, curve_dataset
+from jaxpop.bifurcation.curves import events
+from jaxpop.bifurcation.curves.bundle import Bundle
+from jaxpop.bifurcation.curves.curve import plane_of, whole_curve
+from jaxpop.bifurcation.curves.description import CURVE_NAMES, curve_dataset
+from jaxpop.bifurcation.curves.plane import Node, Plane
+from jaxpop.bifurcation.curves.resonance import NO_FOLDS, edges_from, tips_of
+from jaxpop.bifurcation.datasets import check_names
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.resonance import Surface
+from jaxpop.bifurcation.numerics.batches import norm, take
+from jaxpop.bifurcation.problem import working
 from jaxpop.bifurcation.result import Threshold
-from jaxpop.bifurcation.tracer import Node, Plane
 
 
 def tongue(
@@ -46,7 +46,7 @@ def tongue(
         it may come back; `feasible` is false there. The attribute `ends` says why each edge stops.
     """
     ratio = _ratio(rotation)
-    with jax.enable_x64(True):
+    with working():
         plane = plane_of(threshold, name, span, within, steps)
         check_names(plane.family, plane.names, (*CURVE_NAMES, "edge", "feasible"))
         if threshold.kind != Bifurcation.NEIMARK_SACKER:
@@ -55,33 +55,33 @@ def tongue(
                 f"{Bifurcation(int(threshold.kind)).label} point; use jp.follow for its curve"
             )
         tip = _tip(plane, threshold, ratio)
-        # Near the tip the phase of the cycle is ill-conditioned, though the parameters are not.
-        folds = dataclasses.replace(
-            plane,
-            kind=Bifurcation.FOLD,
-            period=plane.period * ratio.denominator,
-            tolerance=100 * plane.tolerance,
-            stops_at_zero=False,
-        )
-        surface = Surface(folds, tip, plane.period)
-        stem, origins, reason = surface.grow()
-        if not origins and (not stem or (ratio.denominator == 4 and reason == "lost")):
+        edges = edges_from(plane, tip, np.array([ratio.denominator]))
+        has_failed = edges.ends[0, 1] == NO_FOLDS
+        if edges.counts[0] == 1 or (has_failed and ratio.denominator == 4):
             raise ValueError(
                 f"no fold curves were found leaving the {ratio} point at {_where(plane, tip)}; "
                 "find the cycle with jp.threshold(..., period=q), and jp.follow its fold"
             )
-        edges = [trace(folds, origin) for origin in origins] or [([], reason)] * 2
-        count = max(len(nodes) for nodes, _ in edges)
-        shared = [surface.at_tip()._replace(event=str(ratio).replace("/", ":")), *stem]
-        parts = [_edge(folds, shared + _filled(folds, nodes, count)) for nodes, _ in edges]
+        edges = events.marked(plane, edges)
+        edges.event[edges.firsts] = str(ratio).replace("/", ":")
+        parts = [_edge(plane, edges.only(np.array([k])), edges.counts.max()) for k in (0, 1)]
     ds = xr.concat(parts, "edge").assign_coords(edge=[0, 1])
     ds["rotation"] = xr.full_like(ds["rotation"], float(ratio))
-    return ds.assign_attrs(tongue=str(ratio), ends=json.dumps([end for _, end in edges]))
+    ends = ["lost"] * 2 if has_failed else list(edges.ends[:, 1])
+    return ds.assign_attrs(tongue=str(ratio), ends=json.dumps(ends))
 
 
-def _edge(plane: Plane, nodes: list[Node]) -> xr.Dataset:
-    feasible = np.array([not plane.is_negative(node) for node in nodes])
-    return curve_dataset(plane, nodes).assign(feasible=("arc", feasible))
+def _edge(plane: Plane, edge: Bundle, count: int) -> xr.Dataset:
+    """With `count` nodes, so that both edges fit one array without gaps."""
+    segments = edge.segments
+    lengths, pieces = edge.lengths(plane, segments), np.ones(len(segments), int)
+    for _ in range((count - len(edge.owner)) * bool(len(segments))):
+        pieces[np.argmax(lengths / pieces)] += 1
+    edge = edge.divided(plane, segments, pieces)
+    is_spare = np.arange(count) >= len(edge.owner)
+    edge = edge.rows(np.minimum(np.arange(count), len(edge.owner) - 1))
+    edge.event[is_spare] = ""
+    return curve_dataset(plane, edge).assign(feasible=("arc", ~plane.tour(edge.nodes)[0]))
 
 
 def _ratio(rotation: object) -> Fraction:
@@ -103,43 +103,21 @@ def _ratio(rotation: object) -> Fraction:
 
 
 def _tip(plane: Plane, threshold: Threshold, ratio: Fraction) -> Node:
-    nodes = whole_curve(plane, threshold).nodes
-    measure = partial(events.detuning, float(ratio))
-    tips = [node for node in nodes if abs(measure(node)) < 1e-3 * plane.tolerance]
-    for node, following in pairwise(nodes):
-        if node.event == "1:4" == str(ratio).replace("/", ":"):
-            tips.append(node)
-        elif measure(node) * measure(following) < 0:
-            found = events.locate(plane, node, following, measure)
-            tips += [found[1]] if found else []
-    if not tips:
-        rotations = np.abs(np.angle([node.form.multiplier for node in nodes])) / (2 * np.pi)
+    curve = events.ended(plane, whole_curve(plane, threshold))
+    which, tips = tips_of(plane, curve, np.array([float(ratio)]))
+    if not len(which):
+        rotations = np.arccos(events.detuning(1 / 4, curve.nodes).clip(-1, 1)) / (2 * np.pi)
         raise ValueError(
             f"the {ratio} tongue has no tip in this range of {plane.names[1]!r}: along the curve "
             f"the rotation runs from {rotations.min():.4f} to {rotations.max():.4f}, and "
             f"{ratio} is {float(ratio):.4f}; widen the range, or choose another tongue"
         )
-    origin = plane.axes @ np.asarray(threshold._critical.values)
-
-    def distance(tip: Node) -> float:
-        return float(np.hypot(*(plane.place(tip.critical)[-2:] - origin) / tip.scale[-2:]))
-
-    return min(tips, key=distance)
-
-
-def _filled(plane: Plane, nodes: list[Node], count: int) -> list[Node]:
-    """The same edge with `count` nodes, so that both edges fit one array without gaps."""
-    nodes = list(nodes)
-    gaps = [float(plane.offset(a, b) @ plane.heading(a)) for a, b in pairwise(nodes)]
-    while len(nodes) < count:
-        index = int(np.argmax(gaps)) if gaps else 0
-        half = gaps[index] / 2 if gaps else 0.0
-        middle = plane.step(nodes[index], half) if half > 0 else None
-        nodes.insert(index + 1, middle or nodes[index]._replace(event=""))
-        gaps[index : index + 1] = [half, half] if middle else [0.0, 0.0]
-    return nodes
+    offsets = plane.parameters(tips.critical) - plane.axes @ np.array(
+        threshold._seed.critical.values
+    )
+    return take(tips, [int(np.argmin(norm(offsets / tips.scale[:, -2:])))])
 
 
 def _where(plane: Plane, node: Node) -> str:
-    values = plane.place(node.critical)[-2:]
+    values = plane.parameters(node.critical)[0]
     return ", ".join(f"{name} = {value:.10g}" for name, value in zip(plane.names, values))

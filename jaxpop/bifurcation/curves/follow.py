@@ -1,10 +1,12 @@
 """A threshold as a curve in two parameters."""
 
-import jax
 import xarray as xr
 
-from jaxpop.bifurcation.curve import plane_of, whole_curve
-from jaxpop.bifurcation.datasets import CURVE_NAMES, check_names, curve_dataset
+from jaxpop.bifurcation.curves import events
+from jaxpop.bifurcation.curves.curve import plane_of, whole_curve
+from jaxpop.bifurcation.curves.description import CURVE_NAMES, curve_dataset
+from jaxpop.bifurcation.datasets import check_names
+from jaxpop.bifurcation.problem import working
 from jaxpop.bifurcation.result import Threshold
 
 
@@ -29,13 +31,15 @@ def follow(
         A Dataset along `arc`, with both parameters, the derived ones, the state, `rotation`,
         `coefficient`, `supercritical`, `stable` (whether the other multipliers are inside the
         unit circle) and `event`. That is "1:1", "1:2", "1:3" or "1:4" at a strong resonance,
-        "criticality", "cusp", "double" where another multiplier crosses, and otherwise empty.
-        The attribute `ends` says why the curve stops: "range", "closed", "1:1", "1:2",
-        "negative", "unbounded", "too long", or "lost" if Newton's method failed. A flow's
-        equilibrium has `frequency` in place of `rotation`, and "Bogdanov–Takens" in place of "1:1".
+        "criticality", "cusp", "double" where another multiplier crosses, "kink" just after a
+        border collision that the curve has crossed, and otherwise empty.
+        The attribute `ends` says why the curve stops: "range", "closed", "1:1", "1:2", "merged"
+        where the cycle joins a shorter one, "border collision", "negative", "unbounded",
+        "too long", or "lost" if Newton's method failed. A flow's equilibrium has `frequency` in
+        place of `rotation`, and "Bogdanov–Takens" in place of "1:1".
     """
-    with jax.enable_x64(True):
+    with working():
         plane = plane_of(threshold, name, span, within, steps)
         check_names(plane.family, plane.names, CURVE_NAMES)
-        curve = whole_curve(plane, threshold)
-        return curve_dataset(plane, curve.nodes, ends=curve.ends)
+        curve = events.marked(plane, whole_curve(plane, threshold))
+        return curve_dataset(plane, curve, ends=list(curve.ends[0]))

@@ -1,0 +1,1 @@
+"""From a scan to every curve that bounds its periodic regions."""

@@ -1,0 +1,1 @@
+"""Bifurcations as curves in two parameters, traced side by side."""

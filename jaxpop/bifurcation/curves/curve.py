@@ -1,0 +1,92 @@
+"""The curve through one threshold."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxpop.bifurcation.curves.bundle import Bundle
+from jaxpop.bifurcation.curves.plane import Node, Plane
+from jaxpop.bifurcation.curves.tracer import both_ways, trace
+from jaxpop.bifurcation.defining import Critical
+from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.numerics.batches import take
+from jaxpop.bifurcation.problem import Span, check_one_number, ends, step_count
+from jaxpop.bifurcation.result import Threshold
+from jaxpop.bifurcation.traced import is_traced
+from jaxpop.systems.entries import whole_of
+from jaxpop.systems.names import check_identifier, unknown_name
+
+
+def plane_of(
+    threshold: Threshold, name: str, span: Span, within: Span | None, steps: int | None
+) -> Plane:
+    """Check the arguments that `follow` and `tongue` share."""
+    if not isinstance(threshold, Threshold):
+        raise TypeError(f"expected a result of jp.threshold, not a {type(threshold).__name__}")
+    if is_traced((threshold, span, within)):
+        raise TypeError("a curve cannot be followed under jit, vmap or grad; call this plainly")
+    if np.ndim(threshold.value):
+        raise ValueError(
+            "this is a batch of thresholds; pick one with jax.tree.map(lambda a: a[0], batch)"
+        )
+    if threshold.kind == Bifurcation.NONE:
+        raise ValueError("no threshold was found here; call jp.threshold plainly to see why")
+    family, first = threshold._family, threshold.name
+    check_identifier("parameter", whole_of(name))
+    check_one_number(name, family.free.shapes.get(name, ()))
+    name = family.free.spelt(name)
+    if name == first:
+        raise ValueError(f"the threshold is already in {name!r}; name a second parameter")
+    if name not in family.names and whole_of(name) in family.derived:
+        raise ValueError(
+            f"{name!r} is derived from other parameters; follow one of those, or give {name!r} "
+            "a number in the `params` of jp.threshold"
+        )
+    if name not in family.names:
+        raise ValueError(unknown_name("parameter", name, family.free.shapes, family.model.name))
+    limits = (-np.inf, np.inf) if within is None else sorted(ends(first, within))
+    if not limits[0] <= threshold.value <= limits[1]:
+        raise ValueError(
+            f"`within` bounds {first!r}, and leaves out the threshold {threshold.value:g}; widen it"
+        )
+    bounds = np.array([limits, sorted(ends(name, span))])
+    return Plane(family, (first, name), bounds, step_count(family, steps))
+
+
+def whole_curve(plane: Plane, threshold: Threshold) -> Bundle:
+    """The curve through a threshold, running the way that the second parameter rises there."""
+    return both_ways(plane, _inside(plane, _origin(plane, threshold)))
+
+
+def _origin(plane: Plane, threshold: Threshold) -> Node:
+    kind, period, scale, critical = jax.tree.map(lambda a: np.array(a)[None], threshold._seed)
+    second, width = abs(plane.parameters(critical)[0, 1]), np.ptp(plane.bounds[1])
+    scale = np.append(scale, max(second, 1e-2 * width) if second else width)[None]
+    still, tolerance = Critical(*map(np.zeros_like, critical)), np.full(1, plane.family.tolerance)
+    guess = Node(critical, still, scale, kind, period, tolerance, np.zeros(1))
+    origin, found = plane.solve(guess, plane.along_axis(np.ones(1, int)))
+    if not found[0]:
+        raise ValueError(
+            f"the threshold is a singular point of its curve in {plane.names[1]!r}, or changing "
+            "that parameter destroys it; start from another value of it"
+        )
+    return origin
+
+
+def _inside(plane: Plane, origin: Node) -> Node:
+    """A threshold that lies outside the range is first followed to its nearer end."""
+    value, (low, high) = plane.parameters(origin.critical)[0, 1], plane.bounds[1]
+    if low <= value <= high:
+        return origin
+    is_below = value < low
+    way = (value - (high - low), low) if is_below else (high, value + (high - low))
+    approach = dataclasses.replace(plane, bounds=np.array([plane.bounds[0], way]))
+    last = take(trace(approach, origin if is_below else origin.turned_round()).nodes, [-1])
+    if not plane.contains(plane.parameters(last.critical), 1e-9 * origin.scale[:, -2:])[0]:
+        name = plane.names[1]
+        raise ValueError(
+            f"the curve through the threshold at {name} = {value:g} does not reach the range "
+            f"({low:g}, {high:g}); widen the range, or find a threshold inside it"
+        )
+    return last if is_below else last.turned_round()

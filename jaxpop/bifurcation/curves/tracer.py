@@ -1,0 +1,176 @@
+"""Continuing curves of bifurcations by pseudo-arclength, each with its own step, side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.bifurcation.curves.bundle import KINK, Bundle, words
+from jaxpop.bifurcation.curves.plane import Node, Plane
+from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.numerics import jets
+from jaxpop.bifurcation.numerics.batches import (
+    choose,
+    copied,
+    dot,
+    joined,
+    norm,
+    put,
+    repeated,
+    take,
+)
+
+_SHORTEST = 1e-8  # a step, relative to the state and the parameters
+_STRAIGHT = 0.99  # the least cosine between successive tangents
+_ESCAPE = 1e3  # growth of the state or of a parameter at which a curve counts as unbounded
+#: A smooth Jacobian changes alike on both sides of a point. At a kink, one side this much more.
+_JUMP = 5.0
+#: Failed steps count too, so that no curve can crawl.
+_ATTEMPTS_PER_NODE = 2
+
+
+class _Course(NamedTuple):
+    number: np.ndarray
+    origin: Node
+    stops_at_zero: np.ndarray
+
+
+class _Head(NamedTuple):
+    node: Node
+    #: Of the next step.
+    length: np.ndarray
+    #: The length that served before steps began to fail.
+    stride: np.ndarray
+    #: How far the cycle is from repeating in a part of its period.
+    spread: np.ndarray
+    taken: np.ndarray
+    end: np.ndarray
+
+
+def both_ways(plane: Plane, origins: Node, stops_at_zero: np.ndarray | bool = True) -> Bundle:
+    """The whole curve through each origin, running the way that it heads."""
+    count = len(origins.kind)
+    stops = np.tile(np.broadcast_to(stops_at_zero, count), 2)
+    halves = trace(plane, joined([origins, origins.turned_round()]), stops)
+    ahead, behind = halves.only(np.arange(count)), halves.only(count + np.arange(count))
+    is_closed = ahead.ends[:, 1] == "closed"
+    is_kept = ~is_closed[behind.owner]
+    is_kept[behind.firsts] = False
+    behind.ends[is_closed] = "closed"
+    return behind.rows(np.flatnonzero(is_kept)).backwards().followed_by(ahead)
+
+
+def trace(plane: Plane, origins: Node, stops_at_zero: np.ndarray | bool = True) -> Bundle:
+    """From each origin on, the way that it heads.
+
+    A Neimark–Sacker curve that ends in "1:1" or "1:2" has its last node just past that point.
+    """
+    count = len(origins.kind)
+    course = _Course(np.arange(count), origins, np.broadcast_to(stops_at_zero, count))
+    visited = [(origins, course.number, words(count))]
+
+    def turn(course: _Course, head: _Head) -> _Head:
+        following, has_leapt = _attempt(plane, course, head)
+        events = np.where(has_leapt, KINK, words(len(has_leapt)))
+        visited.append(take((following.node, course.number, events), following.taken > head.taken))
+        return following
+
+    length = np.full(count, plane.longest / 8)
+    start = _Head(origins, length, length, plane.tour(origins)[1], 0 * course.number, words(count))
+    most = _ATTEMPTS_PER_NODE * plane.most_nodes
+    end = repeated(turn, lambda head: head.end == "", course, start, most).end
+    ends = np.stack([words(count), np.where(end == "", "too long", end)], axis=1)
+    bundle = Bundle(*joined(visited), ends)
+    return bundle.rows(np.argsort(bundle.owner, kind="stable"))
+
+
+def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndarray]:
+    """One step for each curve, and whether that leapt over a kink."""
+    node, bracket, heading = head.node, plane.family.bracket, plane.heading(head.node)
+    speeds = plane.parameters(node.tangent)
+    rooms = np.where(speeds > 0, *plane.bounds.T[::-1]) - plane.parameters(node.critical)
+    rooms = np.where(np.abs(heading[:, -2:]) > 1e-12, np.abs(rooms / speeds), np.inf)
+    room, nearest = rooms.min(axis=1), rooms.argmin(axis=1)
+    longest = np.minimum((plane.strides(node) / np.abs(speeds)).min(axis=1), plane.longest)
+    length = np.minimum(head.length, longest)
+    is_last = room <= 1.05 * length
+    length = np.where(is_last, room, length)
+    landing = plane.along_axis(nearest) * np.sign(heading)
+    following, found = plane.step(node, length, choose(is_last, landing, heading))
+
+    offset, turned = plane.offset(node, following), plane.place(following.tangent) / node.scale
+    is_smooth = dot(heading, turned) > _STRAIGHT * norm(turned)
+    is_smooth &= norm(offset - length[:, None] * heading) < 0.2 * length
+    # No step is short enough to make a corner look smooth.
+    is_corner = ~is_smooth & (length < bracket) & (norm(offset) < 10 * bracket)
+    is_sound = found & _is_inside(plane, following) & (is_smooth | is_corner) & (room >= _SHORTEST)
+    is_kink, has_leapt = np.zeros((2, len(found)), bool)
+    if len(rows := np.flatnonzero(~is_sound & (length < bracket) & (room >= _SHORTEST))):
+        is_kink[rows] = _is_at_a_kink(plane, take(node, rows))
+    if len(rows := np.flatnonzero(is_kink)):
+        lengths = np.minimum(np.minimum(head.stride, longest), room / 2)[rows]
+        beyond, has_leapt[rows] = _leap(plane, take(node, rows), lengths)
+        put(following := copied(following), rows, beyond)
+        is_sound, is_last = is_sound | has_leapt, is_last & ~has_leapt
+
+    is_negative, spread = plane.tour(choose(is_sound, following, node))
+    is_barred = is_sound & is_negative & course.stops_at_zero
+    is_taken = is_sound & ~is_barred
+    is_closed = is_taken & (head.taken >= 3) & _passes(plane, node, course.origin, length)
+    # Where its points merge a cycle's curve turns back on itself, so steps stop short of that.
+    reach = np.where(spread < head.spread, length * spread / (head.spread - spread), np.inf)
+    stride = np.where(is_taken, np.maximum(length, 0.9 * head.stride), head.stride)
+    grown = np.minimum(np.where(is_smooth, 1.5 * length, stride), 0.6 * reach)
+    length_next = np.where(is_taken, grown, length * np.where(found & ~is_barred, 0.5, 0.25))
+
+    trace_of_block = np.trace(following.critical.block, axis1=1, axis2=2)
+    is_pair = is_taken & (node.kind == Bifurcation.NEIMARK_SACKER)
+    is_free = np.append(np.ones(plane.family.size, bool), np.isinf(plane.bounds[:, 0]))
+    has_escaped = np.any(is_free & (following.scale > _ESCAPE * course.origin.scale), axis=1)
+    # Later lines overrule earlier ones.
+    end = words(len(found))
+    end[~(length_next >= _SHORTEST)] = "lost"
+    end[is_kink & ~has_leapt] = "border collision"
+    end[is_barred & (length < bracket)] = "negative"
+    end[head.taken >= plane.most_nodes] = "too long"
+    end[is_taken & has_escaped] = "unbounded"
+    end[is_taken & (spread < 10 * bracket) & (reach < 100 * bracket)] = "merged"
+    end[(is_taken & is_last) | (room < _SHORTEST)] = "range"
+    end[is_pair & (trace_of_block >= 2)], end[is_pair & (trace_of_block <= -2)] = "1:1", "1:2"
+    end[is_closed] = "closed"
+    following = choose(is_closed, course.origin, following)
+    node, spread = choose(is_taken, (following, spread), (node, head.spread))
+    return _Head(node, length_next, stride, spread, head.taken + is_taken, end), has_leapt
+
+
+def _is_inside(plane: Plane, node: Node) -> np.ndarray:
+    parameters = plane.parameters(node.critical)
+    return plane.contains(parameters, 1e-12 * np.maximum(node.scale[:, -2:], np.abs(parameters)))
+
+
+def _is_at_a_kink(plane: Plane, node: Node) -> np.ndarray:
+    """Whether the model's Jacobian jumps close to these nodes."""
+    family, slopes = plane.family, []
+    generic = np.append(1 + np.cos(np.arange(family.size) ** 2) / 2, [0.3, 0.7])[None, None]
+    for length in (-2, 0, 2):
+        beside = node.ahead(np.full(len(node.kind), length * family.bracket))
+        site = plane.frame(beside).site(beside.critical)
+        slopes.append(jets.pushed(family.derivatives, site, generic)[1][:, 0])
+    changes = norm(np.diff(slopes, axis=0))
+    return changes.max(axis=0) > _JUMP * changes.min(axis=0) + 100 * node.tolerance
+
+
+def _leap(plane: Plane, node: Node, lengths: np.ndarray) -> tuple[Node, np.ndarray]:
+    """At a kink the multipliers jump, and so does the curve. A small jump is crossed."""
+    beyond, found = plane.step(node, lengths)
+    is_near = norm(plane.offset(node, beyond)) < 2 * lengths
+    return beyond, found & is_near & _is_inside(plane, beyond) & (
+        lengths > 4 * plane.family.bracket
+    )
+
+
+def _passes(plane: Plane, node: Node, origin: Node, length: np.ndarray) -> np.ndarray:
+    """Whether the step from `node` goes through `origin`, and the same way."""
+    offset, heading = plane.offset(node, origin), plane.heading(node)
+    along = dot(offset, heading)
+    is_on_the_way = (norm(offset - along[:, None] * heading) < 0.2 * along) & (along <= length)
+    return is_on_the_way & (dot(plane.place(origin.tangent) / node.scale, heading) > 0)

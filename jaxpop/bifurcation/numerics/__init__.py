@@ -1,0 +1,1 @@
+"""A model's derivatives at many points at once, and the linear algebra on them."""

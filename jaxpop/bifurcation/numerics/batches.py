@@ -1,0 +1,105 @@
+"""Many problems at once, as named tuples whose arrays all lead with the problem's row."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+Batch = TypeVar("Batch")
+Fixed = TypeVar("Fixed")
+#: Row numbers, a mask or a slice; or one number, which drops the leading axis.
+Rows = np.ndarray | Sequence[int] | slice | int
+
+
+def count_of(batch: object) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
+def take(batch: Batch, rows: Rows) -> Batch:
+    return jax.tree.map(lambda part: part[rows], batch)
+
+
+def put(batch: Batch, rows: Rows, others: Batch) -> None:
+    for part, new in zip(jax.tree.leaves(batch), jax.tree.leaves(others), strict=True):
+        part[rows] = new
+
+
+def copied(batch: Batch) -> Batch:
+    return jax.tree.map(np.array, batch)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+def by_row(numbers: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """A number for each row, shaped to broadcast against `like`."""
+    return numbers.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def choose(mask: np.ndarray, these: Batch, others: Batch) -> Batch:
+    if mask.all() or not mask.any():
+        return these if mask.all() else others
+    return jax.tree.map(lambda a, b: np.where(by_row(mask, a), a, b), these, others)
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...k,...k->...", a, b)
+
+
+def norm(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(dot(vectors.conj(), vectors).real)
+
+
+def largest(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. NumPy's own reduction is slow where that is short."""
+    if values.shape[-1] > 4 or len(values) < 64:
+        return values.max(axis=-1)
+    found = values[..., 0]
+    for k in range(1, values.shape[-1]):
+        found = np.maximum(found, values[..., k])
+    return found
+
+
+def least(values: np.ndarray) -> np.ndarray:
+    return -largest(-values)
+
+
+def extended(vectors: np.ndarray, last: np.ndarray | float) -> np.ndarray:
+    """With one more entry at the end of each."""
+    longer = np.empty((*vectors.shape[:-1], vectors.shape[-1] + 1), vectors.dtype)
+    longer[..., :-1], longer[..., -1] = vectors, last
+    return longer
+
+
+def in_blocks(size: int, function: Callable[[Fixed], Batch], given: Fixed) -> Batch:
+    """`function(given)`, on at most `size` rows at a time."""
+    if (count := count_of(given)) <= size:
+        return function(given)
+    return joined([function(take(given, slice(k, k + size))) for k in range(0, count, size)])
+
+
+def repeated(
+    turn: Callable[[Fixed, Batch], Batch],
+    is_going: Callable[[Batch], np.ndarray],
+    fixed: Fixed,
+    start: Batch,
+    most: int,
+) -> Batch:
+    """`state = turn(fixed, state)`, up to `most` times. A row that has ended costs nothing more."""
+    state, ended, rows = start, None, np.arange(count_of(start))
+    for _ in range(most):
+        if not (going := is_going(state)).any():
+            break
+        if not going.all():
+            if ended is None:
+                ended = copied(state)
+            else:
+                put(ended, rows[~going], take(state, ~going))
+            rows, fixed, state = take((rows, fixed, state), np.flatnonzero(going))
+        state = turn(fixed, state)
+    if ended is None:
+        return state
+    put(ended, rows, state)
+    return ended

@@ -1,0 +1,271 @@
+"""A model as a function of its free parameters, and the derivatives of its cycles."""
+
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxpop.bifurcation.numerics import jets, krylov
+from jaxpop.bifurcation.numerics.batches import largest
+from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
+from jaxpop.bifurcation.numerics.jets import Jet, KrylovJet, MatrixJet, Site
+from jaxpop.bifurcation.numerics.kernels import Kernel, Target
+from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
+from jaxpop.engine.backend import MOST_IN_LANES
+from jaxpop.scans.limits import check_fits
+from jaxpop.systems.entries import whole_of
+from jaxpop.systems.fingerprint import fingerprint, is_readable
+from jaxpop.systems.flat import FlatSystem, hair
+from jaxpop.systems.layout import spoiled
+from jaxpop.systems.neutral import Neutral, neutral_of
+from jaxpop.systems.setting import Setting
+
+Code = TypeVar("Code")
+
+#: The most entries for which Jacobians are formed. Krylov spaces overtake them at 100 to 200.
+DENSE_LIMIT = 128
+#: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
+_COSTLY = 10**7
+#: What rounding leaves of an absent population.
+_DUST = 1e-13
+#: Numbers in the working arrays of a block of rows: about what a processor's last cache holds.
+_BLOCK = 2**19
+_MOST_KEPT = 128
+_recent: OrderedDict[object, object] = OrderedDict()
+_recent_lock = threading.Lock()
+
+
+class Family:
+    """The static part of a problem. Equal families share compiled code.
+
+    `values` holds the free parameters, in the order of `names`. The methods take and give NumPy
+    arrays with a row for each problem; only the model itself is compiled.
+    """
+
+    #: Whether `terms` and `cubes` are those of a flow's field, and not of a map.
+    is_field = False
+
+    def __init__(self, system: FlatSystem, setting: Setting, is_gpu: bool = False) -> None:
+        self.model, self.size = system.model, system.size
+        self.free = free = FreeParameters(setting)
+        self.names, self.derived = free.names, tuple(setting.derived)
+        self._resolved = Spans(setting.shapes([*self.model.params, *self.derived]))
+        self.is_dense = self.is_field or self.size <= DENSE_LIMIT
+        unknowns, count = 3 * self.size + 7, len(self.names)
+        vectors = 2 * unknowns if self.is_dense else min(unknowns, krylov.MOST_VECTORS)
+        numbers = 2 * unknowns * (vectors + 8 * count) + 4 * count**2
+        check_fits(
+            8 * numbers,
+            f"a threshold of {self.size:,} variables and {count:,} parameters",
+            "use a coarser model, or bracket the threshold with jp.scan",
+        )
+        #: How many rows to solve for at once.
+        self.block = max(1, _BLOCK * 8 // numbers)
+        neutral, breaking = _neutral(system, setting)
+        #: For each free parameter, whether any change of it would undo a total.
+        self.breaks_neutral = np.array(
+            [n in breaking or whole_of(n) in breaking for n in self.names]
+        )
+        self.system = system = system.without(neutral)
+
+        def resolve(values: jax.Array) -> jax.Array:
+            namespace = setting.namespace(free.given(values))
+            parts = [getattr(namespace, name).ravel() for name in self._resolved.shapes]
+            if len(neutral.totals):
+                # The start sets the totals, and may itself follow a parameter.
+                parts.append(setting.flat(free.given(values))[0])
+            return jnp.concatenate(parts)
+
+        self._program = jax.make_jaxpr(resolve)(np.ones(count))
+        try:
+            self._key = fingerprint(system.fingerprint, self._program, self.names, self.derived)
+        except jax.errors.TracerArrayConversionError:
+            raise TypeError(
+                "the model or a derived value closes over a traced value; pass that value in "
+                "`params`, under a new name if need be, and read it from `p`"
+            ) from None
+        self._key += repr((breaking, self.model.name, system.layout.names, is_gpu))
+        self._is_opaque = system.is_opaque or not is_readable(self._program)
+        self._key += uuid.uuid4().hex * self._is_opaque
+        # Each lane of a solver waits for the one with the most steps, so an ODE has few.
+        lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2
+        self._target = Target(is_gpu, lanes, system.calls_python)
+        #: The size of a Newton step, relative to the state, at which a solution is accepted.
+        self.tolerance = max(1e-9, 10 * system.noise)
+        #: The length of branch, relative to the state, within which a crossing is bracketed.
+        self.bracket = max(1e-4, 3 * system.noise**0.5)
+        self.noise = system.noise
+        self.is_costly = system.cost * system.size > _COSTLY
+        self.is_limit_cycle = system.is_flow
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        def make(key: str | None) -> Derivatives:
+            return Derivatives(self._function(), self.system, len(self.names), key, self._target)
+
+        return self._shared("derivatives", make)
+
+    def axis(self, name: str) -> np.ndarray:
+        """The unit vector of one free parameter."""
+        return np.eye(1, len(self.names), self.names.index(name))[0]
+
+    def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
+        return self.derivatives(0, x, values, years)[0]
+
+    def orbit(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
+        """The state in each year, from x on. A row with fewer years repeats its last."""
+        states = np.empty((len(x), years.max(initial=1), self.size))
+        states[:, 0] = x
+        for year in range(1, states.shape[1]):
+            states[:, year] = self.iterate(states[:, year - 1], values, 1 * (year < years))
+        return states
+
+    def jet(self, site: Site, directions: np.ndarray | None = None) -> Jet:
+        """The map over a whole cycle, to second order along the moves `directions`."""
+        return self.terms(site, directions)
+
+    def terms(self, site: Site, directions: np.ndarray | None = None) -> Jet:
+        if not self.is_dense:
+            gap = self._gap(self.iterate(*site[:3]), site)
+            return KrylovJet(self.derivatives, site, directions, gap)
+        moves, bends = np.eye(self.size + site.axes.shape[1])[None], None
+        if directions is None:
+            image, slopes = jets.pushed(self.derivatives, site, moves)
+        else:
+            image, slopes, bends = jets.bent(self.derivatives, site, directions, moves[None])
+        return MatrixJet(self._gap(image, site), slopes, bends)
+
+    def cubes(self, site: Site, triples: np.ndarray) -> np.ndarray:
+        """The third derivative along each triple of moves. (rows, count, 3, state)"""
+        ways = np.moveaxis(triples * site.scale[:, None, None], 2, 0)
+        return self.derivatives(3, *site[:3], *ways)[0] / site.scale[:, None]
+
+    def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
+        """Those of `terms`."""
+        return multipliers
+
+    def derive(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
+        """The derived parameters."""
+        if not self.derived:
+            return {}
+        width = self._program.out_avals[0].size
+        (flat,) = self._kernel("derive", lambda _, values: [self._resolve(values)], [width])(
+            np.zeros(self.size), values
+        )
+        resolved = self._resolved.split(flat)
+        return {name: resolved[name] for name in self.derived}
+
+    def measure(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Every quantity at the start of the year."""
+
+        def measured(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+            return [self.system.measure(x, self._theta(values))]
+
+        return self._kernel("measure", measured, [len(self.system.quantities)])(x, values)[0]
+
+    def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """How fast a flow moves at x, in units of `scale`."""
+
+        def rate(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+            return [self.system.rate(x, self._theta(values))]
+
+        (rates,) = self._kernel("rate", rate, [self.size])(x, values)
+        return largest(np.abs(np.where(self.system.neutral.accumulates, 0, rates) / scale))
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """The magnitude of each entry's variable; for an angle, a radian."""
+        system, sizes = self.system, np.abs(x)
+        if len(firsts := system.layout.firsts) < self.size:
+            lengths = np.diff(firsts, append=self.size)
+            sizes = np.repeat(np.maximum.reduceat(sizes, firsts, axis=-1), lengths, axis=-1)
+        return np.where(system.is_angle, system.circumference / (2 * np.pi), sizes)
+
+    def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.system.difference(x, y, np)
+
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        # A tiny negative angle first comes to a whole turn.
+        whole = self.system.circumference
+        return np.where(self.system.is_angle, x % whole % whole, x)
+
+    def is_infeasible(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return largest(self.system.is_population & (x < -100 * self.tolerance * scale))
+
+    def is_absent(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """For each entry, whether it is of a population that is zero to within the tolerance."""
+        return self.system.is_population & ((self.sizes(x) < self.tolerance * scale) | (x == 0))
+
+    def without_dust(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.where(self.is_absent(x, scale), 0.0, x)
+
+    def _gap(self, image: np.ndarray, site: Site) -> np.ndarray:
+        return self.difference(image, site.x) / site.scale
+
+    def _function(self) -> Function:
+        def iterate(x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
+            theta, start = self._theta(values), self._resolve(values)[-self.size :]
+            system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
+
+            def year(_: int, x: jax.Array) -> jax.Array:
+                # A power of a population has no value below zero, and may have no slope at it.
+                is_dust = system.is_population & (x < 0) & (x > -_DUST)
+                following = system.step(x - jax.lax.stop_gradient(jnp.where(is_dust, x, 0)), theta)
+                if not len(system.neutral.totals):
+                    return following
+                leaks = system.neutral.leaks(x, following, system.leak_tolerance)
+                return spoiled(system.neutral.rebalanced(following, start), leaks)
+
+            return jax.lax.fori_loop(0, years[0].astype(int), year, x)
+
+        return self._traced(iterate)
+
+    def _traced(self, function: Function) -> Function:
+        """The model's Python runs once, for all its derivatives."""
+        with jax.enable_x64(True):
+            program = jax.make_jaxpr(function)(*map(np.ones, (self.size, len(self.names), 1)))
+        return lambda *point: core.jaxpr_as_fun(program)(*point)[0]
+
+    def _theta(self, values: jax.Array) -> jax.Array:
+        own = self._resolve(values)[: self.model._parameter_layout.size]
+        return jnp.append(own, 0.0) if self.system.watches else own
+
+    def _resolve(self, values: jax.Array) -> jax.Array:
+        return core.jaxpr_as_fun(self._program)(values)[0]
+
+    def _kernel(
+        self, name: str, function: Callable[..., Sequence[jax.Array]], outputs: Sequence[int]
+    ) -> Kernel:
+        inputs = self.size, len(self.names)
+        return self._shared(name, lambda key: Kernel(function, inputs, outputs, key, self._target))
+
+    def _shared(self, name: str, make: Callable[[str | None], Code]) -> Code:
+        key = f"{self._key} {name}"
+        with _recent_lock:
+            code = _recent.pop(key, None) or make(None if self._is_opaque else key)
+            _recent[key] = code
+            if len(_recent) > _MOST_KEPT:
+                _recent.popitem(last=False)
+        return code  # type: ignore[return-value]
+
+
+def _neutral(system: FlatSystem, setting: Setting) -> tuple[Neutral, list[str]]:
+    """The neutral directions at the given values, and the parameters that they depend on."""
+    traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
+    varied = [*setting.varying, *traced]
+    neutral = neutral_of(system, setting, varied)
+    others = [name for name in setting.fixed if name not in traced] if neutral.dimension else []
+    counts = {name: neutral_of(system, setting, [*varied, name]).dimension for name in others}
+    return neutral, [name for name, count in counts.items() if count < neutral.dimension]

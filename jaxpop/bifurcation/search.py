@@ -1,0 +1,154 @@
+"""From starts to the first losses of stability, with their derivatives. Failure is data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.crossing import Crossing, pinpoint, reported_kind
+from jaxpop.bifurcation.defining import Critical, slopes_of
+from jaxpop.bifurcation.kinds import Bifurcation, Outcome
+from jaxpop.bifurcation.march import Walk, begin, march, speed_at
+from jaxpop.bifurcation.normal_form import normal_form
+from jaxpop.bifurcation.numerics.batches import by_row, dot, extended, put, take
+from jaxpop.bifurcation.numerics.equilibria import Equilibria
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.settle import Settled, settle
+
+#: A limit cycle that is this much slower than it was has closed in on an equilibrium.
+_SHRUNK = 0.02
+
+
+class Numbers(NamedTuple):
+    """Slopes have an axis for the free parameters."""
+
+    value: np.ndarray
+    x: np.ndarray
+    rotation: np.ndarray
+    value_slopes: np.ndarray
+    x_slopes: np.ndarray
+    rotation_slopes: np.ndarray
+    elasticities: np.ndarray
+    multiplier: np.ndarray
+    coefficient: np.ndarray
+    frequency: np.ndarray
+
+
+class Seed(NamedTuple):
+    """What a curve needs of the threshold that it starts from."""
+
+    #: Of the equations that were solved.
+    kind: np.ndarray
+    period: np.ndarray
+    #: The size of each entry of the state, and then of the parameter.
+    scale: np.ndarray
+    critical: Critical
+
+
+class Found(NamedTuple):
+    outcome: np.ndarray
+    kind: np.ndarray
+    supercritical: np.ndarray
+    numbers: Numbers
+    seed: Seed
+
+    @staticmethod
+    def none(family: Family, path: Path) -> "Found":
+        rows, n, m = len(path.start), family.size, len(family.names)
+
+        def unknown(*shape: int) -> np.ndarray:
+            return np.full((rows, *shape), np.nan)
+
+        shapes = (), (n,), (), (m,), (m, n), (m,), (m,), (), (), ()
+        numbers = Numbers(*(unknown(*shape) for shape in shapes))
+        critical = Critical(unknown(n), unknown(m), unknown(2, n), unknown(2, 2), unknown())
+        outcome, kind, solved = np.zeros((3, rows), int)
+        seed = Seed(solved, path.period.copy(), unknown(n + 1), critical)
+        numbers = numbers._replace(multiplier=unknown() + 0j)
+        return Found(outcome, kind, np.zeros(rows, bool), numbers, seed)
+
+
+class Search(NamedTuple):
+    settled: Settled
+    walk: Walk
+    found: Found
+
+
+def search(family: Family, path: Path, origin: np.ndarray, least_sizes: np.ndarray) -> Search:
+    family.derivatives.prepare()
+    settled = settle(family, path, origin, least_sizes)
+    walk = march(family, path, begin(family, settled.point, settled.is_stable))
+    found = Found.none(family, path)
+    found.outcome[:] = np.where(
+        has_shrunk(family, path, settled, walk), Outcome.SHRUNK, walk.outcome
+    )
+    if len(rows := np.flatnonzero(found.outcome == Outcome.CROSSED)):
+        crossing = pinpoint(family, *take((path, walk), rows))
+        found.outcome[rows] = Outcome.UNSOLVED
+        rows, crossing = take((rows, crossing), crossing.found)
+    if len(rows):
+        put(found, rows, _concluded(family, take(path, rows), crossing))
+    return Search(settled, walk, found)
+
+
+def has_shrunk(family: Family, path: Path, first: Settled, walk: Walk) -> np.ndarray:
+    """Whether a walk has ended because its limit cycle closed in on an equilibrium."""
+    has_ended = np.isin(walk.outcome, (Outcome.CROSSED, Outcome.LOST)) & family.is_limit_cycle
+    if not has_ended.any():
+        return has_ended
+    was, now = (speed_at(family, path, p, walk.point.scale) for p in (first.point, walk.point))
+    is_neutral = np.abs(walk.point.multipliers[:, 0] - 1) < _SHRUNK
+    return has_ended & is_neutral & (now < _SHRUNK * was)
+
+
+def void_slopes(
+    family: Family, critical: Critical, imperfections: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """NaN for each parameter whose change leaves no threshold, and 0 for the others.
+
+    One such as immigration pulls crossing branches apart.
+    """
+    reach = np.where(critical.values == 0, 1.0, np.abs(critical.values))
+    is_void = np.abs(imperfections) * reach > 1e3 * tolerance[:, None]
+    return np.where(is_void | family.breaks_neutral, np.nan, 0.0)
+
+
+def _concluded(family: Family, path: Path, crossing: Crossing) -> Found:
+    frame, critical, _ = crossing
+    form, slopes = normal_form(family, frame, critical), slopes_of(family, frame, critical)
+    value, unit = dot(critical.values, path.axis), dot(frame.axes[:, 0], path.axis)
+    is_beyond = (value - path.stop) * np.sign(path.stop - path.start) > frame.tolerance * unit
+    outcome = np.where(is_beyond, Outcome.LEFT_RANGE, Outcome.CROSSED)
+    outcome = np.where(form.radius < 1 + 100 * frame.tolerance, outcome, Outcome.UNSOLVED)
+
+    # A pair that meets the circle at −1 or 1 is a double real multiplier, with no such form.
+    is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
+    is_double = is_pair & (1 - np.abs(form.multiplier.real) < frame.tolerance)
+    real_kind = np.where(form.multiplier.real < 0, Bifurcation.FLIP, Bifurcation.FOLD)
+    kind = np.where(is_double, real_kind, reported_kind(family, frame.kind, form.is_symmetric))
+    multiplier = np.where(is_double, np.sign(form.multiplier.real), form.multiplier)
+    rotation = np.abs(np.angle(multiplier)) / (2 * np.pi)
+    turning = -np.trace(slopes.block, axis1=2, axis2=3) / (4 * np.pi * multiplier.imag[:, None])
+    void = void_slopes(family, critical, slopes.imperfection, frame.tolerance)
+    value_slopes = np.where(path.axis > 0, 0, slopes.steps[..., 0] * unit[:, None]) + void
+    frequency = family.frequency(rotation) if isinstance(family, Equilibria) else np.nan
+    numbers = Numbers(
+        value=value,
+        x=family.wrapped(family.without_dust(critical.x, frame.scale)),
+        rotation=rotation,
+        value_slopes=value_slopes,
+        x_slopes=slopes.x * frame.scale[:, None] + void[..., None],
+        rotation_slopes=np.where(is_pair[:, None], turning, void),
+        elasticities=value_slopes * critical.values / value[:, None],
+        multiplier=multiplier,
+        coefficient=np.where(is_double, np.nan, form.coefficient),
+        frequency=np.where(kind == Bifurcation.HOPF, frequency, np.nan),
+    )
+    is_found = outcome == Outcome.CROSSED
+    return Found(
+        outcome,
+        np.where(is_found, kind, Bifurcation.NONE),
+        is_found & ~is_double & form.supercritical,
+        Numbers(*(np.where(by_row(is_found, part), part, np.nan) for part in numbers)),
+        Seed(frame.kind, frame.period, extended(frame.scale, unit), critical),
+    )
