@@ -10,6 +10,11 @@ _MARKS = (
 )
 
 
+def clipped(text: str, most: int = 100) -> str:
+    """The two ends of a user's text, or of a message that quotes it, which may be of any length."""
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
+
+
 def decoded(content: bytes) -> str:
     """Numbers are ASCII, so a wrong guess at a code page can only garble remarks."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)

@@ -158,11 +158,30 @@ def test_files_just_within_the_limits_are_read(read):
     assert read("x(t+1)=f250(x)+1\nf0(u)=u\nf[1..250](u)=f[j-1](u)").advance() == {"x": 1}
 
 
+def test_a_message_stays_short_whatever_it_quotes(read):
+    with pytest.raises(ValueError, match=r"line 2: derived .* give one a number") as error:
+        read("x'=x\n!a0=a900\n!a[1..900]=a[j-1]")
+    assert len(str(error.value)) < 800
+
+
+def test_repeated_names_are_numbered(read):
+    model = read("x(t+1)=x\npar q_3=1\n" + "aux q=x\n" * 4)
+    assert list(model.observables) == ["q", "q_2", "q_4", "q_5"]
+
+
+def test_the_files_of_tables_have_one_limit(read, tmp_path):
+    (tmp_path / "a.tab").write_text("2\n0\n1\n5\n6" + " " * 10**6)
+    assert read("x(t+1)=k4(x)\ntable k[1..4] a.tab").advance() == {"x": 5}
+    with pytest.raises(ValueError, match="line 2: the tables' files pass the limit"):
+        read("x(t+1)=x\ntable k[1..5000] a.tab")
+
+
 SAMPLES = [path.read_text() for path in sorted(DATA.glob("*.ode"))]
 PIECES = [
     *"()[]{},=+-*/^&|<>!'\\#%@\". \t\n\r\x000",
     *["..", "[j]", "[1..3]", "(t+1)", "(0)", "i'", "1e308", "0/0", "ln(-1)", "t", "x", "é", "²"],
     *["par ", "init ", "aux ", "done", "sum(", ")of(", "if(", ")then(", ")else(", "shift(", "not"],
+    *["table ", "global ", "inf", "\u2212", "[0,1]", "kg"],
 ]
 
 
@@ -192,7 +211,23 @@ formulas = st.recursive(
     ),
     max_leaves=12,
 )
+numbers = st.sampled_from(["0", "2", "-1", "1e308", "1e-320", "1e9", "inf", "nan", "1e", "3kg"])
+statements = st.builds(
+    str.format,
+    st.sampled_from(
+        [
+            *["table f % {0} {1} {2} {3}", "table f @ 2 {0} {1} {2} {0}", "table f {0}"],
+            *["global 1 {3} {{a={3}}}", "global 0 t {{x={3}}}", "par b={0}[{1},{2}]", "!b={3}"],
+            *["z[{0}..{1}]'={3}", "aux x={3}", "@ t0={0}, fold=x, tor_per={1}", "x(0)={0}"],
+        ]
+    ),
+    numbers,
+    numbers,
+    numbers,
+    formulas,
+)
 files = st.one_of(
+    st.lists(statements, max_size=3).map(lambda rest: "\n".join(["par a=2\nx'=a", *rest]).encode()),
     damaged(),
     st.binary(max_size=60),
     st.lists(st.sampled_from(PIECES), max_size=30).map(lambda parts: "".join(parts).encode()),
@@ -206,11 +241,13 @@ def ends_well(content, path, use):
         equations = Equations(Listing(path))
     except ValueError as error:
         assert re.match(rf"{re.escape(str(path))}, line \d+: \S", str(error))
+        assert len(str(error)) < len(str(path)) + 600
     else:
         assert equations.state
         use(equations)
 
 
+@pytest.mark.filterwarnings("ignore:.*fuzz.ode, line")
 @settings(max_examples=150, suppress_health_check=list(HealthCheck))
 @given(content=files)
 def test_any_text_ends_in_equations_or_a_located_error(content, tmp_path):
@@ -218,7 +255,7 @@ def test_any_text_ends_in_equations_or_a_located_error(content, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*does not repeat")
+@pytest.mark.filterwarnings("ignore:.*fuzz.ode, line")
 @settings(max_examples=600, suppress_health_check=list(HealthCheck))
 @given(content=files)
 def test_whatever_is_read_can_be_traced(content, tmp_path):

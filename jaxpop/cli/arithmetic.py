@@ -4,13 +4,16 @@ import ast
 import math
 import operator
 import re
+import warnings
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.systems.entries import entry_in
 from jaxpop.systems.names import unknown_name
+from jaxpop.text import clipped
 
 Term = float | Callable[[Any], Any]
 """A number, or a function of the parameters."""
@@ -30,6 +33,13 @@ _FUNCTIONS = {name: (name, 1) for name in _UNARY} | {"min": ("minimum", 2), "max
 """Name → its name in numpy and jax.numpy, and its number of arguments."""
 
 
+class _Step(NamedTuple):
+    """Replaces the last `operands` values with one. With none, the function is given `p`."""
+
+    function: Callable[..., ArrayLike]
+    operands: int = 0
+
+
 def parse(text: str, declared: Collection[str] = ()) -> Term:
     """A finite number if `text` reads no names, else a function of `p`.
 
@@ -42,19 +52,21 @@ def parse(text: str, declared: Collection[str] = ()) -> Term:
     try:
         # As an operator of its own, ^ would bind more loosely than +.
         python = re.sub(r"\blambda\b(?![^:]*:)", "lambda_", text.strip().replace("^", "**"))
-        tree = ast.parse(python, mode="eval")
-        return _term(tree.body, constants)
+        term = _term(_tree(python), constants)
     except SyntaxError:
-        raise ValueError(f"{text!r} is not a number or arithmetic such as 2*a/(b-1)") from None
+        raise ValueError(
+            f"{clipped(text)!r} is not a number or arithmetic such as 2*a/(b-1)"
+        ) from None
     except (RecursionError, MemoryError):
         raise ValueError("the arithmetic is nested too deeply; use a model file") from None
+    return term if isinstance(term, float) else lambda p: _worked_out(term, p)
 
 
 def number(text: str) -> float:
     """A number, which may be written as arithmetic without names."""
     term = parse(text)
     if callable(term):
-        raise ValueError(f"{text!r} is not a number")
+        raise ValueError(f"{clipped(text)!r} is not a number")
     return term
 
 
@@ -71,7 +83,7 @@ def array(text: str) -> np.ndarray:
             f"an array may have at most {_LONGEST_ARRAY:,} characters; use a model file"
         )
     try:
-        nested = rows(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
+        nested = rows(_tree(text.strip().replace("^", "**")))
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError("write an array as 1,2,3 or [[1,2],[3,4]]") from None
     try:
@@ -80,18 +92,44 @@ def array(text: str) -> np.ndarray:
         raise ValueError("the rows of the array differ in length") from None
 
 
-def _term(node: ast.expr, constants: dict[str, float]) -> Term:
+def _tree(python: str) -> ast.expr:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Python's advice on `1if` is no help here.
+            return ast.parse(python, mode="eval").body
+    except ValueError as error:  # A NUL, or bytes that are no text.
+        raise SyntaxError from error
+
+
+def _worked_out(steps: list[_Step], p: object) -> ArrayLike:
+    """With no recursion, so that whatever was parsed can also be run, however deep the caller."""
+    values: list[ArrayLike] = []
+    for function, count in steps:
+        if count:
+            values[-count:] = [function(*values[-count:])]
+        else:
+            values.append(function(p))
+    return values[0]
+
+
+def _as_steps(term: float | list[_Step]) -> list[_Step]:
+    return [_Step(lambda p: term)] if isinstance(term, float) else term
+
+
+def _term(node: ast.expr, constants: dict[str, float]) -> float | list[_Step]:
     match node:
         case ast.Constant(int() | float() as value) if not isinstance(value, bool):
             return _finite(float(str(value)), node)  # by way of str, a huge integer becomes inf
         case ast.Name(name) if name in constants:
             return _finite(constants[name], node)
         case ast.Name(name) if not name.startswith("_"):
-            return lambda p: getattr(p, name)
+            return [_Step(lambda p: getattr(p, name))]
         case ast.Subscript(ast.Name(name)) if not name.startswith("_") and (
             entry := entry_in(ast.unparse(node))
         ):
-            return lambda p: getattr(p, name)[entry.within(np.shape(getattr(p, name))).place]
+            return [
+                _Step(lambda p: getattr(p, name)[entry.within(np.shape(getattr(p, name))).place])
+            ]
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             on_numbers = on_arrays = _OPERATORS[type(op)]
             operands = [operand]
@@ -102,12 +140,12 @@ def _term(node: ast.expr, constants: dict[str, float]) -> Term:
             on_numbers, on_arrays = _function(name, len(operands))
         case _:
             raise ValueError(
-                f"{ast.unparse(node)!r} is not allowed in arithmetic; use numbers, names, "
+                f"{clipped(ast.unparse(node))!r} is not allowed in arithmetic; use numbers, names, "
                 f"+ - * / ^, pi and {', '.join(_FUNCTIONS)}"
             )
     terms = [_term(operand, constants) for operand in operands]
-    if any(map(callable, terms)):
-        return lambda p: on_arrays(*(term(p) if callable(term) else term for term in terms))
+    if not all(isinstance(term, float) for term in terms):
+        return [*(step for term in terms for step in _as_steps(term)), _Step(on_arrays, len(terms))]
     with np.errstate(all="ignore"):
         return _finite(float(on_numbers(*np.array(terms))), node)
 
@@ -115,7 +153,7 @@ def _term(node: ast.expr, constants: dict[str, float]) -> Term:
 def _function(name: str, count: int) -> tuple[Any, Any]:
     """The function for plain numbers, and for traced ones."""
     if name not in _FUNCTIONS:
-        raise ValueError(unknown_name("function", name, _FUNCTIONS, "arithmetic"))
+        raise ValueError(unknown_name("function", clipped(name), _FUNCTIONS, "arithmetic"))
     real_name, wanted = _FUNCTIONS[name]
     if count != wanted:
         raise ValueError(f"{name} takes {('one argument', 'two arguments')[wanted - 1]}")
@@ -126,5 +164,5 @@ def _function(name: str, count: int) -> tuple[Any, Any]:
 
 def _finite(value: float, node: ast.expr) -> float:
     if not math.isfinite(value):
-        raise ValueError(f"{ast.unparse(node)} is not finite; give a finite number")
+        raise ValueError(f"{clipped(ast.unparse(node))} is not finite; give a finite number")
     return value

@@ -33,7 +33,8 @@ class Equations:
         self.listing, self._lowering = listing, Lowering(listing)
         self._graph = self._lowering.graph
         self._variables = listing.of_kind("variable")
-        self._taken = {"t"}
+        #: Each name in the model → the last number that was put after it.
+        self._taken = {"t": 1}
         public = listing.of_kind("variable", "parameter", "derived")
         #: The key in the listing → the name in the model.
         self.names = {key: self.new_name(entry.spelling) for key, entry in public.items()}
@@ -57,10 +58,11 @@ class Equations:
         name = re.sub(r"\W", "_", spelling, flags=re.ASCII)
         name = name if name[0].isalpha() else f"x{name}"
         name += "_" * keyword.iskeyword(name)
-        free, count = name, 1
+        free = name
         while free in self._taken:
-            free = f"{name}_{(count := count + 1)}"
-        self._taken.add(free)
+            self._taken[name] += 1
+            free = f"{name}_{self._taken[name]}"
+        self._taken[free] = 1
         return free
 
     def parameter(self, entry: Entry) -> Value:

@@ -3,6 +3,8 @@
 MOST_BYTES = 2**20
 #: Statements, and their characters in all, once arrays are written out.
 MOST_STATEMENTS, MOST_CHARACTERS = 20_000, 2**20
+#: Of the files that tables are read from, in all.
+MOST_TABLE_CHARACTERS = 2**22
 MOST_PARENTHESES = 64
 #: Levels of a formula, with those of the functions that it calls. Each takes a Python frame or two.
 MOST_DEPTH = 256

@@ -11,11 +11,12 @@ from jaxpop.systems.names import unknown_name
 from jaxpop.xpp import syntax
 from jaxpop.xpp.arrays import expanded
 from jaxpop.xpp.flags import Flag, parse_flag
+from jaxpop.xpp.limits import MOST_TABLE_CHARACTERS
 from jaxpop.xpp.operations import FUNCTIONS
 from jaxpop.xpp.refusals import refuse_unsupported
 from jaxpop.xpp.source import Line, read_lines
 from jaxpop.xpp.syntax import Formula
-from jaxpop.xpp.tables import parse_table
+from jaxpop.xpp.tables import Table, parse_table
 
 _KEYWORD = re.compile(r"([a-z]\w*) (?![=('/])(.*)", re.IGNORECASE | re.ASCII)
 _OPTION = re.compile(r"(?<!\w)(\w+) ?= ?([^ ,]+)")
@@ -55,6 +56,7 @@ class Listing:
         self.is_map = False
         self._options: list[tuple[Line, str, str]] = []
         self._tables: list[Entry] = []
+        self._table_characters = 0
         self._given_starts: list[tuple[Line, str, float]] = []
 
         for line in expanded(map(_plain_numbers, _supported(read_lines(path)))):
@@ -72,9 +74,10 @@ class Listing:
             self.check_names(entry)
         for flag in self.flags:
             self._check_flag(flag)
+        varying = self.of_kind("variable", "fixed")
         for table in self._tables:
             read = {word for kind, word, _ in table.formula.walk() if kind == "name"}
-            if changing := sorted(read & self.of_kind("variable", "fixed").keys()):
+            if changing := sorted(name for name in read if name in varying):
                 raise table.line.error(f"a table cannot read {changing[0]!r}; write a function")
 
     def of_kind(self, *kinds: str) -> dict[str, Entry]:
@@ -140,10 +143,7 @@ class Listing:
             for name, value in syntax.parse_values(line, rest):
                 self._declare(Entry(kind, name, line, Formula("number", value)))
         elif keyword.startswith("t"):
-            table = parse_table(line, rest)
-            self._declare(Entry("function", table.name, line, table.formula, ("x",)))
-            self._tables.append(Entry("function", table.values_name, line, table.values, ("t",)))
-            self._declare(self._tables[-1])
+            self._add_table(line, parse_table(line, rest))
         elif keyword.startswith("g"):
             self.flags.append(parse_flag(line, rest))
         elif keyword.startswith("au"):
@@ -156,6 +156,17 @@ class Listing:
                 f"unknown statement {keyword[:20]!r}; use par, init, number, aux, table or global, "
                 "or begin a comment with #"
             )
+
+    def _add_table(self, line: Line, table: Table) -> None:
+        self._table_characters += table.characters
+        if self._table_characters > MOST_TABLE_CHARACTERS:
+            raise line.error(
+                f"the tables' files pass the limit of {MOST_TABLE_CHARACTERS:,} characters in all; "
+                "keep fewer points, or write the model in Python"
+            )
+        self._declare(Entry("function", table.name, line, table.formula, ("x",)))
+        self._tables.append(Entry("function", table.values_name, line, table.values, ("t",)))
+        self._declare(self._tables[-1])
 
     def _define(self, line: Line, found: syntax.Definition) -> None:
         if found.kind != "start":

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxpop.text import decoded
+from jaxpop.text import clipped, decoded
 from jaxpop.xpp.limits import MOST_BYTES
 
 # Byte-order marks, zero-width spaces, and the end-of-file mark of DOS.
@@ -20,7 +20,7 @@ class Line(NamedTuple):
     text: str
 
     def about(self, message: str) -> str:
-        return f"{self.path}, line {self.number}: {message}"
+        return f"{self.path}, line {self.number}: {clipped(message, 500)}"
 
     def error(self, message: str) -> ValueError:
         return ValueError(self.about(message))

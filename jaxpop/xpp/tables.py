@@ -17,6 +17,8 @@ class Table(NamedTuple):
     formula: Formula
     #: The value at the `t` of a formula, or at the place `t` of a list.
     values: Formula
+    #: Of its file, if it has one.
+    characters: int
 
     @property
     def values_name(self) -> str:
@@ -27,9 +29,10 @@ def parse_table(line: Line, text: str) -> Table:
     name, source, *words = text.split() if " " in text else (text, "")
     if not (name.isidentifier() and name.isascii() and source):
         raise line.error(f"write {_FORMS}")
-    is_stepped = False
+    is_stepped, content = False, ""
     if source not in ("%", "@"):
-        words = _beside(line, source)
+        content = _beside(line, source)
+        words = [row.split()[0] for row in content.splitlines() if row.split()] or ["0"]
         is_stepped = words[0][0] in "iI"
         if words[0][0] in "sS":
             raise line.error(
@@ -55,15 +58,14 @@ def parse_table(line: Line, text: str) -> Table:
     if is_stepped:  # XPPAUT rounds towards zero, and then takes the ends' slopes like any other.
         past = _chain(past, "*", _chain(_chain(past, "<=", -1.0), "|", _chain(past, ">=", 1.0)))
     rise = _chain(value(_chain(place, "+", 1.0)), "-", value(place))
-    return Table(name, _chain(rise, "*", past, "+", value(place)), values)
+    return Table(name, _chain(rise, "*", past, "+", value(place)), values, len(content))
 
 
 def _values_name(name: str) -> str:
     return f"the table {name.lower()}"
 
 
-def _beside(line: Line, name: str) -> list[str]:
-    """The first word of each line of a file."""
+def _beside(line: Line, name: str) -> str:
     folder = Path(line.path).absolute().parent.resolve()
     try:
         path = (folder / name).resolve()
@@ -73,10 +75,9 @@ def _beside(line: Line, name: str) -> list[str]:
     if not is_file:
         raise line.error(f"the table {name[:60]!r} is no file in the model's folder; put it there")
     try:
-        rows = read_text(path).replace("\ufeff", "").splitlines()
+        return read_text(path).replace("\ufeff", "")
     except ValueError as error:
         raise line.error(str(error)) from None
-    return [row.split()[0] for row in rows if row.split()] or ["0"]
 
 
 def _numbers(line: Line, words: list[str], count: int) -> list[float]:
