@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,3 +139,14 @@ def test_a_windows_pipe_takes_greek_letters():
         command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True
     )
     assert done.returncode == 0 and b"beta0" in done.stdout
+
+
+def test_models_with_an_implicit_solver_are_told_apart_and_shared():
+    def system(level):
+        def field(t, s, p):
+            return level - s.x * jnp.cos(t)
+
+        return FlatSystem(jp.SeasonalODE(field, state={"x": 1.0}, solver=diffrax.Kvaerno3()))
+
+    first, same, other = map(system, (1.0, 1.0, 2.0))
+    assert first.fingerprint == same.fingerprint != other.fingerprint and not first.is_opaque

@@ -22,6 +22,10 @@ class _Unread(str):
     """The token of something whose content is not known."""
 
 
+class _Traced(_Unread):
+    """The token of a value that is still being traced."""
+
+
 def is_readable(*parts: Any) -> bool:
     """If not, equal fingerprints may belong to different computations."""
     return not any(isinstance(token, _Unread) for token in _tokens(parts))
@@ -62,6 +66,8 @@ def _tokens(part: Any) -> Iterator[str | bytes]:
             yield from item
     elif isinstance(part, jax.tree_util.PyTreeDef):
         yield from _tokens((part.node_data(), part.children()))
+    elif isinstance(part, jax.core.Tracer):
+        yield _Traced(jax.typeof(part))
     elif isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
         yield from _tokens(jax.random.key_data(part))
     elif hasattr(part, "__array__"):
@@ -105,5 +111,8 @@ def _program_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
             if key != "name" and not (has_rules and _is_rule(value))
         }
         atoms = [name(v) for v in (*equation.invars, *equation.outvars)]
-        yield from _tokens((equation.primitive.name, options, atoms))
+        for token in _tokens((equation.primitive.name, options, atoms)):
+            # In JAX 0.12 an inner program keeps the tracers that it closed over, though their
+            # values reach it as operands, and are read there.
+            yield f"traced {token}" if isinstance(token, _Traced) else token
     yield from _tokens([name(v) for v in program.outvars])
