@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: gpu-check demo test test-slow lint benchmark docs experiments gallery
+.PHONY: gpu-check demo test test-slow lint benchmark docs experiments gallery lock
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
@@ -36,21 +37,28 @@ CUDA_ENV ?= $(HOME)/.cache/jaxpop-cuda
 gpu-check: $(CUDA_ENV)/has-cuda13
 	$(CUDA_ENV)/bin/python -m benchmarks.gpu_check
 
-$(CUDA_ENV)/has-cuda13: pyproject.toml
+$(CUDA_ENV)/has-cuda13: pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(CUDA_ENV)
-	$(CUDA_ENV)/bin/python -m pip install --quiet -e ".[cuda13]"
+	$(CUDA_ENV)/bin/python $(INSTALL) ".[cuda13]"
 	touch $@
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks
 
+# One file for every platform, Python and extra. UPGRADE= keeps the pins that still fit.
+UPGRADE ?= --upgrade
+
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-annotate $(UPGRADE) \
+		--custom-compile-command "make lock" pyproject.toml --output-file requirements.lock
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/has-base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+.venv/has-base: pyproject.toml requirements.lock | $(BIN)/python
+	$(BIN)/python $(INSTALL) .
 	touch $@
 
-.venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
+.venv/has-%: pyproject.toml requirements.lock | $(BIN)/python
+	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@

@@ -7,6 +7,9 @@ import tomllib
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import pytest
+from packaging.requirements import Requirement
+
 import jaxpop as jp
 from jaxpop.cli import main
 
@@ -34,3 +37,19 @@ def test_whatever_is_imported_is_a_listed_dependency():
     homes = packages_distributions()
     outside = imported - sys.stdlib_module_names - {"jaxpop"}
     assert {homes[name][0].lower().replace("_", "-") for name in outside} <= listed
+
+
+@pytest.mark.parametrize("python", ["3.11.0", "3.12.0", "3.13.0", "3.14.0"])
+def test_the_lock_pins_every_requirement_and_names_no_registry(python):
+    text = (ROOT / "requirements.lock").read_text()
+    assert not re.search(r"://|^-|@", text, re.MULTILINE)
+    pins = [Requirement(line) for line in text.splitlines() if not line.startswith("#")]
+    here = {"python_full_version": python, "python_version": python[:4]}
+    locked = {
+        pin.name: pin.specifier for pin in pins if not pin.marker or pin.marker.evaluate(here)
+    }
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for group in (project["dependencies"], *project["optional-dependencies"].values()):
+        for wanted in map(Requirement, group):
+            (pin,) = locked[wanted.name]
+            assert pin.operator == "==" and pin.version in wanted.specifier, "run `make lock`"
