@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from jaxpop import plot as plot
     from jaxpop.attractor.criteria import Criteria as Criteria
     from jaxpop.attractor.kinds import Kind as Kind
+    from jaxpop.bifurcation.atlas.boundaries import boundaries as boundaries
     from jaxpop.bifurcation.branch import branch as branch
     from jaxpop.bifurcation.curves.follow import follow as follow
     from jaxpop.bifurcation.curves.tongue import tongue as tongue
     from jaxpop.bifurcation.kinds import Bifurcation as Bifurcation
     from jaxpop.bifurcation.result import Threshold as Threshold
+    from jaxpop.bifurcation.surface import thresholds as thresholds
     from jaxpop.bifurcation.threshold import threshold as threshold
     from jaxpop.scans.classify import classify as classify
     from jaxpop.scans.coexistence.attractors import attractors as attractors
@@ -48,6 +50,7 @@ _HOMES = {
     "Threshold": "bifurcation.result",
     "Trigger": "systems.triggers",
     "attractors": "scans.coexistence.attractors",
+    "boundaries": "bifurcation.atlas.boundaries",
     "branch": "bifurcation.branch",
     "chain": "systems.chains",
     "classify": "scans.classify",
@@ -59,6 +62,7 @@ _HOMES = {
     "scan": "scans.scan",
     "sweep": "scans.coexistence.sweep",
     "threshold": "bifurcation.threshold",
+    "thresholds": "bifurcation.surface",
     "tongue": "bifurcation.curves.tongue",
 }
 

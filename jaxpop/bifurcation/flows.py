@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.attractor.record import Result
 from jaxpop.bifurcation.numerics.equilibria import Equilibria, step_time
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.traced import is_traced
@@ -50,6 +51,16 @@ def family_of_flow(
     return Equilibria(FlatSystem(model), setting, seen.step_time, is_gpu), seen.state, 0.0
 
 
+def loops_of(system: FlatSystem, result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Which orbits are limit cycles, and each entry's greatest size on those."""
+    low, high = (part[:, : len(system.layout.names)] for part in result.summary[1:3])
+    is_loop = np.isin(result.kind, (Kind.PERIODIC, Kind.EXTINCT)) & np.any(low < high, axis=1)
+    lengths = np.diff(system.layout.firsts, append=system.size)
+    return is_loop, np.where(
+        is_loop[:, None], by_entry(system, np.maximum(high, -low) / lengths), 0
+    )
+
+
 def _untraced(model: Any, name: str, value: Any) -> Any:
     """Under `jit` or `vmap` a value is unknown, and the model's default stands in for it."""
     if not is_traced(value):
@@ -65,14 +76,9 @@ def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
     state, is_loop, swing, watched = starts[0], False, np.zeros(study.system.size), 0.0
     if period:
         engine = Engine(study.system, study.criteria, Choices(device="cpu"))
-        result = Outcomes.of(engine, starts, thetas).at(0).result
-        variables = slice(len(model.state))
-        moves = np.any(result.summary.low[variables] < result.summary.high[variables])
-        is_loop = bool(result.kind in (Kind.PERIODIC, Kind.EXTINCT) and moves)
-        state = result.state if result.kind in ATTRACTORS else state
-        watched = float(result.watched)
-        if is_loop:
-            totals = np.maximum(result.summary.high, -result.summary.low)[variables]
-            swing = by_entry(study.system, totals / [np.size(v) for v in model.state.values()])
+        result = Outcomes.of(engine, starts, thetas).result
+        (is_loop,), (swing,) = loops_of(study.system, result)
+        state = result.state[0] if result.kind[0] in ATTRACTORS else state
+        watched = float(result.watched[0])
     with jax.enable_x64(True), on_host():
         return _Sighting(state, is_loop, swing, watched, step_time(study.system, state, thetas[0]))

@@ -27,6 +27,13 @@ class Bifurcation(IntEnum):
         return people.get(self, self.name.lower())
 
 
+#: The attributes by which other programs read a variable of these.
+FLAGS = {
+    "flag_values": [int(kind) for kind in Bifurcation],
+    "flag_meanings": " ".join(kind.name.lower() for kind in Bifurcation),
+}
+
+
 class Outcome(IntEnum):
     """How a search stands. Failure is data, so that it can pass through `jit` and `vmap`."""
 

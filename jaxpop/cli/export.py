@@ -1,10 +1,12 @@
-"""Writing a result as one NetCDF or CSV file."""
+"""Writing a result as one NetCDF or CSV file, or as a small Zarr store."""
 
 import csv
 import functools
 import os
 import re
+import shutil
 from collections.abc import Callable, Iterator, Mapping
+from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +56,8 @@ def write_table(columns: Mapping[str, np.ndarray], path: Path) -> None:
 def write(ds: "xr.Dataset", path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_table(dict(columns_of(ds)), path)
+    elif path.suffix.lower() == ".zarr":
+        _whole(path, functools.partial(_write_zarr, ds))
     else:
         _whole(path, functools.partial(_write_netcdf, ds))
 
@@ -62,13 +66,30 @@ def _whole(path: Path, writer: Callable[[Path], None]) -> None:
     """The file appears whole or not at all."""
     path = path.resolve() if path.is_symlink() else path
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    earlier = draft.with_suffix(".earlier")
     try:
         writer(draft)
+        if draft.is_dir() and path.exists():  # A folder cannot take another's place in one step.
+            path.replace(earlier)
         draft.replace(path)
+        _remove(earlier)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        draft.unlink(missing_ok=True)
+        _remove(draft)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _write_zarr(ds: "xr.Dataset", path: Path) -> None:
+    """For a small result that is whole already. A scan streams to its store."""
+    texts = {name: v.astype(object) for name, v in ds.data_vars.items() if v.dtype.kind == "U"}
+    ds.assign(texts).to_zarr(path, zarr_format=3, consolidated=False)
 
 
 def _is_result(path: Path) -> bool:
@@ -92,7 +113,8 @@ def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
     for name, coordinate in ds.coords.items():
         if coordinate.dtype.kind == "T":
             ds = ds.assign_coords({name: coordinate.astype(object)})
-    packed = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in ds.data_vars}
+    numbers = [name for name, variable in ds.data_vars.items() if variable.dtype.kind != "U"]
+    packed = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in numbers}
     ds.to_netcdf(path, engine="h5netcdf", encoding=packed)
 
 
@@ -105,10 +127,10 @@ def _write_rows(columns: Mapping[str, np.ndarray], path: Path) -> None:
             writer.writerows(zip(*map(_cells, blocks)))
 
 
-def columns_of(ds: "xr.Dataset") -> Iterator[tuple[str, np.ndarray]]:
+def columns_of(ds: "xr.Dataset", kinds: type[IntEnum] = Kind) -> Iterator[tuple[str, np.ndarray]]:
     """A row for each point. What has fewer dimensions than `kind` is repeated."""
     sizes = dict(ds["kind"].sizes)
-    names = np.array([kind.name.lower() for kind in Kind], object)
+    names = np.array([kind.name.lower() for kind in kinds], object)
     for name in dict.fromkeys([*sizes, *ds.coords, *ds.data_vars]):
         variable = ds[name].variable
         further = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}

@@ -11,6 +11,7 @@ from jaxpop.cli import arithmetic, ode_file
 from jaxpop.cli.axis import Axis, parse_axis
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.names import unknown_name
+from jaxpop.systems.values import whole_number
 
 if TYPE_CHECKING:
     from jaxpop.systems.model import Model
@@ -110,3 +111,9 @@ def about(name: str, text: str) -> Iterator[None]:
     except ValueError as error:
         shown = text if len(text) <= 60 else f"{text[:57]}..."
         raise ValueError(f"{name}={shown}: {error}") from None
+
+
+def count(flag: str, text: str, least: int = 1) -> int:
+    with about(flag, text):
+        value = arithmetic.number(text)
+    return whole_number(flag, int(value) if value.is_integer() else value, least)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.attractor.kinds import Kind
-from jaxpop.scans.variables import LAYERS
+from jaxpop.scans.variables import LAYERS, check_is_scan
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +27,7 @@ def summarise(ds: "xr.Dataset") -> dict[str, Any]:
 
     Kinds and periods are those of a sweep's forward direction, or of the largest basin.
     """
+    check_is_scan(ds)
     first = ds.isel(dict.fromkeys(LAYERS, 0), missing_dims="ignore")
     kinds = np.zeros(len(Kind), np.int64)
     periods: Counter[int] = Counter()

@@ -1,5 +1,6 @@
 """Figures of scans and orbits. Each draws on `ax` or a new figure, and returns the Axes."""
 
+from jaxpop.plot.atlas import boundaries
 from jaxpop.plot.branches import branch
 from jaxpop.plot.coexistence import attractors, basins
 from jaxpop.plot.community import communities, invasion
@@ -15,6 +16,7 @@ __all__ = [
     "attractors",
     "basins",
     "bifurcation",
+    "boundaries",
     "branch",
     "communities",
     "curve",

@@ -1,11 +1,12 @@
 """Finding the widest tongues of a map, and writing p/q on them without overlap."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Annotation, Text
 from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 
@@ -48,6 +49,44 @@ def label_tongues(
             return
 
 
+def label_lines(ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray) -> None:
+    """Write each text beside its points, where it hides the least of `lines`, and no other text.
+
+    A tongue that has a label already gets no second one.
+    """
+    point, corner = ax.figure.dpi / 72, ax.bbox.p0
+    size = np.maximum(np.array(ax.bbox.size) / point, 1).astype(int)
+
+    def cells_of(points: NDArray) -> NDArray:
+        cells = (ax.transData.transform(points.reshape(-1, 2)) - corner) / point
+        return cells[np.all((cells >= 0) & (cells < size), axis=1)].astype(int)
+
+    def mask_of(points: NDArray) -> NDArray:
+        mask = np.zeros(size, bool)
+        mask[*cells_of(points).T] = True
+        return mask
+
+    taken: list[Bbox] = []
+    for text in list(ax.texts):
+        text.get_window_extent()  # places an annotation
+        box = Bbox((Text.get_window_extent(text).get_points() - corner) / point)
+        # A legend may have shrunk the axes since the map's own labels were placed.
+        if isinstance(text, Annotation) and "/" in text.get_text() and box.count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box.padded(2))
+    written, detail = {text.get_text() for text in ax.texts}, _share(mask_of(lines), 2) > 0
+    for words, points in named:
+        if "/" in words and words in written:
+            continue
+        extent = SMALL_TEXT * np.array([0.64 * len(words) - 0.3, 0.9])
+        if (place := _place(mask_of(points), extent, detail, taken, is_even=True)) is not None:
+            anchor, centre = place
+            taken += [_box(centre, extent).padded(3), _between(anchor, centre).padded(1)]
+            at = ax.transData.inverted().transform(corner + point * (anchor + 0.5))
+            _write(ax, words, (at[0], at[1]), centre - anchor, "white")
+
+
 def _centres(ax: Axes, count: int) -> NDArray:
     """Data coordinates of `count` evenly spread points on the diagonal of the axes."""
     shares = (np.arange(count) + 0.5) / count
@@ -74,11 +113,11 @@ def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDA
 
 
 def _place(
-    region: NDArray, extent: NDArray, detail: NDArray, taken: list[Bbox]
+    region: NDArray, extent: NDArray, detail: NDArray, taken: list[Bbox], is_even: bool = False
 ) -> tuple[NDArray, NDArray] | None:
     """A cell of `region`, and the label's centre: there if it fits, else where it hides least."""
     best, least = None, np.inf
-    for anchor, depth in _anchors(region):
+    for anchor, depth in _spread(region) if is_even else _anchors(region):
         if (_cover(_box(anchor, extent), region, taken) or 0) > 0.97:
             return anchor, anchor
         for length, direction in product(_LEADER_LENGTHS, _DIRECTIONS):
@@ -102,6 +141,13 @@ def _anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, float]
             return
         yield np.array([i, j]), depth[i, j] / greatest
         depth[max(i - 12, 0) : i + 13, max(j - 12, 0) : j + 13] = 0
+
+
+def _spread(region: NDArray, tries: int = 16) -> Iterator[tuple[NDArray, float]]:
+    """Cells from all along a line. Its middle is preferred a little."""
+    cells = np.argwhere(region)
+    for share in (np.arange(min(tries, len(cells))) + 0.5) / min(tries, len(cells) or 1):
+        yield cells[int(share * len(cells))], 0.2 * (1 - abs(2 * share - 1))
 
 
 def _share(region: NDArray, reach: int) -> NDArray:

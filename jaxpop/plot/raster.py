@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxpop.scans.variables import LAYERS
+from jaxpop.scans.variables import LAYERS, check_is_scan
 
 MOST_CELLS = 2048  # along one side
 _ROWS_PER_READ = 256
@@ -47,6 +47,7 @@ def scan_sides(ds: xr.Dataset, count: int, needs: Iterable[str]) -> tuple[xr.Dat
     """Check that `ds` is a scan over `count` axes, after dropping spare axes of one value."""
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of a scan, not {type(ds).__name__}; see jp.load")
+    check_is_scan(ds)
     if missing := [name for name in needs if name not in ds]:
         raise ValueError(f"this Dataset is not a whole scan: it lacks {', '.join(missing)}")
     for name in reversed(ds["kind"].dims):

@@ -10,6 +10,8 @@ from jaxpop.attractor.kinds import Kind
 from jaxpop.systems.names import as_dict
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from jaxpop.attractor.record import Result
     from jaxpop.systems.flat import FlatSystem
 
@@ -167,6 +169,15 @@ def check_free(names: Any, variables: Mapping[str, Variable], *reserved: str) ->
                 f"{name!r} is also the name of a variable of the result; vary another name and "
                 f"derive {name!r} from it"
             )
+
+
+def check_is_scan(ds: "xr.Dataset") -> None:
+    """Thresholds and boundaries have a `kind` too, but it is a kind of bifurcation."""
+    if result := ds.attrs.get("result"):
+        drawing = "jp.plot.boundaries" if result == "boundaries" else "jp.plot.elasticities"
+        raise ValueError(
+            f"this holds {result}, and is no scan; open it with jp.load, and see {drawing}"
+        )
 
 
 def coordinate(name: str) -> str:

@@ -2,6 +2,7 @@
 
 from jaxpop.cli.commands import (
     attractors,
+    boundaries,
     classify,
     explore,
     info,
@@ -20,6 +21,7 @@ COMMANDS = {
     "attractors": attractors,
     "orbit": orbit,
     "threshold": threshold,
+    "boundaries": boundaries,
     "plot": plot,
     "explore": explore,
     "info": info,

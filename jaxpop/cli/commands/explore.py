@@ -5,29 +5,31 @@ stored scan with more axes, name=value takes the nearest slice.
 
 examples:
   jaxpop explore circle omega=0:1:256 K=0:2:256
-  jaxpop explore tongues.zarr
+  jaxpop explore tongues.zarr --boundaries
   jaxpop explore own.zarr --model own.ode
 """
 
 import argparse
-import contextlib
 import json
-import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxpop.cli import arithmetic, ode_file, settings
-from jaxpop.cli.model_spec import catalogue, find_model
-
-if TYPE_CHECKING:
-    import xarray as xr
+from jaxpop.cli import ode_file, settings, stored_model
+from jaxpop.cli.model_spec import find_model
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="MODEL|STORE", help="a model, or a stored scan")
     parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
-    parser.add_argument("--model", metavar="FILE", help="a stored scan's model, if not a built-in")
-    ode_file.add_arguments(parser)
+    parser.add_argument(
+        "--boundaries",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="FILE",
+        help="draw the exact boundaries too: find them, or read what `jaxpop boundaries -o` wrote",
+    )
+    stored_model.add_arguments(parser)
     settings.add_criteria_arguments(parser)
 
 
@@ -37,7 +39,8 @@ def run(args: argparse.Namespace) -> None:
 
     from jaxpop.plot import explore
 
-    explore(**(_stored(args) if _is_store(args.source) else _fresh(args)))
+    given = _stored(args) if _is_store(args.source) else _fresh(args)
+    explore(**given, boundaries=args.boundaries)
     pyplot.show()
 
 
@@ -86,42 +89,8 @@ def _stored(args: argparse.Namespace) -> dict[str, Any]:
     if len(free := [name for name, size in ds["kind"].sizes.items() if size > 1]) != 2:
         remedy = f"choose a slice, as {free[-1]}=value" if free[2:] else "use `jaxpop plot`"
         raise ValueError(f"the explorer needs two axes, and this scan has {len(free)}; {remedy}")
-    spec = args.model or _built_in(whole)
-    if spec is None:
-        if words:
-            raise ValueError(
-                f"{min(words)} is not an axis of the scan; leave it out, or add --model"
-            )
-        return {"source": ds}
-    model, _ = find_model(ode_file.with_options(spec, args))
-    given = settings.read_settings(map("=".join, words.items()), model)
-    if given.axes:
-        raise ValueError(f"{min(given.axes)} is not an axis of the scan; explore the model afresh")
-    names = {*model.params, *model.state, *whole.dims, *json.loads(ds.attrs["fixed"])}
-    for key, values in (("derived", given.params), ("initial", given.initial)):
-        for name, text in json.loads(ds.attrs[key]).items():
-            # What is too intricate to read back is the model's own default, or is asked for.
-            if isinstance(text, str) and name not in values:
-                with contextlib.suppress(ValueError):
-                    values[name] = _function(arithmetic.parse(text, set(map(str, names))))
-    return {"source": ds, "model": model, "params": given.params, "initial": given.initial}
-
-
-def _function(term: arithmetic.Term) -> Any:
-    return term if callable(term) else lambda p: term
-
-
-def _built_in(ds: "xr.Dataset") -> str | None:
-    """The scan's model if it is ours. A file that a store names is never run unasked."""
-    from jaxpop.systems.flat import FlatSystem
-
-    spec = str(ds.attrs.get("model", ""))
-    is_plain = set(ds["kind"].dims) == set(json.loads(ds.attrs.get("axes", "[]")))
-    is_ours = re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue()
-    if not (is_plain and is_ours):
-        return None
-    with contextlib.suppress(ValueError, TypeError):
-        # A user's own model may have the same name.
-        if FlatSystem(find_model(spec)[0]).fingerprint == ds.attrs.get("fingerprint"):
-            return spec
-    return None
+    is_plain = set(whole["kind"].dims) == set(json.loads(whole.attrs.get("axes", "[]")))
+    made = stored_model.recall(ds, words, args) if is_plain or args.model else {}
+    if words and not made:
+        raise ValueError(f"{min(words)} is not an axis of the scan; leave it out, or add --model")
+    return {"source": ds, **made}

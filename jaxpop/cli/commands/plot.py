@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpop.cli import arithmetic, gridded, outputs, settings, summary
+from jaxpop.scans.variables import check_is_scan
 from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
+    check_is_scan(ds)
     axes = [str(name) for name in ds["kind"].dims]
     for name, text in selections.items():
         if name not in axes:

@@ -20,7 +20,6 @@ import numpy as np
 from jaxpop.cli import arithmetic, outputs, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.systems.entries import by_entry_name
-from jaxpop.systems.values import whole_number
 
 if TYPE_CHECKING:
     from jaxpop.bifurcation.result import Threshold
@@ -40,11 +39,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    steps = None if args.steps is None else _count("--steps", args.steps)
+    steps = None if args.steps is None else settings.count("--steps", args.steps)
     words = settings.pairs(args.settings)
     name, span = _range(words)
     model, _ = find_model(args.model)
-    period = _count("--period", args.period, least=int(not model._is_flow))
+    period = settings.count("--period", args.period, least=int(not model._is_flow))
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
     params = {each: value for each, value in given.params.items() if each != name}
@@ -63,12 +62,6 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps({"model": model.name, **_facts(found)}, indent=2))
     else:
         print(_text(model.name, found), *(["", f"Wrote {picture}"] if picture else []), sep="\n")
-
-
-def _count(flag: str, text: str, least: int = 1) -> int:
-    with settings.about(flag, text):
-        value = arithmetic.number(text)
-    return whole_number(flag, int(value) if value.is_integer() else value, least)
 
 
 def _range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:

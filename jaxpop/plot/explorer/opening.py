@@ -1,5 +1,6 @@
 """Opening the explorer on a model or on a stored scan."""
 
+import json
 import os
 import threading
 import warnings
@@ -27,6 +28,7 @@ def explore(
     params: "Values" = None,
     initial: "Values" = None,
     criteria: "CriteriaLike" = None,
+    boundaries: "bool | xr.Dataset | str | os.PathLike[str]" = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Open an interactive map: hover to read a point, click for its orbit, zoom to scan again.
@@ -42,14 +44,16 @@ def explore(
         params: As in `jp.scan`. A scan recalls its numbers, and needs only its functions again.
         initial: Likewise.
         criteria: For a model, as in `jp.scan`.
+        boundaries: A result of `jp.boundaries`, or its path, to draw over every picture; or True
+            to find those curves first, which needs the model.
         ax: A subplot whose place the map and its panels take; a new figure by default.
     """
     # These import JAX, which drawing a stored result does not otherwise wait for.
-    from jaxpop.plot.explorer.recall import recalled
     from jaxpop.plot.explorer.sources import Live, Recorded
     from jaxpop.plot.explorer.view import View
     from jaxpop.plot.explorer.window import Explorer
     from jaxpop.scans.grid import Grid
+    from jaxpop.scans.recall import recalled
     from jaxpop.scans.study import Study
 
     source = load(source) if isinstance(source, str | os.PathLike) else source
@@ -76,11 +80,24 @@ def explore(
         grid = Grid(axes)
         origin = Live(Study(source, params, initial, grid.axes, criteria), grid.axes)
         first = next(origin.views(origin.window, 0, threading.Event()))
+    curves = boundaries if isinstance(boundaries, xr.Dataset) else None
+    if isinstance(boundaries, str | os.PathLike):
+        curves = load(boundaries).load()
+    elif boundaries is True:
+        if not isinstance(origin, Live):
+            raise ValueError("finding boundaries needs the model; give model= (--model) too")
+        curves = origin.boundaries(source if isinstance(source, xr.Dataset) else None)
+    if curves is not None and {*json.loads(curves.attrs.get("axes", "[]"))} != {*first.names}:
+        raise ValueError(
+            f"these are not boundaries in {' and '.join(first.names)}; give boundaries=True "
+            "(--boundaries) to find them"
+        )
     places = _layout(ax)
     if problem := display_problem(places[0].figure.canvas):
         warnings.warn(problem, stacklevel=2)
+    is_final = isinstance(source, xr.Dataset)
     # matplotlib holds callbacks weakly, so the Axes must keep the explorer alive.
-    places[0].explorer = Explorer(places, origin, first, isinstance(source, xr.Dataset))  # type: ignore[attr-defined]
+    places[0].explorer = Explorer(places, origin, first, is_final, curves)  # type: ignore[attr-defined]
     return places[0]
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.bifurcation.atlas.boundaries import boundaries
+from jaxpop.bifurcation.atlas.picture import thinned
 from jaxpop.engine.pool import Engine
 from jaxpop.plot.explorer.view import View, Window
 from jaxpop.plot.raster import side
@@ -17,11 +19,13 @@ from jaxpop.scans.grid import Grid, Region
 from jaxpop.scans.job import Chunks, run
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.orbit import orbit
-from jaxpop.scans.scan import Scan
+from jaxpop.scans.scan import Scan, scan
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import check_free, describe
+from jaxpop.systems.entries import whole_of
 
 _COARSEST, _FINEST = 32, 1024  # cells along an axis
+_SEEDING = 128  # the same, for the scan that finds the boundaries
 #: Years of an orbit. One number serves all points, so that it is compiled once.
 _YEARS, _COSTLY_YEARS, _MOMENTS = 2048, 256, 32
 _MOMENTS_OF_A_LOOP = 256
@@ -56,6 +60,29 @@ class Live:
         for counts in levels:
             if max(counts) > beat or counts is levels[-1]:
                 yield self._scan(self._grid(window, counts), stop)
+
+    def boundaries(self, ds: xr.Dataset | None) -> xr.Dataset:
+        """Those of a stored scan, or else of a coarse one of the whole window."""
+        setting = self._study.setting
+        params, initial = (
+            {
+                n: v
+                for n, v in setting.definitions.items()
+                if (whole_of(n) in setting.model.state) == is_start
+            }
+            for is_start in (False, True)
+        )
+        if ds is None:
+            axes = {name: values[thinned(values, _SEEDING)] for name, values in self._axes.items()}
+            ds = scan(
+                setting.model,
+                axes,
+                params=params,
+                initial=initial,
+                criteria=self._study.criteria,
+                progress=False,
+            )
+        return boundaries(setting.model, ds, params=params, initial=initial)
 
     def probe(self, place: Mapping[str, float]) -> Probe:
         system, model = self._study.system, self._study.system.model

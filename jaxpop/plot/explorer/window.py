@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseButton, MouseEvent
 
+from jaxpop.plot.atlas import boundaries
 from jaxpop.plot.explorer.caption import Caption
 from jaxpop.plot.explorer.errands import Errands
 from jaxpop.plot.explorer.panels import Panels, held_in_place
@@ -28,14 +29,21 @@ class Explorer:
 
     Attributes:
         ax: The map.
+        boundaries: The curves that are drawn over it, or None.
         portrait, timeline: The Axes of the clicked point's orbit.
         point, orbit: That point's classification and its orbit, or None.
     """
 
     def __init__(
-        self, axes: list[Axes], source: Live | Recorded, first: View, is_final: bool
+        self,
+        axes: list[Axes],
+        source: Live | Recorded,
+        first: View,
+        is_final: bool,
+        curves: xr.Dataset | None,
     ) -> None:
         self.ax, self.portrait, self.timeline = axes
+        self.boundaries = curves
         self.point: xr.Dataset | None = None
         self.orbit: xr.Dataset | None = None
         self._source, self._panels = source, Panels(self.portrait, self.timeline)
@@ -125,6 +133,9 @@ class Explorer:
             text.remove()
         with held_in_place(ax):
             tongues(view.ds, ax)
+        ax.set(xlim=window[0], ylim=window[1])
+        if self.boundaries is not None:
+            boundaries(self.boundaries, ax, legend=False)
         for picture in (*ax.images, *ax.collections):
             picture.set_mouseover(False)  # the toolbar would print its red, green and blue
         ax.format_coord = self._describe  # type: ignore[method-assign]

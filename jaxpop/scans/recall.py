@@ -46,8 +46,8 @@ def recalled(
             stored = record["derived"].get(name) if stored is None else stored
             if _plain(value) != _plain(stored):
                 raise ValueError(
-                    f"{name} is {stored} in the scan and {value} here, so new pictures would not "
-                    f"match it; give {name} as the scan had it, or explore the model afresh"
+                    f"{name} is {stored} in the scan and {value} here, so new results would not "
+                    f"match it; give {name} as the scan had it, or scan the model afresh"
                 )
     return study
 
@@ -61,7 +61,7 @@ def _check_model(ds: xr.Dataset, model: Model) -> None:
     if not changed:
         raise ValueError(
             f"{model.name} does not compute what the scan's model {ds.attrs.get('model')} did "
-            "(the fingerprints differ); give the model as it was, or explore it afresh"
+            "(the fingerprints differ); give the model as it was, or scan it afresh"
         )
     # Another version may trace the same source to other operations.
     maker = f"{'JAX' if changed[0] == 'jax' else changed[0]} {then.get(changed[0])}"
@@ -73,7 +73,9 @@ def _part(ds: xr.Dataset, key: str) -> Any:
     try:
         return json.loads(ds.attrs[key])
     except (KeyError, TypeError, ValueError):
-        raise ValueError(f"this scan has no record of its {key}; open it without a model") from None
+        raise ValueError(
+            f"this scan has no record of its {key}, so its model cannot be run again"
+        ) from None
 
 
 def _plain(value: Any) -> Any:

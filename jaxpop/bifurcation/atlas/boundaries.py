@@ -1,0 +1,142 @@
+"""Every curve that bounds a periodic region of a scan."""
+
+import json
+import os
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.bifurcation import datasets
+from jaxpop.bifurcation.atlas.picture import Pairs, Picture
+from jaxpop.bifurcation.atlas.survey import Skipped, Survey
+from jaxpop.bifurcation.atlas.table import NAMES, atlas_dataset, skipped_record
+from jaxpop.bifurcation.atlas.window import STEPS, Window, is_geometric
+from jaxpop.bifurcation.curves.bundle import words
+from jaxpop.bifurcation.flows import family_of_flow
+from jaxpop.bifurcation.numerics.batches import count_of, take
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.problem import Values, working
+from jaxpop.scans.recall import recalled
+from jaxpop.scans.store import load
+from jaxpop.scans.study import Study
+from jaxpop.scans.variables import LAYERS, check_is_scan
+from jaxpop.systems.devices import on_device
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.model import Model
+from jaxpop.systems.values import whole_number
+
+#: The attributes of a scan that say what its curves are of, too.
+_KEPT = ("jaxpop_format", "model", "fingerprint", "versions", "fixed", "derived")
+
+
+def boundaries(
+    model: Model,
+    ds: xr.Dataset | str | os.PathLike[str],
+    max_denominator: int = 12,
+    *,
+    params: Values = None,
+    initial: Values = None,
+    device: str = "auto",
+) -> xr.Dataset:
+    """Continue every curve that bounds a periodic region of a scan, and the edges of its tongues.
+
+    Args:
+        model: The model that was scanned.
+        ds: A scan or a sweep over two parameters, or the path of one. It may be coarse.
+        max_denominator: The longest cycle whose curves are sought, and so the greatest q of a
+            p/q tongue. Tongues that are thinner than a pixel are found too.
+        params: The functions that the scan derived values with. Its numbers are recalled.
+        initial: Likewise.
+        device: As in `jp.threshold`.
+
+    Returns:
+        A Dataset along `curve` and `arc`, padded with NaN. It has both axes and the derived
+        parameters; `sensitivity_<name>`, the shift of the first axis at a fixed second; `event`,
+        as in `jp.follow`, or "tip"; `stable`, of the other multipliers; and `feasible`, false
+        where a population is below zero. Along `curve` are `kind`, a `jp.Bifurcation`; `period`,
+        of the cycle that bifurcates; `tongue`, such as "2/9", or empty; and `ended`, why the curve
+        stops at its first end and, if that differs, at its last. The attribute `skipped` lists
+        as JSON the borders that no curve explains, each with its reason.
+    """
+    ds = load(ds) if isinstance(ds, str | os.PathLike) else ds
+    longest = whole_number("max_denominator", max_denominator)
+    on_device(device)
+    ds, names = _two_axes(ds)
+    with working():
+        plain = ds.drop_vars([name for name in (*LAYERS, "index") if name in ds.coords])
+        study = recalled(plain, names, model, params, initial)
+        if starts := study.setting.start_axes:
+            raise ValueError(
+                f"the axis {starts[0]!r} is a start, and a cycle does not move with its start; "
+                "scan two parameters, or draw the basins with jp.plot.basins"
+            )
+        family = Family(FlatSystem(model).compact(), study.setting, device == "gpu")
+        if not study.system.is_flow:
+            family.derivatives.prepare()
+        picture = Picture(ds, names, study.system)
+        spelt = [family.free.spelt(name) for name in names]
+        datasets.check_names(family, spelt, NAMES, of_state=False)
+        surveys, skipped = _surveyed(family, study, picture, spelt, longest, device == "gpu")
+        atlas = atlas_dataset(family, spelt, surveys).rename(dict(zip(spelt, names)))
+    if lost := sum("lost" in text or "too long" in text for text in atlas["ended"].values):
+        warnings.warn(f"{lost} of the curves stop short; `ended` says which", stacklevel=2)
+    record = {name: value for name, value in study.attributes().items() if name in _KEPT}
+    bounds = {name: axis[[0, -1]].tolist() for name, axis in zip(names, picture.axes)}
+    scales = {n: "log" if is_geometric(axis) else "linear" for n, axis in zip(names, picture.axes)}
+    return atlas.assign_attrs(
+        record,
+        result="boundaries",
+        axes=json.dumps(names),
+        bounds=json.dumps(bounds),
+        scales=json.dumps(scales),
+        max_denominator=longest,
+        skipped=skipped_record(skipped, names),
+    )
+
+
+def _two_axes(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    if not isinstance(ds, xr.Dataset) or "kind" not in ds:
+        raise TypeError(f"expected a result of jp.scan or its path, not a {type(ds).__name__}")
+    check_is_scan(ds)
+    ds = ds.squeeze([dim for dim, size in ds["kind"].sizes.items() if size == 1])
+    names = [str(dim) for dim in ds["kind"].dims if dim not in LAYERS]
+    if len(names) != 2:
+        remedy = f"choose a slice, as in ds.isel({names[-1]}=0)" if names[2:] else "use jp.branch"
+        raise ValueError(f"boundaries lie in two axes, and this scan has {len(names)}; {remedy}")
+    return ds, names
+
+
+def _surveyed(
+    family: Family, study: Study, picture: Picture, names: list[str], longest: int, is_gpu: bool
+) -> tuple[list[Survey], list[Skipped]]:
+    borders, surveys = picture.borders(), list[Survey]()
+    long = take(borders, borders.period > longest)
+    skipped = [Skipped(picture.parameters(long), long.period, words(count_of(long), "long cycle"))]
+    bounds = np.array([axis[[0, -1]] for axis in picture.axes])
+    is_log = np.array([is_geometric(axis) for axis in picture.axes])
+    fixed = np.array(family.free.numbers(study.setting.fixed), float)
+    cycles = take(borders, (borders.period > 0) & (borders.period <= longest))
+    for pairs in (
+        (take(borders, borders.period == 0), cycles) if study.system.is_flow else (cycles,)
+    ):
+        if study.system.is_flow:
+            if not count_of(pairs):
+                continue
+            family = _family_of_flow(study, picture, pairs, is_gpu)
+        window = Window(family, (names[0], names[1]), bounds, STEPS, is_log)
+        survey = Survey(window, picture, fixed, longest)
+        for earlier in surveys:
+            pairs = take(pairs, ~earlier.covers(pairs))
+        survey.run(pairs)
+        surveys.append(survey)
+    return surveys, skipped + [each for survey in surveys for each in survey.skipped]
+
+
+def _family_of_flow(study: Study, picture: Picture, pairs: Pairs, is_gpu: bool) -> Family:
+    """Its time scale, or the variable that marks its loops, is that of a middling border."""
+    pair = take(pairs, np.argsort(pairs.period, kind="stable")[[count_of(pairs) // 2]])
+    start = study.system.layout.unflatten(picture.states(pair)[0])._asdict()
+    at = dict(zip(study.setting.varying, picture.parameters(pair)[0])) | start
+    # A period above 1 insists on a limit cycle.
+    return family_of_flow(study.setting, at, 2 * int(pair.period[0]), is_gpu)[0]

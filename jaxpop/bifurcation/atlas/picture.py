@@ -1,0 +1,151 @@
+"""What a scan knows: where its cycles end, and where a thin tongue must lie."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.attractor.kinds import EXACT, Kind
+from jaxpop.bifurcation.numerics.batches import joined, take
+from jaxpop.scans.variables import LAYERS
+from jaxpop.systems.flat import FlatSystem
+
+#: Of a longer axis every n-th value is read. Finer detail adds starts, but no curve.
+_MOST_PIXELS = 1024
+#: A cycle's mean has jumped if it changes this much more than between the pixels beside it,
+_JUMP = 8.0
+#: and by this share of its usual size.
+_LEAST_JUMP = 0.02
+#: A rotation number that changes by more between two pixels has not passed through those between.
+_STEEPEST = 0.1
+
+
+class Pairs(NamedTuple):
+    """Neighbouring pixels."""
+
+    #: The first's index: its layer, and its place along each axis.
+    pixel: np.ndarray
+    #: The axis along which the second lies, and on which side: −1 or 1.
+    axis: np.ndarray
+    side: np.ndarray
+    #: The period of the cycles that are sought there; 0 for a flow's equilibrium.
+    period: np.ndarray
+    #: The p of a p/q tongue that ends there, or else −1.
+    turns: np.ndarray
+
+
+class Picture:
+    """A scan with rising axes. Its arrays lead with a sweep's directions or the attractors."""
+
+    def __init__(self, ds: xr.Dataset, names: Sequence[str], system: FlatSystem) -> None:
+        for name in names:
+            order = thinned(ds[name].values, _MOST_PIXELS)
+            if not np.array_equal(order, np.arange(ds.sizes[name])):
+                ds = ds.isel({name: order})
+        self._ds, self._names, self._system = ds, names, system
+        self.axes = [ds[name].values.astype(float) for name in names]
+        self.kind, self.rotation = self._read("kind"), self._read("rotation")
+        is_cycle = np.isin(self.kind, (*EXACT, Kind.EXTINCT))
+        period = np.maximum(self._read("period"), 1)
+        if system.is_flow:
+            swings = [self._read(f"min_{n}") < self._read(f"max_{n}") for n in system.layout.names]
+            period = period * (np.any(swings, axis=0) & (self.kind != Kind.EQUILIBRIUM))
+        #: Of a cycle; 0 for a flow at rest, and −1 for anything else.
+        self.period = np.where(is_cycle, period, -1)
+        self._states = np.concatenate(
+            [
+                self._read(f"final_{name}").reshape(*period.shape, -1)
+                for name in system.layout.names
+            ],
+            axis=-1,
+        )
+
+    def states(self, pairs: Pairs) -> np.ndarray:
+        return self._states[*pairs.pixel.T]
+
+    def parameters(self, pairs: Pairs, onward: float = 0) -> np.ndarray:
+        """At the first pixels, or so many pixels on towards the second."""
+        places = pairs.pixel[:, 1:] + onward * pairs.side[:, None] * np.eye(2)[pairs.axis]
+        columns = [np.interp(at, np.arange(len(a)), a) for at, a in zip(places.T, self.axes)]
+        return np.stack(columns, axis=1)
+
+    def in_pixels(self, parameters: np.ndarray) -> np.ndarray:
+        columns = [np.interp(at, a, np.arange(len(a))) for at, a in zip(parameters.T, self.axes)]
+        return np.stack(columns, axis=1)
+
+    def usual_sizes(self) -> np.ndarray:
+        """Of each entry of the state, over the cycles in which its variable is not zero."""
+        sizes, layout = {}, self._system.layout
+        for name, place in layout.slices.items():
+            ends = [np.abs(self._read(f"{end}_{name}")[self.period >= 0]) for end in ("min", "max")]
+            greatest = np.fmax(*ends) / (place.stop - place.start)
+            greatest = greatest[greatest > 1e-9 * np.nanmax(greatest, initial=0)]
+            sizes[name] = float(np.median(greatest)) if len(greatest) else 0.0
+        return layout.spread(sizes)
+
+    def borders(self) -> Pairs:
+        """Each cycle that has something else beside it."""
+        system, found = self._system, []
+        labels = [self.kind, self.period]
+        labels += [self._read(f"max_{name}") > 0 for name in system.model.populations]
+        if system.is_angle.any():
+            labels.append(np.nan_to_num(self.rotation * self.period).round())
+        plain = [name for name in system.layout.names if name not in system.model.angles]
+        means = [self._read(f"mean_{name}") for name in plain]
+        for axis in (0, 1):
+            differs = np.any([np.diff(label, axis=axis + 1) != 0 for label in labels], axis=0)
+            for mean in means:
+                differs |= _jumps(mean, axis + 1)
+            for pixel, other, side in self._both_sides(differs, axis):
+                period, kinds = self.period[*pixel.T], self.kind[*other.T]
+                turns = np.nan_to_num(self.rotation[*pixel.T] * period, nan=-1).round().astype(int)
+                is_tongue = (kinds == Kind.QUASIPERIODIC) & (np.gcd(turns, period) == 1)
+                turns = np.where(is_tongue, turns, -1)
+                pairs = Pairs(pixel, np.full(len(pixel), axis), side, period, turns)
+                found.append(take(pairs, (period >= 0) & (kinds != Kind.PENDING)))
+        return joined(found)
+
+    def brackets(self, turns: np.ndarray, periods: np.ndarray) -> Pairs:
+        """Each invariant curve whose neighbour's rotation lies beyond one of these rising p/q."""
+        found, is_curve = [], (self.kind == Kind.QUASIPERIODIC) & (self._read("bands") <= 1)
+        rotation = np.where(is_curve | (self.period > 1), self.rotation, np.nan)
+        # A locked rotation is a p/q itself, and so lies beyond none that it equals.
+        below, above = (np.searchsorted(turns / periods, rotation + e) for e in (-1e-9, 1e-9))
+        for axis in (0, 1):
+            passes = (np.diff(below, axis=axis + 1) != 0) | (np.diff(above, axis=axis + 1) != 0)
+            passes &= np.abs(np.diff(rotation, axis=axis + 1)) < _STEEPEST
+            for pixel, other, side in self._both_sides(passes, axis):
+                first = np.minimum(above[*pixel.T], above[*other.T])
+                counts = np.maximum(below[*pixel.T], below[*other.T]) - first
+                counts = np.maximum(counts, 0) * is_curve[*pixel.T]
+                rows = np.repeat(np.arange(len(pixel)), counts)
+                which = np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]
+                along = np.full(len(rows), axis)
+                found.append(Pairs(pixel[rows], along, side[rows], periods[which], turns[which]))
+        return joined(found)
+
+    def _both_sides(self, marked: np.ndarray, axis: int) -> Iterator[tuple[np.ndarray, ...]]:
+        lower = np.argwhere(marked)
+        upper, ones = lower + np.eye(3, dtype=int)[axis + 1], np.ones(len(lower), int)
+        yield from ((lower, upper, ones), (upper, lower, -ones))
+
+    def _read(self, name: str) -> np.ndarray:
+        layers = [dim for dim in LAYERS if dim in self._ds["kind"].dims]
+        values = self._ds[name].transpose(*layers, *self._names, ...).values
+        return values.reshape(-1, *values.shape[len(layers) :])
+
+
+def thinned(values: np.ndarray, most: int) -> np.ndarray:
+    """The places of at most so many rising values, from the least to the greatest."""
+    _, firsts = np.unique(values, return_index=True)
+    return firsts[np.linspace(0, len(firsts) - 1, min(len(firsts), most)).round().astype(int)]
+
+
+def _jumps(values: np.ndarray, axis: int) -> np.ndarray:
+    """Between two cycles of one period, as at a fold with another steady state behind it."""
+    changes = np.moveaxis(np.nan_to_num(np.abs(np.diff(values, axis=axis))), axis, 0)
+    beside = np.pad(changes, ((1, 1), (0, 0), (0, 0)))
+    least = _LEAST_JUMP * np.nan_to_num(np.abs(values)).mean()
+    has_jumped = (changes > _JUMP * np.maximum(beside[:-2], beside[2:])) & (changes > least)
+    return np.moveaxis(has_jumped, 0, axis)

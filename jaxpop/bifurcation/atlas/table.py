@@ -1,0 +1,109 @@
+"""The curves of an atlas as one Dataset."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.bifurcation import datasets
+from jaxpop.bifurcation.atlas.survey import Skipped, Survey
+from jaxpop.bifurcation.curves import events
+from jaxpop.bifurcation.curves.description import described
+from jaxpop.bifurcation.defining import slopes_of
+from jaxpop.bifurcation.kinds import FLAGS, Bifurcation
+from jaxpop.bifurcation.numerics.batches import joined
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.search import void_slopes
+from jaxpop.scans.variables import index_dimensions
+
+NAMES = ("curve", "arc", "kind", "period", "tongue", "ended", "event", "stable", "feasible")
+#: Of the pixels that were skipped for one reason, so many are named.
+_EXAMPLES = 8
+_PADDING = {"f": np.nan, "b": False, "U": ""}
+
+
+def atlas_dataset(family: Family, names: Sequence[str], surveys: Sequence[Survey]) -> xr.Dataset:
+    """By rising period and kind."""
+    parts = [_columns(each) for each in surveys if each.curves is not None]
+    along_arc, along_curve, counts = joined(parts) if parts else _no_columns(family, names)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    arc = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    variables = {}
+    for name in [*names, *(name for name in along_arc if name not in names)]:
+        column = along_arc[name]
+        shape = len(counts), counts.max(initial=0), *column.shape[1:]
+        padded = np.full(shape, _PADDING[column.dtype.kind], column.dtype)
+        padded[owner, arc] = column
+        further = index_dimensions(name.removeprefix("sensitivity_"), column.ndim - 1)
+        variables[name] = (("curve", "arc", *further), padded)
+    ds = xr.Dataset({**{name: ("curve", v) for name, v in along_curve.items()}, **variables})
+    ds["kind"].attrs = {"long_name": "kind of bifurcation", **FLAGS}
+    ds = ds.isel(curve=np.lexsort([along_curve[name] for name in ("tongue", "kind", "period")]))
+    return ds.assign_coords({dim: np.arange(ds.sizes[dim]) for dim in ("curve", "arc")})
+
+
+def skipped_record(parts: Sequence[Skipped], names: Sequence[str]) -> str:
+    """As JSON: for each reason and period, how many pixels, and some of them."""
+    skipped, record = joined(parts), []
+    keys = np.rec.fromarrays([skipped.reason.astype(str), skipped.period])
+    order = np.argsort(keys, kind="stable")
+    groups, firsts = np.unique(keys[order], return_index=True)
+    for (reason, period), rows in zip(groups.tolist(), np.split(order, firsts[1:])):
+        places = np.unique(skipped.parameters[rows], axis=0)
+        shown = np.linspace(0, len(places) - 1, min(len(places), _EXAMPLES)).astype(int)
+        at = [dict(zip(names, place)) for place in places[shown].tolist()]
+        record.append({"reason": reason, "period": period, "pixels": len(places), "at": at})
+    return json.dumps(record)
+
+
+def _columns(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+    window, family = survey.window, survey.window.family
+    assert survey.curves is not None
+    curves = events.marked(window, survey.curves)
+    segments, places = curves.segments, window.shares(window.parameters(curves.nodes.critical))
+    curves = curves.divided(window, segments, window.pieces(np.diff(places, axis=0)[segments]))
+    nodes, is_tip = curves.nodes, curves.ends[:, 0] == "tip"
+    _, columns, kinds = described(window, curves)
+    curves.event[curves.firsts[is_tip]] = "tip"
+
+    frame, values = window.frame(nodes), nodes.critical.values
+    slopes = slopes_of(family, frame, nodes.critical)
+    shifts = slopes.steps[..., 0] * nodes.scale[:, -2, None]
+    shifts += void_slopes(family, nodes.critical, slopes.imperfection, nodes.tolerance)
+    shifts[:, window.axes[0] > 0] = 0
+    # The equations of a fold are singular at a tip.
+    shifts[curves.event == "tip"] = np.nan
+    moving = datasets.parameter_variables(family, window.names, values)
+    along_arc = {
+        **{name: column for name, (_, column) in moving.items()},
+        **{
+            f"sensitivity_{n}": v
+            for n, v in family.free.split(shifts).items()
+            if n != window.names[0]
+        },
+        "event": curves.event.astype(str),
+        "stable": columns["stable"],
+        "feasible": ~window.tour(nodes)[0],
+    }
+    along_curve = {
+        "kind": kinds.astype(np.uint8),
+        "period": nodes.period[curves.firsts] * (not family.is_field),
+        "tongue": np.where(kinds == Bifurcation.FOLD, survey.tongues, "").astype(str),
+        "ended": np.array([", ".join(dict.fromkeys(ends)) for ends in curves.ends]),
+    }
+    return along_arc, along_curve, curves.counts
+
+
+def _no_columns(
+    family: Family, names: Sequence[str]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+    values, text, counts = np.zeros((0, len(family.names))), np.zeros(0, str), np.zeros(0, int)
+    moving = datasets.parameter_variables(family, names, values)
+    along_arc = {
+        **{name: column for name, (_, column) in moving.items()},
+        **{f"sensitivity_{n}": v for n, v in family.free.split(values).items() if n != names[0]},
+        **{"event": text, "stable": counts > 0, "feasible": counts > 0},
+    }
+    along_curve = {"kind": counts.astype(np.uint8), "period": counts, "tongue": text, "ended": text}
+    return along_arc, along_curve, counts

@@ -1,0 +1,196 @@
+"""A threshold at every point of a grid."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.attractor.kinds import ATTRACTORS
+from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.flows import family_of_flow, loops_of
+from jaxpop.bifurcation.kinds import FLAGS, Outcome
+from jaxpop.bifurcation.numerics.batches import put, take
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.problem import Span, Values, check_varied, ends, step_count, working
+from jaxpop.bifurcation.search import Found, search
+from jaxpop.bifurcation.threshold import OVERSHOOT
+from jaxpop.bifurcation.traced import is_traced
+from jaxpop.engine.pool import Engine
+from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
+from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.study import Study
+from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_free
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.model import Model
+from jaxpop.systems.values import whole_number
+
+_STEPS = 16
+#: Operations in a year of all a chunk's points, so that it takes seconds.
+_CHUNK_WORK = 2**21
+_OUTCOMES = {
+    "flag_values": [int(each) for each in Outcome],
+    "flag_meanings": "pending found no_stable_cycle stays_stable negative unbounded lost unsolved "
+    "shrunk",
+}
+
+
+def thresholds(
+    model: Model,
+    name: str,
+    span: Span,
+    axes: Mapping[str, Any],
+    *,
+    params: Values = None,
+    initial: Values = None,
+    period: int = 1,
+    steps: int | None = None,
+    **options: Unpack[RunOptions],
+) -> xr.Dataset:
+    """`jp.threshold` at every point of a grid, with its sensitivities and elasticities.
+
+    Args:
+        axes: The other parameters that vary, as in `jp.scan`.
+        steps: The least number of steps across the range: 16 by default, or 12 if a year is costly.
+        options: `store`, `overwrite`, `shard`, `executor`, `device` and `progress`; see `jp.scan`.
+
+    The other arguments are those of `jp.threshold`.
+
+    Returns:
+        A Dataset on the grid, with `value`; `kind`, a `jp.Bifurcation`; `rotation`, or a flow's
+        `frequency` too; `coefficient`; `supercritical`; and `sensitivity_<name>` and
+        `elasticity_<name>` for every other free parameter. Where there is no threshold the numbers
+        are NaN, `kind` is `NONE`, and `outcome` says why.
+    """
+    if is_traced((span, params, initial)):
+        raise TypeError("a surface cannot be traced; use jp.threshold under jit, vmap or grad")
+    for option in ("precision", "kernel"):
+        if option in options:
+            raise TypeError(f"thresholds are found in float64, and have no {option}; leave it out")
+    system = FlatSystem(model)
+    check_varied(model, name, params)
+    axes, params = set_free(axes, params)
+    grid, span = Grid(axes), ends(name, span)
+    if name in grid.axes:
+        raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
+    period = whole_number("period", period, least=int(not system.is_flow))
+    study = Study(model, params, initial, (*grid.axes, name))
+    with working():
+        job = _Surface(study, grid, name, span, period, steps)
+    # A search is steered from the host, so it takes a GPU only if that is asked for.
+    options["device"] = "cpu" if options.get("device") in (None, "auto") else options["device"]
+    return run(job, **options)
+
+
+class _Surface(Job):
+    def __init__(
+        self, study: Study, grid: Grid, name: str, span: Span, period: int, steps: int | None
+    ) -> None:
+        family = Family(FlatSystem(study.setting.model).compact(), study.setting)
+        self.study, self._grid, self._name = study, grid, name
+        self._span, self._period = np.array(span), period
+        self._steps = step_count(family, steps, _STEPS)
+        variables = {
+            "value": Variable(np.float64, {"long_name": f"threshold of {name}"}),
+            "kind": Variable(np.uint8, {"long_name": "kind of bifurcation", **FLAGS}),
+            "outcome": Variable(np.uint8, {"long_name": "how the search ended", **_OUTCOMES}),
+            "rotation": Variable(np.float64, {"long_name": "turns of the critical multiplier"}),
+            "coefficient": Variable(np.float64, {"long_name": "normal form coefficient"}),
+            "supercritical": Variable(np.bool_, {"long_name": "an attractor grows continuously"}),
+        }
+        if study.system.is_flow:
+            variables["frequency"] = Variable(np.float64, {"long_name": "radians per unit time"})
+        for other, shape in family.free.shapes.items():
+            along = dict(zip(index_dimensions(other, len(shape)), shape))
+            for what in ("sensitivity", "elasticity") * (other != name):
+                meaning = {"long_name": f"{what} of the threshold to {other}"}
+                variables[f"{what}_{other}"] = Variable(np.float64, meaning, along)
+        check_free(grid.axes, variables)
+        record = {"name": name, "span": self._span.tolist(), "period": period, "steps": self._steps}
+        attrs = study.attributes(axes=list(grid.axes), result="thresholds", threshold=record)
+        self.blueprint = Blueprint(grid.sizes, grid.axes, variables, attrs)
+        points = np.clip(_CHUNK_WORK // (study.system.cost * max(1, family.size // 2)), 8, 4096)
+        self.chunk = chunk_shape(grid.shape, int(points))
+
+    def compute(
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+    ) -> Chunks:
+        setting, is_gpu = self.study.setting, not engine.backend.is_cpu
+        with working():
+            family = Family(FlatSystem(setting.model).compact(), setting, is_gpu)
+        for region in due:
+            with working():
+                columns = self._columns(engine, family, region)
+            shape = region_shape(region)
+            advance(math.prod(shape))
+            yield {name: v.reshape(*shape, *v.shape[1:]) for name, v in columns.items()}
+
+    def _columns(self, engine: Engine, family: Family, region: Region) -> dict[str, np.ndarray]:
+        count, varying = math.prod(region_shape(region)), self._grid.values(region)
+        start, stop = (np.full(count, end) for end in self._span)
+        x, thetas = self.study.points(varying | {self._name: start}, count)
+        others = np.tile(family.free.numbers(self.study.setting.fixed), (count, 1)).astype(float)
+        for name, column in varying.items():
+            others[:, family.names.index(family.free.spelt(name))] = column
+        axis = np.tile(family.axis(family.free.spelt(self._name)), (count, 1))
+        counts = (np.full(count, each) for each in (self._period or 1, self._steps))
+        path, sizes = Path(others, axis, start, stop, *counts), 1e-2 * family.sizes(x)
+        if family.system.is_flow:
+            found = Found.none(family, path)
+            self._of_a_flow(engine, found, path, x, thetas, sizes, varying)
+        else:
+            found = search(family, path, x, sizes).found
+        numbers = found.numbers
+        columns = {**numbers._asdict(), **found._asdict()}
+        for what, slopes in (
+            ("sensitivity", numbers.value_slopes),
+            ("elasticity", numbers.elasticities),
+        ):
+            columns |= {f"{what}_{name}": part for name, part in family.free.split(slopes).items()}
+        return {name: columns[name].astype(v.dtype) for name, v in self.blueprint.variables.items()}
+
+    def _of_a_flow(
+        self,
+        engine: Engine,
+        found: Found,
+        path: Path,
+        x: np.ndarray,
+        thetas: np.ndarray,
+        sizes: np.ndarray,
+        varying: Mapping[str, np.ndarray],
+    ) -> None:
+        """Each point follows the equilibrium or the limit cycle that its orbit reaches."""
+        system, is_loop, watched = self.study.system, np.zeros(len(x), bool), np.zeros(len(x))
+        if self._period:
+            result = Outcomes.of(engine, x, thetas).result
+            is_loop, swing = loops_of(system, result)
+            x = np.where(np.isin(result.kind, ATTRACTORS)[:, None], result.state, x)
+            is_loop, watched, sizes = (
+                is_loop | (self._period > 1),
+                result.watched,
+                np.maximum(sizes, swing),
+            )
+
+        def searched(rows: np.ndarray, period: int) -> np.ndarray:
+            at = {name: column[rows[0]] for name, column in varying.items()}
+            at |= {self._name: path.start[rows[0]], **system.layout.unflatten(x[rows[0]])._asdict()}
+            family = family_of_flow(self.study.setting, at, period, not engine.backend.is_cpu)[0]
+            _, walk, part = search(family, *take((path, x, sizes), rows))
+            if family.is_field:
+                part.numbers.rotation[:] = np.nan
+            put(found, rows, part)
+            return walk.point.place
+
+        for entry in np.unique(watched[is_loop]):
+            rows = np.flatnonzero(is_loop & (watched == entry))
+            places = searched(rows, 2)
+            # A limit cycle ends at a Hopf point, which is found from its other side.
+            rows, places = take((rows, places), found.outcome[rows] == Outcome.SHRUNK)
+            beyond = places[:, -1] + OVERSHOOT * (path.stop - path.start)[rows]
+            path.stop[rows], path.start[rows], x[rows] = path.start[rows], beyond, places[:, :-1]
+            path.period[rows], is_loop[rows] = 1, False
+        if len(rows := np.flatnonzero(~is_loop)):
+            searched(rows, 0)

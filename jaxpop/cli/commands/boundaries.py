@@ -1,0 +1,130 @@
+"""Continue every curve that bounds a periodic region of a stored scan.
+
+The scan has two axes, or name=value takes the nearest slice of one with more. It may be coarse.
+
+examples:
+  jaxpop boundaries tongues.zarr -o curves.csv --plot atlas.png
+  jaxpop boundaries tongues.zarr --max-denominator 20 -o curves.zarr
+  jaxpop boundaries own.zarr --model own.py -o curves.csv
+"""
+
+import argparse
+import json
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.cli import export, outputs, settings, stored_model, summary
+from jaxpop.cli.commands.plot import select
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: How a table of curves begins.
+_HEADER = b"curve,arc,kind,period,tongue,ended,"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
+    parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
+    parser.add_argument(
+        "--max-denominator",
+        default="12",
+        metavar="N",
+        help="the longest cycle, and the greatest q of a p/q tongue (default 12)",
+    )
+    parser.add_argument("-o", "--output", metavar="FILE", help="the curves: .zarr, .nc or .csv")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier curves there")
+    stored_model.add_arguments(parser)
+    group = parser.add_argument_group("picture")
+    group.add_argument("--plot", metavar="FILE", help="draw them over the map: .png, .pdf or .svg")
+    outputs.add_picture_arguments(group)
+
+
+def run(args: argparse.Namespace) -> None:
+    picture = None if args.plot is None else outputs.picture_path(args.plot)
+    output = None if args.output is None else _output_path(args.output, args.overwrite)
+    longest = settings.count("--max-denominator", args.max_denominator)
+
+    from jaxpop.scans.store import load
+
+    ds, words = load(args.store), settings.pairs(args.settings)
+    ds = select(ds, {name: words.pop(name) for name in list(words) if name in ds["kind"].dims})
+    if not (made := stored_model.recall(ds, words, args)):
+        raise ValueError(f"the scan's model is not built in; name its file, as --model {_hint(ds)}")
+
+    from jaxpop.bifurcation.atlas.boundaries import boundaries
+
+    curves = boundaries(ds=ds, max_denominator=longest, **made)
+    if output and output.suffix.lower() == ".csv":
+        export.write_table(_rows(curves), output)
+    elif output:
+        export.write(curves, output)
+    if picture:
+        from jaxpop import plot
+
+        with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
+            plot.boundaries(curves, plot.tongues(ds, ax, labels=0))
+    print(_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
+
+
+def _hint(ds: "xr.Dataset") -> str:
+    name = str(ds.attrs.get("model", ""))
+    return name if name.endswith((".py", ".ode")) else "FILE"
+
+
+def _output_path(text: str, overwrite: bool) -> Path:
+    """Only earlier curves are ever replaced, never a scan."""
+    if "://" in text or Path(text).suffix.lower() not in (".zarr", *export.SUFFIXES):
+        raise ValueError(f"cannot write curves to {text}: give a local .zarr, .nc or .csv")
+    outputs.check_folder(path := Path(text).expanduser())
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return path
+    if not _holds_curves(path):
+        raise ValueError(
+            f"{path} exists and holds no boundaries, so it was left untouched; choose another name"
+        )
+    if not overwrite:
+        raise ValueError(f"{path} exists; choose another name, or replace it with --overwrite")
+    return path
+
+
+def _holds_curves(path: Path) -> bool:
+    from jaxpop.scans.store import open_result
+
+    try:
+        if path.suffix.lower() == ".csv":
+            with path.open("rb") as file:
+                return file.read(len(_HEADER)) == _HEADER
+        ds = open_result(path)
+    except (OSError, ValueError):
+        return False
+    own = {"zarr.json", ".DS_Store", "Thumbs.db", *ds.variables}
+    has_more = path.is_dir() and any(each.name not in own for each in path.iterdir())
+    return ds.attrs.get("result") == "boundaries" and not has_more
+
+
+def _rows(curves: "xr.Dataset") -> dict[str, np.ndarray]:
+    """A row for each point of each curve, without the padding."""
+    is_point = np.isfinite(curves[json.loads(curves.attrs["axes"])[0]].values)
+    whole = curves.assign(kind=curves["kind"].broadcast_like(curves["event"]))
+    return {name: values[is_point] for name, values in export.columns_of(whole, Bifurcation)}
+
+
+def _text(curves: "xr.Dataset") -> str:
+    kinds = Counter(Bifurcation(kind).label for kind in curves["kind"].values)
+    tongues = dict.fromkeys(filter(None, curves["tongue"].values.tolist()))
+    ends = Counter(end for text in curves["ended"].values.tolist() for end in text.split(", "))
+    skipped = Counter[str]()
+    for each in json.loads(curves.attrs["skipped"]):
+        skipped[each["reason"]] += each["pixels"]
+
+    def counted(counts: Counter[str]) -> str:
+        return ", ".join(f"{name} {count:,}" for name, count in counts.most_common())
+
+    rows = {"model": curves.attrs["model"], "curves": counted(kinds) or "none"}
+    rows |= {"tongues": ", ".join(tongues), "curves ending in": counted(ends)}
+    return summary.table(rows | {"pixels with no curve": counted(skipped)})

@@ -1,0 +1,54 @@
+"""The model and the functions that made a stored scan."""
+
+import argparse
+import contextlib
+import json
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from jaxpop.cli import arithmetic, ode_file, settings
+from jaxpop.cli.model_spec import catalogue, find_model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", metavar="FILE", help="a stored scan's model, if not a built-in")
+    ode_file.add_arguments(parser)
+
+
+def recall(ds: "xr.Dataset", words: dict[str, str], args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords `model`, `params` and `initial`; none if the model is not known."""
+    if (spec := args.model or _built_in(ds)) is None:
+        return {}
+    model, _ = find_model(ode_file.with_options(spec, args))
+    given = settings.read_settings(map("=".join, words.items()), model)
+    if given.axes:
+        raise ValueError(f"{min(given.axes)} is not an axis of the scan; scan the model afresh")
+    names = {*model.params, *model.state, *ds.coords, *json.loads(ds.attrs["fixed"])}
+    for key, values in (("derived", given.params), ("initial", given.initial)):
+        for name, text in json.loads(ds.attrs[key]).items():
+            # What is too intricate to read back is the model's own default, or is asked for.
+            if isinstance(text, str) and name not in values:
+                with contextlib.suppress(ValueError):
+                    values[name] = _function(arithmetic.parse(text, set(map(str, names))))
+    return {"model": model, "params": given.params, "initial": given.initial}
+
+
+def _function(term: arithmetic.Term) -> Callable[..., Any]:
+    return term if callable(term) else lambda p: term
+
+
+def _built_in(ds: "xr.Dataset") -> str | None:
+    """The scan's model if it is ours. A file that a store names is never run unasked."""
+    from jaxpop.systems.flat import FlatSystem
+
+    spec = str(ds.attrs.get("model", ""))
+    if re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue():
+        with contextlib.suppress(ValueError, TypeError):
+            # A user's own model may have the same name.
+            if FlatSystem(find_model(spec)[0]).fingerprint == ds.attrs.get("fingerprint"):
+                return spec
+    return None

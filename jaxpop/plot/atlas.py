@@ -1,0 +1,165 @@
+"""The curves of `jp.boundaries`, alone or over a map."""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import ScaledTranslation
+from numpy.typing import NDArray
+
+from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.plot.canvas import SMALL_TEXT, axes_or_new, literal, name_axes
+from jaxpop.plot.labels import label_lines
+
+#: Darker than any period's colour, and apart for colour-blind readers too.
+_COLOURS = {
+    Bifurcation.FOLD: "#000000",
+    Bifurcation.FLIP: "#B8320A",
+    Bifurcation.NEIMARK_SACKER: "#1238B5",
+    Bifurcation.HOPF: "#1238B5",
+    Bifurcation.TRANSCRITICAL: "#00694B",
+    Bifurcation.PITCHFORK: "#8C2D8C",
+}
+_WIDTH, _DOTS = 0.8, (0, (1.2, 1.8))
+_HALO = withStroke(linewidth=1.6, foreground="white", alpha=0.75)  # shows a line over chaos
+#: An event's marker, and its words in the legend. Any other is a resonance, and has its name.
+_MARKS = {
+    "cusp": ("^", "cusp"),
+    "criticality": ("s", "change of criticality"),
+    "double": ("D", "two bifurcations meet"),
+    "kink": ("X", "border collision"),
+}
+_BELOW = 34  # points from the axes down to the legend
+
+
+class _Table(NamedTuple):
+    """Arrays along curve and arc; `points` has x and y last."""
+
+    points: NDArray
+    is_shown: NDArray
+    is_stable: NDArray
+    event: NDArray
+
+
+def boundaries(
+    curves: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    labels: bool = True,
+    events: bool = True,
+    unstable: bool = True,
+    legend: bool = True,
+) -> Axes:
+    """Draw a result of `jp.boundaries`, with a colour for each kind of bifurcation.
+
+    Stretches on which a population goes below zero are left out.
+
+    Args:
+        curves: The curves.
+        ax: Where to draw, such as over `jp.plot.tongues`; a new figure by default.
+        labels: Whether to write p/q on each tongue that has no label yet, where there is room.
+        events: Whether to mark the points of codimension two on stable stretches.
+        unstable: Whether to draw, dotted, where the cycle is unstable already.
+        legend: Whether to explain the lines and marks, below the axes.
+    """
+    if not isinstance(curves, xr.Dataset) or curves.attrs.get("result") != "boundaries":
+        raise TypeError(
+            "expected a result of jp.boundaries; for one of jp.follow, use jp.plot.curve"
+        )
+    names = json.loads(curves.attrs["axes"])
+    ax = axes_or_new(ax)
+    if (ax.get_xlabel(), ax.get_ylabel()) == tuple(map(literal, names[::-1])):
+        names.reverse()
+    if not ax.has_data():
+        bounds, scales = (json.loads(curves.attrs[key]) for key in ("bounds", "scales"))
+        ax.set(xscale=scales[names[0]], yscale=scales[names[1]])
+        ax.set(xlim=bounds[names[0]], ylim=bounds[names[1]])
+        name_axes(ax, curves, *names)
+    if "curve" not in curves.dims:
+        curves = curves.expand_dims("curve")
+    x, y, is_stable, is_feasible, event = (
+        curves[name].values for name in (*names, "stable", "feasible", "event")
+    )
+    is_stable, is_feasible = is_stable.astype(bool), is_feasible.astype(bool)
+    is_shown = is_feasible & np.isfinite(x) & (is_stable | unstable)
+    table = _Table(np.stack([x, y], axis=-1), is_shown, is_stable, np.array(event.tolist(), str))
+
+    entries = _draw_lines(ax, table, curves["kind"].values)
+    named: list[tuple[str, NDArray]] = []
+    if events:
+        entries |= _draw_events(ax, table, named)
+    if legend and entries:
+        _draw_legend(ax, entries)
+    tongues = np.array(curves["tongue"].values.tolist(), str)
+    for tongue in sorted(set(tongues) - {""}, key=lambda text: int(text.partition("/")[2])):
+        is_own = table.is_shown & (tongues == tongue)[:, None]
+        is_best = is_own & is_stable if np.any(is_own & is_stable) else is_own
+        named += [(str(tongue), table.points[is_best])] * labels
+    label_lines(ax, named, table.points[table.is_shown])
+    return ax
+
+
+def _draw_lines(ax: Axes, table: _Table, kinds: NDArray) -> dict[str, Line2D]:
+    entries, is_dotted = {}, False
+    is_drawn = table.is_shown[:, :-1] & table.is_shown[:, 1:]
+    is_solid = table.is_stable[:, :-1] & table.is_stable[:, 1:]
+    for kind, colour in _COLOURS.items():
+        pieces = is_drawn & (kinds == kind)[:, None]
+        for is_own, style in ((pieces & ~is_solid, _DOTS), (pieces & is_solid, "-")):
+            edges = np.argwhere(np.diff(np.pad(is_own, ((0, 0), (1, 1))), axis=1)).reshape(-1, 4)
+            lines = [table.points[curve, first : last + 1] for curve, first, _, last in edges]
+            drawn = LineCollection(lines, colors=colour, linewidths=_WIDTH, linestyles=[style])
+            ax.add_collection(drawn, autolim=False).set_path_effects([_HALO])
+            is_dotted |= bool(lines) and style == _DOTS
+        if pieces.any():
+            entries[kind.label] = Line2D([], [], color=colour, linewidth=1.2)
+    if is_dotted:
+        entries["of an unstable cycle"] = Line2D(
+            [], [], color="black", linewidth=1, linestyle=_DOTS
+        )
+    return entries
+
+
+def _draw_events(ax: Axes, table: _Table, named: list[tuple[str, NDArray]]) -> dict[str, Line2D]:
+    entries = {}
+    # A curve that ends at a resonance may have a second multiplier just outside the circle there.
+    is_stable = np.pad(table.is_stable, ((0, 0), (1, 1)))
+    is_marked = table.is_shown & (table.is_stable | is_stable[:, 2:] | is_stable[:, :-2])
+    for name in sorted(set(table.event[is_marked]) - {"", "tip"}):
+        points = table.points[is_marked & (table.event == name)]
+        # Two curves that meet both have the point.
+        places = ax.transLimits.transform(ax.transScale.transform(points))
+        points = points[np.unique(places.round(3), axis=0, return_index=True)[1]]
+        marker, text = _MARKS.get(name, ("o", "resonance"))
+        (entries[text],) = ax.plot(*points.T, marker + "k", scalex=False, scaley=False, zorder=2.5)
+        entries[text].set(markersize=3.2 if marker in "sD" else 4, mfc="white", mew=0.7)
+        named += [(str(name), point[None]) for point in points if name not in _MARKS]
+    return entries
+
+
+def _draw_legend(ax: Axes, entries: dict[str, Line2D]) -> None:
+    """Apart from the key of the map, which is the Axes' own legend."""
+    below = ScaledTranslation(0, -_BELOW / 72, ax.figure.dpi_scale_trans)
+    legend = Legend(
+        ax,
+        list(entries.values()),
+        list(entries),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + below,
+        ncols=int(np.clip(ax.bbox.width / ax.figure.dpi / 1.3, 1, 4)),
+        frameon=False,
+        fontsize=SMALL_TEXT,
+        borderaxespad=0,
+        borderpad=0,
+        columnspacing=1.2,
+    )
+    ax.add_artist(legend).set_clip_on(False)
+    if (engine := ax.figure.figure.get_layout_engine()) is not None:
+        engine.execute(ax.figure.figure)
