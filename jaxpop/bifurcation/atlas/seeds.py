@@ -67,7 +67,7 @@ class Seeder:
         heading = Critical(*map(np.zeros_like, critical))._replace(values=window.axes[fixed])
         scale = np.hstack([frame.scale, window.units(parameters)])
         tolerance, hold = window.tolerances(parameters), np.zeros(len(rows))
-        guess = Node(critical, heading, scale, frame.kind, frame.period, tolerance, hold)
+        guess = Node(critical, heading, scale, frame.kind, frame.period, tolerance, hold, hold != 0)
         nodes, found = window.solve(guess, window.along_axis(fixed))
         found &= window.contains(window.parameters(nodes.critical), 1e-9 * scale[:, -2:])
         reasons[rows[found]] = ""

@@ -17,7 +17,7 @@ from jaxpop.bifurcation.curves.plane import Node
 from jaxpop.bifurcation.curves.resonance import NO_FOLDS, edges_from, tips_of
 from jaxpop.bifurcation.curves.tracer import both_ways
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import count_of, joined, take
+from jaxpop.bifurcation.numerics.batches import count_of, joined, norm, take
 
 #: In pixels: a border this near to a curve of its cycle needs no walk of its own.
 _COVERED = 1.0
@@ -27,6 +27,8 @@ _CHEAP_WALKS, _COSTLY_WALKS = 1024, 64
 _CHEAP_SEEDS, _COSTLY_SEEDS = 4, 1
 #: Tries at a thin tongue that has no tip in the picture.
 _RING_WAVES = 3
+#: A stem shorter than this share of the picture is not worth keeping without its edges.
+_STUB = 0.01
 #: Below this denominator a resonance is strong, and has no tongue with a tip.
 _LEAST_ORDER = 4
 
@@ -37,6 +39,23 @@ class Skipped(NamedTuple):
     parameters: np.ndarray
     period: np.ndarray
     reason: np.ndarray
+
+
+class _Marks(NamedTuple):
+    """What is known of each curve."""
+
+    #: Such as "2/9", or "".
+    tongue: np.ndarray
+    #: A number that it shares with its tongue's other edge alone.
+    twin: np.ndarray
+    #: Whether that other edge is known too.
+    is_paired: np.ndarray
+    #: Whether tips have been sought on it.
+    is_done: np.ndarray
+
+    @staticmethod
+    def of(tongue: np.ndarray, twin: np.ndarray, is_paired: bool = False) -> "_Marks":
+        return _Marks(tongue, twin, np.full(len(twin), is_paired), np.zeros(len(twin), bool))
 
 
 class _Seeds(NamedTuple):
@@ -54,10 +73,10 @@ class Survey:
         self._is_cheap = family.is_field or (family.is_dense and not family.system.is_continuous)
         self.curves: Bundle | None = None
         self._outline = Outline(np.zeros((0, 2)), np.zeros((0, 2)), *np.zeros((2, 0), int))
-        #: For each curve: its tongue or "", a number that it shares with its tongue's other edge
-        #: alone, and whether its tips have been sought.
-        self.tongues, self._twins, self._is_done = words(0), np.zeros(0, int), np.zeros(0, bool)
+        self.marks = _Marks.of(words(0), np.zeros(0, int))
         self.skipped: list[Skipped] = []
+        #: Tips from which no edges were found to leave.
+        self._barren: list[Pairs] = []
 
     def run(self, borders: Pairs) -> None:
         seeds, wave = None, 0
@@ -76,30 +95,39 @@ class Survey:
         if not self.window.family.is_field:
             self._find_thin_tongues()
 
-    def covers(self, pairs: Pairs, reach: float = _COVERED) -> np.ndarray:
+    def covers(self, pairs: Pairs) -> np.ndarray:
         """Whether a curve of the cycle, or one that it is born on, passes between the pixels."""
-        if self.curves is None or not count_of(pairs):
+        if self.curves is None:
             return np.zeros(count_of(pairs), bool)
-        window, owner = self.window, self._outline.owner
-        kind, period = take(
-            (self.curves.nodes.kind, self.curves.nodes.period), self.curves.firsts[owner]
-        )
-        own = period * (not window.family.is_field)
+        kind, period = take((self.curves.nodes.kind, self.curves.nodes.period), self.curves.firsts)
         # A flip begets twice the period, and a Hopf point a cycle of one loop.
-        is_hopf = (kind == Bifurcation.NEIMARK_SACKER) & window.family.is_field
-        begets = (kind == Bifurcation.FLIP) | is_hopf
-        shares = [
-            window.shares(np.stack(2 * [a], axis=1))[:, k] for k, a in enumerate(self._picture.axes)
+        born = np.where(kind == Bifurcation.FLIP, 2 * period, -1)
+        if self.window.family.is_field:
+            period, born = 0 * period, np.where(kind == Bifurcation.NEIMARK_SACKER, 1, -1)
+        return np.any(
+            [self._is_near(pairs, pairs.period, own, _COVERED) for own in (period, born)], 0
+        )
+
+    def _has_edges(self, pairs: Pairs) -> np.ndarray:
+        """Whether both edges are known of the tongue that each pair brackets."""
+        wanted = _names(pairs.turns, pairs.period)
+        numbers = np.unique(np.append(self.marks.tongue, wanted).astype(str), return_inverse=True)[
+            1
         ]
-        places = [
-            np.interp(at, s, np.arange(len(s))) for at, s in zip(self._outline.points.T, shares)
-        ]
-        points = np.column_stack([*places, 100 * own])
-        born = np.column_stack([*places, 100 * np.maximum(2 * own, 1)])[begets]
+        own, wanted = np.split(numbers, [len(self.marks.tongue)])
+        return self._is_near(pairs, wanted, np.where(self.marks.is_paired, own, -1), 2 * _COVERED)
+
+    def _is_near(
+        self, pairs: Pairs, wanted: np.ndarray, numbers: np.ndarray, reach: float
+    ) -> np.ndarray:
+        """Whether a curve with the number wanted lies within so many pixels of each pair."""
+        outline = take(self._outline, np.isin(numbers, wanted)[self._outline.owner])
+        places = self._picture.in_pixels(self.window.unshared(outline.points))
         middles = pairs.pixel[:, 1:] + pairs.side[:, None] * np.eye(2)[pairs.axis] / 2
-        tree = KDTree(np.concatenate([points, born]), balanced_tree=False)
-        wanted = np.column_stack([middles, 100 * pairs.period])
-        return np.isfinite(tree.query(wanted, distance_upper_bound=reach)[0])
+        # Numbers lie far apart in a third dimension.
+        tree = KDTree(np.column_stack([places, 100 * numbers[outline.owner]]), balanced_tree=False)
+        distances = tree.query(np.column_stack([middles, 100 * wanted]), distance_upper_bound=reach)
+        return np.isfinite(distances[0])
 
     def _walk(self, pairs: Pairs) -> _Seeds:
         rows, nodes, reasons = self._seeder.walk(pairs)
@@ -128,14 +156,14 @@ class Survey:
     def _trace(self, seeds: _Seeds) -> None:
         if count := count_of(seeds):
             curves = both_ways(self.window, seeds.nodes, seeds.tongue == "")
-            self._add(events.ended(self.window, curves), seeds.tongue, np.arange(count))
+            self._add(events.ended(self.window, curves), _Marks.of(seeds.tongue, np.arange(count)))
 
     def _grow_tongues(self) -> None:
         if self.curves is None or self.window.family.is_field:
             return
         kind, period = take((self.curves.nodes.kind, self.curves.nodes.period), self.curves.firsts)
-        is_new = (kind == Bifurcation.NEIMARK_SACKER) & ~self._is_done
-        self._is_done[:] = True
+        is_new = (kind == Bifurcation.NEIMARK_SACKER) & ~self.marks.is_done
+        self.marks.is_done[:] = True
         turns, orders = fractions(_LEAST_ORDER, self._longest)
         turns, orders = take((turns, orders), 2 * turns < orders)
         if not (is_new := is_new & (period * _LEAST_ORDER <= self._longest)).any():
@@ -146,19 +174,30 @@ class Survey:
             return
         edges, names = edges_from(self.window, tips, orders[which]), _names(turns, orders)[which]
         # At 1:4 there may be no tongue at all.
-        has_none = (edges.ends[::2, 1] == NO_FOLDS) & (orders[which] == _LEAST_ORDER)
+        places = self.window.shares(self.window.parameters(edges.nodes.critical))
+        lengths = norm(places[edges.firsts + edges.counts - 1] - places[edges.firsts])[::2]
+        has_none = (edges.ends[::2, 1] == NO_FOLDS) & (
+            (orders[which] == _LEAST_ORDER) | (lengths < _STUB)
+        )
         has_none |= edges.counts[::2] == 1
-        places, periods = self.window.parameters(tips.critical), tips.period * orders[which]
-        self.skipped.append(take(Skipped(places, periods, words(len(which), NO_FOLDS)), has_none))
+        pixels = np.pad(
+            self._picture.in_pixels(self.window.parameters(tips.critical)), ((0, 0), (1, 0))
+        )
+        still = 0 * which
+        barren = Pairs(
+            pixels.round().astype(int), still, still, tips.period * orders[which], turns[which]
+        )
+        self._barren.append(take(barren, has_none & (edges.ends[::2, 1] != "range")))
         twins = np.repeat(np.flatnonzero(~has_none), 2)
-        self._add(edges.only(np.flatnonzero(np.repeat(~has_none, 2))), names[twins], twins)
+        kept = np.flatnonzero(np.repeat(~has_none, 2))
+        self._add(edges.only(kept), _Marks.of(names[twins], twins, True))
 
     def _find_thin_tongues(self) -> None:
         """Those whose tips are outside the picture, or where a forcing vanishes."""
         pairs = self._picture.brackets(*fractions(2, self._longest))
         is_tried = np.zeros(count_of(pairs), bool)
         for wave in range(_RING_WAVES):
-            pairs, is_tried = take((pairs, is_tried), ~self.covers(pairs, 2 * _COVERED))
+            pairs, is_tried = take((pairs, is_tried), ~self._has_edges(pairs))
             groups = np.where(is_tried, -1, pairs.period * self._longest + pairs.turns)
             most = (2 if self._is_cheap else 1) << wave
             if not (is_due := _spread(groups, most, is_each=True) & ~is_tried).any():
@@ -167,34 +206,43 @@ class Survey:
             folds, found = self._seeder.ring(due := take(pairs, is_due))
             if len(twins := np.repeat(np.flatnonzero(found), 2)):
                 edges = both_ways(self.window, take(folds, np.repeat(found, 2)), False)
-                self._add(edges, _names(due.turns, due.period)[twins], twins)
-        pairs = take(pairs, ~self.covers(pairs, 2 * _COVERED))
+                # One edge may turn round and come back as the other.
+                at = take(due, twins[edges.owner])
+                places = self._picture.in_pixels(self.window.parameters(edges.nodes.critical))
+                is_whole = _passes(places - at.pixel[:, 1:], at.axis, edges.owner) > 1
+                kept = np.flatnonzero(
+                    ~is_whole | ~np.roll(is_whole, 1) | (np.arange(len(twins)) % 2 == 0)
+                )
+                marks = _Marks.of(_names(due.turns, due.period)[twins], twins, True)
+                self._add(edges.only(kept), take(marks, kept))
+        pairs = joined([pairs, *self._barren])
+        pairs = take(pairs, ~self._has_edges(pairs))
         self._skip(pairs, words(count_of(pairs), NO_FOLDS))
 
-    def _add(self, curves: Bundle, tongues: np.ndarray, twins: np.ndarray) -> None:
+    def _add(self, curves: Bundle, marks: _Marks) -> None:
         """Keep the longest of any that coincide, or one that has a tip."""
-        if not len(twins):
+        if not count_of(marks):
             return
-        outline, known = outline_of(self.window, curves), len(self._twins)
+        outline, known = outline_of(self.window, curves), count_of(self.marks)
         outline = joined([self._outline, outline._replace(owner=outline.owner + known)])
         curves = curves if self.curves is None else Bundle.of([self.curves, curves])
-        self.tongues = np.append(self.tongues, tongues)
-        twins = np.append(self._twins, twins + self._twins.max(initial=0) + 1)
-        lengths = np.bincount(outline.owner, np.hypot(*outline.chords.T))
+        twins = marks.twin + self.marks.twin.max(initial=0) + 1
+        self.marks = marks = joined([self.marks, marks._replace(twin=twins)])
+        lengths = np.bincount(outline.owner, norm(outline.chords))
         # A new copy of a curve must not displace it by rounding.
-        lengths *= np.where(np.arange(len(twins)) < known, 1.02, 1)
+        lengths[:known] *= 1.02
         ranks = np.lexsort([-lengths, curves.ends[:, 0] != "tip"]).argsort()
-        original = originals(outline, ranks, twins, known)
-        self._name(original, self.tongues.copy())
+        original = originals(outline, ranks, marks.twin, known)
+        self._name(original, marks.tongue.copy())
+        marks.is_paired[original[marks.is_paired]] = True
         is_kept = original == np.arange(len(original))
-        self._is_done = np.pad(self._is_done, (0, len(twins) - known))[is_kept]
-        self.curves, self._twins = curves.only(np.flatnonzero(is_kept)), twins[is_kept]
-        self.tongues, outline = self.tongues[is_kept], take(outline, is_kept[outline.owner])
+        self.curves, self.marks = curves.only(np.flatnonzero(is_kept)), take(marks, is_kept)
+        outline = take(outline, is_kept[outline.owner])
         self._outline = outline._replace(owner=(np.cumsum(is_kept) - 1)[outline.owner])
 
     def _name(self, curves: np.ndarray, tongues: np.ndarray) -> None:
-        is_news = (tongues != "") & (self.tongues[curves] == "")
-        self.tongues[curves[is_news]] = tongues[is_news]
+        is_news = (tongues != "") & (self.marks.tongue[curves] == "")
+        self.marks.tongue[curves[is_news]] = tongues[is_news]
 
     def _skip(self, pairs: Pairs, reasons: np.ndarray) -> None:
         self.skipped.append(Skipped(self._picture.parameters(pairs), pairs.period, reasons))
@@ -206,6 +254,15 @@ def fractions(least: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     found = sorted({ratio for ratio in each if ratio.denominator >= least})
     turns, periods = np.array([r.as_integer_ratio() for r in found], int).reshape(-1, 2).T
     return turns, periods
+
+
+def _passes(offsets: np.ndarray, axis: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """How often each curve crosses the row of its pixel close by. `offsets` are in pixels."""
+    rows = np.arange(len(axis))
+    along, across = offsets[rows, axis], offsets[rows, 1 - axis]
+    crosses = ((across[1:] > 1e-6) != (across[:-1] > 1e-6)) & (owner[1:] == owner[:-1])
+    at = along[:-1] - np.diff(along) * across[:-1] / np.diff(across)
+    return np.bincount(owner[1:][crosses & (np.abs(at) < 2 * _COVERED)], minlength=owner[-1] + 1)
 
 
 def _names(turns: np.ndarray, periods: np.ndarray) -> np.ndarray:

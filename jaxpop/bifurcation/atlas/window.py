@@ -45,6 +45,11 @@ class Window(Plane):
             self._straightened(parameters) - self._straightened(self.bounds[:, 0])
         ) / self._widths
 
+    def unshared(self, shares: np.ndarray) -> np.ndarray:
+        """The parameters at places in the picture."""
+        straight = self._straightened(self.bounds[:, 0]) + shares * self._widths
+        return np.where(self.is_log, np.exp(straight), straight)
+
     def tolerances(self, parameters: np.ndarray) -> np.ndarray:
         """In a narrow window a parameter's own rounding is a larger share of the picture."""
         zoom = np.abs(parameters / self.units(parameters)).max(axis=1)

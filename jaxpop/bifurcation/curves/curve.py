@@ -64,7 +64,7 @@ def _origin(plane: Plane, threshold: Threshold) -> Node:
     second, width = abs(plane.parameters(critical)[0, 1]), np.ptp(plane.bounds[1])
     scale = np.append(scale, max(second, 1e-2 * width) if second else width)[None]
     still, tolerance = Critical(*map(np.zeros_like, critical)), np.full(1, plane.family.tolerance)
-    guess = Node(critical, still, scale, kind, period, tolerance, np.zeros(1))
+    guess = Node(critical, still, scale, kind, period, tolerance, np.zeros(1), np.zeros(1, bool))
     origin, found = plane.solve(guess, plane.along_axis(np.ones(1, int)))
     if not found[0]:
         raise ValueError(

@@ -52,9 +52,13 @@ def marked(plane: Plane, bundle: Bundle) -> Bundle:
     """With the special points among the nodes."""
     bundle = ended(plane, bundle)
     segments, heights = bundle.segments, _measures(plane, bundle.nodes)
+    # A measure that is zero all along the curve, or at its end, changes sign by rounding alone.
+    noise = 100 * np.maximum(
+        plane.family.tolerance, (np.abs(bundle.nodes.hold) * bundle.nodes.is_held)[segments, None]
+    )
+    is_end = (np.diff(bundle.owner, prepend=-1) != 0) | (np.diff(bundle.owner, append=-1) != 0)
+    heights[is_end[:, None] & (np.abs(heights) < 100 * bundle.nodes.tolerance[:, None])] = np.nan
     before, after = heights[segments], heights[segments + 1]
-    # A measure that is zero all along the curve changes sign by rounding alone.
-    noise = 100 * np.maximum(plane.family.tolerance, np.abs(bundle.nodes.hold[segments, None]))
     places, columns = np.nonzero((before * after < 0) & (np.abs(before - after) > noise))
     if not len(places):
         return bundle

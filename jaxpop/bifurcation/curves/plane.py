@@ -14,6 +14,8 @@ from jaxpop.bifurcation.numerics.family import Family
 _LONGEST = 0.2  # a step, relative to the state and the parameters
 #: A step is given up after these; a shorter one converges sooner.
 _TRIES = 7
+#: The least share of a fold's grip on its phase for which the hold counts.
+_HELD = 1e-3
 
 
 class Node(NamedTuple):
@@ -29,6 +31,8 @@ class Node(NamedTuple):
     period: np.ndarray
     tolerance: np.ndarray
     hold: np.ndarray
+    #: Whether it is the hold, and not the fold alone, that fixes the phase.
+    is_held: np.ndarray
 
     def turned_round(self) -> "Node":
         return self._replace(tangent=Critical(*(-part for part in self.tangent)))
@@ -62,7 +66,7 @@ class Plane:
     @property
     def resolution(self) -> float:
         """How far from 1 the multiplier round a tongue must get, for its folds to show."""
-        return max(1e-5, 1e3 * self.family.noise)
+        return float(np.clip(1e5 * self.family.noise, 1e-5, 1e-2))
 
     def strides(self, node: Node) -> np.ndarray:
         """The most that each parameter may move in a step."""
@@ -120,7 +124,10 @@ class Plane:
         tangent = Critical(*(part / by_row(length, part) for part in tangent))
         # With this sign the hold adds to the fold's own grip on the phase, and never cancels it.
         hold = self.resolution / 10 * np.sign(solution.give) * (guess.kind == Bifurcation.FOLD)
-        node = guess._replace(critical=critical, tangent=tangent, scale=scale, hold=hold)
+        is_held = np.abs(hold * solution.give) > _HELD
+        node = Node(
+            critical, tangent, scale, guess.kind, guess.period, guess.tolerance, hold, is_held
+        )
         return node, found & np.isfinite(length)
 
     def step(

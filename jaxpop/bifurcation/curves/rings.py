@@ -37,6 +37,7 @@ def as_folds(plane: Plane, site: Site) -> Node:
         site.period,
         np.full(count, _SLACK * family.tolerance),
         np.full(count, plane.resolution / 10),
+        np.ones(count, bool),
     )
 
 

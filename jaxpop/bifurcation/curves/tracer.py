@@ -24,6 +24,7 @@ _STRAIGHT = 0.99  # the least cosine between successive tangents
 _ESCAPE = 1e3  # growth of the state or of a parameter at which a curve counts as unbounded
 #: A smooth Jacobian changes alike on both sides of a point. At a kink, one side this much more.
 _JUMP = 5.0
+_SHRUNK = 0.05  # the share of its first speed at which a limit cycle is all but a point
 #: Failed steps count too, so that no curve can crawl.
 _ATTEMPTS_PER_NODE = 2
 
@@ -77,7 +78,15 @@ def trace(plane: Plane, origins: Node, stops_at_zero: np.ndarray | bool = True) 
     length = np.full(count, plane.longest / 8)
     start = _Head(origins, length, length, plane.tour(origins)[1], 0 * course.number, words(count))
     most = _ATTEMPTS_PER_NODE * plane.most_nodes
-    end = repeated(turn, lambda head: head.end == "", course, start, most).end
+    last = repeated(turn, lambda head: head.end == "", course, start, most)
+    end = last.end
+    if plane.family.is_limit_cycle:
+        # A section loses a cycle that shrinks onto an equilibrium.
+        was, now = (
+            plane.family.speed(*n.critical[:2], last.node.scale[:, :-2])
+            for n in (origins, last.node)
+        )
+        end[np.isin(end, ["lost", "border collision"]) & (now < _SHRUNK * was)] = "merged"
     ends = np.stack([words(count), np.where(end == "", "too long", end)], axis=1)
     bundle = Bundle(*joined(visited), ends)
     return bundle.rows(np.argsort(bundle.owner, kind="stable"))
@@ -97,9 +106,7 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     landing = plane.along_axis(nearest) * np.sign(heading)
     following, found = plane.step(node, length, choose(is_last, landing, heading))
 
-    offset, turned = plane.offset(node, following), plane.place(following.tangent) / node.scale
-    is_smooth = dot(heading, turned) > _STRAIGHT * norm(turned)
-    is_smooth &= norm(offset - length[:, None] * heading) < 0.2 * length
+    offset, is_smooth = plane.offset(node, following), _is_smooth(plane, node, following, length)
     # No step is short enough to make a corner look smooth.
     is_corner = ~is_smooth & (length < bracket) & (norm(offset) < 10 * bracket)
     is_sound = found & _is_inside(plane, following) & (is_smooth | is_corner) & (room >= _SHORTEST)
@@ -129,6 +136,7 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     # Later lines overrule earlier ones.
     end = words(len(found))
     end[~(length_next >= _SHORTEST)] = "lost"
+    end[~(length_next >= _SHORTEST) & (head.spread < 100 * bracket)] = "merged"
     end[is_kink & ~has_leapt] = "border collision"
     end[is_barred & (length < bracket)] = "negative"
     end[head.taken >= plane.most_nodes] = "too long"
@@ -138,8 +146,25 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     end[is_pair & (trace_of_block >= 2)], end[is_pair & (trace_of_block <= -2)] = "1:1", "1:2"
     end[is_closed] = "closed"
     following = choose(is_closed, course.origin, following)
+    # A held phase may have crept to where the fold's own grip cancels the hold. A firmer one helps.
+    is_slipping = node.is_held & (np.abs(node.hold) < 100 * plane.resolution)
+    node = node._replace(hold=np.where(is_slipping, 10 * node.hold, node.hold))
     node, spread = choose(is_taken, (following, spread), (node, head.spread))
     return _Head(node, length_next, stride, spread, head.taken + is_taken, end), has_leapt
+
+
+def _is_smooth(plane: Plane, node: Node, following: Node, length: np.ndarray) -> np.ndarray:
+    """Whether the step went where it was aimed, and the curve has hardly turned."""
+    heading, turned = plane.heading(node), plane.place(following.tangent) / node.scale
+    miss = plane.offset(node, following) - length[:, None] * heading
+    is_near = norm(miss) < plane.longest / 2
+    if (is_held := node.is_held | following.is_held).any():
+        # A phase that is held creeps towards the fold's own, however short the step.
+        v = np.pad(node.critical.basis[:, 0], ((0, 0), (0, 2))) / node.scale
+        v *= (is_held / norm(v))[:, None]
+        heading, turned, miss = (u - dot(u, v)[:, None] * v for u in (heading, turned, miss))
+    is_straight = dot(heading, turned) > _STRAIGHT * norm(heading) * norm(turned)
+    return is_near & is_straight & (norm(miss) < 0.2 * length)
 
 
 def _is_inside(plane: Plane, node: Node) -> np.ndarray:
