@@ -29,6 +29,8 @@ _CHEAP_SEEDS, _COSTLY_SEEDS = 4, 1
 _RING_WAVES = 3
 #: A stem shorter than this share of the picture is not worth keeping without its edges.
 _STUB = 0.01
+#: Curves that end this close together in the picture are one.
+_SAME = 1e-10
 #: Below this denominator a resonance is strong, and has no tongue with a tip.
 _LEAST_ORDER = 4
 
@@ -176,9 +178,7 @@ class Survey:
         # At 1:4 there may be no tongue at all.
         places = self.window.shares(self.window.parameters(edges.nodes.critical))
         lengths = norm(places[edges.firsts + edges.counts - 1] - places[edges.firsts])[::2]
-        has_none = (edges.ends[::2, 1] == NO_FOLDS) & (
-            (orders[which] == _LEAST_ORDER) | (lengths < _STUB)
-        )
+        has_none = (edges.ends[::2, 1] == NO_FOLDS) & (lengths < _STUB)
         has_none |= edges.counts[::2] == 1
         pixels = np.pad(
             self._picture.in_pixels(self.window.parameters(tips.critical)), ((0, 0), (1, 0))
@@ -206,18 +206,26 @@ class Survey:
             folds, found = self._seeder.ring(due := take(pairs, is_due))
             if len(twins := np.repeat(np.flatnonzero(found), 2)):
                 edges = both_ways(self.window, take(folds, np.repeat(found, 2)), False)
-                # One edge may turn round and come back as the other.
-                at = take(due, twins[edges.owner])
-                places = self._picture.in_pixels(self.window.parameters(edges.nodes.critical))
-                is_whole = _passes(places - at.pixel[:, 1:], at.axis, edges.owner) > 1
-                kept = np.flatnonzero(
-                    ~is_whole | ~np.roll(is_whole, 1) | (np.arange(len(twins)) % 2 == 0)
-                )
-                marks = _Marks.of(_names(due.turns, due.period)[twins], twins, True)
-                self._add(edges.only(kept), take(marks, kept))
+                self._add_edges(edges, take(due, twins), twins)
         pairs = joined([pairs, *self._barren])
         pairs = take(pairs, ~self._has_edges(pairs))
         self._skip(pairs, words(count_of(pairs), NO_FOLDS))
+
+    def _add_edges(self, edges: Bundle, rings: Pairs, twins: np.ndarray) -> None:
+        """Two curves from each ring, unless they have come out as one."""
+        parameters, at = self.window.parameters(edges.nodes.critical), take(rings, edges.owner)
+        # One edge may turn round and come back as the other.
+        offsets = self._picture.in_pixels(parameters) - at.pixel[:, 1:]
+        is_whole = (_passes(offsets, at.axis, edges.owner) > 1).reshape(-1, 2).all(axis=1)
+        # Or two phases that were held may have crept to the same fold.
+        ends = np.stack([edges.firsts, edges.firsts + edges.counts - 1], axis=1).reshape(-1, 2, 2)
+        gaps = norm(np.diff(self.window.shares(parameters)[ends], axis=1))[:, 0]
+        is_clear = ~edges.nodes.is_held[ends].any(axis=1)
+        is_same = np.all(gaps < _SAME, axis=1) & is_clear.any(axis=1) & ~is_whole
+        marks = _Marks.of(_names(rings.turns, rings.period), twins, True)
+        marks.is_paired[np.repeat(is_same, 2)] = False
+        kept = np.flatnonzero(np.stack([np.ones_like(is_whole), ~(is_whole | is_same)], axis=1))
+        self._add(edges.only(kept), take(marks, kept))
 
     def _add(self, curves: Bundle, marks: _Marks) -> None:
         """Keep the longest of any that coincide, or one that has a tip."""
@@ -230,7 +238,7 @@ class Survey:
         self.marks = marks = joined([self.marks, marks._replace(twin=twins)])
         lengths = np.bincount(outline.owner, norm(outline.chords))
         # A new copy of a curve must not displace it by rounding.
-        lengths[:known] *= 1.02
+        lengths = lengths * np.where(np.arange(len(lengths)) < known, 1.02, 1)
         ranks = np.lexsort([-lengths, curves.ends[:, 0] != "tip"]).argsort()
         original = originals(outline, ranks, marks.twin, known)
         self._name(original, marks.tongue.copy())
