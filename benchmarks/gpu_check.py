@@ -26,6 +26,7 @@ from jaxpop.attractor.record import Stage
 from jaxpop.cli.model_spec import find_model
 from jaxpop.engine.backend import Scheme, lane_bytes, resident_backend
 from jaxpop.engine.choices import ALLOWED, Choices
+from jaxpop.engine.pallas import some_gpu
 from jaxpop.engine.pool import Engine
 from jaxpop.engine.resident import ROUND
 from jaxpop.systems.flat import FlatSystem
@@ -51,6 +52,8 @@ CASES = (
     ("consumer_resource", Choices()),
     ("consumer_resource", Choices(kernel="pallas")),
     ("consumer_resource", Choices(kernel="pallas", precision="float32")),
+    ("leslie:classes=8", Choices(kernel="pallas")),
+    ("forced_predator_prey", Choices(kernel="pallas")),
 )
 
 
@@ -61,13 +64,15 @@ def check(name: str, choices: Choices, device: Any) -> Iterator[str]:
     kernels = Engine(system, jp.Criteria(), backend).kernels
     print(f"\n{name}, {choices.kernel}, {choices.precision}: ", end="")
     print(f"tiles of {backend.tile:,} in a table of {backend.capacity:,}", flush=True)
-    with tempfile.TemporaryDirectory() as folder, backend.arithmetic():
+    with tempfile.TemporaryDirectory() as folder, backend.arithmetic(), some_gpu():
         options = backend.compiler_options
         for stage in (Stage.BEGIN, Stage.PASSAGE):
             kernels.traced((stage,), device).lower().compile(options)
-        compiled = kernels.traced(ROUND, device).lower().compile(options | {"xla_dump_to": folder})
-        (plan,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
-        thunks = plan.read_text()
+        dump = {"xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
+        compiled = kernels.traced(ROUND, device).lower().compile(options | dump)
+        # The later plan has the CUDA graphs. JAX 0.10.0 writes only the earlier one.
+        plans = sorted(Path(folder).glob("*thunk_sequence*.txt"))
+        thunks = plans[-1].read_text()
         if backend.scheme is Scheme.PALLAS:
             launches = thunks.count("jaxpop_round")
             print(f"  {launches} launch for all the steps of a round; {_registers(Path(folder))}")
@@ -78,12 +83,15 @@ def check(name: str, choices: Choices, device: Any) -> Iterator[str]:
             for stage, (launches, steps) in inner_loops(compiled.as_text()).items():
                 print(f"  {stage.name.lower():<9}{launches:>8}{steps:>7}{launches / steps:>8.2f}")
 
-    outermost = re.findall(r"^\d+: (\w+)", thunks, re.MULTILINE)
-    host_loops = outermost.count("kWhile")
-    print(f"  CUDA graphs in a round: {outermost.count('kCommandBuffer')}; ", end="")
-    print(f"loops that the host drives: {host_loops}")
-    if host_loops:
-        yield "the host drives a loop"
+    if len(plans) > 1:
+        outermost = re.findall(r"^\d+: (\w+)", thunks, re.MULTILINE)
+        host_loops = outermost.count("kWhile")
+        print(f"  CUDA graphs in a round: {outermost.count('kCommandBuffer')}; ", end="")
+        print(f"loops that the host drives: {host_loops}")
+        if host_loops:
+            yield "the host drives a loop"
+    else:
+        print("  CUDA graphs: not checked, since this JAX does not show them")
     plan = compiled.memory_analysis()
     needed = plan.argument_size_in_bytes + plan.temp_size_in_bytes
     allowed = backend.tile * lane_bytes(system, backend.precision)
@@ -98,24 +106,33 @@ def _registers(dump: Path) -> str:
 
     assembler = next(p for root in nvidia.__path__ for p in Path(root).glob("*/bin/ptxas"))
     code = next(path for path in dump.glob("*.ptx") if "jaxpop_round" in path.read_text())
-    command = [assembler, "-v", "-arch=sm_80", code, "-o", dump / "round.cubin"]
+    command = [
+        assembler,
+        "-v",
+        "-arch=sm_80",
+        "-e",
+        "jaxpop_round",
+        code,
+        "-o",
+        dump / "round.cubin",
+    ]
     said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     registers = re.findall(r"Used (\d+) registers", said)[0]
     spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", said)))
-    return f"{registers} registers a thread, {spilled} bytes spilled"
+    stack = max(map(int, re.findall(r"(\d+) bytes stack frame", said)))
+    return f"{registers} registers a thread, {stack} bytes of stack, {spilled} of spill stores"
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_check", description=__doc__)
-    parser.add_argument("model", nargs="?", help="as for `jaxpop scan`; the showcase by default")
+    parser.add_argument("models", nargs="*", help="as for `jaxpop scan`; by default three of ours")
     for name in ("kernel", "precision"):
         parser.add_argument(f"--{name}", choices=ALLOWED[name], default=ALLOWED[name][0])
     args = parser.parse_args()
-    own = [(args.model, Choices(kernel=args.kernel, precision=args.precision))]
+    own = [(name, Choices(kernel=args.kernel, precision=args.precision)) for name in args.models]
     target = topologies.get_topology_desc("gpu", "cuda", target_config=A100, topology="1x1x1")
     print(f"Compiled for an A100 by jax {jax.__version__}; not run, and not timed.")
-    cases = own if args.model else CASES
-    faults = [fault for case in cases for fault in check(*case, target.devices[0])]
+    faults = [fault for case in own or CASES for fault in check(*case, target.devices[0])]
     for fault in faults:
         print(f"FAILED: {fault}", file=sys.stderr)
     return bool(faults)

@@ -1,6 +1,7 @@
 """The GPU path, checked without a GPU; and on one, if there is one."""
 
 import dataclasses
+import functools
 import json
 import os
 import types
@@ -14,6 +15,7 @@ import xarray as xr
 from test_labels import LABELS, MAPS
 
 import jaxpop as jp
+from benchmarks import gpu
 from benchmarks.launches import inner_loops
 from jaxpop.attractor.record import Stage, blank_orbit
 from jaxpop.cli import main
@@ -25,6 +27,7 @@ from jaxpop.engine.kernels import HEADER, Kernels
 from jaxpop.engine.pool import Engine
 from jaxpop.engine.resident import ROUND, ResidentKernels
 from jaxpop.engine.rows import RowFormat
+from jaxpop.engine.staged import NativeKernels
 from jaxpop.systems.flat import FlatSystem
 
 slow = pytest.mark.slow
@@ -180,10 +183,47 @@ def test_both_gpu_kernels_give_the_same_labels_on_the_showcase(kernel, monkeypat
         np.testing.assert_array_equal(ds[variable], expected[variable])
 
 
+@slow
+def test_the_largest_pallas_kernel_s_operations_give_the_same_labels(monkeypatch):
+    """They are run one at a time, since XLA takes too long to compile them for a CPU."""
+    model, axes = jp.models.leslie(classes=pallas.MOST_ENTRIES), {"F": np.geomspace(0.3, 400, 24)}
+    scan = functools.partial(jp.scan, model, axes, criteria={"max_steps": 1024}, device="cpu")
+    expected, system = scan(), FlatSystem(model)
+    kernels = pallas.PallasKernels(system, like_a_gpu(system, "gpu", kernel="pallas"))
+    tile = functools.cache(lambda stage: kernels._tile(pallas.STAGES[stage]))
+
+    def run(stage, rows, chosen, shared):
+        program, lanes = tile(stage), rows[np.resize(chosen, 24)]
+        with jax.disable_jit():
+            columns = program(list(np.array([24.0, *shared])), list(lanes.T))
+        rows[chosen] = np.transpose(columns)[: len(chosen)]
+
+    monkeypatch.setattr(
+        NativeKernels, "compiled", lambda _, stage, __: functools.partial(run, stage)
+    )
+    assert_same_labels(scan(), expected)
+    assert len(np.unique(expected.kind)) >= 3 and tile.cache_info().currsize >= 5
+
+
+def test_the_gpu_benchmark_fails_on_labels_that_differ(monkeypatch, capsys):
+    """The CPU stands in for the GPU, and then gives period 3 in place of 2."""
+    case, scanned = gpu.Case("logistic", ("r=2.1:3.3:{}",), 8), gpu.scanned
+    assert not list(gpu.compare(case, [Choices(kernel="llvm")], 16))
+    assert "×    0.00% of labels differ" in capsys.readouterr().out
+
+    def mistaken(case, side, choices):
+        ds = scanned(case, side, choices)
+        return ds if choices.device == "cpu" else ds.assign(period=ds.period + (ds.period == 2))
+
+    monkeypatch.setattr(gpu, "scanned", mistaken)
+    (fault,) = gpu.compare(case, [Choices(kernel="llvm")], 16)
+    assert fault == "logistic: 25.00% of the llvm kernel's labels differ"
+
+
 def lowered_for_cuda(model, stages=ROUND, **choices):
     system = FlatSystem(model)
     backend = like_a_gpu(system, "gpu", 2**35, 8, **choices)
-    with backend.arithmetic():
+    with backend.arithmetic(), pallas.some_gpu():
         kernel = Engine(system, jp.Criteria(), backend).kernels.jitted(stages)
         shapes = (HEADER,), (backend.capacity, RowFormat(system).width)
         arguments = (jax.ShapeDtypeStruct(shape, backend.precision) for shape in shapes)
@@ -213,7 +253,9 @@ def test_the_gpu_check_finds_the_steps_of_every_stage():
 def test_a_round_lowers_for_cuda_as_one_pallas_kernel():
     text = lowered_for_cuda(jp.models.circle(), kernel="pallas")
     assert text.count("stablehlo.custom_call") == 1 and "triton" in text
-    assert "stablehlo.while" not in text
+    # JAX 0.12 writes out a cumulative sum as a loop too, which XLA replaces.
+    functions = (each for each in text.split("func.func") if "private @chlo.scan.impl" not in each)
+    assert not any("stablehlo.while" in each for each in functions)
 
 
 def test_the_polish_of_a_seasonal_ode_lowers_for_pallas():
@@ -222,18 +264,21 @@ def test_the_polish_of_a_seasonal_ode_lowers_for_pallas():
 
 
 @slow
-@pytest.mark.parametrize("name", ["growing_season", "daphnia"])
+@pytest.mark.parametrize(
+    "name", ["growing_season", "niche_shift_season", "hastings_powell", "daphnia"]
+)
 def test_seasonal_odes_and_large_states_lower_for_cuda(name):
     model = getattr(jp.models, name)()
     assert "stablehlo.while" in lowered_for_cuda(model)
-    if FlatSystem(model).size <= 4:
+    if FlatSystem(model).size <= pallas.MOST_ENTRIES:
         assert "triton" in lowered_for_cuda(model, kernel="pallas", precision="float32")
 
 
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (jp.models.consumer_resource(6), "at most 4 state entries, and consumer_resource has 7"),
+        (jp.models.consumer_resource(8), "at most 8 state entries, and consumer_resource has 9"),
+        (jp.models.consumer_resource(4), "at most 4 state entries on a CPU"),
         (
             jp.Map(lambda s, p: jnp.fft.fft(s.x).real, state={"x": [1, 2]}),
             "Pallas kernel cannot run",
@@ -242,7 +287,7 @@ def test_seasonal_odes_and_large_states_lower_for_cuda(name):
 )
 def test_what_pallas_cannot_run_is_refused_at_once(model, message):
     with pytest.raises(ValueError, match=message):
-        jp.classify(model, kernel="pallas")
+        jp.classify(model, kernel="pallas", device="cpu")
 
 
 def test_float32_is_recorded_with_its_criteria_and_finds_the_cascade():

@@ -46,7 +46,7 @@ class Tile:
     An innermost loop takes up to `steps` steps a turn, since each turn launches its own kernels.
     """
 
-    def __init__(self, program: Any, steps: int = 1) -> None:
+    def __init__(self, program: Any, steps: int = 1, most_cells: int = MOST_CELLS) -> None:
         self._steps, avals = steps, program.in_avals
         cells = [
             [Node("lanes" if k else "shared", aval.dtype) for _ in range(aval.size)]
@@ -55,11 +55,11 @@ class Tile:
         self._inputs = [node for field in cells for node in field]
         arrays = [in_cells(field, aval.shape, aval.dtype) for field, aval in zip(cells, avals)]
         with np.errstate(all="ignore"):
-            results = Lowering(Loops(), {}).run(program, arrays, OUTSIDE)
+            results = Lowering(Loops(most_cells=most_cells), {}).run(program, arrays, OUTSIDE)
             self._results = [node for field in results for node in field.cells()]
         self._schedule = Schedule(self._results)
-        if any(is_memory(node) and node.value.size > MOST_CELLS for node in self._schedule.users):
-            raise Unsupported(f"an array of more than {MOST_CELLS} numbers")
+        if any(is_memory(node) and node.value.size > most_cells for node in self._schedule.users):
+            raise Unsupported(f"an array of more than {most_cells} numbers")
 
     def __call__(self, header: Sequence[Any], entries: Sequence[Any]) -> list[jax.Array]:
         values, shape = dict(zip(self._inputs, (*header, *entries))), entries[0].shape

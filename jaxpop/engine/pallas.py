@@ -1,5 +1,8 @@
 """A whole round as one Pallas kernel, in which each thread keeps its orbit in registers."""
 
+import dataclasses
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -11,7 +14,6 @@ from jax.experimental.pallas import triton
 
 from jaxpop.attractor.record import Orbit, Stage, Task
 from jaxpop.attractor.stages import STAGES
-from jaxpop.compiler.arrays import MOST_CELLS
 from jaxpop.compiler.tiles import Tile
 from jaxpop.engine.backend import BLOCK, Backend
 from jaxpop.engine.kernels import HEADER
@@ -19,6 +21,11 @@ from jaxpop.engine.resident import ResidentKernels, Stages, in_order, put_back
 from jaxpop.systems.flat import FlatSystem
 
 _WARP = 32
+#: Newton's method holds a Jacobian. At this size it takes half of a thread's 255 registers.
+MOST_ENTRIES = 8
+#: XLA takes many minutes to compile the interpreter's program of a large kernel for a CPU.
+_MOST_INTERPRETED = 4
+_MOST_CELLS = MOST_ENTRIES**2
 _REMEDY = "leave the kernel out to use the usual one"
 
 
@@ -28,9 +35,10 @@ class PallasKernels(ResidentKernels):
     def __init__(self, system: FlatSystem, backend: Backend) -> None:
         super().__init__(system, backend)
         counts = {
-            "state entries": (system.size, int(MOST_CELLS**0.5)),
-            "parameters": (system.parameter_count, MOST_CELLS - 1),
-            "variables and observables": (len(system.quantities), MOST_CELLS),
+            "state entries": (system.size, MOST_ENTRIES),
+            "state entries on a CPU": (system.size * backend.is_cpu, _MOST_INTERPRETED),
+            "parameters": (system.parameter_count, _MOST_CELLS - 1),
+            "variables and observables": (len(system.quantities), _MOST_CELLS),
         }
         for what, (count, most) in counts.items():
             if count > most:
@@ -52,8 +60,11 @@ class PallasKernels(ResidentKernels):
         order, count = in_order(due, self.format.unpack(table).stage)
         used = jnp.arange(len(table)) < count
         columns = jnp.where(used, table[order].T, int(Stage.DONE))
-        columns = _by_blocks(Tile(self.program(one_orbit)), header, columns, self.backend.is_cpu)
+        columns = _by_blocks(self._tile(one_orbit), header, columns, self.backend.is_cpu)
         return put_back(table, order, used, columns.T)
+
+    def _tile(self, one_orbit: Callable[[Task, Orbit], Orbit]) -> Tile:
+        return Tile(self.program(one_orbit), most_cells=_MOST_CELLS)
 
     def _check_lowers(self) -> None:
         """Triton lacks some of JAX. Even in the interpreter, say so before any work."""
@@ -64,18 +75,31 @@ class PallasKernels(ResidentKernels):
             found = found, system.survey(orbit.x, orbit.theta)
             return orbit.update(miss=sum(map(jnp.sum, jax.tree.leaves(found))))
 
-        call = jax.jit(lambda head, rest: _by_blocks(Tile(self.program(year)), head, rest, False))
+        call = jax.jit(lambda head, rest: _by_blocks(self._tile(year), head, rest, False))
         dtype = self.backend.precision
         try:
-            with self.backend.arithmetic():
+            with self.backend.arithmetic(), some_gpu():
                 traced = call.trace(np.zeros(HEADER, dtype), np.zeros((width, BLOCK), dtype))
                 traced.lower(lowering_platforms=("cuda",))
         except Exception as error:  # Pallas has no one type for what it cannot do.
             reason = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
             raise ValueError(
                 f"the Pallas kernel cannot run {system.model.name} ({reason}); it takes "
-                f"elementwise arithmetic on arrays of up to {MOST_CELLS} numbers, so {_REMEDY}"
+                f"elementwise arithmetic on arrays of up to {_MOST_CELLS} numbers, so {_REMEDY}"
             ) from error
+
+
+def some_gpu() -> AbstractContextManager[object]:
+    """A context in which the kernel can be lowered for CUDA on any machine.
+
+    JAX 0.12 asks which card it is for, so an A100 stands in.
+    """
+    card = {"device_kind": "NVIDIA A100", "num_cores": None, "platform": "gpu"}
+    fields = {field.name for field in dataclasses.fields(jax.sharding.AbstractDevice)}
+    if "platform" not in fields:
+        return nullcontext()
+    device = jax.sharding.AbstractDevice(**card)  # type: ignore[arg-type]
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=device))
 
 
 def _if_due(stage: Stage, task: Task, orbit: Orbit) -> Orbit:
