@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import classifying, daphnia, first_result, scaling, stepping
+from benchmarks import classifying, daphnia, first_result, scaling, stepping, thresholds
 from benchmarks.report import chart
 from benchmarks.timing import machine
 
@@ -20,6 +20,9 @@ PARTS = {
         stepping.plain,
         stepping.seasons,
         daphnia.daphnia,
+        thresholds.atlas,
+        thresholds.surface,
+        thresholds.first_threshold,
         scaling.two_cores,
         scaling.vectors,
         classifying.sweep,
@@ -38,7 +41,7 @@ if unknown := set(args.parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
 
 print(machine("jaxpop", "jax", "llvmlite", "diffrax", "numba", "pynamicalsys"), end="\n\n")
-print("| Work | Against | Ratio | Target | jaxpop; the other |\n|---|---|---|---|---|", flush=True)
+print("| Work | Against | Ratio | jaxpop; the other |\n|---|---|---|---|", flush=True)
 rows = []
 for name in args.parts or PARTS:
     for row in PARTS[name](args.scale):

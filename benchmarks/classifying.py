@@ -22,34 +22,36 @@ from jaxpop.engine.backend import usable_cores
 def showcase(scale: float) -> Iterator[Row]:
     side = round(1024 * scale)
     rate, errors = _ours(SHOWCASE, jp.models.consumer_resource(), THETA, side)
-    for name, baseline, count, cores, target in (
-        ("the Numba loop", numba_loop, 65_536, 1, 12),
-        ("plain JAX", plain_jax, 8192, 1, 30),
-        ("pynamicalsys, per core", library, 512, usable_cores(), 200),
+    for name, baseline, count, cores in (
+        ("the Numba loop", numba_loop, 65_536, 1),
+        ("plain JAX", plain_jax, 8192, 1),
+        ("pynamicalsys, per core", library, 512, usable_cores()),
     ):
         theirs, missed = _theirs(SHOWCASE, baseline, side, round(count * scale))
         details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
-        yield Row(f"Showcase, {side}×{side}", name, rate / cores / theirs, target, details)
+        yield Row(
+            f"Showcase, {side}×{side}", name, rate / cores / theirs, details, is_headline=True
+        )
 
 
 def labelled(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(PROBLEMS, "Four labelled maps", round(512 * scale), 8)
+    yield from _beside_the_loop(PROBLEMS, "Four labelled maps", round(512 * scale))
 
 
 def others(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(OTHERS, "Five other maps", round(512 * scale), 8)
+    yield from _beside_the_loop(OTHERS, "Five other maps", round(512 * scale))
 
 
 def forced(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(FORCED, "Five forced ODEs", round(128 * scale), 2)
+    yield from _beside_the_loop(FORCED, "Five forced ODEs", round(128 * scale))
 
 
 def flows(scale: float) -> Iterator[Row]:
-    yield from _beside_the_loop(FLOWS, "Two flows", round(64 * scale), 2, maxima_loop)
+    yield from _beside_the_loop(FLOWS, "Two flows", round(64 * scale), maxima_loop)
 
 
 def _beside_the_loop(
-    problems: Sequence[Problem], title: str, side: int, target: float, loop: Any = numba_loop
+    problems: Sequence[Problem], title: str, side: int, loop: Any = numba_loop
 ) -> Iterator[Row]:
     ratios = []
     for problem in problems:
@@ -57,8 +59,14 @@ def _beside_the_loop(
         theirs, missed = _theirs(problem, loop, side, side**2 // 8)
         ratios.append(rate / theirs)
         details = f"{rate:,.0f} points/s ({errors}); {theirs:,.0f} ({missed})"
-        yield Row(f"`{problem.name}`, {side}×{side}", "the Numba loop", ratios[-1], None, details)
-    yield Row(title, "the Numba loop", statistics.geometric_mean(ratios), target, "geometric mean")
+        yield Row(f"`{problem.name}`, {side}×{side}", "the Numba loop", ratios[-1], details)
+    yield Row(
+        title,
+        "the Numba loop",
+        statistics.geometric_mean(ratios),
+        "geometric mean",
+        is_headline=True,
+    )
 
 
 def sweep(scale: float) -> Iterator[Row]:
@@ -72,7 +80,7 @@ def sweep(scale: float) -> Iterator[Row]:
     once, there_and_back = timed(jp.scan), timed(jp.sweep, along="load")
     details = f"{there_and_back:.1f} s; {once:.1f} s"
     work = f"Sweep of the showcase, {side}×{side}"
-    yield Row(work, "a scan", there_and_back / once, 3, details, is_cost=True)
+    yield Row(work, "a scan", there_and_back / once, details, is_cost=True)
 
 
 def _ours(problem: Problem, model: jp.Model, derived: Any, side: int) -> tuple[float, str]:

@@ -29,4 +29,4 @@ def daphnia(scale: float) -> Iterator[Row]:
     times = seconds(lambda: ours(a_f)), seconds(lambda: theirs(a_f))
     agree = np.mean(results["ours"].values == results["theirs"])
     details = "{:.1f} s; {:.1f} s; ".format(*times) + f"the periods agree at {agree:.0%} of points"
-    yield Row("Daphnia sweep, case A", "Numba RK4", times[1] / times[0], 3, details)
+    yield Row("Daphnia sweep, case A", "Numba RK4", times[1] / times[0], details, is_headline=True)

@@ -13,19 +13,26 @@ _SIDES, _REPEATS = {"map": 32, "ODE": 16}, 3
 
 
 def first_map(scale: float) -> Iterator[Row]:
-    yield from _rows("map", "the Numba loop", 1.5)
+    yield from _rows("map", "the Numba loop")
 
 
 def first_ode(scale: float) -> Iterator[Row]:
-    yield from _rows("ODE", "the Numba loop", 3)
+    yield from _rows("ODE", "the Numba loop")
 
 
-def _rows(kind: str, baseline: str, target: float) -> Iterator[Row]:
+def _rows(kind: str, baseline: str) -> Iterator[Row]:
     times = [[_apart(kind, side) for side in ("ours", "theirs")] for _ in range(_REPEATS)]
-    for place, (work, aim) in enumerate(((f"A new {kind}", target), ("With the imports", None))):
+    for place, work in enumerate((f"A new {kind}", f"Imports and a new {kind}")):
         ours, theirs = (statistics.median(pair[k][place] for pair in times) for k in (0, 1))
         work += f", to a {_SIDES[kind]}×{_SIDES[kind]} result"
-        yield Row(work, baseline, ours / theirs, aim, f"{ours:.1f} s; {theirs:.1f} s", is_cost=True)
+        yield Row(
+            work,
+            baseline,
+            ours / theirs,
+            f"{ours:.1f} s; {theirs:.1f} s",
+            is_cost=True,
+            is_headline=place == 1,
+        )
 
 
 def _apart(kind: str, side: str) -> list[float]:

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +22,7 @@ def two_cores(scale: float) -> Iterator[Row]:
     side, cores = round(768 * scale), sorted(os.sched_getaffinity(0))[:2]
     both, alone = (_apart(side, each)[0] for each in (cores, cores[:1]))
     details = f"{both:,.0f} points/s; {alone:,.0f}"
-    yield Row(f"Two cores, {side}×{side}", "one", both / alone, 1.8, details)
+    yield Row(f"Two cores, {side}×{side}", "one", both / alone, details)
 
 
 def vectors(scale: float) -> Iterator[Row]:
@@ -29,7 +30,7 @@ def vectors(scale: float) -> Iterator[Row]:
     both, errors = _apart(side, cores)
     rate, missed = _apart(side, cores, "x86-64-v2")
     details = f"{rate:,.0f} points/s ({missed}); {both:,.0f} ({errors})"
-    yield Row("Limited to SSE4.2", "the whole processor", rate / both, None, details)
+    yield Row("Limited to SSE4.2", "the whole processor", rate / both, details)
 
 
 def points(scale: float) -> Iterator[Row]:
@@ -38,7 +39,7 @@ def points(scale: float) -> Iterator[Row]:
     rates = [_rate(side) for side in sides]
     for side, rate in zip(sides[1:], rates[1:]):
         work, details = f"Time a point at {side}×{side}", f"{rate:,.0f} points/s; {rates[0]:,.0f}"
-        yield Row(work, f"{sides[0]}×{sides[0]}", rates[0] / rate, None, details, is_cost=True)
+        yield Row(work, f"{sides[0]}×{sides[0]}", rates[0] / rate, details, is_cost=True)
 
 
 def state_size(scale: float) -> Iterator[Row]:
@@ -48,11 +49,21 @@ def state_size(scale: float) -> Iterator[Row]:
         axes = {"F": np.linspace(2, 60, side), "P": np.linspace(0.3, 0.9, side)}
         scan = functools.partial(jp.scan, jp.models.leslie(classes), axes, progress=False)
         years = int(scan().steps.sum())
-        costs[classes] = 1e9 * seconds(scan) / years
-    for classes in (40, 400):
-        work, ratio = f"Time a year, `leslie` with {classes} classes", costs[classes] / costs[4]
-        details = f"{costs[classes]:.1f} ns; {costs[4]:.1f} ns"
-        yield Row(work, "4 classes", ratio, classes / 4, details, is_cost=True)
+        taken = seconds(scan, 3)
+        # The engine's tables and the kernels' working memory are all NumPy's, and so are traced.
+        tracemalloc.start()
+        scan()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        costs[classes] = {"µs": 1e6 * taken / side**2, "ns": 1e9 * taken / years, "MB": peak / 1e6}
+    for few, many in ((4, 40), (40, 400)):
+        for what, unit in (("Time a point", "µs"), ("Time a year", "ns"), ("Peak memory", "MB")):
+            ours, other = costs[many][unit], costs[few][unit]
+            work, details = (
+                f"{what}, `leslie` with {many} classes",
+                f"{ours:.1f} {unit}; {other:.1f} {unit}",
+            )
+            yield Row(work, f"{few} classes", ours / other, details, is_cost=True)
 
 
 def start_up(scale: float) -> Iterator[Row]:
@@ -69,7 +80,7 @@ def start_up(scale: float) -> Iterator[Row]:
         imports = timed("-c", "import jax, xarray, matplotlib.pyplot", repeats=3)
     details = f"{second:.1f} s (the first took {first:.1f} s); {imports:.1f} s"
     work = "Second 64×64 scan and plot, by command"
-    yield Row(work, "importing the libraries", second / imports, 3, details, is_cost=True)
+    yield Row(work, "importing the libraries", second / imports, details, is_cost=True)
 
 
 def _rate(side: int, repeats: int = 1) -> float:

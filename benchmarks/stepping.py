@@ -45,7 +45,9 @@ def plain(scale: float) -> Iterator[Row]:
     np.testing.assert_allclose(ours(20), theirs(20), rtol=1e-6)
     rates = [count * years / seconds(functools.partial(f, years), 3) for f in (ours, theirs)]
     details = "{:.0f} million years/s; {:.0f}".format(*np.divide(rates, 1e6))
-    yield Row("Plain steps of the map", "C with OpenMP", rates[0] / rates[1], 0.85, details)
+    yield Row(
+        "Plain steps of the map", "C with OpenMP", rates[0] / rates[1], details, is_headline=True
+    )
 
 
 def seasons(scale: float) -> Iterator[Row]:
@@ -68,7 +70,13 @@ def seasons(scale: float) -> Iterator[Row]:
         rates = [count * years / seconds(functools.partial(f, years), 2) for f in (ours, theirs)]
         details = f"{rates[0]:,.0f} years/s (error {allowed:.1e}); "
         details += f"{rates[1]:,.0f} ({error(theirs):.1e})"
-        yield Row(f"Years of `{model.name}`", "`diffeqsolve`", rates[0] / rates[1], 8, details)
+        yield Row(
+            f"Years of `{model.name}`",
+            "`diffeqsolve`",
+            rates[0] / rates[1],
+            details,
+            is_headline=True,
+        )
 
 
 def _years(model: jp.Model, values: dict[str, np.ndarray]) -> Callable[[int], np.ndarray]:

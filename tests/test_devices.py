@@ -329,3 +329,25 @@ def test_a_real_gpu_gets_the_labels(name, kernel):
     ds = jp.classify(model, params=values | derived, device="gpu", kernel=kernel)
     wrong, unresolved = misses(ds, rows)
     assert "cpu" not in ds.attrs["device"] and wrong <= 0.002 and unresolved <= 0.005
+
+
+def test_a_sweep_runs_its_rows_side_by_side_on_a_wide_device(monkeypatch):
+    model, widths = jp.models.ricker(), []
+    axes = {"x": np.linspace(0.2, 1.5, 48), "r": np.linspace(1.1, 2.4, 5)}
+    expected = jp.sweep(model, axes, "r")
+    # Each row is a chunk of its own.
+    monkeypatch.setattr("jaxpop.scans.coexistence.sweep.chunk_points", lambda system: 1)
+    monkeypatch.setattr(
+        "jaxpop.engine.pool.choose_backend",
+        lambda system, _: dataclasses.replace(like_a_gpu(system), platform="gpu"),
+    )
+    monkeypatch.setattr(backends.Backend, "compiler_options", {})
+    follow = Engine.follow
+
+    def counted(engine, years, starts, *rest):
+        widths.append(len(starts))
+        return follow(engine, years, starts, *rest)
+
+    monkeypatch.setattr(Engine, "follow", counted)
+    np.testing.assert_array_equal(jp.sweep(model, axes, "r").period, expected.period)
+    assert widths[:9] == [48] * 9

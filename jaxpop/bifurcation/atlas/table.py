@@ -17,7 +17,8 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.search import void_slopes
 from jaxpop.scans.variables import index_dimensions
 
-NAMES = ("curve", "arc", "kind", "period", "tongue", "ended", "event", "stable", "feasible")
+_OF_A_CURVE = ("kind", "period", "tongue", "ended")
+NAMES = ("curve", "arc", *_OF_A_CURVE, "event", "stable", "feasible")
 #: Of the pixels that were skipped for one reason, so many are named.
 _EXAMPLES = 8
 _PADDING = {"f": np.nan, "b": False, "U": ""}
@@ -37,7 +38,7 @@ def atlas_dataset(family: Family, names: Sequence[str], surveys: Sequence[Survey
         padded[owner, arc] = column
         further = index_dimensions(name.removeprefix("sensitivity_"), column.ndim - 1)
         variables[name] = (("curve", "arc", *further), padded)
-    ds = xr.Dataset({**{name: ("curve", v) for name, v in along_curve.items()}, **variables})
+    ds = xr.Dataset({**{name: ("curve", along_curve[name]) for name in _OF_A_CURVE}, **variables})
     ds["kind"].attrs = {"long_name": "kind of bifurcation", **FLAGS}
     ds = ds.isel(curve=np.lexsort([along_curve[name] for name in ("tongue", "kind", "period")]))
     return ds.assign_coords({dim: np.arange(ds.sizes[dim]) for dim in ("curve", "arc")})

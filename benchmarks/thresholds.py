@@ -1,0 +1,98 @@
+"""The atlas, a surface of thresholds, and the wait for a first threshold."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+import jaxpop as jp
+from benchmarks.baselines import root_loop
+from benchmarks.maps import SHOWCASE
+from benchmarks.report import Row
+from benchmarks.timing import seconds
+
+#: A model, the parameter, its range, and other values.
+_FIRSTS = {
+    "consumer_resource": ("theta", (10, 30), {}),
+    "forced_predator_prey": ("eps", (0, 0.6), {"b0": 0.4}),
+    "daphnia": ("K", (0.5, 0.7), {"T_f": 1}),
+}
+
+
+def atlas(scale: float) -> Iterator[Row]:
+    side = round(1024 * scale)
+    first_scan, scan, first, later = _apart("atlas", str(side))
+    work = f"Atlas of the showcase up to q = 20, from {side}×{side}"
+    details = f"{first:.1f} s; {first_scan:.1f} s"
+    yield Row(
+        f"{work}, compiling", "the scan, compiling", first / first_scan, details, is_cost=True
+    )
+    yield Row(work, "the scan", later / scan, f"{later:.1f} s; {scan:.1f} s", is_cost=True)
+
+
+def surface(scale: float) -> Iterator[Row]:
+    model, side, results = jp.models.consumer_resource(), round(100 * scale), {}
+    axes = {"delta": np.linspace(0.4, 0.8, side), "mu_d": np.linspace(0.45, 0.55, side)}
+    # The loop goes to and fro, so that each start is close, and is told where to begin.
+    order = np.arange(side**2).reshape(side, side)
+    order[1::2] = order[1::2, ::-1]
+    values = np.broadcast_arrays(axes["delta"][:, None], axes["mu_d"], 40.0, 0.01)
+    points = np.stack(values, axis=-1).reshape(-1, 4)[order.ravel()]
+    corner = jp.threshold(model, "theta", (6, 40), params=dict(zip(root_loop.NAMES, points[0])))
+
+    def ours() -> None:
+        results["ours"] = jp.thresholds(model, "theta", (6, 40), axes, progress=False)
+
+    def theirs() -> None:
+        results["theirs"] = root_loop.thresholds(points, [*corner.state.values(), corner.value])
+
+    rates = side**2 / seconds(ours, 3), side**2 / seconds(theirs)
+    found = results["ours"].value.values.ravel()[order.ravel()]
+    miss = np.abs(found / results["theirs"][:, 0] - 1).max()
+    details = "{:,.0f} thresholds/s; {:,.0f}. ".format(*rates) + f"They agree to {miss:.0e}"
+    yield Row(
+        f"{side**2:,} thresholds",
+        "SciPy's root finder",
+        rates[0] / rates[1],
+        details,
+        is_headline=True,
+    )
+
+
+def first_threshold(scale: float) -> Iterator[Row]:
+    for name in _FIRSTS:
+        first, later = _apart(name)
+        details = f"{first:.1f} s; {later:.2f} s"
+        yield Row(
+            f"First threshold of `{name}`", "a later one", first / later, details, is_cost=True
+        )
+
+
+def _apart(*words: str) -> list[float]:
+    """Seconds, in a new process with an empty cache."""
+    command = [sys.executable, "-m", __name__, *words]
+    output = subprocess.check_output(command, env=os.environ | {"JAXPOP_CACHE": ""}, text=True)
+    return list(map(float, output.split()))
+
+
+def _times(name: str, side: str = "") -> Iterator[float]:
+    scan, boundaries, threshold = jp.scan, jp.boundaries, jp.threshold  # These import.
+    if name in _FIRSTS:
+        model, (varied, span, params) = getattr(jp.models, name)(), _FIRSTS[name]
+        yield from (
+            seconds(lambda: threshold(model, varied, span, params=params)) for _ in range(2)
+        )
+        return
+    model, axes = SHOWCASE.model(), SHOWCASE.axes(int(side))
+    for _ in range(2):
+        began = time.perf_counter()
+        ds = scan(model, axes, progress=False)
+        yield time.perf_counter() - began
+    yield from (seconds(lambda: boundaries(model, ds, 20)) for _ in range(2))
+
+
+if __name__ == "__main__":
+    print(*_times(*sys.argv[1:]))
