@@ -6,7 +6,8 @@ INSTALL := -m pip install --quiet --constraint requirements.lock --editable
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
-		"theta=load/(delta-q)" -o tongues.zarr --overwrite --plot tongues.png \
+		"theta=load/(delta-q)" -o tongues.zarr --overwrite
+	$(BIN)/jaxpop boundaries tongues.zarr --max-denominator 20 --plot tongues.png \
 		--xlabel "load: adult size × net intake, θ (δ − q)" --ylabel "intake rate, δ"
 
 test: .venv/has-dev

@@ -44,6 +44,7 @@ nav:
       - persistence.md
       - coexistence.md
       - thresholds.md
+      - atlas.md
       - plots.md
       - explorer.md
   - Running:

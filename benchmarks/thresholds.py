@@ -1,10 +1,11 @@
 """The atlas, a surface of thresholds, and the wait for a first threshold."""
 
+import functools
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -46,20 +47,20 @@ def surface(scale: float) -> Iterator[Row]:
     def ours() -> None:
         results["ours"] = jp.thresholds(model, "theta", (6, 40), axes, progress=False)
 
-    def theirs() -> None:
-        results["theirs"] = root_loop.thresholds(points, [*corner.state.values(), corner.value])
+    def theirs(equations: Callable[..., object]) -> None:
+        start = [*corner.state.values(), corner.value]
+        results["theirs"] = root_loop.thresholds(equations, some, start)
 
-    rates = side**2 / seconds(ours, 3), side**2 / seconds(theirs)
-    found = results["ours"].value.values.ravel()[order.ravel()]
-    miss = np.abs(found / results["theirs"][:, 0] - 1).max()
-    details = "{:,.0f} thresholds/s; {:,.0f}. ".format(*rates) + f"They agree to {miss:.0e}"
-    yield Row(
-        f"{side**2:,} thresholds",
-        "SciPy's root finder",
-        rates[0] / rates[1],
-        details,
-        is_headline=True,
-    )
+    rate, some = side**2 / seconds(ours, 3), points[: len(points) // 8]
+    found = results["ours"].value.values.ravel()[order.ravel()][: len(some)]
+    for name, equations in (
+        ("SciPy on eigenvalues", root_loop.by_eigenvalues),
+        ("SciPy on a determinant", root_loop.by_determinant),
+    ):
+        other = len(some) / seconds(functools.partial(theirs, equations), 2)
+        miss = np.abs(found / results["theirs"][:, 0] - 1).max()
+        details = f"{rate:,.0f} thresholds/s; {other:,.0f}. They agree to {miss:.0e}"
+        yield Row(f"{side**2:,} thresholds", name, rate / other, details, is_headline=True)
 
 
 def first_threshold(scale: float) -> Iterator[Row]:

@@ -86,7 +86,8 @@ def test_the_command_writes_curves_and_replaces_only_its_own(name, capsys):
     np.testing.assert_allclose(curves["sensitivity_b"], -0.75 * (1 - curves["b"]), rtol=1e-8)
 
     assert main(words) != 0 and "--overwrite" in capsys.readouterr().err
-    assert main([*words, "--overwrite"]) == 0
+    assert main([*words, "--overwrite", "--json"]) == 0
+    assert [curve["kind"] for curve in json.loads(capsys.readouterr().out)["curves"]] == ["flip"]
     assert main([*scan, "-o", other := name.replace("curves", "other")]) == 0
     assert main([*words[:-1], other, "--overwrite"]) != 0
     assert "left untouched" in capsys.readouterr().err

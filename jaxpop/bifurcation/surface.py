@@ -1,7 +1,9 @@
 """A threshold at every point of a grid."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,6 +19,7 @@ from jaxpop.bifurcation.problem import Span, Values, check_varied, ends, step_co
 from jaxpop.bifurcation.search import Found, search
 from jaxpop.bifurcation.threshold import OVERSHOOT
 from jaxpop.bifurcation.traced import is_traced
+from jaxpop.engine.backend import usable_cores
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
@@ -121,12 +124,23 @@ class _Surface(Job):
         setting, is_gpu = self.study.setting, not engine.backend.is_cpu
         with working():
             family = Family(FlatSystem(setting.model).compact(), setting, is_gpu)
-        for region in due:
+
+        def computed(region: Region) -> dict[str, np.ndarray]:
             with working():
-                columns = self._columns(engine, family, region)
-            shape = region_shape(region)
-            advance(math.prod(shape))
-            yield {name: v.reshape(*shape, *v.shape[1:]) for name, v in columns.items()}
+                columns, shape = self._columns(engine, family, region), region_shape(region)
+            return {name: v.reshape(*shape, *v.shape[1:]) for name, v in columns.items()}
+
+        # NumPy and the kernels work without the GIL, so chunks gain from threads.
+        threads, ahead = ThreadPoolExecutor(usable_cores()), 2 * usable_cores()
+        try:
+            running = deque(threads.submit(computed, region) for region in due[:ahead])
+            for place, region in enumerate(due):
+                running.extend(threads.submit(computed, r) for r in due[place + ahead :][:1])
+                columns = running.popleft().result()
+                advance(math.prod(region_shape(region)))
+                yield columns
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
 
     def _columns(self, engine: Engine, family: Family, region: Region) -> dict[str, np.ndarray]:
         count, varying = math.prod(region_shape(region)), self._grid.values(region)

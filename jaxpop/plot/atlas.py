@@ -35,7 +35,7 @@ _MARKS = {
     "double": ("D", "two bifurcations meet"),
     "kink": ("X", "border collision"),
 }
-_BELOW = 34  # points from the axes down to the legend
+_BELOW = 39  # points from the axes down to the legend
 
 
 class _Table(NamedTuple):

@@ -23,6 +23,8 @@ from jaxpop.cli.commands.plot import select
 if TYPE_CHECKING:
     import xarray as xr
 
+#: So many regions are labelled from the map. The curves name the other tongues.
+_WIDEST = 3
 #: How a table of curves begins.
 _HEADER = b"curve,arc,kind,period,tongue,ended,"
 
@@ -38,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="the curves: .zarr, .nc or .csv")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier curves there")
+    parser.add_argument("--json", action="store_true", help="print JSON")
     stored_model.add_arguments(parser)
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw them over the map: .png, .pdf or .svg")
@@ -67,8 +70,11 @@ def run(args: argparse.Namespace) -> None:
         from jaxpop import plot
 
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-            plot.boundaries(curves, plot.tongues(ds, ax, labels=0))
-    print(_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
+            plot.boundaries(curves, plot.tongues(ds, ax, labels=_WIDEST))
+    if args.json:
+        print(json.dumps(_facts(curves), indent=2))
+    else:
+        print(_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
 
 
 def _hint(ds: "xr.Dataset") -> str:
@@ -112,6 +118,17 @@ def _rows(curves: "xr.Dataset") -> dict[str, np.ndarray]:
     is_point = np.isfinite(curves[json.loads(curves.attrs["axes"])[0]].values)
     whole = curves.assign(kind=curves["kind"].broadcast_like(curves["event"]))
     return {name: values[is_point] for name, values in export.columns_of(whole, Bifurcation)}
+
+
+def _facts(curves: "xr.Dataset") -> dict[str, object]:
+    columns = {name: curves[name].values.tolist() for name in ("period", "tongue", "ended")}
+    columns = {
+        "kind": [Bifurcation(kind).name.lower() for kind in curves["kind"].values],
+        **columns,
+    }
+    rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
+    skipped = json.loads(curves.attrs["skipped"])
+    return {"model": curves.attrs["model"], "curves": rows, "skipped": skipped}
 
 
 def _text(curves: "xr.Dataset") -> str:
