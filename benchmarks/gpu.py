@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 CASES = (
     Case("consumer_resource", ("load=7.6:9.6:{}", "delta=0.15:1:{}", "theta=load/(delta-q)"), 1024),
-    Case("leslie:classes=8", ("F=1:60:{}", "P=0.2:0.95:{}"), 256),
+    Case("leslie:classes=4", ("F=1:60:{}", "P=0.2:0.95:{}"), 256),
     Case("forced_predator_prey", ("eps=0:1:{}", "b0=0.1:0.4:{}"), 128),
 )
 

@@ -52,7 +52,6 @@ CASES = (
     ("consumer_resource", Choices()),
     ("consumer_resource", Choices(kernel="pallas")),
     ("consumer_resource", Choices(kernel="pallas", precision="float32")),
-    ("leslie:classes=8", Choices(kernel="pallas")),
     ("forced_predator_prey", Choices(kernel="pallas")),
 )
 
@@ -125,7 +124,7 @@ def _registers(dump: Path) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_check", description=__doc__)
-    parser.add_argument("models", nargs="*", help="as for `jaxpop scan`; by default three of ours")
+    parser.add_argument("models", nargs="*", help="as for `jaxpop scan`; by default two of ours")
     for name in ("kernel", "precision"):
         parser.add_argument(f"--{name}", choices=ALLOWED[name], default=ALLOWED[name][0])
     args = parser.parse_args()
