@@ -19,6 +19,8 @@ _JUMP = 8.0
 _LEAST_JUMP = 0.02
 #: A rotation number that changes by more between two pixels has not passed through those between.
 _STEEPEST = 0.1
+#: One that stands out this far from both its neighbours was misjudged.
+_STRAY = 2e-3
 
 
 class Pairs(NamedTuple):
@@ -110,6 +112,7 @@ class Picture:
         """Each invariant curve whose neighbour's rotation lies beyond one of these rising p/q."""
         found, is_curve = [], (self.kind == Kind.QUASIPERIODIC) & (self._read("bands") <= 1)
         rotation = np.where(is_curve | (self.period > 1), self.rotation, np.nan)
+        rotation[_is_stray(rotation, 1) | _is_stray(rotation, 2)] = np.nan
         # A locked rotation is a p/q itself, and so lies beyond none that it equals.
         below, above = (np.searchsorted(turns / periods, rotation + e) for e in (-1e-9, 1e-9))
         for axis in (0, 1):
@@ -140,6 +143,12 @@ def thinned(values: np.ndarray, most: int) -> np.ndarray:
     """The places of at most so many rising values, from the least to the greatest."""
     _, firsts = np.unique(values, return_index=True)
     return firsts[np.linspace(0, len(firsts) - 1, min(len(firsts), most)).round().astype(int)]
+
+
+def _is_stray(rotation: np.ndarray, axis: int) -> np.ndarray:
+    before = np.diff(rotation, axis=axis, prepend=np.nan)
+    after = np.diff(rotation, axis=axis, append=np.nan)
+    return (before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > _STRAY)
 
 
 def _jumps(values: np.ndarray, axis: int) -> np.ndarray:
