@@ -19,7 +19,7 @@ import jaxpop as jp
 from benchmarks.maps import SHOWCASE, THETA
 from benchmarks.timing import machine, seconds
 from jaxpop.cli import outputs
-from jaxpop.scans.stored import Stored
+from jaxpop.scans.store.results import Stored
 
 MOST_BYTES, RATE_MARGIN, MOST_STORAGE = 2e9, 0.15, 0.10
 

@@ -19,7 +19,7 @@ from benchmarks.maps import SHOWCASE
 from benchmarks.report import Row
 from benchmarks.timing import seconds
 from jaxpop.attractor.record import Stage
-from jaxpop.engine.kernels import Shift
+from jaxpop.engine.kernels import RunContext
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.study import Study
 
@@ -87,7 +87,7 @@ def _years(model: jp.Model, values: dict[str, np.ndarray]) -> Callable[[int], np
     devices = engine.backend.devices
 
     def share(rows: np.ndarray, years: int, k: int) -> None:
-        shift = Shift(engine.criteria, None, threading.Event(), lambda count: None)
+        shift = RunContext(engine.criteria, None, threading.Event(), lambda count: None)
         with engine.backend.arithmetic():
             for stage in (Stage.BEGIN, Stage.SETTLE):
                 kernels.run(stage, years, rows, np.arange(k, len(rows), len(devices)), shift)

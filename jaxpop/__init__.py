@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jaxpop.scans.orbit import orbit as orbit
     from jaxpop.scans.samples import maxima as maxima
     from jaxpop.scans.scan import scan as scan
-    from jaxpop.scans.store import load as load
+    from jaxpop.scans.store.results import load as load
     from jaxpop.systems.autonomous import Flow as Flow
     from jaxpop.systems.chains import chain as chain
     from jaxpop.systems.maps import Map as Map
@@ -55,7 +55,7 @@ _HOMES = {
     "chain": "systems.chains",
     "classify": "scans.classify",
     "follow": "bifurcation.curves.follow",
-    "load": "scans.store",
+    "load": "scans.store.results",
     "maxima": "scans.samples",
     "orbit": "scans.orbit",
     "read_xpp": "xpp.reader",

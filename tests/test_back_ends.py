@@ -13,8 +13,8 @@ from compiling import by_xla, compiled
 from llvmlite.binding import parse_assembly
 
 import jaxpop as jp
+from jaxpop.attractor.machine import STAGES
 from jaxpop.attractor.record import Stage
-from jaxpop.attractor.stages import STAGES
 from jaxpop.compiler import native
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.study import Study

@@ -18,7 +18,7 @@ from scanning import AXES, assert_right_or_pending, assert_whole, files, scan, w
 
 import jaxpop as jp
 from jaxpop.cli import main
-from jaxpop.scans.store import open_result
+from jaxpop.scans.store.results import open_result
 
 slow = pytest.mark.slow
 

@@ -19,18 +19,18 @@ from zarr.storage import MemoryStore
 import jaxpop as jp
 from jaxpop.cli import main
 from jaxpop.engine import kernels, staged
-from jaxpop.scans.location import Folder
+from jaxpop.scans.store.location import Folder
 
 
 def scan_at_once(barrier, path, shard):
     """Wait at the very door of the store, so that all processes race to create it."""
-    from jaxpop.scans import job
+    from jaxpop.scans import running
 
-    def stored(*arguments, real=job.Stored):
+    def stored(*arguments, real=running.Stored):
         barrier.wait(scanning.PATIENCE)
         return real(*arguments)
 
-    job.Stored = stored
+    running.Stored = stored
     scan(path, shard=shard)
 
 

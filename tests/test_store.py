@@ -20,8 +20,9 @@ from zarr.storage import LocalStore, MemoryStore, ZipStore
 import jaxpop as jp
 from jaxpop.plot import raster
 from jaxpop.scans.grid import region_shape
-from jaxpop.scans.job import Job, run
+from jaxpop.scans.job import Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.running import run
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import Variable
 
@@ -239,7 +240,7 @@ def test_a_vast_result_is_written_and_reduced_a_few_chunks_at_a_time(tmp_path, m
 
 
 def test_a_scan_draws_its_points_only_a_little_ahead_of_the_store(monkeypatch):
-    from jaxpop.scans.stored import Stored
+    from jaxpop.scans.store.results import Stored
 
     events, points, write = [], Study.points, Stored.write
     monkeypatch.setattr("jaxpop.engine.backend.usable_cores", lambda: 1)

@@ -1,6 +1,6 @@
 """Every budget and tolerance that decides a label."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -69,7 +69,7 @@ class Criteria:
             object.__setattr__(self, field.name, value)
 
     @classmethod
-    def _unchecked(cls, values: Any) -> Self:
+    def _unchecked(cls, values: Iterable[object]) -> Self:
         """Criteria that hold traced numbers, so that changing them compiles nothing."""
         criteria = object.__new__(cls)
         vars(criteria).update(zip((field.name for field in fields(cls)), values))
@@ -95,14 +95,14 @@ SINGLE_PRECISION = {
 
 
 def criteria_for(
-    defaults: Mapping[str, Any], given: Criteria | Mapping[str, Any] | None
+    defaults: Mapping[str, float], given: Criteria | Mapping[str, float] | None
 ) -> Criteria:
     """`given` whole if it is a `Criteria`; a dict changes only its own fields of `defaults`."""
     if isinstance(given, Criteria):
         return given
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"criteria must be a jp.Criteria or a dict, not a {type(given).__name__}")
-    changes = {**defaults, **(given or {})}
+    changes: dict[str, Any] = {**defaults, **(given or {})}
     known = [field.name for field in fields(Criteria)]
     for name in changes:
         if name not in known:

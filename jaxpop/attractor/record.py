@@ -1,21 +1,28 @@
 """What is known about one orbit between the stages of its classification."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.summary import Summary
+from jaxpop.systems.summary import Numbers, Summary
 
 Tree = TypeVar("Tree")
 
+#: In units of the last place: what a year of a few dozen operations may lose.
+_ROUNDING = 64
+#: The floor lies this far above the least float, so that a year's losses do not underflow.
+_ABOVE_UNDERFLOW = 1e8
+
 
 class Stage(IntEnum):
-    """What an orbit needs next. A round goes through the stages in this order."""
+    """What an orbit needs next. A round goes through them in this order; see `machine`."""
 
     BEGIN = 0
     SETTLE = 1
@@ -39,88 +46,89 @@ class Task(NamedTuple):
     system: FlatSystem
     criteria: Criteria
     #: The orbit's `length`, as an integer that all orbits in a tile share.
-    length: jax.Array
+    length: Array
 
     @property
-    def search_length(self) -> jax.Array:
+    def search_length(self) -> Array:
         return search_length(self.criteria, self.length).astype(int)
 
 
-class Result(NamedTuple):
-    """What is reported."""
+class Result(NamedTuple, Generic[Numbers]):
+    """What is reported: JAX's numbers for one orbit, or NumPy's with a row for each of many."""
 
-    kind: Any
-    period: Any
-    rotation: Any
-    lyapunov: Any
-    invasion: Any
-    bands: Any
-    steps: Any
+    kind: Numbers
+    period: Numbers
+    rotation: Numbers
+    lyapunov: Numbers
+    invasion: Numbers
+    bands: Numbers
+    steps: Numbers
     #: The entry that marks a flow's loops.
-    watched: Any
-    state: Any
-    summary: Summary
+    watched: Numbers
+    state: Numbers
+    summary: Summary[Numbers]
 
 
 class Orbit(NamedTuple):
     """What is carried. Counts and flags are floats too, so that an orbit packs into one row."""
 
-    stage: jax.Array
+    stage: Array
     #: The years in the present round.
-    length: jax.Array
+    length: Array
     #: The period that the closest return suggests.
-    candidate: jax.Array
-    result: Result
-    theta: jax.Array
+    candidate: Array
+    result: Result[Array]
+    theta: Array
     #: Follows the orbit from window to window; zero when there is none to follow.
-    tangent: jax.Array
+    tangent: Array
     #: The least value of each entry: just above zero for a population, zero if it is absent.
-    floor: jax.Array
+    floor: Array
     #: Each variable's greatest size in the last search, and in any search or the start.
-    peak: jax.Array
-    reach: jax.Array
+    peak: Array
+    reach: Array
     #: The distance of the closest return, over `reach`.
-    miss: jax.Array
+    miss: Array
     #: The populations are at the floor and not recovering.
-    vanished: jax.Array
-    nudged: jax.Array
+    vanished: Array
+    nudged: Array
     #: The exponent in the last window, and the change between its halves.
-    exponent: jax.Array
-    drift: jax.Array
+    exponent: Array
+    drift: Array
     #: The times and gaps of that window's nearest returns, if they closed the orbit; else zero.
-    times: jax.Array
-    gaps: jax.Array
+    times: Array
+    gaps: Array
     #: The orbit came back exactly in that window, and contracts.
-    repeats: jax.Array
+    repeats: Array
     #: The exponent of the last cycle that Newton's method found, whether stable or not.
-    cycle_exponent: jax.Array
+    cycle_exponent: Array
     #: The e-folds and years of the chaotic windows that have run without a break.
-    growth: jax.Array
-    growth_steps: jax.Array
+    growth: Array
+    growth_steps: Array
     #: The length of the last chaotic window.
-    chaos_length: jax.Array
+    chaos_length: Array
     #: A chaotic set has been described, and one more chaotic window confirms it.
-    described: jax.Array
+    described: Array
     #: The share taken off the state each year, once rounding has caught it on an unstable set.
-    dither: jax.Array
+    dither: Array
     #: The model's slope is not a number where a population is zero.
-    singular: jax.Array
+    singular: Array
     #: For each entry, whether its population is suspected of being absent.
-    rare: jax.Array
+    rare: Array
     #: Each variable's greatest size within a flow's last few loops.
-    swing: jax.Array
+    swing: Array
 
     @property
-    def x(self) -> jax.Array:
+    def x(self) -> Array:
         return self.result.state
 
-    def update(self, **changes: Any) -> "Orbit":
+    def update(self, **changes: object) -> "Orbit":
         """A copy with other values in its own fields, or in those of its result."""
-        reported = {name: changes.pop(name) for name in Result._fields if name in changes}
-        changed = self._replace(result=self.result._replace(**reported), **changes)
+        reported = (changes.pop(name, old) for name, old in self.result._asdict().items())
+        changes["result"] = Result._make(reported)
+        changed = self._replace(**changes)  # type: ignore[arg-type]
         return jax.tree.map(_like, changed, self)
 
-    def finish(self, kind: Any, **findings: Any) -> "Orbit":
+    def finish(self, kind: ArrayLike, **findings: object) -> "Orbit":
         """The orbit with its verdict. Whatever is not among the findings is unknown."""
         unknown = {
             "period": 0,
@@ -133,33 +141,32 @@ class Orbit(NamedTuple):
         return self.update(stage=Stage.DONE, kind=kind, **(unknown | findings))
 
 
-def _like(new: Any, old: jax.Array) -> jax.Array:
+def _like(new: ArrayLike, old: Array) -> Array:
     """What is already right stays the same object, which `choose` and the compiler then skip."""
-    if new is old or (isinstance(new, jax.Array) and jax.typeof(new) == jax.typeof(old)):
+    if new is old or (isinstance(new, Array) and jax.typeof(new) == jax.typeof(old)):
         return new
     return jnp.full_like(old, new)
 
 
 def blank_orbit(system: FlatSystem) -> Orbit:
     """An orbit of zeros, which shows the shape of every field."""
-    zero: Any = np.zeros(())
-    vector: Any = np.zeros(system.size)
-    summary: Any = [np.zeros(system.surveyed + len(system.gaining))] * (
-        4 if system.is_continuous else 3
-    )
-    return Orbit(*[zero] * len(Orbit._fields))._replace(
-        result=Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, Summary(*summary)),
-        theta=zero + np.zeros(system.parameter_count),
+    zero, vector = np.zeros(()), np.zeros(system.size)
+    numbers = np.zeros(system.surveyed + len(system.gaining))
+    summary = Summary(numbers, numbers, numbers, numbers if system.is_continuous else None)
+    fields = {
+        "result": Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
+        "theta": np.zeros(system.parameter_count),
         **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare", "swing"), vector),
-        **dict.fromkeys(("times", "gaps"), zero + np.zeros(2)),
-    )
+        **dict.fromkeys(("times", "gaps"), np.zeros(2)),
+    }
+    return Orbit._make(fields.get(name, zero) for name in Orbit._fields)
 
 
-def search_length(criteria: Criteria, length: jax.Array) -> jax.Array:
+def search_length(criteria: Criteria, length: Array) -> Array:
     return jnp.minimum(criteria.max_period, jnp.ceil(length / 2))
 
 
-def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -167,9 +174,13 @@ def precision() -> np.finfo:
     return np.finfo(jnp.result_type(float))
 
 
+def rounding() -> float:
+    return _ROUNDING * float(precision().eps)
+
+
 def population_floor() -> float:
     """Populations are held above this, so that underflow never kills one."""
-    return float(precision().tiny) * 1e8
+    return float(precision().tiny) * _ABOVE_UNDERFLOW
 
 
 def trace_level() -> float:

@@ -14,11 +14,12 @@ from jaxpop.bifurcation.normal_form import normal_form
 from jaxpop.bifurcation.numerics.batches import in_blocks, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import Site
-from jaxpop.bifurcation.problem import Problem, Values, pose, working
+from jaxpop.bifurcation.problem import Problem, pose, working
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import Settled, settle
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Values
 
 _NAMES = ("arc", "year", "event", "stable", "modulus", "rotation")
 _ENDS = {

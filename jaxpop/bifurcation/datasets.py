@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.scans.variables import index_dimensions
+
+#: Name → dimensions and values.
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def check_names(
@@ -19,9 +21,7 @@ def check_names(
         raise ValueError(f"the result has its own {clashes[0]!r}; rename it in the model")
 
 
-def parameter_variables(
-    family: Family, varying: Iterable[str], values: np.ndarray
-) -> dict[str, Any]:
+def parameter_variables(family: Family, varying: Iterable[str], values: np.ndarray) -> Variables:
     """The parameters that move and the derived ones, from a row of free parameters per point."""
     moving = {name: values @ family.axis(name) for name in varying}
     columns = moving | dict(family.derive(values))
@@ -31,7 +31,7 @@ def parameter_variables(
     }
 
 
-def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
+def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -> Variables:
     return {
         name: ((*dims, *index_dimensions(name, part.ndim - len(dims))), part)
         for name, part in family.system.layout.unflatten(states)._asdict().items()
@@ -39,8 +39,8 @@ def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -
 
 
 def attributes(
-    family: Family, varying: tuple[str, ...], values: np.ndarray, **more: Any
-) -> Mapping[str, Any]:
+    family: Family, varying: tuple[str, ...], values: np.ndarray, **more: object
+) -> Mapping[str, str | int]:
     """Structures are JSON, as in a scan."""
     fixed = {
         n: v.tolist() for n, v in family.free.split(np.asarray(values)).items() if n not in varying

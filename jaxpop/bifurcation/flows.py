@@ -14,11 +14,12 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry
+from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.study import Study
 from jaxpop.systems.devices import on_host
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
 
 
@@ -28,13 +29,13 @@ class _Sighting(NamedTuple):
     state: np.ndarray
     is_loop: bool
     #: Each entry's greatest size on a loop.
-    swing: Any
+    swing: np.ndarray
     watched: float
     step_time: float
 
 
 def family_of_flow(
-    setting: Setting, at: Mapping[str, Any], period: int, is_gpu: bool = False
+    setting: Setting[Model], at: Mapping[str, Any], period: int, is_gpu: bool = False
 ) -> tuple[Family, np.ndarray, np.ndarray | float]:
     """The family, a state near its attractor, and a loop's swing. Period 0 is an equilibrium.
 
@@ -51,17 +52,17 @@ def family_of_flow(
     return Equilibria(FlatSystem(model), setting, seen.step_time, is_gpu), seen.state, 0.0
 
 
-def loops_of(system: FlatSystem, result: Result) -> tuple[np.ndarray, np.ndarray]:
+def loops_of(system: FlatSystem, result: Result[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Which orbits are limit cycles, and each entry's greatest size on those."""
     low, high = (part[:, : len(system.layout.names)] for part in result.summary[1:3])
     is_loop = np.isin(result.kind, (Kind.PERIODIC, Kind.EXTINCT)) & np.any(low < high, axis=1)
     lengths = np.diff(system.layout.firsts, append=system.size)
     return is_loop, np.where(
-        is_loop[:, None], by_entry(system, np.maximum(high, -low) / lengths), 0
+        is_loop[:, None], system.layout.by_entry(np.maximum(high, -low) / lengths), 0
     )
 
 
-def _untraced(model: Any, name: str, value: Any) -> Any:
+def _untraced(model: Model, name: str, value: Any) -> Any:
     """Under `jit` or `vmap` a value is unknown, and the model's default stands in for it."""
     if not is_traced(value):
         return value
@@ -69,7 +70,7 @@ def _untraced(model: Any, name: str, value: Any) -> Any:
     return (model.params | model.state).get(name, 1.0) if concrete is None else np.array(concrete)
 
 
-def _sighting(model: Any, known: dict[str, Any], period: int) -> _Sighting:
+def _sighting(model: Model, known: dict[str, Any], period: int) -> _Sighting:
     params = {name: value for name, value in known.items() if whole_of(name) not in model.state}
     study = Study(model, params, {name: v for name, v in known.items() if name not in params})
     starts, thetas = study.points({}, 1)

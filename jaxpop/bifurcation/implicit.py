@@ -1,22 +1,24 @@
 """Giving a solved number the derivatives that the implicit function theorem found for it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from jaxpop.systems.types import Number
 
 
-def with_slopes(solved: Any, slopes: Any, inputs: Sequence[Any]) -> jax.Array:
+def with_slopes(solved: Number, slopes: Number, inputs: Sequence[ArrayLike]) -> jax.Array:
     """`solved`, with the derivative `slopes[k]` by `inputs[k]`. Second derivatives are NaN."""
-    return _attach(solved, without_slopes(slopes, inputs), tuple(inputs))
+    return _attach(jnp.asarray(solved), without_slopes(slopes, inputs), tuple(inputs))
 
 
-def without_slopes(solved: Any, inputs: Sequence[Any]) -> jax.Array:
+def without_slopes(solved: Number, inputs: Sequence[ArrayLike]) -> jax.Array:
     """`solved`, with NaN derivatives. Left alone it would have zeros, which look like answers."""
-    unknown = jnp.full((len(inputs), *jnp.shape(solved)), jnp.nan, solved.dtype)
-    return _attach(solved, unknown, tuple(inputs))
+    unknown = jnp.full((len(inputs), *jnp.shape(solved)), jnp.nan, jnp.result_type(solved))
+    return _attach(jnp.asarray(solved), unknown, tuple(inputs))
 
 
 @jax.custom_jvp

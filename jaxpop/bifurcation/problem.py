@@ -20,9 +20,9 @@ from jaxpop.systems.model import Model
 from jaxpop.systems.names import check_identifier, unknown_name
 from jaxpop.systems.setting import Setting
 from jaxpop.systems.slips import check_for_slips
+from jaxpop.systems.types import Values
 from jaxpop.systems.values import finite_number, whole_number
 
-Values = Mapping[str, Any] | None
 Span = tuple[ArrayLike, ArrayLike]
 
 _STEPS, _COSTLY_STEPS = 200, 12
@@ -145,7 +145,7 @@ def step_count(family: Family, steps: int | None, usual: int = _STEPS) -> int:
     return whole_number("steps", steps)
 
 
-def check_precision(*arguments: Any) -> None:
+def check_precision(*arguments: object) -> None:
     """A plain call can switch to float64 by itself. A traced one has been given its precision."""
     tracers = [leaf for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
     is_narrow = any(jnp.issubdtype(t.dtype, jnp.floating) and t.dtype.itemsize < 8 for t in tracers)

@@ -1,7 +1,6 @@
 """A threshold, as users see it."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.search import Seed
+from jaxpop.systems.types import Number
 
 
 @jax.tree_util.register_dataclass
@@ -40,20 +40,20 @@ class Threshold:
     """
 
     name: str = field(metadata={"static": True})
-    value: Any
-    kind: Any
-    period: Any
-    state: dict[str, Any]
-    params: dict[str, Any]
-    multiplier: Any
-    rotation: Any
-    coefficient: Any
-    supercritical: Any
-    sensitivity: dict[str, Any]
-    elasticity: dict[str, Any]
+    value: Number
+    kind: Bifurcation | jax.Array
+    period: int | jax.Array
+    state: dict[str, Number]
+    params: dict[str, Number]
+    multiplier: complex | Number
+    rotation: Number
+    coefficient: Number
+    supercritical: bool | jax.Array
+    sensitivity: dict[str, Number]
+    elasticity: dict[str, Number]
     _family: Family = field(metadata={"static": True})
     _seed: Seed
-    frequency: Any = np.nan
+    frequency: Number = np.nan
 
     def __repr__(self) -> str:
         return f"<Threshold {self}>"
@@ -66,7 +66,7 @@ class Threshold:
         if kind == Bifurcation.TRANSCRITICAL and self.coefficient > 0 and not self.supercritical:
             words = f"backward {words}"
         elif kind == Bifurcation.PITCHFORK or (
-            kind >= Bifurcation.FLIP and abs(self.coefficient) > 0
+            kind >= Bifurcation.FLIP and np.abs(self.coefficient) > 0
         ):
             words = f"{'super' if self.supercritical else 'sub'}critical {words}"
         if kind == Bifurcation.HOPF:

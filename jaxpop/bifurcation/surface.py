@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from jaxpop.bifurcation.flows import family_of_flow, loops_of
 from jaxpop.bifurcation.kinds import FLAGS, Outcome
 from jaxpop.bifurcation.numerics.batches import put, take
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.problem import Span, Values, check_varied, ends, step_count, working
+from jaxpop.bifurcation.problem import Span, check_varied, ends, step_count, working
 from jaxpop.bifurcation.search import Found, search
 from jaxpop.bifurcation.threshold import OVERSHOOT
 from jaxpop.bifurcation.traced import is_traced
@@ -23,12 +23,14 @@ from jaxpop.engine.backend import usable_cores
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
-from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_free
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Axes, Values
 from jaxpop.systems.values import whole_number
 
 _STEPS = 16
@@ -45,7 +47,7 @@ def thresholds(
     model: Model,
     name: str,
     span: Span,
-    axes: Mapping[str, Any],
+    axes: Axes,
     *,
     params: Values = None,
     initial: Values = None,
@@ -119,7 +121,7 @@ class _Surface(Job):
         self.chunk = chunk_shape(grid.shape, int(points))
 
     def compute(
-        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         setting, is_gpu = self.study.setting, not engine.backend.is_cpu
         with working():

@@ -5,16 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.bifurcation import failures
 from jaxpop.bifurcation.implicit import with_slopes, without_slopes
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
-from jaxpop.bifurcation.problem import Problem, Span, Values, check_precision, pose, working
+from jaxpop.bifurcation.problem import Problem, Span, check_precision, pose, working
 from jaxpop.bifurcation.result import Threshold
 from jaxpop.bifurcation.search import Found, search
 from jaxpop.bifurcation.traced import called_back, is_staged, is_traced
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Number, Values
 
 #: How far past the end of a limit cycle its Hopf point is sought from, as a share of the range.
 OVERSHOOT = 1e-2
@@ -95,18 +97,24 @@ def _traced(problem: Problem) -> Threshold:
         rotation=with_slopes(solved.rotation, solved.rotation_slopes, inputs),
     )
     found = found._replace(numbers=numbers)
-    return _result(problem, found, found.kind, found.supercritical, found.seed.period)
+    return _result(
+        problem, found, *map(jnp.asarray, (found.kind, found.supercritical, found.seed.period))
+    )
 
 
 def _result(
-    problem: Problem, found: Found, kind: Any, supercritical: Any, period: Any
+    problem: Problem,
+    found: Found,
+    kind: Bifurcation | Array,
+    supercritical: bool | Array,
+    period: int | Array,
 ) -> Threshold:
     """The last three are Python's own numbers in a plain call, and otherwise arrays."""
     family, name, numbers = problem.family, problem.name, found.numbers
     library = jnp if isinstance(numbers.value, jax.Array) else np
     values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]
 
-    def of_others(slopes: np.ndarray) -> dict[str, Any]:
+    def of_others(slopes: np.ndarray) -> dict[str, Number]:
         parts = family.free.split(library.where(family.axis(name) > 0, 0.0, slopes))
         return {each: part for each, part in parts.items() if each != name}
 

@@ -80,7 +80,7 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             if ds["kind"].ndim == 1:
-                _draw_samples(ax, ds, model, args.variable, options)
+                _draw_samples(ax, ds, model, args.variable, options | {"device": args.device})
             else:
                 draw(ax, ds, args)
     written = {"store": args.output, "plot": args.plot}

@@ -14,7 +14,7 @@ from jaxpop.engine.choices import ALLOWED
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxpop.scans.job import RunOptions
+    from jaxpop.scans.running import RunOptions
 
 _PATIENCE = 30  # seconds for a scheduler to answer
 _CHOICES = {

@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxpop.attractor.monodromy import DENSE_LIMIT
+from jaxpop.attractor.numerics.monodromy import DENSE_LIMIT
 from jaxpop.compiler.arrays import MOST_CELLS
 from jaxpop.compiler.native import host
 from jaxpop.engine.choices import Choices
@@ -20,7 +20,7 @@ from jaxpop.engine.rows import RowFormat
 from jaxpop.systems.devices import MISSING, local_devices, on_host
 from jaxpop.systems.flat import FlatSystem
 
-GPU_OPTIONS: dict[str, Any] = {
+GPU_OPTIONS: dict[str, str | int] = {
     # Outside a CUDA graph, XLA copies a loop's condition to the host at every turn.
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
     "xla_gpu_graph_min_graph_size": 1,
@@ -57,7 +57,7 @@ class Scheme(enum.Enum):
 @dataclass(frozen=True)
 class Backend:
     #: One entry for each thread that dispatches work.
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     #: Lanes that step together. It does not depend on the points, so that a point's arithmetic
     #: is the same in every run.
     tile: int
@@ -91,7 +91,7 @@ class Backend:
         return {Scheme.NATIVE: "llvm", Scheme.PALLAS: "pallas"}.get(self.scheme, "xla")
 
     @property
-    def compiler_options(self) -> dict[str, Any]:
+    def compiler_options(self) -> dict[str, str | int]:
         return {} if self.is_cpu else _accepted(self.devices[0], *GPU_OPTIONS.items())
 
     @contextmanager
@@ -147,7 +147,7 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
 
 
 def resident_backend(
-    system: FlatSystem, choices: Choices, platform: str, devices: Sequence[Any], memory: int
+    system: FlatSystem, choices: Choices, platform: str, devices: Sequence[jax.Device], memory: int
 ) -> Backend:
     """Tiles as wide as is useful, if their work fits into half of `memory` bytes."""
     share = memory // (2 * _THREADS_PER_GPU)
@@ -167,7 +167,7 @@ def lane_bytes(system: FlatSystem, precision: str) -> int:
     return (table + 64 * vectors * system.size) * np.dtype(precision).itemsize
 
 
-def form_on(device: Any, shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+def form_on(device: jax.Device, shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     # JAX 0.12 deprecates the class for a function, which 0.10 lacks.
     place = getattr(jax.sharding, "make_single_device_sharding", None)
     return jax.ShapeDtypeStruct(
@@ -187,13 +187,13 @@ def power_of_two(number: int) -> int:
 
 
 @functools.cache
-def _accepted(device: Any, *options: tuple[str, Any]) -> dict[str, Any]:
+def _accepted(device: jax.Device, *options: tuple[str, str | int]) -> dict[str, str | int]:
     """Compiler options come and go between releases of JAX, so each is tried."""
     probe = jax.jit(lambda x: x).lower(form_on(device, (), np.float32))
     accepted = {}
     for name, value in options:
         try:
-            probe.compile({name: value})
+            probe.compile({name: value})  # type: ignore[dict-item]
         except jax.errors.JaxRuntimeError:
             continue
         accepted[name] = value

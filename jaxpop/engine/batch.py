@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.record import Result, Stage
-from jaxpop.engine.kernels import Kernels, Shift
+from jaxpop.engine.kernels import Kernels, RunContext
 from jaxpop.systems.flat import FlatSystem
 
 
@@ -24,9 +24,9 @@ class Worker(NamedTuple):
     """Whatever the working precision, what it returns is float64."""
 
     kernels: Kernels
-    shift: Shift
+    context: RunContext
 
-    def classify(self, starts: np.ndarray, thetas: np.ndarray) -> Result:
+    def classify(self, starts: np.ndarray, thetas: np.ndarray) -> Result[np.ndarray]:
         rows = self._started(starts, thetas)
         result = jax.tree.map(_widened, self._finished(rows).result)
         return (
@@ -34,7 +34,13 @@ class Worker(NamedTuple):
         )
 
     def exponents(
-        self, years: int, starts: np.ndarray, thetas: np.ndarray, free: Any, times: Any, dither: Any
+        self,
+        years: int,
+        starts: np.ndarray,
+        thetas: np.ndarray,
+        free: np.ndarray,
+        times: np.ndarray,
+        dither: np.ndarray | bool,
     ) -> np.ndarray:
         rows = self._started(starts, thetas)
         orbits: Any = self.kernels.format.unpack(rows)
@@ -44,7 +50,12 @@ class Worker(NamedTuple):
         return _widened(self._finished(rows).tangent[:, : self.kernels.system.exponent_count])
 
     def follow(
-        self, years: int, starts: np.ndarray, thetas: np.ndarray, targets: Any, units: Any
+        self,
+        years: int,
+        starts: np.ndarray,
+        thetas: np.ndarray,
+        targets: np.ndarray,
+        units: np.ndarray,
     ) -> Passage:
         rows = self._started(starts, thetas)
         orbits: Any = self.kernels.format.unpack(rows)
@@ -61,16 +72,16 @@ class Worker(NamedTuple):
             return self.kernels.format.started(starts.astype(precision), thetas)
 
     def _finished(self, rows: np.ndarray) -> Any:
-        with self.kernels.backend.arithmetic(), jax.default_device(self.shift.device):
-            self.kernels.finish(rows, self.shift)
+        with self.kernels.backend.arithmetic(), jax.default_device(self.context.device):
+            self.kernels.finish(rows, self.context)
         return self.kernels.format.unpack(rows)
 
 
-def _per_unit_time(system: FlatSystem, result: Result) -> Result:
+def _per_unit_time(system: FlatSystem, result: Result[np.ndarray]) -> Result[np.ndarray]:
     """The stages count a flow's loops as years. Only the loop's own time stays as it is."""
     time = result.summary.mean[:, system.loop_time_place]
     with np.errstate(all="ignore"):
-        mean, variation = (sums / time[:, None] for sums in result.summary[::3])
+        mean, variation = jax.tree.map(lambda sums: sums / time[:, None], result.summary[::3])
         lyapunov, invasion = result.lyapunov / time, result.invasion / time
     mean[:, system.loop_time_place] = time
     summary = result.summary._replace(mean=mean, variation=variation)

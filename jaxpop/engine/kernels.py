@@ -4,12 +4,13 @@ import dataclasses
 import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend import core
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.record import Orbit, Task, blank_orbit
@@ -21,7 +22,7 @@ from jaxpop.systems.flat import FlatSystem
 #: A kernel is told a count of rows, the round's length, and the criteria.
 HEADER = 2 + len(dataclasses.fields(Criteria))
 _MOST_MODELS = 32
-_recent: OrderedDict[Any, "Kernels"] = OrderedDict()
+_recent: OrderedDict[Hashable, "Kernels"] = OrderedDict()
 _recent_lock = threading.Lock()
 
 
@@ -29,11 +30,11 @@ class Stopped(Exception):
     """The run was cancelled."""
 
 
-class Shift(NamedTuple):
+class RunContext(NamedTuple):
     """One thread's part in a run."""
 
     criteria: Criteria
-    device: Any
+    device: jax.Device
     stop: threading.Event
     on_finished: Callable[[int], object]
 
@@ -48,33 +49,35 @@ class Kernels(ABC):
     def __init__(self, system: FlatSystem, backend: Backend) -> None:
         self.system, self.backend = system, backend
         self.format = RowFormat(system)
-        self._compiled: dict[tuple[Any, Any], Callable[..., Any]] = {}
-        self._locks: dict[Any, threading.Lock] = {}
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
 
     @abstractmethod
-    def finish(self, rows: np.ndarray, shift: Shift) -> None:
+    def finish(self, rows: np.ndarray, context: RunContext) -> None:
         """Run the rows, in place, until each is done. They all start at one stage."""
 
     @abstractmethod
-    def _built(self, part: Any, device: Any) -> Callable[..., Any]:
+    def _built(self, part: Any, device: jax.Device) -> Callable[..., Any]:
         """The kernel of some part of the classifier."""
 
-    def compiled(self, part: Any, device: Any) -> Callable[..., Any]:
+    def compiled(self, part: Any, device: jax.Device) -> Callable[..., Any]:
         with self._locks.setdefault((part, device), threading.Lock()):
             if (part, device) not in self._compiled:
                 self._compiled[part, device] = self._built(part, device)
         return self._compiled[part, device]
 
-    def program(self, one_orbit: Callable[[Task, Orbit], Orbit]) -> Any:
+    def program(self, one_orbit: Callable[[Task, Orbit], Orbit]) -> core.ClosedJaxpr:
         """The jaxpr of a stage, from a header and an orbit's fields to its next fields."""
         forms = np.zeros(HEADER), blank_orbit(self.system)
         return jax.make_jaxpr(lambda header, orbit: one_orbit(self.task(header), orbit))(*forms)
 
-    def _key(self, *part: Any) -> Any:
+    def _key(self, *part: Hashable) -> Hashable:
         identity = _identity(self.system, self.backend)
         return identity and (*part, *identity)
 
-    def _by_xla(self, part: Any, device: Any, trace: Callable[[], Any]) -> Callable[..., Any]:
+    def _by_xla(
+        self, part: Any, device: jax.Device, trace: Callable[[], Any]
+    ) -> Callable[..., Any]:
         def unpack(packed: Any) -> Any:
             code, inputs, outputs = packed
             # JAX looks up LAPACK's routines only when it lowers a call to one.
@@ -85,7 +88,7 @@ class Kernels(ABC):
         options = self.backend.compiler_options
         return cached(key, lambda: trace().lower().compile(options), serialize, unpack)
 
-    def task(self, header: Any) -> Task:
+    def task(self, header: jax.Array) -> Task:
         _, length, *criteria = header
         return Task(self.system.linearised(), Criteria._unchecked(criteria), length.astype(int))
 
@@ -110,7 +113,7 @@ def kernels_for(kind: type[Kernels], system: FlatSystem, backend: Backend) -> Ke
     return kernels
 
 
-def _identity(system: FlatSystem, backend: Backend) -> tuple[Any, ...] | None:
+def _identity(system: FlatSystem, backend: Backend) -> tuple[Hashable, ...] | None:
     """All that a model's kernels depend on; None if its fingerprint does not say all."""
     if system.is_opaque:
         return None

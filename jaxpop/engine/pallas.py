@@ -12,8 +12,8 @@ from jax import lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import triton
 
+from jaxpop.attractor.machine import STAGES
 from jaxpop.attractor.record import Orbit, Stage, Task
-from jaxpop.attractor.stages import STAGES
 from jaxpop.compiler.tiles import Tile
 from jaxpop.engine.backend import BLOCK, Backend
 from jaxpop.engine.kernels import HEADER

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -17,13 +17,14 @@ from jaxpop.attractor.record import Result
 from jaxpop.engine.backend import Backend, Scheme, choose_backend
 from jaxpop.engine.batch import Passage, Worker
 from jaxpop.engine.choices import Choices
-from jaxpop.engine.kernels import Kernels, Shift, kernels_for
+from jaxpop.engine.kernels import Kernels, RunContext, kernels_for
 from jaxpop.engine.precision import criteria_in
 from jaxpop.engine.relaxation import mend_underflow
 from jaxpop.engine.resident import ResidentKernels
 from jaxpop.engine.staged import NativeKernels, StagedKernels
 from jaxpop.systems.flat import FlatSystem
 
+Rows = TypeVar("Rows")
 Points = tuple[np.ndarray, np.ndarray]
 #: Fewer operations than this are done before a thread has started.
 _WORTH_THREADS = 1e7
@@ -47,7 +48,7 @@ class Engine:
         batches: Iterable[Points],
         count: int,
         on_finished: Callable[[int], object] = lambda finished: None,
-    ) -> Generator[Result, None, None]:
+    ) -> Generator[Result[np.ndarray], None, None]:
         """The result of each of `count` batches of (starts, parameters), in order.
 
         Batches are drawn only a little ahead of the results. Close the iterator to stop the work.
@@ -55,14 +56,14 @@ class Engine:
         devices, stop = self.backend.devices, threading.Event()
         idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         for device in devices:
-            idle.put(Worker(self.kernels, Shift(self.criteria, device, stop, on_finished)))
+            idle.put(Worker(self.kernels, RunContext(self.criteria, device, stop, on_finished)))
 
-        def work(starts: np.ndarray, thetas: np.ndarray) -> Result:
+        def work(starts: np.ndarray, thetas: np.ndarray) -> Result[np.ndarray]:
             worker = idle.get()
             try:
                 result = worker.classify(starts, thetas)
                 if (system := self.kernels.system).is_flow:
-                    quiet = worker.shift._replace(on_finished=lambda _: None)
+                    quiet = worker.context._replace(on_finished=lambda _: None)
 
                     def measuring(count: int) -> Worker:
                         return Worker(self._measuring(count).kernels, quiet)
@@ -74,7 +75,7 @@ class Engine:
             finally:
                 idle.put(worker)
 
-        running: deque[list[Future[Result]]] = deque()
+        running: deque[list[Future[Result[np.ndarray]]]] = deque()
         with _threads(len(devices), stop) as threads:
             for done, (starts, thetas) in enumerate(batches):
                 # Large batches, and the last ones, are dealt out so that threads end together.
@@ -101,20 +102,22 @@ class Engine:
         units = np.ones_like(starts) if units is None else units
         return self._dealt(Worker.follow, years, starts, thetas, targets, units)
 
-    def exponents(self, count: int, years: int, *columns: Any) -> np.ndarray:
+    def exponents(self, count: int, years: int, *columns: np.ndarray) -> np.ndarray:
         """The largest exponents over some years, for the arguments of `Worker.exponents`."""
         return self._measuring(count)._dealt(Worker.exponents, years, *columns)
 
     def _measuring(self, count: int) -> "Engine":
         return Engine(self.kernels.system.with_exponents(count), self.criteria, self.backend)
 
-    def _dealt(self, method: Callable[..., Any], years: int, *columns: np.ndarray) -> Any:
+    def _dealt(self, method: Callable[..., Rows], years: int, *columns: np.ndarray) -> Rows:
         devices, stop, count = self.backend.devices, threading.Event(), len(columns[0])
         is_brief = years * count * self.kernels.system.cost < _WORTH_THREADS
         shares = 1 if is_brief else min(len(devices), math.ceil(count / self.backend.tile))
 
-        def work(k: int) -> Any:
-            worker = Worker(self.kernels, Shift(self.criteria, devices[k], stop, lambda _: None))
+        def work(k: int) -> Rows:
+            worker = Worker(
+                self.kernels, RunContext(self.criteria, devices[k], stop, lambda _: None)
+            )
             return method(worker, years, *(column[k::shares] for column in columns))
 
         if shares == 1:
@@ -143,8 +146,8 @@ def _kind_of_kernels(scheme: Scheme) -> type[Kernels]:
     return {Scheme.NATIVE: NativeKernels, Scheme.STAGED: StagedKernels}.get(scheme, ResidentKernels)
 
 
-def _collected(shares: list[Future[Any]]) -> Any:
-    def interleaved(*parts: np.ndarray) -> Any:
+def _collected(shares: list[Future[Rows]]) -> Rows:
+    def interleaved(*parts: np.ndarray) -> np.ndarray:
         whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
         for k, part in enumerate(parts):
             whole[k :: len(parts)] = part

@@ -15,7 +15,7 @@ _PERIODS = 16
 def mend_underflow(
     system: FlatSystem,
     measuring: Callable[[int], Worker],
-    result: Result,
+    result: Result[np.ndarray],
     starts: np.ndarray,
     thetas: np.ndarray,
     precision: str,

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpop.attractor.machine import STAGES
 from jaxpop.attractor.record import Orbit, Stage
-from jaxpop.attractor.stages import STAGES
 from jaxpop.compiler.lowering import Unsupported
 from jaxpop.compiler.tiles import Tile
 from jaxpop.engine.backend import form_on, power_of_two
-from jaxpop.engine.kernels import HEADER, Kernels, Shift
+from jaxpop.engine.kernels import HEADER, Kernels, RunContext
 
 Stages = tuple[Stage, ...]
 
@@ -30,31 +30,31 @@ _WORK = 1e12
 class ResidentKernels(Kernels):
     """A kernel takes the header and a table of rows. It returns the table, and what is next."""
 
-    def finish(self, rows: np.ndarray, shift: Shift) -> None:
+    def finish(self, rows: np.ndarray, context: RunContext) -> None:
         for first in range(0, len(rows), self.backend.capacity):
-            self._finish_table(rows[first : first + self.backend.capacity], shift)
+            self._finish_table(rows[first : first + self.backend.capacity], context)
 
-    def _finish_table(self, rows: np.ndarray, shift: Shift) -> None:
+    def _finish_table(self, rows: np.ndarray, context: RunContext) -> None:
         count = left = len(rows)
         length, stage = divmod(int(self.format.queues(rows[:1])[0]), len(Stage))
         # A small batch is not sent as a whole table, and few sizes mean few compilations.
         sent = np.full((power_of_two(2 * count - 1), rows.shape[1]), Stage.DONE, rows.dtype)
         sent[:count] = rows
-        table = _padded(jax.device_put(sent, shift.device), self.backend.capacity)
+        table = _padded(jax.device_put(sent, context.device), self.backend.capacity)
         while left:
-            shift.check()
-            kernel = self.compiled(ROUND if stage in ROUND else (Stage(stage),), shift.device)
-            header = (self.rows_within(_WORK, length), length, *vars(shift.criteria).values())
+            context.check()
+            kernel = self.compiled(ROUND if stage in ROUND else (Stage(stage),), context.device)
+            header = (self.rows_within(_WORK, length), length, *vars(context.criteria).values())
             table, outlook = kernel(np.array(header, rows.dtype), table)
             length, stage, unfinished = map(int, np.asarray(outlook))
-            shift.on_finished(left - unfinished)
+            context.on_finished(left - unfinished)
             left = unfinished
         rows[:] = np.asarray(_head(table, len(sent)))[:count]
 
-    def _built(self, part: Stages, device: Any) -> Callable[..., Any]:
+    def _built(self, part: Stages, device: jax.Device) -> Callable[..., Any]:
         return self._by_xla(part, device, lambda: self.traced(part, device))
 
-    def traced(self, part: Stages, device: Any) -> Any:
+    def traced(self, part: Stages, device: jax.Device) -> Any:
         shapes = (HEADER,), (self.backend.capacity, self.format.width)
         arrays = (form_on(device, s, self.backend.precision) for s in shapes)
         return self.jitted(part).trace(*arrays)
@@ -86,7 +86,7 @@ class ResidentKernels(Kernels):
         # A tile takes as long as its longest cycle.
         order, count = in_order(wanted, orbits.candidate if stage == Stage.POLISH else None)
 
-        def one_tile(k: Any, table: jax.Array) -> jax.Array:
+        def one_tile(k: jax.Array, table: jax.Array) -> jax.Array:
             places = k * size + jnp.arange(size, dtype=np.int32)
             # Spare lanes repeat the last row, which makes no loop longer.
             chosen = order[jnp.minimum(places, count - 1)]

@@ -22,11 +22,11 @@ class RowFormat:
         ]
         self._places = jax.tree.unflatten(self._structure, self._columns)
 
-    def unpack(self, rows: Any) -> Orbit:
+    def unpack(self, rows: np.ndarray | jax.Array) -> Orbit:
         """All the rows as one orbit with a leading axis. For NumPy rows these are views."""
         return jax.tree.unflatten(self._structure, [rows[:, column] for column in self._columns])
 
-    def queues(self, rows: np.ndarray, chosen: Any = slice(None)) -> np.ndarray:
+    def queues(self, rows: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """For each row, a number that names its round's length and its stage, in that order."""
         places = self._places
         length, stage = (rows[chosen, k].astype(np.int64) for k in (places.length, places.stage))

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.attractor.machine import STAGES
 from jaxpop.attractor.record import Stage
-from jaxpop.attractor.rounds import is_cheap
-from jaxpop.attractor.stages import STAGES
+from jaxpop.attractor.schedule import is_cheap
 from jaxpop.compiler import native
 from jaxpop.engine.backend import VECTORS, form_on
 from jaxpop.engine.cache import cached
-from jaxpop.engine.kernels import HEADER, Kernels, Shift
+from jaxpop.engine.kernels import HEADER, Kernels, RunContext
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
@@ -30,7 +30,7 @@ _MANY = 64
 class StagedKernels(Kernels):
     """A kernel takes the table, the chosen rows' numbers and the rest of a header."""
 
-    def finish(self, rows: np.ndarray, shift: Shift) -> None:
+    def finish(self, rows: np.ndarray, context: RunContext) -> None:
         orbits: Any = self.format.unpack(rows)
         active, queues = np.arange(len(rows)), self.format.queues(rows)
         while len(active):
@@ -41,25 +41,25 @@ class StagedKernels(Kernels):
             if stage == Stage.POLISH:
                 # A tile takes as long as its longest cycle.
                 places = places[np.argsort(orbits.candidate[active[places]], kind="stable")]
-            queues[places] = self.run(Stage(stage), length, rows, active[places], shift)
+            queues[places] = self.run(Stage(stage), length, rows, active[places], context)
             going = queues % len(Stage) != Stage.DONE
             active, queues = active[going], queues[going]
 
     def run(
-        self, stage: Stage, length: int, rows: np.ndarray, chosen: np.ndarray, shift: Shift
+        self, stage: Stage, length: int, rows: np.ndarray, chosen: np.ndarray, context: RunContext
     ) -> np.ndarray:
         """Put the chosen rows through a stage, and return the queue that each joins next."""
-        shift.check()
-        kernel, most = self.compiled(stage, shift.device), self.rows_within(_WORK, length)
-        shared, following = (length, *vars(shift.criteria).values()), []
+        context.check()
+        kernel, most = self.compiled(stage, context.device), self.rows_within(_WORK, length)
+        shared, following = (length, *vars(context.criteria).values()), []
         for first in range(0, len(chosen), most):
-            shift.check()
+            context.check()
             kernel(rows, part := chosen[first : first + most], shared)
             following.append(queues := self.format.queues(rows, part))
-            shift.on_finished(int(np.count_nonzero(queues % len(Stage) == Stage.DONE)))
+            context.on_finished(int(np.count_nonzero(queues % len(Stage) == Stage.DONE)))
         return np.concatenate(following)
 
-    def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
+    def _built(self, part: Stage, device: jax.Device) -> Callable[..., Any]:
         tile = self.backend.tile
 
         def one_tile(header: jax.Array, rows: jax.Array) -> jax.Array:
@@ -70,7 +70,7 @@ class StagedKernels(Kernels):
         forms = (form_on(device, s, self.backend.precision) for s in shapes)
         compiled = self._by_xla(part, device, lambda: jax.jit(one_tile).trace(*forms))
 
-        def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Any) -> None:
+        def kernel(rows: np.ndarray, chosen: np.ndarray, shared: tuple[float, ...]) -> None:
             # Spare lanes repeat other rows, which makes no loop longer.
             done = compiled(np.array([tile, *shared], rows.dtype), rows[np.resize(chosen, tile)])
             rows[chosen] = np.asarray(done)[: len(chosen)]
@@ -81,16 +81,16 @@ class StagedKernels(Kernels):
 class NativeKernels(StagedKernels):
     _following = _SURE
 
-    def finish(self, rows: np.ndarray, shift: Shift) -> None:
+    def finish(self, rows: np.ndarray, context: RunContext) -> None:
         self._following = _LIKELY if len(rows) >= _MANY else _SURE
-        super().finish(rows, shift._replace(device=None))
+        super().finish(rows, context._replace(device=None))
 
     def _prepare(self, stage: Stage) -> None:
         # A fault is raised again when the stage is needed.
         with contextlib.suppress(Exception), self.backend.arithmetic():
             self.compiled(stage, None)
 
-    def _built(self, part: Stage, device: Any) -> Callable[..., Any]:
+    def _built(self, part: Stage, device: jax.Device) -> Callable[..., Any]:
         def compile_it() -> native.Code:
             tile, processor = self.backend.tile, native.host()
             lanes = self._vectors(part) * processor.doubles

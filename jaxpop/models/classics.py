@@ -1,10 +1,9 @@
 """Textbook maps, whose known results make them good first examples and tests."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxpop.systems.maps import Map
+from jaxpop.systems.types import Named, NewState, Params
 
 
 def logistic() -> Map:
@@ -15,7 +14,7 @@ def logistic() -> Map:
     r is the growth factor at low density. The period doubles at r = 3, 3.4494897, 3.5440904, …
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         return p.r * s.x * (1 - s.x)
 
     return Map(step, state={"x": 0.3}, params={"r": 3.2}, populations=("x",), name="logistic")
@@ -29,7 +28,7 @@ def ricker() -> Map:
     r is the growth rate at low density. The steady state x = 1 is stable for 0 < r < 2.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         return s.x * jnp.exp(p.r * (1 - s.x))
 
     return Map(step, state={"x": 0.3}, params={"r": 1.5}, populations=("x",), name="ricker")
@@ -43,7 +42,7 @@ def beverton_holt() -> Map:
     R is the growth factor at low density. The population persists, at R − 1, for R > 1.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         return p.R * s.x / (1 + s.x)
 
     return Map(step, state={"x": 0.3}, params={"R": 2.0}, populations=("x",), name="beverton_holt")
@@ -60,7 +59,7 @@ def nicholson_bailey() -> Map:
     Source: Schouten, MSc thesis (2018), equations 2.3 and 2.4, after Nicholson and Bailey.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         H, P = s
         return H * jnp.exp(p.r * (1 - H / p.K) - p.a * P), -p.c * H * jnp.expm1(-p.a * P)
 
@@ -82,7 +81,7 @@ def circle() -> Map:
     tongue is |omega| ≤ K/2π.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         return s.x + p.omega - p.K * jnp.sin(2 * jnp.pi * s.x) / (2 * jnp.pi)
 
     return Map(
@@ -99,7 +98,7 @@ def henon() -> Map:
     a sets the fold and b the contraction. At the defaults the largest exponent is 0.41922.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         x, y = s
         return 1 - p.a * x**2 + y, p.b * x
 

@@ -1,14 +1,16 @@
 """The growing season of a consumer that breeds once a year, as an ODE."""
 
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-import jaxpop as jp
 from jaxpop.models.consumers import DEFAULTS, NICHE_DEFAULTS
 from jaxpop.models.options import one_of
 from jaxpop.systems.model import Model
+from jaxpop.systems.odes import SeasonalODE
+from jaxpop.systems.types import Named, NewState, Params, SeasonSolving
 from jaxpop.systems.values import whole_number
 
 
@@ -17,7 +19,7 @@ def growing_season(
     fast_resource: bool = False,
     starvation: bool = False,
     maturation: int = 1,
-    **solving: Any,
+    **solving: Unpack[SeasonSolving],
 ) -> Model:
     """Juveniles j and adults a eat a resource r; adults store a birth potential b for winter.
 
@@ -41,7 +43,7 @@ def growing_season(
     one_of("starvation", starvation, (False, True))
     classes, logistic = whole_number("maturation", maturation), resource == "logistic"
 
-    def field(t: Any, s: Any, p: Any) -> Any:
+    def field(t: Array, s: Named, p: Params) -> NewState:
         eaters, rates = jnp.sum(s.j) + s.a, {}
         if fast_resource:
             r = 1 - eaters / p.rho if logistic else p.rho / (p.rho + eaters)
@@ -57,7 +59,7 @@ def growing_season(
             "b": gain * p.theta * s.a + decay * s.b,
         }
 
-    return jp.SeasonalODE(
+    return SeasonalODE(
         field,
         event=_winter,
         state={
@@ -73,7 +75,7 @@ def growing_season(
     )
 
 
-def niche_shift_season(fast_resource: bool = False, **solving: Any) -> Model:
+def niche_shift_season(fast_resource: bool = False, **solving: Unpack[SeasonSolving]) -> Model:
     """The growing season when adults share r1 with the juveniles, and have r2 to themselves.
 
         r1' = rho1 r1 (1 − r1) − r1 (j + eta a)
@@ -87,7 +89,7 @@ def niche_shift_season(fast_resource: bool = False, **solving: Any) -> Model:
     """
     one_of("fast_resource", fast_resource, (False, True))
 
-    def field(t: Any, s: Any, p: Any) -> Any:
+    def field(t: Array, s: Named, p: Params) -> NewState:
         first, second, rates = s.j + p.eta * s.a, (1 - p.eta) * s.a, {}
         if fast_resource:
             r1, r2 = 1 - first / p.rho1, 1 - second / p.rho2
@@ -104,7 +106,7 @@ def niche_shift_season(fast_resource: bool = False, **solving: Any) -> Model:
             "b": (intake - p.q) * p.theta * s.a,
         }
 
-    return jp.SeasonalODE(
+    return SeasonalODE(
         field,
         event=_winter,
         state={**({} if fast_resource else {"r1": 1.0, "r2": 1.0}), "j": 1.0, "a": 1.0, "b": 0.0},
@@ -115,7 +117,7 @@ def niche_shift_season(fast_resource: bool = False, **solving: Any) -> Model:
     )
 
 
-def _winter(s: Any, p: Any) -> Any:
+def _winter(s: Named, p: Params) -> NewState:
     j = jnp.atleast_1d(s.j)
     juveniles = jnp.append(s.b / p.theta, j[:-1])
     return s._replace(j=p.mu_d * juveniles, a=p.mu_d * (s.a + p.theta * j[-1]), b=0)

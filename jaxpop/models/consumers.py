@@ -1,12 +1,12 @@
 """Year maps of a consumer that breeds once a year, after a growing season."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.models.smooth import exprel
 from jaxpop.systems.maps import Map
+from jaxpop.systems.types import Named, NewState, Number, Params
 from jaxpop.systems.values import whole_number
 
 DEFAULTS = {"theta": 10.0, "delta": 0.5, "rho": 40.0, "q": 0.01, "mu_d": 0.5}
@@ -30,7 +30,7 @@ def consumer_resource(maturation: int = 1) -> Map:
     """
     classes = whole_number("maturation", maturation)
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         j, a = jnp.atleast_1d(s.j), s.a
         alpha = p.delta / p.rho
         beta = p.delta - alpha * a - p.q
@@ -67,14 +67,14 @@ def continuous_death() -> Map:
     roots, weights = np.polynomial.legendre.leggauss(12)
     nodes, weights = (roots + 1) / 2, weights / 2
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         j, a = s
         alpha = p.delta / p.rho
 
-        def grazed(t: Any) -> Any:
+        def grazed(t: Number) -> Array:
             return alpha * a * t * exprel(-p.mu_c * t)
 
-        def g(t: Any) -> Any:
+        def g(t: Number) -> Array:
             return jnp.exp((p.delta - p.q - p.mu_c) * t - grazed(t))
 
         D = 1 + alpha * j * jnp.sum(weights * g(nodes))
@@ -105,7 +105,7 @@ def niche_shift() -> Map:
     Source: Schouten, MSc thesis (2018), equation 4.31.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         j, a = s
         alpha, other = p.delta1 / p.rho1, 1 - p.eta
         beta = p.delta1 - p.q - alpha * p.eta * a

@@ -1,12 +1,13 @@
 """Food chains with no seasons."""
 
-from typing import Any
+from typing import Unpack
 
-import jaxpop as jp
+from jaxpop.systems.autonomous import Flow
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import FlowSolving, Named, NewState, Params
 
 
-def rosenzweig_macarthur(**solving: Any) -> Model:
+def rosenzweig_macarthur(**solving: Unpack[FlowSolving]) -> Model:
     """Logistic prey x and a predator y that saturates, as a flow in scaled units.
 
         x' = x (1 − x/K) − x y/(1 + x)
@@ -17,11 +18,11 @@ def rosenzweig_macarthur(**solving: Any) -> Model:
     max_steps) go to `Flow`. Rosenzweig and MacArthur (1963), American Naturalist 97, 209–223.
     """
 
-    def field(s: Any, p: Any) -> Any:
+    def field(s: Named, p: Params) -> NewState:
         eaten = s.x * s.y / (1 + s.x)
         return s.x * (1 - s.x / p.K) - eaten, eaten - p.m * s.y
 
-    return jp.Flow(
+    return Flow(
         field,
         state={"x": 1.0, "y": 0.5},
         params={"K": 4.0, "m": 0.5},
@@ -31,7 +32,7 @@ def rosenzweig_macarthur(**solving: Any) -> Model:
     )
 
 
-def hastings_powell(**solving: Any) -> Model:
+def hastings_powell(**solving: Unpack[FlowSolving]) -> Model:
     """A chain of a resource x, a consumer y and a top predator z, as a flow in scaled units.
 
         x' = x (1 − x) − f1(x) y,          fi(u) = ai u/(1 + bi u)
@@ -43,12 +44,12 @@ def hastings_powell(**solving: Any) -> Model:
     and Powell (1991), Ecology 72, 896–903.
     """
 
-    def field(s: Any, p: Any) -> Any:
+    def field(s: Named, p: Params) -> NewState:
         grazed = p.a1 * s.x * s.y / (1 + p.b1 * s.x)
         hunted = p.a2 * s.y * s.z / (1 + p.b2 * s.y)
         return s.x * (1 - s.x) - grazed, grazed - hunted - p.d1 * s.y, hunted - p.d2 * s.z
 
-    return jp.Flow(
+    return Flow(
         field,
         state={"x": 0.8, "y": 0.2, "z": 8.0},
         params={"a1": 5.0, "b1": 3.0, "a2": 0.1, "b2": 2.0, "d1": 0.4, "d2": 0.01},

@@ -1,15 +1,17 @@
 """Textbook ODEs under yearly forcing."""
 
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-import jaxpop as jp
 from jaxpop.systems.model import Model
+from jaxpop.systems.odes import SeasonalODE
+from jaxpop.systems.types import Named, NewState, Params, SeasonSolving
 
 
-def forced_predator_prey(**solving: Any) -> Model:
+def forced_predator_prey(**solving: Unpack[SeasonSolving]) -> Model:
     """Rosenzweig and MacArthur's prey x and predator y, with a seasonal half-saturation.
 
         x' = r x (1 − x/K) − a x y/(b + x)
@@ -20,14 +22,14 @@ def forced_predator_prey(**solving: Any) -> Model:
     b0 = 1/3. Keywords (solver, rtol, atol, steps, max_steps) go to `SeasonalODE`.
     """
 
-    def field(t: Any, s: Any, p: Any) -> Any:
+    def field(t: Array, s: Named, p: Params) -> NewState:
         x, y = s
         b = p.b0 * (1 + p.eps * jnp.sin(2 * jnp.pi * t))
         eaten = p.a * x * y / (b + x)
         return p.r * x * (1 - x / p.K) - eaten, p.e * eaten - p.d * y
 
     rates = {"r": 2 * np.pi, "K": 1.0, "a": 4 * np.pi, "e": 1.0, "d": 2 * np.pi}
-    return jp.SeasonalODE(
+    return SeasonalODE(
         field,
         state={"x": 0.5, "y": 0.2},
         params={"eps": 0.3, "b0": 0.3, **rates},
@@ -37,7 +39,7 @@ def forced_predator_prey(**solving: Any) -> Model:
     )
 
 
-def seir(**solving: Any) -> Model:
+def seir(**solving: Unpack[SeasonSolving]) -> Model:
     """The shares of susceptible, exposed and infectious people under seasonal contact.
 
         S' = mu − mu S − β S I,            β = beta0 (1 + beta1 cos 2πt)
@@ -50,7 +52,7 @@ def seir(**solving: Any) -> Model:
     (solver, rtol, atol, steps, max_steps) go to `SeasonalODE`.
     """
 
-    def field(t: Any, s: Any, p: Any) -> Any:
+    def field(t: Array, s: Named, p: Params) -> NewState:
         infections = p.beta0 * (1 + p.beta1 * jnp.cos(2 * jnp.pi * t)) * s.S * s.I
         return (
             p.mu - p.mu * s.S - infections,
@@ -58,7 +60,7 @@ def seir(**solving: Any) -> Model:
             p.alpha * s.E - (p.mu + p.gamma) * s.I,
         )
 
-    return jp.SeasonalODE(
+    return SeasonalODE(
         field,
         state={"S": 0.06, "E": 0.001, "I": 0.0003},
         params={"beta1": 0.1, "beta0": 1800.0, "mu": 0.02, "alpha": 35.84, "gamma": 100.0},

@@ -1,11 +1,11 @@
 """One species, structured by age, by delay or by stage."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.systems.maps import Map, SeasonalMap
+from jaxpop.systems.types import Named, NewState, Params
 from jaxpop.systems.values import whole_number
 
 
@@ -23,7 +23,7 @@ def leslie(classes: int = 2, first_fertile: int = 1) -> Map:
     if first > classes:
         raise ValueError(f"first_fertile must be at most classes ({classes}), not {first}")
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         born = p.F * jnp.exp(-s.x.sum()) * s.x[first - 1 :].sum()
         return jnp.append(born, p.P * s.x[:-1])
 
@@ -47,7 +47,7 @@ def delayed_recruitment(delay: int = 1) -> Map:
     """
     delay = whole_number("delay", delay, least=0)
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         return jnp.append(p.P * s.x[0] + p.F * jnp.exp(-s.x[-1]) * s.x[-1], s.x[:-1])
 
     return Map(
@@ -70,7 +70,7 @@ def two_stage() -> Map:
     Source: Wikan (2012), equation 8.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         x1, x2 = s
         return p.mu1 * (1 - p.p) * x1 + p.F * jnp.exp(-x1 - x2) * x2, p.mu1 * p.p * x1 + p.mu2 * x2
 
@@ -95,7 +95,7 @@ def juvenile_adult(seasons: int = 1) -> SeasonalMap:
     Source: a study of seasonal against continuous breeding in a juvenile–adult amphibian model.
     """
 
-    def step(k: Any, s: Any, p: Any) -> Any:
+    def step(k: Array, s: Named, p: Params) -> NewState:
         J, A = s
         births = jnp.where(k == seasons - 1, seasons * p.b, 0)
         survivors = p.a1 / (1 + p.k1 * J) * J

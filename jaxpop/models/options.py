@@ -1,8 +1,6 @@
 """Checks on the options that choose a model's structure."""
 
-from typing import Any
 
-
-def one_of(name: str, given: Any, choices: tuple[Any, ...]) -> None:
+def one_of(name: str, given: object, choices: tuple[object, ...]) -> None:
     if given not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {given!r}")

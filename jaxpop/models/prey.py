@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxpop.models.options import one_of
 from jaxpop.models.smooth import log1prel
 from jaxpop.systems.maps import Map
+from jaxpop.systems.types import Named, NewState, Params
 
 _SEMELPAROUS = {"F2": 25.0, "P": 0.6, "G2": 12.0, "Q": 0.6}
 _CASES = {
@@ -38,7 +40,7 @@ def prey_fecundity(density: str = "adults") -> Map:
     """
     one_of("density", density, ("adults", "total"))
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         x1, x2 = s
         z = x2 if density == "adults" else x1 + x2
         return (p.F1 * x1 + p.F2 * x2) * _phi(z, p.gamma), p.P * x1
@@ -63,7 +65,7 @@ def prey_survival() -> Map:
     Source: Wikan's study of age-structured prey and predators, equations 36, 38 and 50.
     """
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         x1, x2 = s
         return p.F * x2, p.P * _phi(p.alpha1 * x1 + p.alpha2 * x2, p.gamma) * x1
 
@@ -99,14 +101,14 @@ def prey_predator(case: int = 1) -> Map:
     """
     one_of("case", case, tuple(_CASES))
 
-    def prey(x1: Any, x2: Any, y2: Any, y: Any, p: Any) -> Any:
+    def prey(x1: Array, x2: Array, y2: Array, y: Array, p: Params) -> tuple[Array, Array]:
         crowd = x2 if case in (1, 6, 7) else x1 + x2
         escape = jnp.exp(-(crowd + p.beta1 * (y2 if case == 1 else y)))
         if case <= 3:
             return (p.F1 * x1 + p.F2 * x2) * escape, p.P * x1
         return p.F2 * x2, p.P * escape * x1
 
-    def predators(y1: Any, y2: Any, x2: Any, x: Any, p: Any) -> Any:
+    def predators(y1: Array, y2: Array, x2: Array, x: Array, p: Params) -> tuple[Array, Array]:
         food = p.beta2 * (x2 if case == 1 else x)
         fed = -jnp.expm1(-food) if case in (3, 5) else food / (1 + food)
         crowd = y2 if case == 1 else y1 + y2
@@ -115,7 +117,7 @@ def prey_predator(case: int = 1) -> Map:
             return p.G2 * y2, p.Q * spared * fed * y1
         return (p.G1 * y1 + p.G2 * y2) * spared * fed, p.Q * y1
 
-    def step(s: Any, p: Any) -> Any:
+    def step(s: Named, p: Params) -> NewState:
         x1, x2, y1, y2 = s
         return *prey(x1, x2, y2, y1 + y2, p), *predators(y1, y2, x2, x1 + x2, p)
 

@@ -1,19 +1,21 @@
 """A population structured by size: a transport equation, in finite volumes."""
 
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-import jaxpop as jp
 from jaxpop.systems.model import Model
+from jaxpop.systems.odes import SeasonalODE
+from jaxpop.systems.types import Named, NewState, Params, SeasonSolving
 from jaxpop.systems.values import whole_number
 
 #: A year is thousands of evaluations of the field, so far fewer years are spent than on a map.
 _BUDGETS = {"first_round": 16, "max_period": 32, "chaos_steps": 400, "max_steps": 2048}
 
 
-def daphnia(cells: int = 300, **solving: Any) -> Model:
+def daphnia(cells: int = 300, **solving: Unpack[SeasonSolving]) -> Model:
     """Daphnia of length x, at density n(x), that graze seasonally growing algae F.
 
     With h = F/(Fh + F) and the growth g = gamma (xm h − x), for x from x0 to xm:
@@ -34,17 +36,17 @@ def daphnia(cells: int = 300, **solving: Any) -> Model:
     cells = whole_number("cells", cells, least=2)
     faces, centres = np.arange(cells + 1), np.arange(cells) + 0.5
 
-    def width(p: Any) -> Any:
+    def width(p: Params) -> Array:
         return (p.xm - p.x0) / cells
 
-    def surface(n: Any, p: Any) -> Any:
+    def surface(n: Array, p: Params) -> Array:
         return jnp.sum((p.x0 + centres * width(p)) ** 2 * n) * width(p)
 
-    def births(s: Any, p: Any) -> Any:
+    def births(s: Named, p: Params) -> Array:
         mature = jnp.clip(faces[1:] - (p.xj - p.x0) / width(p), 0, 1)
         return p.rm * s.F / (p.Fh + s.F) * surface(mature * s.n, p)
 
-    def field(t: Any, s: Any, p: Any) -> Any:
+    def field(t: Array, s: Named, p: Params) -> NewState:
         n, F = s
         h = F / (p.Fh + F)
         g = p.gamma * (p.xm * h - (p.x0 + faces[1:-1] * width(p)))
@@ -58,8 +60,8 @@ def daphnia(cells: int = 300, **solving: Any) -> Model:
     forcing = {"a_f": 0.0, "T_f": 30.0, "K": 0.7, "mu": 0.25}
     lengths = {"x0": 0.6, "xj": 1.4, "xm": 3.5}
     rates = {"Fh": 0.164, "gamma": 0.11, "rm": 1.0, "nu": 0.007, "alpha0": 0.5}
-    defaults: dict[str, Any] = {} if "steps" in solving else {"rtol": 1e-6, "max_steps": 16_384}
-    return jp.SeasonalODE(
+    defaults: SeasonSolving = {} if "steps" in solving else {"rtol": 1e-6, "max_steps": 16_384}
+    return SeasonalODE(
         field,
         "T_f",
         state={"n": 20 * np.exp(-8 * centres / cells), "F": 0.3},

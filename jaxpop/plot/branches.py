@@ -1,7 +1,6 @@
 """A steady state or cycle along one parameter."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,7 +18,7 @@ def branch(
     ax: Axes | None = None,
     *,
     events: Events = True,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """Draw a result of `jp.branch`: solid where it is stable, and dashed where it is not.
 

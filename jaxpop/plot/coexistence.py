@@ -14,7 +14,7 @@ from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, literal
 from jaxpop.plot.cells import paint
 from jaxpop.plot.raster import Side, read, scan_sides
-from jaxpop.scans.coexistence.likeness import Looks, alike
+from jaxpop.scans.coexistence.sameness import Statistics, alike
 from jaxpop.scans.variables import is_array
 
 #: Counts from this up share a colour.
@@ -92,7 +92,7 @@ def shows_basins(ds: xr.Dataset) -> bool:
     return axes <= set(json.loads(ds.attrs.get("start_axes", "[]")))
 
 
-def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Looks:
+def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Statistics:
     def flat(name: str) -> NDArray:
         return read(ds[name], x, y).reshape(len(x.values) * len(y.values), -1)
 
@@ -112,10 +112,10 @@ def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Looks:
         np.hstack([*(steady(statistic, n) for n in names), *places])
         for statistic in ("mean", "min", "max")
     )
-    return Looks(kind, period, *statistics)
+    return Statistics(kind, period, *statistics)
 
 
-def _basin_colours(looks: Looks, groups: list[NDArray]) -> Iterator[str]:
+def _basin_colours(looks: Statistics, groups: list[NDArray]) -> Iterator[str]:
     """The first cycle of a period has that period's colour. Others borrow an absent period's."""
     periods = [int(looks.period[group[0]]) for group in groups]
     spare = (period for period in itertools.count(2) if period not in periods)
@@ -124,7 +124,7 @@ def _basin_colours(looks: Looks, groups: list[NDArray]) -> Iterator[str]:
         yield palette.period_colour(period if is_first else next(spare))
 
 
-def _title(members: Looks, name: str, typical: float) -> str:
+def _title(members: Statistics, name: str, typical: float) -> str:
     kind, period = Kind(members.kind[0]), members.period[0]
     if kind == Kind.EXTINCT:
         return key.kind_name(kind)

@@ -1,7 +1,6 @@
 """Curves of bifurcations, and the edges of tongues, alone or over a map."""
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from matplotlib.axes import Axes
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
 from jaxpop.plot.strokes import Events, draw_stretches, mark_events, stability_key
 from jaxpop.systems.names import named_tuple
+from jaxpop.systems.types import Derived
 
-Coordinate = str | Callable[[Any], Any] | None
+Coordinate = str | Derived | None
 
 
 def curve(
@@ -22,7 +22,7 @@ def curve(
     x: Coordinate = None,
     y: Coordinate = None,
     events: Events = True,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """Draw a result of `jp.follow` or `jp.tongue`. Dashes mean that the cycle is unstable.
 

@@ -17,6 +17,7 @@ from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.raster import Side, layers, read, scan_sides
 from jaxpop.scans.variables import LAYERS, is_array
 from jaxpop.systems.names import unknown_name
+from jaxpop.systems.types import Values
 
 if TYPE_CHECKING:
     from jaxpop.attractor.criteria import Criteria
@@ -31,13 +32,14 @@ def bifurcation(
     axes: Mapping[str, ArrayLike] | None = None,
     variable: str | None = None,
     *,
-    params: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    params: Values = None,
+    initial: Values = None,
     criteria: "Criteria | Mapping[str, float] | None" = None,
     samples: int | None = None,
     maxima: bool = False,
     ax: Axes | None = None,
     legend: bool = True,
+    device: str = "auto",
 ) -> Axes:
     """Draw the attractor against one parameter, coloured by period and kind.
 
@@ -57,6 +59,7 @@ def bifurcation(
         maxima: Draw the local maxima within those years, in place of each year's first state.
         ax: Where to draw; a new figure by default.
         legend: Whether to draw the legend, to the right of the axes.
+        device: As in `jp.scan`, for a model.
     """
     if isinstance(source, xr.Dataset):
         if maxima or any(option is not None for option in (axes, params, initial, criteria)):
@@ -75,6 +78,7 @@ def bifurcation(
             params=params,
             initial=initial,
             criteria=criteria,
+            device=device,
         )
     first, *others = layers(ds)
     if others:
@@ -129,8 +133,8 @@ def bifurcation(
 
 
 def _sampled(
-    model: Any,
-    axes: Any,
+    model: object,
+    axes: Mapping[str, ArrayLike] | None,
     variable: str | None,
     samples: int | None,
     maxima: bool,

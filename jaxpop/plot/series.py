@@ -33,7 +33,7 @@ def orbit(
     *,
     against: str | None = None,
     ax: Axes | None = None,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """Draw an orbit as a time series, or as a phase portrait. A vector is drawn as its total.
 

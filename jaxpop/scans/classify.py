@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.scans.job import run
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.running import run
 from jaxpop.scans.scan import Scan
-from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
+from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import (
     check_free,
     describe,
@@ -20,6 +20,7 @@ from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
 from jaxpop.systems.setting import check_places
+from jaxpop.systems.types import Values
 from jaxpop.systems.values import finite_array
 
 

@@ -4,12 +4,14 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.scans.limits import check_fits, check_grid, check_held
 from jaxpop.systems.names import as_dict
+from jaxpop.systems.types import Axes
 from jaxpop.systems.values import finite_array
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ _CHUNK_BYTES = 64
 class Grid:
     """`held` is the model, if its result on this grid is to stay in memory."""
 
-    def __init__(self, axes: Mapping[str, Any], held: "Model | None" = None) -> None:
+    def __init__(self, axes: Axes, held: "Model | None" = None) -> None:
         if not (axes := as_dict("axes", axes)):
             raise ValueError(
                 "a scan needs at least one axis, such as {'r': np.linspace(2.5, 4, 100)}; "
@@ -106,7 +108,7 @@ def region_shape(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 
 
-def _axis(name: str, given: Any) -> np.ndarray:
+def _axis(name: str, given: ArrayLike) -> np.ndarray:
     values = finite_array(f"the axis {name!r}", given)
     if values.ndim != 1:
         remedy = "a single value goes in `params`" if not values.ndim else "flatten it"

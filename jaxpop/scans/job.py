@@ -1,57 +1,16 @@
 """A result in the making: chunks that can each be computed on their own."""
 
-import dataclasses
-import json
-import re
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
+from collections.abc import Callable, Generator, Mapping, Sequence
 
 import numpy as np
-import xarray as xr
 
-from jaxpop.engine.choices import ALLOWED, Choices
 from jaxpop.engine.pool import Engine
-from jaxpop.engine.precision import criteria_in
-from jaxpop.scans.cluster import Cluster
-from jaxpop.scans.grid import Region, Regions
-from jaxpop.scans.location import Location, StoreLike
-from jaxpop.scans.memory import Blueprint, InMemory
-from jaxpop.scans.progress import progress_bar
-from jaxpop.scans.stored import Stored
+from jaxpop.scans.grid import Region
+from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.study import Study
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.names import unknown_name
-from jaxpop.systems.values import whole_number
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Chunks = Generator[Mapping[str, np.ndarray], None, None]
-
-
-class RunOptions(TypedDict, total=False):
-    """How and where a job runs; `scan` describes these."""
-
-    store: StoreLike | None
-    overwrite: bool
-    progress: bool | None
-    executor: "Client | None"
-    shard: tuple[int, int] | str | None
-    device: str
-    precision: str
-    kernel: str
-
-
-class Run(NamedTuple):
-    """What one call did. It is in the result's `encoding["run"]`, and is not saved."""
-
-    device: str
-    #: Points computed by this call, and points of its share that the store already had.
-    computed: int
-    kept: int
 
 
 class Job(ABC):
@@ -64,97 +23,6 @@ class Job(ABC):
 
     @abstractmethod
     def compute(
-        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         """Every variable of each region in turn. `advance` is told of points as they finish."""
-
-
-def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
-    """Compute the chunks that are missing, and write each as soon as it is whole."""
-    for name in options:
-        if name not in RunOptions.__annotations__:
-            raise TypeError(unknown_name("option", name, RunOptions.__annotations__, "a run"))
-    store, executor = options.get("store"), options.get("executor")
-    location = None if store is None else Location(store)
-    share = _share(Regions(tuple(job.blueprint.sizes.values()), job.chunk), options)
-    given: Mapping[str, Any] = options
-    choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
-    criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
-    overwrite = options.get("overwrite", False)
-    # Threads that run kernels choose their own devices.
-    with _interruptible(location, overwrite), on_host():
-        runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
-        with closing(runner):
-            system = job.study.system
-            notices = (runner.notice, system.notice, system.model._advice())
-            if notice := ". ".join(filter(None, notices)):
-                warnings.warn(notice, stacklevel=3)
-            record = vars(choices) | {"device": runner.device, "kernel": runner.kernel}
-            record["criteria"] = json.dumps(criteria)
-            plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
-            target = (
-                InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
-            )
-            due = target.missing(share)
-            kept = share.points - due.points
-            with progress_bar(share.points, options.get("progress"), kept) as advance:
-                runner.fill(target, due, advance)
-    result = target.dataset(share)
-    result.encoding["run"] = Run(runner.device, due.points, kept)
-    return result
-
-
-class _Here:
-    """Runs a job in this process."""
-
-    def __init__(self, job: Job, choices: Choices) -> None:
-        self._job, self._engine = job, Engine(job.study.system, job.study.criteria, choices)
-        backend = self._engine.backend
-        self.device, self.kernel, self.notice = backend.describe(), backend.kernel, backend.notice
-
-    def fill(self, target: InMemory | Stored, due: Regions, advance: Callable[[int], None]) -> None:
-        if due:
-            with closing(self._job.compute(self._engine, due, advance)) as chunks:
-                for region, values in zip(due, chunks, strict=True):
-                    target.write(region, values)
-
-    def close(self) -> None:
-        """Nothing outlives `fill`."""
-
-
-def _share(regions: Regions, options: RunOptions) -> Regions:
-    """A shard takes every N-th chunk, so that the costly parts of a map are spread evenly."""
-    shard: Any = options.get("shard")
-    if shard is None:
-        return regions
-    if isinstance(shard, str) and (parts := re.fullmatch(r"(\d+)/(\d+)", shard)):
-        shard = tuple(map(int, parts.groups()))
-    if not isinstance(shard, tuple | list) or len(shard) != 2:
-        raise ValueError(f"a shard is I/N or (I, N) with I from 0, such as 0/4; not {shard!r}")
-    index = whole_number("the number of a shard", shard[0], least=0)
-    count = whole_number("the count of shards", shard[1])
-    if index >= count:
-        raise ValueError(f"there is no shard {index}/{count}: I runs from 0 to {count - 1}")
-    if options.get("store") is None:
-        raise ValueError("shards meet in a store; give them all the same store=... (-o STORE)")
-    if options.get("overwrite"):
-        raise ValueError(
-            "with overwrite each shard would erase the others' work; "
-            "leave it out, and remove the old store first or choose another path"
-        )
-    return regions[index::count]
-
-
-@contextmanager
-def _interruptible(location: Location | None, overwrite: bool) -> Iterator[None]:
-    """Ctrl-C says how to go on."""
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        again = "run the same command again" + " without overwrite" * overwrite
-        interrupt.add_note(
-            "Nothing was saved. A run with a store (store=..., -o STORE) can be resumed."
-            if location is None
-            else f"Finished chunks are kept in {location}; to resume, {again}."
-        )
-        raise

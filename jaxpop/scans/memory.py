@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.scans.grid import Regions
+from jaxpop.scans.grid import Region, Regions
 from jaxpop.scans.limits import STREAM, check_fits
 from jaxpop.scans.variables import Variable
 
@@ -44,7 +44,7 @@ class InMemory:
     def missing(self, regions: Regions) -> Regions:
         return regions
 
-    def write(self, region: Any, values: Mapping[str, np.ndarray]) -> None:
+    def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
         for name, value in values.items():
             self._arrays[name][region] = value
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.rest import marked
+from jaxpop.attractor.evidence.loops import marked
 from jaxpop.scans.limits import check_fits
-from jaxpop.scans.study import Study, Values
+from jaxpop.scans.study import Study
 from jaxpop.scans.variables import index_dimensions
 from jaxpop.systems.devices import on_device
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Values
 from jaxpop.systems.values import whole_number
 
 _MOMENTS = 64
@@ -83,7 +84,12 @@ def orbit(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def follow(
-    system: FlatSystem, steps: int, samples: int, discard: Any, start: Any, theta: Any
+    system: FlatSystem,
+    steps: int,
+    samples: int,
+    discard: int | jax.Array,
+    start: jax.Array,
+    theta: jax.Array,
 ) -> Any:
     """Times, states and quantities, each by year and by moment within the year."""
     theta = marked(system, start, theta)

@@ -8,11 +8,12 @@ from typing import Any
 
 import xarray as xr
 
-from jaxpop.scans.study import Study, Values
+from jaxpop.scans.study import Study
 from jaxpop.scans.variables import coordinate, set_free
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
+from jaxpop.systems.types import Values
 
 
 def recalled(

@@ -1,7 +1,6 @@
 """Values on the attractor at each point of a grid: the dots of a bifurcation diagram."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,10 +12,11 @@ from jaxpop.scans.grid import Grid
 from jaxpop.scans.limits import check_fits
 from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
-from jaxpop.scans.study import CriteriaLike, Study, Values
+from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import set_free
 from jaxpop.systems.devices import on_device
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Axes, Values
 from jaxpop.systems.values import whole_number
 
 #: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
@@ -25,7 +25,7 @@ _MOMENTS = 128
 
 def maxima(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Axes,
     *,
     years: int = 32,
     params: Values = None,
@@ -40,7 +40,7 @@ def maxima(
     """
     result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria, device)
     system = study.system
-    flat = 1e-9 + 100 * system.noise
+    flat = 1e-9 + 100 * float(system.noise)
     peaks = [
         [_peaks(times, series, flat, system.is_continuous) for series in values.T]
         for times, values in paths
@@ -58,7 +58,7 @@ def maxima(
 
 def attractor_samples(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Axes,
     *,
     samples: int,
     params: Values = None,

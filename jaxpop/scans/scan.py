@@ -3,26 +3,28 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
-from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.spectrum import measured_spectrum
-from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
+from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import check_free, columns, describe, set_free, spectrum_coordinate
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Axes, Values
 
 _FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
 
 
 def scan(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Axes,
     *,
     params: Values = None,
     initial: Values = None,
@@ -82,7 +84,7 @@ class Scan(Job):
         self.chunk = chunk_shape(shape, min(points, chunk_points(study.system)))
 
     def compute(
-        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         # Chunks run together until there are points enough to keep the tiles full.
         points = max(chunk_points(self.study.system), engine.backend.least_batch)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
 from jaxpop.attractor.record import Result
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.coexistence.outcomes import by_entry, variable_sizes
 from jaxpop.systems.devices import on_host
 from jaxpop.systems.flat import FlatSystem, hair
 
@@ -21,16 +20,20 @@ _SWING = 8.0
 
 
 def measured_spectrum(
-    engine: Engine, count: int, result: Result, starts: np.ndarray, thetas: np.ndarray
+    engine: Engine, count: int, result: Result[np.ndarray], starts: np.ndarray, thetas: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`exponents` and `dimension`, for the orbits of these starts."""
     system, kind = engine.kernels.system, result.kind
     summary: Any = result.summary
     variables = slice(len(system.layout.names))
-    low, high = (by_entry(system, values[:, variables]) for values in (summary.low, summary.high))
+    low, high = (
+        system.layout.by_entry(values[:, variables]) for values in (summary.low, summary.high)
+    )
     # As for `lyapunov`, a population that was never there is not perturbed.
     free = (
-        ~system.is_population | (by_entry(system, variable_sizes(system, starts)) > 0) | (high > 0)
+        ~system.is_population
+        | (system.layout.by_entry(system.layout.variable_sizes(starts)) > 0)
+        | (high > 0)
     )
     has_attractor = np.isin(kind, ATTRACTORS)
     rests = has_attractor & np.all(low == high, axis=1) & system.is_flow
@@ -75,7 +78,7 @@ def kaplan_yorke(exponents: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return np.where(whole == sizes, whole, whole - sums[rows, whole] / following)
 
 
-def _years(engine: Engine, result: Result) -> np.ndarray:
+def _years(engine: Engine, result: Result[np.ndarray]) -> np.ndarray:
     kinds = [result.kind == Kind.CHAOTIC, result.kind == Kind.PERIODIC]
     rounds = np.select(kinds, [_CHAOS_ROUNDS, _CYCLE_ROUNDS], _CURVE_ROUNDS)
     periods = _LEAST_PERIODS * 2 ** np.ceil(np.log2(np.maximum(result.period, 1)))
@@ -83,7 +86,9 @@ def _years(engine: Engine, result: Result) -> np.ndarray:
     return np.minimum(years, max(engine.criteria.max_steps, 2 * _LEAST_PERIODS))
 
 
-def _real_parts(system: FlatSystem, states: Any, thetas: Any, free: np.ndarray) -> np.ndarray:
+def _real_parts(
+    system: FlatSystem, states: np.ndarray, thetas: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """Of a flow's eigenvalues at rest, largest first. Entries that are not free come last."""
     with jax.enable_x64(True), on_host():
         inside = states + hair() * (system.is_population & (states == 0))

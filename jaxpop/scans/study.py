@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
-from jaxpop.scans.manifest import FORMAT
+from jaxpop.scans.store.manifest import FORMAT
 from jaxpop.systems.devices import on_host
 from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
 from jaxpop.systems.entries import whole_of
@@ -18,13 +18,13 @@ from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.formula import formula
 from jaxpop.systems.layout import as_rows
 from jaxpop.systems.model import Model
-from jaxpop.systems.neutral import neutral_of
+from jaxpop.systems.probing import neutral_of
 from jaxpop.systems.setting import Setting
 from jaxpop.systems.slips import check_for_slips
+from jaxpop.systems.types import Values
 from jaxpop.systems.values import whole_number
 from jaxpop.version import __version__
 
-Values = Mapping[str, Any] | None
 CriteriaLike = Criteria | Mapping[str, float] | None
 Spectrum = int | Literal["all"] | None
 
@@ -75,7 +75,7 @@ class Study:
         return starts, self.system.padded(thetas)
 
     @on_host()
-    def attributes(self, **more: Any) -> dict[str, Any]:
+    def attributes(self, **more: object) -> dict[str, Any]:
         """The record of how a result was made. Structures are JSON, which NetCDF can hold."""
         setting, model = self.setting, self.system.model
         packages = {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}

@@ -1,7 +1,7 @@
 """The variables of a result: their names, types and meanings."""
 
 import operator
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,13 +24,13 @@ _DIRECTION_DIGITS, _LEAST_RESULTANT = 12, 1e-6
 
 
 class Variable(NamedTuple):
-    dtype: Any
+    dtype: type[np.generic]
     attrs: dict[str, Any]
     #: Dimensions beyond those of the points, with their sizes.
     extra: Mapping[str, int] = {}
 
     @property
-    def fill(self) -> Any:
+    def fill(self) -> float | np.generic:
         """What a point that is not computed yet reads as."""
         return np.nan if np.dtype(self.dtype).kind == "f" else np.dtype(self.dtype).type(0)
 
@@ -98,7 +98,7 @@ def _of_a_flow(variable: Variable) -> Variable:
 
 
 def columns(
-    system: "FlatSystem", result: "Result", taken: Container[str] = ()
+    system: "FlatSystem", result: "Result[np.ndarray]", taken: Container[str] = ()
 ) -> dict[str, np.ndarray]:
     """Each variable of `describe` but the spectrum, with the points along its first axis."""
     values, summary, layout = result._asdict(), result.summary, system.layout
@@ -156,11 +156,11 @@ def index_dimensions(name: str, rank: int) -> tuple[str, ...]:
     return (f"{name}_index",) if rank == 1 else tuple(f"{name}_index{k}" for k in range(rank))
 
 
-def is_array(name: str, dimensions: Container[Any]) -> bool:
+def is_array(name: str, dimensions: Container[object]) -> bool:
     return any(index_dimensions(name, rank)[0] in dimensions for rank in (1, 2))
 
 
-def check_free(names: Any, variables: Mapping[str, Variable], *reserved: str) -> None:
+def check_free(names: Iterable[str], variables: Mapping[str, Variable], *reserved: str) -> None:
     """Refuse to use, as a coordinate, a name that the result needs for something else."""
     taken = {*variables, *LAYERS, *reserved, *(dim for v in variables.values() for dim in v.extra)}
     for name in names:

@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, Self, Unpack
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,10 @@ from jaxpop.systems.model import Keywords, function_name
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
 from jaxpop.systems.triggers import Trigger
+from jaxpop.systems.types import Named, Params, Reading, Step
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 #: The unit of a lap's phase, in the times that the flow takes to turn or grow by a radian.
 _UNIT = 3.0
@@ -45,15 +49,15 @@ class Flow(ContinuousModel):
 
     _is_flow = True
     #: The entry whose maxima end a loop; or, counted on from the last, the angle whose turns do.
-    _watched: Any = 0
+    _watched: Array | float = 0
 
     def __init__(
         self,
-        field: Callable[[Any, Any], Any],
+        field: Step,
         *,
-        section: Callable[[Any, Any], Any] | None = None,
+        section: Reading | None = None,
         triggers: Iterable[Trigger] | Trigger = (),
-        solver: Any = None,
+        solver: "AbstractSolver | None" = None,
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int = 32_768,
@@ -74,19 +78,21 @@ class Flow(ContinuousModel):
         if self._triggers and self._reads_time():
             raise ValueError("a trigger of a Flow cannot read the time t; use a jp.SeasonalODE")
 
-    def _watching(self, watched: Any) -> Self:
+    def _watching(self, watched: Array | float) -> Self:
         twin = copy.copy(self)
         twin._watched, twin._watches = watched, False
         return twin
 
-    def _slope(self, t: Any, s: Any, p: Any) -> Any:
+    def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         return self._layout.coerce("the field", call_traced("the field", self._field, s, p))
 
-    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         changes, signals = super()._changes(phase, s, p)
-        return changes, signals + ([] if self._section is None else [self._height(s, s, p)])
+        return changes, signals + (
+            [] if self._section is None else [self._height(tuple(s), tuple(s), p)]
+        )
 
-    def _year(self, s: Any, p: Any) -> Any:
+    def _year(self, s: Named, p: Params) -> Named:
         season, given = self._season(s, p, self._time_unit(s, p))
 
         def end(state: State, given: Given) -> State:
@@ -104,7 +110,7 @@ class Flow(ContinuousModel):
             return self._layout.State(*linearised(tuple(s), given))
         return self._layout.State(*end(tuple(s), given))
 
-    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
         """Means and variations are totals. The loop's time, and whether it missed, come last."""
         unit, named = self._time_unit(s, p), self._layout.State._make
         season, given = self._season(s, p, unit)
@@ -114,7 +120,7 @@ class Flow(ContinuousModel):
         more = jnp.stack([end.phase * unit, end.is_missed])
         return named(end.state), Summary(*(jnp.append(values, more) for values in summary))
 
-    def _path(self, s: Any, p: Any, samples: int) -> Path:
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
         time = self._survey(s, p, lambda s: jnp.zeros(0))[1].mean[0]
         season, given = self._season(s, p, time / samples)
 
@@ -124,7 +130,9 @@ class Flow(ContinuousModel):
         states = lax.scan(onward, tuple(s), length=samples)[1]
         return Path(jnp.arange(samples) / samples * time, self._layout.State(*states))
 
-    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
         return self._stretched_for(loop_time, s, p, frame)
 
     def _explain_failure(self) -> str:
@@ -145,7 +153,7 @@ class Flow(ContinuousModel):
             motion = motion._replace(renew=across_the_flow(units))
         return lap(method, motion, section, state, count, measure, watcher or Watcher())
 
-    def _height(self, state: State, slope: State, p: Any) -> Array:
+    def _height(self, state: State, slope: State, p: Params) -> Array:
         layout = self._layout
         if self._section is not None:
             return one_number("the section", self._section, layout.State(*state), p)
@@ -165,7 +173,7 @@ class Flow(ContinuousModel):
     def _of_watched(self, values: Array) -> Array:
         return jnp.sum(jnp.where(np.arange(len(values)) == self._watched, values, 0))
 
-    def _time_unit(self, s: Any, p: Any) -> Array:
+    def _time_unit(self, s: Named, p: Params) -> Array:
         s, p = lax.stop_gradient((s, p))
         slope = s._make(self._slope(0.0, s, p))
         bend = jax.jvp(lambda s: self._slope(0.0, s, p), (s,), (slope,))[1]

@@ -8,12 +8,14 @@ from typing import Any, Self, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.systems.frames import Frame
-from jaxpop.systems.layout import has_nan, spoiled
+from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, Model
 from jaxpop.systems.names import as_dict
-from jaxpop.systems.summary import Measure, Path, Summary
+from jaxpop.systems.summary import Measure, Path, Summary, varied
+from jaxpop.systems.types import Named, Params
 
 
 def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
@@ -76,17 +78,17 @@ class _Chain(Model):
     def _may_loosen(self) -> bool:
         return any(part._may_loosen for part in self._parts)
 
-    def _year(self, s: Any, p: Any) -> Any:
+    def _year(self, s: Named, p: Params) -> Named:
         for part in self._parts:
             s = self._following(s, part._year(*_own(part, s, p)))
         return s
 
-    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         each = [part._changes(phase, *_own(part, s, p)) for part in self._parts]
         changes = [_as(self._layout.State, change) for own, _ in each for change in own]
         return changes, [signal for _, signals in each for signal in signals]
 
-    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
         first, duration = measure(s), self._duration(p)
         zeros = jnp.zeros_like(first)
         total = Summary(zeros, first, first, zeros if self._is_continuous else None)
@@ -100,15 +102,14 @@ class _Chain(Model):
                 low=jnp.minimum(total.low, own.low),
                 high=jnp.maximum(total.high, own.high),
             )
-            if part._is_continuous:
+            if own.variation is not None:
                 # A season of no length has no rate of variation, and adds none.
-                added = jnp.where(time > 0, share * own.variation, 0)
-                total = total._replace(variation=total.variation + added)
+                total = varied(total, jnp.where(time > 0, share * own.variation, 0))
             elif self._is_continuous:
-                total = total.jumping(measure(before), measure(s), duration)
+                total = varied(total, jnp.abs(measure(s) - measure(before)) / duration)
         return s, total
 
-    def _path(self, s: Any, p: Any, samples: int) -> Path:
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
         paths, elapsed = [], 0.0
         for part, time in self._timed(p):
             times, states = part._path(*_own(part, s, p), samples)
@@ -117,7 +118,9 @@ class _Chain(Model):
             s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
 
-    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
         for part in self._parts:
             own = frame._replace(tangents=_as(part._layout.State, frame.tangents))
             end, (tangents, growth) = part._stretched(*_own(part, s, p), own, loop_time)
@@ -130,13 +133,13 @@ class _Chain(Model):
         twin._parts = tuple(part._solving(**changes) for part in self._parts)
         return twin
 
-    def _duration(self, p: Any) -> Any:
+    def _duration(self, p: Params) -> Array | float:
         return sum(time for _, time in self._timed(p))
 
     def _explain_failure(self) -> str:
         return max(self._parts, key=lambda part: part._is_continuous)._explain_failure()
 
-    def _timed(self, p: Any) -> Iterator[tuple[Model, Any]]:
+    def _timed(self, p: Params) -> Iterator[tuple[Model, Any]]:
         for part in self._parts:
             if part._is_continuous:
                 yield part, part._duration(_as(part._Params, p))
@@ -145,19 +148,19 @@ class _Chain(Model):
 
     def _following(self, before: Any, after: Any) -> Any:
         """A part's result as the chain's state. A later part must not hide an earlier failure."""
-        return spoiled(_as(self._layout.State, after), has_nan(before))
+        return nan_where(_as(self._layout.State, after), has_nan(before))
 
 
 def _as(named_tuple: Any, values: Any) -> Any:
     return named_tuple(*(getattr(values, name) for name in named_tuple._fields))
 
 
-def _own(part: Model, s: Any, p: Any) -> tuple[Any, Any]:
+def _own(part: Model, s: Named, p: Params) -> tuple[Any, Any]:
     """The state and the parameters, named and ordered as a part expects them."""
     return _as(part._layout.State, s), _as(part._Params, p)
 
 
-def _observe(part: Model, name: str, s: Any, p: Any) -> Any:
+def _observe(part: Model, name: str, s: Named, p: Params) -> Any:
     return part.observables[name](*_own(part, s, p))
 
 

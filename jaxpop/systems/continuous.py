@@ -5,11 +5,12 @@ import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.systems.flow.field import Field, Given, State
 from jaxpop.systems.flow.method import choose_method
@@ -19,17 +20,21 @@ from jaxpop.systems.layout import real_array
 from jaxpop.systems.model import Keywords, Model, jump
 from jaxpop.systems.tracing import call_traced
 from jaxpop.systems.triggers import Trigger
+from jaxpop.systems.types import Named, Number, Params
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 
 class ContinuousModel(Model):
     _is_continuous = True
     #: Each gives a time at which a step must end.
-    _breaks: tuple[Callable[[Any], Any], ...] = ()
+    _breaks: tuple[Callable[[Params], Number], ...] = ()
 
     def __init__(
         self,
         triggers: Iterable[Trigger] | Trigger,
-        solver: Any,
+        solver: "AbstractSolver | None",
         rtol: float | None,
         atol: float | None,
         steps: int | None,
@@ -45,7 +50,7 @@ class ContinuousModel(Model):
         self._method = choose_method(solver, rtol, atol, steps, max_steps, typical)
 
     @abstractmethod
-    def _slope(self, t: Any, s: Any, p: Any) -> Any:
+    def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         """The named rates of change."""
 
     @property
@@ -61,7 +66,7 @@ class ContinuousModel(Model):
     def _may_loosen(self) -> bool:
         return self._method.may_loosen
 
-    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         t = phase * self._duration(p)
         jumps = [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
         signals = [one_number("a trigger's `when`", each.when, t, s, p) for each in self._triggers]
@@ -72,14 +77,16 @@ class ContinuousModel(Model):
         twin._method = dataclasses.replace(self._method, **changes)
         return twin
 
-    def _stretched_for(self, length: Any, s: Any, p: Any, frame: Frame) -> tuple[Any, Frame]:
+    def _stretched_for(
+        self, length: Array | float, s: Named, p: Params, frame: Frame
+    ) -> tuple[Named, Frame]:
         season, given = self._season(s, p, length)
         # The frame follows fast decays that the state, once they are over, can step across.
         longer = dataclasses.replace(season.method, max_steps=16 * season.method.max_steps)
         end, frame = season._replace(method=longer).stretched(tuple(s), given, frame, self._renewed)
         return self._layout.State(*end), frame
 
-    def _season(self, s: Any, p: Any, length: Any) -> tuple[Season, Given]:
+    def _season(self, s: Named, p: Params, length: Array | float) -> tuple[Season, Given]:
         """The flow, with a phase of 1 for this length of time; and all that it is to be given."""
         parameters = (*p, jnp.asarray(length, float))
         field = Field(self._equations, tuple(s), parameters)
@@ -113,7 +120,7 @@ class ContinuousModel(Model):
             parameters = map(jnp.ones, (*self._parameter_layout.shapes.values(), ()))
             return Field(self._equations, state, tuple(parameters)).reads_time
 
-    def _after_impulse(self, trigger: Trigger, s: Any, p: Any) -> Any:
+    def _after_impulse(self, trigger: Trigger, s: Named, p: Params) -> Any:
         role = "a trigger's `then`"
         return self._layout.coerce(role, call_traced(role, trigger.then, s, p))
 

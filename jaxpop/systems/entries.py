@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxpop.systems.types import Number
 
 _ENTRY = re.compile(r"(\w+)\[( *-?[0-9]{1,9} *(?:, *-?[0-9]{1,9} *)*)\]")
 
@@ -44,7 +46,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [str(Entry(name, place)) for place in np.ndindex(shape)] if shape else [name]
 
 
-def by_entry_name(values: Mapping[str, Any], skipping: str = "") -> dict[str, float]:
+def by_entry_name(values: Mapping[str, Number], skipping: str = "") -> dict[str, float]:
     """Each number in named numbers and arrays, under a name of its own."""
     return {
         label: float(number)

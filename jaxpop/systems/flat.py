@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.summary import Summary
+from jaxpop.systems.types import Named, Params
 
 Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
@@ -67,8 +68,8 @@ class FlatSystem:
         self.parameter_count = model._parameter_layout.size + self.watches
         self.quantities = (*model.state, *model.observables)
         #: The relative error of a year, and the part of it that varies roughly with the state.
-        self.error: Any = model._error
-        self.noise: Any = model._roughness
+        self.error: float | jax.Array = model._error
+        self.noise: float | jax.Array = model._roughness
         self.is_continuous = model._is_continuous
         self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
         self.is_angle = layout.spread(model.angles) > 0
@@ -124,7 +125,9 @@ class FlatSystem:
             following = jnp.where(self.neutral.accumulates, held, following)
         return following
 
-    def push(self, x: jax.Array, theta: jax.Array, tangent: jax.Array) -> tuple[Any, Any]:
+    def push(
+        self, x: jax.Array, theta: jax.Array, tangent: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """`lift`, with one tangent. Several at one state are better taken through `lift`."""
         guided = self._solving(has_one_tangent=True, is_linearised=True)
         return jax.jvp(lambda x: guided.lift(x, theta), (x,), (tangent,))
@@ -175,7 +178,7 @@ class FlatSystem:
         times, states = self._at(theta)._path(s, p, samples)
         return times / self.model._duration(p), self.wrapped(jax.vmap(self.layout.flatten)(states))
 
-    def year_length(self, theta: jax.Array) -> Any:
+    def year_length(self, theta: jax.Array) -> float | jax.Array:
         """In the model's own time; 1 for a flow."""
         return self.model._duration(self._named(jnp.zeros(self.size), theta)[1])
 
@@ -228,7 +231,7 @@ class FlatSystem:
         return self.surveyed - 1
 
     @property
-    def leak_tolerance(self) -> Any:
+    def leak_tolerance(self) -> float | jax.Array:
         """A total that changes by more in a year is not conserved after all."""
         return 1e4 * float(jnp.finfo(jnp.result_type(float)).eps) + self.noise
 
@@ -272,14 +275,14 @@ class FlatSystem:
         return max(1, operations(self.program.jaxpr))
 
     @cached_property
-    def tangent_program(self) -> Any:
+    def tangent_program(self) -> core.ClosedJaxpr:
         """The jaxpr of `push`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
             return _traced(self.push, x, theta, x)
 
     @cached_property
-    def program(self) -> Any:
+    def program(self) -> core.ClosedJaxpr:
         """The jaxpr of `survey`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
@@ -293,7 +296,7 @@ class FlatSystem:
         following, summary = self._at(theta)._survey(s, p, lambda s: self._with_waves(s, p))
         return self.layout.flatten(following), summary
 
-    def _with_waves(self, s: Any, p: Any) -> jax.Array:
+    def _with_waves(self, s: Named, p: Params) -> jax.Array:
         radians = [getattr(s, n) * (2 * np.pi / whole) for n, whole in self.model.angles.items()]
         waves = [jnp.mean(wave(angle)) for angle in radians for wave in (cos, sin)]
         values = self.model._measure(s, p)
@@ -317,15 +320,15 @@ class FlatSystem:
         assert self._stand_ins is not None
         return jnp.max(self._stand_ins) * hair() ** -0.5
 
-    def _solving(self, **changes: Any) -> Self:
+    def _solving(self, **changes: object) -> Self:
         return self._changed(model=self.model._solving(**changes)) if self.is_continuous else self
 
-    def _changed(self, **attributes: Any) -> Self:
+    def _changed(self, **attributes: object) -> Self:
         twin = copy.copy(self)
         twin.__dict__ = {n: v for n, v in vars(self).items() if n not in _CACHED} | attributes
         return twin
 
-    def _custom_derivative(self) -> Any:
+    def _custom_derivative(self) -> core.ClosedJaxpr | None:
         """The program of the tangent, if the model has rules of its own for it."""
         if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
             return None
@@ -335,11 +338,11 @@ class FlatSystem:
                 lambda *point: jax.jvp(self.compact().linearised().lift, point, point)
             )(*point)
 
-    def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Any, Any]:
+    def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:
         return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)
 
 
-def _traced(function: Callable[..., Any], *point: np.ndarray) -> core.ClosedJaxpr:
+def _traced(function: Callable[..., object], *point: np.ndarray) -> core.ClosedJaxpr:
     # While JAX's float64 view of a NumPy constant lives, a float32 trace would be given it too.
     program = jax.make_jaxpr(lambda *point: function(*point))(*point)
     copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in program.consts]

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.systems.names import named_tuple, unknown_name
+from jaxpop.systems.types import Named, Number
+
+Tree = TypeVar("Tree")
 
 
 class Layout:
@@ -29,14 +32,14 @@ class Layout:
         self.firsts = np.array([place.start for place in self.slices.values()])
         self.State = named_tuple(what, self.names, owner)
 
-    def flatten(self, state: Any) -> jax.Array:
+    def flatten(self, state: Iterable[Number]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(value) for value in state] or [jnp.zeros(0)])
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: np.ndarray | jax.Array) -> Any:
         """The named state; leading axes of `flat` are kept."""
         return self.State(*(self._part(flat, name) for name in self.names))
 
-    def _part(self, flat: Any, name: str) -> Any:
+    def _part(self, flat: np.ndarray | jax.Array, name: str) -> np.ndarray | jax.Array:
         shape, place = self.shapes[name], self.slices[name]
         part = flat[..., place if shape else place.start]
         return part.reshape(*flat.shape[:-1], *shape) if len(shape) > 1 else part
@@ -48,7 +51,15 @@ class Layout:
             flat[self.slices[name]] = value
         return flat
 
-    def coerce(self, role: str, returned: Any) -> Any:
+    def variable_sizes(self, states: np.ndarray) -> np.ndarray:
+        """The largest entry of each variable, for each row."""
+        return np.maximum.reduceat(np.abs(states), self.firsts, axis=-1)
+
+    def by_entry(self, values: np.ndarray) -> np.ndarray:
+        """Rows of one value for each variable, with that repeated for each of its entries."""
+        return np.repeat(values, np.diff(self.firsts, append=self.size), axis=-1)
+
+    def coerce(self, role: str, returned: object) -> Named:
         """The named state, from any of the forms in which a user's function may return it."""
         values = self._in_order(role, returned)
         return self.State(*(self._checked(role, n, v) for n, v in zip(self.names, values)))
@@ -100,7 +111,7 @@ class Layout:
         return array
 
 
-def as_rows(parts: Iterable[Any], count: int) -> np.ndarray:
+def as_rows(parts: Iterable[Number], count: int) -> np.ndarray:
     """Arrays that each lead with `count` points, flattened side by side."""
     return np.hstack([np.empty((count, 0)), *(np.reshape(part, (count, -1)) for part in parts)])
 
@@ -116,10 +127,10 @@ def real_array(source: str, value: Any) -> jax.Array:
     return array.astype(jnp.result_type(float))
 
 
-def has_nan(state: Any) -> jax.Array:
+def has_nan(state: Iterable[jax.Array]) -> jax.Array:
     return jnp.any(jnp.stack([jnp.any(jnp.isnan(value)) for value in jax.tree.leaves(state)]))
 
 
-def spoiled(state: Any, condition: jax.Array) -> Any:
+def nan_where(state: Tree, condition: jax.Array) -> Tree:
     """The state, or NaN throughout (derivatives too) if the condition holds."""
     return jax.tree.map(lambda value: value * jnp.where(condition, jnp.nan, 1.0), state)

@@ -8,10 +8,12 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.systems.model import Keywords, Model, function_name
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.types import Named, Params, Step, TimedStep
 from jaxpop.systems.unwrapping import unwrapped
 from jaxpop.systems.values import whole_number
 
@@ -27,14 +29,14 @@ class Map(Model):
     variable. The keywords are those of `Model`.
     """
 
-    def __init__(self, step: Callable[[Any, Any], Any], **keywords: Unpack[Keywords]) -> None:
+    def __init__(self, step: Step, **keywords: Unpack[Keywords]) -> None:
         check_signature("the step", step, "s", "p")
         keywords["name"] = keywords.get("name") or function_name(step)
         super().__init__(**keywords)
         self._step = step
 
-    def _year(self, s: Any, p: Any) -> Any:
-        def year(s: Any, p: Any) -> Any:
+    def _year(self, s: Named, p: Params) -> Named:
+        def year(s: Named, p: Params) -> Named:
             return self._layout.coerce("the step", call_traced("the step", self._step, s, p))
 
         return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
@@ -46,25 +48,23 @@ class SeasonalMap(Model):
     Statistics cover the state at the start of every season. The keywords are those of `Model`.
     """
 
-    def __init__(
-        self, step: Callable[[Any, Any, Any], Any], seasons: int, **keywords: Unpack[Keywords]
-    ) -> None:
+    def __init__(self, step: TimedStep, seasons: int, **keywords: Unpack[Keywords]) -> None:
         check_signature("the step", step, "k", "s", "p")
         keywords["name"] = keywords.get("name") or function_name(step)
         super().__init__(**keywords)
         self._step, self._seasons = step, whole_number("seasons", seasons)
 
-    def _year(self, s: Any, p: Any) -> Any:
+    def _year(self, s: Named, p: Params) -> Named:
         return self._through_seasons(s, p, None, lambda nothing, s: None)[0]
 
-    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         # In a loop the season's number is not known, so a table that is too short would not show.
         with contextlib.suppress(TypeError, IndexError):
             call_traced("the step", self._step, np.int32(self._seasons - 1), s, p)
         return super()._changes(phase, s, p)
 
-    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
-        def note(total: Summary, s: Any) -> Summary:
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+        def note(total: Summary, s: Named) -> Summary:
             values = measure(s)
             mean = total.mean + values / self._seasons
             return Summary(mean, jnp.minimum(total.low, values), jnp.maximum(total.high, values))
@@ -72,15 +72,17 @@ class SeasonalMap(Model):
         first = measure(s)
         return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), note)
 
-    def _path(self, s: Any, p: Any, samples: int) -> Path:
-        def note(states: Any, s: Any) -> Any:
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
+        def note(states: Any, s: Named) -> Any:
             return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), states, s)
 
         blank = jax.tree.map(lambda value: jnp.zeros((self._seasons, *value.shape)), s)
         states = self._through_seasons(s, p, blank, note)[1]
         return Path(jnp.arange(self._seasons) / self._seasons, states)
 
-    def _through_seasons(self, s: Any, p: Any, value: Any, note: Callable[[Any, Any], Any]) -> Any:
+    def _through_seasons(
+        self, s: Named, p: Params, value: Any, note: Callable[[Any, Any], Any]
+    ) -> Any:
         """The state after all seasons, and `value` after `note` has seen each one's start."""
 
         def season(k: Any, carry: Any) -> Any:

@@ -10,6 +10,8 @@ from typing import Any, Self, TypedDict
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpop.systems.devices import on_device
 from jaxpop.systems.fingerprint import fingerprint
@@ -20,17 +22,18 @@ from jaxpop.systems.reversible import reversible
 from jaxpop.systems.setting import Setting, Value, default_shapes
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.types import Named, Number, Params, Reading, Values
 from jaxpop.systems.values import finite_array, finite_number
 
 
 class Keywords(TypedDict, total=False):
     """The keywords of every kind of model; `Model` describes them."""
 
-    state: Mapping[str, Any]
-    params: Mapping[str, Any] | None
+    state: Mapping[str, ArrayLike]
+    params: Values
     populations: Iterable[str]
     angles: Mapping[str, float] | None
-    observables: Mapping[str, Callable[[Any, Any], Any]] | None
+    observables: Mapping[str, Reading] | None
     criteria: Mapping[str, float] | None
     name: str | None
 
@@ -63,11 +66,11 @@ class Model(ABC):
     def __init__(
         self,
         *,
-        state: Mapping[str, Any] | None = None,
-        params: Mapping[str, Any] | None = None,
+        state: Mapping[str, ArrayLike] | None = None,
+        params: Values = None,
         populations: Iterable[str] = (),
         angles: Mapping[str, float] | None = None,
-        observables: Mapping[str, Callable[[Any, Any], Any]] | None = None,
+        observables: Mapping[str, Reading] | None = None,
         criteria: Mapping[str, float] | None = None,
         name: str | None = None,
     ) -> None:
@@ -82,11 +85,11 @@ class Model(ABC):
 
     def advance(
         self,
-        state: Mapping[str, Any] | None = None,
-        params: Mapping[str, Any] | None = None,
+        state: Mapping[str, ArrayLike] | None = None,
+        params: Values = None,
         *,
         device: str = "auto",
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray | Array]:
         """Next year's state, with defaults for whatever is not given.
 
         Called plainly it works in float64 and returns NumPy values. Under `jit`, `vmap` or
@@ -135,28 +138,32 @@ class Model(ABC):
         return False
 
     @abstractmethod
-    def _year(self, s: Any, p: Any) -> Any:
+    def _year(self, s: Named, p: Params) -> Named:
         """Next year's named state, with angles not yet wrapped."""
 
-    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         """Each rate or jump by which the state changes at this phase, and all else that is read."""
         return [jump(s, self._year(s, p))], []
 
-    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
         """Next year's named state, and a summary of the year that leads to it."""
         values = measure(s)
         return self._year(s, p), Summary(values, values, values)
 
-    def _path(self, s: Any, p: Any, samples: int) -> Path:
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
         """The states within the year, with about `samples` of them in continuous time."""
         return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
-    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
         """Next year's state and frame. A flow is followed for `loop_time`."""
         return self._stretched_by(lambda s: self._year(s, p), s, frame)
 
-    def _stretched_by(self, step: Callable[[Any], Any], s: Any, frame: Frame) -> tuple[Any, Frame]:
-        def push(tangent: Any) -> tuple[Any, Any]:
+    def _stretched_by(
+        self, step: Callable[[Named], Named], s: Named, frame: Frame
+    ) -> tuple[Named, Frame]:
+        def push(tangent: tuple[Array, ...]) -> tuple[Named, Named]:
             return jax.jvp(step, (s,), (s._make(tangent),))
 
         s, tangents = jax.vmap(push, out_axes=(None, 0))(tuple(frame.tangents))
@@ -167,12 +174,12 @@ class Model(ABC):
         rows, growth = orthonormalised(jax.vmap(self._layout.flatten)(frame.tangents) / units)
         return Frame(self._layout.unflatten(rows * units), frame.growth + growth)
 
-    def _watching(self, watched: Any) -> Self:
+    def _watching(self, watched: Array | float) -> Self:
         """A flow whose loops this entry marks."""
         return self
 
     @property
-    def _usual_state(self) -> list[Any]:
+    def _usual_state(self) -> list[np.ndarray]:
         """The start, with no zeros."""
         whole = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
         return [np.where(start == 0, whole, start) for start in self.state.values()]
@@ -181,7 +188,7 @@ class Model(ABC):
         """The same model, with these switches of `Method` set in each of its seasons."""
         return self
 
-    def _duration(self, p: Any) -> Any:
+    def _duration(self, p: Params) -> Array | float:
         """The length of the year, in the model's own time."""
         return 1.0
 
@@ -192,17 +199,17 @@ class Model(ABC):
     def _explain_failure(self) -> str:
         return "the model gave NaN, as from the log of a negative number"
 
-    def _warn_of_failure(self, values: Any) -> None:
+    def _warn_of_failure(self, values: Iterable[Number]) -> None:
         """A solver that gives up leaves NaN, which would not say why."""
         if self._is_continuous and any(np.isnan(value).any() for value in values):
             warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=3)
 
-    def _measure(self, s: Any, p: Any) -> jax.Array:
+    def _measure(self, s: Named, p: Params) -> jax.Array:
         """Every quantity at one moment."""
         values = [*self._wrapped(s), *self._observe(s, p).values()]
         return jnp.stack([jnp.sum(value) for value in values])
 
-    def _observe(self, s: Any, p: Any) -> dict[str, jax.Array]:
+    def _observe(self, s: Named, p: Params) -> dict[str, jax.Array]:
         s, observed = self._wrapped(s), {}
         for name, function in self.observables.items():
             role = f"the observable {name!r}"
@@ -210,7 +217,7 @@ class Model(ABC):
             observed[name] = jnp.sum(value)
         return observed
 
-    def _wrapped(self, s: Any) -> Any:
+    def _wrapped(self, s: Named) -> Named:
         return s._replace(**{n: wrap(getattr(s, n), period) for n, period in self.angles.items()})
 
     @cached_property
@@ -227,18 +234,18 @@ class Model(ABC):
         return self._layout.shapes | self._parameter_layout.shapes
 
     @property
-    def _Params(self) -> Any:
+    def _Params(self) -> type:
         return self._parameter_layout.State
 
     @cached_property
-    def _compiled_years(self) -> dict[str, Callable[[Any, Any], Any]]:
+    def _compiled_years(self) -> dict[str, Callable[[Named, Params], Named]]:
         """The latest, by the fingerprint of the user's functions."""
         return {}
 
-    def _compiled_year(self, s: Any, p: Any) -> Callable[[Any, Any], Any]:
+    def _compiled_year(self, s: Named, p: Params) -> Callable[[Named, Params], Named]:
         """For the functions as they compute now: a global that they read may have changed."""
 
-        def year(s: Any, p: Any) -> Any:
+        def year(s: Named, p: Params) -> Named:
             return self._wrapped(self._year(s, p))
 
         fresh = jax.jit(reversible(year) if self._is_continuous else year)
@@ -274,11 +281,11 @@ class Model(ABC):
             check_signature(f"the observable {name!r}", function, "s", "p")
 
 
-def jump(before: Any, after: Any) -> Any:
+def jump(before: Named, after: Named) -> Named:
     return before._make(new - old for old, new in zip(before, after))
 
 
-def wrap(angle: Any, period: Any) -> jax.Array:
+def wrap(angle: Array, period: np.ndarray | float) -> jax.Array:
     """The same angle in [0, period)."""
     wrapped = angle - period * jnp.floor(angle / period)
     # Rounding can land a hair outside. Subtracting, not selecting 0, keeps the derivative.
@@ -286,24 +293,24 @@ def wrap(angle: Any, period: Any) -> jax.Array:
     return wrapped - jnp.where(outside, jax.lax.stop_gradient(wrapped), 0)
 
 
-def function_name(function: Any) -> str | None:
+def function_name(function: object) -> str | None:
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else None
 
 
-def _default_start(name: str, given: Any) -> float | np.ndarray:
+def _default_start(name: str, given: object) -> float | np.ndarray:
     start = finite_array(f"the start of {name!r}", given)
     return start if start.ndim else float(start)
 
 
-def _default_value(name: str, given: Any) -> Value:
+def _default_value(name: str, given: object) -> Value:
     if callable(given):
         return given
     value = finite_array(f"the parameter {name!r}", given)
     return value if value.ndim else float(value)
 
 
-def _angle_period(name: str, given: Any) -> float:
+def _angle_period(name: str, given: object) -> float:
     period = finite_number(f"the period of the angle {name!r}", given)
     if period <= 0:
         raise ValueError(f"the period of the angle {name!r} must be positive, not {period}")

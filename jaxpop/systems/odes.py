@@ -2,24 +2,29 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxpop.systems.continuous import ContinuousModel, listed
 from jaxpop.systems.flow.field import State
 from jaxpop.systems.flow.hermite import summarising
 from jaxpop.systems.frames import Frame
-from jaxpop.systems.layout import has_nan, spoiled
+from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, function_name, jump
 from jaxpop.systems.names import unknown_name
-from jaxpop.systems.summary import Measure, Path, Summary
+from jaxpop.systems.summary import Measure, Path, Summary, varied
 from jaxpop.systems.tracing import call_traced, check_signature, check_time_comes_first
 from jaxpop.systems.triggers import Trigger
+from jaxpop.systems.types import Named, Number, Params, Step, TimedStep
 from jaxpop.systems.values import finite_number
 
-Break = float | str | Callable[[Any], Any]
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
+Break = float | str | Callable[[Params], Number]
 
 
 class SeasonalODE(ContinuousModel):
@@ -49,13 +54,13 @@ class SeasonalODE(ContinuousModel):
 
     def __init__(
         self,
-        field: Callable[[Any, Any, Any], Any],
+        field: TimedStep,
         length: float | str = 1.0,
-        event: Callable[[Any, Any], Any] | None = None,
+        event: Step | None = None,
         *,
         breaks: Iterable[Break] | Break = (),
         triggers: Iterable[Trigger] | Trigger = (),
-        solver: Any = None,
+        solver: "AbstractSolver | None" = None,
         rtol: float | None = None,
         atol: float | None = None,
         steps: int | None = None,
@@ -83,25 +88,25 @@ class SeasonalODE(ContinuousModel):
         self._field, self._length, self._event = field, length, event
         self._breaks = tuple(map(self._checked_break, listed(breaks)))
 
-    def _year(self, s: Any, p: Any) -> Any:
+    def _year(self, s: Named, p: Params) -> Named:
         season, given = self._season(s, p, self._duration(p))
         return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
 
-    def _changes(self, phase: Any, s: Any, p: Any) -> tuple[list[Any], list[Any]]:
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         changes, signals = super()._changes(phase, s, p)
         return [*changes, jump(s, self._after_event(s, p))], signals
 
-    def _survey(self, s: Any, p: Any, measure: Measure) -> tuple[Any, Summary]:
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
         (season, given), named = self._season(s, p, self._duration(p)), self._layout.State._make
         watcher = summarising(lambda state: measure(named(state)), tuple(s))
         end, summary = season.between(tuple(s), given, 0.0, 1.0, watcher)
         following, length = self._after_event(named(end), p), self._duration(p)
         summary = summary._replace(variation=summary.variation / length)
         if self._event is not None:
-            summary = summary.jumping(measure(named(end)), measure(following), length)
+            summary = varied(summary, jnp.abs(measure(following) - measure(named(end))) / length)
         return following, summary
 
-    def _path(self, s: Any, p: Any, samples: int) -> Path:
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
         season, given = self._season(s, p, self._duration(p))
 
         def onward(state: State, k: jax.Array) -> tuple[State, State]:
@@ -113,13 +118,15 @@ class SeasonalODE(ContinuousModel):
         times = jnp.arange(len(states[0])) / samples * self._duration(p)
         return Path(times, self._layout.State(*states))
 
-    def _stretched(self, s: Any, p: Any, frame: Frame, loop_time: Any) -> tuple[Any, Frame]:
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
         s, frame = self._stretched_for(self._duration(p), s, p, frame)
         if self._event is None:
             return s, frame
         return self._stretched_by(lambda s: self._after_event(s, p), s, frame)
 
-    def _duration(self, p: Any) -> Any:
+    def _duration(self, p: Params) -> Array | float:
         return _time_of(self._length, p)
 
     def _advice(self) -> str | None:
@@ -156,16 +163,16 @@ class SeasonalODE(ContinuousModel):
         time = given if isinstance(given, str) else finite_number("a break", given)
         return functools.partial(_time_of, time)
 
-    def _slope(self, t: Any, s: Any, p: Any) -> Any:
+    def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         return self._layout.coerce("the field", call_traced("the field", self._field, t, s, p))
 
-    def _after_event(self, s: Any, p: Any) -> Any:
+    def _after_event(self, s: Named, p: Params) -> Any:
         if self._event is None:
             return s
         following = self._layout.coerce("the event", call_traced("the event", self._event, s, p))
         # An event that resets or clips a variable must not hide the solver's failure.
-        return spoiled(following, has_nan(s))
+        return nan_where(following, has_nan(s))
 
 
-def _time_of(time: float | str, p: Any) -> Any:
+def _time_of(time: float | str, p: Params) -> Any:
     return getattr(p, time) if isinstance(time, str) else time

@@ -1,25 +1,48 @@
 """From what a user fixes, derives and varies to one point's start and parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.systems.entries import Entry, entry_in, whole_of
-from jaxpop.systems.layout import real_array
+from jaxpop.systems.layout import Layout, real_array
 from jaxpop.systems.names import UnknownName, as_declared, as_dict, check_identifier, unknown_name
 from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.types import Derived, Named, Number, Params, Values
 from jaxpop.systems.values import finite_array, finite_number
 
-if TYPE_CHECKING:
-    from jaxpop.systems.model import Model
-
-Value = float | np.ndarray | Callable[[Any], Any]
+Value = float | np.ndarray | Derived
 
 
-class Setting:
+class Declaration(Protocol):
+    """What a setting needs of a model: its names and defaults, and none of its dynamics."""
+
+    name: str
+    populations: tuple[str, ...]
+
+    @property
+    def state(self) -> Mapping[str, Value]: ...
+    @property
+    def params(self) -> Mapping[str, Value]: ...
+    @property
+    def _layout(self) -> Layout: ...
+    @property
+    def _parameter_layout(self) -> Layout: ...
+    @property
+    def _shapes(self) -> Mapping[str, tuple[int, ...]]: ...
+    @property
+    def _Params(self) -> type: ...
+    @property
+    def _error(self) -> float: ...
+
+
+Declared = TypeVar("Declared", bound=Declaration)
+
+
+class Setting(Generic[Declared]):
     """A model's defaults, overridden by `params` and `initial`, with some names left to vary.
 
     A varying name is a parameter, a state variable (its start), an entry of either, or a new
@@ -28,9 +51,9 @@ class Setting:
 
     def __init__(
         self,
-        model: "Model",
-        params: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        model: Declared,
+        params: Values = None,
+        initial: Values = None,
         varying: Iterable[str] = (),
     ) -> None:
         self.model = model
@@ -38,20 +61,20 @@ class Setting:
         params, initial = as_dict("params", params), as_dict("initial", initial)
         check_places(model, params, initial, self.varying)
         given = {name: self._checked(name, v) for name, v in (params | initial).items()}
-        defaults = model.params | model.state | given
+        defaults = {**model.params, **model.state, **given}
         #: Name → number, vector or function, for all that does not vary.
         self.definitions = {n: v for n, v in defaults.items() if n not in self.varying}
         self._check_all_are_read([*self.varying, *params])
 
-    def named(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    def named(self, values: Mapping[str, Number]) -> tuple[Named, Params]:
         """The named start and parameters. `values` holds the varying names, and may override."""
         return self._resolve(self.namespace(values))
 
-    def parameters(self, values: Mapping[str, Any]) -> list[jax.Array]:
+    def parameters(self, values: Mapping[str, Number]) -> list[jax.Array]:
         names = self.namespace(values)
         return [getattr(names, name) for name in self.model.params]
 
-    def flat(self, values: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+    def flat(self, values: Mapping[str, Number]) -> tuple[jax.Array, jax.Array]:
         """The start and the parameters as vectors."""
         s, p = self.named(values)
         return self.model._layout.flatten(s), self.model._parameter_layout.flatten(p)
@@ -66,13 +89,13 @@ class Setting:
                     f"the population {name!r} starts below zero; start it at 0 or more"
                 )
 
-    def namespace(self, values: Mapping[str, Any]) -> "Namespace":
+    def namespace(self, values: Mapping[str, Number]) -> "Namespace":
         return Namespace({**self.definitions, **values}, self.model, self.model._shapes)
 
     def shapes(self, names: Iterable[str]) -> dict[str, tuple[int, ...]]:
         """Of what these names come to."""
 
-        def resolve(values: dict[str, Any]) -> list[jax.Array]:
+        def resolve(values: dict[str, Number]) -> list[jax.Array]:
             namespace = self.namespace(values)
             return [getattr(namespace, name) for name in names]
 
@@ -93,7 +116,7 @@ class Setting:
         """The varying names that no parameter depends on."""
         read = set[str]()
 
-        def resolve(values: dict[str, Any]) -> None:
+        def resolve(values: dict[str, Number]) -> None:
             namespace = self.namespace(values)
             for name in self.model.params:
                 getattr(namespace, name)
@@ -106,7 +129,7 @@ class Setting:
     def _parameters(self) -> dict[str, Any]:
         return {n: v for n, v in self.definitions.items() if whole_of(n) not in self.model.state}
 
-    def _resolve(self, names: "Namespace") -> tuple[Any, Any]:
+    def _resolve(self, names: "Namespace") -> tuple[Named, Params]:
         model = self.model
         p = model._Params(*(getattr(names, name) for name in model.params))
         starts = (_without_dust(model, name, getattr(names, name)) for name in model.state)
@@ -130,7 +153,7 @@ class Setting:
         """A new name that nothing reads is a misspelling."""
         model, read = self.model, set[str]()
 
-        def resolve(values: dict[str, Any]) -> None:
+        def resolve(values: dict[str, Number]) -> None:
             namespace = self.namespace(values)
             self._resolve(namespace)
             read.update(namespace._known)
@@ -146,7 +169,7 @@ class Setting:
                 raise ValueError(message)
 
 
-def default_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
+def default_shapes(model: Declaration) -> dict[str, tuple[int, ...]]:
     """Of the parameters. One that reads a name with no default is taken for a number."""
 
     def shape(name: str) -> tuple[int, ...]:
@@ -154,7 +177,7 @@ def default_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
             return np.shape(default)
         try:
             return jax.eval_shape(
-                lambda: getattr(Namespace(model.params | model.state, model, {}), name)
+                lambda: getattr(Namespace({**model.params, **model.state}, model, {}), name)
             ).shape
         except (TypeError, ValueError):
             return ()  # If it is ever used, it fails again, and says why.
@@ -162,7 +185,7 @@ def default_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     return {name: shape(name) for name in model.params}
 
 
-def _without_dust(model: "Model", name: str, start: Any) -> Any:
+def _without_dust(model: Declaration, name: str, start: Any) -> Any:
     """A solver leaves empty classes a little below zero, yet its result must serve as a start."""
     if name not in model.populations or not (model._error and jnp.ndim(start)):
         return start
@@ -170,7 +193,10 @@ def _without_dust(model: "Model", name: str, start: Any) -> Any:
 
 
 def check_places(
-    model: "Model", params: dict[str, Any], initial: dict[str, Any], varying: tuple[str, ...] = ()
+    model: Declaration,
+    params: dict[str, Any],
+    initial: dict[str, Any],
+    varying: tuple[str, ...] = (),
 ) -> None:
     """Each name must be given once, and under the keyword where it belongs."""
     for name in (*varying, *params):
@@ -194,7 +220,10 @@ class Namespace:
     """The `p` that derived values read: each name is worked out when first asked for."""
 
     def __init__(
-        self, definitions: Mapping[str, Any], model: "Model", shapes: Mapping[str, tuple[int, ...]]
+        self,
+        definitions: Mapping[str, Any],
+        model: Declaration,
+        shapes: Mapping[str, tuple[int, ...]],
     ) -> None:
         """What is not in `shapes` may have any."""
         self._definitions, self._shapes = definitions, shapes

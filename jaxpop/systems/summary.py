@@ -1,31 +1,37 @@
 """What a model reports about the inside of its year."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.systems.types import Named
+
+Numbers = TypeVar("Numbers", jax.Array, np.ndarray)
 
 #: Gives every quantity (the variables' totals, then the observables) of a named state.
-Measure = Callable[[Any], jax.Array]
+Measure = Callable[[Named], jax.Array]
 
 
-class Summary(NamedTuple):
+class Summary(NamedTuple, Generic[Numbers]):
     """Each quantity over some stretch of time."""
 
-    mean: jax.Array
-    low: jax.Array
-    high: jax.Array
+    mean: Numbers
+    low: Numbers
+    high: Numbers
     #: All rises and falls, per unit of time. Only continuous time has it.
-    variation: Any = None
+    variation: Numbers | None = None
 
-    def jumping(self, before: jax.Array, after: jax.Array, duration: Any) -> "Summary":
-        """The summary with an instant change counted in its variation."""
-        return self._replace(variation=self.variation + jnp.abs(after - before) / duration)
+
+def varied(summary: Summary[jax.Array], more: jax.Array) -> Summary[jax.Array]:
+    """With more rises and falls, such as those of an instant change."""
+    before = summary.variation
+    return summary._replace(variation=more if before is None else before + more)
 
 
 class Path(NamedTuple):
     """Named states along a leading axis, from the start of the year. A jump repeats its time."""
 
     times: jax.Array
-    states: Any
+    states: Named

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+
+from jax import Array
 
 from jaxpop.systems.tracing import check_signature
+from jaxpop.systems.types import Named, Number, Params, Step
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,8 @@ class Trigger:
         direction: 1 to fire as `when` rises through zero, −1 as it falls, and 0 for both.
     """
 
-    when: Callable[[Any, Any, Any], Any]
-    then: Callable[[Any, Any], Any]
+    when: Callable[[Array, Named, Params], Number]
+    then: Step
     direction: int = 1
 
     def __post_init__(self) -> None:

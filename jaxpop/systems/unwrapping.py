@@ -8,9 +8,12 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.systems.flow.programs import as_written, run
+from jaxpop.systems.types import Named, Params
 
 
-def unwrapped(year: Callable[[Any, Any], Any], angles: Mapping[str, float], s: Any, p: Any) -> Any:
+def unwrapped(
+    year: Callable[[Any, Any], Any], angles: Mapping[str, float], s: Named, p: Params
+) -> Any:
     """`year(s, p)`, with each angle as it was before a last remainder by its own period."""
     program = jax.make_jaxpr(lambda s, p: tuple(year(s, p)))(s, p)
     makers = {each.outvars[0]: each for each in program.jaxpr.eqns if each.outvars}

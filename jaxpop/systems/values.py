@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def finite_array(what: str, given: Any) -> np.ndarray:
+def finite_array(what: str, given: object) -> np.ndarray:
     """`given` as a float64 array that holds at least one value, all finite."""
     try:
         array = np.asarray(given)
@@ -28,7 +28,7 @@ def finite_array(what: str, given: Any) -> np.ndarray:
     return array
 
 
-def finite_number(what: str, given: Any, remedy: str = "") -> float:
+def finite_number(what: str, given: object, remedy: str = "") -> float:
     array = finite_array(what, given)
     if array.ndim:
         raise ValueError(f"{what} must be one number, not an array of shape {array.shape}{remedy}")

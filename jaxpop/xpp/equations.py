@@ -11,9 +11,11 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 
 from jaxpop.systems.devices import on_host
 from jaxpop.systems.setting import Value
+from jaxpop.systems.types import Number
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.lowering import Lowering
@@ -76,7 +78,7 @@ class Equations:
         """The values of `nodes` at (t, s, p), with t counted from the start of the run."""
         return functools.partial(self._evaluate, tuple(nodes))
 
-    def _evaluate(self, nodes: tuple[int, ...], t: Any, s: Any, p: Any) -> list[Any]:
+    def _evaluate(self, nodes: tuple[int, ...], t: Number, s: object, p: object) -> list[Array]:
         inputs = {
             key: getattr(s if key in self._variables else p, self.names[key])
             for key in sorted(self._graph.inputs(nodes) & self.names.keys())
@@ -100,7 +102,7 @@ class Equations:
         if read := sorted(self._graph.inputs(nodes) - {"t", *self._variables}):
             message = f"this start takes the file's own {read[0]}, and does not follow a scan of it"
             warnings.warn(line.about(message), stacklevel=4)
-        p = SimpleNamespace()
+        p: Any = SimpleNamespace()
         with jax.enable_x64(True), on_host():
             for name, value in self.params.items():
                 setattr(p, name, value(p) if callable(value) else value)

@@ -4,9 +4,10 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxpop.systems.autonomous import Flow
 from jaxpop.systems.maps import Map, SeasonalMap
@@ -14,6 +15,7 @@ from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict, unknown_name
 from jaxpop.systems.odes import SeasonalODE
 from jaxpop.systems.triggers import Trigger
+from jaxpop.systems.types import Named, Params, SeasonSolving
 from jaxpop.systems.values import finite_number, whole_number
 from jaxpop.xpp.equations import Equations, Impulse
 from jaxpop.xpp.forcing import repeats
@@ -30,7 +32,7 @@ def read_xpp(
     length: float | str | None = None,
     populations: Iterable[str] = (),
     angles: Mapping[str, float] | None = None,
-    **solving: Any,
+    **solving: Unpack[SeasonSolving],
 ) -> Model:
     """Read a map, a flow or a periodically forced ODE from an XPPAUT `.ode` file.
 
@@ -185,11 +187,11 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
             impulse.sign,
         )
 
-    def season(k: Any, s: Any, p: Any) -> list[Any]:
+    def season(k: Any, s: Named, p: Params) -> list[Any]:
         t = jnp.asarray(k, float)
         return sides(t, s, p) + ([(t + 1) % year] if has_clock else [])
 
-    def field(t: Any, s: Any, p: Any) -> list[Any]:
+    def field(t: Array, s: Named, p: Params) -> list[Any]:
         return sides(t, s, p) + [1.0] * has_clock
 
     keywords = keywords | {

@@ -25,7 +25,7 @@ class Derivatives:
         self._function, self._cost, self.noise, size = (
             function,
             system.cost,
-            system.noise,
+            float(system.noise),
             system.size,
         )
         point, way = (size, count, 1), (size, count)

@@ -13,6 +13,7 @@ from jaxpop.bifurcation.numerics.derivatives import Function
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, solve_matrices
 from jaxpop.systems.flat import FlatSystem, hair
+from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
 
 #: The steps are implicit, and settle in far fewer than an orbit's years.
@@ -27,7 +28,7 @@ class Equilibria(Family):
     is_field = True
 
     def __init__(
-        self, system: FlatSystem, setting: Setting, step_time: float, is_gpu: bool = False
+        self, system: FlatSystem, setting: Setting[Model], step_time: float, is_gpu: bool = False
     ) -> None:
         super().__init__(system, setting, is_gpu)
         self.step_time = step_time

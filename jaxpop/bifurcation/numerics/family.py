@@ -23,8 +23,10 @@ from jaxpop.scans.limits import check_fits
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.fingerprint import fingerprint, is_readable
 from jaxpop.systems.flat import FlatSystem, hair
-from jaxpop.systems.layout import spoiled
-from jaxpop.systems.neutral import Neutral, neutral_of
+from jaxpop.systems.layout import nan_where
+from jaxpop.systems.model import Model
+from jaxpop.systems.neutral import Neutral
+from jaxpop.systems.probing import neutral_of
 from jaxpop.systems.setting import Setting
 
 Code = TypeVar("Code")
@@ -52,7 +54,7 @@ class Family:
     #: Whether `terms` and `cubes` are those of a flow's field, and not of a map.
     is_field = False
 
-    def __init__(self, system: FlatSystem, setting: Setting, is_gpu: bool = False) -> None:
+    def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> None:
         self.model, self.size = system.model, system.size
         self.free = free = FreeParameters(setting)
         self.names, self.derived = free.names, tuple(setting.derived)
@@ -97,11 +99,11 @@ class Family:
         # Each lane of a solver waits for the one with the most steps, so an ODE has few.
         lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2
         self._target = Target(is_gpu, lanes, system.calls_python)
+        self.noise = float(system.noise)
         #: The size of a Newton step, relative to the state, at which a solution is accepted.
-        self.tolerance = max(1e-9, 10 * system.noise)
+        self.tolerance = max(1e-9, 10 * self.noise)
         #: The length of branch, relative to the state, within which a crossing is bracketed.
-        self.bracket = max(1e-4, 3 * system.noise**0.5)
-        self.noise = system.noise
+        self.bracket = max(1e-4, 3 * self.noise**0.5)
         self.is_costly = system.cost * system.size > _COSTLY
         self.is_limit_cycle = system.is_flow
 
@@ -187,10 +189,9 @@ class Family:
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """The magnitude of each entry's variable; for an angle, a radian."""
-        system, sizes = self.system, np.abs(x)
-        if len(firsts := system.layout.firsts) < self.size:
-            lengths = np.diff(firsts, append=self.size)
-            sizes = np.repeat(np.maximum.reduceat(sizes, firsts, axis=-1), lengths, axis=-1)
+        system, layout = self.system, self.system.layout
+        is_plain = len(layout.names) == self.size
+        sizes = np.abs(x) if is_plain else layout.by_entry(layout.variable_sizes(x))
         return np.where(system.is_angle, system.circumference / (2 * np.pi), sizes)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -226,7 +227,7 @@ class Family:
                 if not len(system.neutral.totals):
                     return following
                 leaks = system.neutral.leaks(x, following, system.leak_tolerance)
-                return spoiled(system.neutral.rebalanced(following, start), leaks)
+                return nan_where(system.neutral.rebalanced(following, start), leaks)
 
             return jax.lax.fori_loop(0, years[0].astype(int), year, x)
 
@@ -261,7 +262,7 @@ class Family:
         return code  # type: ignore[return-value]
 
 
-def _neutral(system: FlatSystem, setting: Setting) -> tuple[Neutral, list[str]]:
+def _neutral(system: FlatSystem, setting: Setting[Model]) -> tuple[Neutral, list[str]]:
     """The neutral directions at the given values, and the parameters that they depend on."""
     traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
     varied = [*setting.varying, *traced]

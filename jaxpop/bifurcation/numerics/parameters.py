@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.systems.entries import entry_in, entry_names
+from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
 
 
@@ -29,7 +30,7 @@ class Spans:
 class FreeParameters(Spans):
     """Those that are not derived. An entry that is given on its own has its place in its array."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting[Model]) -> None:
         free, own = {*setting.fixed, *setting.varying}, setting.model.params
         shapes = setting.shapes([*(n for n in own if n in free), *sorted(free.difference(own))])
         #: An entry as it was given → its name among `names`.

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.cli import export, outputs, settings, stored_model, summary
+from jaxpop.cli import export, outputs, running, settings, stored_model, summary
 from jaxpop.cli.commands.plot import select
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="the curves: .zarr, .nc or .csv")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier curves there")
+    running.add_choice(parser, "device")
     parser.add_argument("--json", action="store_true", help="print JSON")
     stored_model.add_arguments(parser)
     group = parser.add_argument_group("picture")
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     output = None if args.output is None else _output_path(args.output, args.overwrite)
     longest = settings.count("--max-denominator", args.max_denominator)
 
-    from jaxpop.scans.store import load
+    from jaxpop.scans.store.results import load
 
     ds, words = load(args.store), settings.pairs(args.settings)
     ds = select(ds, {name: words.pop(name) for name in list(words) if name in ds["kind"].dims})
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
 
     from jaxpop.bifurcation.atlas.boundaries import boundaries
 
-    curves = boundaries(ds=ds, max_denominator=longest, **made)
+    curves = boundaries(ds=ds, max_denominator=longest, device=args.device, **made)
     if output and output.suffix.lower() == ".csv":
         export.write_table(_rows(curves), output)
     elif output:
@@ -99,7 +100,7 @@ def _output_path(text: str, overwrite: bool) -> Path:
 
 
 def _holds_curves(path: Path) -> bool:
-    from jaxpop.scans.store import open_result
+    from jaxpop.scans.store.results import open_result
 
     try:
         if path.suffix.lower() == ".csv":

@@ -80,7 +80,7 @@ def _fresh(args: argparse.Namespace) -> dict[str, Any]:
 
 def _stored(args: argparse.Namespace) -> dict[str, Any]:
     from jaxpop.cli.commands.plot import select
-    from jaxpop.scans.store import open_result
+    from jaxpop.scans.store.results import open_result
 
     if settings.read_criteria(args):
         raise ValueError("a stored scan has its own criteria; leave them out")

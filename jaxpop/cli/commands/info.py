@@ -12,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxpop.scans.store import open_result
+    from jaxpop.scans.store.results import open_result
 
     found = summary.summarise(open_result(args.store))
     if args.json:

@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     picture = outputs.picture_path(args.output)
     selections = settings.pairs(args.selections)
 
-    from jaxpop.scans.store import open_result
+    from jaxpop.scans.store.results import open_result
 
     whole = open_result(args.store)
     ds = select(whole, selections)

@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.cli import arithmetic, outputs, settings, summary
+from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.cli import arithmetic, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.systems.entries import by_entry_name
 
@@ -31,6 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--period", default="1", metavar="N", help="the cycle's years or loops (default 1)"
     )
     parser.add_argument("--steps", metavar="N", help="the least number of steps across the range")
+    running.add_choice(parser, "device")
     parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the elasticities: .png, .pdf or .svg")
@@ -51,7 +53,14 @@ def run(args: argparse.Namespace) -> None:
     from jaxpop.bifurcation.threshold import threshold
 
     found = threshold(
-        model, name, span, params=params, initial=given.initial, period=period, steps=steps
+        model,
+        name,
+        span,
+        params=params,
+        initial=given.initial,
+        period=period,
+        steps=steps,
+        device=args.device,
     )
     if picture:
         from jaxpop import plot
@@ -86,7 +95,7 @@ def _facts(found: "Threshold") -> dict[str, Any]:
     return {
         "name": found.name,
         "value": found.value,
-        "kind": found.kind.name.lower(),
+        "kind": Bifurcation(int(found.kind)).name.lower(),
         "period": found.period,
         "multiplier": {"real": plain(found.multiplier.real), "imag": plain(found.multiplier.imag)},
         "rotation": plain(found.rotation),

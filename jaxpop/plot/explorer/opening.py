@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from jaxpop.scans.store import load
+from jaxpop.scans.store.results import load
 from jaxpop.scans.variables import set_free
+from jaxpop.systems.types import Values
 
 if TYPE_CHECKING:
-    from jaxpop.scans.study import CriteriaLike, Values
+    from jaxpop.scans.study import CriteriaLike
     from jaxpop.systems.model import Model
 
 _FIGURE_SIZE = (12.5, 6.4)  # inches: 1250 × 640 pixels, which a laptop can show
@@ -22,7 +24,7 @@ _FIGURE_SIZE = (12.5, 6.4)  # inches: 1250 × 640 pixels, which a laptop can sho
 
 def explore(
     source: "Model | xr.Dataset | str | os.PathLike[str]",
-    axes: Mapping[str, Any] | None = None,
+    axes: Mapping[str, ArrayLike] | None = None,
     *,
     model: "Model | None" = None,
     params: "Values" = None,

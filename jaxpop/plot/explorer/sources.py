@@ -16,9 +16,10 @@ from jaxpop.plot.explorer.view import View, Window
 from jaxpop.plot.raster import side
 from jaxpop.scans.classify import classify
 from jaxpop.scans.grid import Grid, Region
-from jaxpop.scans.job import Chunks, run
+from jaxpop.scans.job import Chunks
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.orbit import orbit
+from jaxpop.scans.running import run
 from jaxpop.scans.scan import Scan, scan
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import check_free, describe
@@ -125,7 +126,7 @@ class _Stoppable(Scan):
     stop: threading.Event
 
     def compute(
-        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         def check(finished: Any) -> None:
             if self.stop.is_set():

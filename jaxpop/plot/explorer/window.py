@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseButton, MouseEvent
 
 from jaxpop.plot.atlas import boundaries
+from jaxpop.plot.explorer.background import BackgroundWork
 from jaxpop.plot.explorer.caption import Caption
-from jaxpop.plot.explorer.errands import Errands
 from jaxpop.plot.explorer.panels import Panels, held_in_place
 from jaxpop.plot.explorer.sources import Live, Probe, Recorded
 from jaxpop.plot.explorer.view import View, Window, verdict
@@ -47,7 +47,7 @@ class Explorer:
         self.point: xr.Dataset | None = None
         self.orbit: xr.Dataset | None = None
         self._source, self._panels = source, Panels(self.portrait, self.timeline)
-        self._scans, self._probes = Errands[View](), Errands[Probe]()
+        self._scans, self._probes = BackgroundWork[View](), BackgroundWork[Probe]()
         self._canvas = self.ax.figure.canvas
         self._home = source.window if isinstance(source, Live) and not is_final else first.window
         #: The finest picture of the whole map, which going home shows at once.

@@ -2,31 +2,34 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.attractor.kinds import ATTRACTORS
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.grouping import leaders
-from jaxpop.scans.coexistence.outcomes import Outcomes, variable_sizes
+from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.starts import choose_starts
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
-from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
-from jaxpop.scans.study import CriteriaLike, Study, Values
+from jaxpop.scans.running import RunOptions, run
+from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import Variable, check_free, columns, describe, set_free
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
+from jaxpop.systems.types import Axes, Values
 from jaxpop.systems.values import whole_number
 
 
 def attractors(
     model: Model,
-    axes: Mapping[str, Any],
-    starts: Mapping[str, Any],
+    axes: Axes,
+    starts: Mapping[str, ArrayLike],
     *,
     samples: int | None = None,
     seed: int | None = None,
@@ -54,7 +57,7 @@ def attractors(
     The other arguments are those of `scan`.
     """
     axes, params = set_free(axes, params)
-    grid = Grid(axes)
+    grid = Grid(axes, held=model if options.get("store") is None else None)
     study = Study(model, params, initial, grid.axes, criteria)
     tables = choose_starts(model, starts, samples, seed, log)
     for name in tables:
@@ -85,7 +88,7 @@ class _Search(Job):
         self.chunk = chunk_shape(grid.shape, max(1, chunk_points(study.system) // self._starts))
 
     def compute(
-        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         system, on_finished = self.study.system, scaled(advance, 1, self._starts)
         for shape, region in zip(map(region_shape, due), due):
@@ -100,7 +103,7 @@ class _Search(Job):
                 np.repeat(thetas, self._starts, axis=0),
                 on_finished,
             )
-            typical = np.median(variable_sizes(system, starts), axis=1)
+            typical = np.median(system.layout.variable_sizes(starts), axis=1)
             values = self._ranked(outcomes, leaders(engine, outcomes, typical))
             yield {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
 

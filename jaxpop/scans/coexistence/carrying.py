@@ -12,9 +12,8 @@ import numpy as np
 
 from jaxpop.attractor.kinds import ATTRACTORS, ESCAPES, Kind
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.coexistence.likeness import alike
-from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
-from jaxpop.scans.coexistence.sameness import years_to_join
+from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.coexistence.sameness import Statistics, alike, years_to_join
 
 #: How much a statistic may change, for its size, along one branch of attractors.
 _CONTINUITY = 0.1
@@ -32,7 +31,7 @@ def carried(
     system, (links, chains) = engine.kernels.system, fresh.shape[:2]
     starts = _predicted(engine, fresh, thetas)
     starts, fresh, thetas = (a.reshape(links * chains, -1) for a in (starts, fresh, thetas))
-    typical = variable_sizes(system, fresh)
+    typical = system.layout.variable_sizes(fresh)
     places = np.arange(links * chains).reshape(links, chains)
     twins = np.minimum(places, places[::-1]).ravel()
     there, back = np.split(places.ravel(), [twins.max() + 1])
@@ -44,8 +43,8 @@ def carried(
         outcomes.put(apart, Outcomes.of(engine, starts[apart], thetas[apart], on_finished))
 
     def continues(these: Outcomes, places: np.ndarray) -> np.ndarray:
-        looks = outcomes.at(places).looks(system)
-        return alike(these.looks(system), looks, typical[places], _CONTINUITY)
+        statistics = Statistics.of(system, outcomes.at(places))
+        return alike(Statistics.of(system, these), statistics, typical[places], _CONTINUITY)
 
     # An unresolved orbit would spend its whole budget again, to no purpose.
     doubtful = chains + np.flatnonzero(outcomes.result.kind[chains:] != Kind.UNRESOLVED)
@@ -84,9 +83,9 @@ def _handed_on(engine: Engine, before: Outcomes, fresh: np.ndarray) -> np.ndarra
     A population at zero would stay there even where it can grow again.
     """
     system, state = engine.kernels.system, before.result.state
-    looks, faint = before.looks(system), _FAINT * np.abs(fresh)
+    statistics, faint = Statistics.of(system, before), _FAINT * np.abs(fresh)
     # The trough of a cycle may be as deep, so the whole attractor must be faint, or the entry nil.
-    greatest = by_entry(system, np.maximum(looks.high, -looks.low))
+    greatest = system.layout.by_entry(np.maximum(statistics.high, -statistics.low))
     gone = (np.abs(state) <= faint) & (~(greatest > faint) | (np.abs(state) <= _FAINT**8 * faint))
     state = np.where(gone, engine.criteria.nudge * fresh, state)
     return np.where(np.isin(before.result.kind, ESCAPES)[:, None], fresh, state)

@@ -4,9 +4,8 @@ import numpy as np
 
 from jaxpop.attractor.kinds import ATTRACTORS, EXACT
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.coexistence.likeness import alike
 from jaxpop.scans.coexistence.outcomes import Outcomes
-from jaxpop.scans.coexistence.sameness import same_attractor
+from jaxpop.scans.coexistence.sameness import Statistics, alike, same_attractor
 
 
 def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarray:
@@ -15,7 +14,7 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
     The orbits of a point follow each other, and `typical` has a row for each point. Those with no
     attractor are grouped by their kind.
     """
-    looks, count = outcomes.looks(engine.kernels.system), len(outcomes.theta)
+    statistics, count = Statistics.of(engine.kernels.system, outcomes), len(outcomes.theta)
     starts = count // len(typical)
     point = np.arange(count) // starts
     leader, rank = np.full(count, -1), np.zeros(count, int)
@@ -28,13 +27,13 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
     while len(waiting := np.flatnonzero(leader < 0)):
         _, firsts, which = np.unique(point[waiting], return_index=True, return_inverse=True)
         chosen = waiting[firsts][which]
-        joins = (looks.kind[waiting] == looks.kind[chosen]) & (
-            looks.period[waiting] == looks.period[chosen]
+        joins = (statistics.kind[waiting] == statistics.kind[chosen]) & (
+            statistics.period[waiting] == statistics.period[chosen]
         )
-        doubtful = joins & np.isin(looks.kind[waiting], ATTRACTORS) & (waiting != chosen)
+        doubtful = joins & np.isin(statistics.kind[waiting], ATTRACTORS) & (waiting != chosen)
         joins &= ~doubtful
-        doubtful &= np.isin(looks.kind[waiting], EXACT) | alike(
-            looks.at(waiting), looks.at(chosen), typical[point[waiting]]
+        doubtful &= np.isin(statistics.kind[waiting], EXACT) | alike(
+            statistics.at(waiting), statistics.at(chosen), typical[point[waiting]]
         )
         joins[doubtful] = same(waiting[doubtful], chosen[doubtful])
         leader[waiting[joins]], rank[waiting[joins]] = chosen[joins], rounds
@@ -43,7 +42,7 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
     # Two samples of one set can look unlike, so groups are tried against all earlier ones.
     heads = np.full((len(typical), rounds), -1)
     heads[point, rank] = leader
-    is_cycle = np.isin(looks.kind, EXACT)
+    is_cycle = np.isin(statistics.kind, EXACT)
     for later in range(1, rounds):
         rows, earlier = np.nonzero((heads[:, :later] >= 0) & (heads[:, later, None] >= 0))
         these, those = heads[rows, later], heads[rows, earlier]

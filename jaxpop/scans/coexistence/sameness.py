@@ -1,16 +1,25 @@
-"""Whether two orbits lie on one attractor: one of them must pass by the other's state."""
+"""Whether two orbits lie on one attractor: by their statistics, and by passing each other's state.
 
-from typing import Any
+This imports no JAX, since a plot of a stored result compares statistics too.
+"""
 
-import jax
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 
 from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
-from jaxpop.engine.pool import Engine
-from jaxpop.scans.coexistence.likeness import alike, overlap
-from jaxpop.scans.coexistence.outcomes import Outcomes, by_entry, variable_sizes
-from jaxpop.systems.flat import FlatSystem
 
+if TYPE_CHECKING:
+    from jaxpop.engine.pool import Engine
+    from jaxpop.scans.coexistence.outcomes import Outcomes
+    from jaxpop.systems.flat import FlatSystem
+
+#: A cycle's statistics are exact but for the solver's error; this is relative to its size.
+_CYCLE_TOLERANCE = 1e-3
+#: Other statistics come from a finite sample; these are relative to the attractor's extent.
+_MEAN_TOLERANCE, _EXTREME_TOLERANCE = 0.1, 0.25
 #: Over the attractor's extent: how near will do if the statistics agree, and if they do not.
 _NEAR, _TOUCHING = 1e-2, 1e-3
 #: In many dimensions no orbit comes that near. It is then enough to pass the other within this
@@ -24,13 +33,60 @@ _SLIP, _MOST_SLIPPING = 4.0, 128
 _JOINING_ROUNDS = (1 / 4, 1, 4, 8)
 
 
+class Statistics(NamedTuple):
+    """Results along a leading axis. The statistics have a last axis of quantities."""
+
+    kind: np.ndarray
+    period: np.ndarray
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @staticmethod
+    def of(system: FlatSystem, outcomes: Outcomes) -> Statistics:
+        """Those of the variables alone, since observables follow from them."""
+        result, count = outcomes.result, len(system.layout.names)
+        counts = ~system.neutral.accumulates[system.layout.firsts]
+        mean, low, high = (values[:, :count] * counts for values in result.summary[:3])
+        return Statistics(result.kind, result.period, mean, low, high)
+
+    def at(self, places: object) -> Statistics:
+        return Statistics(*(field[places] for field in self))  # type: ignore[call-overload]
+
+
+def alike(
+    a: Statistics, b: Statistics, typical: np.ndarray, tolerance: float = _CYCLE_TOLERANCE
+) -> np.ndarray:
+    """Whether both are attractors of one kind and period, with statistics that agree.
+
+    `typical` is the size of each quantity's start, beside which a far smaller one counts as zero.
+    `tolerance` is the difference allowed relative to the quantity's size.
+    """
+    size = np.maximum(np.maximum(a.high, -a.low), np.maximum(b.high, -b.low))
+    slack = tolerance * size + 1e-6 * typical
+    extent = np.maximum(a.high - a.low, b.high - b.low) * ~np.isin(a.kind, EXACT)[..., None]
+    extremes = np.maximum(np.abs(a.low - b.low), np.abs(a.high - b.high))
+    # An observable may have no value, such as a share of nothing; that is no difference.
+    differ = np.abs(a.mean - b.mean) > _MEAN_TOLERANCE * extent + slack
+    differ |= extremes > _EXTREME_TOLERANCE * extent + slack
+    agree = (a.kind == Kind.EXTINCT) | ~differ.any(axis=-1)
+    return agree & (a.kind == b.kind) & (a.period == b.period) & np.isin(a.kind, ATTRACTORS)
+
+
+def overlap(a: Statistics, b: Statistics) -> np.ndarray:
+    """Whether the ranges of every quantity meet, as they must if one orbit passes by the other."""
+    slack = _MEAN_TOLERANCE * np.maximum(a.high - a.low, b.high - b.low)
+    slack += _CYCLE_TOLERANCE * np.maximum(np.abs(a.high), np.abs(b.high))
+    return ~(np.maximum(a.low - b.high, b.low - a.high) > slack).any(axis=-1)
+
+
 def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
     """For each pair of orbits at one point. `typical` holds the size of each variable's start."""
     system = engine.kernels.system
-    first, second = a.looks(system), b.looks(system)
+    first, second = Statistics.of(system, a), Statistics.of(system, b)
     same = (first.kind == Kind.EXTINCT) & (second.kind == Kind.EXTINCT)
     same |= np.all(a.result.state == b.result.state, axis=1) & np.isin(first.kind, ATTRACTORS)
-    living = [np.isin(looks.kind, ATTRACTORS[1:]) for looks in (first, second)]
+    living = [np.isin(statistics.kind, ATTRACTORS[1:]) for statistics in (first, second)]
     possible = living[0] & living[1] & overlap(first, second)
     cycles = np.isin(first.kind, EXACT) & np.isin(second.kind, EXACT)
     is_comparable = (first.period == second.period) | (a.result.watched != b.result.watched)
@@ -91,7 +147,7 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     """At least one of each pair is not a cycle. Chaos that passes by a cycle will end on it."""
     system, criteria = engine.kernels.system, engine.criteria
     units = _units(system, a, b, typical, by_extent=True)
-    similar = alike(a.looks(system), b.looks(system), typical)
+    similar = alike(Statistics.of(system, a), Statistics.of(system, b), typical)
     tolerance = np.where(similar, _NEAR, _TOUCHING)
     on_cycle = np.isin(a.result.kind, EXACT)[:, None]
     runners = np.where(on_cycle, b.result.state, a.result.state)
@@ -154,17 +210,17 @@ def _unevenness(rotations: np.ndarray, years: int) -> np.ndarray:
 
 
 def _units(
-    system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: Any
+    system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: np.ndarray | bool
 ) -> np.ndarray:
     """What a distance in each entry is measured by: the variable's size, or its extent."""
-    both = jax.tree.map(lambda *pair: np.stack(pair), a.looks(system), b.looks(system))
+    both = Statistics(*map(np.stack, zip(Statistics.of(system, a), Statistics.of(system, b))))
     total = np.max(np.abs([both.low, both.high]), axis=(0, 1))
     is_vector = np.array([bool(shape) for shape in system.layout.shapes.values()])
     # Statistics are of a vector's total, so its entries are taken to vary in proportion.
-    entries = np.maximum(*(variable_sizes(system, each.result.state) for each in (a, b)))
+    entries = np.maximum(*(system.layout.variable_sizes(each.result.state) for each in (a, b)))
     units = np.maximum(np.where(is_vector, entries, total), _THINNEST * typical)
     extent = np.max(both.high - both.low, axis=0) / np.where(total > 0, total, 1)
     units *= np.where(by_extent, np.maximum(extent, _THINNEST), 1)
     largest = units.max(axis=1, keepdims=True)
     units = np.where(units > 0, units, np.where(largest > 0, largest, 1))
-    return np.where(system.is_angle, system.circumference, by_entry(system, units))
+    return np.where(system.is_angle, system.circumference, system.layout.by_entry(units))

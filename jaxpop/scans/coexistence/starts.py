@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
@@ -17,7 +18,7 @@ _SAMPLES, _MOST_SAMPLES = 64, 2**20
 
 def choose_starts(
     model: Model,
-    starts: Mapping[str, Any],
+    starts: Mapping[str, ArrayLike],
     samples: int | None,
     seed: int | None,
     log: bool | str | Iterable[str],

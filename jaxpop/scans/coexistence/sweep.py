@@ -1,8 +1,8 @@
 """A scan in which each point starts where its neighbour ended, there and back."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from collections.abc import Callable, Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -10,14 +10,14 @@ import xarray as xr
 from jaxpop.attractor.kinds import ATTRACTORS
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.carrying import carried
-from jaxpop.scans.coexistence.outcomes import variable_sizes
 from jaxpop.scans.coexistence.sameness import same_attractor
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
-from jaxpop.scans.job import Chunks, Job, RunOptions, run
+from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
+from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.spectrum import measured_spectrum
-from jaxpop.scans.study import CriteriaLike, Spectrum, Study, Values
+from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import (
     Variable,
     check_free,
@@ -30,13 +30,14 @@ from jaxpop.scans.variables import (
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import unknown_name
+from jaxpop.systems.types import Axes, Values
 
 _DIRECTIONS = ("forward", "backward")
 
 
 def sweep(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Axes,
     along: str | None = None,
     *,
     params: Values = None,
@@ -57,7 +58,7 @@ def sweep(
     The other arguments are those of `scan`.
     """
     axes, params = set_free(axes, params)
-    grid = Grid(axes)
+    grid = Grid(axes, held=model if options.get("store") is None else None)
     if along is None and len(grid.axes) > 1:
         raise ValueError(f"say which axis to sweep along (--along): {', '.join(grid.axes)}")
     along = next(iter(grid.axes)) if along is None else coordinate(along)
@@ -94,7 +95,7 @@ class _Sweep(Job):
         self.chunk = tuple(chunk)
 
     def compute(
-        self, engine: Engine, due: Sequence[Region], advance: Callable[[Any], Any]
+        self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         length = self.chunk[self._axis]
         on_finished = scaled(advance, length, 2 * length - 1)
@@ -129,7 +130,7 @@ class _Sweep(Job):
         compared &= visits[:, 0] != visits[:, 1]
         hysteresis = np.zeros(count, bool)
         forward, backward = map(outcomes.at, visits[compared].T)
-        typical = variable_sizes(system, fresh[compared])
+        typical = system.layout.variable_sizes(fresh[compared])
         hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
         values = columns(system, outcomes.result, self._grid.axes)
         if self.study.spectrum:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 #: d(state)/d(phase), where the phase runs from 0 to 1 through the season.
 Slope = Callable[[Any, Any], Any]
@@ -45,7 +46,7 @@ _MOST_UNROLLED = 8
 
 
 class Point(NamedTuple):
-    phase: Any
+    phase: Array
     state: Any
     slope: Any
     #: What the solver keeps between steps.

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
+from jax import Array
 
 from jaxpop.systems.flow.explicit import Point, Slope, Tableau
 
@@ -38,7 +39,7 @@ class Stepper(NamedTuple):
 
     solver: Any
 
-    def begin(self, field: Slope, phase: Any, state: Any) -> Any:
+    def begin(self, field: Slope, phase: Array, state: Any) -> Any:
         return self.solver.init(self._terms(field), phase, phase + 1e-3, state, None)
 
     def step(self, field: Slope, start: Point, size: Any) -> tuple[Point, Any]:

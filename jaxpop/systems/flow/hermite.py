@@ -29,6 +29,7 @@ def summarising(measure: Measure, start: Any) -> Watcher:
         turns = a * b < 0
         u = jnp.clip(a / jnp.where(turns, jnp.sign(a) * root - square, 1), 0, 1)
         extreme = jnp.where(turns, first + u * (a + u * (square + u * cube)), last)
+        assert total.variation is not None
         return Summary(
             total.mean + size * ((first + last) / 2 + (a - b) / 12),
             jnp.minimum(total.low, jnp.minimum(extreme, last)),

@@ -14,7 +14,7 @@ from jaxpop.systems.flow.field import State
 from jaxpop.systems.flow.method import Method
 from jaxpop.systems.flow.switching import Passage, Reading, Regime, Switching, moment
 from jaxpop.systems.flow.tolerances import ErrorMeasure
-from jaxpop.systems.layout import has_nan, spoiled
+from jaxpop.systems.layout import has_nan, nan_where
 
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
 _FIRST_STEP, _LONGEST_STEP, SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
@@ -79,7 +79,7 @@ def integrate(
         # All lanes then share their times, and whatever depends on those alone.
         count = walk.fixed_steps.astype(int)
         end = lax.fori_loop(0, count, lambda _, at: walk.fixed(at, (last - first) / count), start)
-        return spoiled(end.now.state, ~(end.earlier <= 1)), end.watched
+        return nan_where(end.now.state, ~(end.earlier <= 1)), end.watched
 
     def unfinished(at: Progress) -> Array:
         most = method.max_steps + (method.steps or 0)
@@ -87,7 +87,7 @@ def integrate(
 
     end = lax.while_loop(unfinished, walk.step, start)
     is_coarse = ~(end.earlier <= 1) if method.steps else False
-    return spoiled(end.now.state, (end.now.phase < last) | is_coarse), end.watched
+    return nan_where(end.now.state, (end.now.phase < last) | is_coarse), end.watched
 
 
 class Walk:
@@ -209,7 +209,7 @@ class Walk:
         fired_at = jnp.where(passage.fired, phase, switches.fired_at)
         is_endless = switching.is_endless(passage.fired, phase - switches.fired_at)
         switches = switches._replace(regime=passage.after, fired_at=fired_at)
-        state = spoiled(cross(phase, at.now.state, passage), is_endless)
+        state = nan_where(cross(phase, at.now.state, passage), is_endless)
         now = self._method.begin(self.field(switches), phase, state)
         watched = self._watcher.note(at.watched, at.now, now)
         return at._replace(now=now, watched=watched, switches=switches, size=at.size * ~is_endless)

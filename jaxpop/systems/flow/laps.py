@@ -17,7 +17,7 @@ from jaxpop.systems.flow.field import State
 from jaxpop.systems.flow.integrate import SHORTEST_STEP, Motion, Progress, Walk, Watcher
 from jaxpop.systems.flow.method import Method
 from jaxpop.systems.flow.switching import Passage
-from jaxpop.systems.layout import spoiled
+from jaxpop.systems.layout import nan_where
 
 #: A step has come to the section if it misses it by less than this share of its own length.
 _CLOSE = 0.02
@@ -75,7 +75,7 @@ def lap(
     has_failed = (end.course.outcome == _RUNNING) & ~(end.size > SHORTEST_STEP)
     is_missed = (end.course.outcome == _RUNNING) | (end.course.outcome == _MISSED)
     watched = watcher.note(end.watched, end.now, landed)
-    return Lap(spoiled(landed.state, has_failed), landed.phase, is_missed, watched)
+    return Lap(nan_where(landed.state, has_failed), landed.phase, is_missed, watched)
 
 
 def across_the_flow(units: State) -> Callable[[Point], State]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxpop.systems.flow.explicit import TSITOURAS, Point, Slope, Tableau, explicit_step
 from jaxpop.systems.values import finite_number, whole_number
@@ -53,7 +54,7 @@ class Method:
     def is_explicit(self) -> bool:
         return isinstance(self.solver, Tableau)
 
-    def begin(self, field: Slope, phase: Any, state: Any) -> Point:
+    def begin(self, field: Slope, phase: Array, state: Any) -> Point:
         memory = None if self.is_explicit else self.solver.begin(field, phase, state)
         return Point(phase, state, field(phase, state), memory)
 

@@ -1,0 +1,1 @@
+"""A file for each kind of evidence. They measure and judge; `machine` says what follows."""

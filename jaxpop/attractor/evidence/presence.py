@@ -1,0 +1,30 @@
+"""What an attractor's statistics say of its populations."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.attractor.kinds import Kind
+from jaxpop.attractor.record import Orbit
+from jaxpop.attractor.stepping import negative_slack, units
+from jaxpop.systems.flat import FlatSystem
+
+#: Beside the most that it has been, a population this small may be on its way out.
+_SUSPECT = 1e-2
+
+
+def suspects(system: FlatSystem, orbit: Orbit) -> Array:
+    """For each entry, whether it may be absent. On a cycle it would be exactly zero."""
+    most = jnp.where(orbit.result.kind == Kind.PERIODIC, 0, _SUSPECT * units(orbit))
+    is_small = system.by_entry(orbit.result.summary.high) <= most
+    return is_small & system.is_population & ~system.neutral.accumulates
+
+
+def goes_negative(system: FlatSystem, orbit: Orbit) -> Array:
+    """Only the statistics see the seasons within a year."""
+    low = system.by_entry(orbit.result.summary.low)
+    return jnp.any(system.is_population & (low < -negative_slack(system) * units(orbit)))
+
+
+def is_empty(system: FlatSystem, orbit: Orbit) -> Array:
+    """Whatever still moves, such as a resource or the phase of a forcing, is not a population."""
+    return jnp.all(~system.is_population | (system.by_entry(orbit.result.summary.high) <= 0))

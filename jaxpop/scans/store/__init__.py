@@ -1,0 +1,1 @@
+"""Results on disk or behind a URL, as Zarr that is written chunk by chunk."""

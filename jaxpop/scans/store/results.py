@@ -1,0 +1,266 @@
+"""A result in a store: opening it, and writing it chunk by chunk from any number of processes.
+
+There are no locks. Files appear whole, a chunk's `kind` is written after its other variables,
+and two processes that compute the same chunk write the same values.
+"""
+
+import errno
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from jaxpop.scans.grid import Region, Regions
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.store.checked import Checked
+from jaxpop.scans.store.differences import differences
+from jaxpop.scans.store.location import Location, StoreLike
+from jaxpop.scans.store.manifest import (
+    FORMAT,
+    LAYOUT,
+    MARKER,
+    ROOT,
+    Manifest,
+    encoded,
+    fault_in,
+    manifest_in,
+    read_root,
+    skeleton,
+)
+from jaxpop.systems.entries import whole_of
+
+_MOST_LISTED = 6
+_ROUNDING = 1e-14
+
+
+def load(path: StoreLike) -> xr.Dataset:
+    """Open a stored result: a path, an fsspec URL, a Zarr store or an .nc file.
+
+    Values are read when they are first used, and a damaged file is then a ValueError that names
+    it. An unfinished result comes with a warning and the attribute `pending_points`; it shows
+    the chunks that were done when it was opened.
+    """
+    ds = open_result(path)
+    if pending := ds.attrs.get("pending_points"):
+        warnings.warn(
+            f"{path} is not finished: {pending:,} points are pending; run its scan again to go on",
+            stacklevel=2,
+        )
+    return ds
+
+
+def open_result(place: StoreLike | Location) -> xr.Dataset:
+    """`load` for callers that say themselves what is pending."""
+    location = place if isinstance(place, Location) else Location(place)
+    if location.folder and location.folder.is_file() and location.folder.suffix.lower() == ".nc":
+        return _exported(location)
+    document = read_root(location)
+    if document is None:
+        if location.is_empty() and not (location.folder and location.folder.exists()):
+            raise ValueError(f"{location} does not exist; give the path of a stored result")
+        raise ValueError(
+            f"{location} is not a jaxpop result; give the .zarr folder that a scan wrote"
+        )
+    manifest = manifest_in(document)
+    if manifest is None:
+        ds = xr.open_zarr(location.store, chunks=None, consolidated=False)
+    else:
+        done = manifest.marked(location)
+        ds = xr.open_zarr(Checked(location, manifest, done), chunks=None, consolidated=True)
+        if not done.all():
+            ds.attrs["pending_points"] = manifest.regions.only(np.flatnonzero(~done)).points
+    ds.attrs.pop(LAYOUT, None)
+    return ds
+
+
+def _exported(location: Location) -> xr.Dataset:
+    """A NetCDF file from `-o`, which was held in memory when it was written too."""
+    with (
+        suppress(OSError, ValueError),
+        xr.open_dataset(str(location.folder), engine="h5netcdf") as ds,
+    ):
+        if "jaxpop_format" in ds.attrs:
+            return ds.load()
+    raise ValueError(f"{location} is not a jaxpop result, or is damaged; give a file that -o wrote")
+
+
+class Stored:
+    """Opening one creates the store, or checks that the store holds this very result."""
+
+    def __init__(
+        self, location: Location, blueprint: Blueprint, chunk: tuple[int, ...], overwrite: bool
+    ) -> None:
+        self.location, self._variables = location, blueprint.variables
+        files = skeleton(blueprint, chunk)
+        root = files.pop(ROOT)
+        wanted, stored = Manifest(json.loads(root)), _found_at(location)
+        with self._writing():
+            if stored is None:
+                # Of processes that start together one wins, and the others compare as usual.
+                location.write_if_absent(ROOT, root)
+            self._check_case(wanted, is_new=stored is None)
+            if stored is not None and overwrite:
+                self._clear(stored)
+                location.write(ROOT, root)
+        self._manifest = _found_at(location) or wanted
+        if (older := self._manifest.attrs["jaxpop_format"]) < FORMAT:
+            raise ValueError(
+                f"{location} has format {older}, which lacks variables of this jaxpop's format "
+                f"{FORMAT}, and was left untouched. jp.load opens it as it is. To finish it, use "
+                "the jaxpop that began it; to compute it afresh, choose another path, or replace "
+                "it with overwrite=True (--overwrite)"
+            )
+        for name in wanted.coords:
+            if self._differs_by_rounding(wanted, name, blueprint.coords[name]):
+                wanted.coords[name] = self._manifest.coords[name]
+        if found := differences(self._manifest, wanted):
+            raise ValueError(
+                f"{location} holds another result, and was left untouched: {_listed(found)}. "
+                "Choose another path, or replace it with overwrite=True (--overwrite)"
+            )
+        # Whoever came first may have been killed before it had written these.
+        with self._writing():
+            present = dict(zip(files, location.read_all(list(files))))
+            location.write_all({k: v for k, v in files.items() if not _is_intact(k, present[k])})
+
+    def missing(self, regions: Regions) -> Regions:
+        """Those still to compute. Every file of the others is read, to see that it is whole."""
+        manifest, faults = self._manifest, list[str]()
+        done = manifest.marked(self.location)
+        for number in regions.numbers[done[regions.numbers]]:
+            keys = [manifest.key(name, number) for name in manifest.variables]
+            found = zip(keys, map(fault_in, self.location.read_all(keys)))
+            if damaged := [f"{key} {fault}" for key, fault in found if fault]:
+                faults += damaged
+                done[number] = False
+                with self._writing():
+                    self._check_deletes()
+                    self.location.delete(manifest.key(MARKER, number))
+        if faults:
+            message = f"in {self.location}, {_listed(faults)}; computing those points again"
+            warnings.warn(message, stacklevel=4)
+        return regions.only(regions.numbers[~done[regions.numbers]])
+
+    def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
+        self.check_unchanged()
+        manifest, number = self._manifest, self._manifest.regions.number(region)
+        if self.location.has(marker := manifest.key(MARKER, number)):
+            return  # Another process was quicker.
+        files = {}
+        for name, variable in self._variables.items():
+            shape = (*manifest.regions.chunk, *variable.extra.values())
+            files[manifest.key(name, number)] = encoded(values[name], shape, variable)
+        last = files.pop(marker)
+        with self._writing():
+            self.location.write_all(files)
+        self.check_unchanged()
+        with self._writing():
+            self.location.write(marker, last)
+
+    def dataset(self, regions: Regions) -> xr.Dataset:
+        """The result, which must by now have all of `regions`."""
+        self.check_unchanged()
+        done = self._manifest.marked(self.location)
+        if done.all():
+            self.location.remove_drafts()
+        if absent := np.count_nonzero(~done[regions.numbers]):
+            raise OSError(
+                f"{absent} chunks were computed but are not in {self.location}: another process "
+                "removed them, or the workers see another store. Run the scan again to go on"
+            )
+        return open_result(self.location)
+
+    def check_unchanged(self) -> None:
+        if not self._manifest.is_in(self.location.read(ROOT)):
+            raise OSError(
+                f"{self.location} no longer holds this scan: another process removed or replaced "
+                "it, or this machine does not share that file system. Give each scan its own "
+                "store, where every worker can reach it"
+            )
+
+    def _check_case(self, wanted: Manifest, is_new: bool) -> None:
+        """On macOS and Windows `final_n` and `final_N` would be one folder."""
+        spellings: dict[str, str] = {}
+        for name in (*wanted.coords, *wanted.variables):
+            other = spellings.setdefault(name.casefold(), name)
+            if other != name and self.location.has(ROOT.upper()):
+                if is_new and wanted.is_in(self.location.read(ROOT)):
+                    self.location.delete(ROOT)
+                raise ValueError(
+                    f"{self.location} cannot tell {other} from {name}, since its file names ignore "
+                    "case; rename one of them in the model, or save to one file (-o result.nc)"
+                )
+
+    def _differs_by_rounding(self, wanted: Manifest, name: str, values: Any) -> bool:
+        """Another processor's `exp` changes the last bits of a logarithmic axis."""
+        there, here = self._manifest.coords.get(name), wanted.coords[name]
+        if there in (None, here) or there["count"] != here["count"] or isinstance(values, tuple):
+            return False
+        try:
+            stored = zarr.open_array(self.location.store, path=name, mode="r")[...]
+        except (OSError, ValueError):
+            return False
+        steps = np.abs(np.gradient(values)) if len(values) > 1 else np.inf
+        # A deep zoom has steps of a few bits, and then each counts.
+        slack = np.minimum(_ROUNDING * np.abs(values), 1e-3 * steps)
+        return bool(np.all(np.abs(stored - values) <= slack))
+
+    def _clear(self, stored: Manifest) -> None:
+        """The marks go first, so that a kill leaves the old scan unfinished and never mixed."""
+        self._check_deletes()
+        for name in dict.fromkeys([MARKER, *stored.variables, *stored.coords]):
+            if not whole_of(name).isidentifier():
+                raise ValueError(
+                    f"{self.location} lists a strange array {name!r}; remove it by hand"
+                )
+            self.location.delete_all(name)
+
+    def _check_deletes(self) -> None:
+        if not self.location.store.supports_deletes:
+            raise ValueError(f"files in {self.location} cannot be replaced; choose another store")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            cause = "the disk is full" if full else error.strerror or str(error)
+            message = (
+                f"cannot write to {self.location}: {cause}. Finished chunks are kept; "
+                f"{'free some space' if full else 'mend that'}, then run the same scan again "
+                "(without overwrite) to go on"
+            )
+            raise OSError(*filter(None, (error.errno, message))) from error
+
+
+def _found_at(location: Location) -> Manifest | None:
+    """What the store holds; None if it is empty. Anything but a jaxpop store is refused."""
+    # The root is a store's first file, so it must be looked for after the others.
+    if location.is_empty():
+        return None
+    document = read_root(location)
+    manifest = None if document is None else manifest_in(document)
+    if manifest is None:
+        what = "something that is not a jaxpop result" if document is None else "a saved copy"
+        raise ValueError(f"{location} holds {what}, and was left untouched; choose another path")
+    return manifest
+
+
+def _is_intact(key: str, content: bytes | None) -> bool:
+    if not key.endswith(ROOT):
+        return fault_in(content) is None
+    try:
+        return bool(json.loads(content or b""))
+    except ValueError:
+        return False
+
+
+def _listed(items: list[str]) -> str:
+    rest = len(items) - _MOST_LISTED
+    return "; ".join(items[:_MOST_LISTED] + [f"and {rest} more"] * (rest > 0))
