@@ -12,6 +12,8 @@ def logistic() -> Map:
         x ← r x (1 − x)
 
     r is the growth factor at low density. The period doubles at r = 3, 3.4494897, 3.5440904, …
+
+    Source: May (1976), Nature 261, 459–467.
     """
 
     def step(s: Named, p: Params) -> NewState:
@@ -26,6 +28,8 @@ def ricker() -> Map:
         x ← x exp(r (1 − x))
 
     r is the growth rate at low density. The steady state x = 1 is stable for 0 < r < 2.
+
+    Source: Ricker (1954), Journal of the Fisheries Research Board of Canada 11, 559–623.
     """
 
     def step(s: Named, p: Params) -> NewState:
@@ -40,6 +44,8 @@ def beverton_holt() -> Map:
         x ← R x / (1 + x)
 
     R is the growth factor at low density. The population persists, at R − 1, for R > 1.
+
+    Source: Beverton and Holt (1957), On the Dynamics of Exploited Fish Populations.
     """
 
     def step(s: Named, p: Params) -> NewState:
@@ -56,6 +62,7 @@ def nicholson_bailey() -> Map:
 
     r and K are the host's growth rate and capacity, a the parasitoid's searching efficiency,
     and c the parasitoids that emerge from one host.
+
     Source: Schouten, MSc thesis (2018), equations 2.3 and 2.4, after Nicholson and Bailey.
     """
 
@@ -79,6 +86,8 @@ def circle() -> Map:
 
     omega is the bare rotation and K the coupling. There is no chaos for K < 1, and the 0/1
     tongue is |omega| ≤ K/2π.
+
+    Source: Arnold (1961), Izvestiya Akademii Nauk SSSR, Seriya Matematicheskaya 25, 21–86.
     """
 
     def step(s: Named, p: Params) -> NewState:
@@ -96,6 +105,8 @@ def henon() -> Map:
         y ← b x
 
     a sets the fold and b the contraction. At the defaults the largest exponent is 0.41922.
+
+    Source: Hénon (1976), Communications in Mathematical Physics 50, 69–77.
     """
 
     def step(s: Named, p: Params) -> NewState:

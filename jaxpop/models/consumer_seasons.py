@@ -36,6 +36,7 @@ def growing_season(
     `starvation`, while g < 0, a' = (g theta − mu_c) a and b' = (g theta − mu_c) b. mu_c is the
     death rate in the season; the rest are as in `consumer_resource`. Other keywords (solver,
     rtol, atol, steps, max_steps) go to `SeasonalODE`: a rho in the thousands is stiff.
+
     Source: Schouten, MSc thesis (2018), equations 3.8–3.16, 4.24, 4.27 and 4.29.
     """
     one_of("resource", resource, ("logistic", "chemostat"))
@@ -85,6 +86,7 @@ def niche_shift_season(fast_resource: bool = False, **solving: Unpack[SeasonSolv
 
     Winter and the other keywords are as in `growing_season`. `fast_resource` drops r1 and r2 for
     their balances; the year map is then `niche_shift`, which describes the parameters.
+
     Source: Schouten, MSc thesis (2018), equation 4.30.
     """
     one_of("fast_resource", fast_resource, (False, True))

@@ -26,6 +26,7 @@ def consumer_resource(maturation: int = 1) -> Map:
     theta is the size of an adult over that of a juvenile, delta the intake at a full resource,
     rho the resource's growth rate, q the cost of maintenance and mu_d the winter survival.
     Juveniles take `maturation` years to mature; j is a vector if that is more than one.
+
     Source: Schouten, MSc thesis (2018), equations 4.7, 4.26 and 4.28.
     """
     classes = whole_number("maturation", maturation)
@@ -62,6 +63,7 @@ def continuous_death() -> Map:
 
     mu_c is the death rate; the rest are as in `consumer_resource`. The one integral with no
     closed form is taken by Gauss–Legendre quadrature.
+
     Source: Schouten, MSc thesis (2018), equations 4.18, 4.20 and 4.22.
     """
     roots, weights = np.polynomial.legendre.leggauss(12)
@@ -102,6 +104,7 @@ def niche_shift() -> Map:
 
     Adults spend the share eta of their time on the juveniles' resource. delta1, delta2, rho1 and
     rho2 are the intakes and growth rates of the two; the rest are as in `consumer_resource`.
+
     Source: Schouten, MSc thesis (2018), equation 4.31.
     """
 

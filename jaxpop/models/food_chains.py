@@ -15,7 +15,9 @@ def rosenzweig_macarthur(**solving: Unpack[FlowSolving]) -> Model:
 
     K is the prey's capacity and m the predator's death rate. The predator persists above
     K = m/(1 − m), and cycles begin at K = (1 + m)/(1 − m). Keywords (section, solver, rtol, atol,
-    max_steps) go to `Flow`. Rosenzweig and MacArthur (1963), American Naturalist 97, 209–223.
+    max_steps) go to `Flow`.
+
+    Source: Rosenzweig and MacArthur (1963), American Naturalist 97, 209–223.
     """
 
     def field(s: Named, p: Params) -> NewState:
@@ -40,8 +42,9 @@ def hastings_powell(**solving: Unpack[FlowSolving]) -> Model:
         z' = f2(y) z − d2 z
 
     a1 and a2 are attack rates, b1 and b2 saturations, and d1 and d2 death rates. The defaults give
-    the chaotic "teacup". Keywords (section, solver, rtol, atol, max_steps) go to `Flow`. Hastings
-    and Powell (1991), Ecology 72, 896–903.
+    the chaotic "teacup". Keywords (section, solver, rtol, atol, max_steps) go to `Flow`.
+
+    Source: Hastings and Powell (1991), Ecology 72, 896–903.
     """
 
     def field(s: Named, p: Params) -> NewState:

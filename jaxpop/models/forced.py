@@ -20,6 +20,8 @@ def forced_predator_prey(**solving: Unpack[SeasonSolving]) -> Model:
     r and K are the prey's growth rate and capacity; a, e and d the predator's attack rate,
     efficiency and death rate; eps the strength of the seasons. Unforced, cycles begin below
     b0 = 1/3. Keywords (solver, rtol, atol, steps, max_steps) go to `SeasonalODE`.
+
+    Source: Rosenzweig and MacArthur (1963), American Naturalist 97, 209–223, without the seasons.
     """
 
     def field(t: Array, s: Named, p: Params) -> NewState:
@@ -50,6 +52,8 @@ def seir(**solving: Unpack[SeasonSolving]) -> Model:
     in years, with values for measles. Outbreaks are annual, then biennial, and double again as
     beta1 grows. The populations are E and I, so extinction is the end of the disease. Keywords
     (solver, rtol, atol, steps, max_steps) go to `SeasonalODE`.
+
+    Source: after Aron and Schwartz (1984), Journal of Theoretical Biology 110, 665–679.
     """
 
     def field(t: Array, s: Named, p: Params) -> NewState:

@@ -17,6 +17,7 @@ def leslie(classes: int = 2, first_fertile: int = 1) -> Map:
 
     F is the fecundity and P the survival. With `first_fertile=classes` the species is
     semelparous, and settles on one year class at a time.
+
     Source: Wikan (2012), equations 6, 17 and 24.
     """
     classes, first = whole_number("classes", classes), whole_number("first_fertile", first_fertile)
@@ -43,6 +44,7 @@ def delayed_recruitment(delay: int = 1) -> Map:
 
     x holds the last T + 1 years, newest first; the observable `adults` is the newest. F is the
     fecundity and P the survival.
+
     Source: Wikan (2012), equation 34.
     """
     delay = whole_number("delay", delay, least=0)
@@ -67,6 +69,7 @@ def two_stage() -> Map:
         x2 ← mu1 p x1 + mu2 x2
 
     F is the fecundity, p the share that matures each year, and mu1 and mu2 the survivals.
+
     Source: Wikan (2012), equation 8.
     """
 
@@ -92,6 +95,7 @@ def juvenile_adult(seasons: int = 1) -> SeasonalMap:
     bₖ is seasons × b in the last step and 0 in the others, so b is the mean birth rate. gamma is
     the share that matures, a1 and a2 the survivals at low density, and k1 and k2 the crowding.
     The observable `total` is J + A.
+
     Source: a study of seasonal against continuous breeding in a juvenile–adult amphibian model.
     """
 

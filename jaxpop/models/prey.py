@@ -36,6 +36,7 @@ def prey_fecundity(density: str = "adults") -> Map:
 
     z is x2 if `density` is "adults", and x1 + x2 if it is "total". F1 and F2 are fecundities and
     P the survival. gamma runs from Ricker's e^−z (0) to Beverton and Holt's 1/(1 + z) (−1).
+
     Source: Wikan's study of age-structured prey and predators, equations 9, 14, 22 and 23.
     """
     one_of("density", density, ("adults", "total"))
@@ -62,6 +63,7 @@ def prey_survival() -> Map:
 
     F is the fecundity, P the survival at low density, and alpha1 and alpha2 weigh the classes.
     gamma runs from Ricker's e^−z (0) to Beverton and Holt's 1/(1 + z) (−1).
+
     Source: Wikan's study of age-structured prey and predators, equations 36, 38 and 50.
     """
 
@@ -96,6 +98,7 @@ def prey_predator(case: int = 1) -> Map:
     F and G are fecundities, and P and Q survivals. beta1 is the harm to the prey and beta2 the
     gain to the predator; both default to beta. Where there is an F or a G, both age classes'
     fecundities default to it. Cases 6 and 7 are a best reading of a damaged copy of the paper.
+
     Source: Wikan's study of age-structured prey and predators, equations 15, 21, 34, 41, 48, 55
     and 56.
     """

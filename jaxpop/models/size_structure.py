@@ -31,6 +31,10 @@ def daphnia(cells: int = 300, **solving: Unpack[SeasonSolving]) -> Model:
     n holds the mean density in each of `cells` equal cells, with upwind fluxes between them. The
     observable `births` is B, and `abundance` is ∫ n dx. Other keywords (solver, rtol, atol,
     steps, max_steps) go to `SeasonalODE`; rtol is 1e-6, far below the error of the cells.
+
+    A year is thousands of evaluations of the field. So a scan spends at most 2,048 years on a
+    point, looks for periods up to 32, and calls chaos after 400 years.
+
     Source: Heilmann, Starke, Andersen, Thygesen and Sørensen, Ecological Complexity 28 (2016).
     """
     cells = whole_number("cells", cells, least=2)
