@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: gpu-check demo test test-slow lint benchmark docs experiments gallery lock
+.PHONY: gpu-check demo test test-slow coverage lint hooks benchmark docs pictures experiments gallery lock
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
@@ -16,14 +16,23 @@ test: .venv/has-dev
 test-slow: .venv/has-dev
 	$(BIN)/pytest -n auto -m slow
 
+coverage: .venv/has-dev
+	$(BIN)/pytest -n auto --cov=jaxpop --cov-report=term:skip-covered --cov-report=html
+
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+hooks: .venv/has-dev
+	$(BIN)/pre-commit install
+
 docs: .venv/has-dev
 	$(BIN)/mkdocs build
+
+pictures: .venv/has-base
+	$(BIN)/python -m docs.tools.pictures docs/*.md
 
 # Every script runs, even if an earlier one has a broken claim.
 experiments: .venv/has-base

@@ -6,6 +6,14 @@ theme:
   name: readthedocs
   highlightjs: false
 
+hooks:
+  - docs/tools/hook.py
+
+exclude_docs: /tools/
+
+extra_css:
+  - tables.css
+
 validation:
   omitted_files: warn
   anchors: warn
@@ -31,37 +39,49 @@ plugins:
 
 nav:
   - index.md
-  - install.md
-  - Models:
+  - Tutorial:
+      - install.md
+      - tutorial.md
+      - notebooks/1-first-tongue-map.md
+      - notebooks/2-your-own-seasonal-ode.md
+      - notebooks/3-thresholds-and-sensitivities.md
+      - notebooks/4-coexisting-attractors.md
+  - How-tos:
+      - epidemic.md
+      - harvest.md
+      - matrix.md
+      - xppaut.md
+      - persistence.md
+      - coexistence.md
+      - explorer.md
+      - unresolved.md
+      - large-runs.md
+      - gpus.md
+  - Concepts:
+      - classifier.md
+      - methods.md
+      - performance.md
+      - Gallery:
+          - gallery/index.md
+          - gallery/consumer_resource.md
+          - gallery/prey_predator.md
+          - gallery/juvenile_adult.md
+          - gallery/daphnia.md
+          - gallery/life_histories.md
+          - gallery/forced_predator_prey.md
+          - gallery/rossler.md
+      - architecture.md
+  - Reference:
       - models.md
       - flows.md
       - catalogue.md
-      - xppaut.md
-  - Scans:
+      - xppaut-syntax.md
       - results.md
-      - classifier.md
       - criteria.md
-      - persistence.md
-      - coexistence.md
       - thresholds.md
       - atlas.md
       - plots.md
-      - explorer.md
-  - Running:
-      - command-line.md
-      - large-runs.md
-      - gpus.md
-      - performance.md
-  - Gallery:
-      - gallery/index.md
-      - gallery/consumer_resource.md
-      - gallery/prey_predator.md
-      - gallery/juvenile_adult.md
-      - gallery/daphnia.md
-      - gallery/life_histories.md
-      - gallery/forced_predator_prey.md
-      - gallery/rossler.md
-  - Reference:
-      - api.md
       - store-format.md
-      - architecture.md
+      - api.md
+      - command-line.md
+      - contributing.md

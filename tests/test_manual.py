@@ -1,47 +1,32 @@
-"""The manual builds, and its examples and the notebooks run.
+"""The manual's examples run and print what it says, and its site is complete."""
 
-A block fenced `py` is left out: it needs a cluster, or minutes. So is any command but `jaxpop`.
-"""
-
+import inspect
 import json
 import re
-import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+from mkdocs.commands.build import build
+from mkdocs.config import load_config
 
 import jaxpop as jp
-from jaxpop.cli import main
+from docs.tools.pages import DOCS, blocks, run
 
-ROOT = Path(__file__).parent.parent
+ROOT = DOCS.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-
-
-def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-def commands(script):
-    """Those that need no window and no job scheduler, on grids of at most 24 points a side."""
-    lines = [] if "#SBATCH" in script else script.replace("\\\n", "").splitlines()
-    coarse = (re.sub(r"(=[^ :]+:[^ :]+):\d{3,}", r"\1:24", line) for line in lines)
-    words = (shlex.split(line, comments=True) for line in coarse)
-    return [each[1:] for each in words if each[:1] == ["jaxpop"] and each[1] != "explore"]
-
-
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if any(kind == "python" or (kind == "sh" and commands(text)) for kind, text in blocks(page))
+    for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+    if any(block.runs() for block in blocks(page.read_text()))
 ]
+PUBLIC = {*jp.__all__, *(f"plot.{name}" for name in jp.plot.__all__)}
+PUBLIC -= {"__version__", "models", "plot"}
 
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    pyplot.close("all")
     yield
     pyplot.close("all")
 
@@ -49,31 +34,43 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page):
-    names = {"__name__": "__main__"}
-    for kind, text in blocks(page):
-        if named := re.match(r"# (\w+\.(?:py|ode|csv))\n", text):
-            Path(named[1]).write_text(text)
-        if kind == "python":
-            exec(compile(text, str(page), "exec"), names)
-        for words in commands(text) if kind == "sh" else ():
-            assert main(words) == 0, words
+    for block, printed in run(page, coarse=True):
+        if block.output:
+            assert printed == block.output, block.text
 
 
-@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.stem)
-def test_a_notebook_runs_and_draws(notebook):
-    # In this process, where the models are compiled already.
-    names = {}
-    for cell in json.loads(notebook.read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            assert not cell["outputs"], "clear the outputs before committing"
-            exec(compile("".join(cell["source"]), str(notebook), "exec"), names)
-    assert len(pyplot.get_fignums()) >= 2
+def test_every_public_name_has_an_example_that_uses_it():
+    _, *entries = re.split(r"^::: jaxpop\.", (DOCS / "api.md").read_text(), flags=re.MULTILINE)
+    shown = set()
+    for name, text in (entry.split("\n", 1) for entry in entries):
+        code = "".join(block.text for block in blocks(text) if block.language == "python")
+        if re.search(rf"\bjp\.{re.escape(name)}\b", code):
+            shown.add(name)
+    assert shown == PUBLIC
 
 
-def test_the_manual_builds_with_every_public_name(tmp_path):
-    build = ["-m", "mkdocs", "build", "--site-dir", tmp_path]
-    subprocess.run([sys.executable, *build], cwd=ROOT, check=True)
-    page = (tmp_path / "api" / "index.html").read_text()
-    public = {*jp.__all__, *(f"plot.{name}" for name in jp.plot.__all__)}
-    shown = set(re.findall(r'id="jaxpop\.([\w.]+)"', page))
-    assert public - shown == {"__version__", "models", "plot"}
+def test_every_built_in_model_gives_its_equations_and_source():
+    for name in jp.models.__all__:
+        text = inspect.getdoc(getattr(jp.models, name))
+        assert re.search(r"^    .*[←=]", text, re.MULTILINE), name
+        assert "\n\nSource: " in text, name
+
+
+def test_notebooks_are_committed_without_outputs():
+    for notebook in NOTEBOOKS:
+        cells = json.loads(notebook.read_bytes())["cells"]
+        assert not any(cell.get("outputs") for cell in cells), notebook.name
+
+
+def test_the_site_has_every_name_every_model_and_the_notebooks_outputs(tmp_path):
+    # In this process, where the models are compiled already. It is the notebooks' only run.
+    build(load_config(str(ROOT / "mkdocs.yml"), site_dir=str(tmp_path)))
+
+    def html(page):
+        return (tmp_path / page / "index.html").read_text()
+
+    assert set(re.findall(r'id="jaxpop\.([\w.]+)"', html("api"))) >= PUBLIC
+    assert set(re.findall(r'id="jaxpop\.models\.(\w+)"', html("catalogue"))) == {*jp.models.__all__}
+    for notebook in NOTEBOOKS:
+        assert html(f"notebooks/{notebook.stem}").count(f'src="../{notebook.stem}-') >= 2
+    assert "16.0232397" in html("notebooks/3-thresholds-and-sensitivities")
