@@ -14,8 +14,9 @@ from docs.tools.pages import DOCS, blocks, run
 
 ROOT = DOCS.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+HEAVY = {"epidemic.md", "matrix.md"}  # each compiles a large model of its own
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in HEAVY else [])
     for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
     if any(block.runs() for block in blocks(page.read_text()))
 ]
@@ -32,7 +33,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:the explorer needs an interactive window")
+@pytest.mark.parametrize("page", PAGES)
 def test_the_examples_of_a_page_run_in_order(page):
     for block, printed in run(page, coarse=True):
         if block.output:
