@@ -5,9 +5,9 @@ transient picks among cycles by chance. It is left out if they disagree, or if i
 and its exponent is neither clearly zero nor clearly positive.
 """
 
+import argparse
 import csv
 import math
-import sys
 from typing import Any
 
 import numba
@@ -25,7 +25,7 @@ _LONGEST, _RECURRENCE, _SEPARATION, _ESCAPE = 256, 1e-9, 1e-7, 1e10
 _STARTS = 8
 
 
-def labelled(problem: Problem, count: int, years: int, steps: int = 0) -> list[list[Any]]:
+def labelled(problem: Problem, points: np.ndarray, years: int, steps: int = 1) -> list[list[Any]]:
     year, angle, populations = year_of(problem, steps), problem.angle, problem.populations
     x0, y0 = (float(value) for value in (*problem.start, 0)[:2])
 
@@ -73,7 +73,7 @@ def labelled(problem: Problem, count: int, years: int, steps: int = 0) -> list[l
                     found[k, j] = found[k, 0]
         return found
 
-    points, rows = _points(problem, count), []
+    rows = []
     for point, runs in zip(points, every(points)):
         first, *others = (_kind(int(period), exponent, years) for period, exponent in runs)
         if first is not None and all(other == first for other in others):
@@ -81,7 +81,7 @@ def labelled(problem: Problem, count: int, years: int, steps: int = 0) -> list[l
     return rows
 
 
-def labelled_flow(problem: Autonomous, count: int, loops: int) -> list[list[Any]]:
+def labelled_flow(problem: Autonomous, points: np.ndarray, loops: int) -> list[list[Any]]:
     """A cycle is a repeating run of maxima of x. Steps are a third as long as the baseline's."""
     one = one_point(problem, problem.step / 3, loops, _LONGEST, loops // 2, 1e-6)
     x0 = float(problem.start[0])
@@ -98,7 +98,7 @@ def labelled_flow(problem: Autonomous, count: int, loops: int) -> list[list[Any]
                     found[k, j] = found[k, 0]
         return found
 
-    points, rows = _points(problem, count), []
+    rows = []
     for point, runs in zip(points, every(points)):
         kind, period, exponent = runs[0]
         is_clear = kind != CHAOTIC or runs[:, 2].min() * problem.loop_time * loops / 2 > 100
@@ -107,8 +107,33 @@ def labelled_flow(problem: Autonomous, count: int, loops: int) -> list[list[Any]
     return rows
 
 
-def _points(problem: Problem, count: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
+def labels_at(problem: Problem, points: np.ndarray) -> list[list[Any]]:
+    """Rows of the two parameters, the kind, the period and the exponent."""
+    if isinstance(problem, Autonomous):
+        return labelled_flow(problem, points, 8000)
+    if isinstance(problem, Forced):
+        return labelled(problem, points, 20_000, problem.steps)
+    return labelled(problem, points, 200_000)
+
+
+def write(problem: Problem) -> None:
+    count = 1000 if isinstance(problem, Autonomous | Forced) else 2000
+    points = np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
+    table = [[*problem.window, "kind", "period", "lyapunov"], *labels_at(problem, points)]
+    with (LABELS / f"{problem.name}.csv").open("w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(table)
+
+
+def check(problem: Problem, count: int) -> str:
+    """Label the first points of the file again, and compare."""
+    with (LABELS / f"{problem.name}.csv").open() as file:
+        rows = list(csv.DictReader(file))[:count]
+    known = {
+        tuple(float(r[n]) for n in problem.window): [r["kind"], int(r["period"])] for r in rows
+    }
+    again = labels_at(problem, np.array(list(known)))
+    differ = sum(known[tuple(row[:2])] != row[2:4] for row in again)
+    return f"of {len(known)} points {differ} differ, and {len(known) - len(again)} are doubtful"
 
 
 def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
@@ -120,13 +145,12 @@ def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
 
 
 if __name__ == "__main__":
-    chosen = next(each for each in (*PROBLEMS, *FORCED, *FLOWS) if each.name == sys.argv[1])
-    if isinstance(chosen, Autonomous):
-        table = labelled_flow(chosen, 1000, 8000)
-    elif isinstance(chosen, Forced):
-        table = labelled(chosen, 1000, 20_000, chosen.steps)
+    problems = {each.name: each for each in (*PROBLEMS, *FORCED, *FLOWS)}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.labelling", description=__doc__)
+    parser.add_argument("name", choices=problems)
+    parser.add_argument("--check", type=int, metavar="N", help="only compare N points of the file")
+    args = parser.parse_args()
+    if args.check:
+        print(check(problems[args.name], args.check))
     else:
-        table = labelled(chosen, 2000, 200_000)
-    with (LABELS / f"{chosen.name}.csv").open("w", newline="") as file:
-        header = [*chosen.window, "kind", "period", "lyapunov"]
-        csv.writer(file, lineterminator="\n").writerows([header, *table])
+        write(problems[args.name])

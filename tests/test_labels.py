@@ -70,3 +70,11 @@ def test_the_showcase_tongues_have_their_rotation_numbers():
     ds = jp.classify(jp.models.consumer_resource(), params=points | MAPS["consumer"][1])
     assert ds.period.values.tolist() == [4, 8, 9]
     np.testing.assert_allclose(ds.rotation, [1 / 4, 2 / 8, 2 / 9])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["henon", "predator_prey"])
+def test_the_labelling_program_gives_the_labels_again(name):
+    labelling = pytest.importorskip("benchmarks.labelling", reason="it needs the extra [benchmark]")
+    (problem,) = (each for each in (*labelling.PROBLEMS, *FORCED) if each.name == name)
+    assert labelling.check(problem, 12).startswith("of 12 points 0 differ")

@@ -113,9 +113,8 @@ class Survey:
     def _has_edges(self, pairs: Pairs) -> np.ndarray:
         """Whether both edges are known of the tongue that each pair brackets."""
         wanted = _names(pairs.turns, pairs.period)
-        numbers = np.unique(np.append(self.marks.tongue, wanted).astype(str), return_inverse=True)[
-            1
-        ]
+        names = np.append(self.marks.tongue, wanted).astype(str)
+        _, numbers = np.unique(names, return_inverse=True)
         own, wanted = np.split(numbers, [len(self.marks.tongue)])
         return self._is_near(pairs, wanted, np.where(self.marks.is_paired, own, -1), 2 * _COVERED)
 
