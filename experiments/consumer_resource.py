@@ -1,7 +1,9 @@
 """A consumer and its resource, with a growing season.
 
 Jaap Schouten, "Semi-discrete modelling in population dynamics, including stage structure and birth
-potential", MSc thesis, VU University Amsterdam (2018). Juveniles j and adults a feed through a
+potential", MSc thesis, Department of Mathematics, VU University Amsterdam, 19 March 2018.
+
+Juveniles j and adults a feed through a
 season, and the young are born after winter. θ is an adult's intake over a juvenile's, δ the intake
 at a full resource, ρ the resource's growth rate, q the cost of maintenance and μd the winter
 survival. Unless a row says otherwise, θ = 10, δ = 0.5, ρ = 40, q = 0.01 and μd = 0.5. The thesis

@@ -1,7 +1,10 @@
 """Seasonal against continuous breeding.
 
-A study of a juvenile–adult amphibian model asks whether it pays to have all of a year's young in
-one of its p seasons. Our copy has no title page. Every adult has b young a season on average, so
+Our copy of this study begins at its abstract, so its authors, title, date and journal are unknown
+to us.
+
+With a juvenile–adult model of an amphibian, it asks whether it pays to have all of a year's young
+in one of its p seasons. Every adult has b young a season on average, so
 the strategies differ in timing alone, and p = 1 is continuous breeding. Unless a row says
 otherwise, the parameters are the paper's: γ = 0.75, a₁ = 0.1, k₁ = 0.01, a₂ = 0.8 and k₂ = 0.1.
 """
@@ -120,7 +123,7 @@ def advantage(experiment: Experiment) -> None:
         "Figure 3, and the difference between its two curves. Seasonal breeders persist at a "
         f"lower birth rate, and are more numerous up to b = {end:.2f}."
     )
-    with experiment.figure("advantage", caption, 1, 2, gallery=True) as (left, right):
+    with experiment.figure("advantage", caption, 1, 2) as (left, right):
         for seasons, name in STRATEGIES.items():
             left.plot(b, means[seasons], color=COLOURS[seasons], label=name)
         right.plot(b, lead, color="black")
@@ -198,7 +201,7 @@ def maturation(experiment: Experiment) -> None:
         "Which strategy does better. Colours come from two scans, and the lines are computed apart "
         "from them. A longer juvenile stage (a smaller γ) moves every boundary to a higher b."
     )
-    with experiment.figure("maturation", caption, panel=(8.4, 4.4), gallery=True) as ax:
+    with experiment.figure("maturation", caption, panel=(8.4, 4.4)) as ax:
         colours = ListedColormap(list(regions.values()))
         ax.pcolormesh(region.b, region.gamma, region.T, cmap=colours, vmin=0, vmax=3)
         for seasons, name in STRATEGIES.items():
@@ -225,7 +228,7 @@ def season_length(experiment: Experiment) -> None:
         "that for continuous breeding; only p = 2 lies below 1. Right: the mean population at "
         "a₂ = 0.8."
     )
-    with experiment.figure("seasons", caption, 1, 2, gallery=True) as (left, right):
+    with experiment.figure("seasons", caption, 1, 2) as (left, right):
         for p, model in MODELS.items():
             style = {"color": COLOURS[p], "label": f"p = {p}" if p > 1 else "continuous"}
             left.plot(survivals, limits[p] / limits[1], **style)

@@ -1,6 +1,9 @@
 """Age, delay and stage compared.
 
-Wikan (2012) compares three models of one species: age classes, delayed recruitment, and two
+Arild Wikan (Harstad University College), "Towards Some General Ecological Principles", accepted on
+14 December 2012. Our copy names no journal, volume or pages.
+
+The paper compares three models of one species: age classes, delayed recruitment, and two
 stages. Births fall with density in each, so the steady state loses its stability as the fecundity
 F grows. The paper measures that threshold by X*, the total population at the steady state, and so
 does every row here. Of n age classes, those from the i-th on are fertile, and P is the survival.

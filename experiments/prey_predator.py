@@ -1,8 +1,10 @@
 """Prey and predators in two age classes each.
 
-Wikan's study of age-structured prey and predators proves three theorems on the prey alone, and
-then asks what a predator does to its cycles as their coupling β grows. Our copy has no title
-page, and none of the figures but their captions. The paper numbers four cases; 5, 6 and 7 are its
+Our copy of this study begins at its abstract, so its title, date and journal are unknown to us. It
+came to us as the work of Wikan. Of its figures it has only the captions.
+
+It proves three theorems on age-structured prey alone, and then asks what a predator does to the
+prey's cycles as their coupling β grows. The paper numbers four cases; 5, 6 and 7 are its
 equations (48), (55) and (56), the last two in a best reading of a damaged copy. Parameters are the
 defaults of `jp.models.prey_predator` unless a row gives others. The paper evaluates multipliers at
 rounded values of β, up to 0.012 off the unit circle, so most rows compare their arguments.

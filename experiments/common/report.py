@@ -2,18 +2,25 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from common.claims import Claim, table
-from common.experiment import Picture
+from common.claims import VERDICTS, Check, Claim, check_table, table, tally
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    caption: str
 
 
 @dataclass(frozen=True)
 class Section:
     title: str
-    claims: list[Claim]
-    pictures: list[Picture]
+    claims: list[Claim] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class Report:
             name: Section(
                 section["title"],
                 [Claim(**claim) for claim in section["claims"]],
+                [Check(**check) for check in section["checks"]],
+                section["notes"],
                 [Picture(**picture) for picture in section["pictures"]],
             )
             for name, section in record["sections"].items()
@@ -45,14 +54,26 @@ class Report:
     def claims(self) -> Sequence[Claim]:
         return [claim for section in self.sections.values() for claim in section.claims]
 
+    @property
+    def failures(self) -> list[str]:
+        checks = [check for section in self.sections.values() for check in section.checks]
+        return [
+            *(f"{c.what}: we get {c.ours}; {c.failure}" for c in self.claims if c.failure),
+            *(f"{c.what}: we get {c.ours}" for c in checks if not c.holds),
+        ]
+
     def page(self, picture_folder: str = ".") -> str:
-        blocks = [f"# {self.title}", self.introduction]
+        counts = ", ".join(f"{name}: {n}" for name, n in zip(VERDICTS, tally(self.claims)))
+        blocks = [f"# {self.title}", self.introduction, f"Claims {counts}."]
         if self.quick:
             blocks.append("This is a quick run: some parts are left out, and grids are coarse.")
         for section in self.sections.values():
             blocks.append(f"## {section.title}")
             if section.claims:
                 blocks.append(table(section.claims))
+            if section.checks:
+                blocks.append(check_table(section.checks))
+            blocks += section.notes
             for picture in section.pictures:
                 link = f"![{section.title}]({picture_folder}/{picture.name}.png)"
                 blocks += [link, picture.caption]

@@ -15,7 +15,7 @@ Part = Callable[[Experiment], None]
 
 
 def run(description: str | None, parts: Sequence[Part], quick: Sequence[Part]) -> None:
-    """Run the parts that the command line asks for, and exit with 1 if a claim is broken.
+    """Run the parts that the command line asks for, and exit with 1 if a claim or check fails.
 
     `description` is the script's docstring: a title, then the source. The first line of a part's
     docstring heads its section. `quick` names the parts that fit in a minute, with compiling.
@@ -35,19 +35,17 @@ def run(description: str | None, parts: Sequence[Part], quick: Sequence[Part]) -
     sections = _earlier(options.out, options.quick) if options.only else {}
     for part in chosen:
         started = time.monotonic()
-        experiment = Experiment(options.out, options.quick)
-        part(experiment)
         heading = (part.__doc__ or part.__name__).splitlines()[0].rstrip(".")
-        sections[part.__name__] = Section(heading, experiment.claims, experiment.pictures)
+        sections[part.__name__] = Section(heading)
+        part(Experiment(options.out, options.quick, sections[part.__name__]))
         ordered = {p.__name__: sections[p.__name__] for p in parts if p.__name__ in sections}
         report = Report(title.rstrip("."), introduction, options.quick, ordered)
         report.save(options.out)
         print(f"{part.__name__}: {time.monotonic() - started:.0f} s", file=sys.stderr)
 
     print(table(report.claims))
-    broken = [claim.what for claim in report.claims if claim.broken]
-    if broken:
-        sys.exit("These claims should hold, and do not:\n  " + "\n  ".join(broken))
+    if report.failures:
+        sys.exit("These results are not the expected ones:\n  " + "\n  ".join(report.failures))
 
 
 def _parser(title: str, parts: Sequence[Part]) -> argparse.ArgumentParser:

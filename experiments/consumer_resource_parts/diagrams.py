@@ -142,7 +142,7 @@ def draw_portrait(
     size = 7 if point.kind == jp.Kind.PERIODIC else 2
     jp.plot.orbit(way, "a", against="j", ax=ax, color=GREY, ms=2.5, label="first 400 years")
     jp.plot.orbit(end, "a", against="j", ax=ax, color=RED, ms=size, label="attractor")
-    ax.margins(0.1)
+    ax.margins(0.1, 0.2)
     ax.legend(loc="best", fontsize="small")
     ax.set(xlabel="j", ylabel="a")
     relabel(ax, title)

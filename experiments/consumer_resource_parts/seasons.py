@@ -1,7 +1,7 @@
 """The variants with no closed form, whose growing season is solved as an ODE."""
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 
 import jaxpop as jp
 from consumer_resource_parts.diagrams import (
@@ -35,13 +35,13 @@ def starvation(experiment: Experiment) -> None:
     experiment.number("Extinction is at the θ of (4.10)", extinction_theta(MU), lower.value)
     experiment.number("The Neimark–Sacker point is that of (4.7)", plain.value, onset.value)
 
-    count = experiment.size(120, 24)
+    count = experiment.size(200, 24)
     axes = {"theta": np.linspace(0.5, 40, count), "delta": np.linspace(0.1, 1, count)}
     caption = (
         "The regimes with starvation (4.29), on a fast resource. The steady states and both "
         "thresholds are those of (4.7), and cycles fill the area where that map goes negative."
     )
-    with experiment.figure("starvation-plane", caption, panel=(8, 5), gallery=True) as ax:
+    with experiment.figure("starvation-plane", caption, panel=(8, 5)) as ax:
         ds = draw_plane(experiment, ax, "starving", model, axes, (lower, onset))
     without = jp.scan(MODEL, axes, store=experiment.store("not-starving"))
     negative, before = (int((each.kind == jp.Kind.INFEASIBLE).sum()) for each in (ds, without))
@@ -69,13 +69,14 @@ def starvation(experiment: Experiment) -> None:
             for name, span in (("theta", (10, 1000)), ("delta", (0.5, 20))):
                 ds = jp.branch(each, name, span, steps=40)
                 regained = ds.stable & (ds.arc > (~ds.stable).argmax("arc"))
+                stays_unstable = np.isclose(ds[name][-1], span[1]) and bool(ds.modulus[-1] > 1)
                 experiment.statement(
                     f"A steady state returns at a higher {LABELS[name]}, {speed} resource",
                     "yes",
                     f"its multiplier has modulus {ds.modulus[-1]:.3g} at {ds[name][-1]:g}, and is "
                     + ("below 1 again on the way" if regained.any() else "above 1 all the way"),
                     regained.any(),
-                    NO_RETURN,
+                    Finding(NO_RETURN, f"unstable up to {span[1]}", stays_unstable),
                 )
                 if name == "theta":
                     right.loglog(ds.theta, ds.modulus, color=colour, label=f"{speed} resource")

@@ -4,22 +4,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from common import Experiment
+from common import Experiment, Finding
 from common.words import describe
 from matplotlib.axes import Axes
-from matplotlib.patheffects import withStroke
 from scipy.interpolate import PchipInterpolator
 
 import jaxpop as jp
 from consumer_resource_parts.diagrams import BLUE, GREY, RED, draw_portrait, relabel
 from consumer_resource_parts.year_map import MODEL, RHO, Q
 
+Span = tuple[float, float]
+
 # The tongues hug a hyperbola in (θ, δ). The axis load = θ(δ − q) straightens it.
 BY_LOAD = {"theta": lambda p: p.load / (p.delta - p.q)}
 LOADS, DELTAS = (7.6, 9.6), (0.15, 1.0)
-#: A (load, δ) in each tongue, near where its cycle loses stability.
-INSIDE = {"1/4": (9.1, 0.5), "2/9": (9.25, 0.2)}
-OUTLINED = {"color": "white", "path_effects": [withStroke(linewidth=2.6, foreground="black")]}
+#: The tongues that the thesis sketches, and the share of each that is not locked.
+UNLOCKED = {"1/4": "11%", "2/9": "9%"}
+DETAILS = {"upper": (0.36, 0.55), "lower": (0.16, 0.26)}  # ranges of δ, at loads from 8.9
+LONGEST = 20
 
 LISTING = (
     "The thesis's first XPPAUT listing is not (4.7): its logarithm has the other sign, and q lacks "
@@ -53,7 +55,8 @@ def resonance(experiment: Experiment) -> None:
     onset = jp.threshold(MODEL, "theta", (10, 30))
     curve = jp.follow(onset, "delta", DELTAS).sortby("delta")
     delta = delta_at(curve, "1:4")
-    experiment.statement("δ at the 1:4 resonance", "above 1", f"{delta:.6g}", delta > 1, LISTING)
+    finding = Finding(LISTING, "0.6895")
+    experiment.statement("δ at the 1:4 resonance", "above 1", f"{delta:.6g}", delta > 1, finding)
 
     listing = jp.Map(listing_step, state=MODEL.state, params=MODEL.params, populations=("j", "a"))
     listed = jp.threshold(listing, "theta", (10, 30))
@@ -62,7 +65,7 @@ def resonance(experiment: Experiment) -> None:
         "the same θ",
         f"{listed.value:.6g}, against {onset.value:.6g}",
         np.isclose(listed.value, onset.value, rtol=1e-3),
-        LISTING,
+        Finding(LISTING, "13.7535, against 16.0232"),
     )
     listed_delta = delta_at(jp.follow(listed, "delta", (0.15, 3.6)), "1:4")
     what = "δ at the 1:4 resonance of the listing's map"
@@ -77,7 +80,7 @@ def resonance(experiment: Experiment) -> None:
         "held wherever it was tried",
         f"holds up to δ = {curve.delta[holds].max():.2f}",
         holds.all(),
-        CONDITION,
+        Finding(CONDITION, "holds up to δ = 0.65"),
     )
     experiment.statement(
         "The rotation number along that curve, as δ falls",
@@ -107,22 +110,11 @@ def resonance(experiment: Experiment) -> None:
 
 def tongue_map(experiment: Experiment) -> None:
     """The Arnold tongues."""
-    count = experiment.size(4096, 256)
-    axes = {"load": np.linspace(*LOADS, count), "delta": np.linspace(*DELTAS, count)}
-    ds = jp.scan(MODEL, axes, params=BY_LOAD, store=experiment.store("tongues"))
-    ds = ds[["kind", "period", "rotation", "lyapunov"]].compute()
-
-    onset = jp.threshold(MODEL, "load", LOADS, params=BY_LOAD)
-    birth = jp.follow(onset, "delta", DELTAS)
-    edges, losses = {}, {}
-    for ratio, (load, delta) in INSIDE.items():
-        period = int(ratio[-1])
-        edges[ratio] = jp.tongue(onset, ratio, "delta", DELTAS, within=LOADS, steps=600)
-        params = BY_LOAD | {"delta": delta}
-        loss = jp.threshold(MODEL, "load", (load, LOADS[1]), params=params, period=period)
-        curve = jp.follow(loss, "delta", DELTAS, within=LOADS, steps=600)
-        losses[ratio] = curve.isel(arc=curve.stable)
-        check_tongue(experiment, ds, ratio, edges[ratio], losses[ratio])
+    count = experiment.size(1024, 256)
+    ds = scanned(experiment, "tongues", LOADS, DELTAS, count)
+    curves = jp.boundaries(MODEL, ds, LONGEST, params=BY_LOAD)
+    for ratio in UNLOCKED:
+        check_tongue(experiment, ds, ratio, curves)
 
     oscillating = ds.kind.isin([jp.Kind.QUASIPERIODIC, jp.Kind.CHAOTIC]) | (ds.period > 1)
     locked, chaotic = (
@@ -130,44 +122,46 @@ def tongue_map(experiment: Experiment) -> None:
         for points in (ds.period > 1, ds.kind == jp.Kind.CHAOTIC)
     )
     what = "Share of the oscillating points in the map that are"
-    experiment.statement(f"{what} periodic", "substantial", f"{locked:.1%}", locked > 0.1)
-    experiment.statement(f"{what} chaotic", "none", f"{chaotic:.1%}", chaotic == 0, BEYOND)
-
-    def draw(ax: Axes, window: xr.Dataset, labels: int) -> None:
-        jp.plot.tongues(window, ax, labels=labels)
-        if birth["load"].min() > window["load"].min():
-            jp.plot.curve(birth, ax, events=False, color=BLUE, label="Neimark–Sacker")
-        names = ("computed edge", "cycle turns unstable"), (None, None)
-        for ratio, (edge_name, loss_name) in zip(INSIDE, names):
-            jp.plot.curve(edges[ratio], ax, events=False, linewidth=0.8, label=edge_name)
-            jp.plot.curve(losses[ratio], ax, events=False, label=loss_name, **OUTLINED)
-        jp.plot.legend(ax)
-        relabel(ax)
+    paper = "substantial, read as over 10%"
+    experiment.statement(f"{what} periodic", paper, f"{locked:.1%}", locked > 0.1)
+    finding = Finding(BEYOND, "0.7%")
+    experiment.statement(f"{what} chaotic", "none", f"{chaotic:.1%}", chaotic == 0, finding)
 
     caption = (
-        f"The tongues that Figure 4.12 sketches, at {count} × {count} points from (j, a) = (1, 1). "
-        "The lines are computed apart from the scan. An edge is dashed where the cycle that it "
-        "creates is unstable. In the grey area j goes negative, if only on the way to an attractor."
+        f"Figure 4.12, which the thesis sketches. The colours are a scan of {count} × {count} "
+        "points from (j, a) = (1, 1). The lines are `jp.boundaries` of that scan, for cycles of up "
+        f"to {LONGEST} years. In the grey area j goes negative, if only on the way to an attractor."
     )
-    with experiment.figure("tongues", caption, panel=(11, 7.5), gallery=True) as ax:
-        draw(ax, ds, 12)
+    with experiment.figure("tongues", caption, panel=(10, 7.5)) as ax:
+        draw(ax, ds, curves)
     caption = (
-        "Two details of that map. Above: tongues crowd towards the 1:4 edge and overlap into "
-        "chaos, and the 4-cycle doubles. Below: the 9-cycle has a Neimark–Sacker bifurcation of "
-        "its own, so the far end of its tongue is not locked."
+        "Two details. Above: tongues crowd towards the 1:4 edge and overlap into chaos, and the "
+        "4-cycle doubles. Below: the 9-cycle has a Neimark–Sacker bifurcation of its own, so the "
+        "far end of its tongue is not locked."
     )
-    with experiment.figure("details", caption, 2, 1, panel=(11, 5.2), gallery=True) as panels:
-        draw(panels[0], ds.sel(load=slice(8.9, 9.6), delta=slice(0.36, 0.55)), 10)
-        draw(panels[1], ds.sel(load=slice(8.9, 9.6), delta=slice(0.16, 0.26)), 6)
+    with experiment.figure("details", caption, 2, 1, panel=(10, 5.2)) as panels:
+        for ax, (name, deltas) in zip(panels, DETAILS.items()):
+            window = scanned(experiment, f"tongues-{name}", (8.9, LOADS[1]), deltas, count // 2)
+            draw(ax, window, jp.boundaries(MODEL, window, LONGEST, params=BY_LOAD))
     cycles(experiment)
 
 
-def check_tongue(
-    experiment: Experiment, ds: xr.Dataset, ratio: str, edges: xr.Dataset, loss: xr.Dataset
-) -> None:
+def scanned(experiment: Experiment, name: str, loads: Span, deltas: Span, count: int) -> xr.Dataset:
+    axes = {"load": np.linspace(*loads, count), "delta": np.linspace(*deltas, count)}
+    return jp.scan(MODEL, axes, params=BY_LOAD, store=experiment.store(name)).compute()
+
+
+def draw(ax: Axes, ds: xr.Dataset, curves: xr.Dataset) -> None:
+    jp.plot.boundaries(curves, jp.plot.tongues(ds, ax))
+    relabel(ax)
+
+
+def check_tongue(experiment: Experiment, ds: xr.Dataset, ratio: str, curves: xr.Dataset) -> None:
     """Compare the scan with the tongue's edges, and with the curve where its cycle is lost."""
     period, load, delta = int(ratio[-1]), ds["load"], ds.delta
-    sides = [_interpolated(edges.isel(edge=k), "delta", load) for k in (0, 1)]
+    own, is_fold = curves.period == period, curves.kind == jp.Bifurcation.FOLD
+    edges, loss = curves.isel(curve=own & is_fold), curves.isel(curve=own & ~is_fold).squeeze()
+    sides = [_interpolated(edges.isel(curve=k), "delta", load) for k in (0, 1)]
     # Positive between the edges, and in rows of the grid. One row either way is left undecided.
     depth = np.minimum(delta - np.minimum(*sides), np.maximum(*sides) - delta)
     depth = depth / float(delta[1] - delta[0])
@@ -185,41 +179,25 @@ def check_tongue(
     experiment.statement(
         f"Points in the {ratio} tongue have period {period}",
         "all",
-        f"{int(unlocked.sum()):,} of {int(inside.sum()):,} feasible points do not",
+        f"{float(unlocked.sum() / inside.sum()):.0%} of the feasible ones do not",
         not unlocked.any(),
-        BEYOND,
+        Finding(BEYOND, f"{UNLOCKED[ratio]} of the feasible ones do not"),
     )
-    past = (load - _interpolated(loss, "load", delta)) / float(load[1] - load[0])
-    early, late = unlocked & (past < -1), int((locked & (past > 1)).sum())
-    count, beside = int(early.sum()), _count_with_cycle(early, locked, period)
-    experiment.statement(
-        f"Those points lie past the {loss.attrs['kind']} curve of the {period}-cycle, or reach "
-        "another attractor beside it",
-        "not treated",
-        f"{count} lie before the curve, and {beside} of those have the stable cycle too; "
-        f"{late} points of period {period} lie past it",
-        count == beside and late == 0,
+    onset = _interpolated(loss.isel(arc=loss.stable), "load", delta)
+    past = (load - onset) / float(load[1] - load[0])
+    early, late = int((unlocked & (past < -1)).sum()), int((locked & (past > 1)).sum())
+    beyond = int((unlocked & (past >= -1)).sum())
+    experiment.check(
+        f"The {period}-cycle's {jp.Bifurcation(int(loss.kind)).label} curve parts the locked "
+        "points of its tongue from the others",
+        f"{beyond:,} others lie past it and {early} before it; {late} locked points lie past it",
+        beyond > 0 and early == late == 0,
     )
-
-
-def _count_with_cycle(points: xr.DataArray, locked: xr.DataArray, period: int) -> int:
-    """How many of the points keep the cycle of their nearest locked neighbour in δ."""
-    columns, rows = np.nonzero(points.transpose("load", "delta").values)
-    if not len(rows):
-        return 0
-    load, deltas = points["load"].values[columns], points.delta.values
-    gaps = np.abs(deltas - deltas[rows, None])
-    nearest = np.where(locked.transpose("load", "delta").values[columns], gaps, np.inf).argmin(1)
-    cycle = jp.classify(MODEL, params=BY_LOAD | {"load": load, "delta": deltas[nearest]})
-    start = {"j": cycle.final_j.values, "a": cycle.final_a.values}
-    again = jp.classify(
-        MODEL, params=BY_LOAD | {"load": load, "delta": deltas[rows]}, initial=start
-    )
-    return int((again.period == period).sum())
 
 
 def _interpolated(curve: xr.Dataset, name: str, values: xr.DataArray) -> xr.DataArray:
     """One parameter along a curve, at these values of the other; constant past its ends."""
+    curve = curve.dropna("arc", subset=[name])
     known, first = np.unique(curve[values.name], return_index=True)
     spline = PchipInterpolator(known, curve[name].values[first])
     return values.copy(data=spline(np.clip(values, known[0], known[-1])))

@@ -1,7 +1,7 @@
 """Age classes that are all fertile."""
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 from common.words import route
 from matplotlib.patheffects import withStroke
 
@@ -59,7 +59,9 @@ def age_classes(experiment: Experiment) -> None:
 
     for n in (3, 8, 9):
         slopes = np.array([found.sensitivity["P"] for found in curves[n]])
-        check_all(experiment, f"n = {n}: X* rises with P", slopes > 0, SLIGHT_FALL * (n == 8))
+        at_the_end = np.array_equal(slopes <= 0, survivals > 0.985)
+        finding = Finding(SLIGHT_FALL, "it falls only above P = 0.985", at_the_end)
+        check_all(experiment, f"n = {n}: X* rises with P", slopes > 0, finding if n == 8 else None)
     check_all(experiment, "Stable while X* < 2", [values(curve) > 2 for curve in curves.values()])
     for n in curves:
         experiment.number(f"n = {n}, P = 1: X* = n + 1", n + 1.0, threshold(n, 1, 1.0).value)
@@ -68,7 +70,7 @@ def age_classes(experiment: Experiment) -> None:
         "Figures 1 and 2, with four classes added. All classes are fertile, and the steady state "
         "is stable below each curve. The curves for two and four classes coincide up to P = ½."
     )
-    with experiment.figure("age-classes", caption, 1, 2, gallery=True) as axes:
+    with experiment.figure("age-classes", caption, 1, 2) as axes:
         for ax, counts in zip(axes, ((2, 3, 4), (8, 9))):
             for n, colour in zip(counts, COLOURS):
                 draw(ax, curves[n], colour, f"{n} classes")

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
@@ -26,6 +26,7 @@ from life_histories_parts.tools import (
     TOTAL,
     check_all,
     check_formula,
+    check_own,
     draw,
     legend,
     values,
@@ -50,7 +51,7 @@ LATER_CHANGE = (
 )
 SOME_SUBCRITICAL = (
     "The exceptions are at the highest survival tested, P = 0.975. A plain orbit confirms each: at "
-    "the threshold a small oscillation grows, as the last rows show."
+    "the threshold a small oscillation grows, as our own checks below show."
 )
 
 
@@ -59,7 +60,10 @@ def curve(n: int, i: int) -> list[jp.Threshold]:
 
 
 def check_pairs(
-    experiment: Experiment, what: str, holds: dict[Pair, Iterable[bool]], finding: str = ""
+    experiment: Experiment,
+    what: str,
+    holds: dict[Pair, Iterable[bool]],
+    finding: Finding | None = None,
 ) -> None:
     """`holds` has, for each pair, whether the conjecture is true at each survival."""
     failing = [str(pair) for pair, each in holds.items() if not all(each)]
@@ -90,13 +94,13 @@ def cross_check(experiment: Experiment) -> None:
         ours = LESLIE.advance({"x": start}, params | {"classes": n, "first_fertile": i})["x"]
         built_in = jp.models.leslie(n, i).advance({"x": x[:n]}, params)["x"]
         same.append(np.allclose(ours, np.pad(built_in, (0, MOST_CLASSES - n)), 1e-12, 0))
-    check_all(experiment, "A year equals that of `jp.models.leslie(n, i)`", same)
+    check_own(experiment, "A year equals that of `jp.models.leslie(n, i)`", same)
     crosses = [
         radius(n, i, P, 0.9999 * found.value) < 1 < radius(n, i, P, 1.0001 * found.value)
         for n, i in PAIRS
         for P, found in zip(SURVIVALS, curve(n, i))
     ]
-    check_all(experiment, "A root of (19) leaves the unit circle at the threshold", crosses)
+    check_own(experiment, "A root of (19) leaves the unit circle at the threshold", crosses)
     flips = [
         np.array([found.kind == FLIP for found in curve(*pair)]) == is_formula_flip(*pair)
         for pair in PAIRS
@@ -123,16 +127,24 @@ def late_maturity(experiment: Experiment) -> None:
     check_formula(experiment, "(n, i) = (3, 2)", curve(3, 2), FLIP, formula)
     check_all(experiment, "(4, 3): a complex pair", [found.kind == HOPF for found in curve(4, 3)])
     what = "(4, 2): the P at which the flip gives way"
-    experiment.number(what, "0.73", end_of_flips(4, 2), finding=LATER_CHANGE)
+    experiment.number(what, "0.73", end_of_flips(4, 2), finding=Finding(LATER_CHANGE, "0.75361"))
     largest = radius(4, 2, 0.75, 0.9999 * flip_formula(4, 2, 0.75))
     what, ours = "(4, 2), P = 0.75: the roots of (19) just below (22b)", f"within {largest:.4f}"
-    experiment.statement(what, "outside the unit circle", ours, largest > 1, LATER_CHANGE)
+    experiment.statement(
+        what, "outside the unit circle", ours, largest > 1, Finding(LATER_CHANGE, "within 0.9979")
+    )
 
     late = [(n, i) for n, i in PAIRS if i > 1]
-    for parity, name in enumerate(("even", "odd")):
+    flipping = {"even": "(8, 3), (10, 3)", "odd": "(5, 3), (7, 3), (7, 5), (9, 3), (9, 5), (9, 7)"}
+    for parity, (name, pinned) in enumerate(flipping.items()):
         pairs = [(n, i) for n, i in late if n % 2 == parity and i % 2 == 1]
         holds = {pair: [found.kind == HOPF for found in curve(*pair)] for pair in pairs}
-        check_pairs(experiment, f"n {name}, i odd: never a flip", holds, FLIPS_AFTER_ALL)
+        check_pairs(
+            experiment,
+            f"n {name}, i odd: never a flip",
+            holds,
+            Finding(FLIPS_AFTER_ALL, f"fails for {pinned}"),
+        )
     holds = {(n, i): is_formula_flip(n, i)[P < 0.7] for n, i in late if n % 2 == i % 2 == 0}
     check_pairs(experiment, "n even, i even: the flip (22b) unless P is large (P < 0.7)", holds)
     pairs = [(n, i) for n, i in late if n % 2 == 1 and i % 2 == 0]
@@ -146,21 +158,22 @@ def late_maturity(experiment: Experiment) -> None:
     }
     check_pairs(experiment, "n odd, i even: two more classes stabilise (P > 0.3)", holds)
     holds = {(n, i): values(curve(n, i)) < values(curve(n, 1)) * (1 + 1e-7) for n, i in late}
-    check_pairs(experiment, "Late maturity never raises X*", holds, DELAY_CAN_STABILISE)
+    raised = "(5, 3), (6, 4), (7, 3), (7, 5), (8, 6), (9, 3), (9, 5), (9, 7), (10, 6), (10, 8)"
+    finding = Finding(DELAY_CAN_STABILISE, f"fails for {raised}")
+    check_pairs(experiment, "Late maturity never raises X*", holds, finding)
     holds = {
         (n, i): [found.supercritical for found in curve(n, i) if found.kind == HOPF]
         for n, i in late
         if n > 4
     }
-    check_pairs(
-        experiment, "n > 4, i > 1: a complex pair is supercritical", holds, SOME_SUBCRITICAL
-    )
+    finding = Finding(SOME_SUBCRITICAL, "fails for (6, 4), (9, 7)")
+    check_pairs(experiment, "n > 4, i > 1: a complex pair is supercritical", holds, finding)
     for (n, i), P in itertools.product(holds, SURVIVALS):
         if (found := threshold(n, i, P)).kind == HOPF and not found.supercritical:
             ratio = growth(found)
-            what = f"({n}, {i}), P = {P:.3f}: a small oscillation at the threshold"
+            what = f"({n}, {i}), P = {P:.3f}: a small oscillation at the threshold grows"
             ours = f"{ratio:.3f} times its size after 50,000 years"
-            experiment.statement(what, "shrinks", ours, ratio < 1, SOME_SUBCRITICAL)
+            experiment.check(what, ours, ratio > 1)
 
 
 def draw_kinds(experiment: Experiment) -> None:
@@ -176,7 +189,7 @@ def draw_kinds(experiment: Experiment) -> None:
         "i odd, from 3": [(n, i) for n, i in PAIRS if i % 2 == 1 and i > 1],
     }
     colours = {FLIP.label: "#A9C8E8", HOPF.label: "#E69F00"}
-    with experiment.figure("conjectures", caption, 1, 3, panel=(3.7, 5), gallery=True) as axes:
+    with experiment.figure("conjectures", caption, 1, 3, panel=(3.7, 5)) as axes:
         for ax, (title, pairs) in zip(axes, groups.items()):
             is_pair = [[found.kind == HOPF for found in curve(*pair)] for pair in pairs]
             rows, shades = np.arange(len(pairs)), ListedColormap(list(colours.values()))

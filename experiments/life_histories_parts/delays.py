@@ -74,7 +74,7 @@ def attractors(experiment: Experiment) -> None:
     ours = describe(line.sel(F=14))
     experiment.statement("Figure 3: F = 14", "invariant curve", ours, ours == "invariant curve")
     onset = line.F[line.kind == jp.Kind.CHAOTIC].min().item()
-    experiment.number("Figure 4: the F at which chaos sets in (to 5%)", "80", onset, within=4)
+    experiment.number("Figure 4: the F at which chaos sets in", "80", onset)
 
     caption = "Figures 3 and 4, and the first chaos beyond: a delay of one year, at P = 0.5."
     with experiment.figure("delay-attractors", caption, 1, 3, panel=(3.7, 3.7)) as axes:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 from common.words import describe
 
 import jaxpop as jp
@@ -72,7 +72,8 @@ def steady_states(experiment: Experiment) -> None:
         counts = range(least, MOST_CLASSES + 1, 2)
         stable = [str(n) for n in counts if any(radius(n, n, P, X) < 1 for P, X in grid)]
         ours = f"for n = {', '.join(stable)}" if stable else f"at none of {len(grid):,} points each"
-        what, finding = f"n {name}: a stable steady state, by (25)", STABLE_WINDOW * (name == "odd")
+        what = f"n {name}: a stable steady state, by (25)"
+        finding = Finding(STABLE_WINDOW, "for n = 3, 5, 7, 9") if name == "odd" else None
         experiment.statement(what, "never", ours, not stable, finding)
 
 
@@ -89,7 +90,9 @@ def stable_window(experiment: Experiment) -> None:
     each = [found.isel(X=0, attractor=k) for k in range(found["count"].item())]
     ours = ", ".join(f"{describe(one)} ({one.share.item():.0%})" for one in each)
     what = f"n = 3, P = {P}, X* = 5.5: attractors of 256 starts"
-    experiment.statement(what, "no steady state", ours, (found.period != 1).all(), STABLE_WINDOW)
+    share = found.share.where(found.period == 1).sum().item()
+    finding = Finding(STABLE_WINDOW, "5% to 10% of starts reach it", 0.05 < share < 0.1)
+    experiment.statement(what, "no steady state", ours, share == 0, finding)
 
     K = 1 + P + P**2
     formulas = (K * (1 + 2 * P) / (P**2 * (1 + P)), 2 * K / (1 - P + P**2))
@@ -99,7 +102,8 @@ def stable_window(experiment: Experiment) -> None:
     ]
     for end, formula in zip(ends, formulas):
         what = f"That window's {end.kind.label} end, against the Jury criteria for (25)"
-        experiment.number(what, formula, end.value)
+        ours = f"X* = {end.value:.9g}, against {formula:.9g}"
+        experiment.check(what, ours, abs(end.value / formula - 1) < 1e-7)
 
     axes = {"P": np.linspace(0.74, 0.99, 200), "X": np.linspace(4.3, 6.3, 160)}
     # Chaos this violent has a noisy exponent, which takes longer to call.
@@ -109,7 +113,7 @@ def stable_window(experiment: Experiment) -> None:
         "Three classes, of which the last is fertile, started 0.2% from the steady state. The "
         "paper expects it to be unstable everywhere. The lines are its computed thresholds."
     )
-    with experiment.figure("stable-window", caption, panel=(8, 5), gallery=True) as ax:
+    with experiment.figure("stable-window", caption, panel=(8, 5)) as ax:
         jp.plot.tongues(ds, ax, labels=0)
         for end, colour in zip(ends, ("#EEDD22", "#D55E00")):
             edge = jp.follow(end, "P", (0.74, 0.99), within=(4.3, 6.3))

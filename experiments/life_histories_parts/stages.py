@@ -4,7 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 
 import jaxpop as jp
 from life_histories_parts.tools import (
@@ -60,7 +60,7 @@ def stages(experiment: Experiment) -> None:
     check_all(experiment, "X* rises with the adults' survival μ₂", rises)
     for mu1 in YOUNG:
         slopes = np.diff(values(curves[mu1, 0.9]))
-        finding = DEPENDS_ON_THE_YOUNG if mu1 == 0.9 else ""
+        finding = Finding(DEPENDS_ON_THE_YOUNG, "at 0 of 39 points") if mu1 == 0.9 else None
         check_all(experiment, f"μ₁ = {mu1}, μ₂ = 0.9: X* rises with p", slopes > 0, finding)
         late, early = threshold(mu1, 0.1, 0.1).value, threshold(mu1, 0.1, 1).value
         what, ours = f"μ₁ = {mu1}, μ₂ = 0.1: X* at p = 0.1 and at 1", f"{late:.3f}, {early:.3f}"
@@ -90,7 +90,8 @@ def beyond(experiment: Experiment) -> None:
             for name, where in (("4-cycle", fours), ("chaos", chaos))
         )
         what = f"μ₁ = 0.5, μ₂ = {mu2}, p = {p}: doublings and chaos"
-        finding = "" if paper else ENORMOUS_FECUNDITY
+        pinned = "4-cycle from X* = 14.9, chaos from X* = 16.8"
+        finding = None if paper else Finding(ENORMOUS_FECUNDITY, pinned)
         agrees = bool(chaos.size) == bool(fours.size) == paper
         experiment.statement(what, "both" if paper else "neither", ours, agrees, finding)
 

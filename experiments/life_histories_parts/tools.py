@@ -1,11 +1,11 @@
 """The comparisons and the curves that every part needs."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 import jaxpop as jp
 
@@ -24,7 +24,7 @@ def along(curve: Curve, name: str = "P") -> np.ndarray:
 
 
 def check_formula(
-    experiment: Experiment, what: str, curve: Curve, kind: jp.Bifurcation, formula: Any
+    experiment: Experiment, what: str, curve: Curve, kind: jp.Bifurcation, formula: ArrayLike
 ) -> None:
     """Every threshold should be of that kind, and have the formula's value."""
     error = np.abs(values(curve) / formula - 1).max()
@@ -34,10 +34,18 @@ def check_formula(
     experiment.statement(what, f"{kind.label}, by formula", ours, error < 1e-7 and kinds == {kind})
 
 
-def check_all(experiment: Experiment, what: str, holds: Any, finding: str = "") -> None:
+def check_all(
+    experiment: Experiment, what: str, holds: ArrayLike, finding: Finding | None = None
+) -> None:
     holds = np.ravel(holds)
     ours = f"at {holds.sum()} of {holds.size} points"
     experiment.statement(what, "always", ours, holds.size and holds.all(), finding)
+
+
+def check_own(experiment: Experiment, what: str, holds: ArrayLike) -> None:
+    """As `check_all`, for what the paper does not claim."""
+    holds = np.ravel(holds)
+    experiment.check(what, f"at {holds.sum()} of {holds.size} points", holds.size and holds.all())
 
 
 def draw(ax: Axes, curve: Curve, colour: str, label: str, name: str = "P") -> None:

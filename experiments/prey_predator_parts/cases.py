@@ -1,7 +1,7 @@
 """Each prey–predator model along the coupling β."""
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 
 import jaxpop as jp
 from prey_predator_parts.tools import (
@@ -55,7 +55,9 @@ def case_1(experiment: Experiment) -> None:
     """Case 1: the old of each species crowd its fecundity."""
     model, multipliers = CASES[1], (0.2486 + 0.9740j, 0.7332 + 0.6811j)
     check_ends(experiment, "Case 1", stable_range(1), ("0.42", "1.30"), multipliers)
-    check_attractor(experiment, "Case 1 at β = 0.05", "chaos", model, LOCKED_PREY, beta=0.05)
+    check_attractor(
+        experiment, "Case 1 at β = 0.05", "chaos", model, Finding(LOCKED_PREY, "5-cycle"), beta=0.05
+    )
     check_attractor(experiment, "Figure 2a: β = 0.40", "invariant curve", model, beta=0.4)
     check_attractor(experiment, "Figure 2b: β = 1.32", "invariant curve", model, beta=1.32)
     check_attractor(experiment, "Case 1 at β = 3.5", "chaos", model, beta=3.5)
@@ -74,12 +76,12 @@ def case_2(experiment: Experiment) -> None:
     model, multipliers = CASES[2], (-0.5407 + 0.8462j, 0.4978 + 0.8655j)
     check_ends(experiment, "Case 2", stable_range(2), ("0.29", "2.38"), multipliers)
     for what, paper, beta, finding in (
-        ("Figure 4a: β = 0", "chaos in 3 bands", 0, ""),
-        ("Figure 4b: β = 0.08", "chaos in 3 bands", 0.08, PAST_THE_CHAOS),
-        ("The same at β = 0.05", "chaos in 3 bands", 0.05, ""),
-        ("Figure 5: β = 0.26", "3-cycle", 0.26, ""),
-        ("Figure 6: β = 2.45, just past β_H", "invariant curve", 2.45, ""),
-        ("Case 2 at β = 5", "chaos", 5, ""),
+        ("Figure 4a: β = 0", "chaos in 3 bands", 0, None),
+        ("Figure 4b: β = 0.08", "chaos in 3 bands", 0.08, Finding(PAST_THE_CHAOS, "24-cycle")),
+        ("The same at β = 0.05", "chaos in 3 bands", 0.05, None),
+        ("Figure 5: β = 0.26", "3-cycle", 0.26, None),
+        ("Figure 6: β = 2.45, just past β_H", "invariant curve", 2.45, None),
+        ("Case 2 at β = 5", "chaos", 5, None),
     ):
         check_attractor(experiment, what, paper, model, finding, beta=beta)
     line = jp.scan(model, {"beta": np.linspace(0, 0.26, 27)})
@@ -185,7 +187,8 @@ def cases_6_and_7(experiment: Experiment) -> None:
         experiment.statement(what, "at large enough β", ours, where.size)
         where = betas[(found.period == 1).any("attractor")]
         ours = f"for β from {where[0]:.3g} to {where[-1]:.3g}" if where.size else "none"
-        what, finding = f"Case {case}: a stable steady state", STABLE_AFTER_ALL * (case == 6)
+        what = f"Case {case}: a stable steady state, reached from any of 32 starts"
+        finding = Finding(STABLE_AFTER_ALL, "for β from 0.46 to 0.49") if case == 6 else None
         experiment.statement(what, "none", ours, not where.size, finding)
 
     caption = (

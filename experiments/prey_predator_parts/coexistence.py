@@ -1,7 +1,7 @@
 """The 3-cycle of case 3, and the attractors beside it."""
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 from common.words import describe
 from scipy.spatial.distance import cdist
 
@@ -27,7 +27,9 @@ def coexistence(experiment: Experiment) -> None:
     sweep = jp.sweep(model, betas, initial=low.state, store=experiment.store("case-3-sweep"))
     down = sweep.sel(direction="forward").compute()
     last = down.beta[down.period != 3].min()
-    experiment.number("The invariant curve ends at β", "0.244", last, finding=CURVE_ENDS_SOONER)
+    experiment.number(
+        "The invariant curve ends at β", "0.244", last, finding=Finding(CURVE_ENDS_SOONER, "0.2483")
+    )
 
     # A branch that starts at that β comes back to it, unstable, after rounding the fold.
     saddle = jp.branch(model, "beta", (last.item(), 0.36), period=3).isel(arc=-1)
@@ -64,7 +66,7 @@ def coexistence(experiment: Experiment) -> None:
     starts = jp.scan(
         model, {"x1": side, "x2": side}, params={"beta": 0.28}, store=experiment.store("basins")
     )
-    with experiment.figure("coexistence", caption, 1, 2, panel=(6.2, 4.3), gallery=True) as axes:
+    with experiment.figure("coexistence", caption, 1, 2, panel=(6.2, 4.3)) as axes:
         left, right = axes
         three = jp.branch(model, "beta", (0.22, 0.36), period=3)
         steady = jp.branch(model, "beta", (0.36, 0.22))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from common import Experiment
+from common import Experiment, Finding
 from matplotlib.axes import Axes
 
 import jaxpop as jp
@@ -37,10 +37,20 @@ CAPTIONS = {
     6: "Divergent means that a population passes 10⁵⁰. The pale strip is the stable steady state.",
     7: "Divergent means that a population passes 10⁵⁰. No steady state is stable.",
 }
+MORE_CYCLES = "Most attractors are aperiodic, but the paper reports cycles in case 4 alone."
 OTHER_PERIODS = (
-    "The paper saw a few cycles, at parameters that it does not give. Over the whole map, other "
-    "periods take more room."
+    "The paper saw a few cycles, at values of β that it does not give. Among 500 values at its "
+    "other parameters, there are shorter ones, and other periods take more room."
 )
+FINDINGS = {
+    (2, "share"): Finding(MORE_CYCLES, "12% of the attractors"),
+    (3, "share"): Finding(MORE_CYCLES, "12% of the attractors"),
+    (2, "shortest"): Finding(OTHER_PERIODS, "6 years"),
+    (3, "shortest"): Finding(OTHER_PERIODS, "6 years"),
+    (4, "shortest"): Finding(OTHER_PERIODS, "7 years"),
+    (5, "shortest"): Finding(OTHER_PERIODS, "5 years"),
+    (4, "commonest"): Finding(OTHER_PERIODS, "10"),
+}
 
 
 def scan(experiment: Experiment, case: int) -> xr.Dataset:
@@ -66,24 +76,43 @@ def draw(ax: Axes, case: int, ds: xr.Dataset) -> None:
         area = ax.contourf(
             ds.beta, ds[window.fecundity], absent, levels, colors="none", hatches="/"
         )
-        area.set(edgecolor="white", linewidth=0.6)
+        area.set(edgecolor="white", linewidth=0)
         ax.fill([], [], facecolor="grey", edgecolor="white", hatch="///", label="predator dies out")
     plain_ticks(ax)
     ax.set(xlabel=BETA, ylabel=LABELS[window.fecundity], title=f"Case {case}", **limits)
     jp.plot.legend(ax)
 
 
-def check_cycles(experiment: Experiment, case: int, ds: xr.Dataset) -> None:
-    """The paper finds that the cycles which a strong predator drives are few, and long."""
-    beyond = ds.beta > ds.beta.where(ds.period == 1).max("beta")
-    periods = ds.period.values[beyond.transpose(*ds.period.dims).values]
-    share = np.mean(periods > 0)
-    what, ours = f"Case {case}: cycles beyond β_H", f"{share:.0%} of that part of the map"
-    experiment.statement(what, "the exception", ours, share < 0.5)
+def check_cycles(experiment: Experiment, case: int) -> None:
+    """The paper finds that a strong predator drives few cycles, and none as short as the prey's."""
+    betas = np.linspace(1.001 * stable_range(case)[1].value, WINDOWS[case].betas[1], 500)
+    line = jp.scan(CASES[case], {"beta": betas})
+    attracting = line.kind.isin([jp.Kind.PERIODIC, jp.Kind.QUASIPERIODIC, jp.Kind.CHAOTIC])
+    periods = line.period.values[attracting & line.present_y1]
+    cycles, name = periods[periods > 0], f"Case {case}, from β_H to {betas[-1]:g}"
+    experiment.statement(
+        f"{name}: cycles",
+        "rare, read as at most 10%",
+        f"{cycles.size / periods.size:.0%} of the attractors",
+        cycles.size <= 0.1 * periods.size,
+        FINDINGS.get((case, "share")),
+    )
+    experiment.statement(
+        f"{name}: the shortest cycle",
+        "long, read as 10 years or more",
+        f"{cycles.min()} years" if cycles.size else "none",
+        (cycles >= 10).all(),
+        FINDINGS.get((case, "shortest")),
+    )
     if case == 4:
-        commonest = np.argsort(-np.bincount(periods[periods > 0]))[:3]
-        ours, agrees = ", ".join(map(str, commonest)), commonest[0] in (12, 14)
-        experiment.statement("Their commonest periods", "12 or 14", ours, agrees, OTHER_PERIODS)
+        commonest = np.bincount(cycles).argmax()
+        experiment.statement(
+            f"{name}: the commonest period",
+            "12 or 14",
+            str(commonest),
+            commonest in (12, 14),
+            FINDINGS.get((case, "commonest")),
+        )
 
 
 def maps(experiment: Experiment) -> None:
@@ -91,9 +120,7 @@ def maps(experiment: Experiment) -> None:
     for case in CASES:
         ds = scan(experiment, case)
         if case <= 5:
-            check_cycles(experiment, case, ds)
+            check_cycles(experiment, case)
         caption = f"Case {case}, from one start. {CAPTIONS[case]}"
-        with experiment.figure(
-            f"map-{case}", caption, panel=(8, 5.6), gallery=case in (2, 4)
-        ) as ax:
+        with experiment.figure(f"map-{case}", caption, panel=(8, 5.6)) as ax:
             draw(ax, case, ds)

@@ -1,7 +1,7 @@
 """The paper's three tables."""
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 
 import jaxpop as jp
 from prey_predator_parts.tools import CASES, check_multiplier, conjugates
@@ -29,6 +29,10 @@ OTHER_COUPLING = (
     "The printed multiplier lies farther outside the unit circle, so it belongs to a slightly "
     "lower β₂ than the one printed beside it. The other four rows match."
 )
+FINDINGS = {
+    (1, 0.5): Finding(OTHER_COUPLING, "0.2487 ± 0.9722i"),
+    (2, 0.75): Finding(OTHER_COUPLING, "-0.5340 ± 0.8378i"),
+}
 
 
 def tables(experiment: Experiment) -> None:
@@ -44,7 +48,7 @@ def tables(experiment: Experiment) -> None:
                 f"{name}: multiplier at the printed β₂ (to 0.001)",
                 *map(conjugates, (multiplier, ours)),
                 abs(ours - multiplier) < 1e-3,
-                OTHER_COUPLING * (beta2 in ("0.38", "0.09")),
+                FINDINGS.get((case, beta1)),
             )
             beyond = jp.branch(CASES[case], "beta2", (0.5, 1000), params=params)
             stable = beyond.beta2[beyond.stable.cumprod() == 1].max().item()

@@ -8,7 +8,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-from common import Experiment
+from common import Experiment, Finding
 from common.words import route
 
 import jaxpop as jp
@@ -84,7 +84,7 @@ def check_theorem(
     name: str,
     paper: str,
     pairs: list[tuple[jp.Threshold, float]],
-    finding: str = "",
+    finding: Finding | None = None,
 ) -> None:
     error = max(abs(found.value / formula - 1) for found, formula in pairs)
     ours = f"within {error:.0e} of it at {len(pairs)} points"
@@ -111,7 +111,9 @@ def theorem_1(experiment: Experiment) -> None:
     shares = np.linspace(0, 0.96, experiment.size(17, 7))
     grid = list(itertools.product(sigmas, shares))
     pairs = [first_theorem(sigma, P, share) for sigma, share in grid]
-    check_theorem(experiment, "Theorem 1", SUPERCRITICAL, pairs, NOT_ALWAYS_SUPERCRITICAL)
+    pinned = experiment.size("at 244 of 255 points", "at 39 of 42 points")
+    finding = Finding(NOT_ALWAYS_SUPERCRITICAL, pinned)
+    check_theorem(experiment, "Theorem 1", SUPERCRITICAL, pairs, finding)
     for sigma, name in ((1, "1"), (5 / 3, "5/3"), (2, "2")):
         found, _ = first_theorem(sigma, 0.6, 0)
         what = f"Real part of the multiplier (57) at σ = {name}, P = 0.6"
@@ -131,8 +133,9 @@ def theorem_1(experiment: Experiment) -> None:
             right.plot(np.arange(100), sizes, color=colour, label=f"{gamma}: {name}")
             what = f"A small oscillation at the threshold for σ = 6, P = {P}, {gamma}"
             ours = f"{sizes[-1]:.3f} times its size after 100,000 years"
-            finding = NOT_ALWAYS_SUPERCRITICAL if name == "subcritical" else ""
-            experiment.statement(what, "shrinks", ours, sizes[-1] < 1, finding)
+            grows = Finding(NOT_ALWAYS_SUPERCRITICAL, "1.032 times its size after 100,000 years")
+            known = grows if name == "subcritical" else None
+            experiment.statement(what, "shrinks", ours, sizes[-1] < 1, known)
         left.set(xscale="log", xlabel="σ = F₂/F₁", ylabel="γ, as a share of its lower limit")
         left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         right.set(xlabel="thousands of years", ylabel="size of the oscillation, over its first")
@@ -178,22 +181,23 @@ def theorem_3(experiment: Experiment) -> None:
 def prey_alone(experiment: Experiment) -> None:
     """The prey alone, beyond its thresholds."""
     for what, paper, F, finding in (
-        ("Figure 1a: map (14) at F₁ = F₂ = 2.5", "invariant curve", 2.5, ""),
-        ("Figure 1b: at F₁ = F₂ = 5", "chaos", 5, NARROW_WINDOW),
-        ("The same at 5.01", "chaos", 5.01, ""),
+        ("Figure 1a: map (14) at F₁ = F₂ = 2.5", "invariant curve", 2.5, None),
+        ("Figure 1b: at F₁ = F₂ = 5", "chaos", 5, Finding(NARROW_WINDOW, "23-cycle")),
+        ("The same at 5.01", "chaos", 5.01, None),
     ):
         check_attractor(experiment, what, paper, BY_ADULTS, finding, F1=F, F2=F)
     equal, fecundities = {"F2": lambda p: p.F1}, {"F1": np.linspace(2, 6, 801)}
     line = jp.scan(BY_ADULTS, fecundities, params=equal)
     locked = line.F1[line.period == 5].values
     ours = f"a 5-cycle for F₁ from {locked[0]:.2f} to {locked[-1]:.2f}" if locked.size else "none"
-    experiment.statement("Cycles of map (14)", "none", ours, not locked.size, FIVE_CYCLES)
+    finding = Finding(FIVE_CYCLES, "a 5-cycle for F₁ from 3.67 to 4.41")
+    experiment.statement("Cycles of map (14)", "none", ours, not (line.period > 1).any(), finding)
 
     line = jp.scan(BY_SURVIVAL, {"F": np.linspace(27, 12, 61)})
     stages = ["16-cycle", "8-cycle", "4-cycle", "invariant curve", "steady state"]
     check_route(experiment, "Map (38) as F falls from 27", stages, line)
-    bands = "chaos in 4 bands"
-    check_attractor(experiment, "Figure 8: (38) at F = 25", bands, BY_SURVIVAL, MORE_BANDS, F=25)
+    bands, finding = "chaos in 4 bands", Finding(MORE_BANDS, "chaos in 16 bands")
+    check_attractor(experiment, "Figure 8: (38) at F = 25", bands, BY_SURVIVAL, finding, F=25)
     check_attractor(experiment, "The same at F = 26", bands, BY_SURVIVAL, F=26)
 
     line = jp.scan(BY_SURVIVAL, {"F": np.geomspace(2, 100, 20)}, params={"alpha1": 0})

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from common import Experiment
+from common import Experiment, Finding
 from common.words import describe, route
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
@@ -55,7 +55,12 @@ def check_multiplier(
 
 
 def check_attractor(
-    experiment: Experiment, what: str, paper: str, model: Any, finding: str = "", **params: Any
+    experiment: Experiment,
+    what: str,
+    paper: str,
+    model: jp.Model,
+    finding: Finding | None = None,
+    **params: float,
 ) -> None:
     ours = describe(jp.classify(model, params=params, criteria=PATIENT))
     experiment.statement(what, paper, ours, ours == paper, finding)
