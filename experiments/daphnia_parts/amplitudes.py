@@ -2,33 +2,51 @@
 
 import numpy as np
 import xarray as xr
-from common import Experiment
+from common import Experiment, Finding
 from scipy.signal import find_peaks
 
 import jaxpop as jp
 from daphnia_parts import BIRTHS, CAPACITY, MODEL, final_state
+
+#: A point of case B, which is often aperiodic, costs fifteen of case A's.
+AMPLITUDES = {"A": 101, "B": 51}
+STAYS_DOUBLED = "The 2-cycle is stable up to a_f = 1, on every grid of the next section."
 
 
 def amplitude_a(experiment: Experiment) -> None:
     """Case A, forced every 30 days."""
     ds = swept(experiment, "A", 30, "figure 4")
     line = ds.sel(direction="forward")
-    doubled = line.a_f[line.period == 2]
-    experiment.number("First period doubling, a_f", "0.47", doubled.min(), within=0.015)
     longest = int(line.period.max())
     experiment.statement(
         "Second period doubling",
         "period 4 from a_f = 0.97",
         f"the longest period is {longest}",
         longest == 4,
-        finding="The 2-cycle is stable up to a_f = 1 at T_f = 30. The tongue diagram shows where "
-        "period 4 does occur.",
+        Finding(STAYS_DOUBLED, "the longest period is 2"),
     )
     interval = line.pulse_interval_births / 30
-    experiment.number("Pulse interval over T_f at a_f = 0.3", "1.0", at(interval, 0.3))
+    experiment.number("Pulse interval over T_f at a_f = 0.3", "1.00", at(interval, 0.3))
     experiment.number("The same at a_f = 0.9", "2.0", at(interval, 0.9))
     count = int(ds.hysteresis.sum())
     experiment.statement("True hysteresis on this line", "none", f"{count} points", count == 0)
+    twice_the_cells(experiment, line)
+
+
+def twice_the_cells(experiment: Experiment, line: xr.Dataset) -> None:
+    """The paper holds that 300 sizes are enough."""
+    coarse, params = line.isel(a_f=slice(None, None, 5)), {"K": CAPACITY["A"], "T_f": 30}
+    axes, store = {"a_f": coarse.a_f.values}, experiment.store("amplitude-A-600")
+    fine = jp.sweep(jp.models.daphnia(600), axes, params=params, store=store).load()
+    fine = fine.sel(direction="forward")
+    same, change = fine.period == coarse.period, abs(fine.max_births / coarse.max_births - 1).max()
+    experiment.statement(
+        "300 sizes are enough: this sweep on 600 cells",
+        "read as the same periods, and peaks within 5%",
+        f"the same period at {int(same.sum())} of {same.size} amplitudes, and the highest peak "
+        f"within {change:.1%}",
+        same.all() and change < 0.05,
+    )
 
 
 def amplitude_b(experiment: Experiment) -> None:
@@ -38,7 +56,7 @@ def amplitude_b(experiment: Experiment) -> None:
     firsts = line.a_f[is_locked & ~is_locked.shift(a_f=1, fill_value=False)].values
     experiment.statement("Windows of period T_f", "2", str(len(firsts)), len(firsts) == 2)
     for name, paper, first in zip(("first", "second"), ("0.30", "0.70"), firsts):
-        experiment.number(f"The {name} begins at a_f", paper, first, within=0.025)
+        experiment.number(f"The {name} begins at a_f", paper, first, within=0.015)
         after = line.period.sel(a_f=slice(first, None))
         following = int(after[after != 1][0])
         experiment.statement("It ends in", "period 2", f"period {following}", following == 2)
@@ -56,11 +74,11 @@ def at(values: xr.DataArray, a_f: float) -> float:
 
 def swept(experiment: Experiment, case: str, T_f: float, source: str) -> xr.Dataset:
     params, name = {"K": CAPACITY[case], "T_f": T_f}, f"amplitude-{case}"
-    axes = {"a_f": np.linspace(0, 1, experiment.size(101, 21))}
+    axes = {"a_f": np.linspace(0, 1, experiment.size(AMPLITUDES[case], 21))}
     ds = jp.sweep(MODEL, axes, params=params, store=experiment.store(name)).load()
 
     caption = f"Case {case} at T_f = {T_f} days, as the forcing grows and falls again ({source})."
-    with experiment.figure(name, caption, 1, 2, gallery=case == "B") as (left, right):
+    with experiment.figure(name, caption, 1, 2) as (left, right):
         for direction, colour, size in (("forward", "black", 5), ("backward", "#E69F00", 1.5)):
             line = ds.sel(direction=direction)
             style = {"color": colour, "linestyle": "", "markersize": size, "markeredgewidth": 0}

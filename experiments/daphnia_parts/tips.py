@@ -2,15 +2,24 @@
 
 import numpy as np
 import xarray as xr
-from common import Experiment
+from common import Experiment, Finding
 
 import jaxpop as jp
 from daphnia_parts import CAPACITY, MODEL, NATURAL_PERIOD
 
 AMPLITUDE = 0.25
 SAMPLES = 9
-#: The pulse interval over T_f that the paper gives for each tongue of period 1.
-PULSE_INTERVALS = {1.0: "1.0", 2.0: "0.7", 3.0: "0.45"}
+NO_AMPLITUDE = (
+    "The paper gives a rough value, and no amplitude. The ratio depends on it: without forcing it "
+    "would be 1/θ."
+)
+#: For each tongue of period 1: the paper's pulse interval over T_f, its tolerance, and ours if it
+#: differs. The first is said to be exact, and the others get a tenth.
+PULSE_INTERVALS = {
+    1.0: ("1.00", 0, None),
+    2.0: ("0.7", 0.07, Finding(NO_AMPLITUDE, "0.62")),
+    3.0: ("0.45", 0.045, Finding(NO_AMPLITUDE, "0.39")),
+}
 
 
 def tips(experiment: Experiment) -> None:
@@ -29,7 +38,8 @@ def tips(experiment: Experiment) -> None:
             if period == 1:
                 interval = (locked.pulse_interval_births / locked.T_f).median()
                 what = "Its median pulse interval over T_f"
-                experiment.number(what, PULSE_INTERVALS[theta], interval, within=0.1)
+                paper, within, finding = PULSE_INTERVALS[theta]
+                experiment.number(what, paper, interval, within=within, finding=finding)
 
 
 def locked_near(theta: float, period: int) -> tuple[xr.Dataset, float]:
