@@ -137,6 +137,6 @@ def test_bad_entries(params, message):
 def test_a_threshold_varies_one_number_and_must_fit_in_memory():
     with pytest.raises(ValueError, match="vary one entry"):
         jp.threshold(STAGES, "A", (0, 1))
-    huge = jp.Map(lambda s, p: p.r * s.n, state={"n": np.ones(20_000_000)}, params={"r": 0.5})
-    with pytest.raises(ValueError, match=r"20,000,000 variables.* needs [\d,.]+ GiB"):
+    huge = jp.Map(lambda s, p: p.r * s.n, state={"n": np.ones(5_000_000)}, params={"r": 0.5})
+    with pytest.raises(ValueError, match=r"5,000,000 variables.* needs [\d,.]+ GiB"):
         jp.threshold(huge, "r", (0.5, 2))

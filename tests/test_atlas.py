@@ -243,6 +243,17 @@ def test_a_fold_between_two_steady_states_is_found_by_the_jump():
     assert (curve.e[cusp], curve.a[cusp]) == pytest.approx((0, 0), abs=1e-7)
 
 
+def test_an_axis_that_is_named_like_a_variable_of_the_result():
+    model = jp.Map(
+        lambda s, p: p.period * p.r * s.x * (1 - s.x),
+        state={"x": 0.3},
+        params={"period": 1, "r": 2},
+    )
+    ds = jp.scan(model, grid({"period": (0.9, 1.1), "r": (2, 3.1)}, 8))
+    (curve,) = curves_of(jp.boundaries(model, ds, 1), period=1)
+    np.testing.assert_allclose(curve.period_ * curve.r, 3, rtol=1e-9)
+
+
 def test_a_scan_with_no_border_has_no_curve():
     ds = jp.scan(CONSUMER, grid({"theta": (8, 9), "delta": (0.45, 0.5)}, 4))
     atlas = jp.boundaries(CONSUMER, ds)

@@ -12,10 +12,8 @@ from jaxpop.scans.variables import index_dimensions
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def check_names(
-    family: Family, varying: Iterable[str], taken: Iterable[str], of_state: bool = True
-) -> None:
-    names = {*varying, *family.derived, *family.system.quantities * of_state}
+def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:
+    names = {*varying, *family.derived, *family.system.quantities}
     taken = {*taken, *("frequency", "growth") * family.is_field}
     if clashes := sorted(names.intersection(taken)):
         raise ValueError(f"the result has its own {clashes[0]!r}; rename it in the model")

@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from jaxpop.bifurcation import datasets
 from jaxpop.bifurcation.atlas.picture import Pairs, Picture
 from jaxpop.bifurcation.atlas.survey import Skipped, Survey
 from jaxpop.bifurcation.atlas.table import NAMES, atlas_dataset, skipped_record
@@ -77,7 +76,8 @@ def boundaries(
             family.derivatives.prepare()
         picture = Picture(ds, names, study.system)
         spelt = [family.free.spelt(name) for name in names]
-        datasets.check_names(family, spelt, NAMES, of_state=False)
+        if taken := sorted(set(spelt) & set(NAMES)):
+            raise ValueError(f"the result has its own {taken[0]!r}; scan it under another name")
         surveys, skipped = _surveyed(family, study, picture, spelt, longest, device == "gpu")
         atlas = atlas_dataset(family, spelt, surveys).rename(dict(zip(spelt, names)))
     if lost := sum("lost" in text or "too long" in text for text in atlas["ended"].values):

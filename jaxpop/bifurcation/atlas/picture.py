@@ -154,7 +154,7 @@ def _is_stray(rotation: np.ndarray, axis: int) -> np.ndarray:
 def _jumps(values: np.ndarray, axis: int) -> np.ndarray:
     """Between two cycles of one period, as at a fold with another steady state behind it."""
     changes = np.moveaxis(np.nan_to_num(np.abs(np.diff(values, axis=axis))), axis, 0)
-    beside = np.pad(changes, ((1, 1), (0, 0), (0, 0)))
+    beside = np.pad(changes, ((1, 1), (0, 0), (0, 0)), "reflect")
     least = _LEAST_JUMP * np.nan_to_num(np.abs(values)).mean()
     has_jumped = (changes > _JUMP * np.maximum(beside[:-2], beside[2:])) & (changes > least)
     return np.moveaxis(has_jumped, 0, axis)

@@ -77,7 +77,7 @@ def _columns(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
     shifts[curves.event == "tip"] = np.nan
     moving = datasets.parameter_variables(family, window.names, values)
     along_arc = {
-        **{name: column for name, (_, column) in moving.items()},
+        **{name: column for name, (_, column) in moving.items() if name not in NAMES},
         **{
             f"sensitivity_{n}": v
             for n, v in family.free.split(shifts).items()
@@ -102,7 +102,7 @@ def _no_columns(
     values, text, counts = np.zeros((0, len(family.names))), np.zeros(0, str), np.zeros(0, int)
     moving = datasets.parameter_variables(family, names, values)
     along_arc = {
-        **{name: column for name, (_, column) in moving.items()},
+        **{name: column for name, (_, column) in moving.items() if name not in NAMES},
         **{f"sensitivity_{n}": v for n, v in family.free.split(values).items() if n != names[0]},
         **{"event": text, "stable": counts > 0, "feasible": counts > 0},
     }

@@ -10,6 +10,8 @@ from jaxpop.bifurcation.numerics.batches import norm
 
 #: The least number of steps across the picture while a curve is traced, and of its nodes after.
 STEPS, _NODES = 32, 256
+#: Where a node takes a share of a second, and not of a millisecond.
+_COSTLY_NODES = 48
 #: A curve that needs more steps than this winds about where no picture could show it.
 _MOST_NODES = 500
 #: Relative to the state. The steps across the picture bound the parameters' moves.
@@ -33,7 +35,8 @@ class Window(Plane):
         return node.scale[:, -2:] / self.steps
 
     def pieces(self, moves: np.ndarray) -> np.ndarray:
-        return np.ceil(_NODES * norm(moves)).astype(int)
+        nodes = _NODES if self.family.is_dense and not self.family.is_costly else _COSTLY_NODES
+        return np.ceil(nodes * norm(moves)).astype(int)
 
     def units(self, parameters: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
         """The change of each parameter that would cross the picture, at its local rate."""
