@@ -52,7 +52,6 @@ nav:
       - matrix.md
       - xppaut.md
       - persistence.md
-      - coexistence.md
       - explorer.md
       - unresolved.md
       - large-runs.md
@@ -78,6 +77,7 @@ nav:
       - xppaut-syntax.md
       - results.md
       - criteria.md
+      - coexistence.md
       - thresholds.md
       - atlas.md
       - plots.md
