@@ -157,3 +157,13 @@ def test_a_curve_that_is_seen_as_arcs_is_counted_once(fraction):
     axes = {"w": fraction + np.array([1.2345e-6, 3.9e-6, 1.2345e-5])}
     ds = jp.attractors(model, axes, {"x": (-1, 1), "y": (-1, 1)}, samples=8)
     np.testing.assert_array_equal(ds["count"], 1)
+
+
+def test_a_derived_start_reads_the_sampled_one():
+    mixing = jp.Map(
+        lambda s, p: (s.x + p.a * (s.y - s.x), s.y - p.a * (s.y - s.x)),
+        state={"x": 0.1, "y": 0.9},
+        params={"a": 0.3},
+    )
+    ds = jp.attractors(mixing, {"a": [0.3]}, {"x": [0.2, 0.6]}, initial={"y": lambda p: 1 - p.x})
+    assert ds["count"] == 1 and ds.final_x[0, 0] == pytest.approx(0.5)

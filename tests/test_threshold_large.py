@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -120,3 +121,14 @@ def test_a_threshold_takes_a_device():
     assert jp.threshold(CAPPED, "r", (1, 3), device="cpu").value == pytest.approx(2)
     with pytest.raises(ValueError, match="unknown device"):
         jp.threshold(CAPPED, "r", (1, 3), device="cpus")
+
+
+def test_a_model_that_the_compiler_lacks_has_thresholds_on_xla_even_under_jit():
+    def step(s, p):
+        one = jnp.linalg.eigvalsh(jnp.diag(jnp.array([1, 2 + jax.lax.stop_gradient(s.x)])))[0]
+        return s.x * jnp.exp(p.r * (one - s.x))
+
+    model = jp.Map(step, state={"x": 0.5}, params={"r": 1.0})
+    with jax.enable_x64(True):
+        found = jax.jit(jax.vmap(lambda start: jp.threshold(model, "r", (start, 3)).value))
+        np.testing.assert_allclose(found(np.array([1.0, 1.5])), 2, rtol=1e-12)

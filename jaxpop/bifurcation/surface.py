@@ -59,7 +59,7 @@ def thresholds(
 
     Args:
         axes: The other parameters that vary, as in `jp.scan`.
-        steps: The least number of steps across the range: 16 by default, or 12 if a year is costly.
+        steps: The fewest continuation steps across the range: 16, or 12 if a year is costly.
         options: `store`, `overwrite`, `shard`, `executor`, `device` and `progress`; see `jp.scan`.
 
     The other arguments are those of `jp.threshold`.

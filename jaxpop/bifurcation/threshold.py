@@ -49,7 +49,7 @@ def threshold(
             at zero stays absent, and the threshold may then be where it can invade.
         period: The cycle's length in years; 1 for a steady state. Of a `Flow`, a limit cycle's
             loops; 0 insists on an equilibrium.
-        steps: The least number of steps across the range: 200 by default, or 12 if a year is
+        steps: The fewest continuation steps across the range: 200 by default, or 12 if a year is
             costly. Steps shorten by themselves as a multiplier nears the unit circle.
         device: Where the model runs: "cpu", which "auto" means here, or "gpu". The search itself
             is steered from the host, so only a very large state could gain from a GPU.

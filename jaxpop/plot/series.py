@@ -77,8 +77,9 @@ def orbit(
         if "label" in given and len(curves) > 1:
             given["label"] = f"{given['label']}: {literal(text)}"
         (line,) = ax.plot(x, y, **usual | given)
+        is_bare = line.get_marker() == "none"
         entries[str(line.get_label())] = Line2D(
-            [], [], color=line.get_color(), marker=given.get("marker", marker), markersize=4, lw=0
+            [], [], color=line.get_color(), marker=line.get_marker(), markersize=4, lw=1 * is_bare
         )
     if against is None:
         # Keep every year in view, so that an orbit that ends in NaN is seen to end.

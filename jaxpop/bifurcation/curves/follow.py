@@ -25,7 +25,7 @@ def follow(
         name: The second parameter.
         span: Its range, `(low, high)`.
         within: A range for the threshold's own parameter, which is otherwise free.
-        steps: The least number of steps across `span`: 200 by default, or 12 if a year is costly.
+        steps: The fewest continuation steps across `span`: 200, or 12 if a year is costly.
 
     Returns:
         A Dataset along `arc`, with both parameters, the derived ones, the state, `rotation`,

@@ -24,6 +24,8 @@ _WORTH_THREADS = 1e8
 #: Operations in one call: a fraction of a second, so that Ctrl-C is heard.
 _WORK = 2e9
 _GPU_TILE = 4096
+#: Kernels share a traced model, whose rules for derivatives JAX works out lazily and unguarded.
+_tracing = threading.Lock()
 
 
 class Target(NamedTuple):
@@ -109,7 +111,7 @@ class Kernel:
         vectors, processor = self._target.vectors, native.host()
 
         def compile_it() -> native.Code:
-            with jax.enable_x64(True), on_host():
+            with _tracing, jax.enable_x64(True), on_host():
                 forms = map(np.zeros, (1, *self._widths))
                 program = jax.make_jaxpr(lambda _, *fields: self._whole(*fields))(*forms)
                 module = native.rowwise(program, (vectors or 2) * processor.doubles, not vectors)
@@ -128,7 +130,10 @@ class Kernel:
         def one_row(row: jax.Array) -> jax.Array:
             return jax.numpy.concatenate(self._whole(*(row[place] for place in self._places)))
 
-        compiled = jax.jit(jax.vmap(one_row))
+        with jax.enable_x64(True), on_device("gpu") if is_gpu else on_host():
+            with _tracing:
+                lowered = jax.jit(jax.vmap(one_row)).lower(np.zeros((tile, self._width)))
+            compiled = lowered.compile()
 
         def run(table: np.ndarray, rows: np.ndarray) -> None:
             with jax.enable_x64(True), on_device("gpu") if is_gpu else on_host():

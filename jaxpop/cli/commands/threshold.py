@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--period", default="1", metavar="N", help="the cycle's years or loops (default 1)"
     )
-    parser.add_argument("--steps", metavar="N", help="the least number of steps across the range")
+    parser.add_argument("--steps", metavar="N", help="the fewest continuation steps to take")
     running.add_choice(parser, "device")
     parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")

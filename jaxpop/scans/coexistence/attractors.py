@@ -93,17 +93,14 @@ class _Search(Job):
         system, on_finished = self.study.system, scaled(advance, 1, self._starts)
         for shape, region in zip(map(region_shape, due), due):
             points = int(np.prod(shape))
-            usual, thetas = self.study.points(self._grid.values(region), points)
-            starts = np.repeat(usual[:, None], self._starts, axis=1)
+            # The starts are given with the axes, since other values may be derived from them.
+            given = {n: np.repeat(v, self._starts) for n, v in self._grid.values(region).items()}
             for name, table in self._tables.items():
-                starts[..., system.layout.slices[name]] = table
-            outcomes = Outcomes.of(
-                engine,
-                starts.reshape(-1, system.size),
-                np.repeat(thetas, self._starts, axis=0),
-                on_finished,
-            )
-            typical = np.median(system.layout.variable_sizes(starts), axis=1)
+                given[name] = np.tile(table, (points, 1)).reshape(-1, *system.layout.shapes[name])
+            starts, thetas = self.study.points(given, points * self._starts)
+            outcomes = Outcomes.of(engine, starts, thetas, on_finished)
+            sizes = system.layout.variable_sizes(starts).reshape(points, self._starts, -1)
+            typical = np.median(sizes, axis=1)
             values = self._ranked(outcomes, leaders(engine, outcomes, typical))
             yield {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
 
