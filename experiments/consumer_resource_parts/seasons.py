@@ -35,7 +35,7 @@ def starvation(experiment: Experiment) -> None:
     experiment.number("Extinction is at the θ of (4.10)", extinction_theta(MU), lower.value)
     experiment.number("The Neimark–Sacker point is that of (4.7)", plain.value, onset.value)
 
-    count = experiment.size(200, 24)
+    count = experiment.size(120, 24)
     axes = {"theta": np.linspace(0.5, 40, count), "delta": np.linspace(0.1, 1, count)}
     caption = (
         "The regimes with starvation (4.29), on a fast resource. The steady states and both "

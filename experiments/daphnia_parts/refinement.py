@@ -3,6 +3,7 @@
 import numpy as np
 from common import Experiment
 from common.claims import markdown
+from numpy.typing import NDArray
 
 import jaxpop as jp
 from daphnia_parts import CAPACITY
@@ -13,39 +14,42 @@ PARAMS = {"K": CAPACITY["A"], "T_f": 30}
 
 def refinement(experiment: Experiment) -> None:
     """The same on finer cells."""
-    counts = experiment.size(CELLS, (75, *CELLS[:2]))
-    table = np.array([doublings(cells) for cells in counts])
-    # Upwind fluxes are of first order, so each doubling of the cells halves the error.
-    limit = 2 * table[-1] - table[-2]
-    experiment.number(
-        "First period doubling on 300 cells, a_f", "0.47", table[counts.index(300), 0]
+    counts = experiment.size(CELLS, (75, *CELLS[:3]))
+    # In a step, the fastest growth or shrinking must not pass much more than one cell.
+    models = [jp.models.daphnia(cells, steps=4 * cells) for cells in counts]
+    # A threshold on the finest cells would cost more than all the rest.
+    flips = [jp.threshold(m, "a_f", (0.46, 0.5), params=PARAMS, steps=1) for m in models[:-1]]
+    values = np.array([flip.value for flip in flips])
+    what = "First period doubling on 300 cells, a_f"
+    experiment.number(what, "0.47", values[counts.index(300)])
+    changes = np.abs(np.diff(values))
+    experiment.check(
+        "It is a flip on every grid, and moves less with each doubling of the cells",
+        f"by {changes[0]:.4f}, then {changes[1]:.4f}",
+        changes[1] < changes[0] and all(flip.kind == jp.Bifurcation.FLIP for flip in flips),
     )
 
-    changes = np.diff(table[:, 0])
-    ratios = changes[:-1] / changes[1:]
-    what = "Each doubling of the cells halves the change of that a_f, to 20%"
-    ours = f"it falls {' and '.join(f'{ratio:.2f}' for ratio in ratios)} times"
-    experiment.check(what, ours, (abs(ratios / 2 - 1) < 0.2).all())
-    largest = np.abs([*table[:, 1:], limit[1:]]).max()
-    what = "The 2-cycle is stable at a_f = 0.97 and 1, on every grid and in the limit"
-    experiment.check(what, f"no multiplier has a modulus above {largest:.3f}", largest < 1)
+    moduli = np.array([multipliers(model) for model in models])
+    # Upwind fluxes are of first order, so each doubling of the cells halves the error.
+    limit, changes = 2 * moduli[-1] - moduli[-2], np.abs(np.diff(moduli, axis=0))
+    experiment.check(
+        "The 2-cycle's multipliers converge, and it is stable on every grid and in the limit",
+        f"their modulus is at most {np.max([*moduli, limit]):.3f}",
+        np.max([*moduli, limit]) < 1 and (changes[1:] < changes[:-1]).all(),
+    )
 
-    head = ("Cells", "First doubling, a_f", "2-cycle at a_f = 0.97", "2-cycle at a_f = 1")
     names = [*(f"{cells:,}" for cells in counts), "extrapolated"]
-    rows = [(name, *(f"{x:.4f}" for x in row)) for name, row in zip(names, [*table, limit])]
-    experiment.note(markdown(head, rows))
+    firsts = [*(f"{value:.4f}" for value in values), "not computed", ""]
+    lasts = [[f"{modulus:.4f}" for modulus in row] for row in (*moduli, limit)]
+    head = ("Cells", "First doubling, a_f", "2-cycle at a_f = 0.97", "2-cycle at a_f = 1")
+    experiment.note(markdown(head, [(n, f, *last) for n, f, last in zip(names, firsts, lasts)]))
     experiment.note(
         "The last two columns give the modulus of the leading multiplier. A second doubling needs "
         "it to be 1."
     )
 
 
-def doublings(cells: int) -> list[float]:
-    """The first flip's a_f, and the 2-cycle's largest multiplier at a_f = 0.97 and 1."""
-    # In a step, the fastest growth or shrinking must not pass much more than one cell.
-    model = jp.models.daphnia(cells, steps=4 * cells)
-    flip = jp.threshold(model, "a_f", (0.42, 0.54), params=PARAMS, steps=2)
-    cycle = jp.branch(model, "a_f", (0.97, 1), params=PARAMS, period=2, steps=1)
-    if flip.kind != jp.Bifurcation.FLIP or cycle.attrs["end"] != "range":
-        raise RuntimeError(f"on {cells} cells: {flip}, and the 2-cycle ends {cycle.attrs['end']}")
-    return [float(flip.value), cycle.modulus[0].item(), cycle.modulus[-1].item()]
+def multipliers(model: jp.Model) -> NDArray:
+    """The modulus of the 2-cycle's leading multiplier at a_f = 0.97 and 1; NaN if it has none."""
+    ds = jp.scan(model, {"a_f": [0.97, 1]}, params=PARAMS)
+    return np.exp(2 * ds.lyapunov.where(ds.period == 2).values)

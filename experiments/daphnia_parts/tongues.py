@@ -8,7 +8,7 @@ from scipy.ndimage import binary_opening
 import jaxpop as jp
 from daphnia_parts import CAPACITY, NATURAL_PERIOD
 
-#: The values of T_f and of a_f. Each map takes one core about an hour.
+#: The values of T_f and of a_f. Each map takes one core an hour or more.
 GRIDS = {"A": (192, 96), "B": (96, 41)}
 #: Much of case B is aperiodic, and a point of it costs fifteen of case A's. A third of the cells
 #: cost a quarter as much.
