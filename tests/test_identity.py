@@ -150,3 +150,19 @@ def test_models_with_an_implicit_solver_are_told_apart_and_shared():
 
     first, same, other = map(system, (1.0, 1.0, 2.0))
     assert first.fingerprint == same.fingerprint != other.fingerprint and not first.is_opaque
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another JAX traces other operations")
+@pytest.mark.parametrize(
+    "make, recorded",
+    [
+        (jp.models.consumer_resource, "24d83b6367c6"),
+        (jp.models.growing_season, "1237565b5256"),
+        (jp.models.hastings_powell, "92f41b581969"),
+        (jp.models.daphnia, "6542b76be8d8"),
+        (lambda: jp.chain(*[jp.models.growing_season() for _ in range(2)]), "8913413c5f04"),
+    ],
+)
+def test_fingerprints_are_those_in_users_stores(make, recorded):
+    # Even a change in the order of operations would stop those stores from resuming.
+    assert FlatSystem(make()).fingerprint.startswith(recorded)

@@ -14,7 +14,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, Model
 from jaxpop.systems.names import as_dict
-from jaxpop.systems.summary import Measure, Path, Summary, varied
+from jaxpop.systems.summary import Measure, Path, Summary, jumped, varied
 from jaxpop.systems.types import Named, Params
 
 
@@ -106,7 +106,7 @@ class _Chain(Model):
                 # A season of no length has no rate of variation, and adds none.
                 total = varied(total, jnp.where(time > 0, share * own.variation, 0))
             elif self._is_continuous:
-                total = varied(total, jnp.abs(measure(s) - measure(before)) / duration)
+                total = jumped(total, measure(before), measure(s), duration)
         return s, total
 
     def _path(self, s: Named, p: Params, samples: int) -> Path:

@@ -15,7 +15,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, function_name, jump
 from jaxpop.systems.names import unknown_name
-from jaxpop.systems.summary import Measure, Path, Summary, varied
+from jaxpop.systems.summary import Measure, Path, Summary, jumped
 from jaxpop.systems.tracing import call_traced, check_signature, check_time_comes_first
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.types import Named, Number, Params, Step, TimedStep
@@ -103,7 +103,7 @@ class SeasonalODE(ContinuousModel):
         following, length = self._after_event(named(end), p), self._duration(p)
         summary = summary._replace(variation=summary.variation / length)
         if self._event is not None:
-            summary = varied(summary, jnp.abs(measure(following) - measure(named(end))) / length)
+            summary = jumped(summary, measure(named(end)), measure(following), length)
         return following, summary
 
     def _path(self, s: Named, p: Params, samples: int) -> Path:

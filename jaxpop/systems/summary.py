@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.systems.types import Named
@@ -25,9 +26,16 @@ class Summary(NamedTuple, Generic[Numbers]):
 
 
 def varied(summary: Summary[jax.Array], more: jax.Array) -> Summary[jax.Array]:
-    """With more rises and falls, such as those of an instant change."""
+    """With more rises and falls."""
     before = summary.variation
     return summary._replace(variation=more if before is None else before + more)
+
+
+def jumped(
+    summary: Summary[jax.Array], before: jax.Array, after: jax.Array, duration: jax.Array | float
+) -> Summary[jax.Array]:
+    """With an instant change counted in its variation."""
+    return varied(summary, jnp.abs(after - before) / duration)
 
 
 class Path(NamedTuple):
