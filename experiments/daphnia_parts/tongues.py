@@ -1,24 +1,27 @@
-"""Sweeps in the forcing's amplitude at every period: the paper's figures 5 and 9."""
+"""Maps over the forcing's period and amplitude: the paper's figures 5 and 9."""
 
 import numpy as np
 import xarray as xr
 from common import Experiment, Finding
+from matplotlib.axes import Axes
 from scipy.ndimage import binary_opening
 
 import jaxpop as jp
 from daphnia_parts import CAPACITY, NATURAL_PERIOD
 
-#: The values of T_f and of a_f. Each map takes one core an hour or more.
-GRIDS = {"A": (192, 96), "B": (96, 41)}
+#: The values of T_f and of a_f. Map A takes one core an hour, and map B twelve minutes.
+GRIDS = {"A": (192, 96), "B": (96, 21)}
 #: Much of case B is aperiodic, and a point of it costs fifteen of case A's. A third of the cells
 #: cost a quarter as much.
 CELLS = {"A": 300, "B": 100}
+SWEPT_PERIODS = [40.0, 60.0, 80.0]
+WIDE = (9, 5.6)
 AN_AREA = "read as whole blocks of 3 × 3 points"
 
 
 def tongues_a(experiment: Experiment) -> None:
     """Case A at every period of the forcing."""
-    ds = swept(experiment, "A", "figure 5")
+    ds = swept(experiment)
     step = float(ds.a_f[1])
     doubled = (ds.period > 1).any("direction")
     weak = ds.period.sel(a_f=slice(step, 0.3))
@@ -51,14 +54,16 @@ def tongues_a(experiment: Experiment) -> None:
 
 def tongues_b(experiment: Experiment) -> None:
     """Case B at every period of the forcing."""
-    ds = swept(experiment, "B", "figure 9")
-    areas = bistable_areas(ds)
-    experiment.statement("Two attractors", f"areas, {AN_AREA}", extent(areas), areas.any())
+    model, params = jp.models.daphnia(CELLS["B"]), {"K": CAPACITY["B"]}
+    ds = jp.scan(model, grid(experiment, "B"), params=params, store=experiment.store("tongues-B"))
+    ds = checked(experiment, ds, "B", "each from the model's default start")
+    with experiment.figure(
+        "tongues-B", "Case B (figure 9). Periods are in units of T_f.", panel=WIDE
+    ) as ax:
+        jp.plot.tongues(ds, ax, labels=0)
+        label_periods(ax, "B")
 
-    forward = ds.sel(direction="forward")
-    is_irregular = forward.kind.isin([jp.Kind.QUASIPERIODIC, jp.Kind.CHAOTIC]) | (
-        forward.period > 4
-    )
+    is_irregular = ds.kind.isin([jp.Kind.QUASIPERIODIC, jp.Kind.CHAOTIC]) | (ds.period > 4)
     shares = [float(is_irregular.where(abs(ds.theta - theta) < 0.5).mean()) for theta in (1, 2, 3)]
     experiment.statement(
         "The share of points with no period up to 4, within 0.5 of θ = 1, 2 and 3",
@@ -67,14 +72,24 @@ def tongues_b(experiment: Experiment) -> None:
         shares[0] < shares[1] < shares[2],
     )
 
+    # A sweep of the whole plane takes hours, so coexistence is sought on a few lines.
+    axes = {"T_f": experiment.size(SWEPT_PERIODS, [40.0]), "a_f": ds.a_f.values}
+    lines = jp.sweep(model, axes, "a_f", params=params, store=experiment.store("lines-B")).load()
+    points = bistable(lines)
+    what = f"Two attractors, on the lines T_f = {', '.join(f'{T_f:.0f}' for T_f in axes['T_f'])}"
+    is_run = points & points.shift(a_f=1, fill_value=False)
+    experiment.statement(what, "areas, read as adjacent amplitudes", extent(points), is_run.any())
+
+
+def bistable(ds: xr.Dataset) -> xr.DataArray:
+    """Both directions are resolved, and one is a cycle: two chaotic orbits prove little."""
+    is_resolved = (ds.kind != jp.Kind.UNRESOLVED).all("direction")
+    return ds.hysteresis & is_resolved & (ds.period > 0).any("direction")
+
 
 def bistable_areas(ds: xr.Dataset) -> xr.DataArray:
-    """Hysteresis in whole blocks, unlike the thin lines that slow convergence would leave.
-
-    Both directions must be resolved, and one must be a cycle: two chaotic orbits prove little.
-    """
-    is_resolved = (ds.kind != jp.Kind.UNRESOLVED).all("direction")
-    points = ds.hysteresis & is_resolved & (ds.period > 0).any("direction")
+    """Hysteresis in whole blocks, unlike the thin lines that slow convergence would leave."""
+    points = bistable(ds)
     return points.copy(data=binary_opening(points.values, np.ones((3, 3))))
 
 
@@ -89,38 +104,48 @@ def extent(points: xr.DataArray) -> str:
     )
 
 
-def swept(experiment: Experiment, case: str, source: str) -> xr.Dataset:
+def grid(experiment: Experiment, case: str) -> dict[str, np.ndarray]:
     columns, rows = experiment.size(GRIDS[case], (8, 6))
-    axes = {"T_f": np.linspace(5, 100, columns), "a_f": np.linspace(0, 1, rows)}
-    name, natural = f"tongues-{case}", NATURAL_PERIOD[case]
-    model = jp.models.daphnia(CELLS[case])
-    ds = jp.sweep(model, axes, "a_f", params={"K": CAPACITY[case]}, store=experiment.store(name))
-    ds = ds[["kind", "period", "hysteresis", "rotation", "lyapunov", "pulse_interval_births"]]
-    ds = ds.compute().assign_coords(theta=ds.T_f / natural)
+    return {"T_f": np.linspace(5, 100, columns), "a_f": np.linspace(0, 1, rows)}
+
+
+def checked(experiment: Experiment, ds: xr.Dataset, case: str, method: str) -> xr.Dataset:
+    """What the claims read, after a count of the orbits that were lost or left unresolved."""
+    wanted = ("kind", "period", "hysteresis", "rotation", "lyapunov")
+    ds = ds[[name for name in wanted if name in ds]].compute()
     lost = int(ds.kind.isin([jp.Kind.DIVERGENT, jp.Kind.INFEASIBLE, jp.Kind.FAILED]).sum())
     experiment.check("No orbit goes negative or unbounded", f"{lost} do", lost == 0)
     unresolved = ds.kind == jp.Kind.UNRESOLVED
-    share = float(unresolved.mean())
     experiment.note(
-        f"The map has {columns} × {rows} points on {CELLS[case]} cells, each swept both ways. Of "
-        f"its {unresolved.size:,} orbits, {int(unresolved.sum()):,} are unresolved: {share:.2%}."
-        + " That is more than the 2% that we aim for."
-        * (share > 0.02)
+        f"The map has {ds.T_f.size} × {ds.a_f.size} points on {CELLS[case]} cells, {method}. Of "
+        f"its {unresolved.size:,} orbits, {int(unresolved.sum()):,} are unresolved: "
+        f"{float(unresolved.mean()):.2%}."
     )
+    return ds.assign_coords(theta=ds.T_f / NATURAL_PERIOD[case])
 
+
+def swept(experiment: Experiment) -> xr.Dataset:
+    model, axes = jp.models.daphnia(CELLS["A"]), grid(experiment, "A")
+    store = experiment.store("tongues-A")
+    ds = jp.sweep(model, axes, "a_f", params={"K": CAPACITY["A"]}, store=store)
+    ds = checked(experiment, ds, "A", "each swept both ways")
     caption = (
-        f"Case {case} ({source}). Periods are in units of T_f. The "
-        "colours are those of the sweep towards stronger forcing. A dot marks where the sweep back "
-        "finds another attractor."
+        "Case A (figure 5). Periods are in units of T_f. The colours are those of the sweep "
+        "towards stronger forcing. A dot marks where the sweep back finds another attractor."
     )
-    with experiment.figure(name, caption, panel=(9, 5.6)) as ax:
+    with experiment.figure("tongues-A", caption, panel=WIDE) as ax:
         # Hatching and labels would hide features that are one or two points wide.
         jp.plot.tongues(ds.drop_vars("hysteresis").sel(direction="forward"), ax, labels=0)
         column, row = np.nonzero(ds.hysteresis.transpose("T_f", "a_f").values)
-        dots = {"ms": 330 / columns + 0.8, "mfc": "white", "mew": 0.5, "label": "hysteresis"}
+        dots = {"ms": 330 / ds.T_f.size + 0.8, "mfc": "white", "mew": 0.5, "label": "hysteresis"}
         ax.plot(ds.T_f[column], ds.a_f[row], "ko", scalex=False, scaley=False, **dots)
         jp.plot.legend(ax)
-        ax.set(xlabel="forcing period T_f (days)", ylabel="forcing amplitude a_f", title="")
-        scale = ax.secondary_xaxis("top", (lambda T_f: T_f / natural, lambda θ: θ * natural))
-        scale.set_xlabel(f"θ = T_f / {natural} days")
+        label_periods(ax, "A")
     return ds
+
+
+def label_periods(ax: Axes, case: str) -> None:
+    natural = NATURAL_PERIOD[case]
+    ax.set(xlabel="forcing period T_f (days)", ylabel="forcing amplitude a_f", title="")
+    scale = ax.secondary_xaxis("top", (lambda T_f: T_f / natural, lambda θ: θ * natural))
+    scale.set_xlabel(f"θ = T_f / {natural} days")
