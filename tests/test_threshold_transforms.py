@@ -107,9 +107,17 @@ def test_a_plain_call_is_float64_and_leaves_the_setting_alone():
         assert jnp.ones(1).dtype == np.float32
 
 
-def test_a_traced_value_in_a_closure_is_refused(x64):
-    def value(a):
-        return jp.threshold(CUBIC, "e", (0, -1), params={"a": lambda p: a, "b": -0.5}).value
+def _closed_over_by_a_derived_value(a):
+    return jp.threshold(CUBIC, "e", (0, -1), params={"a": lambda p: a, "b": -0.5}).value
 
+
+def _closed_over_by_the_model(a):
+    model = jp.Map(lambda s, p: a * p.r * s.x * (1 - s.x), state={"x": 0.3}, params={"r": 3.0})
+    return jp.threshold(model, "r", (3, 6)).value
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jit])
+@pytest.mark.parametrize("value", [_closed_over_by_a_derived_value, _closed_over_by_the_model])
+def test_a_traced_value_in_a_closure_is_refused(x64, value, transform):
     with pytest.raises(TypeError, match="pass that value in `params`"):
-        jax.grad(value)(0.6)
+        transform(value)(0.6)

@@ -31,6 +31,11 @@ def is_readable(*parts: Any) -> bool:
     return not any(isinstance(token, _Unread) for token in _tokens(parts))
 
 
+def is_traced(*parts: Any) -> bool:
+    """Whether a program closes over a value that a caller's `jit`, `vmap` or `grad` is tracing."""
+    return any(isinstance(token, _Traced) for token in _tokens(parts))
+
+
 def fingerprint(*parts: Any) -> str:
     """Digest traced programs, arrays and plain data, nested in any way."""
     digest = hashlib.sha256()

@@ -21,7 +21,7 @@ from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
 from jaxpop.engine.backend import MOST_IN_LANES
 from jaxpop.scans.limits import check_fits
 from jaxpop.systems.entries import whole_of
-from jaxpop.systems.fingerprint import fingerprint, is_readable
+from jaxpop.systems.fingerprint import fingerprint, is_readable, is_traced
 from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.layout import nan_where
 from jaxpop.systems.model import Model
@@ -86,13 +86,12 @@ class Family:
             return jnp.concatenate(parts)
 
         self._program = jax.make_jaxpr(resolve)(np.ones(count))
-        try:
-            self._key = fingerprint(system.fingerprint, self._program, self.names, self.derived)
-        except jax.errors.TracerArrayConversionError:
+        if is_traced(system.program, self._program):
             raise TypeError(
                 "the model or a derived value closes over a traced value; pass that value in "
                 "`params`, under a new name if need be, and read it from `p`"
-            ) from None
+            )
+        self._key = fingerprint(system.fingerprint, self._program, self.names, self.derived)
         self._key += repr((breaking, self.model.name, system.layout.names, is_gpu))
         self._is_opaque = system.is_opaque or not is_readable(self._program)
         self._key += uuid.uuid4().hex * self._is_opaque
