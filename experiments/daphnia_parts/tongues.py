@@ -57,6 +57,10 @@ def tongues_b(experiment: Experiment) -> None:
     model, params = jp.models.daphnia(CELLS["B"]), {"K": CAPACITY["B"]}
     ds = jp.scan(model, grid(experiment, "B"), params=params, store=experiment.store("tongues-B"))
     ds = checked(experiment, ds, "B", "each from the model's default start")
+    experiment.note(
+        "Most of those have an exponent near zero, and probably lie on invariant curves that the "
+        "model's budget of 2,048 periods cannot confirm. A larger `max_steps` resolves more."
+    )
     with experiment.figure(
         "tongues-B", "Case B (figure 9). Periods are in units of T_f.", panel=WIDE
     ) as ax:
