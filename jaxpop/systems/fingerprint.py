@@ -31,7 +31,7 @@ def is_readable(*parts: Any) -> bool:
     return not any(isinstance(token, _Unread) for token in _tokens(parts))
 
 
-def is_traced(*parts: Any) -> bool:
+def closes_over_tracer(*parts: Any) -> bool:
     """Whether a program closes over a value that a caller's `jit`, `vmap` or `grad` is tracing."""
     return any(isinstance(token, _Traced) for token in _tokens(parts))
 

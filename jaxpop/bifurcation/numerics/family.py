@@ -21,7 +21,7 @@ from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
 from jaxpop.engine.backend import MOST_IN_LANES
 from jaxpop.scans.limits import check_fits
 from jaxpop.systems.entries import whole_of
-from jaxpop.systems.fingerprint import fingerprint, is_readable, is_traced
+from jaxpop.systems.fingerprint import closes_over_tracer, fingerprint, is_readable
 from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.layout import nan_where
 from jaxpop.systems.model import Model
@@ -86,7 +86,7 @@ class Family:
             return jnp.concatenate(parts)
 
         self._program = jax.make_jaxpr(resolve)(np.ones(count))
-        if is_traced(system.program, self._program):
+        if closes_over_tracer(system.program, self._program):
             raise TypeError(
                 "the model or a derived value closes over a traced value; pass that value in "
                 "`params`, under a new name if need be, and read it from `p`"
