@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
@@ -46,12 +46,15 @@ class Processor(NamedTuple):
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
+def loadable(triple: str) -> str:
+    """The target to compile for. LLVM loads ELF on Windows too, but cannot write it for ARM."""
+    return triple + "-elf" * (triple.startswith("x86_64") and "windows" in triple)
+
+
 @functools.cache
 def host() -> Processor:
-    # LLVM's loader reads ELF on Windows too, and cannot list the features of every processor.
-    found = Processor(
-        llvm.get_process_triple() + "-elf" * (os.name == "nt"), llvm.get_host_cpu_name()
-    )
+    found = Processor(loadable(llvm.get_process_triple()), llvm.get_host_cpu_name())
+    # LLVM cannot list the features of every processor.
     with contextlib.suppress(RuntimeError):
         found = found._replace(features=llvm.get_host_cpu_features().flatten())
     return found
@@ -124,14 +127,8 @@ class Kernel:
     """Code loaded into this process. It runs without the GIL, on any number of threads."""
 
     def __init__(self, code: Code) -> None:
-        for name in code.functions:
-            llvm.add_symbol(f"jaxpop.{name}", _address(name))
         self._code = code
-        # LLVM's own memory manager may put the constants beyond the code's reach of 2 GB.
-        empty = llvm.parse_assembly("")
-        self._engine = llvm.create_mcjit_compiler(empty, _machine(host()), use_lmm=True)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.content))
-        self._engine.finalize_object()
+        self._engine = linked(code, host(), {name: _address(name) for name in code.functions})
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
         self._function = signature(self._engine.get_function_address("kernel"))
 
@@ -142,6 +139,21 @@ class Kernel:
             _aligned, (table[:1].nbytes * self._code.lanes, self._code.scratch_bytes)
         )
         self._function(*(array.ctypes.data for array in (table, chosen, header, columns, scratch)))
+
+
+def linked(code: Code, processor: Processor, addresses: Mapping[str, int]) -> llvm.ExecutionEngine:
+    """The code in this process's memory, calling its C functions at these addresses."""
+    for name, address in addresses.items():
+        llvm.add_symbol(f"jaxpop.{name}", address)
+        # Mach-O's symbols have a prefix, which LLVM takes off only if it was built for a Mac.
+        llvm.add_symbol(f"_jaxpop.{name}", address)
+    empty = llvm.parse_assembly("")
+    empty.triple = processor.triple
+    # LLVM's own memory manager may put the constants beyond the code's reach of 2 GB.
+    engine = llvm.create_mcjit_compiler(empty, _machine(processor), use_lmm=True)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code.content))
+    engine.finalize_object()
+    return engine
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -163,8 +175,12 @@ def _machine(processor: Processor) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
+    # A call in the small model reaches 128 MB on ARM and 2 GB on x86. The C library may lie
+    # further off, and only the loader for ELF is sure to bridge the gap with a stub.
+    is_elf = llvm.get_object_format(processor.triple) == "ELF"
+    model = "small" if is_elf else "large"
     return target.create_target_machine(
-        processor.name, processor.features, reloc="pic", codemodel="small", jit=True
+        processor.name, processor.features, reloc="pic", codemodel=model, jit=True
     )
 
 
