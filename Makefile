@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: gpu-check demo test test-slow coverage lint hooks benchmark docs pictures experiments gallery lock
+.PHONY: demo test test-slow coverage lint hooks benchmark docs pictures experiments gallery lock
 
 demo: .venv/has-base
 	$(BIN)/jaxpop scan consumer_resource load=7.6:9.6:1024 delta=0.15:1:1024 \
@@ -40,17 +40,6 @@ experiments: .venv/has-base
 
 gallery: .venv/has-base
 	PYTHONPATH=experiments $(BIN)/python -m common.gallery results docs/gallery
-
-# CUDA takes 4 GB, so it has an environment of its own.
-CUDA_ENV ?= $(HOME)/.cache/jaxpop-cuda
-
-gpu-check: $(CUDA_ENV)/has-cuda13
-	$(CUDA_ENV)/bin/python -m benchmarks.gpu_check
-
-$(CUDA_ENV)/has-cuda13: pyproject.toml requirements.lock
-	$(PYTHON) -m venv $(CUDA_ENV)
-	$(CUDA_ENV)/bin/python $(INSTALL) ".[cuda13]"
-	touch $@
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks

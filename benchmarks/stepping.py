@@ -87,13 +87,13 @@ def _years(model: jp.Model, values: dict[str, np.ndarray]) -> Callable[[int], np
     devices = engine.backend.devices
 
     def share(rows: np.ndarray, years: int, k: int) -> None:
-        shift = RunContext(engine.criteria, None, threading.Event(), lambda count: None)
+        shift = RunContext(engine.criteria, None, threading.Event(), lambda count: None, engine.faults)
         with engine.backend.arithmetic():
             for stage in (Stage.BEGIN, Stage.SETTLE):
                 kernels.run(stage, years, rows, np.arange(k, len(rows), len(devices)), shift)
 
     def run(years: int) -> np.ndarray:
-        rows = kernels.format.started(*points)
+        rows = kernels.format.filled(dict(zip(("state", "theta"), points)), "float64")
         with ThreadPoolExecutor(len(devices)) as threads:
             list(threads.map(functools.partial(share, rows, years), range(len(devices))))
         return kernels.format.unpack(rows).x

@@ -9,9 +9,9 @@ import pytest
 from compiling import by_xla, compiled, program_of
 from jax import lax
 from jax.scipy import linalg, special
+from jaxpop.compiler.tiles import Tile
 
 from jaxpop.compiler import native
-from jaxpop.compiler.tiles import Tile
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 KNOTS = np.linspace(1, 1.9, 40)

@@ -12,11 +12,12 @@ import numpy as np
 import pytest
 import scanning
 import xarray as xr
+from benchmarks.launches import inner_loops
+from jaxpop.engine.resident import ROUND, ResidentKernels
 from test_labels import LABELS, MAPS
 
 import jaxpop as jp
 from benchmarks import gpu
-from benchmarks.launches import inner_loops
 from jaxpop.attractor.record import Stage, blank_orbit
 from jaxpop.cli import main
 from jaxpop.engine import backend as backends
@@ -25,7 +26,6 @@ from jaxpop.engine.backend import Scheme, choose_backend, local_devices, residen
 from jaxpop.engine.choices import Choices
 from jaxpop.engine.kernels import HEADER, Kernels
 from jaxpop.engine.pool import Engine
-from jaxpop.engine.resident import ROUND, ResidentKernels
 from jaxpop.engine.rows import RowFormat
 from jaxpop.engine.staged import NativeKernels
 from jaxpop.systems.flat import FlatSystem

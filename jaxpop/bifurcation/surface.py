@@ -87,6 +87,9 @@ def thresholds(
         job = _Surface(study, grid, name, span, period, steps)
     # A search is steered from the host, so it takes a GPU only if that is asked for.
     options["device"] = "cpu" if options.get("device") in (None, "auto") else options["device"]
+    # Its numerics are JAX's there, which the kernels for CUDA and OpenCL do not run.
+    if options["device"] == "gpu" and options.get("kernel") in (None, "auto", "pallas"):
+        options["kernel"] = "xla"
     return run(job, **options)
 
 
@@ -123,7 +126,7 @@ class _Surface(Job):
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
-        setting, is_gpu = self.study.setting, not engine.backend.is_cpu
+        setting, is_gpu = self.study.setting, engine.backend.platform == "gpu"
         with working():
             family = Family(FlatSystem(setting.model).compact(), setting, is_gpu)
 
@@ -193,7 +196,8 @@ class _Surface(Job):
         def searched(rows: np.ndarray, period: int) -> np.ndarray:
             at = {name: column[rows[0]] for name, column in varying.items()}
             at |= {self._name: path.start[rows[0]], **system.layout.unflatten(x[rows[0]])._asdict()}
-            family = family_of_flow(self.study.setting, at, period, not engine.backend.is_cpu)[0]
+            is_gpu = engine.backend.platform == "gpu"
+            family = family_of_flow(self.study.setting, at, period, is_gpu)[0]
             _, walk, part = search(family, *take((path, x, sizes), rows))
             if family.is_field:
                 part.numbers.rotation[:] = np.nan

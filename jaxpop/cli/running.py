@@ -20,7 +20,7 @@ _PATIENCE = 30  # seconds for a scheduler to answer
 _CHOICES = {
     "device": "by default this machine's GPUs, or else the CPU",
     "precision": "float32 is faster on most GPUs, and wrong more often",
-    "kernel": "by default llvm on a CPU and xla on a GPU; pallas uses a GPU's registers",
+    "kernel": "by default llvm on a CPU, cuda on NVIDIA's cards and opencl on others",
 }
 
 

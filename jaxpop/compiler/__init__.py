@@ -1,5 +1,6 @@
 """One orbit's traced program, compiled for many orbits at once.
 
-`lowering` turns a jaxpr into a graph of operations on single numbers. `schedule` finds which of
-them differ between orbits, and `llvm` or `tiles` makes each of those one vector operation.
+`lowering` turns a jaxpr into a graph of operations on single numbers, and `schedule` orders it.
+`llvm` renders it for a CPU, with an orbit in each lane of a vector, and `c` for a GPU, with an
+orbit in each thread. Both round as `rounding` says.
 """

@@ -98,7 +98,6 @@ class Loops:
     """Makes the loops over arrays. With a `width`, the lanes are that many entries of one row."""
 
     width: int = 1
-    most_cells: int = MOST_CELLS
     #: For each axis, an index that stands for any.
     _anywhere: dict[int, Node] = field(default_factory=dict)
     _made: dict[Any, Array] = field(default_factory=dict)
@@ -112,7 +111,7 @@ class Loops:
             if len(index) == len(shape):
                 return step(index, *values)
             size = shape[len(index)]
-            if size == 1 or math.prod(shape) <= self.most_cells:
+            if size == 1 or math.prod(shape) <= MOST_CELLS:
                 return functools.reduce(lambda v, k: nest((*index, k), *v), range(size), values)
             if is_wide and len(index) == len(shape) - 1 and size >= self.width > 1:
 
@@ -136,7 +135,7 @@ class Loops:
         return self.over(shape, [memory], write, is_wide)[0]
 
     def computed(self, shape: Shape, dtype: np.dtype, entry: Entry, is_wide: bool = True) -> Array:
-        if (size := math.prod(shape)) <= self.most_cells:
+        if (size := math.prod(shape)) <= MOST_CELLS:
             return in_cells(list(map(entry, indices(shape))), shape, dtype)
         return in_memory(
             self.written(nodes.buffer(size, dtype), shape, entry, None, is_wide), shape
@@ -151,7 +150,7 @@ class Loops:
     def _shared(self, array: Array) -> Array:
         """A repeat is stored once. Copies for each stage of a solver would overfill the cache."""
         shape = array.shape
-        if array.size <= self.most_cells:
+        if array.size <= MOST_CELLS:
             return self.computed(shape, array.dtype, array.entry)
         anywhere = (self._anywhere.setdefault(k, Node("any", INDEX)) for k in range(len(shape)))
         key = shape, array[anywhere].key
@@ -162,7 +161,7 @@ class Loops:
     def detached(self, array: Array, others: Sequence[Array]) -> Array:
         """The array's values, in a place that is not the memory of any of the others."""
         is_apart = not array.memory or all(array.memory is not x.memory for x in others)
-        if array.read and is_apart and array.size > self.most_cells:
+        if array.read and is_apart and array.size > MOST_CELLS:
             return array
         return self.computed(array.shape, array.dtype, array.__getitem__)
 
@@ -170,7 +169,7 @@ class Loops:
         self, shape: Shape, entry: Entry, combine: Callable[..., Node], unit: Node, is_wide: bool
     ) -> Node:
         """All the entries combined. `unit` changes nothing that it is combined with."""
-        if math.prod(shape) <= self.most_cells:
+        if math.prod(shape) <= MOST_CELLS:
             return functools.reduce(combine, list(map(entry, indices(shape))) or [unit])
         size, width = shape[-1], self.width
         if not (is_wide and size >= width > 1):

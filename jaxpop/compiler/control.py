@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.arrays import Array, Loops, in_cells, in_memory, known, position
+from jaxpop.compiler.arrays import MOST_CELLS, Array, Loops, in_cells, in_memory, known, position
 from jaxpop.compiler.nodes import Node, Scopes, constant, where
 
 #: `run(program, arguments, scopes)` lowers an inner program, within those loops.
@@ -21,7 +21,7 @@ class _Carried:
         self._loops, self._like, self.starts = loops, starts, list[Node]()
         for x in starts:
             memory = nodes.pinned(nodes.buffer(x.size, x.dtype), scopes)
-            is_small = x.size <= loops.most_cells
+            is_small = x.size <= MOST_CELLS
             self.starts += (
                 x.cells() if is_small else [loops.written(memory, x.shape, x.__getitem__)]
             )
@@ -30,7 +30,7 @@ class _Carried:
         rest = iter(values)
         return [
             in_cells([next(rest) for _ in range(x.size)], x.shape, x.dtype)
-            if x.size <= self._loops.most_cells
+            if x.size <= MOST_CELLS
             else in_memory(next(rest), x.shape)
             for x in self._like
         ]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpop.compiler.nodes import BOOL, COMPARISONS, INDEX, Buffer, Node, is_branch, is_memory
+from jaxpop.compiler.rounding import MultiplyAdd, multiply_adds
 from jaxpop.compiler.schedule import TOP, Schedule
 
 _FLOAT_TESTS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole"}
@@ -47,7 +48,9 @@ class Module:
     def __init__(self, schedule: Schedule, arguments: Sequence[str], lanes: int) -> None:
         self._schedule, self.lanes, self._varying = schedule, lanes, schedule.varying
         self._offsets, self.scratch_bytes = schedule.places(lanes)
-        #: The C functions that it calls, each as `jaxpop.<name>`.
+        self._multiply_adds = multiply_adds(schedule)
+        self._fused_products = {fused.product for fused in self._multiply_adds.values()}
+        #: The functions that it calls, each as `jaxpop.<name>`.
         self.functions: set[str] = set()
         self._lines: list[str] = []
         self._globals: dict[Any, str] = {"": _PRELUDE}
@@ -71,10 +74,10 @@ class Module:
 
     def _operation(self, node: Node, wide: bool, mask: str) -> str:
         op, kind, own = node.op, node.args[-1].dtype.kind, self._type(node.dtype, wide)
-        if op == "mul" and self._is_fused(node):
+        if node in self._fused_products:
             return ""
-        if op in ("add", "sub") and any(map(self._is_fused, node.args)):
-            return self._multiply_add(node, wide)
+        if node in self._multiply_adds:
+            return self._multiply_add(self._multiply_adds[node], own, wide)
         if op == "select" and self._names.get(node.args[0]) == "true":
             return self._value(node.args[1], wide)
         values = [self._value(arg, wide) for arg in node.args]
@@ -103,20 +106,11 @@ class Module:
             op = ("f" if kind == "f" else _sign(kind)) + op
         return self._emit(f"{op} {', '.join([typed[0], *values[1:]])}")
 
-    def _is_fused(self, node: Node) -> bool:
-        """Whether a product joins its one sum. Left to LLVM, that might differ between lanes."""
-        user, *others = self._schedule.users[node]
-        if node.op != "mul" or node.dtype.kind != "f" or others or user.op not in ("add", "sub"):
-            return False
-        is_near = max(node.scopes, default=TOP) == max(user.scopes, default=TOP)
-        return is_near and (node is user.args[1] or not self._is_fused(user.args[1]))
-
-    def _multiply_add(self, node: Node, wide: bool) -> str:
-        own, is_last = self._type(node.dtype, wide), self._is_fused(node.args[1])
-        product, other = node.args[::-1] if is_last else node.args
-        values = [self._value(arg, wide) for arg in (*product.args, other)]
-        if node.op == "sub":
-            values[0 if is_last else 2] = self._emit(f"fneg {own} {values[0 if is_last else 2]}")
+    def _multiply_add(self, fused: MultiplyAdd, own: str, wide: bool) -> str:
+        """LLVM fuses this if the processor can, and fuses nothing else."""
+        values = [self._value(arg, wide) for arg in (*fused.product.args, fused.addend)]
+        for k, is_negated in ((0, fused.negates_product), (2, fused.negates_addend)):
+            values[k] = self._emit(f"fneg {own} {values[k]}") if is_negated else values[k]
         return self._call(f"llvm.fmuladd.{_code(own)}", own, [f"{own} {v}" for v in values])
 
     def _loop(self, loop: Node, mask: str) -> None:

@@ -3,9 +3,8 @@
 import contextlib
 import ctypes
 import functools
-import itertools
-import math
 import os
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,18 +12,28 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.arrays import Index, Loops, in_memory, position
-from jaxpop.compiler.functions import FORMULAS
+from jaxpop.compiler.arrays import Index, Loops, in_memory
+from jaxpop.compiler.fields import row_width, updated
+from jaxpop.compiler.functions import SUBROUTINES, subroutine
 from jaxpop.compiler.llvm import Module
-from jaxpop.compiler.lowering import Lowering
 from jaxpop.compiler.nodes import INDEX, Node, load
 from jaxpop.compiler.schedule import Schedule
 
 _ARGUMENTS = ("table", "chosen", "header", "columns")
+_SUBROUTINE = """
+define double @subroutine({parameters}) nounwind {{
+  %operands = alloca [2 x double]
+  %last = getelementptr double, ptr %operands, i64 {last}
+  store double %x0, ptr %operands
+  store double %x{last}, ptr %last
+  call void @kernel(ptr %operands, ptr null)
+  %result = load double, ptr %operands
+  ret double %result
+}}"""
+_subroutine_lock = threading.Lock()
 _IN_SCIPY = {
     "bessel_i0e": "i0e",
     "bessel_i1e": "i1e",
-    "cbrt": "cbrt",
     "digamma": "psi",
     "erf_inv": "erfinv",
     "igamma": "gammainc",
@@ -44,6 +53,12 @@ class Processor(NamedTuple):
         """How many fit in one of its vector registers."""
         features = self.features.split(",")
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+    @property
+    def fuses(self) -> bool:
+        """Whether it has a fused multiply-add. Only older x86 processors lack one."""
+        has_it = {"+fma", "+fma4", "+avx512f"} & set(self.features.split(","))
+        return bool(has_it) or not self.triple.startswith("x86")
 
 
 def loadable(triple: str) -> str:
@@ -75,14 +90,13 @@ def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
     The program takes the header, then a row's fields in order, and returns the fields. The first
     entry of the header counts the chosen rows. Lanes are rows, or else entries of one row.
     """
-    shared, *fields = program.in_avals
+    shared, width = program.in_avals[0], row_width(program)
     loops, rows = (Loops(lanes), 1) if along_entries else (Loops(), lanes)
-    *offsets, width = 0, *itertools.accumulate(math.prod(field.shape) for field in fields)
     types = (shared.dtype, INDEX, shared.dtype, shared.dtype)
     table, chosen, header, columns = (nodes.buffer(0, *pair) for pair in zip(types, _ARGUMENTS))
 
-    def slot(offset: int, place: Any) -> Any:
-        return place + offset if along_entries else nodes.ramp((place + offset) * rows)
+    def slot(column: Node | int) -> Node | int:
+        return column if along_entries else nodes.ramp(column * rows)
 
     def tile(k: Node, table: Node, columns: Node) -> list[Node]:
         def in_table(index: Index) -> Node:
@@ -93,22 +107,14 @@ def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
             return index[1] * rows + index[0]
 
         columns = loops.written(columns, (rows, width), lambda i: load(table, in_table(i)), in_tile)
-        old = [in_memory(columns, field.shape, place) for field, place in zip(fields, slots)]
-        new = Lowering(loops, FORMULAS).run(
-            program, [in_memory(header, shared.shape), *old], k.scopes
-        )
-        changed = [(loops.detached(b, old), at) for a, b, at in zip(old, new, slots) if a is not b]
-        for x, at in changed:
-            columns = loops.written(
-                columns, x.shape, x.__getitem__, lambda i, x=x, at=at: at(position(i, x.shape))
-            )
+        columns = updated(program, in_memory(header, shared.shape), columns, slot, loops, k.scopes)
         return [
             loops.written(table, (rows, width), lambda i: load(columns, in_tile(i)), in_table),
             columns,
         ]
 
     with np.errstate(all="ignore"):
-        slots, count = [functools.partial(slot, k) for k in offsets], load(header, 0).astype(INDEX)
+        count = load(header, 0).astype(INDEX)
         results = nodes.counted((count + (rows - 1)) / rows, [table, columns], tile)
     return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes)
 
@@ -184,7 +190,22 @@ def _machine(processor: Processor) -> Any:
     )
 
 
+@functools.cache
+def _subroutine(name: str) -> llvm.ExecutionEngine:
+    """A function of float64s that is called as C's are. Kernels rely on its staying loaded."""
+    schedule, count = subroutine(name)
+    module = Module(schedule, ["operands"], lanes=1)
+    module.text += _SUBROUTINE.format(
+        parameters=", ".join(f"double %x{k}" for k in range(count)), last=count - 1
+    )
+    return linked(compiled(module, host()), host(), {})
+
+
 def _address(name: str) -> int:
+    if name in SUBROUTINES:
+        # Two threads must not each compile one, since the cache would keep only one alive.
+        with _subroutine_lock:
+            return _subroutine(name).get_function_address("subroutine")
     if name not in _IN_SCIPY:
         library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
         return ctypes.cast(library["fmod" if name == "rem" else name], ctypes.c_void_p).value or 0

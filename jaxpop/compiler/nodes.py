@@ -218,6 +218,14 @@ def is_branch(loop: Node) -> bool:
     return following.op == "constant" and not following.value
 
 
+def turn_count(loop: Node) -> int | None:
+    """The turns of a loop that `counted` made from a constant."""
+    following = loop.args[0].args[1]
+    if following.op != "lt" or following.args[1].op != "constant":
+        return None
+    return int(following.args[1].value)
+
+
 def counted(count: Any, starts: Sequence[Node], turn: Callable[..., Sequence[Node]]) -> list[Node]:
     """`values = turn(k, *values)` for each k below `count`."""
 

@@ -1,8 +1,9 @@
-"""Which devices run a model, in what way, and in how large a tile."""
+"""The ways to run a model: on which devices, by what code, and in how large a batch."""
 
 import enum
 import functools
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,8 +15,9 @@ from numpy.typing import DTypeLike
 from jaxpop.attractor.numerics.monodromy import DENSE_LIMIT
 from jaxpop.compiler.arrays import MOST_CELLS
 from jaxpop.compiler.native import host
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.coverage import obstacle
+from jaxpop.engine.coverage import MOST_IN_LANES
+from jaxpop.engine.device.protocol import THREADS_PER_GPU, Device
+from jaxpop.engine.device.table import most_rows
 from jaxpop.engine.rows import RowFormat
 from jaxpop.systems.devices import MISSING, local_devices, on_host
 from jaxpop.systems.flat import FlatSystem
@@ -28,52 +30,53 @@ GPU_OPTIONS: dict[str, str | int] = {
 
 #: Independent vectors in flight. One alone would wait for each operation's result.
 VECTORS = 4
-#: A larger state is its own vector: a tile of them would not fit in the processor's cache.
-MOST_IN_LANES = 32
 _MOST_ROWS = 2**14
-#: Orbits in one Pallas program, one to a thread.
-BLOCK = 128
-#: About the threads that a large card holds at once. A wider tile would only be emptier.
-_WIDEST_TILE = 2**17
-#: Tiles in a device's table. An eighth of the orbits can then still fill one.
+#: XLA's lanes on a GPU. A wider tile would only be emptier.
+_WIDEST_TILE = 2**15
+#: A batch fills a GPU this many times, so that the few orbits in late rounds still fill it once.
 _TILES = 8
-#: A second thread prepares the next batch while the device is busy.
-_THREADS_PER_GPU = 2
-#: For a device that does not say what it has, and for the Pallas interpreter.
-_GPU_MEMORY, _INTERPRETER_MEMORY = 2**32, 2**24
+#: For a device that does not say what it has.
+_GPU_MEMORY = 2**32
+#: A smaller queue would be a small part of a device's work, and most of its time.
+_LEAST_ON_A_GPU, _LEAST_ON_A_CPU = 128, 32
+#: A device's batch: the most rows, and the operations in a year of them all.
+_MOST_ON_A_DEVICE, _BATCH_OPERATIONS = 2**20, 2**27
 
 
 class Scheme(enum.Enum):
     #: The host chooses the rows for each stage, which runs as machine code of our own.
     NATIVE = "native"
     #: The same, with `jax.vmap` of each stage compiled by XLA.
-    STAGED = "staged"
-    #: Rows stay on the device, and a whole round is one call.
-    RESIDENT = "resident"
-    #: The same, with a whole round in one Pallas kernel.
-    PALLAS = "pallas"
+    XLA = "xla"
+    #: Rows stay on a device, where each stage is a kernel with a thread for each row.
+    DEVICE = "device"
 
 
 @dataclass(frozen=True)
 class Backend:
     #: One entry for each thread that dispatches work.
-    devices: tuple[jax.Device, ...]
-    #: Lanes that step together. It does not depend on the points, so that a point's arithmetic
-    #: is the same in every run.
+    devices: tuple["jax.Device | Device", ...]
+    #: Lanes that step together; on a device, the least queue that it runs. It does not depend on
+    #: the points, so that a point's arithmetic is the same in every run.
     tile: int
     #: Rows on a device at once.
     capacity: int
+    #: Where JAX itself works.
     platform: str
     scheme: Scheme
     precision: str
-    #: The most steps in one turn of a loop, in the resident scheme.
-    steps: int = 8
     #: What to tell the user, if this is not the scheme that they would expect.
     notice: str | None = None
 
     @property
     def is_cpu(self) -> bool:
-        return self.platform == "cpu"
+        """Whether each thread does its own work, and waits for no device."""
+        return self.platform == "cpu" and self.scheme is not Scheme.DEVICE
+
+    @property
+    def processors(self) -> int:
+        """Cores or devices: the shares in which a batch finishes soonest."""
+        return len(self.devices) if self.is_cpu else len(set(self.devices))
 
     @property
     def least_batch(self) -> int:
@@ -88,7 +91,9 @@ class Backend:
     @property
     def kernel(self) -> str:
         """The value of `kernel=` that asks for this scheme."""
-        return {Scheme.NATIVE: "llvm", Scheme.PALLAS: "pallas"}.get(self.scheme, "xla")
+        if self.scheme is Scheme.DEVICE:
+            return self.devices[0].facts.host
+        return "llvm" if self.scheme is Scheme.NATIVE else "xla"
 
     @property
     def compiler_options(self) -> dict[str, str | int]:
@@ -101,70 +106,60 @@ class Backend:
             if self.precision == "float32":
                 # A GPU would multiply matrices in TF32, which has three digits.
                 stack.enter_context(jax.default_matmul_precision("highest"))
-            if self.is_cpu:
+            if self.platform == "cpu":
                 stack.enter_context(on_host())
             yield
 
     def describe(self) -> str:
         count, threads = len(set(self.devices)), len(self.devices)
-        if self.is_cpu:
+        if self.scheme is Scheme.DEVICE:
+            names = Counter(device.facts.name for device in dict.fromkeys(self.devices))
+            parts = [f"{number} × {name}" for name, number in names.items()]
+        elif self.is_cpu:
             parts = ["cpu" if count == 1 else f"{count} × cpu"]
             parts.append(f"{threads} thread{'s' * (threads > 1)}")
         else:
-            parts = [f"{count} × {self.devices[0].device_kind}"]
-        if self.is_cpu and self.kernel == "xla":
-            parts.append("XLA")
-        if self.scheme is Scheme.PALLAS:
-            parts.append("Pallas interpreter" if self.is_cpu else "Pallas")
+            gpu: jax.Device = self.devices[0]
+            parts = [f"{count} × {gpu.device_kind}"]
+        if self.scheme is not Scheme.NATIVE:
+            parts.append({"cuda": "CUDA", "opencl": "OpenCL", "xla": "XLA"}[self.kernel])
         return ", ".join(parts + [self.precision] * (self.precision != "float64"))
 
 
-def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
-    """Every GPU of this machine if it has one, and else every core."""
-    if choices.device == "gpu" and choices.kernel == "llvm":
-        raise ValueError('the kernel "llvm" is for CPUs; leave out the kernel or the device')
-    if choices.device != "cpu" and choices.kernel != "llvm" and (gpus := local_devices("gpu")):
-        memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
-        return resident_backend(system, choices, "gpu", gpus * _THREADS_PER_GPU, memory)
-    if choices.device == "gpu":
-        raise ValueError(MISSING["gpu"])
-    if not (cpus := local_devices("cpu")):
-        raise ValueError(MISSING["cpu"])
-    devices = tuple(cpus[k % len(cpus)] for k in range(max(usable_cores(), len(cpus))))
-    if choices.kernel == "pallas":
-        return resident_backend(system, choices, "cpu", devices, _INTERPRETER_MEMORY)
-    reason = None if choices.kernel == "xla" else obstacle(system)
-    if reason and choices.kernel == "llvm":
-        raise ValueError(f"{reason}; rewrite that, or leave the kernel out to run on XLA")
-    if reason or choices.kernel == "xla":
-        notice = reason and f"{reason}, so it runs on XLA, which is many times slower"
-        notice = notice and f'{notice}; rewrite that, or give kernel="xla" to accept it'
+def native_backend(system: FlatSystem, precision: str) -> Backend:
+    tile = 1 if system.size > MOST_IN_LANES else VECTORS * host().doubles
+    return Backend(_cores(), tile, _MOST_ROWS, "cpu", Scheme.NATIVE, precision)
+
+
+def xla_backend(system: FlatSystem, precision: str, gpus: Sequence[jax.Device] = ()) -> Backend:
+    if not gpus:
         # XLA would hand a wide tile to its own threads, where a callback loses float64.
         tile = 1 if system.calls_python else min(64, power_of_two(512 // system.size))
-        return Backend(devices, tile, tile, "cpu", Scheme.STAGED, choices.precision, notice=notice)
-    tile = 1 if system.size > MOST_IN_LANES else VECTORS * host().doubles
-    return Backend(devices, tile, _MOST_ROWS, "cpu", Scheme.NATIVE, choices.precision)
-
-
-def resident_backend(
-    system: FlatSystem, choices: Choices, platform: str, devices: Sequence[jax.Device], memory: int
-) -> Backend:
-    """Tiles as wide as is useful, if their work fits into half of `memory` bytes."""
-    share = memory // (2 * _THREADS_PER_GPU)
-    lanes = share // lane_bytes(system, choices.precision)
-    # The entries of a large state are threads too.
-    tile = power_of_two(min(lanes, _WIDEST_TILE // max(1, system.size // MOST_CELLS)))
-    scheme = Scheme.PALLAS if choices.kernel == "pallas" else Scheme.RESIDENT
-    tile = max(tile, BLOCK // _TILES) if scheme is Scheme.PALLAS else tile
-    return Backend(tuple(devices), tile, _TILES * tile, platform, scheme, choices.precision)
-
-
-def lane_bytes(system: FlatSystem, precision: str) -> int:
-    """A bound on the memory for one lane of a tile. `make gpu-check` holds XLA's plan to it."""
-    table = 4 * _TILES * RowFormat(system).width
+        return Backend(_cores(), tile, tile, "cpu", Scheme.XLA, precision)
+    memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
     # Newton's method holds a Jacobian or a Krylov basis, through every stage of an ODE solver.
-    vectors = min(system.size, DENSE_LIMIT) + 4
-    return (table + 64 * vectors * system.size) * np.dtype(precision).itemsize
+    lane = 64 * (min(system.size, DENSE_LIMIT) + 4) * system.size * np.dtype(precision).itemsize
+    # The entries of a large state are threads too.
+    widest = _WIDEST_TILE // max(1, system.size // MOST_CELLS)
+    tile = power_of_two(min(memory // (2 * THREADS_PER_GPU * lane), widest))
+    return Backend(tuple(gpus) * THREADS_PER_GPU, tile, _TILES * tile, "gpu", Scheme.XLA, precision)
+
+
+def device_backend(system: FlatSystem, precision: str, devices: Sequence[Device]) -> Backend:
+    facts = [device.facts for device in devices]
+    row_bytes = RowFormat(system).width * np.dtype(precision).itemsize
+    busy = _TILES * max(each.threads for each in facts)
+    useful = min(max(_BATCH_OPERATIONS // system.cost, busy, _LEAST_ON_A_GPU), _MOST_ON_A_DEVICE)
+    capacity = min(useful, *(most_rows(each, row_bytes) for each in facts))
+    least = _LEAST_ON_A_GPU if facts[0].is_gpu else _LEAST_ON_A_CPU
+    threads = tuple(devices) * THREADS_PER_GPU
+    return Backend(threads, least, capacity, "cpu", Scheme.DEVICE, precision)
+
+
+def _cores() -> tuple[jax.Device, ...]:
+    if not (cpus := local_devices("cpu")):
+        raise ValueError(MISSING["cpu"])
+    return tuple(cpus[k % len(cpus)] for k in range(max(usable_cores(), len(cpus))))
 
 
 def form_on(device: jax.Device, shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStruct:

@@ -1,9 +1,11 @@
 """One batch of orbits on one thread: from starts to rows, and from finished rows to results."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.attractor.record import Result, Stage
 from jaxpop.engine.kernels import Kernels, RunContext
@@ -27,11 +29,9 @@ class Worker(NamedTuple):
     context: RunContext
 
     def classify(self, starts: np.ndarray, thetas: np.ndarray) -> Result[np.ndarray]:
-        rows = self._started(starts, thetas)
-        result = jax.tree.map(_widened, self._finished(rows).result)
-        return (
-            _per_unit_time(self.kernels.system, result) if self.kernels.system.is_flow else result
-        )
+        (columns,) = self._finished(starts, thetas, ["result"])
+        result, system = self.kernels.format.result(columns), self.kernels.system
+        return _per_unit_time(system, result) if system.is_flow else result
 
     def exponents(
         self,
@@ -42,12 +42,17 @@ class Worker(NamedTuple):
         times: np.ndarray,
         dither: np.ndarray | bool,
     ) -> np.ndarray:
-        rows = self._started(starts, thetas)
-        orbits: Any = self.kernels.format.unpack(rows)
-        orbits.stage[:], orbits.length[:] = Stage.SPECTRUM, years
-        orbits.tangent[:], orbits.times[:, 0] = free, times
-        orbits.dither[:] = 4 * np.finfo(rows.dtype).eps * dither
-        return _widened(self._finished(rows).tangent[:, : self.kernels.system.exponent_count])
+        (exponents,) = self._finished(
+            starts,
+            thetas,
+            ["tangent"],
+            stage=Stage.SPECTRUM,
+            length=years,
+            tangent=free,
+            times=np.column_stack([times, np.zeros_like(times)]),
+            dither=4 * np.finfo(self.kernels.backend.precision).eps * np.reshape(dither, (-1, 1)),
+        )
+        return exponents[:, : self.kernels.system.exponent_count]
 
     def follow(
         self,
@@ -57,24 +62,30 @@ class Worker(NamedTuple):
         targets: np.ndarray,
         units: np.ndarray,
     ) -> Passage:
-        rows = self._started(starts, thetas)
-        orbits: Any = self.kernels.format.unpack(rows)
-        orbits.stage[:], orbits.length[:] = Stage.PASSAGE, years
-        orbits.tangent[:], orbits.peak[:] = targets, units
-        orbits = self._finished(rows)
-        return Passage(_widened(orbits.x), orbits.result.kind > 0, *_widened(orbits.gaps).T)
+        wanted = "state", "kind", "gaps"
+        state, kind, gaps = self._finished(
+            starts, thetas, wanted, stage=Stage.PASSAGE, length=years, tangent=targets, peak=units
+        )
+        return Passage(state, kind[:, 0] > 0, *gaps.T)
 
-    def _started(self, starts: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-        precision = self.kernels.backend.precision
+    def _finished(
+        self, starts: np.ndarray, thetas: np.ndarray, wanted: Sequence[str], **fields: ArrayLike
+    ) -> list[np.ndarray]:
+        kernels, tiny = self.kernels, np.finfo(self.kernels.backend.precision).tiny
         # A start that rounded to zero would count as an absent population.
-        starts = np.where(starts > 0, np.maximum(starts, np.finfo(precision).tiny), starts)
+        if (is_tiny := (starts > 0) & (starts < tiny)).any():
+            starts = np.where(is_tiny, tiny, starts)
         with np.errstate(over="ignore"):
-            return self.kernels.format.started(starts.astype(precision), thetas)
-
-    def _finished(self, rows: np.ndarray) -> Any:
-        with self.kernels.backend.arithmetic(), jax.default_device(self.context.device):
-            self.kernels.finish(rows, self.context)
-        return self.kernels.format.unpack(rows)
+            given = {
+                name: np.broadcast_to(
+                    np.asarray(values, kernels.backend.precision),
+                    (len(starts), len(kernels.format.columns(name))),
+                )
+                for name, values in {"state": starts, "theta": thetas, **fields}.items()
+            }
+        with kernels.backend.arithmetic():
+            results = kernels.finished(given, wanted, self.context)
+        return [np.asarray(values, np.float64, order="F") for values in results]
 
 
 def _per_unit_time(system: FlatSystem, result: Result[np.ndarray]) -> Result[np.ndarray]:
@@ -86,7 +97,3 @@ def _per_unit_time(system: FlatSystem, result: Result[np.ndarray]) -> Result[np.
     mean[:, system.loop_time_place] = time
     summary = result.summary._replace(mean=mean, variation=variation)
     return result._replace(lyapunov=lyapunov, invasion=invasion, summary=summary)
-
-
-def _widened(values: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values, np.float64)

@@ -82,7 +82,8 @@ def _setting() -> tuple[str, ...]:
     """The code and the processor. A home folder may be shared by the unlike nodes of a cluster."""
     code = hashlib.sha256()
     for package in ("systems", "attractor", "compiler", "engine", "bifurcation/numerics"):
-        for source in sorted((Path(__file__).parent.parent / package).rglob("*.py")):
-            code.update(source.read_bytes())
+        for source in sorted((Path(__file__).parent.parent / package).rglob("*")):
+            if source.suffix in (".py", ".c", ".h"):
+                code.update(source.read_bytes())
     versions = (sys.version, jax.__version__, jaxlib.__version__, llvmlite.__version__)
     return (code.hexdigest(), *versions, *host(), os.environ.get("XLA_FLAGS", ""))

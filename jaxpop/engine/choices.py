@@ -7,7 +7,7 @@ from jaxpop.systems.names import unknown_name
 ALLOWED = {
     "device": ("auto", "cpu", "gpu"),
     "precision": ("float64", "float32"),
-    "kernel": ("auto", "llvm", "xla", "pallas"),
+    "kernel": ("auto", "llvm", "xla", "cuda", "opencl", "pallas"),
 }
 
 

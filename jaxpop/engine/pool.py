@@ -14,20 +14,27 @@ import numpy as np
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.record import Result
-from jaxpop.engine.backend import Backend, Scheme, choose_backend
+from jaxpop.engine.backend import Backend, Scheme
 from jaxpop.engine.batch import Passage, Worker
 from jaxpop.engine.choices import Choices
+from jaxpop.engine.device.faults import Faults
+from jaxpop.engine.device_kernels import DeviceKernels
 from jaxpop.engine.kernels import Kernels, RunContext, kernels_for
 from jaxpop.engine.precision import criteria_in
 from jaxpop.engine.relaxation import mend_underflow
-from jaxpop.engine.resident import ResidentKernels
-from jaxpop.engine.staged import NativeKernels, StagedKernels
+from jaxpop.engine.selection import choose_backend
+from jaxpop.engine.staged import NativeKernels, XlaKernels
 from jaxpop.systems.flat import FlatSystem
 
 Rows = TypeVar("Rows")
 Points = tuple[np.ndarray, np.ndarray]
 #: Fewer operations than this are done before a thread has started.
 _WORTH_THREADS = 1e7
+_KERNELS: dict[Scheme, type[Kernels]] = {
+    Scheme.NATIVE: NativeKernels,
+    Scheme.XLA: XlaKernels,
+    Scheme.DEVICE: DeviceKernels,
+}
 
 
 class Engine:
@@ -41,7 +48,8 @@ class Engine:
         # Points of an ODE differ in cost by a hundred times, and few of them fill its one vector.
         is_uneven = system.is_continuous and self.backend.is_cpu
         self._full_batch = 16 * self.backend.tile if is_uneven else self.backend.full_batch
-        self.kernels = kernels_for(_kind_of_kernels(self.backend.scheme), system, self.backend)
+        self.kernels = kernels_for(_KERNELS[self.backend.scheme], system, self.backend)
+        self.faults = Faults(are_errors=isinstance(how, Choices) and how.device == "gpu")
 
     def classify(
         self,
@@ -53,10 +61,11 @@ class Engine:
 
         Batches are drawn only a little ahead of the results. Close the iterator to stop the work.
         """
-        devices, stop = self.backend.devices, threading.Event()
+        devices, processors, stop = self.backend.devices, self.backend.processors, threading.Event()
         idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         for device in devices:
-            idle.put(Worker(self.kernels, RunContext(self.criteria, device, stop, on_finished)))
+            context = RunContext(self.criteria, device, stop, on_finished, self.faults)
+            idle.put(Worker(self.kernels, context))
 
         def work(starts: np.ndarray, thetas: np.ndarray) -> Result[np.ndarray]:
             worker = idle.get()
@@ -79,12 +88,12 @@ class Engine:
         with _threads(len(devices), stop) as threads:
             for done, (starts, thetas) in enumerate(batches):
                 # Large batches, and the last ones, are dealt out so that threads end together.
-                shares = math.ceil(len(devices) / (count - done))
-                shares = max(shares, min(len(devices), len(starts) // self._full_batch))
+                shares = math.ceil(processors / (count - done))
+                shares = max(shares, min(processors, len(starts) // self._full_batch))
                 shares = min(shares, math.ceil(len(starts) / self.backend.tile))
                 dealt = ((starts[k::shares], thetas[k::shares]) for k in range(shares))
                 running.append([threads.submit(work, *share) for share in dealt])
-                if len(running) > 2 * len(devices):
+                if len(running) > 2 * processors:
                     yield _collected(running.popleft())
             while running:
                 yield _collected(running.popleft())
@@ -107,17 +116,19 @@ class Engine:
         return self._measuring(count)._dealt(Worker.exponents, years, *columns)
 
     def _measuring(self, count: int) -> "Engine":
-        return Engine(self.kernels.system.with_exponents(count), self.criteria, self.backend)
+        engine = Engine(self.kernels.system.with_exponents(count), self.criteria, self.backend)
+        engine.faults = self.faults
+        return engine
 
     def _dealt(self, method: Callable[..., Rows], years: int, *columns: np.ndarray) -> Rows:
         devices, stop, count = self.backend.devices, threading.Event(), len(columns[0])
         is_brief = years * count * self.kernels.system.cost < _WORTH_THREADS
-        shares = 1 if is_brief else min(len(devices), math.ceil(count / self.backend.tile))
+        most = 1 if is_brief else self.backend.processors
+        shares = min(most, math.ceil(count / self.backend.tile)) or 1
 
         def work(k: int) -> Rows:
-            worker = Worker(
-                self.kernels, RunContext(self.criteria, devices[k], stop, lambda _: None)
-            )
+            context = RunContext(self.criteria, devices[k], stop, lambda _: None, self.faults)
+            worker = Worker(self.kernels, context)
             return method(worker, years, *(column[k::shares] for column in columns))
 
         if shares == 1:
@@ -137,18 +148,9 @@ def _threads(count: int, stop: threading.Event) -> Iterator[ThreadPoolExecutor]:
         threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _kind_of_kernels(scheme: Scheme) -> type[Kernels]:
-    if scheme is Scheme.PALLAS:
-        # Pallas is experimental and slow to import, so only those who ask for it depend on it.
-        from jaxpop.engine.pallas import PallasKernels
-
-        return PallasKernels
-    return {Scheme.NATIVE: NativeKernels, Scheme.STAGED: StagedKernels}.get(scheme, ResidentKernels)
-
-
 def _collected(shares: list[Future[Rows]]) -> Rows:
     def interleaved(*parts: np.ndarray) -> np.ndarray:
-        whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+        whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype, "F")
         for k, part in enumerate(parts):
             whole[k :: len(parts)] = part
         return whole

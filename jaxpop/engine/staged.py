@@ -1,22 +1,27 @@
-"""Kernels for a CPU: one for each stage, on the rows that the host chooses."""
+"""Kernels on rows that the host holds and chooses: one for each stage, by LLVM or by XLA."""
 
 import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import ClosedJaxpr
 
+from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.machine import STAGES
-from jaxpop.attractor.record import Stage
+from jaxpop.attractor.record import Orbit, Stage, Task, blank_orbit
 from jaxpop.attractor.schedule import is_cheap
 from jaxpop.compiler import native
-from jaxpop.engine.backend import VECTORS, form_on
+from jaxpop.engine.backend import VECTORS, Backend, form_on, usable_cores
 from jaxpop.engine.cache import cached
 from jaxpop.engine.kernels import HEADER, Kernels, RunContext
+from jaxpop.systems.flat import FlatSystem
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
@@ -27,10 +32,19 @@ _LIKELY = _SURE | {Stage.POLISH: Stage.WINDOW, Stage.WINDOW: Stage.CURVE}
 _MANY = 64
 
 
-class StagedKernels(Kernels):
-    """A kernel takes the table, the chosen rows' numbers and the rest of a header."""
+#: It takes the table, the chosen rows' numbers and the rest of a header.
+RowKernel = Callable[[np.ndarray, np.ndarray, Sequence[float]], None]
+
+
+class StagedKernels(Kernels[RowKernel]):
+    def finished(
+        self, given: Mapping[str, np.ndarray], wanted: Sequence[str], context: RunContext
+    ) -> list[np.ndarray]:
+        self.finish(rows := self.format.filled(given, self.backend.precision), context)
+        return self.format.extracted(rows, wanted)
 
     def finish(self, rows: np.ndarray, context: RunContext) -> None:
+        """Run the rows, in place, until each is done."""
         orbits: Any = self.format.unpack(rows)
         active, queues = np.arange(len(rows)), self.format.queues(rows)
         while len(active):
@@ -50,7 +64,7 @@ class StagedKernels(Kernels):
     ) -> np.ndarray:
         """Put the chosen rows through a stage, and return the queue that each joins next."""
         context.check()
-        kernel, most = self.compiled(stage, context.device), self.rows_within(_WORK, length)
+        kernel, most = self.compiled(stage, context.device), self._rows_within(_WORK, length)
         shared, following = (length, *vars(context.criteria).values()), []
         for first in range(0, len(chosen), most):
             context.check()
@@ -59,18 +73,47 @@ class StagedKernels(Kernels):
             context.on_finished(int(np.count_nonzero(queues % len(Stage) == Stage.DONE)))
         return np.concatenate(following)
 
-    def _built(self, part: Stage, device: jax.Device) -> Callable[..., Any]:
+    def _rows_within(self, work: float, length: int) -> int:
+        """How many rows to run at once, in whole tiles, for about `work` operations."""
+        tile = self.backend.tile
+        tiles = work / (tile * max(length, 1) * self.system.cost)
+        return int(np.clip(tile * int(tiles), tile, self.backend.capacity))
+
+    def _task(self, header: jax.Array) -> Task:
+        _, length, *criteria = header
+        return Task(self.system.linearised(), Criteria._unchecked(criteria), length.astype(int))
+
+
+class XlaKernels(StagedKernels):
+    def finish(self, rows: np.ndarray, context: RunContext) -> None:
+        with jax.default_device(context.device):
+            super().finish(rows, context)
+
+    def _rows_within(self, work: float, length: int) -> int:
+        return self.backend.tile
+
+    def _built(self, stage: Stage, device: jax.Device) -> RowKernel:
         tile = self.backend.tile
 
         def one_tile(header: jax.Array, rows: jax.Array) -> jax.Array:
-            stage = jax.vmap(functools.partial(STAGES[part], self.task(header)))
-            return self.format.pack(stage(self.format.unpack(rows)))
+            move = jax.vmap(functools.partial(STAGES[stage], self._task(header)))
+            return self.format.pack(move(self.format.unpack(rows)))
 
-        shapes = (HEADER,), (tile, self.format.width)
-        forms = (form_on(device, s, self.backend.precision) for s in shapes)
-        compiled = self._by_xla(part, device, lambda: jax.jit(one_tile).trace(*forms))
+        def compile_it() -> jax.stages.Compiled:
+            shapes = (HEADER,), (tile, self.format.width)
+            forms = (form_on(device, s, self.backend.precision) for s in shapes)
+            return jax.jit(one_tile).trace(*forms).lower().compile(self.backend.compiler_options)
 
-        def kernel(rows: np.ndarray, chosen: np.ndarray, shared: tuple[float, ...]) -> None:
+        def unpack(packed: Any) -> jax.stages.Compiled:
+            code, inputs, outputs = packed
+            # JAX looks up LAPACK's routines only when it lowers a call to one.
+            jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+            return deserialize_and_load(code, inputs, outputs, device.client, [device])
+
+        key = self._key(stage, device.id, device.device_kind, device.client.platform_version)
+        compiled = cached(key, compile_it, serialize, unpack)
+
+        def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
             # Spare lanes repeat other rows, which makes no loop longer.
             done = compiled(np.array([tile, *shared], rows.dtype), rows[np.resize(chosen, tile)])
             rows[chosen] = np.asarray(done)[: len(chosen)]
@@ -79,28 +122,66 @@ class StagedKernels(Kernels):
 
 
 class NativeKernels(StagedKernels):
-    _following = _SURE
+    def __init__(self, system: FlatSystem, backend: Backend) -> None:
+        super().__init__(system, backend)
+        self._following = _SURE
+        self._programs: dict[Stage, ClosedJaxpr] = {}
 
     def finish(self, rows: np.ndarray, context: RunContext) -> None:
         self._following = _LIKELY if len(rows) >= _MANY else _SURE
         super().finish(rows, context._replace(device=None))
 
-    def _prepare(self, stage: Stage) -> None:
-        # A fault is raised again when the stage is needed.
-        with contextlib.suppress(Exception), self.backend.arithmetic():
-            self.compiled(stage, None)
+    def finish_on_every_core(self, rows: np.ndarray, context: RunContext) -> None:
+        shares = min(usable_cores(), -(-len(rows) // self.backend.tile))
 
-    def _built(self, part: Stage, device: jax.Device) -> Callable[..., Any]:
+        def finish_share(k: int) -> None:
+            with self.backend.arithmetic():
+                self.finish(share := np.ascontiguousarray(rows[k::shares]), context)
+            rows[k::shares] = share
+
+        threads = ThreadPoolExecutor(max(shares, 1), thread_name_prefix="jaxpop")
+        try:
+            list(threads.map(finish_share, range(shares)))
+        except BaseException:
+            # Ctrl-C must not wait for the other shares.
+            context.stop.set()
+            raise
+        finally:
+            threads.shutdown(wait=False)
+
+    def program(self, stage: Stage) -> ClosedJaxpr:
+        """From a header and an orbit's fields to its next fields. Devices run the same trace."""
+
+        def move(header: jax.Array, orbit: Orbit) -> Orbit:
+            return STAGES[stage](self._task(header), orbit)
+
+        with self._locks.setdefault(stage, threading.Lock()):
+            if stage not in self._programs:
+                forms = np.zeros(HEADER), blank_orbit(self.system)
+                self._programs[stage] = jax.make_jaxpr(move)(*forms)
+        return self._programs[stage]
+
+    def prepare(self, stage: Stage) -> None:
+        """Begin to compile it, in another thread."""
+
+        def compile_it() -> None:
+            # A fault is raised again when the stage is needed.
+            with contextlib.suppress(Exception), self.backend.arithmetic():
+                self.compiled(stage, None)
+
+        threading.Thread(target=compile_it).start()
+
+    def _built(self, stage: Stage, device: object) -> RowKernel:
         def compile_it() -> native.Code:
             tile, processor = self.backend.tile, native.host()
-            lanes = self._vectors(part) * processor.doubles
-            module = native.rowwise(self.program(STAGES[part]), lanes, along_entries=tile == 1)
+            lanes = self._vectors(stage) * processor.doubles
+            module = native.rowwise(self.program(stage), lanes, along_entries=tile == 1)
             # LLVM works without the GIL, so the next stage is traced meanwhile.
-            if part in self._following:
-                threading.Thread(target=self._prepare, args=[self._following[part]]).start()
+            if stage in self._following:
+                self.prepare(self._following[stage])
             return native.compiled(module, processor)
 
-        return native.Kernel(cached(self._key(part), compile_it))
+        return native.Kernel(cached(self._key(stage), compile_it))
 
     def _vectors(self, stage: Stage) -> int:
         # Each lane of a solver waits for the one with the most steps.

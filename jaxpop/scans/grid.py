@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -129,6 +129,16 @@ def joined_values(
     parts = list(map(values_in, regions))
     values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return values, sum(math.prod(region_shape(region)) for region in regions)
+
+
+def by_region(
+    columns: Mapping[str, np.ndarray], regions: Sequence[Region]
+) -> Iterator[dict[str, np.ndarray]]:
+    """From values at the joined points, views of each region's, in its shape."""
+    end = 0
+    for shape in map(region_shape, regions):
+        start, end = end, end + math.prod(shape)
+        yield {name: v[start:end].reshape(shape + v.shape[1:]) for name, v in columns.items()}
 
 
 def point_numbers(regions: Sequence[Region]) -> list[np.ndarray]:

@@ -36,8 +36,9 @@ class InMemory:
         points = math.prod(blueprint.sizes.values())
         check_fits(blueprint.nbytes, f"the result for {points:,} points", STREAM)
         self._blueprint = blueprint
+        # Without a store, either every chunk is written or there is no result.
         self._arrays = {
-            name: np.full(tuple(blueprint.dimensions(name).values()), variable.fill, variable.dtype)
+            name: np.empty(tuple(blueprint.dimensions(name).values()), variable.dtype)
             for name, variable in blueprint.variables.items()
         }
 
@@ -45,8 +46,8 @@ class InMemory:
         return regions
 
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
-        for name, value in values.items():
-            self._arrays[name][region] = value
+        for name, array in self._arrays.items():
+            array[region] = values[name]
 
     def dataset(self, regions: Regions) -> xr.Dataset:
         plan = self._blueprint

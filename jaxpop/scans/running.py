@@ -4,7 +4,7 @@ import dataclasses
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
@@ -62,6 +62,13 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
     criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
     overwrite = options.get("overwrite", False)
+    faults: set[str] = set()
+
+    def tell(notices: Iterable[str]) -> None:
+        for notice in sorted(set(notices) - faults):
+            faults.add(notice)
+            warnings.warn(notice, stacklevel=5)
+
     # Threads that run kernels choose their own devices.
     with _interruptible(location, overwrite), on_host():
         runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
@@ -79,9 +86,11 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
             due = target.missing(share)
             kept = share.points - due.points
             with progress_bar(share.points, options.get("progress"), kept) as advance:
-                runner.fill(target, due, advance)
-    result = target.dataset(share)
-    result.encoding["run"] = Run(runner.device, due.points, kept)
+                runner.fill(target, due, advance, tell)
+    result, device = target.dataset(share), runner.device
+    if faults:
+        result.attrs["device"] = device = f"{device}, then the CPU"
+    result.encoding["run"] = Run(device, due.points, kept)
     return result
 
 
@@ -93,10 +102,18 @@ class _Here:
         backend = self._engine.backend
         self.device, self.kernel, self.notice = backend.describe(), backend.kernel, backend.notice
 
-    def fill(self, target: InMemory | Stored, due: Regions, advance: Callable[[int], None]) -> None:
+    def fill(
+        self,
+        target: InMemory | Stored,
+        due: Regions,
+        advance: Callable[[int], None],
+        tell: Callable[[Iterable[str]], None],
+    ) -> None:
+        """`tell` is given the notices of the devices that have been given up so far."""
         if due:
             with closing(self._job.compute(self._engine, due, advance)) as chunks:
                 for region, values in zip(due, chunks, strict=True):
+                    tell(self._engine.faults.notices)
                     target.write(region, values)
 
     def close(self) -> None:

@@ -8,13 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpop.attractor.kinds import ESCAPES
+from jaxpop.engine.choices import Choices
 from jaxpop.scans.grid import Grid
 from jaxpop.scans.limits import check_fits
 from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import set_free
-from jaxpop.systems.devices import on_device
+from jaxpop.systems.devices import on_host
 from jaxpop.systems.model import Model
 from jaxpop.systems.types import Axes, Values
 from jaxpop.systems.values import whole_number
@@ -32,13 +33,15 @@ def maxima(
     initial: Values = None,
     criteria: CriteriaLike = None,
     device: str = "auto",
+    kernel: str = "auto",
 ) -> xr.Dataset:
     """A scan, with the local maxima of each variable and observable in `years` further years.
 
     They are in `maxima_<x>` along `peak`, in order of time and padded with NaN. A quantity that
     stays constant has its one value. The other arguments are those of `scan`.
     """
-    result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria, device)
+    where = Choices(device=device, kernel=kernel)
+    result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria, where)
     system = study.system
     flat = 1e-9 + 100 * float(system.noise)
     peaks = [
@@ -67,7 +70,8 @@ def attractor_samples(
     device: str = "auto",
 ) -> xr.Dataset:
     """A scan, with each quantity at the start of `samples` further years, along `sample`."""
-    result, study, paths = _paths(model, axes, samples, 0, params, initial, criteria, device)
+    where = Choices(device=device)
+    result, study, paths = _paths(model, axes, samples, 0, params, initial, criteria, where)
     table = np.array([values for _, values in paths])
     dims, shape = (*result.kind.dims, "sample"), (*result.kind.shape, -1)
     # The start of a variable may itself be an axis, whose name is then taken.
@@ -83,7 +87,7 @@ def _paths(
     params: Values,
     initial: Values,
     criteria: CriteriaLike,
-    device: str,
+    where: Choices,
 ) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
     """The scan, and for each point the times and quantities that follow its final state."""
     axes, params = set_free(axes, params)
@@ -92,14 +96,15 @@ def _paths(
     system = study.system
     size = 8 * grid.size * years * len(system.quantities)
     check_fits(size, f"{years:,} years at {grid.size:,} points", "use fewer of either")
-    result = scan(model, axes, params=params, initial=initial, criteria=criteria, device=device)
+    result = scan(model, axes, params=params, initial=initial, criteria=criteria, **vars(where))
     _, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
     finals = np.hstack([result[f"final_{n}"].values.reshape(grid.size, -1) for n in model.state])
     finals[np.isin(result.kind.values.ravel(), ESCAPES)] = np.nan
 
     def each() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for final, theta in zip(finals, thetas):
-            with jax.enable_x64(True), on_device(device):
+            # One orbit at a time is no work for a GPU.
+            with jax.enable_x64(True), on_host():
                 times, _, measures = follow(system, years, moments, 0, final, theta)
             yield np.ravel(times), np.asarray(measures).reshape(times.size, -1)
 

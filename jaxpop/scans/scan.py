@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.engine.pool import Engine
-from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
+from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.running import RunOptions, run
@@ -54,8 +54,8 @@ def scan(
         executor (Client): A `dask.distributed.Client`, whose workers compute and write the chunks.
         device (str): "auto" (every GPU of the machine, or else the CPU), "cpu" or "gpu".
         precision (str): "float64", or "float32" with coarser criteria and more errors.
-        kernel (str): "auto"; or force "llvm" (the CPU's default), "xla" (a GPU's default, and the
-            CPU's for what LLVM lacks) or "pallas", which keeps a small state in a GPU's registers.
+        kernel (str): "auto"; or force "llvm" (the CPU's default), "cuda" (NVIDIA's), "opencl"
+            (other GPUs', and a CPU driver's such as PoCL) or "xla" (for what those lack).
         progress (bool): Whether to draw a bar on stderr; by default, only on a terminal.
     """
     axes, params = set_free(axes, params)
@@ -99,5 +99,4 @@ class Scan(Job):
                 values = columns(self.study.system, result, self.blueprint.coords)
                 if self.study.spectrum:
                     values |= measured_spectrum(engine, self.study.spectrum, result, *batch(first))
-                for places in point_numbers(due[first : first + together]):
-                    yield {name: column[places] for name, column in values.items()}
+                yield from by_region(values, due[first : first + together])

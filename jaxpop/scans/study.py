@@ -1,6 +1,7 @@
 """A model, a setting and criteria: all that decides a result apart from its points."""
 
 import dataclasses
+import itertools
 import json
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
@@ -21,7 +22,7 @@ from jaxpop.systems.model import Model
 from jaxpop.systems.probing import neutral_of
 from jaxpop.systems.setting import Setting
 from jaxpop.systems.slips import check_for_slips
-from jaxpop.systems.types import Values
+from jaxpop.systems.types import Number, Values
 from jaxpop.systems.values import whole_number
 from jaxpop.version import __version__
 
@@ -69,9 +70,18 @@ class Study:
         """Rows of starts and of parameters, from `count` values of each varying name."""
         # One operation at a time, on the host: fused arithmetic would round differently from a
         # user's own, and from one shape of chunk to another.
+        parts: list[Number] = []
+
+        def varying(values: dict[str, Number]) -> dict[int, Number]:
+            """`vmap` would copy the fixed ones for every point."""
+            parts.extend(itertools.chain(*self.setting.named(values)))
+            return {k: part for k, part in enumerate(parts) if isinstance(part, jax.core.Tracer)}
+
         with jax.enable_x64(True):
-            named = jax.vmap(self.setting.named, axis_size=count)(dict(values))
-        starts, thetas = (as_rows(part, count) for part in named)
+            each = jax.vmap(varying, axis_size=count)(dict(values))
+        parts = [each[k] if k in each else np.asarray(part)[None] for k, part in enumerate(parts)]
+        size = len(self.setting.model.state)
+        starts, thetas = as_rows(parts[:size], count), as_rows(parts[size:], count)
         return starts, self.system.padded(thetas)
 
     @on_host()

@@ -128,7 +128,7 @@ def columns(
                     grows, np.nan, values[f"{statistic}_{name}"]
                 )
     named = zip(describe(system, taken).items(), describe(system))
-    return {name: values[plain].astype(variable.dtype) for (name, variable), plain in named}
+    return {name: np.asarray(values[plain], variable.dtype) for (name, variable), plain in named}
 
 
 def _gains(system: "FlatSystem") -> dict[str, str]:

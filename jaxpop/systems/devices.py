@@ -10,8 +10,8 @@ from jaxpop.systems.names import check_choice
 DEVICES = ("auto", "cpu", "gpu")
 MISSING = {
     "cpu": "JAX may not use the CPU; add cpu to JAX_PLATFORMS, or unset that",
-    "gpu": "a GPU was asked for, but JAX finds none; install jaxpop with its extra [cuda12] or "
-    "[cuda13] and check `nvidia-smi` and JAX_PLATFORMS, or leave the device out",
+    "gpu": "this runs on a GPU through JAX, but JAX finds none; install jaxpop with its extra "
+    "[cuda12] or [cuda13] and check `nvidia-smi` and JAX_PLATFORMS, or leave the device out",
 }
 
 

@@ -161,7 +161,7 @@ class FlatSystem:
 
     def padded(self, parameters: np.ndarray) -> np.ndarray:
         """Rows of the model's own parameters, as rows of `theta`."""
-        return np.pad(parameters, ((0, 0), (0, int(self.watches))))
+        return np.pad(parameters, ((0, 0), (0, 1))) if self.watches else parameters
 
     def changes(
         self, phase: jax.Array, x: jax.Array, theta: jax.Array, observed: bool = False

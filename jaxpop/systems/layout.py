@@ -112,8 +112,13 @@ class Layout:
 
 
 def as_rows(parts: Iterable[Number], count: int) -> np.ndarray:
-    """Arrays that each lead with `count` points, flattened side by side."""
-    return np.hstack([np.empty((count, 0)), *(np.reshape(part, (count, -1)) for part in parts)])
+    """Arrays that each lead with `count` points or with one for all, flattened side by side."""
+    blocks = [part.reshape(len(part), -1) for part in map(np.asarray, parts)]
+    # Whole columns are far quicker to fill.
+    rows, left = np.empty((count, sum(block.shape[1] for block in blocks)), order="F"), 0
+    for block in blocks:
+        rows[:, left : (left := left + block.shape[1])] = block
+    return rows
 
 
 def real_array(source: str, value: Any) -> jax.Array:

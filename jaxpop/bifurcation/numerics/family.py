@@ -18,7 +18,7 @@ from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
 from jaxpop.bifurcation.numerics.jets import Jet, KrylovJet, MatrixJet, Site
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
 from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
-from jaxpop.engine.backend import MOST_IN_LANES
+from jaxpop.engine.coverage import MOST_IN_LANES
 from jaxpop.scans.limits import check_fits
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.fingerprint import closes_over_tracer, fingerprint, is_readable

@@ -4,6 +4,7 @@ from jaxpop.cli.commands import (
     attractors,
     boundaries,
     classify,
+    devices,
     explore,
     info,
     models,
@@ -26,4 +27,5 @@ COMMANDS = {
     "explore": explore,
     "info": info,
     "models": models,
+    "devices": devices,
 }

@@ -1,26 +1,64 @@
 """Elementary functions within 2 ulp, with or without fused multiply-adds.
 
-The common ones are formulas that run in all lanes at once. The rest are the libraries'.
+They are formulas in operations that IEEE 754 rounds in one way, so every processor gives the same
+bits. Special functions are the libraries', and run on a CPU alone.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 
+import numpy as np
+
+from jaxpop.compiler import nodes
 from jaxpop.compiler.elementwise import FUNCTIONS
-from jaxpop.compiler.functions.angles import cos, rem, sin
-from jaxpop.compiler.functions.exponentials import exp, expm1, logistic, power, tanh
+from jaxpop.compiler.functions.angles import cos, large_cos, large_sin, large_tan, rem, sin, tan
+from jaxpop.compiler.functions.exponentials import (
+    any_power,
+    cbrt,
+    exp,
+    exp2,
+    expm1,
+    logistic,
+    power,
+)
 from jaxpop.compiler.functions.floats import library
-from jaxpop.compiler.functions.logarithms import log, log1p
+from jaxpop.compiler.functions.hyperbolic import acosh, asinh, atanh, cosh, sinh, tanh
+from jaxpop.compiler.functions.inverse_angles import acos, asin, atan, atan2
+from jaxpop.compiler.functions.logarithms import any_log, log, log1p, log2
 from jaxpop.compiler.nodes import DOUBLE, Node
+from jaxpop.compiler.schedule import Schedule
 
 
 def _in_double(formula: Callable[..., Node], *operands: Node) -> Node:
     return formula(*(x.astype(DOUBLE) for x in operands)).astype(operands[0].dtype)
 
 
-_FORMULAS = {f.__name__: f for f in (cos, exp, expm1, log1p, logistic, rem, sin, tanh)}
+_IN_DOUBLE = (
+    *(cbrt, exp, exp2, expm1, log1p, log2, logistic, rem),
+    *(acos, asin, atan, atan2, cos, sin, tan),
+    *(acosh, asinh, atanh, cosh, sinh, tanh),
+)
 FORMULAS: dict[str, Callable[..., Node]] = {
     **{name: functools.partial(library, name) for name in FUNCTIONS},
-    **{name: functools.partial(_in_double, f) for name, f in (_FORMULAS | {"pow": power}).items()},
+    **{formula.__name__: functools.partial(_in_double, formula) for formula in _IN_DOUBLE},
     "log": log,
+    "pow": functools.partial(_in_double, power),
 }
+#: For the rare operands that a formula does not serve. Each is compiled once, and called.
+SUBROUTINES: dict[str, Callable[..., Node]] = {
+    "cos": large_cos,
+    "log": any_log,
+    "pow": any_power,
+    "sin": large_sin,
+    "tan": large_tan,
+}
+
+
+def subroutine(name: str) -> tuple[Schedule, int]:
+    """The graph that puts its result first in the buffer `operands`, and the count of those."""
+    count = len(inspect.signature(formula := SUBROUTINES[name]).parameters)
+    operands = nodes.buffer(count, DOUBLE, "operands")
+    with np.errstate(all="ignore"):
+        result = formula(*(nodes.load(operands, k) for k in range(count)))
+    return Schedule([nodes.store(operands, 0, result)]), count

@@ -3,18 +3,17 @@
 import math
 from fractions import Fraction
 
-from jaxpop.compiler.functions.floats import WHOLE, bits, flip_sign, mended, truncate
+from jaxpop.compiler.functions.floats import WHOLE, bits, flip_sign, mended, truncate, two_sum
 from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
-from jaxpop.compiler.nodes import Node, where
+from jaxpop.compiler.functions.quadrants import PI, reduced_exactly
+from jaxpop.compiler.nodes import Node, constant, where
 
-# π = 4 atan(1/2) + 4 atan(1/3), to 160 bits.
-_PI = sum((Fraction(4 * (-1) ** (n // 2), n * k**n) for k in (2, 3) for n in range(1, 160, 2)), 0)
 # Below the limit there are under 2²² quarter turns, so a piece of 31 bits has an exact multiple.
 # The first two pieces end at 2⁻⁵³, which makes their subtraction exact too.
 _LIMIT = 2.0**22
 _HALF_PI = [
     *split_constant(Fraction(math.pi / 2), 31),
-    *split_constant(_PI / Fraction(2) - Fraction(math.pi / 2), 31),
+    *split_constant(PI / 2 - Fraction(math.pi / 2), 31),
 ]
 # (sin r − r)/r³ and (cos r − 1)/r² in powers of r², for r within π/4.
 _SIN, _COS = (
@@ -23,23 +22,63 @@ _SIN, _COS = (
 )
 
 
-def _shifted_sine(x: Node, quarter_turns: int) -> Node:
-    """sin(|x| + quarter_turns π/2). A sine and its derivative share nearly all of it."""
+def _reduced(x: Node, pieces: int = len(_HALF_PI)) -> tuple[Node, Node, Node]:
+    """The quarter turns in |x|, as the last bits and as a float, and the angle that is left."""
     shifted, r = abs(x) * (2 / math.pi) + WHOLE, abs(x)
-    for piece in _HALF_PI:
+    for piece in _HALF_PI[:pieces]:
         r = r - (shifted - WHOLE) * piece
-    z, quadrant = r * r, bits(shifted)
+    return bits(shifted), shifted - WHOLE, r
+
+
+def _shifted_sine(quadrant: Node, r: Node, quarter_turns: int) -> Node:
+    """sin(r + (quadrant + quarter_turns) π/2). A sine and its derivative share nearly all of it."""
+    z = r * r
     sine, cosine = r + r * z * polynomial(z, _SIN), 1 + z * polynomial(z, _COS)
     pair = (sine, cosine) if quarter_turns else (cosine, sine)
     return flip_sign(where(quadrant << 63 < 0, *pair), quadrant + quarter_turns << 62)
 
 
+def _tangent(quadrant: Node, r: Node, tail: Node) -> Node:
+    """tan(r + tail + quadrant π/2). The quotient is corrected by its residual."""
+    z, is_odd = r * r, quadrant << 63 < 0
+    sine = two_sum(r, tail * (1 - z / 2) + r * z * polynomial(z, _SIN))
+    cosine = two_sum(constant(1), z * polynomial(z, _COS) - r * tail)
+    top, top_lost = (where(is_odd, -b, a) for a, b in zip(sine, cosine))
+    bottom, bottom_lost = (where(is_odd, a, b) for a, b in zip(sine, cosine))
+    quotient, head = truncate(top / bottom, 26), truncate(bottom, 26)
+    residual = top - quotient * head - quotient * (bottom - head)
+    return quotient + (residual + (top_lost - quotient * bottom_lost)) / bottom
+
+
 def sin(x: Node) -> Node:
-    return mended(flip_sign(_shifted_sine(x, 0), bits(x)), abs(x) > _LIMIT, "sin", x)
+    quadrant, _, r = _reduced(x)
+    return mended(flip_sign(_shifted_sine(quadrant, r, 0), bits(x)), abs(x) > _LIMIT, "sin", x)
 
 
 def cos(x: Node) -> Node:
-    return mended(_shifted_sine(x, 1), abs(x) > _LIMIT, "cos", x)
+    quadrant, _, r = _reduced(x)
+    return mended(_shifted_sine(quadrant, r, 1), abs(x) > _LIMIT, "cos", x)
+
+
+def tan(x: Node) -> Node:
+    quadrant, count, exact = _reduced(x, pieces=2)
+    r, lost = two_sum(exact, count * -_HALF_PI[2])
+    fast = _tangent(quadrant, *two_sum(r, lost - count * _HALF_PI[3]))
+    return mended(flip_sign(fast, bits(x)), abs(x) > _LIMIT, "tan", x)
+
+
+def large_sin(x: Node) -> Node:
+    quadrant, r, _ = reduced_exactly(abs(x))
+    return flip_sign(_shifted_sine(quadrant, r, 0), bits(x))
+
+
+def large_cos(x: Node) -> Node:
+    quadrant, r, _ = reduced_exactly(abs(x))
+    return _shifted_sine(quadrant, r, 1)
+
+
+def large_tan(x: Node) -> Node:
+    return flip_sign(_tangent(*reduced_exactly(abs(x))), bits(x))
 
 
 def rem(x: Node, y: Node) -> Node:

@@ -10,11 +10,21 @@ from jaxpop.compiler.functions.floats import (
     flip_sign,
     is_normal,
     mended,
+    rounded,
     truncate,
 )
-from jaxpop.compiler.functions.logarithms import LN2, LN2_HIGH, LN2_LOW, extended_log
+from jaxpop.compiler.functions.logarithms import (
+    LN2,
+    LN2_HIGH,
+    LN2_LOW,
+    any_factors,
+    extended_log,
+    factors,
+    log,
+    with_limits,
+)
 from jaxpop.compiler.functions.polynomials import economise, polynomial
-from jaxpop.compiler.nodes import DOUBLE, Node, constant, maximum, minimum, where
+from jaxpop.compiler.nodes import DOUBLE, Node, apply, constant, maximum, minimum, where
 
 # (exp r − 1 − r)/r², for r within half of log 2.
 _EXP = economise([Fraction(1, math.factorial(n)) for n in range(2, 18)], -0.347, 0.347, terms=10)
@@ -33,12 +43,31 @@ def _curved(head: Node, tail: Node) -> Node:
     return tail + r * r * polynomial(r, _EXP)
 
 
+def _scaled(y: Node, n: Node) -> Node:
+    """2ⁿy, for n with twice the bias. In two factors, since 2ⁿ alone may be out of range."""
+    return y * (n >> 1 << 52).view(DOUBLE) * (n - (n >> 1) << 52).view(DOUBLE)
+
+
 def exp(x: Node, rounds_once: bool = False) -> Node:
     n, head, tail = _reduced(minimum(maximum(x, -746), 710), 2046)
     r = head + tail
     y = 1 + (head + _curved(head, tail) if rounds_once else r + r * r * polynomial(r, _EXP))
-    # Two factors, because 2ⁿ may be out of range when the result is not.
-    return y * (n >> 1 << 52).view(DOUBLE) * (n - (n >> 1) << 52).view(DOUBLE)
+    return _scaled(y, n)
+
+
+def half_exp(x: Node) -> Node:
+    """Half of exp x, for x from 0 up. It is finite for a little longer than exp x."""
+    n, head, tail = _reduced(minimum(x, 711), 2045)
+    return _scaled(1 + (head + _curved(head, tail)), n)
+
+
+def exp2(x: Node) -> Node:
+    x = minimum(maximum(x, -1080), 1025)
+    shifted = x + (WHOLE + 2046)
+    r = x - (shifted - (WHOLE + 2046))
+    leading = truncate(r, 11)
+    head, tail = leading * LN2_HIGH, (r - leading) * LN2_HIGH + r * LN2_LOW
+    return _scaled(1 + (head + _curved(head, tail)), bits(shifted))
 
 
 def expm1(x: Node) -> Node:
@@ -55,16 +84,6 @@ def logistic(x: Node) -> Node:
     return where(x < 0, share - share * (small - (total - 1)) * (1 - share), 1 - share)
 
 
-def tanh(x: Node) -> Node:
-    size, square = abs(x), x * x
-    top, bottom = square, constant(17)
-    for odd in range(15, 1, -2):  # Lambert's continued fraction, for x coth x − 1
-        top, bottom = square * bottom, odd * bottom + top
-    is_small = size < 0.625
-    deficit = where(is_small, size * top, 2) / where(is_small, bottom + top, exp(2 * size) + 1)
-    return flip_sign(where(is_small, size, 1) - deficit, bits(x))
-
-
 def power(x: Node, y: Node) -> Node:
     if y.op == "constant" and y.value in (-1, 0, 1, 2, 3):
         return integer_power(x, int(y.value))
@@ -72,13 +91,40 @@ def power(x: Node, y: Node) -> Node:
     is_lowered = y.op == "sub" and y.args[1].key == constant(1).key
     if higher := x.users.get(("power", (y.args[0] if is_lowered else y + 1).key)):
         return mended(lower := higher / x, ~(is_normal(higher) & is_normal(lower)), "pow", x, y)
-    # An error in the logarithm is multiplied by up to 708, hence the extra bits.
-    log_head, log_tail = extended_log(x)
+    log_head, log_tail = extended_log(*factors(x))
+    mantissa, n = _exp_of_product(y, log_head, log_tail, 1023)
+    fast = mantissa * (n << 52).view(DOUBLE)
+    is_rare = ~(is_normal(x) & (abs(truncate(y, 26) * log_head) < 708))
+    return x.users.setdefault(("power", y.key), mended(fast, is_rare, "pow", x, y))
+
+
+def any_power(x: Node, y: Node) -> Node:
+    """With C's rules for negative numbers, zeros, infinities and NaN."""
+    log_head, log_tail = extended_log(*any_factors(size := abs(x)))
+    exponent = y * with_limits(size, log_head)
+    beyond = where(exponent > 0, math.inf, where(exponent < 0, 0, math.nan))
+    result = _scaled(*_exp_of_product(y, log_head, log_tail, 2046))
+    result = where(size.eq(1) & y.eq(y), 1, where(abs(exponent) < 750, result, beyond))
+    is_whole, is_even = (apply("floor", y / k).eq(y / k) for k in (1, 2))
+    result = where(is_whole & ~is_even, flip_sign(result, bits(x)), result)
+    result = where((x < 0) & (size < math.inf) & ~is_whole, math.nan, result)
+    return where(x.eq(1) | y.eq(0), 1, result)
+
+
+def _exp_of_product(y: Node, log_head: Node, log_tail: Node, bias: int) -> tuple[Node, Node]:
+    """exp r, and bits that end in n + bias, for y times a logarithm."""
+    # An error in the logarithm is multiplied by up to 708, hence its extra bits.
     y_head = truncate(y, 26)
-    n, head, tail = _reduced(exponent := y_head * log_head, 1023)
+    n, head, tail = _reduced(y_head * log_head, bias)
     tail = _curved(head, tail + ((y - y_head) * log_head + y * log_tail))
     # 1 + coarse is exact. With one rounding left, a power such as 10² comes out whole.
-    coarse = head + WHOLE * 2.0**-20 - WHOLE * 2.0**-20
-    fast = (coarse + 1 + (head - coarse + tail)) * (n << 52).view(DOUBLE)
-    is_rare = ~(is_normal(x) & (abs(exponent) < 708))
-    return x.users.setdefault(("power", y.key), mended(fast, is_rare, "pow", x, y))
+    coarse = rounded(head, 2.0**-20)
+    return coarse + 1 + (head - coarse + tail), n
+
+
+def cbrt(x: Node) -> Node:
+    # One step of Halley's method, from a guess whose square is exact.
+    guess = truncate(exp(log(size := abs(x)) / 3), 26)
+    ratio = size / (guess * guess)
+    root = guess + guess * ((ratio - guess) / (guess + guess + ratio))
+    return where((size > 0) & (size < math.inf), flip_sign(root, bits(x)), x)

@@ -1,4 +1,4 @@
-"""Exact operations on the bits of a float64, and the way out to the C library."""
+"""Exact operations on the bits of a float64, and calls of functions on single numbers."""
 
 from typing import Any
 
@@ -24,18 +24,30 @@ def flip_sign(x: Node, signs: Node) -> Node:
     return (bits(x) ^ (signs & -(2**63))).view(DOUBLE)
 
 
+def rounded(x: Node, unit: float) -> Node:
+    """The nearest multiple of a power of two, for x below 2⁵¹ of them."""
+    return x + WHOLE * unit - WHOLE * unit
+
+
+def two_sum(a: Node, b: Node) -> tuple[Node, Node]:
+    """The rounded sum, and exactly what its rounding lost (Knuth)."""
+    total = a + b
+    b_taken = total - a
+    return total, (a - (total - b_taken)) + (b - b_taken)
+
+
 def is_normal(x: Node) -> Node:
     """Positive, finite and not subnormal."""
     return (x >= np.finfo(x.dtype).tiny) & (x < np.inf)
 
 
 def library(name: str, *operands: Node) -> Node:
-    """The C library's function, or SciPy's, called for one lane after another."""
+    """A subroutine of ours, or else a library's function, called for one lane after another."""
     return call(name, *(x.astype(DOUBLE) for x in operands)).astype(operands[0].dtype)
 
 
 def mended(fast: Node, is_rare: Node, name: str, *operands: Node) -> Node:
-    """`fast`, with the library's value in the few lanes that its formula does not serve."""
+    """`fast`, with the subroutine's value in the few lanes that its formula does not serve."""
 
     def once(going: Node, value: Node) -> Any:
         exact = library(name, *(pinned(x, going.scopes) for x in operands))

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxpop.compiler.functions.floats import bits, is_normal, mended, truncate
+from jaxpop.compiler.functions.floats import bits, is_normal, mended, truncate, two_sum
 from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
 from jaxpop.compiler.nodes import DOUBLE, Node, constant, where
 
@@ -17,7 +17,7 @@ _ATANH = [economise([Fraction(2, n) for n in range(3, 29, 2)], 0, 0.0295, k) for
 _ATANH_TAIL = economise([Fraction(3, n) for n in range(5, 35, 2)], 0, 0.0295, terms=8)
 
 
-def _factors(x: Node) -> tuple[Node, Node]:
+def factors(x: Node) -> tuple[Node, Node]:
     """k and m, where a positive normal x is 2ᵏm with √½ ≤ m < √2.
 
     AVX2 can neither shift a negative int64 nor convert one to a float, hence the bias.
@@ -27,6 +27,18 @@ def _factors(x: Node) -> tuple[Node, Node]:
     biased = (shifted >> form.nmant) | bits(constant(2.0**form.nmant, x.dtype))
     m = ((shifted & (1 << form.nmant) - 1) + root).view(x.dtype)
     return biased.view(x.dtype) - (2.0**form.nmant + form.maxexp - 1), m
+
+
+def any_factors(x: Node) -> tuple[Node, Node]:
+    """The same, for a float64 that may be subnormal."""
+    is_subnormal = x < np.finfo(DOUBLE).tiny
+    k, m = factors(where(is_subnormal, x * 2.0**54, x))
+    return k - where(is_subnormal, 54, 0), m
+
+
+def with_limits(x: Node, logarithm: Node) -> Node:
+    """The logarithm where x is positive and finite, and its limit or NaN elsewhere."""
+    return where(x > 0, where(x < math.inf, logarithm, x), where(x.eq(0), -math.inf, math.nan))
 
 
 def _logarithm(k: Node, f: Node, correction: Node | None = None) -> Node:
@@ -39,19 +51,37 @@ def _logarithm(k: Node, f: Node, correction: Node | None = None) -> Node:
 
 
 def log(x: Node) -> Node:
-    k, m = _factors(x)
+    k, m = factors(x)
     return mended(_logarithm(k, m - 1), ~is_normal(x), "log", x)
 
 
+def any_log(x: Node) -> Node:
+    k, m = any_factors(x)
+    return with_limits(x, _logarithm(k, m - 1))
+
+
+def log2(x: Node) -> Node:
+    k, m = any_factors(x)
+    (head, tail), (high, low) = extended_log(constant(0), m), split_constant(1 / LN2, 26)
+    return with_limits(x, k + (head * high + (head * low + tail * float(1 / LN2))))
+
+
 def log1p(x: Node) -> Node:
-    k, m = _factors(u := x + 1)
+    k, m = factors(u := x + 1)
     y = where(u.eq(1), x, _logarithm(k, m - 1, (x - (u - 1)) / u))
-    return mended(y, ~is_normal(u), "log1p", x)
+    return mended(y, ~is_normal(u), "log", u)
 
 
-def extended_log(x: Node) -> tuple[Node, Node]:
-    """The logarithm of a positive normal x to 63 bits: a head of 26 bits, and the rest."""
-    k, m = _factors(x)
+def log1p_of_sum(a: Node, b: Node, tail: Node, doublings: Node) -> Node:
+    """log(1 + a + b + tail) + doublings log 2, with no rounding of the sum."""
+    x, lost = two_sum(a, b)
+    k, m = factors(u := x + 1)
+    y = _logarithm(k + doublings, m - 1, (x - (u - 1) + (lost + tail)) / u)
+    return with_limits(u, where(u.eq(1), x, y))
+
+
+def extended_log(k: Node, m: Node) -> tuple[Node, Node]:
+    """The logarithm of 2ᵏm to 63 bits: a head of 26 bits, and the rest."""
     f, reciprocal = m - 1, 1 / (m + 1)
     # The head of s has an exact cube, and its tail comes from the residual of s(2 + f) = f.
     s_head, f_head = truncate(f * reciprocal, 17), truncate(f, 26)

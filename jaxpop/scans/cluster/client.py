@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +39,13 @@ class Cluster:
             raise
         self.device = f"Dask, {workers} worker{'s' * (workers != 1)}: {first}"
 
-    def fill(self, target: InMemory | Stored, due: Regions, advance: Callable[[int], None]) -> None:
+    def fill(
+        self,
+        target: InMemory | Stored,
+        due: Regions,
+        advance: Callable[[int], None],
+        tell: Callable[[Iterable[str]], None],
+    ) -> None:
         from distributed import as_completed
 
         shared = isinstance(target, Stored) and target.location.is_shared
@@ -52,7 +58,8 @@ class Cluster:
         tasks = (self._submit(worker.compute, self._job, piece, writer) for piece in pieces)
         finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
         for future in finished:
-            piece, chunks = _result(future)
+            piece, chunks, notices = _result(future)
+            tell(notices)
             self._running.remove(future)
             for region, values in zip(piece, chunks):
                 target.write(region, values)

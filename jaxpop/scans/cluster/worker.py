@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import closing
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,18 +31,23 @@ def describe(packed: SerialisedJob) -> tuple[str, int, str, str | None]:
     return backend.describe(), backend.least_batch, backend.kernel, backend.notice
 
 
+class Computed(NamedTuple):
+    piece: Regions
+    #: Its values, unless the worker wrote them.
+    chunks: list[Mapping[str, np.ndarray]]
+    #: Of the devices that this worker has given up.
+    notices: list[str]
+
+
 @on_host()
-def compute(
-    packed: SerialisedJob, piece: Regions, writer: Stored | None
-) -> tuple[Regions, list[Mapping[str, np.ndarray]]]:
-    """The piece, and its values unless there is a writer for them."""
+def compute(packed: SerialisedJob, piece: Regions, writer: Stored | None) -> Computed:
     job, engine = _open(packed)
     with closing(job.compute(engine, piece, lambda count: None)) as chunks:
         if writer is None:
-            return piece, list(chunks)
+            return Computed(piece, list(chunks), engine.faults.notices)
         for region, values in zip(piece, chunks, strict=True):
             writer.write(region, values)
-    return piece, []
+    return Computed(piece, [], engine.faults.notices)
 
 
 @on_host()

@@ -1,6 +1,7 @@
 """The distinct attractors that many starts reach at every point of a grid."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Unpack
 
@@ -13,7 +14,7 @@ from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.grouping import leaders
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.starts import choose_starts
-from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, region_shape
+from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
@@ -91,10 +92,11 @@ class _Search(Job):
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         system, on_finished = self.study.system, scaled(advance, 1, self._starts)
-        for shape, region in zip(map(region_shape, due), due):
-            points = int(np.prod(shape))
+        together = max(1, engine.backend.least_batch // (math.prod(self.chunk) * self._starts))
+        for regions in (due[first : first + together] for first in range(0, len(due), together)):
+            varying, points = joined_values(self._grid.values, regions)
             # The starts are given with the axes, since other values may be derived from them.
-            given = {n: np.repeat(v, self._starts) for n, v in self._grid.values(region).items()}
+            given = {name: np.repeat(values, self._starts) for name, values in varying.items()}
             for name, table in self._tables.items():
                 given[name] = np.tile(table, (points, 1)).reshape(-1, *system.layout.shapes[name])
             starts, thetas = self.study.points(given, points * self._starts)
@@ -102,7 +104,7 @@ class _Search(Job):
             sizes = system.layout.variable_sizes(starts).reshape(points, self._starts, -1)
             typical = np.median(sizes, axis=1)
             values = self._ranked(outcomes, leaders(engine, outcomes, typical))
-            yield {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
+            yield from by_region(values, regions)
 
     def _ranked(self, outcomes: Outcomes, leader: np.ndarray) -> dict[str, np.ndarray]:
         members = np.bincount(leader, minlength=len(leader)).reshape(-1, self._starts)

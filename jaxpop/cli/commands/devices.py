@@ -1,0 +1,91 @@
+"""Show the devices that were found, what they can run, and their self-checks.
+
+With a model, it says too whether each device can run that one.
+
+examples:
+  jaxpop devices
+  jaxpop devices my_model.py:model
+"""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, TypedDict
+
+from jaxpop.cli import ode_file, summary
+from jaxpop.cli.model_spec import find_model
+from jaxpop.engine.choices import ALLOWED, Choices
+
+if TYPE_CHECKING:
+    from jaxpop.engine.device.protocol import Device
+    from jaxpop.systems.flat import FlatSystem
+
+
+class _Entry(TypedDict):
+    name: str
+    kernel: str
+    #: Each fact, in words.
+    facts: dict[str, str]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", nargs="?", metavar="MODEL", help="a built-in, file.py:name or file.ode"
+    )
+    ode_file.add_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxpop.engine.device.finding import HOSTS, found_by, wanted_devices
+    from jaxpop.scans.study import Study
+    from jaxpop.systems.devices import local_devices
+
+    system = Study(find_model(args.model)[0], None, None).system if args.model else None
+    entries, defaults = [_cpu(system)], wanted_devices(Choices())
+    for host in HOSTS:
+        devices, absence = found_by(host)
+        entries += [_device(device, system, device in defaults) for device in devices]
+        if absence:
+            entries.append(_Entry(name="no device", kernel=host, facts={"reason": absence}))
+    for gpu in local_devices("gpu"):
+        facts = {"runs": "any model", "used": "for what no other GPU kernel runs"}
+        entries.append(_Entry(name=gpu.device_kind, kernel="xla", facts=facts))
+    if args.json:
+        print(json.dumps(entries, indent=2))
+        return
+    blocks = (f"{e['kernel']}: {e['name']}\n{summary.table(e['facts'])}" for e in entries)
+    print(*blocks, sep="\n\n")
+
+
+def _cpu(system: "FlatSystem | None") -> _Entry:
+    from jaxpop.compiler.native import host
+    from jaxpop.engine.backend import usable_cores
+    from jaxpop.engine.coverage import obstacle
+
+    facts = {
+        "kind": f"CPU, {usable_cores()} threads, vectors of {host().doubles} float64",
+        "runs": "any model; through XLA, if jaxpop's compiler lacks one of its operations",
+    }
+    if system:
+        facts["this model"] = obstacle(system) or "runs"
+    return _Entry(name=host().name, kernel="llvm", facts=facts)
+
+
+def _device(device: "Device", system: "FlatSystem | None", is_default: bool) -> _Entry:
+    from jaxpop.engine.coverage import MOST_IN_LANES, obstacle
+    from jaxpop.engine.device.check import fault_of
+
+    own = device.facts
+    kind = "integrated GPU" if own.is_gpu and own.is_integrated else "GPU" if own.is_gpu else "CPU"
+    faults = {precision: fault_of(device, precision) for precision in ALLOWED["precision"]}
+    facts = {"kind": f"{kind}, {own.memory / 2**30:.1f} GiB", "driver": own.target}
+    for precision, fault in faults.items():
+        facts[precision] = f"self-check failed: {fault}" if fault else "self-check passed"
+    if all(faults.values()):
+        return _Entry(name=own.name, kernel=own.host, facts=facts | {"runs": "nothing"})
+    facts["runs"] = f"states of up to {MOST_IN_LANES} numbers, with elementary functions"
+    other = "not while another GPU or driver serves" if own.is_gpu else "with --kernel opencl"
+    facts["used"] = "by default" if is_default else other
+    if system:
+        facts["this model"] = obstacle(system, own) or "runs"
+    return _Entry(name=own.name, kernel=own.host, facts=facts)

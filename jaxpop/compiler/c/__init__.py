@@ -1,0 +1,1 @@
+"""A graph as one C text for both CUDA and OpenCL, with a thread for each row."""

@@ -1,0 +1,1 @@
+"""Running the C kernels on GPUs, through CUDA or OpenCL."""

@@ -1,0 +1,87 @@
+/* Moving rows in and out of a table, and keeping them in queues. No model is compiled in. */
+
+KERNEL void clear(GLOBAL real *table, i32 width, i32 count, GLOBAL i32 *chosen) {
+  if (THREAD >= count) return;
+  for (i32 k = 0; k < width; k++) table[(i64)THREAD * width + k] = 0;
+  chosen[THREAD] = THREAD;
+}
+
+/* Set `columns` columns of every row, from `left` on, to values that lie these steps apart. */
+KERNEL void put(GLOBAL real *table, i32 width, i32 count, i32 left, i32 columns,
+                GLOBAL const real *values, i32 row_step, i32 column_step) {
+  if (THREAD >= count) return;
+  for (i32 k = 0; k < columns; k++)
+    table[(i64)THREAD * width + left + k] = values[(i64)THREAD * row_step + (i64)k * column_step];
+}
+
+/* Copy those columns, one after another, of every `step`-th chosen row; with no step, of all. */
+KERNEL void take(GLOBAL const real *table, i32 width, i32 count, i32 left, i32 columns,
+                 GLOBAL real *values, GLOBAL const i32 *chosen, i32 step) {
+  if (THREAD >= count) return;
+  GLOBAL const real *row = table + (i64)(step ? chosen[THREAD * step] : THREAD) * width + left;
+  for (i32 k = 0; k < columns; k++) values[(i64)k * count + THREAD] = row[k];
+}
+
+/* Sum up a launch of `advance`, a thread for each of its warps, and list the slots that paused.
+   The totals are those slots' count, the most operations of a thread, and in units of
+   2^UNIT_BITS the operations that were run and that the warps had room for. */
+KERNEL void tally(GLOBAL const i32 *spent, i32 count, i32 is_fresh, GLOBAL const i32 *slots,
+                  GLOBAL i32 *paused, GLOBAL i32 *totals) {
+  i32 first = THREAD * WARP, end = first + WARP < count ? first + WARP : count;
+  if (first >= count) return;
+  i32 pauses = 0, most = 0;
+  i64 sum = 0;
+  for (i32 k = first; k < end; k++) {
+    i32 own = spent[k] < 0 ? -spent[k] : spent[k];
+    pauses += spent[k] < 0;
+    most = own > most ? own : most;
+    sum += own;
+  }
+  i32 place = pauses ? ATOMIC_ADD(totals, pauses) : 0;
+  for (i32 k = first; k < end; k++)
+    if (spent[k] < 0) paused[place++] = is_fresh ? k : slots[k];
+  ATOMIC_MAX(totals + 1, most);
+  ATOMIC_ADD(totals + 2, (i32)(sum >> UNIT_BITS));
+  ATOMIC_ADD(totals + 3, (i32)((i64)most * WARP >> UNIT_BITS));
+}
+
+INLINE i32 bit_length(i64 n) {
+  i32 length = 0;
+  for (; n > 0; n >>= 1) length++;
+  return length;
+}
+
+/* A row's queue, by the bit length of its round and then by its stage; and within that its class.
+   Newton's method takes as long as the period, so those rows are classed by half octaves of it. */
+INLINE i32 key_of(GLOBAL const real *row) {
+  i32 stage = (i32)row[STAGE_COLUMN], bits = bit_length((i64)row[LENGTH_COLUMN]);
+  if (stage == DONE || stage < 0 || stage >= STAGES) return DONE_KEY;
+  i64 period = stage == POLISH ? (i64)row[CANDIDATE_COLUMN] : 0;
+  i32 rank = bit_length(period * period);
+  return ((bits < ROUNDS ? bits : ROUNDS - 1) * STAGES + stage) * CLASSES
+         + (rank < CLASSES ? rank : CLASSES - 1);
+}
+
+/* Move `count` chosen rows, from `first` on, to the queues that they now belong in. */
+KERNEL void requeue(GLOBAL const real *table, i32 width, GLOBAL const i32 *chosen, i32 first,
+                    i32 count, i32 are_new, GLOBAL i32 *keys, GLOBAL i32 *counts) {
+  if (THREAD >= count) return;
+  i32 row = chosen[first + THREAD];
+  if (!are_new) ATOMIC_ADD(counts + keys[row], -1);
+  ATOMIC_ADD(counts + (keys[row] = key_of(table + (i64)row * width)), 1);
+}
+
+/* Choose the rows with keys from `low` below `high`. `places` says where each key's rows begin.
+   A thread takes a run of rows at once, so that neighbours, which are alike, share a warp. */
+KERNEL void choose(GLOBAL const i32 *keys, i32 count, i32 low, i32 high, GLOBAL i32 *places,
+                   GLOBAL i32 *chosen) {
+  i32 row = THREAD * WARP, end = row + WARP < count ? row + WARP : count;
+  while (row < end) {
+    i32 key = keys[row], next = row + 1;
+    while (next < end && keys[next] == key) next++;
+    if (key >= low && key < high)
+      for (i32 place = ATOMIC_ADD(places + key - low, next - row); row < next; row++)
+        chosen[place++] = row;
+    row = next;
+  }
+}

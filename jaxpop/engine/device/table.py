@@ -1,0 +1,157 @@
+"""A table of rows that stays in a device's memory."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from importlib.resources import files
+
+import numpy as np
+
+from jaxpop.attractor.record import Orbit, Stage
+from jaxpop.compiler.c.source import prelude
+from jaxpop.engine.device.binaries import Advance, loaded_module
+from jaxpop.engine.device.pace import Pace, Tally
+from jaxpop.engine.device.protocol import (
+    BLOCK,
+    THREADS_PER_GPU,
+    Device,
+    DeviceError,
+    Facts,
+    Kernel,
+    Memory,
+)
+
+WARP = 32
+#: A queue for each bit length of a round and each stage, and classes within it; see `table.c`.
+ROUNDS, CLASSES = 32, 18
+DONE_KEY = ROUNDS * len(Stage) * CLASSES
+_UNIT_BITS = 10
+#: A row has a place in five lists of int32.
+_LIST_BYTES = 20
+_KERNELS = ("clear", "put", "take", "tally", "requeue", "choose")
+_loading = threading.Lock()
+
+
+def most_rows(facts: Facts, row_bytes: int) -> int:
+    """How many rows a table may have on that device."""
+    return max(_most_bytes(facts) // (row_bytes + _LIST_BYTES), 1)
+
+
+def _most_bytes(facts: Facts) -> int:
+    """For each of a table's rows, transfers and saved progress: half of the memory in all."""
+    return min(facts.largest_allocation, facts.memory // (6 * THREADS_PER_GPU))
+
+
+@functools.cache
+def _kernels(device: Device, real: np.dtype) -> dict[str, Kernel]:
+    columns = {f"{n.upper()}_COLUMN": Orbit._fields.index(n) for n in Orbit._fields[:3]}
+    stages = {"STAGES": len(Stage), "DONE": Stage.DONE, "POLISH": Stage.POLISH}
+    keys = {"ROUNDS": ROUNDS, "CLASSES": CLASSES, "DONE_KEY": DONE_KEY}
+    text = prelude(real, UNIT_BITS=_UNIT_BITS, **columns, **stages, **keys)
+    module = loaded_module(device, text + files(__package__).joinpath("table.c").read_text("utf-8"))
+    with device.lock:
+        return {name: device.kernel(module, name) for name in _KERNELS}
+
+
+class Table:
+    """It starts as zeros with every row chosen, in order. Close it to free its memory."""
+
+    def __init__(self, device: Device, count: int, width: int, real: np.dtype) -> None:
+        self.device, self.count, self.width, self._real = device, count, width, real
+        with _loading:
+            self._kernels = _kernels(device, real)
+        self._held: dict[str, tuple[Memory, int]] = {}
+
+    def open(self, header: Sequence[float]) -> None:
+        self.rows = self.memory("rows", self.count * self.width * self._real.itemsize)
+        self.chosen = self.memory("chosen", 4 * self.count)
+        self._header = self.sent("header", np.array(header, self._real))
+        self.launch("clear", self.count, self.rows, self.width, self.count, self.chosen)
+
+    def close(self) -> None:
+        # After a fault the driver may refuse this too, and the fault is what matters.
+        with self.device.lock, suppress(DeviceError):
+            while self._held:
+                self.device.free(self._held.popitem()[1][0])
+
+    def put(self, left: int, values: np.ndarray) -> None:
+        """Set columns of every row. Values that were broadcast are sent once."""
+        columns = values.shape[1]
+        values = values[:1] if not values.strides[0] else values
+        values = np.asarray(values, self._real, order="C" if values.flags.c_contiguous else "F")
+        row_step, column_step = (stride // values.itemsize for stride in values.strides)
+        if columns:
+            where = (self.rows, self.width, self.count, left, columns)
+            steps = (row_step * (len(values) > 1), column_step)
+            self.launch("put", self.count, *where, self.sent("transfer", values), *steps)
+
+    def taken(self, columns: range, count: int | None = None, step: int = 1) -> np.ndarray:
+        """Columns of every `step`-th chosen row, `count` times; or of all the rows, in order."""
+        values = np.empty((self.count if count is None else count, len(columns)), self._real, "F")
+        transfer = self.memory("transfer", values.nbytes)
+        where = (self.rows, self.width, len(values), columns.start, len(columns))
+        self.launch("take", len(values), *where, transfer, self.chosen, step * (count is not None))
+        return self.received(transfer, values)
+
+    def most_under_way(self, advance: Advance) -> int:
+        """The rows whose progress there is room to save."""
+        return max(_most_bytes(self.device.facts) // (8 * advance.saved_words * BLOCK), 1) * BLOCK
+
+    def advance(
+        self, advance: Advance, part: range, pace: Pace, goes_on: Callable[[int], bool]
+    ) -> int:
+        """Run a part of the chosen rows, and return the operations that it took.
+
+        After each launch `goes_on` is told how many rows have paused. If it says no, they are left
+        as they were.
+        """
+        count, operations, is_fresh = len(part), 0, True
+        saved = self.memory("saved", 8 * advance.saved_words * WARP * -(-count // WARP))
+        spent, slots, paused = (self.memory(n, 4 * self.count) for n in ("spent", "odd", "even"))
+        while is_fresh or (count and goes_on(count)):
+            totals = self.sent("totals", numbers := np.zeros(4, np.int32))
+            rows = (self.rows, self._header, self.chosen, part.start, count, is_fresh, slots)
+            # The device is held throughout, so that the time is this launch's alone.
+            with self.device.lock:
+                began = time.perf_counter()
+                self._start(advance.kernel, count, *rows, saved, pace.budget(count), spent)
+                lists = (spent, count, is_fresh, slots, paused, totals)
+                self._start(self._kernels["tally"], -(-count // WARP), *lists)
+                self.device.read(totals, numbers)
+                pauses, longest, *sums = numbers.tolist()
+                tally = Tally(pauses, longest, *(each << _UNIT_BITS for each in sums))
+                pace.record(tally, time.perf_counter() - began)
+            operations += tally.operations
+            count, is_fresh, slots, paused = tally.paused, False, paused, slots
+        return operations
+
+    def memory(self, name: str, size: int) -> Memory:
+        """At least that many bytes. It keeps its contents unless it has to grow."""
+        if name not in self._held or self._held[name][1] < size:
+            with self.device.lock:
+                if name in self._held:
+                    self.device.free(self._held.pop(name)[0])
+                self._held[name] = self.device.allocated(size), size
+        return self._held[name][0]
+
+    def sent(self, name: str, array: np.ndarray) -> Memory:
+        memory = self.memory(name, array.nbytes)
+        with self.device.lock:
+            self.device.write(memory, array)
+        return memory
+
+    def received(self, memory: Memory, array: np.ndarray) -> np.ndarray:
+        with self.device.lock:
+            self.device.read(memory, array)
+        return array
+
+    def launch(self, name: str, threads: int, *arguments: Memory | int) -> None:
+        """A kernel of `table.c`."""
+        with self.device.lock:
+            self._start(self._kernels[name], threads, *arguments)
+
+    def _start(self, kernel: Kernel, threads: int, *arguments: Memory | int) -> None:
+        given = (np.int32(each) if isinstance(each, int) else each for each in arguments)
+        self.device.launch(kernel, -(-threads // BLOCK), *given)
