@@ -2,34 +2,32 @@
 
 import io
 import re
+import statistics
 import time
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from typing import NamedTuple
-from unittest import mock
-
-import numpy as np
 
 import jaxpop as jp
+from benchmarks.recording import Recording
 from jaxpop.attractor.record import Stage
-from jaxpop.engine import backend, selection
 from jaxpop.engine.backend import native_backend, usable_cores
-from jaxpop.engine.device.pace import Pace, Tally
 from jaxpop.engine.device.protocol import Device
 from jaxpop.engine.device_kernels import stage_source
 from jaxpop.engine.staged import NativeKernels
 from jaxpop.scans.study import Study
 
+_REPLAYS = 5
+
 
 class Costs(NamedTuple):
-    """Seconds of one scan. `outside` is all that is in no kernel, with the `transfers`."""
+    """Seconds of one scan."""
 
     on_device: float
     on_cpu: float
+    #: All the rest: as it was between the kernels, and with a device that answers at once.
     outside: float
-    transfers: float
+    replayed: float
     launches: int
     longest: float
     #: Operations that ran, over those that the warps had room for.
@@ -48,56 +46,12 @@ class Built(NamedTuple):
 
 def profiled(scan: Callable[[], object], device: Device) -> Costs:
     """Batches run one at a time and each launch is waited for, so nothing hides behind a kernel."""
-    spent, launches = Counter[str](), list[tuple[Tally, float]]()
-    launch, read, record = device.launch, device.read, Pace.record
-    word, flag = device.allocated(4), np.zeros(1, np.int32)
-
-    def launch_and_wait(*arguments: object) -> None:
-        began, worked = time.perf_counter(), time.thread_time()
-        launch(*arguments)
-        worked = time.thread_time() - worked
-        read(word, flag)
-        spent["device"] += time.perf_counter() - began - worked
-
-    def recorded(pace: Pace, tally: Tally, seconds: float) -> None:
-        launches.append((tally, seconds))
-        record(pace, tally, seconds)
-
-    depth = Counter[str]()
-
-    def timed(name: str, function: Callable[..., object]) -> Callable[..., object]:
-        def call(*arguments: object) -> object:
-            if depth[name]:
-                return function(*arguments)
-            depth[name], began = 1, time.perf_counter()
-            try:
-                return function(*arguments)
-            finally:
-                depth[name] = 0
-                spent[name] += time.perf_counter() - began
-
-        return call
-
-    with ExitStack() as stack:
-        for owner, name, stand_in in (
-            (selection, "wanted_devices", lambda choices: [device]),
-            (backend, "THREADS_PER_GPU", 1),
-            (device, "launch", launch_and_wait),
-            (Pace, "record", recorded),
-            *((device, n, timed("transfers", getattr(device, n))) for n in ("read", "write")),
-            *(
-                (NativeKernels, n, timed("cpu", getattr(NativeKernels, n)))
-                for n in ("run", "finish_on_every_core")
-            ),
-        ):
-            stack.enter_context(mock.patch.object(owner, name, stand_in))
-        timed("all", scan)()
-    tallies, times = zip(*launches)
+    recording = Recording(device)
+    first = recording.record(scan)
+    replayed = statistics.median(recording.replay(scan).outside for _ in range(_REPLAYS))
+    tallies, times = zip(*recording.launches)
     busy = sum(each.operations for each in tallies) / sum(each.occupied for each in tallies)
-    outside = spent["all"] - spent["device"] - spent["cpu"]
-    return Costs(
-        spent["device"], spent["cpu"], outside, spent["transfers"], len(times), max(times), busy
-    )
+    return Costs(*first, replayed, len(times), max(times), busy)
 
 
 def compiled_for(model: jp.Model, architecture: str, precision: str = "float64") -> Built:

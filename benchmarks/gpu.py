@@ -68,7 +68,7 @@ def report_costs(case: Case, where: Choices) -> None:
     print(
         f"  a point: {costs.on_device * each:.3g} µs in the device's kernels, "
         f"{costs.on_cpu * each:.3g} in the CPU's, {costs.outside * each:.3g} outside both "
-        f"({costs.transfers * each:.2g} of that in transfers)\n"
+        f"({costs.replayed * each:.3g} if the device answers at once)\n"
         f"  {costs.launches} launches of stages, the longest {costs.longest:.2f} s; "
         f"{costs.lanes_busy:.0%} of lanes busy",
         flush=True,

@@ -87,7 +87,9 @@ def _years(model: jp.Model, values: dict[str, np.ndarray]) -> Callable[[int], np
     devices = engine.backend.devices
 
     def share(rows: np.ndarray, years: int, k: int) -> None:
-        shift = RunContext(engine.criteria, None, threading.Event(), lambda count: None, engine.faults)
+        shift = RunContext(
+            engine.criteria, None, threading.Event(), lambda count: None, engine.faults
+        )
         with engine.backend.arithmetic():
             for stage in (Stage.BEGIN, Stage.SETTLE):
                 kernels.run(stage, years, rows, np.arange(k, len(rows), len(devices)), shift)

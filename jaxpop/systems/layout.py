@@ -112,8 +112,13 @@ class Layout:
 
 
 def as_rows(parts: Iterable[Number], count: int) -> np.ndarray:
-    """Arrays that each lead with `count` points or with one for all, flattened side by side."""
+    """Arrays that each lead with `count` points or with one for all, flattened side by side.
+
+    Rows that are all alike are one read-only row, broadcast.
+    """
     blocks = [part.reshape(len(part), -1) for part in map(np.asarray, parts)]
+    if blocks and count > 1 and all(len(block) == 1 for block in blocks):
+        return np.broadcast_to(row := as_rows(blocks, 1), (count, row.shape[1]))
     # Whole columns are far quicker to fill.
     rows, left = np.empty((count, sum(block.shape[1] for block in blocks)), order="F"), 0
     for block in blocks:

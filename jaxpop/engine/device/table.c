@@ -6,12 +6,13 @@ KERNEL void clear(GLOBAL real *table, i32 width, i32 count, GLOBAL i32 *chosen) 
   chosen[THREAD] = THREAD;
 }
 
-/* Set `columns` columns of every row, from `left` on, to values that lie these steps apart. */
+/* Set `columns` columns of every row, from `left` on, to values that are given one column after
+   another: a value for each row, or with no step one for all. */
 KERNEL void put(GLOBAL real *table, i32 width, i32 count, i32 left, i32 columns,
-                GLOBAL const real *values, i32 row_step, i32 column_step) {
+                GLOBAL const real *values, i32 step) {
   if (THREAD >= count) return;
   for (i32 k = 0; k < columns; k++)
-    table[(i64)THREAD * width + left + k] = values[(i64)THREAD * row_step + (i64)k * column_step];
+    table[(i64)THREAD * width + left + k] = values[step ? (i64)k * count + THREAD : k];
 }
 
 /* Copy those columns, one after another, of every `step`-th chosen row; with no step, of all. */

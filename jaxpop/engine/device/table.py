@@ -30,6 +30,7 @@ DONE_KEY = ROUNDS * len(Stage) * CLASSES
 _UNIT_BITS = 10
 #: A row has a place in five lists of int32.
 _LIST_BYTES = 20
+_TRANSFER_BYTES = 2**23
 _KERNELS = ("clear", "put", "take", "tally", "requeue", "choose")
 _loading = threading.Lock()
 
@@ -40,8 +41,8 @@ def most_rows(facts: Facts, row_bytes: int) -> int:
 
 
 def _most_bytes(facts: Facts) -> int:
-    """For each of a table's rows, transfers and saved progress: half of the memory in all."""
-    return min(facts.largest_allocation, facts.memory // (6 * THREADS_PER_GPU))
+    """For a table's rows, and again for their saved progress: half of the memory in all."""
+    return min(facts.largest_allocation, facts.memory // (4 * THREADS_PER_GPU))
 
 
 @functools.cache
@@ -78,22 +79,28 @@ class Table:
 
     def put(self, left: int, values: np.ndarray) -> None:
         """Set columns of every row. Values that were broadcast are sent once."""
-        columns = values.shape[1]
-        values = values[:1] if not values.strides[0] else values
-        values = np.asarray(values, self._real, order="C" if values.flags.c_contiguous else "F")
-        row_step, column_step = (stride // values.itemsize for stride in values.strides)
-        if columns:
-            where = (self.rows, self.width, self.count, left, columns)
-            steps = (row_step * (len(values) > 1), column_step)
-            self.launch("put", self.count, *where, self.sent("transfer", values), *steps)
+        step = int(values.strides[0] != 0)
+        values = values if step else values[:1]
+        for piece in self._pieces(values):
+            part = np.asarray(values[:, piece], self._real, "F")
+            where = (self.rows, self.width, self.count, left + piece.start, part.shape[1])
+            self.launch("put", self.count, *where, self.sent("transfer", part), step)
 
     def taken(self, columns: range, count: int | None = None, step: int = 1) -> np.ndarray:
         """Columns of every `step`-th chosen row, `count` times; or of all the rows, in order."""
         values = np.empty((self.count if count is None else count, len(columns)), self._real, "F")
-        transfer = self.memory("transfer", values.nbytes)
-        where = (self.rows, self.width, len(values), columns.start, len(columns))
-        self.launch("take", len(values), *where, transfer, self.chosen, step * (count is not None))
-        return self.received(transfer, values)
+        for piece in self._pieces(values):
+            part = values[:, piece]
+            transfer = self.memory("transfer", part.nbytes)
+            where = (self.rows, self.width, len(part), columns[piece.start], part.shape[1])
+            self.launch("take", len(part), *where, transfer, self.chosen, step * bool(count))
+            self.received(transfer, part)
+        return values
+
+    def _pieces(self, values: np.ndarray) -> list[slice]:
+        """Runs of columns, which pass in turn through one small buffer."""
+        most = max(_TRANSFER_BYTES // (len(values) * self._real.itemsize), 1)
+        return [slice(left, left + most) for left in range(0, values.shape[1], most)]
 
     def most_under_way(self, advance: Advance) -> int:
         """The rows whose progress there is room to save."""
@@ -110,13 +117,13 @@ class Table:
         count, operations, is_fresh = len(part), 0, True
         saved = self.memory("saved", 8 * advance.saved_words * WARP * -(-count // WARP))
         spent, slots, paused = (self.memory(n, 4 * self.count) for n in ("spent", "odd", "even"))
+        totals, numbers = self.memory("totals", 16), np.empty(4, np.int32)
         while is_fresh or (count and goes_on(count)):
-            totals = self.sent("totals", numbers := np.zeros(4, np.int32))
             rows = (self.rows, self._header, self.chosen, part.start, count, is_fresh, slots)
             # The device is held throughout, so that the time is this launch's alone.
             with self.device.lock:
                 began = time.perf_counter()
-                self._start(advance.kernel, count, *rows, saved, pace.budget(count), spent)
+                self._start(advance.kernel, count, *rows, saved, pace.budget(count), spent, totals)
                 lists = (spent, count, is_fresh, slots, paused, totals)
                 self._start(self._kernels["tally"], -(-count // WARP), *lists)
                 self.device.read(totals, numbers)
