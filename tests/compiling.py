@@ -1,10 +1,16 @@
-"""Any function of a row, through the CPU's compiler and through XLA."""
+"""Any function of a row: through the CPU's compiler, on a device, and through XLA."""
+
+from contextlib import closing
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.compiler import native
+from jaxpop.compiler.c.source import threadwise
+from jaxpop.engine.device.binaries import loaded_advance
+from jaxpop.engine.device.pace import Pace
+from jaxpop.engine.device.table import Table
 
 
 def flat(function):
@@ -40,6 +46,27 @@ def compiled(function, rows, lanes=8, along_entries=False, processor=None):
         return results[:, rows.shape[1] :]
 
     return run
+
+
+def on_device(function, rows, device, budget=2**30, k=2.0):
+    """Its results, from threads that pause after each `budget` operations; and the launches."""
+    program, given = program_of(function, rows)
+    with jax.enable_x64(rows.dtype == np.float64):
+        advance = loaded_advance(device, None, lambda: threadwise(program, native.host().fuses))
+    pace, pauses = Pace(device.facts), []
+    pace.budget = lambda rows: budget
+    with closing(Table(device, *given.shape, rows.dtype)) as table:
+        table.open([len(rows), k])
+        table.put(0, given)
+        table.advance(advance, range(len(rows)), pace, lambda count: not pauses.append(count))
+        return table.taken(range(rows.shape[1], table.width)), 1 + len(pauses)
+
+
+def assert_same_bits(found, expected):
+    """Those of a NaN aside, which IEEE 754 leaves open."""
+    found, expected = (np.where(np.isnan(x), np.nan, x) for x in (found, expected))
+    np.testing.assert_array_equal(found, expected, strict=True)
+    np.testing.assert_array_equal(np.signbit(found), np.signbit(expected))
 
 
 def by_xla(function, rows, k=2.0):

@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -50,6 +51,13 @@ def assert_right_or_pending(ds):
     for name, array in whole().items():
         blank = np.nan if array.dtype.kind == "f" else 0
         np.testing.assert_array_equal(ds[name], np.where(done, array, blank), name)
+
+
+def counted_progress(monkeypatch):
+    """A list of the steps of each progress bar from now on."""
+    counts = []
+    monkeypatch.setattr("jaxpop.scans.running.progress_bar", lambda *_: nullcontext(counts.append))
+    return counts
 
 
 def files(folder):

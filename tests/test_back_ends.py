@@ -13,7 +13,6 @@ from compiling import by_xla, compiled
 from llvmlite.binding import parse_assembly
 
 import jaxpop as jp
-from jaxpop.attractor.machine import STAGES
 from jaxpop.attractor.record import Stage
 from jaxpop.compiler import native
 from jaxpop.engine.pool import Engine
@@ -123,7 +122,7 @@ def test_what_jax_cannot_differentiate_is_scanned_by_differences(exponential):
 def stage_for(processor, stage, model):
     kernels = Engine(Study(model, None, None).system, jp.Criteria()).kernels
     with jax.enable_x64(True):
-        module = native.rowwise(kernels.program(STAGES[stage]), 4 * processor.doubles)
+        module = native.rowwise(kernels.program(stage), 4 * processor.doubles)
     return kernels, module
 
 
@@ -149,8 +148,6 @@ DRIVER = """
 static double table[1 << 16], header[15], columns[1 << 12], scratch[1 << 16];
 static long chosen[1 << 10];
 void kernel(double *, long *, double *, double *, double *);
-double our_log(double x) __asm__("jaxpop.log");
-double our_log(double x) { return log(x); }
 int main(void) {
     fread(header, 8, 15, stdin);
     size_t count = fread(table, 8, 1 << 16, stdin);
@@ -168,7 +165,8 @@ int main(void) {
 def test_code_for_arm_finds_the_same_cycles(tmp_path):
     study = Study(model := jp.models.consumer_resource(), None, None, ["theta"])
     kernels = Engine(study.system, study.criteria).kernels
-    rows = kernels.format.started(*study.points({"theta": np.linspace(2, 15, 21)}, 21))
+    starts, thetas = study.points({"theta": np.linspace(2, 15, 21)}, 21)
+    rows = kernels.format.filled({"state": starts, "theta": thetas}, "float64")
     header = np.array([len(rows), 512, *vars(study.criteria).values()], float)
     (tmp_path / "main.c").write_text(DRIVER)
     for stage in (Stage.BEGIN, Stage.WINDOW, Stage.SEARCH, Stage.POLISH):

@@ -1,4 +1,4 @@
-"""The CPU's compiler against XLA: what modellers write, and random programs."""
+"""Both renderers against XLA and against each other: what modellers write, and random programs."""
 
 import mmap
 
@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiling import by_xla, compiled, program_of
+import scipy.special
+from compiling import assert_same_bits, by_xla, compiled, on_device, program_of
 from jax import lax
 from jax.scipy import linalg, special
-from jaxpop.compiler.tiles import Tile
 
 from jaxpop.compiler import native
+from jaxpop.compiler.lowering import Unsupported
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 KNOTS = np.linspace(1, 1.9, 40)
@@ -190,12 +191,31 @@ def test_a_program_in_float32(name):
     np.testing.assert_allclose(found, expected(name, rows), rtol=2e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", SMALL)
-def test_a_tile_for_a_gpu_gives_what_xla_does(name):
-    program, table = program_of(SMALL[name], ROWS)
-    with jax.enable_x64(True):
-        found = jax.jit(Tile(program, steps=3).__call__)([0.0, 2.0], list(table.T))
-    np.testing.assert_allclose(np.transpose(found)[:, 3:], expected(name, ROWS), rtol=1e-11)
+@pytest.mark.parametrize(
+    ("name", "real"),
+    [
+        pytest.param(name, real, marks=[pytest.mark.slow] * (name not in SMALL or real != "f8"))
+        for name in PROGRAMS
+        for real in ("f8", "f4")
+        if name != "special functions"
+    ],
+)
+def test_a_program_gives_the_same_bits_on_a_device(name, real, opencl):
+    rows = ROWS.astype(real)
+    found, _ = on_device(PROGRAMS[name], rows, opencl, budget=50)
+    assert_same_bits(found, compiled(PROGRAMS[name], rows)(rows))
+
+
+def test_a_thread_pauses_within_its_loops_and_loses_nothing(opencl):
+    whole, once = on_device(rows_that_change_places, ROWS, opencl)
+    paused, often = on_device(rows_that_change_places, ROWS, opencl, budget=1)
+    assert once == 1 and often > 10
+    assert_same_bits(paused, whole)
+
+
+def test_a_device_refuses_what_only_the_c_library_computes(opencl):
+    with pytest.raises(Unsupported, match="erf"):
+        on_device(lambda x, k: special.erf(x), ROWS, opencl)
 
 
 class RandomProgram:
@@ -266,6 +286,16 @@ def test_a_random_program_gives_what_xla_does_in_any_batch(seed):
         np.testing.assert_array_equal(run(ROWS[::-2]), found[::-2])
 
 
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 120))]
+)
+def test_a_random_program_gives_the_same_bits_on_a_device(seed, opencl):
+    program = RandomProgram(seed)
+    found, _ = on_device(program, ROWS, opencl, budget=50)
+    assert_same_bits(found, compiled(program, ROWS)(ROWS))
+    np.testing.assert_allclose(found, by_xla(program, ROWS), rtol=1e-9, atol=1e-11)
+
+
 @pytest.mark.parametrize("along_entries", [False, True])
 def test_the_code_does_not_grow_with_the_state(along_entries):
     def lines(size):
@@ -279,11 +309,11 @@ def test_the_code_does_not_grow_with_the_state(along_entries):
 
 
 def test_code_finds_its_constants_in_a_crowded_address_space():
-    program, table = program_of(lambda x, k: jnp.exp(x) + jnp.arctan(x), ROWS)
+    program, table = program_of(lambda x, k: jnp.exp(x) + special.erf(x), ROWS)
     code = native.compiled(native.rowwise(program, 8), native.host())
     random, kept = np.random.default_rng(0), []
     for _ in range(600):
         kept += [mmap.mmap(-1, int(random.choice([4096, 8192, 2**28]))), native.Kernel(code)]
         kept[-1](table, np.arange(len(table)), [0])
-        np.testing.assert_allclose(table[:, 3:], np.exp(ROWS) + np.arctan(ROWS))
+        np.testing.assert_allclose(table[:, 3:], np.exp(ROWS) + scipy.special.erf(ROWS))
         kept.pop(random.integers(len(kept)))

@@ -10,7 +10,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from compiling import compiled
+from compiling import assert_same_bits, compiled, on_device
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -202,3 +202,14 @@ def test_a_lane_that_needs_the_library_leaves_the_others_alone(name):
     wild[0, ::8] = -1e200
     others = np.arange(64) % 8 > 0
     np.testing.assert_array_equal(evaluate(name, *wild)[others], evaluate(name, *calm)[others])
+
+
+@pytest.mark.parametrize("real", ["f8", pytest.param("f4", marks=pytest.mark.slow)])
+def test_a_device_gives_the_same_bits(real, opencl):
+    def every(x, _):
+        return [getattr(lax, name)(*x[: arity(name)]) for name in EXACT]
+
+    samples = [np.column_stack([*sample(name)] * 2)[:, :2] for name in EXACT]
+    with np.errstate(over="ignore"):
+        rows = np.vstack([*samples, list(itertools.product(SPECIAL, repeat=2))]).astype(real)
+    assert_same_bits(on_device(every, rows, opencl)[0], compiled(every, rows)(rows))

@@ -11,8 +11,8 @@ from compiling import program_of
 import jaxpop as jp
 from jaxpop.compiler import native
 from jaxpop.engine import cache, kernels
-from jaxpop.engine.kernels import Kernels
 from jaxpop.engine.pool import Engine
+from jaxpop.engine.staged import NativeKernels
 from jaxpop.systems.differenced import system_to_scan
 
 
@@ -112,7 +112,7 @@ def test_a_kernel_of_xla_is_kept_too(folder):
 
 
 def scan_without_tracing(expected):
-    del Kernels.program
+    del NativeKernels.program
     assert scanning.scan().equals(expected)
 
 

@@ -18,11 +18,24 @@ MAPS = {
 }
 
 
+def labelled(name):
+    model, derived = MAPS[name]
+    rows = np.genfromtxt(LABELS / f"{name}.csv", None, delimiter=",", names=True)
+    return model(), {n: rows[n] for n in rows.dtype.names[:2]}, derived, rows
+
+
+def misses(ds, rows):
+    """The shares of wrong and of unresolved points."""
+    kinds = [jp.Kind[kind.upper()] for kind in rows["kind"]]
+    right = (ds.kind.values == kinds) & (ds.period.values == rows["period"])
+    unresolved = ds.kind.values == jp.Kind.UNRESOLVED
+    return np.mean(~right & ~unresolved), np.mean(unresolved)
+
+
 def test_few_points_are_wrong_or_unresolved():
     wrong, unresolved = [], []
-    for name, (model, derived) in MAPS.items():
-        rows = np.genfromtxt(LABELS / f"{name}.csv", None, delimiter=",", names=True)
-        ds = jp.classify(model(), params={n: rows[n] for n in rows.dtype.names[:2]} | derived)
+    for model, values, derived, rows in map(labelled, MAPS):
+        ds = jp.classify(model, params=values | derived)
         kinds = [jp.Kind[kind.upper()] for kind in rows["kind"]]
         right = (ds.kind.values == kinds) & (ds.period.values == rows["period"])
         unresolved.extend(ds.kind.values == jp.Kind.UNRESOLVED)

@@ -24,7 +24,8 @@ def test_one_version_everywhere(capsys):
 
 def test_whatever_is_imported_is_a_listed_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    required = [*project["dependencies"], *project["optional-dependencies"]["cluster"]]
+    extras = project["optional-dependencies"]
+    required = [*project["dependencies"], *extras["cluster"], *extras["opencl"], *extras["cuda"]]
     listed = {re.split(r"[\[>]", each)[0] for each in required}
     listed |= {"cloudpickle", "distributed"}  # parts of dask[distributed]
     imported = set()
@@ -36,7 +37,8 @@ def test_whatever_is_imported_is_a_listed_dependency():
                 imported.add(node.module.partition(".")[0])
     homes = packages_distributions()
     outside = imported - sys.stdlib_module_names - {"jaxpop"}
-    assert {homes[name][0].lower().replace("_", "-") for name in outside} <= listed
+    for name in outside:
+        assert listed & {home.lower().replace("_", "-") for home in homes[name]}, name
 
 
 @pytest.mark.parametrize("python", ["3.11.0", "3.12.0", "3.13.0", "3.14.0"])
@@ -50,6 +52,6 @@ def test_the_lock_pins_every_requirement_and_names_no_registry(python):
     }
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     for group in (project["dependencies"], *project["optional-dependencies"].values()):
-        for wanted in map(Requirement, group):
+        for wanted in (each for each in map(Requirement, group) if each.name != "jaxpop"):
             (pin,) = locked[wanted.name]
             assert pin.operator == "==" and pin.version in wanted.specifier, "run `make lock`"

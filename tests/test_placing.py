@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scanning
-from test_devices import lowered_for_cuda
+from test_xla_on_gpus import lowered_for_cuda
 
 import jaxpop as jp
 from jaxpop.attractor.record import Stage
@@ -93,7 +93,7 @@ def test_a_device_that_is_not_there_is_refused(call):
     with pytest.raises(ValueError, match="unknown device 'gup'"):
         call(device="gup")
     if jax.default_backend() == "cpu":
-        with pytest.raises(ValueError, match="JAX finds none"):
+        with pytest.raises(ValueError, match="JAX finds none|jaxpop finds no device"):
             call(device="gpu")
 
 
@@ -101,7 +101,7 @@ def test_a_device_that_is_not_there_is_refused(call):
 def test_float32_matrix_products_are_not_tf32(kind):
     matrix = np.random.default_rng(0).uniform(-0.1, 0.1, (20, 20))
     model = kind(lambda s, p: jnp.tanh(matrix @ s.x), state={"x": np.ones(20)})
-    text = lowered_for_cuda(model, (Stage.SETTLE,), precision="float32")
+    text = lowered_for_cuda(model, Stage.SETTLE, precision="float32")
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in each for each in products)
     assert jax.config.jax_default_matmul_precision is None

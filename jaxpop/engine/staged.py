@@ -92,17 +92,20 @@ class XlaKernels(StagedKernels):
     def _rows_within(self, work: float, length: int) -> int:
         return self.backend.tile
 
-    def _built(self, stage: Stage, device: jax.Device) -> RowKernel:
-        tile = self.backend.tile
-
+    def jitted(self, stage: Stage) -> jax.stages.Wrapped:
         def one_tile(header: jax.Array, rows: jax.Array) -> jax.Array:
             move = jax.vmap(functools.partial(STAGES[stage], self._task(header)))
             return self.format.pack(move(self.format.unpack(rows)))
 
+        return jax.jit(one_tile)
+
+    def _built(self, stage: Stage, device: jax.Device) -> RowKernel:
+        tile = self.backend.tile
+
         def compile_it() -> jax.stages.Compiled:
             shapes = (HEADER,), (tile, self.format.width)
             forms = (form_on(device, s, self.backend.precision) for s in shapes)
-            return jax.jit(one_tile).trace(*forms).lower().compile(self.backend.compiler_options)
+            return self.jitted(stage).trace(*forms).lower().compile(self.backend.compiler_options)
 
         def unpack(packed: Any) -> jax.stages.Compiled:
             code, inputs, outputs = packed

@@ -1,0 +1,189 @@
+"""Whole runs on an OpenCL device, which give the CPU's results in every bit."""
+
+import copy
+import threading
+from collections import Counter
+
+import numpy as np
+import pytest
+import scanning
+from device_models import assert_same_results, beside_the_cpu, problem
+
+import jaxpop as jp
+from benchmarks import gpu
+from jaxpop.attractor.record import Stage
+from jaxpop.engine import kernels, selection
+from jaxpop.engine.batch import Worker
+from jaxpop.engine.choices import Choices
+from jaxpop.engine.device.pace import Pace
+from jaxpop.engine.device.table import Table
+from jaxpop.engine.device_run import DeviceRun
+from jaxpop.engine.pool import Engine
+from jaxpop.engine.staged import NativeKernels
+from jaxpop.systems.flat import FlatSystem
+
+slow = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("opencl")
+RATES = {"r": np.linspace(2.8, 4.05, 1500)}
+
+
+def cascade(**options):
+    return beside_the_cpu(
+        jp.scan, jp.models.logistic(), RATES, criteria=scanning.CRITERIA, **options
+    )
+
+
+@pytest.fixture(autouse=True)
+def queued(monkeypatch):
+    """The rows that devices were given for each stage. The CPU could do them all unnoticed."""
+    rows, run = Counter(), DeviceRun._run
+
+    def counted(self, table, queues, queue):
+        rows[queue.stage] += queue.size
+        run(self, table, queues, queue)
+
+    monkeypatch.setattr(DeviceRun, "_run", counted)
+    # A real card is given these small queues too.
+    monkeypatch.setattr("jaxpop.engine.backend._LEAST_ON_A_GPU", 32)
+    return rows
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "consumer",
+        *(pytest.param(n, marks=slow) for n in ("survival", "circle", "henon", "pest", "flow")),
+    ],
+)
+def test_each_kind_of_model(name, queued, monkeypatch):
+    # No queue is left to the CPU.
+    for kind in ("CPU", "GPU"):
+        monkeypatch.setattr(f"jaxpop.engine.backend._LEAST_ON_A_{kind}", 1)
+    model, points = problem(name)
+    ds = beside_the_cpu(jp.classify, model, params=points)
+    assert len(np.unique(ds.kind)) >= 2 and len(np.unique(ds.period)) >= 3
+    assert queued[Stage.BEGIN] >= ds.kind.size and queued[Stage.WINDOW] and queued[Stage.POLISH]
+
+
+@slow
+def test_float32(queued):
+    assert cascade(precision="float32").attrs["device"].endswith("OpenCL, float32")
+    assert queued[Stage.WINDOW]
+
+
+@slow
+def test_spectra(queued):
+    ds = beside_the_cpu(
+        jp.scan, jp.models.henon(), {"a": np.linspace(1.1, 1.4, 200)}, spectrum="all"
+    )
+    assert queued[Stage.SPECTRUM] >= 64
+    np.testing.assert_allclose(ds.spectrum.sum("exponent"), np.log(0.3), atol=1e-6)
+
+
+def test_sweeps_attractors_and_maxima(queued):
+    model, options = jp.models.logistic(), {"criteria": scanning.CRITERIA}
+    axes = {"x": np.linspace(0.1, 0.9, 80), "r": np.linspace(3.4, 3.9, 4)}
+    beside_the_cpu(jp.sweep, model, axes, "r", **options)
+    assert queued.pop(Stage.PASSAGE) and queued.pop(Stage.WINDOW)
+    beside_the_cpu(jp.attractors, model, {"r": axes["r"]}, {"x": (0.1, 0.9)}, samples=64, **options)
+    assert queued.pop(Stage.WINDOW)
+    beside_the_cpu(jp.maxima, model, {"r": np.linspace(3.4, 3.9, 200)}, years=8, **options)
+    assert queued.pop(Stage.WINDOW)
+
+
+@pytest.mark.parametrize("kernels", [("opencl", "llvm"), ("llvm", "opencl")])
+def test_a_store_begun_on_one_resumes_on_the_other(kernels, tmp_path, queued):
+    first, second = ({"kernel": kernel, "device": "auto"} for kernel in kernels)
+    begun = scanning.scan(tmp_path, shard=(0, 2), **first)
+    ds = scanning.scan(tmp_path, **second)
+    assert ds.encoding["run"].kept == begun.encoding["run"].computed < ds.kind.size
+    assert_same_results(ds, scanning.whole())
+    assert queued[Stage.BEGIN] in ds.encoding["run"][1:]
+
+
+def test_launches_may_be_as_short_as_they_like(monkeypatch):
+    paused, record = [], Pace.record
+    monkeypatch.setattr(Pace, "budget", lambda *_: 2000)
+    monkeypatch.setattr(Pace, "rows", lambda *_: 192)
+    monkeypatch.setattr(Pace, "record", lambda *a: paused.append(a[1].paused) or record(*a))
+    cascade()
+    assert np.count_nonzero(paused) > 50
+
+
+def another(device, **facts):
+    other = copy.copy(device)
+    other.facts = device.facts._replace(**facts)
+    return other
+
+
+def test_work_is_sized_to_a_small_memory(opencl, monkeypatch):
+    small, held, peak = another(opencl, memory=2**20, threads=2), {}, [0]
+
+    def allocated(size):
+        held[id(memory := opencl.allocated(size))] = size
+        peak[0] = max(peak[0], sum(held.values()))
+        return memory
+
+    small.allocated, small.free = allocated, lambda m: held.pop(id(m)) and opencl.free(m)
+    monkeypatch.setattr(selection, "wanted_devices", lambda choices: [small])
+    cascade()
+    assert not held and 2**17 < peak[0] < 2**20
+
+
+def test_every_device_gets_a_share(opencl, monkeypatch):
+    pair, rows, begin = [another(opencl), another(opencl)], Counter(), Table.open
+    monkeypatch.setattr(selection, "wanted_devices", lambda choices: pair)
+    monkeypatch.setattr(selection, "fault_of", lambda *_: None)
+    monkeypatch.setattr(Table, "open", lambda t, h: rows.update({t.device: t.count}) or begin(t, h))
+    assert cascade().attrs["device"].startswith("2 × ")
+    assert [rows[device] for device in pair] == [750, 750]
+
+
+def test_progress_counts_each_point_once(monkeypatch):
+    counts = scanning.counted_progress(monkeypatch)
+    jp.scan(jp.models.logistic(), RATES, criteria=scanning.CRITERIA, kernel="opencl")
+    assert sum(counts) == 1500 and np.count_nonzero(counts) > 3
+
+
+def test_a_run_stops_between_launches_and_frees_the_device(monkeypatch):
+    """Its first stage would take many thousands of launches."""
+    engine = Engine(FlatSystem(jp.models.logistic()), jp.Criteria(), Choices(kernel="opencl"))
+    launches, closed, stop, close = [], [], threading.Event(), Table.close
+    monkeypatch.setattr(Pace, "budget", lambda *_: 1000)
+    monkeypatch.setattr(
+        Pace, "record", lambda *_: launches.append(1) or len(launches) < 3 or stop.set()
+    )
+    monkeypatch.setattr(Table, "close", lambda table: closed.append(close(table)))
+    context = kernels.RunContext(
+        engine.criteria, engine.backend.devices[0], stop, int, engine.faults
+    )
+    starts = np.full((64, 1), 0.3)
+    with pytest.raises(kernels.Stopped):
+        Worker(engine.kernels, context).follow(10**7, starts, 13 * starts, starts, starts)
+    assert len(launches) == 3 and closed
+
+
+def cascade_without_compiling():
+    del NativeKernels.program
+    type(selection.wanted_devices(Choices(kernel="opencl"))[0]).compiled = None
+    cascade()
+
+
+def test_a_second_process_compiles_nothing():
+    assert scanning.status(scanning.started(cascade)) == 0
+    assert scanning.status(scanning.started(cascade_without_compiling)) == 0
+
+
+def test_the_benchmark_fails_on_results_that_differ(monkeypatch, capsys):
+    case, where = gpu.Case("logistic", ("r=2.1:3.3:{}",), 512), Choices(kernel="opencl")
+    assert not list(gpu.compare(case, where))
+    gpu.report_costs(case, where)
+    assert "of lanes busy" in capsys.readouterr().out
+    scanned = gpu.scanned
+
+    def mistaken(case, choices):
+        ds = scanned(case, choices)
+        return ds if choices.kernel == "auto" else ds.assign(mean_x=np.nextafter(ds.mean_x, 2))
+
+    monkeypatch.setattr(gpu, "scanned", mistaken)
+    assert list(gpu.compare(case, where)) == ["logistic: float64 results differ from the CPU's"]
