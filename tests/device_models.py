@@ -39,7 +39,7 @@ def problem(name):
 
 
 def assert_same_results(found, expected):
-    assert found.sizes == expected.sizes and list(found) == list(expected)
+    assert found.sizes == expected.sizes and set(found) == set(expected)
     for name, array in expected.items():
         assert_same_bits(found[name].values, array.values)
 

@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
+from jaxpop.compiler.functions import FORMULAS
 from jaxpop.compiler.native import host
 
 TINY, HUGE = sys.float_info.min, sys.float_info.max
@@ -188,6 +189,15 @@ def test_the_derivative_of_a_power_where_the_power_is_out_of_range():
     slope = compiled(lambda x, _: jax.jvp(lambda base: base ** x[1], [x[0]], [1.0]), rows)
     x, y = rows.T
     assert_agrees(slope(rows)[:, 1], y * reference("pow", x, y - 1))
+
+
+def test_the_binary_logarithm(monkeypatch):
+    """Only later releases of JAX have the primitive, so it takes the natural logarithm's place."""
+    monkeypatch.setitem(FORMULAS, "log", FORMULAS["log2"])
+    x = np.concatenate([*sample("log"), SPECIAL, powers := 2.0 ** np.arange(-1074, 1024)])
+    found = compiled(lambda x, _: lax.log(x), x[:, None])(x[:, None])[:, 0]
+    assert_agrees(found, reference("log2", x))
+    np.testing.assert_array_equal(found[-len(powers) :], np.arange(-1074, 1024))
 
 
 def test_whole_powers_are_exact():

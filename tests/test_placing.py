@@ -93,7 +93,7 @@ def test_a_device_that_is_not_there_is_refused(call):
     with pytest.raises(ValueError, match="unknown device 'gup'"):
         call(device="gup")
     if jax.default_backend() == "cpu":
-        with pytest.raises(ValueError, match="JAX finds none|jaxpop finds no device"):
+        with pytest.raises(ValueError, match=r"JAX finds none|jaxpop finds no device"):
             call(device="gpu")
 
 

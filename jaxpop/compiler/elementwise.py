@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxpop.compiler.nodes import Node, apply, binary, constant, maximum, minimum, where
 
-#: These are left to the target, or to `functions`.
+#: These are left to the `functions` of a lowering.
 FUNCTIONS = frozenset(
     """acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma erf
     erf_inv erfc exp exp2 expm1 igamma igammac lgamma log log1p log2 logistic pow rem

@@ -1,7 +1,6 @@
 """From a jaxpr to the graph of its single numbers."""
 
 import collections
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jax.extend import core, source_info_util
 from jaxpop.compiler import control, elementwise, indexing, reductions
 from jaxpop.compiler.arrays import MOST_CELLS, Array, Entry, Loops, known
 from jaxpop.compiler.compositions import composed
-from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes, call
+from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes
 
 _IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
@@ -33,7 +32,7 @@ class Unsupported(Exception):
 
 
 class Lowering:
-    """`functions` stand in for the target's own elementary functions, by name."""
+    """`functions` are the elementary and special functions that the target has, by name."""
 
     def __init__(self, loops: Loops, functions: Mapping[str, Callable[..., Node]]) -> None:
         self._loops, self._functions = loops, functions
@@ -121,7 +120,9 @@ class Lowering:
             raise Unsupported(name)
         function: Callable[..., Node] = elementwise.RULES.get(name) or elementwise.remainder
         if name in elementwise.FUNCTIONS and aval.dtype.kind == "f":
-            function = self._functions.get(name, functools.partial(call, name))
+            if name not in self._functions:
+                raise Unsupported(name)
+            function = self._functions[name]
         for x in operands:
             if x.cost and x.size < aval.size:
                 self._loops.stored(x)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import Loops, in_memory
 from jaxpop.compiler.c.source import needs_of
+from jaxpop.compiler.functions import CALLS
 from jaxpop.compiler.lowering import Lowering, Unsupported
 from jaxpop.engine.device.binaries import TooLarge, check_fits
 from jaxpop.engine.device.protocol import Facts
@@ -46,7 +47,7 @@ def unsuited(system: FlatSystem, device: Facts | None, error: Unsupported) -> st
 def _try_on_a_cpu(system: FlatSystem) -> None:
     for program in (system.program, system.tangent_program):
         given = [in_memory(nodes.buffer(a.size, a.dtype), a.shape) for a in program.in_avals]
-        Lowering(Loops(), {}).run(program, given, nodes.OUTSIDE)
+        Lowering(Loops(), CALLS).run(program, given, nodes.OUTSIDE)
 
 
 def _try_in_a_thread(system: FlatSystem, device: Facts) -> None:

@@ -8,11 +8,12 @@ from jaxpop.engine.choices import Choices
 from jaxpop.engine.coverage import obstacle
 from jaxpop.engine.device.check import fault_of
 from jaxpop.engine.device.faults import failure, refusal
-from jaxpop.engine.device.finding import HOSTS, absences, wanted_devices
+from jaxpop.engine.device.finding import HOSTS, absences, unopened, wanted_devices
 from jaxpop.engine.device.protocol import Device
 from jaxpop.systems.devices import MISSING, local_devices
 from jaxpop.systems.flat import FlatSystem
 
+_GOES_ON = "the run goes on with the CPU"
 _NO_PALLAS = 'there is no Pallas kernel any more, so kernel="pallas" means "auto"'
 
 
@@ -33,7 +34,7 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
             raise ValueError(MISSING["gpu"])
         return xla_backend(system, choices.precision, gpus)
     if devices := wanted_devices(choices):
-        return _on_devices(system, choices, devices)
+        return _saying(_on_devices(system, choices, devices), unopened(choices))
 
     if choices.kernel not in HOSTS and (gpus := local_devices("gpu")):
         notice = f"the GPU runs through XLA, and not jaxpop's own kernel ({absences(choices)})"
@@ -44,7 +45,8 @@ def choose_backend(system: FlatSystem, choices: Choices) -> Backend:
             f"{asked} was asked for, but jaxpop finds no device ({absences(choices)}); "
             "see `jaxpop devices`, or leave out the device and the kernel to run on the CPU"
         )
-    return _on_the_cpu(system, choices)
+    faults = unopened(choices)
+    return _saying(_on_the_cpu(system, choices), faults and f"{faults}; {_GOES_ON}")
 
 
 def _on_devices(system: FlatSystem, choices: Choices, devices: list[Device]) -> Backend:
@@ -61,7 +63,7 @@ def _on_devices(system: FlatSystem, choices: Choices, devices: list[Device]) -> 
         return _saying(device_backend(system, choices.precision, sound), notice)
     if choices.device == "gpu":
         raise refusal(notice)
-    return _saying(_on_the_cpu(system, choices), f"{notice}; the run goes on with the CPU")
+    return _saying(_on_the_cpu(system, choices), f"{notice}; {_GOES_ON}")
 
 
 def _on_the_cpu(system: FlatSystem, choices: Choices) -> Backend:

@@ -43,10 +43,10 @@ def run(args: argparse.Namespace) -> None:
     system = Study(find_model(args.model)[0], None, None).system if args.model else None
     entries, defaults = [_cpu(system)], wanted_devices(Choices())
     for host in HOSTS:
-        devices, absence = found_by(host)
+        devices, absence, faults = found_by(host)
         entries += [_device(device, system, device in defaults) for device in devices]
-        if absence:
-            entries.append(_Entry(name="no device", kernel=host, facts={"reason": absence}))
+        for reason in [absence] if absence else faults:
+            entries.append(_Entry(name="no device", kernel=host, facts={"reason": reason}))
     for gpu in local_devices("gpu"):
         facts = {"runs": "any model", "used": "for what no other GPU kernel runs"}
         entries.append(_Entry(name=gpu.device_kind, kernel="xla", facts=facts))

@@ -13,7 +13,7 @@ from jaxpop.compiler.arrays import Loops, in_cells, in_memory
 from jaxpop.compiler.c.expressions import c_type, function_name
 from jaxpop.compiler.c.function import Function
 from jaxpop.compiler.fields import row_width, updated
-from jaxpop.compiler.functions import FORMULAS, SUBROUTINES, subroutine
+from jaxpop.compiler.functions import OWN_FORMULAS, SUBROUTINES, subroutine
 from jaxpop.compiler.lowering import Lowering
 from jaxpop.compiler.nodes import Node
 from jaxpop.compiler.schedule import Schedule
@@ -73,7 +73,7 @@ def needs_of(program: ClosedJaxpr) -> Needs:
     """Of any program, in a thread. It raises `Unsupported` where `threadwise` would."""
     loops, results = Loops(), []
     given = [in_memory(nodes.buffer(0, a.dtype, "given"), a.shape) for a in program.in_avals]
-    for x in Lowering(loops, FORMULAS).run(program, given, nodes.OUTSIDE):
+    for x in Lowering(loops, OWN_FORMULAS).run(program, given, nodes.OUTSIDE):
         results.append(loops.written(nodes.buffer(0, x.dtype, "result"), x.shape, x.__getitem__))
     return _needs(Function("program", Schedule(results), fuses=False))
 

@@ -39,12 +39,14 @@ _IN_DOUBLE = (
     *(acos, asin, atan, atan2, cos, sin, tan),
     *(acosh, asinh, atanh, cosh, sinh, tanh),
 )
-FORMULAS: dict[str, Callable[..., Node]] = {
-    **{name: functools.partial(library, name) for name in FUNCTIONS},
+OWN_FORMULAS: dict[str, Callable[..., Node]] = {
     **{formula.__name__: functools.partial(_in_double, formula) for formula in _IN_DOUBLE},
     "log": log,
     "pow": functools.partial(_in_double, power),
 }
+#: The special functions have no formula, and only a CPU can call a library for them.
+CALLS: dict[str, Callable[..., Node]] = {n: functools.partial(library, n) for n in FUNCTIONS}
+FORMULAS = CALLS | OWN_FORMULAS
 #: For the rare operands that a formula does not serve. Each is compiled once, and called.
 SUBROUTINES: dict[str, Callable[..., Node]] = {
     "cos": large_cos,

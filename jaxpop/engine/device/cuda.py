@@ -1,7 +1,8 @@
 """The host for NVIDIA's cards. It needs their driver, and no CUDA toolkit."""
 
+import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -18,9 +19,19 @@ _THREADS_PER_UNIT = 512
 _TABLE_BYTES = 2**22
 
 
-@driver_errors()
-def devices() -> list["CudaDevice"]:
-    return [CudaDevice(device) for device in core.Device.get_all_devices()]
+def openers() -> list[Callable[[], "CudaDevice"]]:
+    # The driver counts the cards, since NVML would ignore CUDA_VISIBLE_DEVICES.
+    if (status := driver.cuInit(0)[0]) == driver.CUresult.CUDA_ERROR_NO_DEVICE:
+        return []
+    _check(status)
+    status, count = driver.cuDeviceGetCount()
+    _check(status)
+    return [functools.partial(CudaDevice, ordinal) for ordinal in range(count)]
+
+
+def _check(status: driver.CUresult) -> None:
+    if status != driver.CUresult.CUDA_SUCCESS:
+        raise DeviceError(status.name)
 
 
 def cubin(text: str, architecture: str, log: TextIO | None = None) -> bytes:
@@ -30,14 +41,14 @@ def cubin(text: str, architecture: str, log: TextIO | None = None) -> bytes:
 
 
 class CudaDevice:
-    def __init__(self, device: core.Device) -> None:
-        self._device, self.lock = device, threading.Lock()
+    def __init__(self, ordinal: int) -> None:
+        self._device = device = core.Device(ordinal)
+        self.lock = threading.Lock()
         self._architecture = f"sm_{device.arch}"
         with self._current():
             self._stream = device.create_stream()
             status, free, _ = driver.cuMemGetInfo()
-        if status != driver.CUresult.CUDA_SUCCESS:
-            raise DeviceError(f"{device.name} does not report its memory: {status.name}")
+        _check(status)
         self.facts = Facts(
             host="cuda",
             name=device.name,

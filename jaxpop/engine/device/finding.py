@@ -7,7 +7,7 @@ import os
 from typing import NamedTuple
 
 from jaxpop.engine.choices import Choices
-from jaxpop.engine.device.protocol import Device, DeviceError, driver_errors
+from jaxpop.engine.device.protocol import Device, DeviceError, NoDriver, driver_errors
 
 HOSTS = ("cuda", "opencl")
 
@@ -16,6 +16,8 @@ class Found(NamedTuple):
     devices: tuple[Device, ...] = ()
     #: Why there are none, with the remedy.
     absence: str | None = None
+    #: A line for a driver, or for each card, that is there and cannot be opened.
+    faults: tuple[str, ...] = ()
 
 
 @functools.cache
@@ -28,17 +30,27 @@ def found_by(host: str) -> Found:
         return Found(absence="NVIDIA's driver is not installed")
     try:
         with driver_errors():
-            devices = importlib.import_module(f"{__package__}.{host}").devices()
+            openers = importlib.import_module(f"{__package__}.{host}").openers()
+    except NoDriver as error:
+        return Found(absence=str(error))
     except DeviceError as error:
         if isinstance(error.__cause__, ModuleNotFoundError):
             return Found(absence=f"install jaxpop with its extra [{host}]")
-        return Found(absence=str(error))
-    return Found(tuple(devices), None if devices else "the driver lists no device")
+        return Found((), str(error), (f"the {host} driver cannot be used: {error}",))
+    devices, faults = [], []
+    for number, opened in enumerate(openers):
+        try:
+            with driver_errors():
+                devices.append(opened())
+        except DeviceError as error:
+            faults.append(f"{host} device {number} cannot be used: {error}")
+    absence = None if devices else "; ".join(faults) or "the driver lists no device"
+    return Found(tuple(devices), absence, tuple(faults))
 
 
 def wanted_devices(choices: Choices) -> list[Device]:
     """Each GPU once. A CPU's driver serves only where OpenCL is asked for by name."""
-    hosts = [choices.kernel] if choices.kernel in HOSTS else HOSTS
+    hosts = _hosts(choices)
     if choices.device != "cpu" and (gpus := _gpus([d for h in hosts for d in found_by(h).devices])):
         return gpus
     if choices.kernel == "opencl" and choices.device != "gpu":
@@ -48,9 +60,18 @@ def wanted_devices(choices: Choices) -> list[Device]:
 
 def absences(choices: Choices) -> str:
     """Why `wanted_devices` has none."""
-    hosts = [choices.kernel] if choices.kernel in HOSTS else HOSTS
+    hosts = _hosts(choices)
     kind = "CPU driver, such as PoCL" if choices.device == "cpu" else "GPU"
     return "; ".join(f"{host}: {found_by(host).absence or f'it has no {kind}'}" for host in hosts)
+
+
+def unopened(choices: Choices) -> str:
+    """What might have served, had it opened."""
+    return "; ".join(fault for host in _hosts(choices) for fault in found_by(host).faults)
+
+
+def _hosts(choices: Choices) -> tuple[str, ...]:
+    return (choices.kernel,) if choices.kernel in HOSTS else HOSTS
 
 
 def _gpus(devices: list[Device]) -> list[Device]:

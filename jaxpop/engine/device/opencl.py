@@ -2,28 +2,29 @@
 
 import functools
 import threading
+from collections.abc import Callable
 
 import numpy as np
 import pyopencl as cl
 
-from jaxpop.engine.device.protocol import BLOCK, DeviceError, Facts, driver_errors
+from jaxpop.engine.device.protocol import BLOCK, Facts, NoDriver, driver_errors
 
 _THREADS_PER_UNIT = 512
 
 
-def devices() -> list["OpenCLDevice"]:
+def openers() -> list[Callable[[], "OpenCLDevice"]]:
     try:
         platforms = cl.get_platforms()
     except cl.Error:
-        raise DeviceError("no OpenCL driver is installed; install the card's, or PoCL") from None
+        raise NoDriver("no OpenCL driver is installed; install the card's, or PoCL") from None
     found = []
     for platform in platforms:
         # A driver may be installed with no card for it.
         try:
-            found += [OpenCLDevice(each) for each in platform.get_devices() if each.available]
+            found += platform.get_devices()
         except cl.Error:
             continue
-    return found
+    return [functools.partial(OpenCLDevice, device) for device in found if device.available]
 
 
 class OpenCLDevice:

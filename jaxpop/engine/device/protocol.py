@@ -21,6 +21,10 @@ class DeviceError(Exception):
     """A driver is missing or has failed, or its results are wrong. The message is one line."""
 
 
+class NoDriver(DeviceError):
+    """There is nothing to use, which is no fault."""
+
+
 class Facts(NamedTuple):
     #: The value of `kernel=` that asks for its host.
     host: str
