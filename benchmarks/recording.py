@@ -14,10 +14,13 @@ from unittest import mock
 import numpy as np
 
 from jaxpop.engine import backend, selection
+from jaxpop.engine.device import pace as pace_module
 from jaxpop.engine.device.pace import Pace, Tally
 from jaxpop.engine.device.protocol import Device, Kernel, Memory
 from jaxpop.engine.staged import NativeKernels
 
+#: On a CPU's driver the launches are those of a card that is this many times faster.
+SPEED_UP = 100
 Patch = tuple[object, str, object]
 
 
@@ -60,7 +63,9 @@ class Recording:
             self.launches.append((tally, seconds))
             record(pace, tally, seconds)
 
-        pacing = (Pace, "rows", noted_rows), (Pace, "record", noted_launch)
+        pacing = [(Pace, "rows", noted_rows), (Pace, "record", noted_launch)]
+        if not device.facts.is_gpu:
+            pacing.append((pace_module, "_ON_A_CPU", SPEED_UP * pace_module._ON_A_GPU))
         return self._run(scan, (device, "launch", launch), (device, "read", read), *pacing)
 
     def replay(self, scan: Callable[[], object]) -> Seconds:

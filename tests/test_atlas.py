@@ -205,6 +205,7 @@ def test_the_borders_of_the_showcase_lie_on_curves_or_are_explained(showcase):
     assert skipped(atlas, "stays stable") and skipped(atlas, "negative")
 
 
+@pytest.mark.slow
 def test_the_invasion_and_hopf_curves_of_a_flow():
     model = jp.models.rosenzweig_macarthur()
     atlas = jp.boundaries(model, jp.scan(model, grid({"K": (0.1, 5), "m": (0.1, 0.8)}, 12)))

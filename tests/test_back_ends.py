@@ -19,6 +19,7 @@ from jaxpop.engine.pool import Engine
 from jaxpop.scans.study import Study
 
 RATES = {"r": np.array([1.5, 2.2, 2.6, 3.0])}
+HEAVY = {"daphnia", "hastings_powell", "rosenzweig_macarthur"}
 ARM = native.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
 
 
@@ -34,7 +35,9 @@ def ricker(exponential):
     return jp.Map(step, state={"x": 0.3}, params={"r": 1.0}, populations="x")
 
 
-@pytest.mark.parametrize("name", jp.models.__all__)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in HEAVY)) for n in jp.models.__all__]
+)
 def test_a_year_of_each_built_in_model_is_the_same_as_in_xla(name):
     # At Daphnia's stability limit, rounding decides which adaptive steps are taken.
     options = {"daphnia": {"cells": 40, "steps": 400}, "leslie": {"classes": 20}}
@@ -81,7 +84,7 @@ def test_what_the_compiler_lacks_runs_on_xla_with_one_warning_that_names_its_lin
         assert jp.scan(ricker(by_convolution), RATES, kernel="xla").equals(ds)
 
 
-@pytest.mark.parametrize("kernel", ["llvm", "xla"])
+@pytest.mark.parametrize("kernel", ["llvm", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_numpy_constant_serves_both_precisions(kernel):
     kept = np.array([0.1, 0.3])
     model = jp.Map(lambda s, p: kept * s.x + kept + 1, state={"x": [1, 2]})

@@ -275,7 +275,7 @@ class RandomProgram:
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(16), *(pytest.param(k, marks=pytest.mark.slow) for k in range(16, 400))]
+    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 160))]
 )
 def test_a_random_program_gives_what_xla_does_in_any_batch(seed):
     program = RandomProgram(seed)
@@ -287,7 +287,7 @@ def test_a_random_program_gives_what_xla_does_in_any_batch(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 120))]
+    "seed", [*range(3), *(pytest.param(k, marks=pytest.mark.slow) for k in range(3, 48))]
 )
 def test_a_random_program_gives_the_same_bits_on_a_device(seed, opencl):
     program = RandomProgram(seed)

@@ -102,6 +102,7 @@ def memory_runs_out(driver):
     assert re.match("A100 cannot be used: .*OUT_OF_MEMORY.* with the CPU$", str(said[-1].message))
 
 
+@slow
 def test_a_full_card_is_named_and_the_run_goes_on(on_a_stand_in):
     on_a_stand_in(memory_runs_out, [A100, H100._replace(memory=0)])
 

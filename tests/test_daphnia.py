@@ -9,6 +9,7 @@ from jaxpop import Kind
 daphnia = jp.models.daphnia(300)
 
 
+@pytest.mark.slow
 def test_case_a_is_steady_and_doubles_its_period_under_forcing():
     a_f = [0, 0.3, 0.47, 0.48, 0.7, 1]
     ds = jp.sweep(daphnia, {"a_f": a_f}, params={"K": 0.5})

@@ -126,7 +126,7 @@ def shrunk(change):
     ("model", "reason"),
     [
         (jp.models.leslie(classes=33), "too large for a thread of Card: its state has 33 numbers"),
-        (shrunk(erf), r"uses `erf` at .*test_device_faults.py:\d+, which jaxpop's GPU compiler"),
+        (shrunk(erf), r"uses `erf` at .*test_device_faults.py:\d+.*, which jaxpop's GPU compiler"),
         (
             shrunk(lambda x: jnp.cumsum(x * jnp.ones(10_000))[-1] / 1e4),
             "too large for a thread of Card: its arrays take",

@@ -11,6 +11,7 @@ import pytest
 from PIL import Image
 
 FOLDER = Path(__file__).parent.parent / "experiments"
+HEAVY = {"daphnia", "life_histories", "prey_predator"}
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def claims_in(folder):
 @pytest.mark.parametrize(
     "script",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "daphnia"))
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in HEAVY))
         for path in sorted(FOLDER.glob("*.py"))
     ],
 )

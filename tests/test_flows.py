@@ -73,6 +73,7 @@ def test_a_cycle_that_creeps_past_saddles_has_scipys_duration(K):
     assert ds.duration == pytest.approx(np.diff(peaks.t_events[0])[-1], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_van_der_pol_in_any_unit_of_time_behind_a_variable_that_does_not_oscillate():
     model = jp.Flow(
         lambda s, p: [p.rate * v for v in (-9 * s.c, s.y, p.mu * (1 - s.x**2) * s.y - s.x)],

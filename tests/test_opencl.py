@@ -80,6 +80,7 @@ def test_spectra(queued):
     np.testing.assert_allclose(ds.spectrum.sum("exponent"), np.log(0.3), atol=1e-6)
 
 
+@slow
 def test_sweeps_attractors_and_maxima(queued):
     model, options = jp.models.logistic(), {"criteria": scanning.CRITERIA}
     axes = {"x": np.linspace(0.1, 0.9, 80), "r": np.linspace(3.4, 3.9, 4)}

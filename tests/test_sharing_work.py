@@ -106,7 +106,7 @@ def count_compilations():
     kernels._recent.clear()
     kernels.compilations = counts = collections.Counter()
 
-    def counted(key, *rest, real=kernels.cached):
+    def counted(key, *rest, real=staged.cached):
         counts[repr(key)] += 1
         return real(key, *rest)
 

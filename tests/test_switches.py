@@ -38,6 +38,7 @@ def test_a_point_does_not_depend_on_its_batch():
         assert together[name][4] == alone[name][0]
 
 
+@pytest.mark.slow
 def test_a_stock_slides_along_its_limit_until_it_can_fall():
     # Held at 1 from t = 0.35 until growth ends at 0.5, the stock forgets its start.
     def field(t, s, p):

@@ -45,6 +45,7 @@ def leslie_multipliers(x, F, P, first_fertile):
     return values[np.argsort(-abs(values))]
 
 
+@pytest.mark.slow
 def test_a_long_leslie_model_against_its_dense_eigenvalues(no_matrices):
     model = jp.models.leslie(CLASSES, first_fertile=2)
     found = jp.threshold(model, "F", (4, 400), steps=10)

@@ -69,6 +69,7 @@ def test_stored_surfaces_and_curves_still_open(tmp_path):
 
 
 @pytest.mark.parametrize("span", [(1.2, 9), (9, 1.2)])
+@pytest.mark.slow
 def test_the_hopf_points_of_a_flow_from_either_side(span):
     ds = jp.thresholds(jp.models.rosenzweig_macarthur(), "K", span, {"m": [0.35, 0.4, 0.5]})
     assert (ds.kind == Bifurcation.HOPF).all()

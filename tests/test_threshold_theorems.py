@@ -32,6 +32,7 @@ def with_adults(sigma, P, share):
     return jp.threshold(model, "F1", (1.5 * least, 3 * F1), params=params), F1
 
 
+@pytest.mark.slow
 def test_fecundity_that_falls_with_adults():
     for sigma, P, share in itertools.product((0.3, 1, 5 / 3, 6), (0.1, 0.4, 0.7, 1), SHARES):
         found, F1 = with_adults(sigma, P, share)
@@ -71,6 +72,7 @@ def test_fecundity_that_falls_with_the_total():
         assert found.sensitivity["P"] == pytest.approx(F * slope, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_survival_that_falls_with_density():
     model = jp.models.prey_survival()
     for F, alpha2, share in itertools.product((8, 25, 400), (0.01, 1, 3, 7), SHARES):

@@ -128,6 +128,7 @@ def test_a_real_gpu_gets_the_labels(name):
     assert "cpu" not in ds.attrs["device"] and wrong <= 0.002 and unresolved <= 0.005
 
 
+@slow
 def test_a_sweep_runs_its_rows_side_by_side_on_a_wide_device(monkeypatch):
     model, widths = jp.models.ricker(), []
     axes = {"x": np.linspace(0.2, 1.5, 48), "r": np.linspace(1.1, 2.4, 5)}

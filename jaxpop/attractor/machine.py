@@ -256,7 +256,7 @@ def _roughly(move: Move) -> Move:
 
 
 def _with_populations(move: Move) -> Move:
-    """A GPU compiles every stage, even one that no orbit of this model can reach."""
+    """No orbit of a model without populations reaches this stage, but it can still be traced."""
     return lambda task, orbit: move(task, orbit) if task.system.is_population.any() else orbit
 
 

@@ -73,7 +73,8 @@ class Worker(NamedTuple):
     ) -> list[np.ndarray]:
         kernels, tiny = self.kernels, np.finfo(self.kernels.backend.precision).tiny
         # A start that rounded to zero would count as an absent population.
-        if (is_tiny := (starts > 0) & (starts < tiny)).any():
+        distinct = starts if starts.strides[0] else starts[:1]
+        if (is_tiny := (distinct > 0) & (distinct < tiny)).any():
             starts = np.where(is_tiny, tiny, starts)
         with np.errstate(over="ignore"):
             given = {

@@ -14,6 +14,7 @@ from jaxpop.engine.device.protocol import Device, DeviceError
 from jaxpop.engine.device.queues import Queue, Queues
 from jaxpop.engine.device.table import Table
 from jaxpop.engine.kernels import RunContext
+from jaxpop.engine.pages import map_pages
 from jaxpop.engine.staged import NativeKernels
 
 #: Rows of each batch that go through each stage on the CPU too.
@@ -45,10 +46,13 @@ class DeviceRun:
             table.open([0, 0, *vars(context.criteria).values()])
             for name, values in given.items():
                 table.put(form.columns(name).start, values)
-            queues = Queues(table)
+            results = list(map(table.room_for, self._wanted))
+            wait_for_pages, queues = map_pages(results), Queues(table)
             while queue := queues.choose_next(self._least):
                 self._run(table, queues, queue)
-            results = list(map(table.taken, self._wanted))
+            wait_for_pages()
+            for values, columns in zip(results, self._wanted):
+                table.take(columns.start, values)
             if queues.done == table.count:
                 return results
             numbers = queues.choose_unfinished()
@@ -73,7 +77,6 @@ class DeviceRun:
             else:
                 operations = self._advance_beside_the_cpu(table, advance, queue.stage, part)
             pace.means[kind] = max(operations / len(part), 1)
-            queues.update(part)
             self.done += queues.done - done
             self._context.on_finished(queues.done - done)
             self._context.check()

@@ -126,9 +126,15 @@ def joined_values(
     values_in: Callable[[Region], Mapping[str, np.ndarray]], regions: Sequence[Region]
 ) -> tuple[dict[str, np.ndarray], int]:
     """The varying names at the points of one region after another, and the count of points."""
-    parts = list(map(values_in, regions))
-    values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return values, sum(math.prod(region_shape(region)) for region in regions)
+    ends = list(itertools.accumulate(math.prod(region_shape(region)) for region in regions))
+    values: dict[str, np.ndarray] = {}
+    # One region at a time, while its values are in the processor's cache.
+    for start, end, region in zip([0, *ends], ends, regions):
+        for name, part in values_in(region).items():
+            if name not in values:
+                values[name] = np.empty((ends[-1], *part.shape[1:]), part.dtype)
+            values[name][start:end] = part
+    return values, ends[-1]
 
 
 def by_region(

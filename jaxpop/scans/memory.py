@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxpop.engine.pages import map_pages
 from jaxpop.scans.grid import Region, Regions
 from jaxpop.scans.limits import STREAM, check_fits
 from jaxpop.scans.variables import Variable
@@ -41,11 +42,13 @@ class InMemory:
             name: np.empty(tuple(blueprint.dimensions(name).values()), variable.dtype)
             for name, variable in blueprint.variables.items()
         }
+        self._wait_for_pages = map_pages(self._arrays.values())
 
     def missing(self, regions: Regions) -> Regions:
         return regions
 
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
+        self._wait_for_pages()
         for name, array in self._arrays.items():
             array[region] = values[name]
 

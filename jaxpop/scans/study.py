@@ -1,6 +1,7 @@
 """A model, a setting and criteria: all that decides a result apart from its points."""
 
 import dataclasses
+import functools
 import itertools
 import json
 from collections.abc import Iterable, Mapping
@@ -88,12 +89,11 @@ class Study:
     def attributes(self, **more: object) -> dict[str, Any]:
         """The record of how a result was made. Structures are JSON, which NetCDF can hold."""
         setting, model = self.setting, self.system.model
-        packages = {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
         with jax.enable_x64(True):
             written = {name: self._written(value) for name, value in setting.definitions.items()}
             start_axes = setting.start_axes
         record = {
-            "versions": {"jaxpop": __version__, **packages},
+            "versions": {"jaxpop": __version__, **_versions()},
             "fixed": {name: written[name] for name in setting.fixed},
             "derived": {name: written[name] for name in setting.derived},
             "initial": {name: v for name, v in written.items() if whole_of(name) in model.state},
@@ -118,6 +118,11 @@ class Study:
             return np.asarray(value).tolist()
         names = (*self.setting.definitions, *self.setting.varying)
         return formula(value, names, self.setting.shapes(names))
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
 
 
 def _exponent_count(system: FlatSystem, spectrum: Spectrum) -> int:

@@ -116,9 +116,9 @@ def columns(
     if system.is_flow:
         loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
         values["duration"] = loops * summary.mean[:, system.loop_time_place]
-    gains = np.full(result.state.shape, np.nan)
-    gains[:, system.gaining] = summary.mean[:, system.surveyed :]
     for title, name in _gains(system).items():
+        gains = np.full(result.state.shape, np.nan)
+        gains[:, system.gaining] = summary.mean[:, system.surveyed :]
         values[title] = getattr(layout.unflatten(gains), name)
         if name not in system.model.angles:
             # What grows without end has no mean or extremes.

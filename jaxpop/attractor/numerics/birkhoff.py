@@ -38,5 +38,5 @@ def weight(year: Array, years: Array) -> Array:
 
 
 def _centred(year: Array, years: Array) -> Array:
-    # A GPU would launch a kernel for each year's quotient; this one is the same in every year.
+    # Division is slow, and this quotient is the same in every year.
     return (2 * year + jnp.ones(())) * (1 / years) - 1

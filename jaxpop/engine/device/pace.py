@@ -29,10 +29,13 @@ class Pace:
     """The speed of one model on one device, as its launches show it."""
 
     def __init__(self, facts: Facts) -> None:
-        self._seconds = _ON_A_GPU if facts.is_gpu else _ON_A_CPU
-        self._threads, self._rate = facts.threads, _FIRST_RATE
+        self._is_gpu, self._threads, self._rate = facts.is_gpu, facts.threads, _FIRST_RATE
         #: The operations of a row when each kind of queue last ran.
         self.means: dict[Hashable, float] = {}
+
+    @property
+    def _seconds(self) -> float:
+        return _ON_A_GPU if self._is_gpu else _ON_A_CPU
 
     @property
     def _work(self) -> float:

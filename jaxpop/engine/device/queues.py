@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpop.attractor.record import Stage
 from jaxpop.engine.device.protocol import DeviceError
-from jaxpop.engine.device.table import CLASSES, DONE_KEY, WARP, Table
+from jaxpop.engine.device.table import CLASSES, DONE_KEY, Table
 
 
 class Queue(NamedTuple):
@@ -18,40 +18,26 @@ class Queue(NamedTuple):
 
 class Queues:
     def __init__(self, table: Table) -> None:
-        self._table, self._counts = table, np.zeros(DONE_KEY + 1, np.int32)
-        self._keys = table.memory("keys", 4 * table.count)
-        self._counters = table.sent("counts", self._counts)
-        self.update(range(table.count), are_new=True)
+        self._table, self._counts = table, table.counts
+        table.requeue()
 
     @property
     def done(self) -> int:
         return int(self._counts[DONE_KEY])
 
-    def update(self, part: range, are_new: bool = False) -> None:
-        """Queue anew a part of the chosen rows."""
-        table = self._table
-        rows = (table.rows, table.width, table.chosen, part.start, len(part))
-        table.launch("requeue", len(part), *rows, are_new, self._keys, self._counters)
-        if table.received(self._counters, self._counts).sum() != table.count:
-            raise DeviceError("it has lost count of its rows")
-
     def choose_next(self, least: int) -> Queue | None:
         """Choose the earliest queue of at least that size, so that later ones are fuller."""
+        if self._counts.sum() != self._table.count:
+            raise DeviceError("it has lost count of its rows")
         sizes = self._counts[:DONE_KEY].reshape(-1, CLASSES).sum(axis=1)
         if sizes[number := int(np.argmax(sizes >= least))] < least:
             return None
-        self._choose(number * CLASSES, (number + 1) * CLASSES)
+        self._table.choose(range(number * CLASSES, (number + 1) * CLASSES))
         length_bits, stage = divmod(number, len(Stage))
         return Queue(length_bits, Stage(stage), int(sizes[number]))
 
     def choose_unfinished(self) -> np.ndarray:
         """Choose all the rows that are not done, and return their numbers."""
         numbers = np.empty(self._table.count - self.done, np.int32)
-        self._choose(0, DONE_KEY)
+        self._table.choose(range(DONE_KEY))
         return self._table.received(self._table.chosen, numbers)
-
-    def _choose(self, low: int, high: int) -> None:
-        table, counts = self._table, self._counts[low:high]
-        places = table.sent("places", np.cumsum(counts, dtype=np.int32) - counts)
-        arguments = (self._keys, table.count, low, high, places, table.chosen)
-        table.launch("choose", -(-table.count // WARP), *arguments)

@@ -28,6 +28,8 @@ WARP = 32
 ROUNDS, CLASSES = 32, 18
 DONE_KEY = ROUNDS * len(Stage) * CLASSES
 _UNIT_BITS = 10
+#: Where the parts of a table's counters begin.
+_CHOSEN, _COUNTS = len(Tally._fields), len(Tally._fields) + CLASSES
 #: A row has a place in five lists of int32.
 _LIST_BYTES = 20
 _TRANSFER_BYTES = 2**23
@@ -50,6 +52,7 @@ def _kernels(device: Device, real: np.dtype) -> dict[str, Kernel]:
     columns = {f"{n.upper()}_COLUMN": Orbit._fields.index(n) for n in Orbit._fields[:3]}
     stages = {"STAGES": len(Stage), "DONE": Stage.DONE, "POLISH": Stage.POLISH}
     keys = {"ROUNDS": ROUNDS, "CLASSES": CLASSES, "DONE_KEY": DONE_KEY}
+    keys |= {"CHOSEN": _CHOSEN, "COUNTS": _COUNTS}
     text = prelude(real, UNIT_BITS=_UNIT_BITS, **columns, **stages, **keys)
     module = loaded_module(device, text + files(__package__).joinpath("table.c").read_text("utf-8"))
     with device.lock:
@@ -64,12 +67,28 @@ class Table:
         with _loading:
             self._kernels = _kernels(device, real)
         self._held: dict[str, tuple[Memory, int]] = {}
+        self._numbers = np.zeros(_COUNTS + DONE_KEY + 1, np.int32)
+        #: The rows with each key, as of the last launch of a stage.
+        self.counts = self._numbers[_COUNTS:]
+        self.counts[0] = count
 
     def open(self, header: Sequence[float]) -> None:
         self.rows = self.memory("rows", self.count * self.width * self._real.itemsize)
-        self.chosen = self.memory("chosen", 4 * self.count)
+        self.chosen, self._keys = (self.memory(name, 4 * self.count) for name in ("chosen", "keys"))
+        self._counters = self.sent("counters", self._numbers)
         self._header = self.sent("header", np.array(header, self._real))
-        self.launch("clear", self.count, self.rows, self.width, self.count, self.chosen)
+        self.launch("clear", self.count, self.rows, self.width, self.count, self.chosen, self._keys)
+
+    def requeue(self) -> None:
+        """Count every row under the key that its columns now give."""
+        where = (self.rows, self.width, self.count)
+        self.launch("requeue", self.count, *where, self._keys, self._counters)
+        self.received(self._counters, self._numbers)
+
+    def choose(self, keys: range) -> None:
+        """The rows with these keys. A stage must be launched before the next choice."""
+        arguments = (self._keys, self.count, keys.start, keys.stop, self._counters, self.chosen)
+        self.launch("choose", -(-self.count // WARP), *arguments)
 
     def close(self) -> None:
         # After a fault the driver may refuse this too, and the fault is what matters.
@@ -88,14 +107,20 @@ class Table:
 
     def taken(self, columns: range, count: int | None = None, step: int = 1) -> np.ndarray:
         """Columns of every `step`-th chosen row, `count` times; or of all the rows, in order."""
-        values = np.empty((self.count if count is None else count, len(columns)), self._real, "F")
+        values = self.room_for(columns, count)
+        self.take(columns.start, values, 0 if count is None else step)
+        return values
+
+    def room_for(self, columns: range, count: int | None = None) -> np.ndarray:
+        return np.empty((self.count if count is None else count, len(columns)), self._real, "F")
+
+    def take(self, left: int, values: np.ndarray, step: int = 0) -> None:
         for piece in self._pieces(values):
             part = values[:, piece]
             transfer = self.memory("transfer", part.nbytes)
-            where = (self.rows, self.width, len(part), columns[piece.start], part.shape[1])
-            self.launch("take", len(part), *where, transfer, self.chosen, step * bool(count))
+            where = (self.rows, self.width, len(part), left + piece.start, part.shape[1])
+            self.launch("take", len(part), *where, transfer, self.chosen, step)
             self.received(transfer, part)
-        return values
 
     def _pieces(self, values: np.ndarray) -> list[slice]:
         """Runs of columns, which pass in turn through one small buffer."""
@@ -109,7 +134,7 @@ class Table:
     def advance(
         self, advance: Advance, part: range, pace: Pace, goes_on: Callable[[int], bool]
     ) -> int:
-        """Run a part of the chosen rows, and return the operations that it took.
+        """Run and requeue a part of the chosen rows, and return the operations that it took.
 
         After each launch `goes_on` is told how many rows have paused. If it says no, they are left
         as they were.
@@ -117,17 +142,17 @@ class Table:
         count, operations, is_fresh = len(part), 0, True
         saved = self.memory("saved", 8 * advance.saved_words * WARP * -(-count // WARP))
         spent, slots, paused = (self.memory(n, 4 * self.count) for n in ("spent", "odd", "even"))
-        totals, numbers = self.memory("totals", 16), np.empty(4, np.int32)
         while is_fresh or (count and goes_on(count)):
-            rows = (self.rows, self._header, self.chosen, part.start, count, is_fresh, slots)
+            rows = (self.chosen, part.start, count, is_fresh, slots)
+            running = (self.rows, self._header, *rows, saved, pace.budget(count), spent)
+            tallying = (self.rows, self.width, *rows, spent, paused, self._keys)
             # The device is held throughout, so that the time is this launch's alone.
             with self.device.lock:
                 began = time.perf_counter()
-                self._start(advance.kernel, count, *rows, saved, pace.budget(count), spent, totals)
-                lists = (spent, count, is_fresh, slots, paused, totals)
-                self._start(self._kernels["tally"], -(-count // WARP), *lists)
-                self.device.read(totals, numbers)
-                pauses, longest, *sums = numbers.tolist()
+                self._start(advance.kernel, count, *running, self._counters)
+                self._start(self._kernels["tally"], count, *tallying, self._counters)
+                self.device.read(self._counters, self._numbers)
+                pauses, longest, *sums = self._numbers[:_CHOSEN].tolist()
                 tally = Tally(pauses, longest, *(each << _UNIT_BITS for each in sums))
                 pace.record(tally, time.perf_counter() - began)
             operations += tally.operations
