@@ -86,7 +86,8 @@ def test_what_the_compiler_lacks_runs_on_xla_with_one_warning_that_names_its_lin
 
 @pytest.mark.parametrize("kernel", ["llvm", pytest.param("xla", marks=pytest.mark.slow)])
 def test_a_numpy_constant_serves_both_precisions(kernel):
-    kept = np.array([0.1, 0.3])
+    # Each kernel has a model of its own, so that nothing is known of it yet.
+    kept = np.array([0.1, 0.3 if kernel == "llvm" else 0.2])
     model = jp.Map(lambda s, p: kept * s.x + kept + 1, state={"x": [1, 2]})
     for precision, tolerance in (("float32", 1e-6), ("float64", 1e-14)):
         ds = jp.classify(model, precision=precision, kernel=kernel)

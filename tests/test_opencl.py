@@ -77,7 +77,7 @@ def test_spectra(queued):
         jp.scan, jp.models.henon(), {"a": np.linspace(1.1, 1.4, 200)}, spectrum="all"
     )
     assert queued[Stage.SPECTRUM] >= 64
-    np.testing.assert_allclose(ds.spectrum.sum("exponent"), np.log(0.3), atol=1e-6)
+    np.testing.assert_allclose(ds.exponents.sum("index"), np.log(0.3), atol=1e-6)
 
 
 @slow

@@ -88,7 +88,7 @@ def thresholds(
     # A search is steered from the host, so it takes a GPU only if that is asked for.
     options["device"] = "cpu" if options.get("device") in (None, "auto") else options["device"]
     # Its numerics are JAX's there, which the kernels for CUDA and OpenCL do not run.
-    if options["device"] == "gpu" and options.get("kernel") in (None, "auto", "pallas"):
+    if options["device"] == "gpu":
         options["kernel"] = "xla"
     return run(job, **options)
 

@@ -22,6 +22,7 @@ from jaxpop.engine.backend import VECTORS, Backend, form_on, usable_cores
 from jaxpop.engine.cache import cached
 from jaxpop.engine.kernels import HEADER, Kernels, RunContext
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.tracing import jaxpr_of
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 _WORK = 2e9
@@ -161,7 +162,7 @@ class NativeKernels(StagedKernels):
         with self._locks.setdefault(stage, threading.Lock()):
             if stage not in self._programs:
                 forms = np.zeros(HEADER), blank_orbit(self.system)
-                self._programs[stage] = jax.make_jaxpr(move)(*forms)
+                self._programs[stage] = jaxpr_of(move, *forms)
         return self._programs[stage]
 
     def prepare(self, stage: Stage) -> None:

@@ -1,7 +1,6 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
 from typing import Self, TypeVar
@@ -19,6 +18,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.summary import Summary
+from jaxpop.systems.tracing import jaxpr_of
 from jaxpop.systems.types import Named, Params
 
 Vector = TypeVar("Vector", jax.Array, np.ndarray)
@@ -279,14 +279,14 @@ class FlatSystem:
         """The jaxpr of `push`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return _traced(self.push, x, theta, x)
+            return jaxpr_of(self.push, x, theta, x)
 
     @cached_property
     def program(self) -> core.ClosedJaxpr:
         """The jaxpr of `survey`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return _traced(self.linearised().survey, x, theta)
+            return jaxpr_of(self.linearised().survey, x, theta)
 
     def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         return self.layout.flatten(self._at(theta)._year(*self._named(x, theta)))
@@ -340,10 +340,3 @@ class FlatSystem:
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:
         return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)
-
-
-def _traced(function: Callable[..., object], *point: np.ndarray) -> core.ClosedJaxpr:
-    # While JAX's float64 view of a NumPy constant lives, a float32 trace would be given it too.
-    program = jax.make_jaxpr(lambda *point: function(*point))(*point)
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in program.consts]
-    return core.ClosedJaxpr(program.jaxpr, copies)

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxpop.systems.cost import primitives
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.layout import as_rows
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.tracing import jaxpr_of
 
 _BATCH = 64
 #: Larger states are not tried, and more totals than this are left to the classifier.
@@ -109,5 +111,7 @@ def _steady_sums(changes: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(32)
-def _compiled(system: FlatSystem) -> Callable[..., tuple[Array, Array]]:
-    return jax.jit(lambda *probes: lax.map(lambda probe: system.changes(*probe), probes))
+def _compiled(system: FlatSystem) -> Callable[..., list[Array]]:
+    forms = (np.ones((_BATCH, *shape)) for shape in ((), (system.size,), (system.parameter_count,)))
+    program = jaxpr_of(lambda *probes: lax.map(lambda p: system.changes(*p), probes), *forms)
+    return jax.jit(jaxpr_as_fun(program))

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 _REMEDIES = (
     (
@@ -55,6 +57,14 @@ def call_traced(role: str, function: Callable[..., Any], *arguments: Any) -> Any
         if re.search("arrays are immutable|setting an array element", str(error)):
             raise TypeError(f"{role} {_IN_PLACE}{_place(error)[0]}") from None
         raise
+
+
+def jaxpr_of(function: Callable[..., object], *arguments: object) -> ClosedJaxpr:
+    """A fresh trace that is safe to keep, with its own copies of NumPy's constants."""
+    # While JAX's view of such a constant lives, a trace in the other precision is given it too.
+    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in program.consts]
+    return ClosedJaxpr(program.jaxpr, copies)
 
 
 def check_time_comes_first(field: Any) -> None:
