@@ -17,7 +17,7 @@ from jaxpop.engine.device_kernels import stage_source
 from jaxpop.engine.staged import NativeKernels
 from jaxpop.scans.study import Study
 
-_REPLAYS = 5
+_REPLAYS = 15
 
 
 class Costs(NamedTuple):

@@ -17,6 +17,7 @@ import xarray as xr
 
 import jaxpop as jp
 from benchmarks.device_costs import compiled_for, profiled
+from benchmarks.recording import SPEED_UP
 from benchmarks.timing import machine, seconds
 from jaxpop.cli.model_spec import find_model
 from jaxpop.cli.settings import read_settings
@@ -99,6 +100,7 @@ def main() -> int:
         if not wanted_devices(Choices("cpu", kernel="opencl")):
             parser.error(f"no device was found ({absences(where)})")
         print(f"No GPU ({absences(where)}). These are a CPU's times, through OpenCL.")
+        print(f"A point's costs are taken with the launches of a card {SPEED_UP} times as fast.")
         where = Choices("cpu", kernel="opencl")
         cases[1:] = [case._replace(side=case.side // _SHRINK) for case in cases[1:]]
 
