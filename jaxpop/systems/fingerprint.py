@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import hashlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,9 +26,10 @@ class _Traced(_Unread):
     """The token of a value that is still being traced."""
 
 
-def is_readable(*parts: Any) -> bool:
-    """If not, equal fingerprints may belong to different computations."""
-    return not any(isinstance(token, _Unread) for token in _tokens(parts))
+class Digest(NamedTuple):
+    fingerprint: str
+    #: If not, equal fingerprints may belong to different computations.
+    is_complete: bool
 
 
 def closes_over_tracer(*parts: Any) -> bool:
@@ -36,13 +37,18 @@ def closes_over_tracer(*parts: Any) -> bool:
     return any(isinstance(token, _Traced) for token in _tokens(parts))
 
 
-def fingerprint(*parts: Any) -> str:
+def digest(*parts: object) -> Digest:
     """Digest traced programs, arrays and plain data, nested in any way."""
-    digest = hashlib.sha256()
+    hashed, is_complete = hashlib.sha256(), True
     for token in _tokens(parts):
-        digest.update(token if isinstance(token, bytes) else token.encode())
-        digest.update(b"\0")
-    return digest.hexdigest()[:32]
+        hashed.update(token if isinstance(token, bytes) else token.encode())
+        hashed.update(b"\0")
+        is_complete &= not isinstance(token, _Unread)
+    return Digest(hashed.hexdigest()[:32], is_complete)
+
+
+def fingerprint(*parts: object) -> str:
+    return digest(*parts).fingerprint
 
 
 def _tokens(part: Any) -> Iterator[str | bytes]:

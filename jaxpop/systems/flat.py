@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxpop.systems.cost import operations, primitives
-from jaxpop.systems.fingerprint import fingerprint, is_readable
+from jaxpop.systems.fingerprint import Digest, digest
 from jaxpop.systems.flow.shortcuts import cos, sin
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
@@ -24,7 +24,7 @@ from jaxpop.systems.types import Named, Params
 Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
 #: What a changed copy works out again. Its cost stays about the same.
-_CACHED = ("fingerprint", "tangent_program", "program")
+_CACHED = ("_digest", "_custom_derivative", "tangent_program", "program")
 _CORNERS = {
     "abs",
     "acos",
@@ -235,9 +235,13 @@ class FlatSystem:
         """A total that changes by more in a year is not conserved after all."""
         return 1e4 * float(jnp.finfo(jnp.result_type(float)).eps) + self.noise
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
         """A digest of all that decides results. Taking it traces, and so checks, the model."""
+        return self._digest.fingerprint
+
+    @cached_property
+    def _digest(self) -> Digest:
         roles: tuple = (
             self.is_population,
             self.is_angle,
@@ -249,18 +253,18 @@ class FlatSystem:
         roles += (self.neutral,) * bool(self.neutral.dimension)
         roles += (self.exponent_count,) * bool(self.exponent_count)
         names = (self.layout.shapes, self.model._parameter_layout.shapes, self.quantities)
-        return fingerprint(self.program, self._custom_derivative(), *names, roles)
+        return digest(self.program, self._custom_derivative, *names, roles)
 
     @cached_property
     def calls_python(self) -> bool:
         """Whether it has callbacks, whose functions the fingerprint cannot tell apart."""
-        programs = filter(None, (self.program, self._custom_derivative()))
+        programs = filter(None, (self.program, self._custom_derivative))
         return any("callback" in name for each in programs for name in primitives(each.jaxpr))
 
     @cached_property
     def is_opaque(self) -> bool:
         """Whether the fingerprint leaves something out, so that no compiled code may be shared."""
-        return self.calls_python or not is_readable(self.program)
+        return self.calls_python or not self._digest.is_complete
 
     @cached_property
     def folds(self) -> bool:
@@ -328,15 +332,15 @@ class FlatSystem:
         twin.__dict__ = {n: v for n, v in vars(self).items() if n not in _CACHED} | attributes
         return twin
 
+    @cached_property
     def _custom_derivative(self) -> core.ClosedJaxpr | None:
         """The program of the tangent, if the model has rules of its own for it."""
         if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
             return None
         with jax.enable_x64(True):
             point = np.ones(self.size), np.ones(self.parameter_count)
-            return jax.make_jaxpr(
-                lambda *point: jax.jvp(self.compact().linearised().lift, point, point)
-            )(*point)
+            lift = self.compact().linearised().lift
+            return jaxpr_of(lambda *point: jax.jvp(lift, point, point), *point)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:
         return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)

@@ -21,7 +21,7 @@ from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
 from jaxpop.engine.coverage import MOST_IN_LANES
 from jaxpop.scans.limits import check_fits
 from jaxpop.systems.entries import whole_of
-from jaxpop.systems.fingerprint import closes_over_tracer, fingerprint, is_readable
+from jaxpop.systems.fingerprint import closes_over_tracer, digest
 from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.layout import nan_where
 from jaxpop.systems.model import Model
@@ -91,9 +91,9 @@ class Family:
                 "the model or a derived value closes over a traced value; pass that value in "
                 "`params`, under a new name if need be, and read it from `p`"
             )
-        self._key = fingerprint(system.fingerprint, self._program, self.names, self.derived)
+        self._key, is_complete = digest(system.fingerprint, self._program, self.names, self.derived)
         self._key += repr((breaking, self.model.name, system.layout.names, is_gpu))
-        self._is_opaque = system.is_opaque or not is_readable(self._program)
+        self._is_opaque = system.is_opaque or not is_complete
         self._key += uuid.uuid4().hex * self._is_opaque
         # Each lane of a solver waits for the one with the most steps, so an ODE has few.
         lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pyopencl as cl
@@ -25,6 +26,13 @@ def openers() -> list[Callable[[], "OpenCLDevice"]]:
         except cl.Error:
             continue
     return [functools.partial(OpenCLDevice, device) for device in found if device.available]
+
+
+@dataclass
+class _Kernel:
+    function: cl.Kernel
+    #: Until it is told their types, pyopencl takes 50 µs a launch to guess those of the arguments.
+    is_typed: bool = False
 
 
 class OpenCLDevice:
@@ -68,8 +76,8 @@ class OpenCLDevice:
         return program.build(self._options, cache_dir=False)  # type: ignore[arg-type]
 
     @driver_errors()
-    def kernel(self, module: cl.Program, name: str) -> cl.Kernel:
-        return cl.Kernel(module, name)
+    def kernel(self, module: cl.Program, name: str) -> _Kernel:
+        return _Kernel(cl.Kernel(module, name))
 
     @driver_errors()
     def allocated(self, size: int) -> cl.Buffer:
@@ -88,5 +96,9 @@ class OpenCLDevice:
         cl.enqueue_copy(self._queue, array, memory)
 
     @driver_errors()
-    def launch(self, kernel: cl.Kernel, blocks: int, *arguments: cl.Buffer | np.int32) -> None:
-        kernel(self._queue, (blocks * BLOCK,), (BLOCK,), *arguments)
+    def launch(self, kernel: _Kernel, blocks: int, *arguments: cl.Buffer | np.int32) -> None:
+        if not kernel.is_typed:
+            types = [each.dtype if isinstance(each, np.int32) else None for each in arguments]
+            kernel.function.set_scalar_arg_dtypes(types)
+            kernel.is_typed = True
+        kernel.function(self._queue, (blocks * BLOCK,), (BLOCK,), *arguments)
