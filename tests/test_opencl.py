@@ -111,6 +111,15 @@ def test_launches_may_be_as_short_as_they_like(monkeypatch):
     assert np.count_nonzero(paused) > 50
 
 
+def test_a_result_of_one_batch_can_be_edited_variable_by_variable():
+    ds = cascade()
+    before = ds.copy(deep=True)
+    for name, variable in ds.items():
+        variable.values[...] = 0
+        assert_same_results(ds.drop_vars(name), before.drop_vars(name))
+        variable.values[...] = before[name].values
+
+
 def another(device, **facts):
     other = copy.copy(device)
     other.facts = device.facts._replace(**facts)

@@ -21,6 +21,10 @@ class Job(ABC):
     #: The shape of a chunk, along the blueprint's `sizes`.
     chunk: tuple[int, ...]
 
+    def chunk_in_memory(self, least_batch: int) -> tuple[int, ...]:
+        """The shape of a chunk if there is no store, and at least that many orbits run together."""
+        return self.chunk
+
     @abstractmethod
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]

@@ -33,16 +33,17 @@ class Blueprint(NamedTuple):
 
 
 class InMemory:
-    def __init__(self, blueprint: Blueprint) -> None:
+    """Either every chunk is written or there is no result. A sole chunk is kept without a copy."""
+
+    def __init__(self, blueprint: Blueprint, chunks: int) -> None:
         points = math.prod(blueprint.sizes.values())
         check_fits(blueprint.nbytes, f"the result for {points:,} points", STREAM)
-        self._blueprint = blueprint
-        # Without a store, either every chunk is written or there is no result.
+        self._blueprint, self._is_one_chunk = blueprint, chunks == 1
         self._arrays = {
             name: np.empty(tuple(blueprint.dimensions(name).values()), variable.dtype)
             for name, variable in blueprint.variables.items()
         }
-        self._wait_for_pages = map_pages(self._arrays.values())
+        self._wait_for_pages = map_pages(() if self._is_one_chunk else self._arrays.values())
 
     def missing(self, regions: Regions) -> Regions:
         return regions
@@ -50,7 +51,10 @@ class InMemory:
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
         self._wait_for_pages()
         for name, array in self._arrays.items():
-            array[region] = values[name]
+            if self._is_one_chunk:
+                self._arrays[name] = np.require(values[name], array.dtype, "CW")
+            else:
+                array[region] = values[name]
 
     def dataset(self, regions: Regions) -> xr.Dataset:
         plan = self._blueprint

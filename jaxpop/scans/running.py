@@ -80,9 +80,12 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
             record = vars(choices) | {"device": runner.device, "kernel": runner.kernel}
             record["criteria"] = json.dumps(criteria)
             plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
-            target = (
-                InMemory(plan) if location is None else Stored(location, plan, job.chunk, overwrite)
-            )
+            target: InMemory | Stored
+            if location is None:
+                share = Regions(share.shape, job.chunk_in_memory(runner.least_batch))
+                target = InMemory(plan, len(share))
+            else:
+                target = Stored(location, plan, job.chunk, overwrite)
             due = target.missing(share)
             kept = share.points - due.points
             with progress_bar(share.points, options.get("progress"), kept) as advance:
@@ -101,6 +104,7 @@ class _Here:
         self._job, self._engine = job, Engine(job.study.system, job.study.criteria, choices)
         backend = self._engine.backend
         self.device, self.kernel, self.notice = backend.describe(), backend.kernel, backend.notice
+        self.least_batch = backend.least_batch
 
     def fill(
         self,

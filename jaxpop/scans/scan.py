@@ -83,6 +83,11 @@ class Scan(Job):
         points = max(math.prod(shape) // _FEWEST_CHUNKS, _SMALLEST_CUT)
         self.chunk = chunk_shape(shape, min(points, chunk_points(study.system)))
 
+    def chunk_in_memory(self, least_batch: int) -> tuple[int, ...]:
+        # With one batch, the device would be idle while its chunks were copied into place.
+        shape = tuple(self.blueprint.sizes.values())
+        return shape if math.prod(shape) <= least_batch else self.chunk
+
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:

@@ -32,7 +32,7 @@ class Cluster:
         self._job = self._submit(worker.same, SerialisedJob(job, choices))
         try:
             described = _result(self._submit(worker.describe, self._job))
-            first, self._least_batch, self.kernel, self.notice = described
+            first, self.least_batch, self.kernel, self.notice = described
             workers = len(client.nthreads())
         except BaseException:
             self.close()
@@ -53,7 +53,7 @@ class Cluster:
         # Values that come back through this process wait in the workers' memory.
         room = 2 * sum(self._client.nthreads().values()) + (_BACKLOG if shared else 2)
         # A GPU needs several chunks at once.
-        size = max(1, self._least_batch // math.prod(due.chunk))
+        size = max(1, self.least_batch // math.prod(due.chunk))
         pieces = (due[k : k + size] for k in range(0, len(due), size))
         tasks = (self._submit(worker.compute, self._job, piece, writer) for piece in pieces)
         finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
