@@ -52,7 +52,7 @@ class InMemory:
         self._wait_for_pages()
         for name, array in self._arrays.items():
             if self._is_one_chunk:
-                self._arrays[name] = np.require(values[name], array.dtype, "CW")
+                self._arrays[name] = np.require(values[name], array.dtype, ("C", "W"))
             else:
                 array[region] = values[name]
 
