@@ -1,6 +1,7 @@
 """Whole runs on an OpenCL device, which give the CPU's results in every bit."""
 
 import copy
+import mmap
 import threading
 from collections import Counter
 
@@ -12,9 +13,11 @@ from device_models import assert_same_results, beside_the_cpu, problem
 import jaxpop as jp
 from benchmarks import gpu
 from jaxpop.attractor.record import Stage
+from jaxpop.compiler.c.source import prelude
 from jaxpop.engine import kernels, selection
 from jaxpop.engine.batch import Worker
 from jaxpop.engine.choices import Choices
+from jaxpop.engine.device.binaries import loaded_module
 from jaxpop.engine.device.pace import Pace
 from jaxpop.engine.device.table import Table
 from jaxpop.engine.device_run import DeviceRun
@@ -118,6 +121,28 @@ def test_a_result_of_one_batch_can_be_edited_variable_by_variable():
         variable.values[...] = 0
         assert_same_results(ds.drop_vars(name), before.drop_vars(name))
         variable.values[...] = before[name].values
+
+
+LATE_COPY = """
+KERNEL void copy(GLOBAL volatile i32 *from, GLOBAL volatile i32 *to) {
+  if (THREAD) return;
+  for (i32 k = 0; k < 20000000; k++) *to = k;
+  *to = *from;
+}"""
+
+
+def test_memory_that_is_freed_lasts_for_the_kernels_launched_before(opencl):
+    kernel = opencl.kernel(loaded_module(opencl, prelude(np.dtype(float)) + LATE_COPY), "copy")
+    source, target, found = opencl.allocated(4), opencl.allocated(4), np.zeros(1, np.int32)
+    opencl.write(source, np.array([7], np.int32))
+    opencl.launch(kernel, 1, source, target)
+    opencl.free(source)
+    del source
+    # One of these would take its place.
+    others = [np.full(4 + mmap.PAGESIZE, 255, np.uint8) for _ in range(64)]
+    opencl.read(target, found)
+    del others
+    assert found == 7
 
 
 def another(device, **facts):

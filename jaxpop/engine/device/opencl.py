@@ -1,6 +1,7 @@
 """The host for any maker's GPU, and for CPU drivers such as PoCL."""
 
 import functools
+import mmap
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -81,10 +82,17 @@ class OpenCLDevice:
 
     @driver_errors()
     def allocated(self, size: int) -> cl.Buffer:
-        return cl.Buffer(self._queue.context, cl.mem_flags.READ_WRITE, size)
+        if self.facts.is_gpu:
+            return cl.Buffer(self._queue.context, cl.mem_flags.READ_WRITE, size)
+        # NumPy asks for huge pages, which are far quicker to map and to free than a CPU driver's.
+        room = np.empty(size + mmap.PAGESIZE, np.uint8)
+        aligned = room[-room.ctypes.data % mmap.PAGESIZE :][:size]
+        return cl.Buffer(self._queue.context, cl.mem_flags.USE_HOST_PTR, hostbuf=aligned)
 
     @driver_errors()
     def free(self, memory: cl.Buffer) -> None:
+        # The driver keeps its own memory for the kernels that are queued, but not NumPy's.
+        self._queue.finish()
         memory.release()
 
     @driver_errors()
