@@ -47,6 +47,20 @@ def is_wrong_in_a_stage(card):
     return "orbits differ from the CPU's in BEGIN"
 
 
+def loses_the_end_of_a_transfer(card):
+    assert selection.fault_of(card, "float64") is None
+    write = card.write
+
+    def short(memory, array):
+        array = array.copy("K")
+        if array.ndim == 2 and len(array) > 1:
+            array[-len(array) // 8 :] = 0
+        write(memory, array)
+
+    card.write = short
+    return "orbits reached it with other values"
+
+
 def has_no_float64(card):
     card.facts = card.facts._replace(has_float64=False)
     return "it has no float64"
@@ -78,7 +92,8 @@ def has_no_memory_left(card):
 
 
 AT_FIRST_USE = [rounds_twice, has_no_float64, cannot_compile]
-FAULTS = [*AT_FIRST_USE, is_wrong_in_a_stage, is_lost_midway, has_no_memory_left]
+LATER = [loses_the_end_of_a_transfer, is_wrong_in_a_stage, is_lost_midway, has_no_memory_left]
+FAULTS = [*AT_FIRST_USE, *LATER]
 
 
 @pytest.mark.parametrize("fault", FAULTS)

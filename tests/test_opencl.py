@@ -153,13 +153,14 @@ def another(device, **facts):
 
 def test_work_is_sized_to_a_small_memory(opencl, monkeypatch):
     small, held, peak = another(opencl, memory=2**20, threads=2), {}, [0]
+    allocate, free = small.allocated, small.free
 
     def allocated(size):
-        held[id(memory := opencl.allocated(size))] = size
+        held[id(memory := allocate(size))] = size
         peak[0] = max(peak[0], sum(held.values()))
         return memory
 
-    small.allocated, small.free = allocated, lambda m: held.pop(id(m)) and opencl.free(m)
+    small.allocated, small.free = allocated, lambda m: held.pop(id(m)) and free(m)
     monkeypatch.setattr(selection, "wanted_devices", lambda choices: [small])
     cascade()
     assert not held and 2**17 < peak[0] < 2**20

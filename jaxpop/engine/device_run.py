@@ -19,6 +19,8 @@ from jaxpop.engine.staged import NativeKernels
 
 #: Rows of each batch that go through each stage on the CPU too.
 _SAMPLE = 16
+#: Rows that are read back before the first stage, which costs far less.
+_READ_BACK = 256
 
 
 class DeviceRun:
@@ -44,8 +46,7 @@ class DeviceRun:
         form, context, starts = self._cpu.format, self._context, given["state"]
         with closing(Table(context.device, len(starts), form.width, starts.dtype)) as table:
             table.open([0, 0, *vars(context.criteria).values()])
-            for name, values in given.items():
-                table.put(form.columns(name).start, values)
+            self._fill(table, given)
             results = list(map(table.room_for, self._wanted))
             wait_for_pages, queues = map_pages(results), Queues(table)
             while queue := queues.choose_next(self._least):
@@ -62,6 +63,16 @@ class DeviceRun:
         for values, columns in zip(results, self._wanted):
             values[numbers] = rest[:, columns]
         return results
+
+    def _fill(self, table: Table, given: Mapping[str, np.ndarray]) -> None:
+        """The stages are checked from the device's own rows, so those must be the given ones."""
+        form, step = self._cpu.format, -(-table.count // _READ_BACK)
+        for name, values in given.items():
+            table.put(form.columns(name).start, values)
+        sample = {name: values[::step] for name, values in given.items()}
+        expected = form.filled(sample, self._cpu.backend.precision)
+        if wrong := differing_rows(table.taken(range(table.width), len(expected), step), expected):
+            raise DeviceError(f"{wrong} of {len(expected)} orbits reached it with other values")
 
     def _run(self, table: Table, queues: Queues, queue: Queue) -> None:
         self._context.check()
