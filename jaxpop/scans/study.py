@@ -20,9 +20,9 @@ from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.formula import formula
 from jaxpop.systems.layout import as_rows
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import neutral_of
 from jaxpop.systems.setting import Setting
 from jaxpop.systems.slips import check_for_slips
+from jaxpop.systems.totals import neutral_of
 from jaxpop.systems.types import Number, Values
 from jaxpop.systems.values import whole_number
 from jaxpop.version import __version__

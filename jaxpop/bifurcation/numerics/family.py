@@ -26,8 +26,8 @@ from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.layout import nan_where
 from jaxpop.systems.model import Model
 from jaxpop.systems.neutral import Neutral
-from jaxpop.systems.probing import neutral_of
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.totals import neutral_of
 
 Code = TypeVar("Code")
 

@@ -1,0 +1,1 @@
+"""What a model's traced equations prove, for all states and all values of what varies."""

@@ -1,0 +1,86 @@
+"""Proving from a model's equations which totals it conserves, and which only accumulate."""
+
+import collections
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.systems.fingerprint import digest
+from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.neutral import Neutral
+from jaxpop.systems.setting import Setting
+from jaxpop.systems.symbolic.changes import Changes, changes_of
+from jaxpop.systems.symbolic.polynomials import Coefficient, Monomial, Polynomial
+from jaxpop.systems.tracing import jaxpr_of
+
+#: Larger states are not read, and more totals than this are left to the classifier.
+_MOST_ENTRIES, _MOST_TOTALS = 512, 8
+#: Terms that may be written out for each entry, and beside those.
+_TERMS_AN_ENTRY, _LEAST_TERMS = 64, 20_000
+#: A sum of coefficients below this share of the numbers that went into them is rounding.
+_ROUNDING = 1e-13
+_MOST_KEPT = 64
+_proved: dict[str, Neutral] = {}
+
+
+def neutral_of(system: FlatSystem, setting: Setting, varied: Iterable[str]) -> Neutral:
+    """What holds at every state and time, whatever values the `varied` names take."""
+    if system.calls_python or not 1 < system.size <= _MOST_ENTRIES:
+        return Neutral.none(system.size)
+
+    def parameters(values: dict[str, Array]) -> Array:
+        own = system.model._parameter_layout.flatten(setting.parameters(values))
+        return jnp.append(own, jnp.zeros(system.parameter_count - len(own)))
+
+    def changes(x: Array, phase: Array, values: dict[str, Array]) -> list[Array]:
+        rows, signals = system.changes(phase, x, parameters(values))
+        return [signals, *rows]
+
+    with jax.enable_x64(True):
+        values = {name: np.ones(shape) for name, shape in setting.shapes(list(varied)).items()}
+        key, is_complete = digest(system.fingerprint, jaxpr_of(parameters, values))
+        if is_complete and not system.is_opaque and key in _proved:
+            return _proved[key]
+        program = jaxpr_of(changes, np.ones(system.size), np.zeros(()), values)
+    found = _neutral(changes_of(program, system.size), system.is_angle)
+    if len(_proved) >= _MOST_KEPT:
+        _proved.clear()
+    _proved[key] = found
+    return found
+
+
+def _neutral(changes: Changes, is_angle: np.ndarray) -> Neutral:
+    ring, size = changes.ring, len(is_angle)
+    rows = [ring.expanded(row, _LEAST_TERMS + _TERMS_AN_ENTRY * size) for row in changes.rows]
+    read = changes.signals | ring.inputs(*(change for row in rows for change in row))
+    accumulates = np.array([not read >> entry & 1 for entry in range(size)]) & ~is_angle
+    totals = _conserved_sums(rows, ~accumulates & ~is_angle)
+    found = Neutral(accumulates, totals if len(totals) <= _MOST_TOTALS else totals[:0])
+    return found if found.dimension < size else Neutral.none(size)
+
+
+def _conserved_sums(rows: list[list[Polynomial]], may_count: np.ndarray) -> np.ndarray:
+    """A basis of the weights under which each term of each change cancels, by elimination."""
+    terms: dict[tuple[int, Monomial], dict[int, Coefficient]] = collections.defaultdict(dict)
+    for k, row in enumerate(rows):
+        for entry in np.flatnonzero(may_count).tolist():
+            for term, coefficient in row[entry].items():
+                terms[k, term][entry] = coefficient
+    basis = np.eye(len(may_count))[may_count]
+    for coefficients in sorted(terms.values(), key=len):
+        if not len(basis):
+            break
+        weights, (values, sizes) = basis[:, list(coefficients)], zip(*coefficients.values())
+        sums, bounds = weights @ values, np.abs(weights) @ sizes
+        if not len(changed := np.flatnonzero(~(np.abs(sums) <= _ROUNDING * bounds))):
+            continue
+        pivot = changed[np.argmax(np.abs(sums[changed]) / bounds[changed])]
+        taken = np.outer(sums[changed] / sums[pivot], basis[pivot])
+        left = basis[changed] - taken
+        basis[changed] = np.where(np.abs(left) <= _ROUNDING * np.abs(taken), 0, left)
+        basis = np.delete(basis, pivot, axis=0)
+    basis = basis[np.isfinite(basis).all(axis=1)]
+    return basis / np.abs(basis).max(axis=1, keepdims=True, initial=0)
