@@ -83,7 +83,7 @@ class Orbit(NamedTuple):
     tangent: Array
     #: The least value of each entry: just above zero for a population, zero if it is absent.
     floor: Array
-    #: Each variable's greatest size in the last search, and in any search or the start.
+    #: Each entry's greatest size in the last search, and in any search or the start.
     peak: Array
     reach: Array
     #: The distance of the closest return, over `reach`.
@@ -114,7 +114,7 @@ class Orbit(NamedTuple):
     singular: Array
     #: For each entry, whether its population is suspected of being absent.
     rare: Array
-    #: Each variable's greatest size within a flow's last few loops.
+    #: Each entry's greatest size within a flow's last few loops.
     swing: Array
 
     @property

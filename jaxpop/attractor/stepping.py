@@ -76,7 +76,7 @@ def kind_of_loss(task: Task, orbit: Orbit, at: Position) -> Array:
 def started(task: Task, orbit: Orbit) -> Orbit:
     """A blank orbit that has only its start and parameters, made ready for its first round."""
     system, x = task.system, task.system.wrapped(orbit.x)
-    size = jnp.where(system.is_angle, system.circumference, system.by_variable(jnp.abs(x)))
+    size = jnp.where(system.is_angle, system.circumference, system.scales(jnp.abs(x)))
     return orbit.update(
         length=capped(task.criteria, task.criteria.first_round),
         state=x,
@@ -131,7 +131,7 @@ def units(orbit: Orbit) -> Array:
 
 def scarcest(system: FlatSystem, orbit: Orbit, x: Array) -> Array:
     """The size of the smallest population that is there at all, in its units; at most 1."""
-    shares = system.by_variable(x) * (1 / units(orbit))
+    shares = system.scales(x) * (1 / units(orbit))
     return jnp.min(jnp.where(system.is_population & is_present(system, orbit), shares, 1))
 
 
@@ -155,6 +155,6 @@ def is_good(task: Task, orbit: Orbit, at: Position) -> Array:
 def _least_population(system: FlatSystem, orbit: Orbit, at: Position) -> Array:
     size, slack = at.state, negative_slack(system)
     if system.is_continuous:
-        # A solver's error in any class goes with the whole variable, which may just have bloomed.
-        size = system.by_variable(jnp.maximum(at.state, at.proposed))
+        # A solver's error in any cell goes with the whole mesh, which may just have bloomed.
+        size = system.scales(jnp.maximum(at.state, at.proposed))
     return -slack * units(orbit) - slack * size

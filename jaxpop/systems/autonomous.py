@@ -143,7 +143,7 @@ class Flow(ContinuousModel):
         self, season: Season, state: State, given: Given, watcher: Watcher | None = None
     ) -> Lap:
         """`state` may be followed by one tangent."""
-        count, method, motion = len(self.state), self._method, season.motion(given)
+        count, method, motion = len(self.state), season.method, season.motion(given)
         p, units = self._Params(*given[0][:-1]), tuple(np.abs(x) for x in self._usual_state)
         section = Section(functools.partial(self._height, p=p), self._drops, motion.slope)
         measure = tolerances.of_loop(method, season.is_population, state[:count])

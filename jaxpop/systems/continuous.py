@@ -97,9 +97,12 @@ class ContinuousModel(Model):
 
         impulses = [functools.partial(impulse, t) for t in self._triggers for _ in t.signs]
         typical = tuple(map(jnp.asarray, self._usual_state))
-        motion = functools.partial(motion_of, field, self._method, impulses, typical)
+        method = self._method
+        if method.meshes is None:
+            method = dataclasses.replace(method, meshes=self._meshes())
+        motion = functools.partial(motion_of, field, method, impulses, typical)
         is_population = tuple(name in self.populations for name in self.state)
-        return Season(self._method, motion, is_population), (parameters, field.hidden)
+        return Season(method, motion, is_population), (parameters, field.hidden)
 
     def _equations(self, phase: jax.Array, state: State, parameters: State) -> list[jax.Array]:
         # Time is scaled to the season, so that its length is a parameter like any other.

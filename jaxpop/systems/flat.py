@@ -17,6 +17,7 @@ from jaxpop.systems.flow.shortcuts import cos, sin
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
+from jaxpop.systems.scales import Meshes
 from jaxpop.systems.summary import Summary
 from jaxpop.systems.tracing import jaxpr_of
 from jaxpop.systems.types import Named, Params
@@ -25,6 +26,8 @@ Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
 #: What a changed copy works out again. Its cost stays about the same.
 _CACHED = ("_digest", "_custom_derivative", "tangent_program", "program")
+#: Of the greatest cell of a map's mesh. Its rounding is then a fiftieth of the tolerance of a cycle.
+_LEAST_CELL = 1e-4
 _CORNERS = {
     "abs",
     "acos",
@@ -205,6 +208,32 @@ class FlatSystem:
             jnp.broadcast_to(jnp.max(part), part.shape) for part in self.layout.unflatten(sizes)
         )
 
+    def scales(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
+        """What measures each entry: its own size, but in a mesh no less than a share of the greatest."""
+        if not any(each.masks for each in self._meshes):
+            return sizes
+        parts = zip(self._meshes, self.layout.unflatten(sizes))
+        shared = [each.shared(part, library).reshape(*sizes.shape[:-1], -1) for each, part in parts]
+        # A map's rounding is so far below the tolerances that its smaller cells can be seen.
+        is_exact = not (self.is_continuous or self.noise) and sizes.dtype == np.float64
+        return library.maximum(
+            sizes, library.concatenate(shared, -1) * (_LEAST_CELL if is_exact else 1)
+        )
+
+    @cached_property
+    def is_apart(self) -> np.ndarray:
+        """For each entry, whether it is of an array that has several sizes."""
+        return (
+            self.layout.spread(
+                {n: 1 for n, m in zip(self.layout.names, self._meshes) if not m.is_whole}
+            )
+            > 0
+        )
+
+    @cached_property
+    def _meshes(self) -> tuple[Meshes, ...]:
+        return self.model._meshes()
+
     def by_entry(self, values: jax.Array) -> jax.Array:
         """The first values, one for each variable, repeated for each of its entries."""
         shapes = self.layout.shapes.values()
@@ -290,7 +319,7 @@ class FlatSystem:
         """The jaxpr of `survey`."""
         with jax.enable_x64(True):
             x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return jaxpr_of(self.linearised().survey, x, theta)
+            return jaxpr_of(self._as_stored().linearised().survey, x, theta)
 
     def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         return self.layout.flatten(self._at(theta)._year(*self._named(x, theta)))
@@ -324,6 +353,10 @@ class FlatSystem:
         assert self._stand_ins is not None
         return jnp.max(self._stand_ins) * hair() ** -0.5
 
+    def _as_stored(self) -> Self:
+        """With the error control that the fingerprints of stored results were taken with."""
+        return self._changed(model=self.model._solving(meshes=()))
+
     def _solving(self, **changes: object) -> Self:
         return self._changed(model=self.model._solving(**changes)) if self.is_continuous else self
 
@@ -339,7 +372,7 @@ class FlatSystem:
             return None
         with jax.enable_x64(True):
             point = np.ones(self.size), np.ones(self.parameter_count)
-            lift = self.compact().linearised().lift
+            lift = self._as_stored().compact().linearised().lift
             return jaxpr_of(lambda *point: jax.jvp(lift, point, point), *point)
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:

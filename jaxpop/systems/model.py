@@ -19,6 +19,7 @@ from jaxpop.systems.frames import Frame, orthonormalised
 from jaxpop.systems.layout import Layout, real_array
 from jaxpop.systems.names import as_dict, check_identifier, unknown_name
 from jaxpop.systems.reversible import reversible
+from jaxpop.systems.scales import Meshes, meshes_of
 from jaxpop.systems.setting import Setting, Value, default_shapes
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import call_traced, check_signature
@@ -144,6 +145,15 @@ class Model(ABC):
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         """Each rate or jump by which the state changes at this phase, and all else that is read."""
         return [jump(s, self._year(s, p))], []
+
+    def _meshes(self) -> tuple[Meshes, ...]:
+        """For each variable, the entries that are measured by one size."""
+
+        def changes(x: Array, phase: Array, theta: Array) -> list[Array]:
+            s, p = self._layout.unflatten(x), self._parameter_layout.unflatten(theta)
+            return [phase, *map(self._layout.flatten, self._changes(phase, s, p)[0])]
+
+        return meshes_of(self._layout, changes, self._parameter_layout.size)
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
         """Next year's named state, and a summary of the year that leads to it."""

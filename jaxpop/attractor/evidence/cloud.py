@@ -75,6 +75,9 @@ def described(task: Task, orbit: Orbit) -> Cloud:
     pieces *= orbit.result.kind == Kind.QUASIPERIODIC
     bands = _greatest_common_divisor(jnp.append(run.nearest.times, pieces))
     is_chaos = _is_stationary(task.system, run) & ~repeats
+    if task.system.is_apart.any():  # The statistics have only their sum.
+        has_grown = jnp.abs(run.at.state) > _TREND * orbit.peak + trace_level()
+        is_chaos &= ~jnp.any(has_grown & task.system.is_apart & ~task.system.neutral.accumulates)
     orbit = moved(orbit, run.at, years).update(bands=bands)
     return Cloud(orbit, run.at, run.tally.summary(years), is_chaos, repeats)
 

@@ -50,6 +50,8 @@ class _Following(NamedTuple):
     rotation: Average
     turns: Array
     nearest: Neighbours
+    #: The greatest offset of any entry from the start, if the tally has only the sum of some.
+    farthest: Array
 
 
 class _Stretches(NamedTuple):
@@ -64,7 +66,7 @@ def confirmed(task: Task, orbit: Orbit) -> Curve:
     system, criteria = task.system, task.criteria
     was_closed, (_, last, early, has_line) = orbit.times[0] > 0, _followed(task, orbit)
     summary, centre, nearest = last.tally.summary(1), last.centre, last.nearest
-    extent = jnp.maximum(_extent(task, orbit, last.tally), jnp.max(jnp.abs(centre.mean)))
+    extent = jnp.maximum(_extent(task, orbit, last), jnp.max(jnp.abs(centre.mean)))
     noise = solver_noise(system) + rounding()
     uncertainty = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
     # An orbit that is still closing in on its curve was judged by its exponent alone.
@@ -99,18 +101,21 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
     recurrence, survey = Recurrence(system, orbit), surveyor(system, orbit)
     was_closed, closing_shares = orbit.times[0] > 0, shares(orbit.times, orbit.gaps)
 
+    has_arrays = system.size > len(system.layout.names)
+
     def year(t: Array, now: _Following) -> _Following:
         at, summary = advance(task, orbit, now.at, survey)
-        time = t + jnp.ones(())
+        time, offset = t + jnp.ones(()), recurrence.offset(at.state)
         turn = summary.mean[first_turn(system)] if system.is_angle.any() else 0
         closing_share = jnp.sum(jnp.where(time <= orbit.times, closing_shares, 0))
         return _Following(
             at,
             now.tally.add(summary, jnp.where(was_closed, closing_share, weight(t, years))),
-            now.centre.add(recurrence.offset(at.state), t, years),
+            now.centre.add(offset, t, years),
             now.rotation.add(turn, t, years),
             now.turns + turn,
             recurrence.note(now.nearest, at.state, time, now.turns + turn),
+            jnp.maximum(now.farthest, jnp.max(jnp.abs(offset))) if has_arrays else now.farthest,
         )
 
     # If the orbit still drifts across its curve, only early returns lie in line with the start.
@@ -119,17 +124,19 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
         until = jnp.where(k == _STRETCHES - 1, years, jnp.minimum(years, _FIRST_STRETCH << 2 * k))
         last: _Following = jax.lax.fori_loop(now.years, until, year, now.following)
         fits = last.nearest.is_line(until, _ROUGHLY_IN_LINE)
-        fits &= last.nearest.circumference() <= _LONGEST_LINE * _extent(task, orbit, last.tally)
+        fits &= last.nearest.circumference() <= _LONGEST_LINE * _extent(task, orbit, last)
         early = choose(now.has_line, now.early, last.nearest)
         return _Stretches(until, last, early, now.has_line | fits)
 
     none, sums = Neighbours.none(), (Average.empty((system.size,)), Average.empty(), jnp.zeros(()))
-    first = _Following(Position.of(orbit), Tally.empty(system), *sums, none)
+    first = _Following(Position.of(orbit), Tally.empty(system), *sums, none, jnp.zeros(()))
     start = _Stretches(0 * years, first, none, jnp.zeros((), bool))
     return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
 
 
-def _extent(task: Task, orbit: Orbit, tally: Tally) -> Array:
-    firsts = task.system.layout.firsts
-    extents = (tally.high - tally.low)[: len(firsts)] / units(orbit)[firsts]
-    return jnp.max(jnp.where(task.system.neutral.accumulates[firsts], 0, extents))
+def _extent(task: Task, orbit: Orbit, seen: _Following) -> Array:
+    system, firsts = task.system, task.system.layout.firsts
+    ranges = (seen.tally.high - seen.tally.low)[: len(firsts)]
+    extents = ranges / system.by_variable(units(orbit))[firsts]
+    own = jnp.max(jnp.where(system.neutral.accumulates[firsts], 0, extents))
+    return jnp.maximum(own, seen.farthest)

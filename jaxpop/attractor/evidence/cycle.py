@@ -67,7 +67,7 @@ def judged(task: Task, orbit: Orbit) -> Judgement:
     start = jnp.where(system.is_population & (orbit.x < trace_level()), 0, orbit.x)
     # A population is measured by its present size, so that a deep trough is not taken for zero.
     own = jnp.where(
-        system.is_population, system.by_variable(start), jnp.maximum(orbit.peak, orbit.swing)
+        system.is_population, system.scales(start), jnp.maximum(orbit.peak, orbit.swing)
     )
     scale = jnp.where(own > trace_level(), own, units(orbit))
     # On a large state Newton's method costs as much as a round, so it waits for a near return.
@@ -80,11 +80,11 @@ def judged(task: Task, orbit: Orbit) -> Judgement:
     cycle = cycle._replace(converged=cycle.converged & (cycle.exact | borne_out))
 
     # What tends to zero has no size of its own: it is measured by what it once was.
-    dying = system.by_variable(jnp.abs(cycle.state)) <= tolerance * cycle.scale
+    dying = system.scales(jnp.abs(cycle.state)) <= tolerance * cycle.scale
     dying &= (orbit.peak <= _TROUGH * cycle.scale) & ~system.is_angle & ~system.neutral.accumulates
     offset = jnp.abs(system.difference(start, cycle.state)) / cycle.scale
     # A class may also be empty in this year alone, and then has its own peak to be measured by.
-    excess = jnp.maximum(jnp.abs(start), orbit.peak - system.by_variable(cycle.peak) * (period > 1))
+    excess = jnp.maximum(jnp.abs(start), orbit.peak - system.scales(cycle.peak) * (period > 1))
     distance = jnp.max(jnp.where(dying, excess / units(orbit), offset))
 
     noise = solver_noise(system)
@@ -107,9 +107,12 @@ def judged(task: Task, orbit: Orbit) -> Judgement:
     tour = _tour(task, orbit, cycle, period * accepted, same)
     if system.is_flow:
         # A spiral's returns close in on its equilibrium, which is no loop.
-        extents = (
-            system.by_entry(tour.summary.high - tour.summary.low) * ~system.neutral.accumulates
-        )
+        extents = system.by_entry(tour.summary.high - tour.summary.low)
+        if system.is_apart.any():  # The summary has only their sum.
+            time = tour.summary.mean[system.loop_time_place]
+            ways = jnp.abs(system.rate(cycle.state, orbit.theta)) * time
+            extents = jnp.where(system.is_apart, ways, extents)
+        extents *= ~system.neutral.accumulates
         accepted &= jnp.any(extents > FLOW_NOISE * same * cycle.scale)
         accepted &= tour.summary.mean[system.miss_place] == 0
     if system.neutral.accumulates.any():

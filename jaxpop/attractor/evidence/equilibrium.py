@@ -144,7 +144,7 @@ def _solved(system: FlatSystem, orbit: Orbit, start: Array, free: Array) -> _Equ
     _, x, first_step, size = jax.lax.while_loop(unfinished, improve, begun)
     way = system.difference(x, start) / unit
     bend = jnp.max(jnp.abs(way - first_step)) / jnp.maximum(jnp.max(jnp.abs(way)), precision().tiny)
-    own = system.by_variable(jnp.abs(x))
+    own = system.scales(jnp.abs(x))
     scale = jnp.where(system.is_population & (own > 0), own, unit)
     return _Equilibrium(x, size <= _last_step(), bend, scale)
 

@@ -50,7 +50,7 @@ class Marker(NamedTuple):
 
 
 def with_sizes(system: FlatSystem, orbit: Orbit, seen: Scouted) -> Orbit:
-    sizes = system.by_variable(jnp.maximum(seen.high, -seen.low))
+    sizes = system.scales(jnp.maximum(seen.high, -seen.low))
     swing = jnp.where(system.is_angle, system.circumference, sizes)
     floor = jnp.where(seen.high > 0, jnp.maximum(orbit.floor, population_floor()), orbit.floor)
     return orbit.update(swing=swing, reach=jnp.maximum(orbit.reach, swing), floor=floor)

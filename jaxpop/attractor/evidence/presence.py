@@ -14,7 +14,9 @@ _SUSPECT = 1e-2
 
 def suspects(system: FlatSystem, orbit: Orbit) -> Array:
     """For each entry, whether it may be absent. On a cycle it would be exactly zero."""
-    most = jnp.where(orbit.result.kind == Kind.PERIODIC, 0, _SUSPECT * units(orbit))
+    most = jnp.where(
+        orbit.result.kind == Kind.PERIODIC, 0, _SUSPECT * system.by_variable(units(orbit))
+    )
     is_small = system.by_entry(orbit.result.summary.high) <= most
     return is_small & system.is_population & ~system.neutral.accumulates
 
@@ -22,7 +24,8 @@ def suspects(system: FlatSystem, orbit: Orbit) -> Array:
 def goes_negative(system: FlatSystem, orbit: Orbit) -> Array:
     """Only the statistics see the seasons within a year."""
     low = system.by_entry(orbit.result.summary.low)
-    return jnp.any(system.is_population & (low < -negative_slack(system) * units(orbit)))
+    slack = negative_slack(system) * system.by_variable(units(orbit))
+    return jnp.any(system.is_population & (low < -slack))
 
 
 def is_empty(system: FlatSystem, orbit: Orbit) -> Array:

@@ -69,7 +69,7 @@ def closest(task: Task, orbit: Orbit) -> Return:
         Position.of(orbit), jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none
     )
     end, sizes, period, chord, richest = jax.lax.fori_loop(0, years, year, start)
-    peak = jnp.where(system.is_angle, system.circumference, system.by_variable(sizes))
+    peak = jnp.where(system.is_angle, system.circumference, system.scales(sizes))
     vanished = (orbit.peak < trace_level()) & (peak <= orbit.peak)
     has_heading = is_adrift(task, orbit) & (chord.score > 0)
     searched = moved(orbit, end, years).update(

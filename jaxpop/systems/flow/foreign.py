@@ -1,5 +1,6 @@
 """Any solver of diffrax, stepped outside `diffeqsolve`."""
 
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from jaxpop.systems.flow.explicit import Point, Slope, Tableau
 _SETTLED = 1e-2
 
 
+Sizing = Callable[[Sequence[jax.Array]], list[jax.Array]]
+
+
 class _Effect(eqx.Module):
     """A correction to a stage's slope, by what it does to the state over what is allowed.
 
@@ -30,7 +34,8 @@ class _Effect(eqx.Module):
 
     def __call__(self, correction: Any) -> jax.Array:
         pairs = zip(self.weights or (), jax.tree.leaves(correction))
-        effect = jnp.max(jnp.array([0.0, *(w * jnp.max(jnp.abs(value)) for w, value in pairs)]))
+        each = (jnp.max(w * jnp.abs(v)) if w.ndim else w * jnp.max(jnp.abs(v)) for w, v in pairs)
+        effect = jnp.max(jnp.array([0.0, *each]))
         return jnp.where(effect < _SETTLED, 0, effect)
 
 
@@ -42,9 +47,9 @@ class Stepper(NamedTuple):
     def begin(self, field: Slope, phase: Array, state: Any) -> Any:
         return self.solver.init(self._terms(field), phase, phase + 1e-3, state, None)
 
-    def step(self, field: Slope, start: Point, size: Any) -> tuple[Point, Any]:
+    def step(self, field: Slope, start: Point, size: Any, sizes_of: Sizing) -> tuple[Point, Any]:
         phase, terms = start.phase + size, self._terms(field)
-        state, error, _, memory, outcome = _sized(self.solver, start.state, size).step(
+        state, error, _, memory, outcome = _sized(self.solver, start.state, size, sizes_of).step(
             terms, start.phase, phase, start.state, None, start.memory, False
         )
         solved = outcome == diffrax.RESULTS.successful
@@ -103,13 +108,20 @@ def _prepared(solver: Any, rtol: float, atol: float, typical: float) -> Any:
     return solver
 
 
-def _sized(solver: Any, state: Any, step: Any) -> Any:
+def _sized(solver: Any, state: Any, step: Any, sizes_of: Sizing) -> Any:
     """A prepared solver, ready for one step from this state."""
     norm = getattr(getattr(solver, "root_finder", None), "norm", None)
     if not isinstance(norm, _Effect):
         return solver
     sizes = jnp.stack([jnp.max(jnp.abs(value)) for value in jax.tree.leaves(state)])
     whole = jnp.where(sizes.max() > 0, sizes.max(), 1)
-    weights = step / (norm.atol + norm.rtol * jnp.maximum(sizes, 1e-6 * whole))
-    fitted = _Effect(norm.rtol, norm.atol, list(jax.lax.stop_gradient(weights)))
+
+    def weighed(sizes: jax.Array) -> jax.Array:
+        allowed = norm.atol + norm.rtol * jnp.maximum(sizes, 1e-6 * whole)
+        return jax.lax.stop_gradient(step / allowed)
+
+    weights = list(weighed(sizes))
+    if any(own.ndim for own in jax.eval_shape(sizes_of, state)):
+        weights = list(map(weighed, sizes_of(state)))
+    fitted = _Effect(norm.rtol, norm.atol, weights)
     return eqx.tree_at(attrgetter("root_finder.norm"), solver, fitted)

@@ -109,8 +109,8 @@ class _Lapping(Walk):
         span = jnp.zeros(()), jnp.full((), jnp.inf)
         super().__init__(method, motion, *span, measure, watcher._replace(longest_step=jnp.inf))
         self._section, self._count = section, len(origin)
-        self._origin = tolerances.sizes_of(origin)
-        self._whole = jnp.maximum(tolerances.largest(self._origin), method.typical)
+        self._origin = method.sizes_of(origin)
+        self._whole = jnp.maximum(tolerances.overall(self._origin), method.typical)
 
     def landed(self, at: Progress) -> Point:
         """The point on the section itself, by Newton's method in time."""
@@ -155,7 +155,7 @@ class _Lapping(Walk):
         is_good &= ~is_past
         still_steps = jnp.where(self._is_still(at.now, end), course.still_steps + 1, 0)
         still_steps = jnp.where(is_good, still_steps, course.still_steps)
-        has_grown = tolerances.largest(tolerances.sizes_of(end.state[: self._count]))
+        has_grown = tolerances.overall(self._method.sizes_of(end.state[: self._count]))
         is_over = (still_steps >= _STILL_STEPS) | (has_grown > _GROWTH * self._whole)
         outcome = jnp.where(is_there, _CROSSED, jnp.where(is_good & is_over, _MISSED, _RUNNING))
         return at._replace(
@@ -190,6 +190,10 @@ class _Lapping(Walk):
         for before, after, origin in zip(start.state, end.state, self._origin):
             before, change = lax.stop_gradient((before, after - before))
             grows = jnp.any(change * jnp.sign(before) > least * jnp.abs(before))
+            if origin.ndim:
+                size = jnp.maximum(jnp.abs(before), origin)
+                answers.append(~grows & jnp.all(jnp.abs(change) <= least * size))
+                continue
             size = jnp.maximum(jnp.max(jnp.abs(before)), origin)
             answers.append(~grows & (jnp.max(jnp.abs(change)) <= least * size))
         return jnp.stack(answers).all()

@@ -1,5 +1,7 @@
 """A solver with its tolerances, and one step of it."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.systems.flow.explicit import TSITOURAS, Point, Slope, Tableau, explicit_step
+from jaxpop.systems.scales import Meshes
 from jaxpop.systems.values import finite_number, whole_number
 
 _RTOL = 1e-8
@@ -39,6 +42,9 @@ class Method:
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
+    #: For each variable, the entries that share a size; or none, for one size a variable.
+    #: A season fills them in if they are None.
+    meshes: tuple[Meshes, ...] | None = None
 
     @property
     def rtol(self) -> Any:
@@ -53,6 +59,17 @@ class Method:
     @property
     def is_explicit(self) -> bool:
         return isinstance(self.solver, Tableau)
+
+    def sizes_of(self, state: Sequence[Array]) -> list[Array]:
+        """For each variable, and each of their tangents: one size, or a size for each entry."""
+
+        def size(value: Array, meshes: Meshes | None) -> Array:
+            if meshes is None or meshes.is_whole:
+                return jnp.max(jnp.abs(value))
+            return meshes.shared(jnp.max(jnp.abs(value).reshape(-1, *meshes.shape), axis=0))
+
+        each = itertools.cycle(self.meshes or [None])
+        return [jax.lax.stop_gradient(size(*pair)) for pair in zip(state, each)]
 
     def begin(self, field: Slope, phase: Array, state: Any) -> Point:
         memory = None if self.is_explicit else self.solver.begin(field, phase, state)
@@ -70,7 +87,7 @@ class Method:
     def _bare_step(self, field: Slope, start: Point, size: Any) -> tuple[Point, Any]:
         if self.is_explicit:
             return explicit_step(self.solver, field, start, size, self.is_compact)
-        return self.solver.step(field, start, size)
+        return self.solver.step(field, start, size, self.sizes_of)
 
 
 def choose_method(

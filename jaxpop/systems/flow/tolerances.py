@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpop.systems.flow.field import State
 from jaxpop.systems.flow.method import Method
@@ -25,16 +26,16 @@ _SHORTEST_GUIDED_STEP = 1e-9
 
 
 def of_state(method: Method, is_population: Sequence[bool], start: State) -> ErrorMeasure:
-    """Each variable by its own size. Tangents may follow, in groups that each count as a whole."""
+    """Each entry by its size. Tangents may follow, in groups that each count as a whole."""
     count = len(is_population)
 
     def sizes(state: State) -> list[Array]:
-        each = sizes_of(state)
-        return each[:count] + [largest(each[k : k + count]) for k in range(count, len(each), count)]
+        each = method.sizes_of(state)
+        return each[:count] + [overall(each[k : k + count]) for k in range(count, len(each), count)]
 
     # A population in a trough keeps its relative accuracy, however deep. What starts from
     # nothing, or may cross zero, cannot be held to that.
-    whole = largest(sizes(start)[:count])
+    whole = overall(sizes(start)[:count])
     negligible = 1e-6 * jnp.where(whole > _tiny(), whole, method.typical)
     floors = [
         jnp.where(size > _tiny(), 0, negligible) if living else negligible
@@ -44,6 +45,7 @@ def of_state(method: Method, is_population: Sequence[bool], start: State) -> Err
     def measure(error: State, before: State, after: State, step: Array) -> Array:
         parts = zip(sizes(error), sizes(before), sizes(after), floors)
         each = [e / (method.atol + _tiny() + method.rtol * largest(own)) for e, *own in parts]
+        each = list(map(_greatest, each))
         # The comparisons drop a NaN, and this brings it back.
         return largest(each[:count] + [_guiding(x, step) for x in each[count:]]) + 0 * sum(
             each[:count]
@@ -68,17 +70,18 @@ def of_loop(method: Method, is_population: Sequence[bool], start: State) -> Erro
 
 
 def of_tangent(method: Method, tangent: State) -> ErrorMeasure:
-    negligible = 1e-6 * largest(sizes_of(tangent))
+    sizes_of = method.sizes_of
+    negligible = 1e-6 * overall(sizes_of(tangent))
 
     def measure(error: State, before: State, after: State, step: Array) -> Array:
-        errors = _perturbation_errors(error, _TANGENT_SLACK * method.rtol)
+        errors = _perturbation_errors(method, error, _TANGENT_SLACK * method.rtol)
         parts = zip(errors, sizes_of(before), sizes_of(after))
-        whole = largest(sizes_of(before))
+        whole = overall(sizes_of(before))
         least = (
             jnp.minimum(negligible, _held_to(whole, negligible, _TANGENT_SLACK * method.rtol))
             + _tiny()
         )
-        return _guiding(largest([e / largest([*sizes, least]) for e, *sizes in parts]), step)
+        return _guiding(overall([e / largest([*sizes, least]) for e, *sizes in parts]), step)
 
     return measure
 
@@ -89,8 +92,8 @@ def of_frame(method: Method, is_population: Sequence[bool], start: State) -> Err
 
     def measure(error: State, before: State, after: State, step: Array) -> Array:
         own = plain(error[:count], before[:count], after[:count], step)
-        pairs = zip(sizes_of(error[count:-1]), sizes_of(before[count:-1]))
-        worst = largest([e / (_TANGENT_SLACK * method.rtol * size + _tiny()) for e, size in pairs])
+        pairs = zip(method.sizes_of(error[count:-1]), method.sizes_of(before[count:-1]))
+        worst = overall([e / (_TANGENT_SLACK * method.rtol * size + _tiny()) for e, size in pairs])
         return jnp.where(_guiding(worst, step) > own, worst, own)
 
     return measure
@@ -98,15 +101,16 @@ def of_frame(method: Method, is_population: Sequence[bool], start: State) -> Err
 
 def probe_of(method: Method, state: State) -> tuple[State, ErrorMeasure]:
     """A perturbation that stands for all others, and its measure."""
+    sizes_of = method.sizes_of
     sizes = sizes_of(state)
-    whole = jnp.where(largest(sizes) > _tiny() ** 0.5, largest(sizes), 1.0)
+    whole = jnp.where(overall(sizes) > _tiny() ** 0.5, overall(sizes), 1.0)
     units = [jnp.where(size > 1e-9 * whole, size, whole) for size in sizes]
 
     def norm(sizes: list[Array]) -> Array:
-        return largest([size / unit for size, unit in zip(sizes, units)])
+        return overall([size / unit for size, unit in zip(sizes, units)])
 
     def measure(error: State, before: State, _: State, step: Array) -> Array:
-        errors = _perturbation_errors(error, method.rtol)
+        errors = _perturbation_errors(method, error, method.rtol)
         return _guiding(norm(errors) / _held_to(norm(sizes_of(before)), 1e-3, method.rtol), step)
 
     return tuple(u * _generic(k, v) for k, (u, v) in enumerate(zip(units, state))), measure
@@ -135,19 +139,29 @@ def _guiding(error: Array, step: Array) -> Array:
     return jnp.where(step > _SHORTEST_GUIDED_STEP, error, 0)
 
 
-def _perturbation_errors(error: State, rtol: float) -> list[Array]:
-    """Each variable's error over its tolerance. Ripples die out, so they need only not grow."""
-    smooth = sizes_of([jnp.mean(_generic(k, v) * v) if v.ndim else v for k, v in enumerate(error)])
+def _perturbation_errors(method: Method, error: State, rtol: float) -> list[Array]:
+    """Each error over its tolerance. Ripples on a mesh die out, so they need only not grow."""
+    forms = jax.eval_shape(method.sizes_of, error)
+    is_mesh = [value.ndim > form.ndim for value, form in zip(error, forms)]
+    smooth = method.sizes_of(
+        [jnp.mean(_generic(k, v) * v) if is_mesh[k] else v for k, v in enumerate(error)]
+    )
     ripples = [
-        size * rtol ** (-1 / 3) if v.ndim else None for size, v in zip(sizes_of(error), error)
+        size * rtol ** (-1 / 3) if has_ripples else None
+        for size, has_ripples in zip(method.sizes_of(error), is_mesh)
     ]
     return [
         a * (1 / rtol) if b is None else jnp.maximum(a / rtol, b) for a, b in zip(smooth, ripples)
     ]
 
 
-def sizes_of(state: Sequence[Array]) -> list[Array]:
-    return [lax.stop_gradient(jnp.max(jnp.abs(value))) for value in state]
+def overall(sizes: Sequence[Array]) -> Array:
+    """The greatest of all their entries."""
+    return largest(list(map(_greatest, sizes)))
+
+
+def _greatest(sizes: Array) -> Array:
+    return jnp.max(sizes) if sizes.ndim else sizes
 
 
 def largest(sizes: Sequence[Any]) -> Array:

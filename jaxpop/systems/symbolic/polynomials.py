@@ -33,14 +33,17 @@ class Ring:
         #: For each symbol, the inputs on which it depends, as the bits of an integer.
         self._inputs: list[int] = []
         self._input_count = 0
+        #: For some symbols, the inputs at whose zero it is zero.
+        self._factors: dict[int, int] = {}
         self._known: dict[Hashable, int] = {}
         #: The symbols that abbreviate a polynomial, and those that are one over a polynomial.
         self._sums: dict[int, Polynomial] = {}
         self._reciprocals: dict[int, Polynomial] = {}
 
     def new_input(self) -> Polynomial:
+        self._factors[len(self._inputs)] = bit = 1 << self._input_count
         self._input_count += 1
-        return self.unknown(1 << self._input_count - 1)
+        return self.unknown(bit)
 
     def unknown(self, inputs: int) -> Polynomial:
         """A new symbol, which depends on these inputs in any way."""
@@ -51,6 +54,12 @@ class Ring:
         """The same symbol whenever the name and the arguments are the same."""
         return _of_symbol(self._symbol(name, *arguments))
 
+    def vanishing(self, name: Hashable, argument: Polynomial) -> Polynomial:
+        """A function that is zero at zero."""
+        symbol = self._symbol(name, argument)
+        self._factors[symbol] = functools.reduce(operator.and_, map(self._factors_of, argument))
+        return _of_symbol(symbol)
+
     def inputs(self, *expressions: Expression) -> int:
         """Those on which any of the expressions may depend."""
         symbols = {s for e in expressions if isinstance(e, dict) for term in e for s in term}
@@ -58,6 +67,12 @@ class Ring:
 
     def inputs_of(self, symbols: Iterable[int]) -> int:
         return functools.reduce(operator.or_, map(self._inputs.__getitem__, symbols), 0)
+
+    def inputs_at_zero(self, place: int, expressions: Iterable[Expression]) -> int:
+        """Those on which any of the expressions may still depend, where this input is zero."""
+        terms = (term for each in expressions for term in self.polynomial(each))
+        left = (term for term in terms if not self._factors_of(term) >> place & 1)
+        return self.inputs_of({symbol for term in left for symbol in term})
 
     def sum(self, parts: Iterable[Expression]) -> Expression:
         total: Polynomial = {}
@@ -105,7 +120,8 @@ class Ring:
             return a
         sign = -1.0 if is_negated(a) else 1.0
         a = dict(_times(a, (), (sign, 1.0)))
-        self._sums[symbol := self._symbol("sum", a)] = a
+        ((symbol,),) = self.vanishing("sum", a)
+        self._sums[symbol] = a
         return {(symbol,): (sign, 1.0)}
 
     def polynomial(self, a: Expression) -> Polynomial:
@@ -162,6 +178,9 @@ class Ring:
                     rest = {m: c for m, c in denominator.items() if m != leading}
                     return factor, {(): (1.0, 1.0), **dict(_times(rest, (symbol,), (-1.0, 1.0)))}
         return None
+
+    def _factors_of(self, term: Monomial) -> int:
+        return functools.reduce(operator.or_, (self._factors.get(each, 0) for each in term), 0)
 
     def _reciprocal(self, a: Polynomial) -> Polynomial:
         """`a` has a leading coefficient of 1."""
