@@ -16,11 +16,14 @@ A stage is a pure function from an orbit to an orbit. It takes its evidence from
     CLOUD     cloud        SEARCH, for chaos that one more window must confirm
     INVASION  invasion     the end, or RARITY if the multipliers cannot tell
     RARITY    rarity       the end, or itself with fewer suspects
+    ROUNDING  rounding     the end, or BEGIN without the populations that rounding held
 
 The next round is twice as long. It is a WINDOW; or where chaos is suspected, SETTLE until the
 transients are over, and then GROWTH on a cheap map. Without the budget for it the orbit is
 *unresolved*. An attractor on which a population is rare goes through INVASION or RARITY, and is
 *extinct* if none is left. In any stage an orbit can be lost: *divergent*, *infeasible* or *failed*.
+Any verdict on which a population stays tiny goes through ROUNDING. A verdict on a set that may not
+attract, if a solver's tolerance was loosened on the way there, leads to BEGIN with none loosened.
 """
 
 from collections.abc import Callable
@@ -42,7 +45,9 @@ from jaxpop.attractor.evidence import (
     presence,
     rarity,
     returns,
+    rounding,
     spectrum,
+    volume,
 )
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit, Stage, Task, choose
@@ -66,6 +71,8 @@ def _begin(task: Task, orbit: Orbit) -> Orbit:
     """Set up a blank orbit that has only its start and parameters."""
     system = task.system
     orbit = started(task, orbit).update(stage=Stage.SEARCH if system.is_flow else Stage.SETTLE)
+    if system.may_loosen:
+        orbit = orbit.update(is_exact=(orbit.is_exact > 0) | volume.may_be_kept(task, orbit))
     is_negative = jnp.any(system.is_population & (orbit.x < 0))
     is_usable = jnp.all(jnp.isfinite(orbit.x)) & ~jnp.any(jnp.isnan(jnp.append(orbit.theta, 0)))
     orbit = choose(is_negative, orbit.finish(Kind.INFEASIBLE), orbit)
@@ -97,7 +104,8 @@ def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
 
     marker = loops.marker(task, orbit, seen)
     onward = choose(marker.has_changed, _next_round(task, marker.orbit), _search(task, judged))
-    onward = choose(marker.is_hopeless, orbit.finish(Kind.UNRESOLVED), onward)
+    is_hopeless = marker.is_hopeless | loops.rests_on_the_floor(task.system, seen)
+    onward = choose(is_hopeless, orbit.finish(Kind.UNRESOLVED), onward)
     # The first loops only show the variables' sizes, and which of them oscillates.
     first = moved(marker.orbit, seen.at, loops.SCOUTED).update(stage=Stage.SETTLE)
     onward = choose(orbit.result.steps == 0, first, onward)
@@ -107,6 +115,7 @@ def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
 def _polish(task: Task, orbit: Orbit) -> Orbit:
     found = cycle.judged(task, orbit)
     periodic = _reviewed(task, orbit.finish(Kind.PERIODIC, **found.findings._asdict()))
+    periodic = _unless_drifted(orbit, periodic, found.is_neutral)
     orbit = orbit.update(cycle_exponent=found.exponent)
     freed = nudged(task, orbit, found.sizes).update(described=False)
     freed = choose(found.is_trapped, dithered(freed), freed)
@@ -143,6 +152,8 @@ def _curve(task: Task, orbit: Orbit) -> Orbit:
     recount = (~found.is_line | (pieces > 1)) & can_afford(task, found.orbit, 2 * task.length)
     counted = finished.update(stage=Stage.CLOUD, bands=pieces * found.is_line)
     verdict = choose(recount, counted, _reviewed(task, finished))
+    # Chaos may end on a curve that attracts, or the solver's errors may have carried it to one.
+    verdict = _unless_drifted(orbit, verdict, (orbit.is_neutral > 0) | (orbit.chaos_length > 0))
     doubted = found.orbit.update(stage=Stage.SEARCH, tangent=0)
     verdict = choose(found.agrees & (found.is_line | recount), verdict, doubted)
     return _unless_lost(task, verdict, found.end)
@@ -160,6 +171,7 @@ def _cloud(task: Task, orbit: Orbit) -> Orbit:
     chaos = choose(found.repeats, dithered(chaos), chaos)
     regular = _reviewed(task, found.orbit.update(stage=Stage.DONE))
     verdict = choose(orbit.result.kind == Kind.QUASIPERIODIC, regular, chaos)
+    verdict = choose(found.rests_on_the_floor, found.orbit.finish(Kind.UNRESOLVED), verdict)
     return _unless_lost(task, verdict, found.end)
 
 
@@ -173,7 +185,18 @@ def _invasion(task: Task, orbit: Orbit) -> Orbit:
 def _rarity(task: Task, orbit: Orbit) -> Orbit:
     found = rarity.tested(task, orbit)
     finished = _extinct_if_empty(task, found.without_them.update(stage=Stage.DONE))
-    return choose(found.is_settled, finished, found.with_fewer_suspects)
+    verdict = choose(found.is_settled, finished, found.with_fewer_suspects)
+    return choose(found.is_suppressed, orbit.finish(Kind.UNRESOLVED), verdict)
+
+
+def _rounding(task: Task, orbit: Orbit) -> Orbit:
+    is_held = rounding.held(task, orbit)
+    cleared = task.system.neutral.rebalanced(jnp.where(is_held, 0, orbit.x), orbit.x)
+    again = orbit.update(removed=is_held | (orbit.removed > 0)).restarted(cleared)
+    # One that was removed before can grow when rare, and keeps falling to where rounding holds it.
+    is_new = jnp.any(is_held & (orbit.removed == 0))
+    doubted = choose(is_new, again, orbit.finish(Kind.UNRESOLVED))
+    return choose(is_held.any(), doubted, orbit.update(stage=Stage.DONE))
 
 
 def _passage(task: Task, orbit: Orbit) -> Orbit:
@@ -219,7 +242,8 @@ def _after_growth(task: Task, orbit: Orbit, e_folds: Array, years: Array) -> Orb
     is_ready &= can_afford(task, orbit, 2 * task.length)
     stage = jnp.where(is_ready, Stage.CLOUD, Stage.SEARCH)
     onward = orbit.update(stage=stage, tangent=0, chaos_length=task.length, repeats=False)
-    return choose(is_described, _reviewed(task, confirmed), onward)
+    confirmed = _unless_drifted(orbit, _reviewed(task, confirmed), orbit.is_neutral > 0)
+    return choose(is_described, confirmed, onward)
 
 
 def _not_chaotic(orbit: Orbit) -> Orbit:
@@ -248,6 +272,27 @@ def _unless_lost(task: Task, orbit: Orbit, at: Position) -> Orbit:
     return choose(is_good(task, orbit, at), orbit, lost)
 
 
+def _unless_drifted(orbit: Orbit, verdict: Orbit, may_not_attract: Array) -> Orbit:
+    """Only an attractor forgets the errors of loose years. Elsewhere the orbit is run again."""
+    if orbit.start is None:
+        return verdict
+    again = orbit.update(is_exact=True).restarted(orbit.start)
+    return choose(may_not_attract & (orbit.is_exact == 0), again, verdict)
+
+
+def _checked(move: Move) -> Move:
+    """A verdict with a tiny population waits for the test of rounding."""
+
+    def checked(task: Task, orbit: Orbit) -> Orbit:
+        orbit = move(task, orbit)
+        if not task.system.is_population.any():
+            return orbit
+        waits = (orbit.stage == Stage.DONE) & rounding.suspects(task.system, orbit).any()
+        return orbit.update(stage=jnp.where(waits, Stage.ROUNDING, orbit.stage))
+
+    return checked
+
+
 def _roughly(move: Move) -> Move:
     """With the loosest tolerance of a solver that the orbit's evidence allows."""
     return lambda task, orbit: move(
@@ -264,8 +309,7 @@ def _any_search(task: Task, orbit: Orbit) -> Orbit:
     return (_search_a_flow if task.system.is_flow else _search)(task, orbit)
 
 
-STAGES: dict[Stage, Move] = {
-    Stage.BEGIN: _begin,
+_ROUND: dict[Stage, Move] = {
     Stage.SETTLE: _roughly(_settle),
     Stage.GROWTH: _roughly(_growth),
     Stage.WINDOW: _roughly(_window),
@@ -275,6 +319,11 @@ STAGES: dict[Stage, Move] = {
     Stage.POLISH: _polish,
     Stage.INVASION: _with_populations(_invasion),
     Stage.RARITY: _with_populations(_roughly(_rarity)),
+}
+STAGES: dict[Stage, Move] = {
+    Stage.BEGIN: _begin,
+    **{stage: _checked(move) for stage, move in _ROUND.items()},
+    Stage.ROUNDING: _with_populations(_rounding),
     Stage.PASSAGE: _passage,
     Stage.SPECTRUM: _spectrum,
 }

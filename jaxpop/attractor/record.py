@@ -34,10 +34,11 @@ class Stage(IntEnum):
     POLISH = 7
     INVASION = 8
     RARITY = 9
-    DONE = 10
+    ROUNDING = 10
+    DONE = 11
     #: No part of a round: runs on request.
-    PASSAGE = 11
-    SPECTRUM = 12
+    PASSAGE = 12
+    SPECTRUM = 13
 
 
 class Task(NamedTuple):
@@ -116,6 +117,14 @@ class Orbit(NamedTuple):
     rare: Array
     #: Each entry's greatest size within a flow's last few loops.
     swing: Array
+    #: For each entry, whether it was set to zero because rounding held it. It is still perturbed.
+    removed: Array
+    #: The start, which is kept only where the solver's tolerance may be loosened.
+    start: Array | None
+    #: The tangent has behaved as on a family of curves, of which none attracts.
+    is_neutral: Array
+    #: No year may be taken at a loose tolerance.
+    is_exact: Array
 
     @property
     def x(self) -> Array:
@@ -127,6 +136,12 @@ class Orbit(NamedTuple):
         changes["result"] = Result._make(reported)
         changed = self._replace(**changes)  # type: ignore[arg-type]
         return jax.tree.map(_like, changed, self)
+
+    def restarted(self, state: Array) -> "Orbit":
+        """At the beginning again, with no evidence. What was learnt of the model is kept."""
+        kept = ("theta", "reach", "removed", "is_exact")
+        blank = jax.tree.map(jnp.zeros_like, self)._replace(**{n: getattr(self, n) for n in kept})
+        return blank.update(stage=Stage.BEGIN, state=state, watched=self.result.watched)
 
     def finish(self, kind: ArrayLike, **findings: object) -> "Orbit":
         """The orbit with its verdict. Whatever is not among the findings is unknown."""
@@ -156,7 +171,8 @@ def blank_orbit(system: FlatSystem) -> Orbit:
     fields = {
         "result": Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
         "theta": np.zeros(system.parameter_count),
-        **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare", "swing"), vector),
+        **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare", "swing", "removed"), vector),
+        "start": vector if system.may_loosen else None,
         **dict.fromkeys(("times", "gaps"), np.zeros(2)),
     }
     return Orbit._make(fields.get(name, zero) for name in Orbit._fields)

@@ -83,7 +83,8 @@ def needed_rtol(task: Task, orbit: Orbit) -> Array:
     window = jnp.where(is_chaotic, orbit.chaos_length, task.length)
     loose = jnp.where(is_chaotic, _CHAOS_RTOL, _ORDER_RTOL)
     is_resting = ~is_chaotic & (orbit.miss < _RESTING)
-    return jnp.where(is_resting | (window > 2 * long_window(task.criteria)), 0, loose)
+    is_slow = window > 2 * long_window(task.criteria)
+    return jnp.where((orbit.is_exact > 0) | is_resting | is_slow, 0, loose)
 
 
 def is_cheap(system: FlatSystem) -> bool:

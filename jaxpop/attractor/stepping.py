@@ -18,8 +18,6 @@ Extra = TypeVar("Extra")
 
 #: A year's error is at most this many of a solver's tolerances.
 _SOLVER_SLACK = 10
-#: In units of the last place: the least change that is sure to survive rounding.
-_DITHER = 4
 
 
 class Position(NamedTuple):
@@ -82,7 +80,8 @@ def started(task: Task, orbit: Orbit) -> Orbit:
         state=x,
         floor=jnp.where(x > 0, population_floor(), 0),
         peak=size,
-        reach=size,
+        reach=jnp.maximum(orbit.reach, size),
+        start=x if system.may_loosen else None,
         exponent=jnp.nan,
         cycle_exponent=jnp.nan,
     )
@@ -97,7 +96,12 @@ def nudged(task: Task, orbit: Orbit, size: Array) -> Orbit:
 
 def dithered(orbit: Orbit) -> Orbit:
     """A slope of 2 shifts a float's digits out, until it sits on a cycle. This supplies more."""
-    return orbit.update(dither=_DITHER * precision().eps)
+    return orbit.update(dither=dither(precision()))
+
+
+def dither(precision: np.finfo) -> float:
+    """An irrational share that fills the last quarter of a float's digits."""
+    return float(precision.eps) ** 0.75 * (np.sqrt(5) - 1) / 2
 
 
 def generic_direction(system: FlatSystem, orbit: Orbit) -> Array:
@@ -120,7 +124,13 @@ def unit_tangent(system: FlatSystem, orbit: Orbit) -> Array:
 
 
 def is_present(system: FlatSystem, orbit: Orbit) -> Array:
-    return ((orbit.floor > 0) | ~system.is_population) & ~system.neutral.accumulates
+    is_there = (orbit.floor > 0) | (orbit.removed > 0)
+    return (is_there | ~system.is_population) & ~system.neutral.accumulates
+
+
+def is_removed(orbit: Orbit) -> Array:
+    """For each entry, whether it was removed and has not come back."""
+    return (orbit.removed > 0) & (orbit.floor == 0)
 
 
 def units(orbit: Orbit) -> Array:
@@ -132,7 +142,8 @@ def units(orbit: Orbit) -> Array:
 def scarcest(system: FlatSystem, orbit: Orbit, x: Array) -> Array:
     """The size of the smallest population that is there at all, in its units; at most 1."""
     shares = system.scales(x) * (1 / units(orbit))
-    return jnp.min(jnp.where(system.is_population & is_present(system, orbit), shares, 1))
+    is_there = system.is_population & (orbit.floor > 0) & ~system.neutral.accumulates
+    return jnp.min(jnp.where(is_there, shares, 1))
 
 
 def solver_noise(system: FlatSystem) -> Array | float:

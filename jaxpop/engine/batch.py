@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.attractor.record import Result, Stage
+from jaxpop.attractor.stepping import dither
 from jaxpop.engine.kernels import Kernels, RunContext
 from jaxpop.systems.flat import FlatSystem
 
@@ -40,7 +41,7 @@ class Worker(NamedTuple):
         thetas: np.ndarray,
         free: np.ndarray,
         times: np.ndarray,
-        dither: np.ndarray | bool,
+        is_dithered: np.ndarray | bool,
     ) -> np.ndarray:
         (exponents,) = self._finished(
             starts,
@@ -50,7 +51,8 @@ class Worker(NamedTuple):
             length=years,
             tangent=free,
             times=np.column_stack([times, np.zeros_like(times)]),
-            dither=4 * np.finfo(self.kernels.backend.precision).eps * np.reshape(dither, (-1, 1)),
+            dither=dither(np.finfo(self.kernels.backend.precision))
+            * np.reshape(is_dithered, (-1, 1)),
         )
         return exponents[:, : self.kernels.system.exponent_count]
 

@@ -1,6 +1,7 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
 from typing import Self, TypeVar
@@ -26,7 +27,7 @@ Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
 #: What a changed copy works out again. Its cost stays about the same.
 _CACHED = ("_digest", "_custom_derivative", "tangent_program", "program")
-#: Of the greatest cell of a map's mesh. Its rounding is then a fiftieth of the tolerance of a cycle.
+#: Of the greatest cell of a map's mesh, whose rounding is then well within a cycle's tolerance.
 _LEAST_CELL = 1e-4
 _CORNERS = {
     "abs",
@@ -74,6 +75,8 @@ class FlatSystem:
         self.error: float | jax.Array = model._error
         self.noise: float | jax.Array = model._roughness
         self.is_continuous = model._is_continuous
+        #: Whether a solver's tolerance was left to us.
+        self.may_loosen = model._may_loosen
         self.is_population = layout.spread(dict.fromkeys(model.populations, 1)) > 0
         self.is_angle = layout.spread(model.angles) > 0
         #: The period of each angle, and 1 elsewhere.
@@ -95,7 +98,7 @@ class FlatSystem:
 
     def rough(self, rtol: jax.Array) -> Self:
         """For years that only wait, or feed an average. A tolerance that the user chose stays."""
-        rough = self._solving(loose_rtol=rtol) if self.model._may_loosen else self
+        rough = self._solving(loose_rtol=rtol) if self.may_loosen else self
         if rough is not self:
             rough.error, rough.noise = (jnp.maximum(own, rtol) for own in (self.error, self.noise))
         return rough
@@ -145,9 +148,14 @@ class FlatSystem:
             summary = jax.tree.map(lambda v: jnp.where(jnp.abs(v) < self._trace, 0, v), summary)
         return self._back_on_boundary(x, following), summary
 
-    def scout(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
-        """`lift`, with a summary of each entry."""
-        following, summary = self._at(theta)._survey(*self._named(x, theta), self.layout.flatten)
+    def scout(
+        self, x: jax.Array, theta: jax.Array, measure: Callable[[jax.Array], jax.Array]
+    ) -> tuple[jax.Array, Summary]:
+        """`lift`, with a summary of what `measure` makes of the flat state."""
+        s, p = self._named(x, theta)
+        following, summary = self._at(theta)._survey(
+            s, p, lambda s: measure(self.layout.flatten(s))
+        )
         return self.layout.flatten(following), summary
 
     def stretched(
@@ -209,7 +217,7 @@ class FlatSystem:
         )
 
     def scales(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
-        """What measures each entry: its own size, but in a mesh no less than a share of the greatest."""
+        """What measures each entry: its own size, or in a mesh a share of the greatest."""
         if not any(each.masks for each in self._meshes):
             return sizes
         parts = zip(self._meshes, self.layout.unflatten(sizes))
@@ -278,7 +286,7 @@ class FlatSystem:
             self.error,
             self.noise,
         )
-        roles += (self.model._may_loosen,) * self.is_continuous
+        roles += (self.may_loosen,) * self.is_continuous
         roles += (self.neutral,) * bool(self.neutral.dimension)
         roles += (self.exponent_count,) * bool(self.exponent_count)
         names = (self.layout.shapes, self.model._parameter_layout.shapes, self.quantities)

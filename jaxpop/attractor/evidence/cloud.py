@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.numerics.tally import Tally
+from jaxpop.attractor.numerics.troughs import Troughs
 from jaxpop.attractor.numerics.turning import surveyor
 from jaxpop.attractor.record import Orbit, Task, choose, precision, trace_level
 from jaxpop.attractor.stepping import Position, advance, moved, scarcest, units
@@ -30,6 +31,7 @@ class Cloud(NamedTuple):
     is_chaos: Array
     #: Rounding has caught it on a cycle.
     repeats: Array
+    rests_on_the_floor: Array
 
 
 class _Returns(NamedTuple):
@@ -49,6 +51,7 @@ class _Stretch(NamedTuple):
     at: Position
     tally: Tally
     nearest: _Returns
+    troughs: Troughs
 
 
 class _Run(NamedTuple):
@@ -59,6 +62,7 @@ class _Run(NamedTuple):
     #: The greatest divisor of every stretch's nearest return.
     common: Array
     nearest: _Returns
+    troughs: Troughs
 
 
 def described(task: Task, orbit: Orbit) -> Cloud:
@@ -79,7 +83,9 @@ def described(task: Task, orbit: Orbit) -> Cloud:
         has_grown = jnp.abs(run.at.state) > _TREND * orbit.peak + trace_level()
         is_chaos &= ~jnp.any(has_grown & task.system.is_apart & ~task.system.neutral.accumulates)
     orbit = moved(orbit, run.at, years).update(bands=bands)
-    return Cloud(orbit, run.at, run.tally.summary(years), is_chaos, repeats)
+    return Cloud(
+        orbit, run.at, run.tally.summary(years), is_chaos, repeats, run.troughs.rest_on_the_floor
+    )
 
 
 def _run(task: Task, orbit: Orbit, length: Array) -> _Run:
@@ -92,16 +98,17 @@ def _run(task: Task, orbit: Orbit, length: Array) -> _Run:
             distance = jnp.sum(jnp.abs(system.difference(at.state, orbit.x)) * per_unit)
             this = _Returns(distance, k * length + t + one)
             nearest = choose(distance < now.nearest.distances, this, now.nearest)
-            return _Stretch(at, now.tally.add(summary), nearest)
+            troughs = now.troughs.add(system, now.at.state, at.state)
+            return _Stretch(at, now.tally.add(summary), nearest, troughs)
 
-        start = _Stretch(run.at, run.tally, _Returns(far, one))
-        at, tally, nearest = jax.lax.fori_loop(0, length, year, start)
+        start = _Stretch(run.at, run.tally, _Returns(far, one), run.troughs)
+        at, tally, nearest, troughs = jax.lax.fori_loop(0, length, year, start)
         early = choose(k < _STRETCHES // 2, tally, run.early)
         common = _greatest_common_divisor(jnp.stack([nearest.times, run.common]))
-        return _Run(at, tally, early, common, run.nearest.inserted(nearest))
+        return _Run(at, tally, early, common, run.nearest.inserted(nearest), troughs)
 
     empty, none = Tally.empty(system), _Returns(jnp.full(_RETURNS, far), jnp.ones(_RETURNS))
-    start = _Run(Position.of(orbit), empty, empty, 0 * one, none)
+    start = _Run(Position.of(orbit), empty, empty, 0 * one, none, Troughs.none(system))
     return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
 
 

@@ -50,6 +50,8 @@ class Judgement(NamedTuple):
     sizes: Array
     #: The model has no slope where a population is zero, which was not known yet.
     is_singular: Array
+    #: The cycle neither attracts nor repels.
+    is_neutral: Array
 
 
 class Tour(NamedTuple):
@@ -129,6 +131,7 @@ def judged(task: Task, orbit: Orbit) -> Judgement:
         is_trapped=trapped,
         sizes=jnp.where(dying, units(orbit), orbit.peak),
         is_singular=is_singular & jnp.any(system.is_population & cycle.touches_zero),
+        is_neutral=neutral,
     )
 
 

@@ -119,7 +119,10 @@ def order_in(task: Task, window: Window) -> Order:
     )
     is_idle &= not task.system.is_flow  # Its search also looks for an equilibrium.
     is_idle &= ~is_adrift(task, orbit) & (jnp.min(nearest.squares) > tolerance)
-    return Order(orbit, is_curve, is_idle)
+    is_neutral_too = window.is_sheared | is_adrift(task, orbit)
+    return Order(
+        orbit.update(is_neutral=(orbit.is_neutral > 0) | is_neutral_too), is_curve, is_idle
+    )
 
 
 def is_neutral(task: Task, *exponents: Array) -> Array:

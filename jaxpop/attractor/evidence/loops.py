@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpop.attractor.criteria import Criteria
 from jaxpop.attractor.evidence.returns import is_near_return
-from jaxpop.attractor.record import Orbit, Task, blank_orbit, population_floor
+from jaxpop.attractor.numerics.troughs import is_deep
+from jaxpop.attractor.record import Orbit, Task, blank_orbit, population_floor, trace_level
 from jaxpop.attractor.stepping import Position, advance, started, units
 from jaxpop.systems.flat import FlatSystem
 
@@ -39,6 +40,8 @@ class Scouted(NamedTuple):
     net: Array
     misses: Array
     time: Array
+    #: A population has climbed from a deep trough by its own growth.
+    has_climbed: Array
 
 
 class Marker(NamedTuple):
@@ -54,6 +57,12 @@ def with_sizes(system: FlatSystem, orbit: Orbit, seen: Scouted) -> Orbit:
     swing = jnp.where(system.is_angle, system.circumference, sizes)
     floor = jnp.where(seen.high > 0, jnp.maximum(orbit.floor, population_floor()), orbit.floor)
     return orbit.update(swing=swing, reach=jnp.maximum(orbit.reach, swing), floor=floor)
+
+
+def rests_on_the_floor(system: FlatSystem, seen: Scouted) -> Array:
+    """Whether a population comes back from underflow, which closes a heteroclinic cycle."""
+    has_returned = (seen.low <= trace_level()) & (seen.high > population_floor() ** 0.5)
+    return seen.has_climbed & jnp.any(system.is_population & has_returned)
 
 
 def marker(task: Task, orbit: Orbit, seen: Scouted) -> Marker:
@@ -85,10 +94,15 @@ def marked(system: FlatSystem, start: Array, theta: Array) -> Array:
 
 
 def scouted(task: Task, orbit: Orbit) -> Scouted:
-    size = task.system.size
+    system, size = task.system, task.system.size
+
+    def measure(x: Array) -> Array:
+        if not system.is_population.any():
+            return jnp.append(x, 0)
+        return jnp.append(x, jnp.any(is_deep(system, x) & (system.rate(x, orbit.theta) > 0)))
 
     def loop(_: Array, seen: Scouted) -> Scouted:
-        at, own = advance(task, orbit, seen.at, lambda x: task.system.scout(x, orbit.theta))
+        at, own = advance(task, orbit, seen.at, lambda x: system.scout(x, orbit.theta, measure))
         return Scouted(
             at,
             jnp.minimum(seen.low, own.low[:size]),
@@ -97,10 +111,11 @@ def scouted(task: Task, orbit: Orbit) -> Scouted:
             seen.net + at.proposed - seen.at.state,
             seen.misses + own.mean[-1],
             seen.time + own.mean[-2],
+            seen.has_climbed | (own.high[size] > 0),
         )
 
     x = orbit.x
-    start = Scouted(Position.of(orbit), x, x, 0 * x, 0 * x, *jnp.zeros(2))
+    start = Scouted(Position.of(orbit), x, x, 0 * x, 0 * x, *jnp.zeros(2), jnp.zeros((), bool))
     return jax.lax.fori_loop(0, SCOUTED, loop, start)
 
 

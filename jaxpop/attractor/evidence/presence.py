@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxpop.attractor.kinds import Kind
 from jaxpop.attractor.record import Orbit
-from jaxpop.attractor.stepping import negative_slack, units
+from jaxpop.attractor.stepping import is_removed, negative_slack, units
 from jaxpop.systems.flat import FlatSystem
 
 #: Beside the most that it has been, a population this small may be on its way out.
@@ -18,7 +18,7 @@ def suspects(system: FlatSystem, orbit: Orbit) -> Array:
         orbit.result.kind == Kind.PERIODIC, 0, _SUSPECT * system.by_variable(units(orbit))
     )
     is_small = system.by_entry(orbit.result.summary.high) <= most
-    return is_small & system.is_population & ~system.neutral.accumulates
+    return (is_small | is_removed(orbit)) & system.is_population & ~system.neutral.accumulates
 
 
 def goes_negative(system: FlatSystem, orbit: Orbit) -> Array:

@@ -13,7 +13,7 @@ from jaxpop.attractor.numerics.birkhoff import weight
 from jaxpop.attractor.numerics.scaling import rescaling
 from jaxpop.attractor.record import Orbit, Task, trace_level
 from jaxpop.attractor.schedule import long_window
-from jaxpop.attractor.stepping import Position, advance, generic_entries, plain, units
+from jaxpop.attractor.stepping import Position, advance, generic_entries, is_removed, plain, units
 from jaxpop.systems.flat import hair
 
 #: A suspect still falls if its peak drops below this share from one half of a watch to the next.
@@ -28,6 +28,8 @@ class Rarity(NamedTuple):
     #: The orbit if so, with their rate of invasion; and the orbit to test again if not.
     without_them: Orbit
     with_fewer_suspects: Orbit
+    #: One that rounding held would grow, so the orbit is not the model's.
+    is_suppressed: Array
 
 
 class _Watching(NamedTuple):
@@ -52,7 +54,7 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
     """Remove the suspects, and follow a tangent among them. Those that grow are let go."""
     system, summary = task.system, orbit.result.summary
     years = _WINDOWS * jnp.minimum(task.length, long_window(task.criteria)).astype(int)
-    was_there = system.by_entry(summary.high) > 0
+    was_there = (system.by_entry(summary.high) > 0) & ~is_removed(orbit)
     is_rare = (orbit.rare > 0) & ~(was_there & ~_falls(task, orbit, years, was_there))
     start = system.neutral.rebalanced(jnp.where(is_rare, 0, orbit.x), orbit.x)
     bare = orbit.update(state=start, floor=jnp.where(is_rare, 0, orbit.floor))
@@ -66,7 +68,8 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
     firsts = system.layout.firsts
 
     def by_quantity(entries: Array) -> Array:
-        return jnp.zeros(len(summary.high), bool).at[: len(firsts)].set(entries[firsts])
+        is_whole = ~system.by_variable(~entries)[firsts]
+        return jnp.zeros(len(summary.high), bool).at[: len(firsts)].set(is_whole)
 
     high = jnp.where(by_quantity(stays), jnp.maximum(summary.high, trace_level()), summary.high)
     again = orbit.update(
@@ -75,14 +78,15 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
         summary=summary._replace(high=high),
     )
     # Where nothing else moves, there is no other exponent.
-    is_alone = (is_rare & (orbit.floor > 0)).all()
+    is_alone = (is_rare & ((orbit.floor > 0) | is_removed(orbit))).all()
     without_them = orbit.update(
         state=start,
         invasion=jnp.where(is_rare.any(), end.exponent, jnp.nan),
         lyapunov=jnp.where(is_alone, end.exponent, orbit.result.lyapunov),
         summary=jax.tree.map(lambda values: jnp.where(by_quantity(is_rare), 0, values), summary),
     )
-    return Rarity(~(stays.any() | is_singular), without_them, again)
+    is_suppressed = jnp.any(is_rare & is_removed(orbit) & grows)
+    return Rarity(~(stays.any() | is_singular), without_them, again, is_suppressed)
 
 
 def _falls(task: Task, orbit: Orbit, years: Array, was_there: Array) -> Array:

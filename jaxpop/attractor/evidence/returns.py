@@ -72,6 +72,11 @@ def closest(task: Task, orbit: Orbit) -> Return:
     peak = jnp.where(system.is_angle, system.circumference, system.scales(sizes))
     vanished = (orbit.peak < trace_level()) & (peak <= orbit.peak)
     has_heading = is_adrift(task, orbit) & (chord.score > 0)
+    # A tangent that has lined up with a curve is worth more than these few years.
+    stays = jnp.any(orbit.tangent != 0)
+    if system.is_flow:
+        # Troughs that deepen may reach the floor, and only the loops before these were watched.
+        stays |= jnp.any(system.is_population & (end.state < _TROUGH * orbit.x))
     searched = moved(orbit, end, years).update(
         candidate=period.value,
         miss=period.score / period.value**2,
@@ -80,8 +85,7 @@ def closest(task: Task, orbit: Orbit) -> Return:
         floor=jnp.where(sizes > 0, population_floor(), orbit.floor),
         vanished=system.is_population.any() & jnp.all(vanished | ~system.is_population),
         tangent=jnp.where(has_heading, chord.value / chord.score, orbit.tangent),
-        # A tangent that has lined up with a curve is worth more than these few years.
-        state=jnp.where(jnp.any(orbit.tangent != 0), orbit.x, end.state),
+        state=jnp.where(stays, orbit.x, end.state),
     )
     is_near = is_near_return(task, searched)
     is_in_trough = scarcest(system, orbit, searched.x) < -_TROUGH * richest.score
