@@ -190,13 +190,13 @@ def _rarity(task: Task, orbit: Orbit) -> Orbit:
 
 
 def _rounding(task: Task, orbit: Orbit) -> Orbit:
-    is_held = rounding.held(task, orbit)
+    is_held, has_inflow = rounding.tested(task, orbit)
     cleared = task.system.neutral.rebalanced(jnp.where(is_held, 0, orbit.x), orbit.x)
     again = orbit.update(removed=is_held | (orbit.removed > 0)).restarted(cleared)
-    # One that was removed before can grow when rare, and keeps falling to where rounding holds it.
-    is_new = jnp.any(is_held & (orbit.removed == 0))
-    doubted = choose(is_new, again, orbit.finish(Kind.UNRESOLVED))
-    return choose(is_held.any(), doubted, orbit.update(stage=Stage.DONE))
+    # One that has come back by its own growth keeps falling to where rounding holds it.
+    stands = ~is_held.any() | has_inflow | (orbit.result.kind == Kind.FAILED)
+    verdict = choose(stands, orbit.update(stage=Stage.DONE), orbit.finish(Kind.UNRESOLVED))
+    return choose(jnp.any(is_held & (orbit.removed == 0)), again, verdict)
 
 
 def _passage(task: Task, orbit: Orbit) -> Orbit:

@@ -131,7 +131,9 @@ def _solved(system: FlatSystem, orbit: Orbit, start: Array, free: Array) -> _Equ
         matrix, _, rates = _linearised(system, orbit, now.state, free)
         step = -solve(matrix, rates)
         x = now.state + step * unit
-        x = jnp.where(system.is_population & (x < GONE * start), 0, x)
+        # The slopes at zero are taken just beside it, and must not lift a population that far.
+        least = jnp.maximum(GONE * start, hair() * unit * (now.state == 0))
+        x = jnp.where(system.is_population & (x < least), 0, x)
         x = system.wrapped(system.neutral.rebalanced(x, start))
         first_step = jnp.where(now.iteration == 0, step, now.first_step)
         return _Progress(now.iteration + 1, x, first_step, jnp.max(jnp.abs(step)))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.attractor.numerics.scaling import normalised
+from jaxpop.attractor.numerics.scaling import normalised, rescaling
 from jaxpop.attractor.record import precision
 
 _Three = tuple[Array, Array, Array]
@@ -57,6 +57,28 @@ def first_column_of_inverse(hessenberg: Array) -> Array:
     last = (index == index[-1]).astype(hessenberg.dtype)
     column, _ = jax.lax.scan(zero_row, last, (index[1:], hessenberg[1:]), reverse=True)
     return column / jnp.sum(hessenberg[0] * column)
+
+
+def balanced(matrix: Array) -> Array:
+    """A similar matrix with rows about as large as its columns, by a sweep of Osborne's method.
+
+    Powers of a matrix with entries of 1e200 and 1e-200 would lose the small ones to underflow.
+    """
+    index = jnp.arange(len(matrix))
+
+    def balance(k: Array, matrix: Array) -> Array:
+        own = index == k
+        row, column = (
+            jnp.max(jnp.where(own[:, None] & ~own, jnp.abs(each), 0)) for each in (matrix, matrix.T)
+        )
+        diagonal = jnp.max(jnp.where(own[:, None] & own, jnp.abs(matrix), 0))
+        # With a row or a column of zeros, the other may as well shrink to the diagonal.
+        row, column = (jnp.where(size > 0, size, diagonal) for size in (row, column))
+        factor = rescaling(jnp.sqrt(row) / jnp.sqrt(column))[0]
+        factors = jnp.where(own & (row > 0) & (column > 0), factor, 1)
+        return matrix * (factors[:, None] / factors)
+
+    return jax.lax.fori_loop(0, len(matrix), balance, matrix)
 
 
 def log_spectral_radius(matrix: Array) -> Array:

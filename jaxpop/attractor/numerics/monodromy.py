@@ -6,7 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.attractor.numerics.matrices import first_column_of_inverse, log_spectral_radius, solve
+from jaxpop.attractor.numerics.matrices import (
+    balanced,
+    first_column_of_inverse,
+    log_spectral_radius,
+    solve,
+)
 from jaxpop.attractor.numerics.scaling import normalised
 from jaxpop.attractor.record import precision
 from jaxpop.systems.flat import FlatSystem
@@ -89,7 +94,7 @@ class Monodromy(NamedTuple):
 
     def log_multiplier(self) -> Array:
         """The logarithm of the largest multiplier's modulus."""
-        return log_spectral_radius(self.matrix) + self.log_factor
+        return log_spectral_radius(balanced(self.matrix)) + self.log_factor
 
 
 class _Arnoldi(NamedTuple):

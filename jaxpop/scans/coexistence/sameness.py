@@ -223,4 +223,16 @@ def _units(
     units *= np.where(by_extent, np.maximum(extent, _THINNEST), 1)
     largest = units.max(axis=1, keepdims=True)
     units = np.where(units > 0, units, np.where(largest > 0, largest, 1))
-    return np.where(system.is_angle, system.circumference, system.layout.by_entry(units))
+    units = system.layout.by_entry(units) * _shares(system, a.result.state, b.result.state)
+    return np.where(system.is_angle, system.circumference, units)
+
+
+def _shares(system: FlatSystem, *states: np.ndarray) -> np.ndarray:
+    """Of its variable's unit: less for an entry that is tiny at the start and in each state."""
+    layout, usual = system.layout, np.concatenate(system.model._usual_state, None)
+    shares = np.zeros(states[0].shape)
+    for x in (usual, *states):
+        greatest = layout.by_entry(layout.variable_sizes(x))
+        shares = np.maximum(shares, np.abs(x) / np.where(greatest > 0, greatest, np.inf))
+    # One state says little of an entry's range, so the unit stays well above its size.
+    return np.where(system.is_apart, np.minimum(shares / _THINNEST, 1), 1)
