@@ -242,7 +242,7 @@ def _after_growth(task: Task, orbit: Orbit, e_folds: Array, years: Array) -> Orb
     is_ready &= can_afford(task, orbit, 2 * task.length)
     stage = jnp.where(is_ready, Stage.CLOUD, Stage.SEARCH)
     onward = orbit.update(stage=stage, tangent=0, chaos_length=task.length, repeats=False)
-    confirmed = _unless_drifted(orbit, _reviewed(task, confirmed), orbit.is_neutral > 0)
+    confirmed = _unless_drifted(orbit, _reviewed(task, confirmed), exponent.was_regular(orbit))
     return choose(is_described, confirmed, onward)
 
 

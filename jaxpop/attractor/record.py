@@ -123,6 +123,8 @@ class Orbit(NamedTuple):
     start: Array | None
     #: The tangent has behaved as on a family of curves, of which none attracts.
     is_neutral: Array
+    #: The least that the exponent and its drift have been in any window that was not short.
+    least_exponent: Array
     #: No year may be taken at a loose tolerance.
     is_exact: Array
 

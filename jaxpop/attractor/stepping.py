@@ -84,6 +84,7 @@ def started(task: Task, orbit: Orbit) -> Orbit:
         start=x if system.may_loosen else None,
         exponent=jnp.nan,
         cycle_exponent=jnp.nan,
+        least_exponent=jnp.inf,
     )
 
 

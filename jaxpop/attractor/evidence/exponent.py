@@ -29,6 +29,8 @@ _LEAST_APART, _MOST_APART = 0.65, 1.15
 _IN_LINE = 0.04
 #: An orbit that contracts by fewer e-folds in a window is not about to reach a cycle.
 _IDLE = 0.25
+#: Of a chaotic exponent: what a window on the same set is unlikely to fall below.
+_REGULAR = 0.15
 
 
 class Window(NamedTuple):
@@ -119,9 +121,23 @@ def order_in(task: Task, window: Window) -> Order:
     )
     is_idle &= not task.system.is_flow  # Its search also looks for an equilibrium.
     is_idle &= ~is_adrift(task, orbit) & (jnp.min(nearest.squares) > tolerance)
-    is_neutral_too = window.is_sheared | is_adrift(task, orbit)
-    return Order(
-        orbit.update(is_neutral=(orbit.is_neutral > 0) | is_neutral_too), is_curve, is_idle
+    return Order(_remembered(task, orbit, window.is_sheared), is_curve, is_idle)
+
+
+def was_regular(orbit: Orbit) -> Array:
+    """Whether an orbit that is chaotic now had a window with next to no exponent."""
+    return orbit.least_exponent < _REGULAR * orbit.growth / orbit.growth_steps
+
+
+def _remembered(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
+    """With the signs that it lies on a regular set which may not attract."""
+    if not task.system.may_loosen:
+        return orbit
+    size = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
+    is_telling = 4 * task.length >= long_window(task.criteria)
+    return orbit.update(
+        is_neutral=(orbit.is_neutral > 0) | is_sheared | is_adrift(task, orbit),
+        least_exponent=jnp.fmin(orbit.least_exponent, jnp.where(is_telling, size, jnp.inf)),
     )
 
 
