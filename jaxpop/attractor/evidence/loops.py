@@ -114,8 +114,8 @@ def scouted(task: Task, orbit: Orbit) -> Scouted:
             seen.has_climbed | (own.high[size] > 0),
         )
 
-    x = orbit.x
-    start = Scouted(Position.of(orbit), x, x, 0 * x, 0 * x, *jnp.zeros(2), jnp.zeros((), bool))
+    x, zero = orbit.x, jnp.zeros(())
+    start = Scouted(Position.of(orbit), x, x, 0 * x, 0 * x, zero, zero, zero > 0)
     return jax.lax.fori_loop(0, SCOUTED, loop, start)
 
 

@@ -187,10 +187,9 @@ class Family:
         return largest(np.abs(np.where(self.system.neutral.accumulates, 0, rates) / scale))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """The magnitude of each entry's variable; for an angle, a radian."""
-        system, layout = self.system, self.system.layout
-        is_plain = len(layout.names) == self.size
-        sizes = np.abs(x) if is_plain else layout.by_entry(layout.variable_sizes(x))
+        """The magnitude of each entry, or of its mesh; for an angle, a radian."""
+        system = self.system
+        sizes = system.scales(np.abs(x), np)
         return np.where(system.is_angle, system.circumference / (2 * np.pi), sizes)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def rules(ring: Ring) -> dict[str, Rule]:
     def absolute(a: Expression) -> Expression:
         if not isinstance(a, dict):
             return abs(a)
-        return ring.vanishing("abs", multiply(a, -1.0) if is_negated(a) else a)
+        return ring.vanishing("abs", ring.polynomial(multiply(a, -1.0)) if is_negated(a) else a)
 
     def compare(test: Callable[[float, float], bool], a: Expression, b: Expression) -> Expression:
         if not (isinstance(a, dict) or isinstance(b, dict)):
