@@ -23,7 +23,7 @@ from jaxpop.xpp import bessel
 
 DATA = Path(__file__).parent / "data" / "xpp"
 EXAMPLES = Path("/usr/share/doc/xppaut/examples/ode")
-LENGTHS = {"seasons": 4, "forced": "period", "flags": 1}
+LENGTHS = {"seasons": 4, "forced": "period", "flags": 1, "unsigned": 1}
 NAMES = sorted(path.stem for path in DATA.glob("*.ode"))
 SOLVING = {"rtol": 1e-10, "atol": 1e-12, "max_steps": 10**6}
 SINGLE = 2e-7  # XPPAUT prints single precision
@@ -55,6 +55,7 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.filterwarnings("ignore:.*a flag of sign 0")
 @pytest.mark.parametrize("name", NAMES)
 def test_orbits_agree_with_xppaut(name):
     expected = np.loadtxt(DATA / f"{name}.dat")[:, 1:]

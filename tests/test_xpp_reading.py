@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import time
 from pathlib import Path
 
 import pytest
@@ -75,15 +76,17 @@ def test_a_file_in_capitals_is_the_same_model(read):
     [
         ("wiener w", "Wiener noise"),
         ("y'=RAN (1)", "noise (`ran`)"),
-        ("f(u)=normal(0,u)", "noise (`normal`)"),
+        ("f(u)=normal(0,u)\ny'=f(x)", "noise (`normal`)"),
         ("y'=delay(y,2)", "a delay"),
+        ("u=delay(x,1)\naux v=u\ny'=u", "a delay"),
+        ("!b=ran(1)", "noise (`ran`)"),
+        ("variables y=1", "XPPAUT's old format"),
         ("markov z 2\n{0} {1}\n{1} {0}", "a Markov chain"),
         ("table w % 3 0 1 x", "a table cannot read"),
         ("table w % 3 1 1 t", "from a low end"),
         ("table w @ 3 0 1 5 6", "every value"),
         ("table w ../w.tab", "no file in the model's folder"),
         ("global 1 x-1 {x=0}", "a global flag in a map"),
-        ("global 0 x-1 {x=0}", "give it the sign 1 or -1"),
         ("global 1 x-1 {arret=1}", "stops the run"),
         ("global 1 x-1 x=0", "write a global flag as"),
         ("y(t)=int{exp(-t)#x}", "a Volterra integral"),
@@ -97,7 +100,7 @@ def test_a_file_in_capitals_is_the_same_model(read):
         ("par b=0,5", "takes plain numbers"),
         ("par b=1d2", "takes plain numbers"),
         ("x(0)=a", "give a plain number"),
-        ("u=v\nv=1", "used before its definition on line 4"),
+        ("u=u+1\ny'=u", "depends on itself (`u`)"),
         ("!b=2*x", "cannot read 'x'"),
         ("y'=x&not(a)", "write (not(...))"),
         ("y'=sum(1,2)of(sum(1,3)of(x)*i')", "after an inner sum"),
@@ -156,6 +159,12 @@ def test_files_just_within_the_limits_are_read(read):
     assert read(f"x(t+1)={'1+' * 20_000}1").advance() == {"x": 20_001}
     assert read(f"x(t+1)={'1+1*(' * 64}x{')' * 64}").advance() == {"x": 64}
     assert read("x(t+1)=f250(x)+1\nf0(u)=u\nf[1..250](u)=f[j-1](u)").advance() == {"x": 1}
+
+
+def test_a_file_of_carriage_returns_is_read_in_linear_time(read):
+    began = time.process_time()
+    assert read("x(t+1)=1" + "\r" * 100_000 + "init x=2").state == {"x": 2}
+    assert time.process_time() - began < 5
 
 
 def test_a_message_stays_short_whatever_it_quotes(read):

@@ -6,7 +6,7 @@ import keyword
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -19,6 +19,12 @@ from jaxpop.systems.types import Number
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.lowering import Lowering
+from jaxpop.xpp.source import Line
+from jaxpop.xpp.syntax import Formula
+
+#: XPPAUT takes a condition below this for zero.
+_ZERO = 5e-16
+_TIME = Formula("name", "t")
 
 
 class Impulse(NamedTuple):
@@ -48,12 +54,9 @@ class Equations:
         self._derive(listing.of_kind("derived"))
         #: Name → the entry and its node, for the right-hand sides and for the `aux` lines.
         self.sides = {self.names[key]: self._lowered(e) for key, e in self._variables.items()}
-        self.outputs = {self.new_name(e.spelling): self._lowered(e) for e in listing.auxiliaries}
-        impulses = [self._impulse(flag) for flag in listing.flags]
-        self.impulses = [impulse for impulse in impulses if impulse.sign and impulse.values]
-        for impulse in impulses:
-            if not impulse.sign:
-                self._start_with(impulse)
+        self.outputs = self._outputs()
+        self.impulses = self._impulses()
+        self._note_order()
 
     def new_name(self, spelling: str) -> str:
         """The spelling itself, unless Python refuses it or the model already has it."""
@@ -87,33 +90,101 @@ class Equations:
         return self._graph.run(nodes, inputs | {"t": t + first if first else t})
 
     def _lowered(self, entry: Entry) -> tuple[Entry, int]:
-        return entry, self._lowering.lower(entry)
+        self._check([node := self._lowering.lower(entry)])
+        return entry, node
 
-    def _impulse(self, flag: Flag) -> Impulse:
-        entry, condition = self._lowered(Entry("flag", "this flag", flag.line, flag.condition))
-        values = {self.names[key]: node for key, node in self._lowering.assigned(flag).items()}
+    def _check(self, nodes: Iterable[int]) -> None:
+        if refusal := self._graph.refusal(nodes):
+            raise refusal.error()
+
+    def _outputs(self) -> dict[str, tuple[Entry, int]]:
+        outputs = {}
+        for entry in self.listing.auxiliaries:
+            name, node = self.new_name(entry.spelling), self._lowering.lower(entry)
+            if refusal := self._graph.refusal([node]):
+                _warn(entry.line, f"the aux {name} is left out: it reads {refusal.what}")
+            else:
+                outputs[name] = entry, node
+        return outputs
+
+    def _note_order(self) -> None:
+        if not (early := self._lowering.read_early):
+            return
+        name, reader = next(iter(early.items()))
+        later, more = self.listing.entries[name], len(early) - 1
+        effect = (
+            "which delays it by a step, and so gives another orbit"
+            if self.listing.is_map
+            else "which differs by an amount that shrinks with its step"
+        )
+        _warn(
+            reader.line,
+            f"the fixed quantity {later.spelling!r} is used above its definition on line "
+            f"{later.line.number}{f' (so are {more} more)' * (more > 0)}. It is worked out first "
+            f"here. XPPAUT takes its value from the last evaluation, {effect}",
+        )
+
+    def _impulses(self) -> list[Impulse]:
+        flags = self.listing.flags
+        alone = [self._impulse(flag) for flag in flags]
+        followers = [f for f in flags if not f.sign and f.assignments and f.condition != _TIME]
+        impulses = []
+        for flag, impulse in zip(flags, alone):
+            if not flag.assignments:
+                continue  # It only steers XPPAUT's output.
+            self._check([impulse.condition, *impulse.values.values()])
+            if flag.sign:
+                impulses.append(self._impulse(flag, followers) if followers else impulse)
+            else:
+                self._start_with(flag, impulse)
+        return impulses
+
+    def _impulse(self, flag: Flag, followers: Sequence[Flag] = ()) -> Impulse:
+        entry = Entry("flag", "this flag", flag.line, flag.condition)
+        condition, assigned = self._lowering.lower(entry), self._lowering.assigned(flag, followers)
+        values = {self.names[key]: node for key, node in assigned.items()}
         return Impulse(entry, flag.sign, condition, values)
 
-    def _start_with(self, impulse: Impulse) -> None:
-        """`global 0 t` is XPPAUT's way to give a start by a formula."""
-        line, nodes = impulse.entry.line, tuple(impulse.values.values())
-        if self.listing.first_time:
+    def _start_with(self, flag: Flag, impulse: Impulse) -> None:
+        """A flag of sign 0 fires if it starts on zero. So `global 0 t` gives a start by formula."""
+        line, nodes = flag.line, tuple(impulse.values.values())
+        is_due = not self.listing.first_time
+        if flag.condition != _TIME:
+            is_due = abs(self._at_start((impulse.condition,))[0]) < _ZERO
+            _warn(
+                line,
+                "as in XPPAUT, a flag of sign 0 does not fire as the orbit crosses zero. It fires "
+                "when another flag's impulse carries it to zero or across, and at the file's own "
+                f"start if it is zero there, which this one is{' not' * (not is_due)}. XPPAUT also "
+                "fires it if a step happens to end on zero. For a crossing, write the sign 1 or -1",
+            )
+        elif not is_due:
             raise line.error("global 0 t sets the start only if t0 is 0; use init in its place")
+        if not is_due:
+            return
         if read := sorted(self._graph.inputs(nodes) - {"t", *self._variables}):
-            message = f"this start takes the file's own {read[0]}, and does not follow a scan of it"
-            warnings.warn(line.about(message), stacklevel=4)
-        p: Any = SimpleNamespace()
-        with jax.enable_x64(True), on_host():
-            for name, value in self.params.items():
-                setattr(p, name, value(p) if callable(value) else value)
-            values = self._evaluate(nodes, 0.0, SimpleNamespace(**self.state), p)
-        for name, value in zip(impulse.values, map(float, values)):
+            _warn(
+                line, f"this start takes the file's own {read[0]}, and does not follow a scan of it"
+            )
+        for name, value in zip(impulse.values, self._at_start(nodes)):
             if not math.isfinite(value):
                 raise line.error(f"the start of {name} comes to {value}; make it finite")
             self.state[name] = value
 
+    def _at_start(self, nodes: tuple[int, ...]) -> list[float]:
+        with jax.enable_x64(True), on_host():
+            values = self._evaluate(nodes, 0.0, SimpleNamespace(**self.state), self._defaults)
+        return list(map(float, values))
+
+    @functools.cached_property
+    def _defaults(self) -> SimpleNamespace:
+        p: Any = SimpleNamespace()
+        for name, value in self.params.items():
+            setattr(p, name, value(p) if callable(value) else value)
+        return p
+
     def _parameter(self, entry: Entry) -> tuple[Value, set[str]]:
-        node = self._lowering.lower(entry)
+        node = self._lowered(entry)[1]
         read = self._graph.inputs([node])
         if changing := sorted(name for name in read if name == "t" or name in self._variables):
             raise entry.line.error(
@@ -138,3 +209,7 @@ class Equations:
             raise entries[cycle[0]].line.error(
                 f"derived parameters form a cycle ({' → '.join(cycle)}); give one a number"
             ) from None
+
+
+def _warn(line: Line, message: str) -> None:
+    warnings.warn(line.about(message), stacklevel=2)

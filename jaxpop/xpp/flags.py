@@ -13,7 +13,7 @@ _IDLE = ("out_put", "no_interp")
 
 class Flag(NamedTuple):
     line: Line
-    #: 1 for upward, −1 for downward, and 0 for the start of the run.
+    #: 1 for upward, −1 for downward, and 0 for a condition that is exactly zero.
     sign: int
     condition: Formula
     #: Names in lower case. Each formula sees the values that those before it have set.
@@ -24,11 +24,6 @@ def parse_flag(line: Line, text: str) -> Flag:
     if (found := _FLAG.fullmatch(text)) is None:
         raise line.error("write a global flag as global 1 x-limit {x=formula; y=formula}")
     sign, condition = int(found[1]), parse_formula(line, found[2] or found[3])
-    if sign == 0 and condition != Formula("name", "t"):
-        raise line.error(
-            "a global flag of sign 0 (`global`) fires in XPPAUT only where a step ends exactly on "
-            "zero; give it the sign 1 or -1, or write one flag of each"
-        )
     assignments = []
     for part in filter(str.strip, found[4].split(";")):
         name, _, formula = (piece.strip().lower() for piece in part.partition("="))

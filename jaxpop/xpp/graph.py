@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.xpp.operations import ON_ARRAYS, ON_NUMBERS
+from jaxpop.xpp.refusals import Refusal
 
 
 class Node(NamedTuple):
@@ -24,6 +25,8 @@ class Graph:
     def __init__(self) -> None:
         self._nodes: list[Node] = []
         self._places: dict[Any, int] = {}
+        #: Each node that cannot be computed → why not.
+        self._refusals: dict[int, Refusal] = {}
 
     def constant(self, value: float) -> int:
         # As text, −0 differs from 0, and NaN equals itself.
@@ -31,6 +34,16 @@ class Graph:
 
     def input(self, name: str) -> int:
         return self._add(Node("input", (), name))
+
+    def refused(self, refusal: Refusal) -> int:
+        """Return a node that cannot be computed, and so neither can any that reads it."""
+        place = self._add(Node("refused", (), refusal))
+        self._refusals[place] = refusal
+        return place
+
+    def refusal(self, places: Iterable[int]) -> Refusal | None:
+        """Return a reason why these nodes cannot be computed, if there is one."""
+        return next(filter(None, map(self._refusals.get, places)), None)
 
     def value(self, place: int) -> float | None:
         """The number, if the node is a constant."""
@@ -73,6 +86,9 @@ class Graph:
         place = self._places.setdefault(key or node, len(self._nodes))
         if place == len(self._nodes):
             self._nodes.append(node)
+            terms = node.detail[1:2] if node.operation == "series" else ()
+            if refusal := self.refusal((*node.operands, *terms)):
+                self._refusals[place] = refusal
         return place
 
     def _needed(self, outputs: Iterable[int], known: Any, into_sums: bool = False) -> list[int]:

@@ -12,8 +12,9 @@ from jaxpop.xpp import syntax
 from jaxpop.xpp.arrays import expanded
 from jaxpop.xpp.flags import Flag, parse_flag
 from jaxpop.xpp.limits import MOST_TABLE_CHARACTERS
+from jaxpop.xpp.old_format import modernised
 from jaxpop.xpp.operations import FUNCTIONS
-from jaxpop.xpp.refusals import refuse_unsupported
+from jaxpop.xpp.refusals import UNSUPPORTED_CALLS, refuse_unsupported
 from jaxpop.xpp.source import Line, read_lines
 from jaxpop.xpp.syntax import Formula
 from jaxpop.xpp.tables import Table, parse_table
@@ -59,7 +60,7 @@ class Listing:
         self._table_characters = 0
         self._given_starts: list[tuple[Line, str, float]] = []
 
-        for line in expanded(map(_plain_numbers, _supported(read_lines(path)))):
+        for line in expanded(map(_plain_numbers, _supported(modernised(read_lines(path))))):
             self._read(line)
         self._free_parameters()
         self.starts = dict.fromkeys(self.of_kind("variable"), 0.0)
@@ -122,6 +123,8 @@ class Listing:
             wanted = 2 if name == "shift" else FUNCTIONS[name]
         elif name in self.entries and self.entries[name].kind == "function":
             wanted = len(self.entries[name].arguments)
+        elif name in UNSUPPORTED_CALLS:
+            return
         elif name in self.entries:
             raise line.error(f"{name} is not a function; for a product, write {name}*(...)")
         else:

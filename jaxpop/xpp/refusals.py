@@ -1,6 +1,7 @@
 """The parts of XPPAUT's language that have no meaning here, each with its name and a way out."""
 
 import re
+from typing import NamedTuple
 
 from jaxpop.xpp.source import Line
 
@@ -16,13 +17,19 @@ _STATEMENTS = {
     "mksol|addtosol|tracksol|phsol": ("a pHtools solution", _IN_PYTHON),
     "w": ("Wiener noise", _DETERMINISTIC),
     "ma": ("a Markov chain", _DETERMINISTIC),
+    "va": (
+        "a declaration of XPPAUT's old format, in a file of the present one",
+        "begin an old file with its number of equations, or else write init x=1 and x'=formula",
+    ),
+    "ve": ("a vector of variables", "write it as an array x[1..n]"),
     "v": _INTEGRAL,
     "so": _ALGEBRAIC,
     "sp": ("a special array function", "write it with sum()of() and shift()"),
     "ex": ("a compiled library", _IN_PYTHON),
     "op": ("an options file", "put the options on @ lines"),
 }
-_CALLS = {
+#: A file may use these for its outputs, which are then left out.
+UNSUPPORTED_CALLS = {
     "ran": _NOISE,
     "normal": _NOISE,
     "poisson": _NOISE,
@@ -31,7 +38,21 @@ _CALLS = {
     "ishift": ("an address in XPPAUT's memory", "use shift()"),
     "hom_bcs": ("a homoclinic boundary condition", "remove it"),
 }
-_CALL = re.compile(rf"(?<![\w.])({'|'.join(_CALLS)}) ?\(|(?<![\w.])int ?[{{[]", re.IGNORECASE)
+_INTEGRAL_SIGN = re.compile(r"(?<![\w.])int ?[{[]", re.IGNORECASE)
+
+
+class Refusal(NamedTuple):
+    line: Line
+    what: str
+    remedy: str
+
+    def error(self) -> ValueError:
+        return self.line.error(f"{self.what} is not supported; {self.remedy}")
+
+
+def refusal_of_call(line: Line, name: str) -> Refusal:
+    what, remedy = UNSUPPORTED_CALLS[name]
+    return Refusal(line, f"{what} (`{name}`)", remedy)
 
 
 def refuse_unsupported(line: Line, keyword: str) -> None:
@@ -41,11 +62,9 @@ def refuse_unsupported(line: Line, keyword: str) -> None:
             raise _refusal(line, what, keyword, remedy)
     if re.match("0 ?=", line.text):
         raise _refusal(line, _ALGEBRAIC[0], "0=", _ALGEBRAIC[1])
-    if found := _CALL.search(line.text):
-        word = (found[1] or "int").lower()
-        what, remedy = _CALLS.get(word, _INTEGRAL)
-        raise _refusal(line, what, word, remedy)
+    if _INTEGRAL_SIGN.search(line.text):
+        raise _refusal(line, _INTEGRAL[0], "int", _INTEGRAL[1])
 
 
 def _refusal(line: Line, what: str, word: str, remedy: str) -> ValueError:
-    return line.error(f"{what} (`{word[:20]}`) is not supported; {remedy}")
+    return Refusal(line, f"{what} (`{word[:20]}`)", remedy).error()

@@ -70,7 +70,8 @@ def _content(path: Path) -> bytes:
 def _joined(path: str, text: str) -> Iterator[Line]:
     parts: list[str] = []
     # `splitlines` would also break at characters that a Latin-1 comment may hold.
-    rows = re.split(r"\r*\n|\r", text.translate(_INVISIBLE))
+    # Looking behind keeps a long run of carriage returns from taking quadratic time.
+    rows = re.split(r"(?<!\r)\r*\n|\r", text.translate(_INVISIBLE))
     for number, row in enumerate([*rows, ""], 1):
         # As in XPPAUT, a backslash continues even a comment, and a remark may follow it.
         code, remark = row.partition("#")[0].rstrip(), row.rstrip()
