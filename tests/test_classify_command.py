@@ -1,6 +1,7 @@
 """`jaxpop classify`, on tables as people save them."""
 
 import csv
+import time
 
 import pytest
 
@@ -55,8 +56,25 @@ def test_a_doubtful_decimal_mark_is_asked_for(classified, capsys):
         ("r,R\n1,2\n", "two columns for r"),
         ("r,x\n", "no rows"),
         ("r,x\n2,5,0,1\n", "Put quotes"),
+        ('r,note\n2,"two\nlines"\n3,"open\n4,\n', "line 4: a quote is never closed"),
     ],
 )
 def test_a_bad_table_is_refused_by_its_place(classified, capsys, content, message):
     assert classified(content) is None
     assert message in capsys.readouterr().err
+
+
+def test_any_number_of_equal_titles_are_told_apart(classified):
+    (row,) = classified(f"r{',note' * 3000}\n2.5,{','.join(map(str, range(3000)))}\n")
+    notes = {title: cell for title, cell in row.items() if title.startswith("note")}
+    assert list(notes.values()) == list(map(str, range(3000)))
+    assert list(notes)[:3] == ["note", "note_", "note__"] and max(map(len, notes)) < 20
+
+
+def test_long_cells_take_no_time_to_judge(classified, capsys):
+    digits = "1" * 100_000  # In quadratic time, each of these would take minutes.
+    classified("r\n2.5\n")
+    began = time.process_time()
+    assert classified(f"r\n{digits}x\n") is None and "line 2: r is" in capsys.readouterr().err
+    assert classified(f"r,note\n2.5,-{digits}x\n")[0]["note"] == f"'-{digits}x"
+    assert time.process_time() - began < 20

@@ -75,6 +75,12 @@ def test_loading_what_is_no_result(tmp_path):
         jp.load("nonsense://a.zarr")
 
 
+def test_a_root_that_is_nested_without_end_is_called_damaged(tmp_path):
+    (tmp_path / "zarr.json").write_text("[" * 100_000)
+    with pytest.raises(ValueError, match=r"zarr\.json is damaged"):
+        jp.load(tmp_path)
+
+
 def test_a_copy_saved_by_xarray_loads_and_is_not_resumed(tmp_path):
     scan(tmp_path / "a.zarr").isel(x=slice(3)).drop_encoding().to_zarr(
         tmp_path / "b.zarr", consolidated=False

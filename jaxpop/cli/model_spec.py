@@ -105,5 +105,5 @@ def _literal(text: str) -> Any:
     """A number, a truth value or None if `text` spells one, else the text itself."""
     try:
         return ast.literal_eval(text.title() if text.lower() in ("true", "false") else text)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, RecursionError, MemoryError):
         return text

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
             f"the table gives the points; give {min(given.axes)} a column, or one value"
         )
 
-    from jaxpop.cli.points import free_title, read_points
+    from jaxpop.cli.points import free_titles, read_points
     from jaxpop.scans.classify import classify
 
     derived = (
@@ -74,10 +74,9 @@ def run(args: argparse.Namespace) -> None:
     )
     found = dict(export.columns_of(ds.drop_vars([name for name in ds.coords if name != "index"])))
     del found["point"]
-    kept = {
-        free_title(title, {*found, *points.columns}) if title in found else title: column
-        for title, column in points.columns.items()
-    }
+    clashing = [title for title in points.columns if title in found]
+    renamed = dict(zip(clashing, free_titles(clashing, {*found, *points.columns})))
+    kept = {renamed.get(title, title): column for title, column in points.columns.items()}
     export.write_table(kept | found, output)
     outline = summary.summarise(ds)
     print(f"{model.name}: {', '.join(points.values)} from {args.points}")

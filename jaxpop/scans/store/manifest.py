@@ -87,7 +87,7 @@ def read_root(location: Location) -> dict[str, Any] | None:
         return None
     try:
         document = json.loads(content)
-    except ValueError:
+    except (ValueError, RecursionError):
         raise ValueError(
             f"{location.path_of(ROOT)} is damaged, so nothing says what the store holds; "
             "restore that file, or choose another path"
@@ -210,7 +210,7 @@ def parsed(attribute: Any) -> Any:
     if isinstance(attribute, str) and attribute.startswith(("{", "[")):
         try:
             return json.loads(attribute)
-        except ValueError:
+        except (ValueError, RecursionError):
             pass
     return attribute
 
