@@ -2,6 +2,8 @@
 
 import functools
 import multiprocessing
+import os
+import signal
 import time
 from contextlib import nullcontext
 from pathlib import Path
@@ -19,8 +21,13 @@ CRITERIA = {"max_steps": 4096}
 PATIENCE = 600
 
 # Children of one server that has done the imports start in a fraction of the time.
-PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["jaxpop.scans.scan", "jaxpop.models", "pytest"])
+# Windows has no such server.
+START_METHOD = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+PROCESSES = multiprocessing.get_context(START_METHOD)
+if START_METHOD == "forkserver":
+    PROCESSES.set_forkserver_preload(["jaxpop.scans.scan", "jaxpop.models", "pytest"])
+#: The exit code of a process that was killed. On Windows it is the signal's number.
+KILLED = -signal.SIGKILL if os.name == "posix" else signal.SIGTERM
 
 
 def small_chunks():
@@ -80,6 +87,11 @@ def started(function, *arguments, **keywords):
     process = PROCESSES.Process(target=function, args=arguments, kwargs=keywords, daemon=True)
     process.start()
     return process
+
+
+def die():
+    """End this process as a kill does, with no chance to tidy up."""
+    os.kill(os.getpid(), abs(KILLED))
 
 
 def status(process):

@@ -42,7 +42,7 @@ def scan_until_killed(path, moment):
     def hook(event, arguments):
         is_writing = event in ("open", "os.rename", "os.link", "os.remove")
         if is_writing and str(arguments[0]).endswith(".partial") and next(calls) >= moment:
-            os.kill(os.getpid(), signal.SIGKILL)
+            scanning.die()
 
     sys.addaudithook(hook)
     scan(path)
@@ -60,7 +60,7 @@ def test_a_scan_killed_again_and_again_ends_as_if_it_never_was(seed, original, t
     moments = itertools.chain([2, random.integers(4, 30)], random.integers(1, 80, 200))
     kills, wanted = 0, contents(original)
     while status := scanning.status(scanning.started(scan_until_killed, path, next(moments))):
-        assert status == -signal.SIGKILL
+        assert status == scanning.KILLED
         kills, found = kills + 1, contents(path)
         for marker in (key for key in wanted if key.startswith("kind/c/") and key in found):
             chunk = [key for key in wanted if key.endswith(marker.removeprefix("kind"))]
@@ -83,7 +83,7 @@ def test_the_command_killed_at_random_times_ends_as_if_it_never_was(tmp_path):
         )
         time.sleep(random.uniform(0, 0.2))
         process.kill()
-        assert process.wait() in (0, -signal.SIGKILL)
+        assert process.wait() in (0, scanning.KILLED if os.name == "posix" else 1)
     for each in (path, tmp_path / "spared.zarr"):
         assert main([*words, "-o", str(each)]) == 0
     assert contents(path) == contents(tmp_path / "spared.zarr")
@@ -213,6 +213,7 @@ def test_a_full_disk_is_explained_and_the_scan_resumes(tmp_path, monkeypatch, ro
     assert (ds.encoding["run"].kept > 0) == (room == 70)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it needs POSIX's signals")
 def test_a_running_scan_can_be_looked_at_and_interrupted(tmp_path, capsys):
     whole()
     path, picture = tmp_path / "vast.zarr", tmp_path / "so-far.png"

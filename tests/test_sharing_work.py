@@ -3,7 +3,6 @@
 import collections
 import json
 import os
-import signal
 import sys
 import threading
 
@@ -75,7 +74,7 @@ def test_bad_options_are_refused_before_anything_is_written(tmp_path, options, m
 def client():
     whole()
     with (
-        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        dask.config.set({"distributed.worker.multiprocessing-method": scanning.START_METHOD}),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
@@ -98,7 +97,7 @@ class Treacherous(Folder):
             (self.root.parent / f"writer-{os.getpid()}").touch()
         if key == "lyapunov/c/2/0" and not (self.root.parent / "killed").exists():
             (self.root.parent / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            scanning.die()
         await super().set(key, value)
 
 

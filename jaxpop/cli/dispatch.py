@@ -2,7 +2,6 @@
 
 import argparse
 import inspect
-import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from typing import NoReturn
 from jaxpop.cli import ode_file
 from jaxpop.cli.commands import COMMANDS
 from jaxpop.cli.model_file import blame
+from jaxpop.cli.printing import checked_stdout
 from jaxpop.systems.names import unknown_name
 from jaxpop.version import __version__
 
@@ -30,11 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status: 0, or 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
     _keep_kernels()
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="replace")  # A Windows pipe has no Greek letters.
     try:
-        _run(words)
-        sys.stdout.flush()
+        with checked_stdout():
+            _run(words)
     except SystemExit as stop:
         if stop.code:
             raise
@@ -44,13 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         if argv is None:
             # Python would wait for any thread that is compiling. Stores are safe at any moment.
-            sys.stdout.flush()
             os._exit(130)
         return 130
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python flushes stdout again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 141  # The reader, such as `head`, has had enough.
     except Exception as error:
         message = _explain(error)
         if message is None or "--traceback" in words:
@@ -72,6 +67,8 @@ def _explain(error: Exception) -> str | None:
         return f"{place}: {type(error).__name__}: {error}"
     if isinstance(error, MemoryError):
         return "out of memory; ask for fewer points or years, or stream the scan to a store with -o"
+    if isinstance(error, OSError) and error.strerror and error.filename is None:
+        return error.strerror
     return str(error) if isinstance(error, ValueError | TypeError | OSError) else None
 
 

@@ -1,11 +1,10 @@
 """Writing a result as one NetCDF or CSV file, or as a small Zarr store."""
 
+import codecs
 import csv
-import functools
-import os
+import io
 import re
-import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,16 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpop.attractor.kinds import Kind
-from jaxpop.cli.outputs import check_folder
+from jaxpop.cli.outputs import check_file, is_vacant
+from jaxpop.files import output_file, write_folder
 
 if TYPE_CHECKING:
     import xarray as xr
 
 SUFFIXES = (".nc", ".csv")
 _ROWS_AT_ONCE = 2**16
+_LONGEST_HEADER = 2**26  # bytes
 #: A spreadsheet runs a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_SIGNED_NUMBER = re.compile(r"[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_SIGNED_NUMBER = re.compile(r"[-+](\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 
 
 def is_file_name(text: str) -> bool:
@@ -35,8 +36,8 @@ def file_path(text: str, overwrite: bool, shard: str | None = None) -> Path:
         what = "shards" if shard is not None else "URLs"
         raise ValueError(f"{what} need a Zarr store, not {text}; end the name in .zarr")
     path = Path(text).expanduser()
-    check_folder(path)
-    if not path.exists() or (path.is_file() and not path.stat().st_size):
+    check_file(path)
+    if is_vacant(path):
         return path
     if not _is_result(path):
         raise ValueError(
@@ -50,53 +51,42 @@ def file_path(text: str, overwrite: bool, shard: str | None = None) -> Path:
 
 def write_table(columns: Mapping[str, np.ndarray], path: Path) -> None:
     """Columns of numbers or of text, as a CSV file."""
-    _whole(path, functools.partial(_write_rows, columns))
+    with output_file(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
+        writer.writerow(map(_as_text, columns))
+        for first in range(0, columns["kind"].size, _ROWS_AT_ONCE):
+            blocks = (values.flat[first : first + _ROWS_AT_ONCE] for values in columns.values())
+            writer.writerows(zip(*map(_cells, blocks)))
 
 
 def write(ds: "xr.Dataset", path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_table(dict(columns_of(ds)), path)
     elif path.suffix.lower() == ".zarr":
-        _whole(path, functools.partial(_write_zarr, ds))
+        write_folder(path, _as_zarr(ds))
     else:
-        _whole(path, functools.partial(_write_netcdf, ds))
+        content = _as_netcdf(ds)
+        with output_file(path) as file:
+            file.write(content)
 
 
-def _whole(path: Path, writer: Callable[[Path], None]) -> None:
-    """The file appears whole or not at all."""
-    path = path.resolve() if path.is_symlink() else path
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    earlier = draft.with_suffix(".earlier")
-    try:
-        writer(draft)
-        if draft.is_dir() and path.exists():  # A folder cannot take another's place in one step.
-            path.replace(earlier)
-        draft.replace(path)
-        _remove(earlier)
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        _remove(draft)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-def _write_zarr(ds: "xr.Dataset", path: Path) -> None:
+def _as_zarr(ds: "xr.Dataset") -> dict[str, bytes]:
     """For a small result that is whole already. A scan streams to its store."""
+    from zarr.storage import MemoryStore
+
+    files: dict[str, Any] = {}
     texts = {name: v.astype(object) for name, v in ds.data_vars.items() if v.dtype.kind == "U"}
-    ds.assign(texts).to_zarr(path, zarr_format=3, consolidated=False)
+    ds.assign(texts).to_zarr(MemoryStore(files), zarr_format=3, consolidated=False)
+    return {key: content.to_bytes() for key, content in files.items()}
 
 
 def _is_result(path: Path) -> bool:
     try:
         if path.suffix.lower() == ".csv":
             with path.open("rb") as file:
-                return b",kind,period,rotation,lyapunov,bands,steps," in file.readline(2**16)
+                return b",kind,period,rotation,lyapunov,bands,steps," in file.readline(
+                    _LONGEST_HEADER
+                )
         import h5netcdf
 
         with h5netcdf.File(path, "r") as file:
@@ -105,7 +95,11 @@ def _is_result(path: Path) -> bool:
         return False
 
 
-def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
+def _as_netcdf(ds: "xr.Dataset") -> memoryview:
+    """In memory, because HDF5 crashes the process after a write that fails."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
     ds = ds.drop_encoding()
     # CF wants flags in the type of their variable.
     flags = np.array(ds["kind"].attrs["flag_values"], ds["kind"].dtype)
@@ -115,16 +109,11 @@ def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
             ds = ds.assign_coords({name: coordinate.astype(object)})
     numbers = [name for name, variable in ds.data_vars.items() if variable.dtype.kind != "U"]
     packed = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in numbers}
-    ds.to_netcdf(path, engine="h5netcdf", encoding=packed)
-
-
-def _write_rows(columns: Mapping[str, np.ndarray], path: Path) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, columns))
-        for first in range(0, columns["kind"].size, _ROWS_AT_ONCE):
-            blocks = (values.flat[first : first + _ROWS_AT_ONCE] for values in columns.values())
-            writer.writerows(zip(*map(_cells, blocks)))
+    content = io.BytesIO()
+    # Before xarray 2025.8, `to_netcdf` hands any file object to SciPy, which writes NetCDF-3.
+    with h5netcdf.File(content, "w") as file:
+        ds.dump_to_store(H5NetCDFStore(file, mode="w"), encoding=packed)
+    return content.getbuffer()
 
 
 def columns_of(ds: "xr.Dataset", kinds: type[IntEnum] = Kind) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,12 +1,13 @@
 """Checking where results will go, before any long work, and writing pictures."""
 
 import argparse
-import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from jaxpop.files import is_stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,14 +31,12 @@ def picture_path(text: str) -> Path:
     suffix = path.suffix.lower()
     if suffix not in _SIGNATURES:
         raise ValueError(f"cannot draw {path}: end the name in one of {', '.join(_SIGNATURES)}")
-    check_folder(path)
-    if path.exists() and not _is_picture(path, suffix):
+    check_file(path)
+    if not is_vacant(path) and not _is_picture(path, suffix):
         raise ValueError(
             f"{path} exists and is not a {suffix[1:].upper()} picture, so it was left "
             "untouched; choose another name"
         )
-    if path.exists() and not os.access(path, os.W_OK):
-        raise ValueError(f"{path} is read-only; choose another name")
     return path
 
 
@@ -48,44 +47,58 @@ def store_path(text: str) -> Path:
         raise ValueError("-o needs a name, such as scan.zarr, scan.nc or scan.csv")
     if path.suffix.lower() in _SIGNATURES:
         raise ValueError(f"-o names the data (.zarr, .nc or .csv); for a picture use --plot {text}")
-    check_folder(path)
+    if is_stream(path):
+        raise ValueError(
+            f"{text} is a pipe or a device, and has no suffix to choose a format; "
+            "give it a name that ends in .csv or .nc, as a link does"
+        )
+    _check_folder(path, path.parent)
     return path
 
 
 @contextmanager
 def picture(path: Path, dpi: int, *axis_labels: str | None) -> Iterator["Axes"]:
     """Axes to draw on, saved to `path` afterwards. No window or display is involved."""
-    from matplotlib.figure import Figure
-
     from jaxpop.plot.canvas import FIGURE_SIZE, literal
+    from jaxpop.plot.saving import AtomicFigure
 
-    figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
+    figure = AtomicFigure(figsize=FIGURE_SIZE, layout="constrained")
     yield (ax := figure.add_subplot())
     for axis, words in zip((ax.xaxis, ax.yaxis), axis_labels):
         if words is not None:
             axis.set_label_text(literal(words))
-    # Drawn in memory first, so that a failure leaves an earlier picture whole.
-    drawn = io.BytesIO()
-    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=dpi)
-    path.write_bytes(drawn.getvalue())
+    figure.savefig(path, dpi=dpi)
 
 
-def check_folder(path: Path) -> None:
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: there is no folder {path.parent}; create it first")
-    if not os.access(path.parent, os.W_OK):
+def check_file(path: Path) -> None:
+    """Refuse a place where a file could not be written, or replaced."""
+    if is_stream(path):
+        return
+    _check_folder(path, (Path(os.path.realpath(path)) if path.is_symlink() else path).parent)
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{path} is read-only; choose another name")
+
+
+def is_vacant(path: Path) -> bool:
+    """Return whether writing there loses nothing. `mktemp` makes an empty file."""
+    return not path.exists() or is_stream(path) or (path.is_file() and not path.stat().st_size)
+
+
+def _check_folder(path: Path, folder: Path) -> None:
+    if not folder.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {folder}; create it first")
+    if not os.access(folder, os.W_OK):
         raise ValueError(f"cannot write {path}: the folder is read-only; choose another")
 
 
 def _is_picture(path: Path, suffix: str) -> bool:
-    """An empty file counts, since `mktemp` makes one and nothing is lost."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
         head = file.read(4096)
     if suffix == ".svg" and head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<?xml", b"<!")):
         return _SIGNATURES[suffix] in head
-    return not head or head.startswith(_SIGNATURES[suffix])
+    return head.startswith(_SIGNATURES[suffix])
 
 
 def _dpi(text: str) -> int:

@@ -4,6 +4,8 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxpop.plot.saving import AtomicFigure
+
 FIGURE_SIZE = (7.2, 5.0)  # inches: the text width of a two-column journal page
 SMALL_TEXT = 8.0  # points
 
@@ -14,7 +16,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     # pyplot makes the figure appear in notebooks, but it also picks a back end: import it late.
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    return pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained", FigureClass=AtomicFigure)[1]
 
 
 def literal(text: object) -> str:

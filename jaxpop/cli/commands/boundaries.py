@@ -87,8 +87,8 @@ def _output_path(text: str, overwrite: bool) -> Path:
     """Only earlier curves are ever replaced, never a scan."""
     if "://" in text or Path(text).suffix.lower() not in (".zarr", *export.SUFFIXES):
         raise ValueError(f"cannot write curves to {text}: give a local .zarr, .nc or .csv")
-    outputs.check_folder(path := Path(text).expanduser())
-    if not path.exists() or (path.is_file() and not path.stat().st_size):
+    outputs.check_file(path := Path(text).expanduser())
+    if outputs.is_vacant(path):
         return path
     if not _holds_curves(path):
         raise ValueError(

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from jaxpop.plot.saving import AtomicFigure
 from jaxpop.scans.store.results import load
 from jaxpop.scans.variables import set_free
 from jaxpop.systems.types import Values
@@ -123,7 +124,7 @@ def _layout(ax: Axes | None) -> list[Axes]:
         from matplotlib import pyplot
 
         # With a layout engine the map would move under the mouse whenever its key changed.
-        figure: Any = pyplot.figure(figsize=_FIGURE_SIZE)
+        figure: Any = pyplot.figure(figsize=_FIGURE_SIZE, FigureClass=AtomicFigure)
         figure.set_layout_engine(None if figure.get_layout_engine() is None else "none")
         figure.canvas.manager.set_window_title("jaxpop explorer")
         whole = figure.add_gridspec(left=0.07, right=0.99, bottom=0.17, top=0.92)[0]

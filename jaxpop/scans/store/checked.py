@@ -38,10 +38,10 @@ class Checked(Store):
         number = manifest.number(key)
         if number is not None and not self._done[number]:
             return None
-        content = await location.store.get(key, prototype, byte_range)
+        content = await location.store.get(location.prefix + key, prototype, byte_range)
         if number is None and not manifest.holds_coordinates(key):
             return content
-        if not manifest.is_in(_bytes(await location.store.get(ROOT, prototype))):
+        if not manifest.is_in(_bytes(await location.store.get(location.prefix + ROOT, prototype))):
             raise ValueError(
                 f"{location} was removed or replaced after it was opened; load it again"
             )
@@ -57,16 +57,17 @@ class Checked(Store):
         return await asyncio.gather(*(self.get(key, prototype, part) for key, part in key_ranges))
 
     async def exists(self, key: str) -> bool:
-        return await self._location.store.exists(key)
+        return await self._location.store.exists(self._location.prefix + key)
 
     def list(self) -> AsyncIterator[str]:
-        return self._location.store.list()
+        return self.list_prefix("")
 
-    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        return self._location.store.list_prefix(prefix)
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        async for key in self._location.store.list_prefix(self._location.prefix + prefix):
+            yield key.removeprefix(self._location.prefix)
 
     def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        return self._location.store.list_dir(prefix)
+        return self._location.store.list_dir(self._location.prefix + prefix)
 
     async def set(self, *change: object, **more: object) -> NoReturn:
         raise ValueError(f"{self._location} was opened for reading; save a copy elsewhere")

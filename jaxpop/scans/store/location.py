@@ -2,9 +2,9 @@
 
 import asyncio
 import contextlib
+import copy
 import os
 import re
-import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -13,12 +13,12 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
+from jaxpop.files import DRAFTS, PARTIAL, drafted, is_full, rename, retried
+from jaxpop.scans.store.urls import without_file_scheme
 from jaxpop.scans.store.waiting import awaited
 
 StoreLike = str | os.PathLike[str] | Store
 
-#: Ends the name of a file that is being written, or whose writer was killed.
-_PARTIAL = ".partial"
 #: What a file browser leaves in any folder that it shows.
 _LITTER = re.compile(r"\.DS_Store|\._.*|\.directory|thumbs\.db|desktop\.ini", re.IGNORECASE)
 #: Layers of a URL that would serve a file as it was before it was replaced.
@@ -32,6 +32,8 @@ class Location:
         self.store = _store_for(given)
         self.name = os.fspath(given) if isinstance(given, str | os.PathLike) else str(given)
         self.folder = self.store.root if isinstance(self.store, Folder) else None
+        #: What comes before each key in the store.
+        self.prefix = ""
 
     def __str__(self) -> str:
         return self.name
@@ -43,6 +45,13 @@ class Location:
             return getattr(self.store.fs, "sync_fs", self.store.fs).protocol != "memory"
         return not isinstance(self.store, MemoryStore | ZipStore)
 
+    def inside(self, name: str) -> "Location":
+        """Return the place of a further store, within this one."""
+        inner = copy.copy(self)
+        inner.name, inner.prefix = self.path_of(name), f"{self.prefix}{name}/"
+        inner.folder = self.folder and self.folder / name
+        return inner
+
     def path_of(self, key: str) -> str:
         return f"{self.name.rstrip('/')}/{key}"
 
@@ -52,20 +61,22 @@ class Location:
     def read_all(self, keys: Sequence[str]) -> list[bytes | None]:
         async def gathered() -> list[Buffer | None]:
             prototype = default_buffer_prototype()
-            return await asyncio.gather(*(self.store.get(key, prototype) for key in keys))
+            reads = (self.store.get(self.prefix + key, prototype) for key in keys)
+            return await asyncio.gather(*reads)
 
         return [None if found is None else found.to_bytes() for found in awaited(gathered())]
 
     def has(self, key: str) -> bool:
-        return awaited(self.store.exists(key))
+        return awaited(self.store.exists(self.prefix + key))
 
     def keys(self, prefix: str) -> list[str]:
-        return [key for key in _listed(self.store.list_prefix(prefix)) if _is_whole(key)]
+        found = _listed(self.store.list_prefix(self.prefix + prefix))
+        return [key.removeprefix(self.prefix) for key in found if _is_whole(key)]
 
     def is_empty(self) -> bool:
         if self.folder is not None and self.folder.is_file():
             return False
-        names = _listed(self.store.list_dir(""))
+        names = _listed(self.store.list_dir(self.prefix.rstrip("/")))
         return not any(_is_whole(name) and not _LITTER.fullmatch(name) for name in names)
 
     def write(self, key: str, content: bytes) -> None:
@@ -85,35 +96,55 @@ class Location:
         awaited(self._put(self.store.set_if_not_exists, key, content))
 
     async def _put(self, setter: Callable[..., Awaitable[None]], key: str, content: bytes) -> None:
+        key = self.prefix + key
+        if not isinstance(self.store, FsspecStore):
+            await setter(key, _buffer(content))
+            return
+        path = f"{self.store.path.rstrip('/')}/{key}"
         try:
-            await setter(key, _buffer(content))
-        except FileNotFoundError:
-            if not isinstance(self.store, FsspecStore):
-                raise
-            # Zarr takes every URL for an object store, but SFTP and its like have real folders.
-            parent = f"{self.store.path}/{key}".rpartition("/")[0]
-            await self.store.fs._makedirs(parent, exist_ok=True)
-            await setter(key, _buffer(content))
+            try:
+                await setter(key, _buffer(content))
+            except FileNotFoundError:
+                # Zarr takes a URL for an object store, but SFTP and its like have real folders.
+                await self.store.fs._makedirs(path.rpartition("/")[0], exist_ok=True)
+                await setter(key, _buffer(content))
+        except OSError as error:
+            if is_full(error):  # They also write in place, and keep the part that fitted.
+                with contextlib.suppress(OSError):
+                    await self.store.fs._rm_file(path)
+            raise
 
     def delete(self, key: str) -> None:
+        key = self.prefix + key
         if not isinstance(self.store, FsspecStore):
-            awaited(self.store.delete(key))
+            retried(lambda: awaited(self.store.delete(key)))
             return
         # Zarr's own call takes a URL with [, * or ? for a pattern, which other stores may match.
         with contextlib.suppress(FileNotFoundError):
             awaited(self.store.fs._rm_file(f"{self.store.path.rstrip('/')}/{key}"))
 
-    def delete_all(self, prefix: str) -> None:
+    def delete_all(self, name: str) -> None:
         if not isinstance(self.store, FsspecStore):
-            awaited(self.store.delete_dir(prefix))
+            retried(lambda: awaited(self.store.delete_dir(self.prefix + name)))
             return
-        for key in _listed(self.store.list_prefix(f"{prefix}/")):
-            self.delete(key)
+        for key in _listed(self.store.list_prefix(f"{self.prefix}{name}/")):
+            self.delete(key.removeprefix(self.prefix))
+
+    def move(self, name: str, target: "Location") -> None:
+        """Move a file, or all that lies under a name in the order of its keys, if it is there."""
+        if self.folder and target.folder and not (target.folder / name).is_dir():
+            if (self.folder / name).exists():
+                rename(self.folder / name, target.folder / name)
+            return
+        for key in sorted(self.keys(f"{name}/")) or [name]:
+            if self.has(key) and (content := self.read(key)) is not None:
+                target.write(key, content)
+                self.delete(key)
 
     def remove_drafts(self) -> None:
         """Clear away what killed writers left. Call it only once every file is in place."""
         with contextlib.suppress(OSError):
-            for draft in self.folder.rglob(f"*.{'?' * 32}{_PARTIAL}") if self.folder else ():
+            for draft in self.folder.rglob(DRAFTS) if self.folder else ():
                 draft.unlink(missing_ok=True)
 
 
@@ -127,7 +158,13 @@ class Folder(LocalStore):
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
         # Zarr would create the folder, even to look into it.
-        return await super().get(key, prototype, byte_range) if self.root.is_dir() else None
+        if not self.root.is_dir():
+            return None
+        try:
+            return await super().get(key, prototype, byte_range)
+        except PermissionError:  # Windows will not open a file while it is being replaced.
+            await asyncio.to_thread(retried, lambda: (self.root / key).open("rb").close())
+            return await super().get(key, prototype, byte_range)
 
     async def set(self, key: str, value: Buffer) -> None:
         await asyncio.to_thread(self._put, key, value, replace=True)
@@ -138,31 +175,12 @@ class Folder(LocalStore):
     def _put(self, key: str, value: Buffer, replace: bool) -> None:
         path = self.root / key
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}{_PARTIAL}")
         try:
-            with draft.open("wb") as file:
+            with drafted(path, replace) as file:
                 file.write(value.as_buffer_like())
-                file.flush()
-                os.fsync(file.fileno())
-            if replace:
-                draft.replace(path)
-            else:
-                _name_if_free(draft, path)
         except FileNotFoundError:
             if not path.exists():  # Otherwise another process finished the store, and tidied it.
                 raise
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-def _name_if_free(draft: Path, path: Path) -> None:
-    try:
-        os.link(draft, path)  # Of several processes only one can succeed, even over NFS.
-    except FileExistsError:
-        pass
-    except OSError:
-        if not path.exists():  # The file system has no hard links.
-            draft.replace(path)
 
 
 def _store_for(given: object) -> Store:
@@ -176,7 +194,7 @@ def _store_for(given: object) -> Store:
             f"a store is a path, a URL or a Zarr store, not a {type(given).__name__}; "
             "try 'result.zarr'"
         )
-    text = _CACHES.sub("", os.fspath(given)).removeprefix("file://")
+    text = without_file_scheme(_CACHES.sub("", os.fspath(given)))
     if not text:
         raise ValueError("the name of the store is empty; give one such as 'result.zarr'")
     if "://" not in text:
@@ -192,7 +210,7 @@ def _store_for(given: object) -> Store:
 
 
 def _is_whole(key: str) -> bool:
-    return not key.endswith(_PARTIAL)
+    return not key.endswith(PARTIAL)
 
 
 def _buffer(content: bytes) -> Buffer:

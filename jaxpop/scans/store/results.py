@@ -4,7 +4,7 @@ There are no locks. Files appear whole, a chunk's `kind` is written after its ot
 and two processes that compute the same chunk write the same values.
 """
 
-import errno
+import copy
 import json
 import warnings
 from collections.abc import Iterator, Mapping
@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from jaxpop.files import diagnosis, explained
 from jaxpop.scans.grid import Region, Regions
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.store.checked import Checked
@@ -32,7 +33,7 @@ from jaxpop.scans.store.manifest import (
     read_root,
     skeleton,
 )
-from jaxpop.systems.entries import whole_of
+from jaxpop.scans.store.replacement import Replacement
 
 _MOST_LISTED = 6
 _ROUNDING = 1e-14
@@ -96,17 +97,27 @@ class Stored:
         self, location: Location, blueprint: Blueprint, chunk: tuple[int, ...], overwrite: bool
     ) -> None:
         self.location, self._variables = location, blueprint.variables
+        self._replacement: Replacement | None = None
         files = skeleton(blueprint, chunk)
         root = files.pop(ROOT)
         wanted, stored = Manifest(json.loads(root)), _found_at(location)
+        if stored is not None:
+            replacement = Replacement(location)
+            with self._writing():
+                replacement.recover(stored)
+                if overwrite:
+                    self._check_deletes()
+                    replacement.begin(stored)
+            draft, begun = replacement.draft, replacement.manifest()
+            # An overwrite that was cut short goes on like any other scan.
+            if overwrite or (begun and not _differences(draft, begun, wanted, blueprint)):
+                self._replacement, stored = replacement, begun
+                self.location = location = draft
         with self._writing():
             if stored is None:
                 # Of processes that start together one wins, and the others compare as usual.
                 location.write_if_absent(ROOT, root)
             self._check_case(wanted, is_new=stored is None)
-            if stored is not None and overwrite:
-                self._clear(stored)
-                location.write(ROOT, root)
         self._manifest = _found_at(location) or wanted
         if (older := self._manifest.attrs["jaxpop_format"]) < FORMAT:
             raise ValueError(
@@ -115,10 +126,7 @@ class Stored:
                 "the jaxpop that began it; to compute it afresh, choose another path, or replace "
                 "it with overwrite=True (--overwrite)"
             )
-        for name in wanted.coords:
-            if self._differs_by_rounding(wanted, name, blueprint.coords[name]):
-                wanted.coords[name] = self._manifest.coords[name]
-        if found := differences(self._manifest, wanted):
+        if found := _differences(location, self._manifest, wanted, blueprint):
             raise ValueError(
                 f"{location} holds another result, and was left untouched: {_listed(found)}. "
                 "Choose another path, or replace it with overwrite=True (--overwrite)"
@@ -173,7 +181,18 @@ class Stored:
                 f"{absent} chunks were computed but are not in {self.location}: another process "
                 "removed them, or the workers see another store. Run the scan again to go on"
             )
-        return open_result(self.location)
+        if self._replacement is None:
+            return open_result(self.location)
+        target = self._replacement.target
+        # Shards may end at the same moment, and each would remove what the other put in place.
+        if len(regions) < len(self._manifest.regions):
+            message = f"{target} keeps its earlier result until this scan is run without a shard"
+            warnings.warn(message, stacklevel=4)
+            return open_result(self.location)
+        replacement, self._replacement, self.location = self._replacement, None, target
+        with self._writing():
+            replacement.finish(_found_at(target), self._manifest)
+        return open_result(target)
 
     def check_unchanged(self) -> None:
         if not self._manifest.is_in(self.location.read(ROOT)):
@@ -196,30 +215,6 @@ class Stored:
                     "case; rename one of them in the model, or save to one file (-o result.nc)"
                 )
 
-    def _differs_by_rounding(self, wanted: Manifest, name: str, values: Any) -> bool:
-        """Another processor's `exp` changes the last bits of a logarithmic axis."""
-        there, here = self._manifest.coords.get(name), wanted.coords[name]
-        if there in (None, here) or there["count"] != here["count"] or isinstance(values, tuple):
-            return False
-        try:
-            stored = zarr.open_array(self.location.store, path=name, mode="r")[...]
-        except (OSError, ValueError):
-            return False
-        steps = np.abs(np.gradient(values)) if len(values) > 1 else np.inf
-        # A deep zoom has steps of a few bits, and then each counts.
-        slack = np.minimum(_ROUNDING * np.abs(values), 1e-3 * steps)
-        return bool(np.all(np.abs(stored - values) <= slack))
-
-    def _clear(self, stored: Manifest) -> None:
-        """The marks go first, so that a kill leaves the old scan unfinished and never mixed."""
-        self._check_deletes()
-        for name in dict.fromkeys([MARKER, *stored.variables, *stored.coords]):
-            if not whole_of(name).isidentifier():
-                raise ValueError(
-                    f"{self.location} lists a strange array {name!r}; remove it by hand"
-                )
-            self.location.delete_all(name)
-
     def _check_deletes(self) -> None:
         if not self.location.store.supports_deletes:
             raise ValueError(f"files in {self.location} cannot be replaced; choose another store")
@@ -229,14 +224,44 @@ class Stored:
         try:
             yield
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            cause = "the disk is full" if full else error.strerror or str(error)
+            cause, remedy = diagnosis(error)
+            place, kept = self.location, "Finished chunks are kept"
+            if self._replacement is not None:
+                place, kept = self._replacement.target, "The earlier result is kept"
+                if self._replacement.discard_if_unused():
+                    message = f"cannot write to {place}: {cause}. {kept}; {remedy}, and try again"
+                    raise explained(error, message) from error
+                kept += ", and so are the finished chunks of the new one"
             message = (
-                f"cannot write to {self.location}: {cause}. Finished chunks are kept; "
-                f"{'free some space' if full else 'mend that'}, then run the same scan again "
-                "(without overwrite) to go on"
+                f"cannot write to {place}: {cause}. {kept}; {remedy}, then run the same scan "
+                "again (without overwrite) to go on"
             )
-            raise OSError(*filter(None, (error.errno, message))) from error
+            raise explained(error, message) from error
+
+
+def _differences(
+    location: Location, stored: Manifest, wanted: Manifest, blueprint: Blueprint
+) -> list[str]:
+    """Return how the scan at `location` differs from the wanted one, beyond rounding."""
+    wanted = copy.deepcopy(wanted)
+    for name, here in wanted.coords.items():
+        there, values = stored.coords.get(name), blueprint.coords[name]
+        is_alike = there not in (None, here) and there["count"] == here["count"]
+        if is_alike and not isinstance(values, tuple) and _is_rounding(location, name, values):
+            wanted.coords[name] = there
+    return differences(stored, wanted)
+
+
+def _is_rounding(location: Location, name: str, values: Any) -> bool:
+    """Another processor's `exp` changes the last bits of a logarithmic axis."""
+    try:
+        stored = zarr.open_array(location.store, path=location.prefix + name, mode="r")[...]
+    except (OSError, ValueError):
+        return False
+    steps = np.abs(np.gradient(values)) if len(values) > 1 else np.inf
+    # A deep zoom has steps of a few bits, and then each counts.
+    slack = np.minimum(_ROUNDING * np.abs(values), 1e-3 * steps)
+    return bool(np.all(np.abs(stored - values) <= slack))
 
 
 def _found_at(location: Location) -> Manifest | None:
@@ -257,7 +282,7 @@ def _is_intact(key: str, content: bytes | None) -> bool:
         return fault_in(content) is None
     try:
         return bool(json.loads(content or b""))
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
 
 

@@ -1,0 +1,37 @@
+"""Figures that are saved whole or not at all."""
+
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from jaxpop.files import output_file
+
+
+class AtomicFigure(Figure):
+    """A failure to save it leaves an earlier picture whole. A toolbar calls `savefig` too."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        if not isinstance(fname, str | os.PathLike):
+            return super().savefig(fname, **options)
+        name = os.fsdecode(fname)
+        form = options.get("format") or os.path.splitext(name)[1][1:]
+        if not form:
+            form = self.canvas.get_default_filetype()
+            name = f"{name.rstrip('.')}.{form}"
+        if _has_side_files(form.lower()):
+            return super().savefig(fname, **options)
+        # In memory, because some of matplotlib's writers hide or garble the errors of a file.
+        drawn, options["format"] = io.BytesIO(), form
+        super().savefig(drawn, **options)
+        with output_file(Path(name)) as file:
+            file.write(drawn.getbuffer())
+        return None
+
+
+def _has_side_files(form: str) -> bool:
+    """matplotlib puts their images in further files, which it names after the first."""
+    return form == "pgf" or (form == "svg" and not mpl.rcParams["svg.image_inline"])
