@@ -5,6 +5,7 @@ import errno
 import itertools
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -246,3 +247,27 @@ def test_info_counts_what_is_pending(store, capsys):
     assert json.loads(capsys.readouterr().out)["kinds"]["pending"] == 48
     assert main(["info", str(store)]) == 0
     assert "not finished" in capsys.readouterr().out
+
+
+def overwrite_until_killed(path, moment):
+    """Moments are counted in the removals and renames that put the new scan in place."""
+    calls = itertools.count(1)
+
+    def hook(event, arguments):
+        is_change = event in ("shutil.rmtree", "os.rename")
+        is_chunk = is_change and re.search(r"\.\w{32}\.partial$", str(arguments[0]))
+        if is_change and not is_chunk and next(calls) >= moment:
+            scanning.die()
+
+    sys.addaudithook(hook)
+    scan(path, overwrite=True)
+
+
+@slow
+@pytest.mark.parametrize("moment", [1, 5, 12, 13, 14, 20, 25])
+def test_an_overwrite_killed_as_it_changes_places_loses_no_work(moment, original, tmp_path):
+    scan(tmp_path, axes={"r": [2.5, 3.2]})
+    killed = scanning.started(overwrite_until_killed, tmp_path, moment)
+    assert scanning.status(killed) == scanning.KILLED
+    assert scan(tmp_path).encoding["run"].computed == 0
+    assert contents(tmp_path) == contents(original)

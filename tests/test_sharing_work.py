@@ -157,3 +157,10 @@ def test_a_worker_killed_in_the_middle_of_a_chunk_loses_nothing(client, tmp_path
     assert (tmp_path / "killed").exists()
     assert len(writers) >= 2 and os.getpid() not in writers
     assert scan(tmp_path / "scan.zarr", executor=client).encoding["run"].computed == 0
+
+
+@pytest.mark.slow
+def test_workers_overwrite_a_store(client, tmp_path):
+    scan(tmp_path, axes={"r": [2.5, 3.2]})
+    assert_whole(scan(tmp_path, executor=client, overwrite=True))
+    assert set(os.listdir(tmp_path)) == {"zarr.json", *whole().variables}

@@ -54,6 +54,12 @@ class Equations:
         self._derive(listing.of_kind("derived"))
         #: Name → the entry and its node, for the right-hand sides and for the `aux` lines.
         self.sides = {self.names[key]: self._lowered(e) for key, e in self._variables.items()}
+        # After the equations, so that a delay equation is refused for its delay.
+        for line, name in listing.histories:
+            raise line.error(
+                f"{name}(0)= with a formula is the history of a delay equation, and XPPAUT "
+                "does not start from its value; give a plain number"
+            )
         self.outputs = self._outputs()
         self.impulses = self._impulses()
         self._note_order()

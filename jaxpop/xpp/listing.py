@@ -52,6 +52,8 @@ class Listing:
         #: Parameters that a flag sets. They are variables that rest in between.
         self.freed: set[str] = set()
         self.starts: dict[str, float] = {}
+        #: Each `x(0)=formula`, with its variable.
+        self.histories: list[tuple[Line, str]] = []
         self.angles: dict[str, float] = {}
         self.first_time = 0.0
         self.is_map = False
@@ -179,10 +181,7 @@ class Listing:
         elif found.formula.kind == "number":
             self._given_starts.append((line, found.name, found.formula.word))
         else:
-            raise line.error(
-                f"{found.name}(0)= with a formula is the history of a delay equation, and XPPAUT "
-                "does not start from its value; give a plain number"
-            )
+            self.histories.append((line, found.name))
 
     def _declare(self, entry: Entry) -> None:
         name = entry.spelling.lower()
