@@ -153,7 +153,7 @@ def _curve(task: Task, orbit: Orbit) -> Orbit:
     counted = finished.update(stage=Stage.CLOUD, bands=pieces * found.is_line)
     verdict = choose(recount, counted, _reviewed(task, finished))
     # Chaos may end on a curve that attracts, or the solver's errors may have carried it to one.
-    verdict = _unless_drifted(orbit, verdict, (orbit.is_neutral > 0) | (orbit.chaos_length > 0))
+    verdict = _unless_drifted(orbit, verdict, (orbit.is_sheared > 0) | (orbit.chaos_length > 0))
     doubted = found.orbit.update(stage=Stage.SEARCH, tangent=0)
     verdict = choose(found.agrees & (found.is_line | recount), verdict, doubted)
     return _unless_lost(task, verdict, found.end)

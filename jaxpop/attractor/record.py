@@ -121,8 +121,8 @@ class Orbit(NamedTuple):
     removed: Array
     #: The start, which is kept only where the solver's tolerance may be loosened.
     start: Array | None
-    #: The tangent has behaved as on a family of curves, of which none attracts.
-    is_neutral: Array
+    #: In the last window the tangent grew as on a family of curves, of which none attracts.
+    is_sheared: Array
     #: The least that the exponent and its drift have been in any window that was not short.
     least_exponent: Array
     #: No year may be taken at a loose tolerance.

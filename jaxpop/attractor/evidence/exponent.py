@@ -136,7 +136,7 @@ def _remembered(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
     size = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
     is_telling = 4 * task.length >= long_window(task.criteria)
     return orbit.update(
-        is_neutral=(orbit.is_neutral > 0) | is_sheared | is_adrift(task, orbit),
+        is_sheared=is_sheared,
         least_exponent=jnp.fmin(orbit.least_exponent, jnp.where(is_telling, size, jnp.inf)),
     )
 
