@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.compiler.parameters import Unsupported, accounted, keywords
+
 
 def _each(count: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
     return lax.fori_loop(0, count, step, start, unroll=count <= 4)
@@ -46,21 +48,23 @@ def _permutation(pivots: Array, *, permutation_size: int) -> Array:
     return jnp.vectorize(one, signature="(k)->(m)")(pivots)
 
 
-def _triangular_solve(a: Array, b: Array, *, left_side: bool, **params: bool) -> Array:
-    is_turned = params["transpose_a"] == left_side
-    a, is_lower, size = a.mT if is_turned else a, params["lower"] != is_turned, a.shape[-1]
+def _triangular_solve(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool
+) -> Array:
+    is_turned = transpose_a == left_side
+    a, is_lower, size = a.mT if is_turned else a, lower != is_turned, a.shape[-1]
     rows = jnp.arange(size)[:, None]
 
     def substitute(turn: Any, x: Array) -> Array:
         k = turn if is_lower else size - 1 - turn
-        row = x[..., k, None, :] / (1 if params["unit_diagonal"] else a[..., k, k, None, None])
+        row = x[..., k, None, :] / (1 if unit_diagonal else a[..., k, k, None, None])
         waiting = rows > k if is_lower else rows < k
         return jnp.where(waiting, x - a[..., k, None] * row, jnp.where(rows == k, row, x))
 
     return _each(size, substitute, b) if left_side else _each(size, substitute, b.mT).mT
 
 
-def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
     """By counting what precedes each entry, which needs no branch."""
     lines = [jnp.moveaxis(x, dimension, -1) for x in operands]
     places = jnp.arange(lines[0].shape[-1])
@@ -95,17 +99,21 @@ def _polygamma(n: Array, x: Array) -> Array:
     return jnp.where(n == 0, lax.digamma(x), direct)
 
 
-def _expanded(*operands: Array, **params: Any) -> list[Array]:
+def _expanded(*operands: Array, _prim: Any) -> list[Array]:
     """Since JAX 0.12, `einsum` and others stay whole in a jaxpr, and bring their definition."""
-    (whole,) = params.values()
-    return jax.tree.leaves(whole.expand(*jax.tree.unflatten(whole.in_tree, operands)))
+    return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
+
+
+def _platform_index(*, platforms: Any) -> np.int32:
+    """The CPU's case, on every device, since all give the same bits."""
+    return np.int32(next(k for k, case in enumerate(platforms) if case is None or "cpu" in case))
 
 
 RULES: dict[str, Callable[..., Any]] = {
     "call_hi_primitive": _expanded,
     "lu": _lu,
     "lu_pivots_to_permutation": _permutation,
-    "platform_index": lambda platforms: np.int32(platforms.index(None)),
+    "platform_index": _platform_index,
     "polygamma": _polygamma,
     "sort": _sort,
     "triangular_solve": _triangular_solve,
@@ -114,11 +122,14 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def composed(equation: Any) -> Any:
-    """A simpler program for the equation, or None."""
+    """A simpler program for the equation."""
     primitive = equation.primitive
-    function = RULES.get(primitive.name)
-    # Equinox and Lineax define their primitives by JAX functions.
+    # Equinox and Lineax define their primitives by JAX functions, of all their parameters.
     if (getattr(primitive.impl, "__module__", None) or "").startswith(("equinox", "lineax")):
-        function = primitive.impl
+        function = functools.partial(primitive.impl, **equation.params)
+    elif rule := RULES.get(primitive.name):
+        function = functools.partial(rule, **accounted(equation, keywords(rule)))
+    else:
+        raise Unsupported(primitive.name)
     forms = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
-    return function and jax.make_jaxpr(functools.partial(function, **equation.params))(*forms)
+    return jax.make_jaxpr(function)(*forms)

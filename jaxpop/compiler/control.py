@@ -51,14 +51,24 @@ class _Carried:
         return values
 
 
-def _while(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array]) -> Any:
-    params = equation.params
-    tested, constants, starts = _parts(operands, params["cond_nconsts"], params["body_nconsts"])
+def _while(
+    run: Run,
+    loops: Loops,
+    scopes: Scopes,
+    equation: Any,
+    operands: list[Array],
+    *,
+    cond_jaxpr: Any,
+    cond_nconsts: int,
+    body_jaxpr: Any,
+    body_nconsts: int,
+) -> Any:
+    tested, constants, starts = _parts(operands, cond_nconsts, body_nconsts)
     carried = _Carried(loops, scopes, starts)
 
     def tests(values: Sequence[Node], scopes: Scopes) -> Array:
         """One truth value; or, under `vmap`, one for each leading index of what is carried."""
-        return run(params["cond_jaxpr"], tested + carried.arrays(values), scopes)[0]
+        return run(cond_jaxpr, tested + carried.arrays(values), scopes)[0]
 
     def test(values: Sequence[Node], scopes: Scopes) -> Node:
         each = tests(values, scopes)
@@ -68,8 +78,8 @@ def _while(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list
 
     def turn(going: Node, *values: Node) -> list[Node]:
         old, inside = carried.arrays(values), scopes | going.scopes
-        new = run(params["body_jaxpr"], constants + old, inside)
-        if params["cond_jaxpr"].out_avals[0].shape:
+        new = run(body_jaxpr, constants + old, inside)
+        if cond_jaxpr.out_avals[0].shape:
             each = loops.detached(tests(values, inside), old)
             new = [_either(each, b, a) for a, b in zip(old, new)]
         following = carried.following(old, new, going)
@@ -85,12 +95,23 @@ def _either(each: Array, new: Array, old: Array) -> Array:
     return Array(old.shape, old.dtype, lambda i: where(each[i[:rank]], new[i], old[i]))
 
 
-def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array]) -> Any:
-    params, length = equation.params, equation.params["length"]
-    if "num_carry" in params:
-        counts = [params["num_consts"], params["num_carry"]]
-    else:
-        counts = list(map(len, params["ft_in"].unpack()[:2]))  # since JAX 0.12
+def _scan(
+    run: Run,
+    loops: Loops,
+    scopes: Scopes,
+    equation: Any,
+    operands: list[Array],
+    *,
+    jaxpr: Any,
+    length: int,
+    reverse: bool,
+    unroll: int,
+    num_consts: int = 0,
+    num_carry: int = 0,
+    ft_in: Any = None,
+) -> Any:
+    # Since JAX 0.12, `ft_in` holds the two counts.
+    counts = [num_consts, num_carry] if ft_in is None else list(map(len, ft_in.unpack()[:2]))
     constants, starts, sequences = _parts(operands, *counts)
     carried, tables = (
         _Carried(loops, scopes, starts),
@@ -98,10 +119,10 @@ def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[
     )
 
     def turn(k: Any, *values: Node) -> list[Node]:
-        k, old = length - 1 - k if params["reverse"] else k, carried.arrays(values)
+        k, old = length - 1 - k if reverse else k, carried.arrays(values)
         inside = scopes | k.scopes if isinstance(k, Node) else scopes
         items = [Array(x.shape[1:], x.dtype, lambda i, x=x: x[(k, *i)], inside) for x in sequences]  # type: ignore[misc]
-        results = run(params["jaxpr"], constants + old + items, inside)
+        results = run(jaxpr, constants + old + items, inside)
         written = [
             loops.written(m, y.shape, y.__getitem__, lambda i, t=t: position((k, *i), t.shape))
             for m, y, t in zip(values[len(carried.starts) :], results[len(old) :], tables)
@@ -109,7 +130,7 @@ def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[
         return carried.following(old, results[: len(old)], constant(True, bool)) + written
 
     ends = carried.starts + [nodes.buffer(table.size, table.dtype) for table in tables]
-    if params["unroll"] is True or not 0 < params["unroll"] < length:
+    if unroll is True or not 0 < unroll < length:
         for k in range(length):
             ends = turn(k, *ends)
     else:
@@ -118,8 +139,10 @@ def _scan(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[
     return carried.arrays(ends) + [in_memory(m, table.shape) for m, table in zip(memories, tables)]
 
 
-def _cond(run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array]) -> Any:
-    index, branches = operands[0][()], equation.params["branches"]
+def _cond(
+    run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array], *, branches: Any
+) -> Any:
+    index = operands[0][()]
     if index.op == "constant":
         return run(branches[index.value], operands[1:], scopes)
     avals = [atom.aval for atom in equation.outvars]
@@ -157,4 +180,4 @@ def _parts(items: list[Array], first: int, second: int) -> tuple[list[Array], ..
     return items[:first], items[first : first + second], items[first + second :]
 
 
-RULES = {"while": _while, "scan": _scan, "cond": _cond}
+RULES: dict[str, Callable[..., Any]] = {"while": _while, "scan": _scan, "cond": _cond}

@@ -46,7 +46,7 @@ def _shift(op: str, x: Node, count: Node) -> Node:
     return shifted if op == "ashr" else where(fits, shifted, 0)
 
 
-def _round(x: Node, rounding_method: Any) -> Node:
+def _round(x: Node, *, rounding_method: Any) -> Node:
     even, away = apply("roundeven", x), x + where(x < 0, -0.5, constant(0.5, x.dtype))
     return even if rounding_method else where(abs(x - even).eq(0.5), away, even)
 
@@ -63,21 +63,21 @@ def _precedes(a: Node, b: Node) -> Node:
     return (a < b) | (b.ne(b) & a.eq(a))
 
 
-#: Each takes the numbers, and then those of the primitive's parameters that `OPTIONS` names.
+#: Each takes the numbers, and the primitive's parameters as keywords.
 RULES: dict[str, Callable[..., Node]] = {
     **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", "xor")},
     **{op: getattr(operator, op) for op in ("lt", "le", "gt", "ge")},
     **{op: functools.partial(apply, op) for op in ("floor", "sqrt")},
     "add_any": operator.add,
     "and": operator.and_,
-    "bitcast_convert_type": Node.view,
+    "bitcast_convert_type": lambda x, *, new_dtype: x.view(new_dtype),
     "ceil": lambda x: -apply("floor", -x),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
-    "convert_element_type": Node.astype,
+    "convert_element_type": lambda x, *, new_dtype: x.astype(new_dtype),
     "div": _divide,
     "eq": Node.eq,
     "fmuladd": lambda a, b, c: a * b + c,
-    "integer_pow": integer_power,
+    "integer_pow": lambda x, *, y: integer_power(x, y),
     "is_finite": lambda x: abs(x) < math.inf,
     "le_to": lambda a, b: ~_precedes(b, a),
     "lt_to": _precedes,
@@ -97,4 +97,3 @@ RULES: dict[str, Callable[..., Node]] = {
     "sign": lambda x: where(x > 0, 1, where(x < 0, -constant(1, x.dtype), x)),
     "square": lambda x: x * x,
 }
-OPTIONS = ("new_dtype", "y", "rounding_method")

@@ -7,20 +7,15 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from jax.extend.core import ClosedJaxpr, subjaxprs
 from jax.lax import GatherScatterMode
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.arrays import Array, Entry, Index, Loops, Shape, in_memory, position
-from jaxpop.compiler.nodes import INDEX, Node, constant, maximum, minimum, where
+from jaxpop.compiler.arrays import Array, Entry, Index, Loops, Shape, in_cells, in_memory, position
+from jaxpop.compiler.control import Run
+from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Scopes, constant, maximum, minimum, where
 
-_UPDATES: dict[str, Callable[[Node, Node], Node]] = {
-    "scatter": lambda old, new: new,
-    "scatter-add": operator.add,
-    "scatter-sub": operator.sub,
-    "scatter-mul": operator.mul,
-    "scatter-min": minimum,
-    "scatter-max": maximum,
-}
+SCATTERS = ("scatter", *(f"scatter-{name}" for name in ("add", "sub", "mul", "min", "max")))
 
 
 def _with(index: Index, axis: int, part: Any) -> Index:
@@ -31,14 +26,14 @@ def _without(index: Sequence[Any], axes: Iterable[int]) -> Index:
     return tuple(part for axis, part in enumerate(index) if axis not in axes)
 
 
-def _broadcast(loops: Loops, shape: Shape, x: Array, /, **params: Any) -> Entry:
-    axes = params["broadcast_dimensions"]
+def _broadcast(loops: Loops, shape: Shape, x: Array, *, broadcast_dimensions: Any) -> Entry:
+    axes = broadcast_dimensions
     if x.cost and math.prod(shape) > x.size:
         loops.stored(x)
     return lambda i: x[(i[axis] if n > 1 else 0 for axis, n in zip(axes, x.shape))]
 
 
-def _reshape(loops: Loops, shape: Shape, x: Array, *, dimensions: Any, **_: Any) -> Array:
+def _reshape(loops: Loops, shape: Shape, x: Array, *, dimensions: Any) -> Array:
     if dimensions is not None:
         turned = tuple(x.shape[axis] for axis in dimensions)
         x = loops.computed(turned, x.dtype, _transpose(loops, turned, x, permutation=dimensions))
@@ -54,8 +49,8 @@ def _transpose(loops: Loops, shape: Shape, x: Array, *, permutation: Any) -> Ent
     return lambda i: x[(i[permutation.index(axis)] for axis in range(len(i)))]
 
 
-def _slice(loops: Loops, shape: Shape, x: Array, *, start_indices: Any, **params: Any) -> Entry:
-    strides = params.get("strides") or itertools.repeat(1)
+def _slice(loops: Loops, shape: Shape, x: Array, *, start_indices: Any, strides: Any) -> Entry:
+    strides = strides or itertools.repeat(1)
     return lambda i: x[(k * step + first for k, step, first in zip(i, strides, start_indices))]
 
 
@@ -63,7 +58,7 @@ def _reverse(loops: Loops, shape: Shape, x: Array, *, dimensions: Any) -> Entry:
     return lambda i: x[(shape[a] - 1 - k if a in dimensions else k for a, k in enumerate(i))]
 
 
-def _iota(loops: Loops, _: Shape, /, *, dimension: int, dtype: Any, **__: Any) -> Entry:
+def _iota(loops: Loops, shape: Shape, *, dimension: int, dtype: Any) -> Entry:
     return lambda i: constant(i[dimension], INDEX).astype(dtype)
 
 
@@ -130,8 +125,8 @@ def _starts(x: Array, window: Shape, starts: Sequence[Array]) -> list[Node]:
     return [_within(s[()], size - n)[0] for s, size, n in zip(starts, x.shape, window)]
 
 
-def _dynamic_slice(loops: Loops, shape: Shape, x: Array, *starts: Array, **_: Any) -> Entry:
-    return _slice(loops, shape, x, start_indices=_starts(x, shape, starts))
+def _dynamic_slice(loops: Loops, shape: Shape, x: Array, *starts: Array) -> Entry:
+    return _slice(loops, shape, x, start_indices=_starts(x, shape, starts), strides=None)
 
 
 def _dynamic_update(loops: Loops, shape: Shape, x: Array, new: Array, *starts: Array) -> Array:
@@ -164,44 +159,71 @@ def _located(
     return place, is_inside
 
 
-def _gather(loops: Loops, shape: Shape, x: Array, starts: Array, **params: Any) -> Entry:
+def _gather(
+    loops: Loops,
+    shape: Shape,
+    x: Array,
+    starts: Array,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Shape,
+    mode: GatherScatterMode,
+    fill_value: Any,
+) -> Entry:
     if x.cost:
         loops.stored(x)
 
     def entry(index: Index) -> Node:
-        window, numbers = params["slice_sizes"], params["dimension_numbers"]
-        place, is_inside = _located(index, x, starts, window, numbers)
-        fills = params["mode"] == GatherScatterMode.FILL_OR_DROP
-        return where(is_inside, x[place], params["fill_value"]) if fills else x[place]
+        place, is_inside = _located(index, x, starts, slice_sizes, dimension_numbers)
+        fills = mode == GatherScatterMode.FILL_OR_DROP
+        return where(is_inside, x[place], fill_value) if fills else x[place]
 
     return entry
 
 
-def _scatter(name: str) -> Callable[..., Array]:
-    def rule(loops: Loops, shape: Shape, x: Array, starts: Array, new: Array, **params: Any) -> Any:
-        numbers = params["dimension_numbers"]
-        axes = _without(range(len(shape)), (*numbers[1], *numbers[3]))
-        sizes = {axis: new.shape[own] for axis, own in zip(axes, numbers[0])}
-        window = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
+def scatter(
+    run: Run,
+    loops: Loops,
+    scopes: Scopes,
+    x: Array,
+    starts: Array,
+    new: Array,
+    *,
+    update_jaxpr: Any,
+    update_consts: Any,
+    dimension_numbers: Any,
+    mode: GatherScatterMode,
+) -> Array:
+    """Each entry in turn is combined with the old one by `update_jaxpr`, or else replaces it."""
+    numbers, shape = dimension_numbers, x.shape
+    axes = _without(range(len(shape)), (*numbers[1], *numbers[3]))
+    sizes = {axis: new.shape[own] for axis, own in zip(axes, numbers[0])}
+    window = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
 
-        def update(index: Index, memory: Node) -> list[Node]:
-            place, is_inside = _located(index, x, starts, window, numbers)
-            old = nodes.load(memory, flat := position(place, shape))
-            is_inside |= params["mode"] == GatherScatterMode.CLIP
-            return [
-                nodes.store(memory, flat, where(is_inside, _UPDATES[name](old, new[index]), old))
-            ]
+    def combined(old: Node, given: Node) -> Node:
+        if update_jaxpr is None:
+            return given
+        pair = [in_cells([each], (), x.dtype) for each in (old, given)]
+        program = ClosedJaxpr(update_jaxpr, update_consts)
+        return run(program, pair, scopes | old.scopes | given.scopes)[0][()]
 
-        memory = nodes.pinned(nodes.buffer(x.size, x.dtype), new.scopes | starts.scopes)
-        memory = loops.written(memory, shape, x.__getitem__)
-        return in_memory(loops.over(new.shape, [memory], update)[0], shape)
+    def update(index: Index, memory: Node) -> list[Node]:
+        place, is_inside = _located(index, x, starts, window, numbers)
+        old = nodes.load(memory, flat := position(place, shape))
+        is_inside |= mode == GatherScatterMode.CLIP
+        return [nodes.store(memory, flat, where(is_inside, combined(old, new[index]), old))]
 
-    return rule
+    # A loop in the function stays within all of `scopes`, and the copy must be made as often.
+    is_plain = update_jaxpr is None or not list(subjaxprs(update_jaxpr))
+    moving = new.scopes | starts.scopes | (OUTSIDE if is_plain else scopes)
+    memory = loops.written(
+        nodes.pinned(nodes.buffer(x.size, x.dtype), moving), shape, x.__getitem__
+    )
+    return in_memory(loops.over(new.shape, [memory], update)[0], shape)
 
 
 #: Each takes the loops, the first result's shape, the operands and the primitive's parameters.
 RULES: dict[str, Callable[..., Any]] = {
-    **{name: _scatter(name) for name in _UPDATES},
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "dynamic_slice": _dynamic_slice,

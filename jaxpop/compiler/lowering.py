@@ -12,6 +12,7 @@ from jaxpop.compiler import control, elementwise, indexing, reductions
 from jaxpop.compiler.arrays import MOST_CELLS, Array, Entry, Loops, known
 from jaxpop.compiler.compositions import composed
 from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes
+from jaxpop.compiler.parameters import Unsupported, accounted, keywords
 
 _IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
@@ -21,14 +22,6 @@ _TYPES = {np.dtype(code) for code in "?bhilqBHILQfd"}
 #: A large array with up to this many operations an entry is computed again for each reader, and
 #: one with more than the last is stored even for one.
 _CHEAP, _COSTLY = 1, 48
-
-
-class Unsupported(Exception):
-    """`places` are the source lines of the equation and of those around it, outermost first."""
-
-    def __init__(self, what: str) -> None:
-        super().__init__(what)
-        self.places: list[str] = []
 
 
 class Lowering:
@@ -79,33 +72,38 @@ class Lowering:
         return self._tables.get(key) or self._tables.setdefault(key, known(values))
 
     def _apply(self, equation: Any, operands: list[Array], scopes: Scopes) -> Sequence[Array]:
-        name, params, loops = equation.primitive.name, equation.params, self._loops
+        name, loops = equation.primitive.name, self._loops
         if name in _IDENTITIES:
+            accounted(equation, ())
             return operands
         if name in _CALLS:
-            return self.run(params[_CALLS[name]], operands, scopes)
-        if name in control.RULES:
+            (program,) = accounted(equation, (_CALLS[name],)).values()
+            return self.run(program, operands, scopes)
+        if rule := control.RULES.get(name):
             operands = [loops.stored(x) if x.cost else x for x in operands]
-            return control.RULES[name](self.run, loops, scopes, equation, operands)
+            params = accounted(equation, keywords(rule))
+            return rule(self.run, loops, scopes, equation, operands, **params)
         if name == "custom_linear_solve":
-            lengths = params["const_lengths"]
+            lengths, programs = accounted(equation, ("const_lengths", "jaxprs")).values()
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-            return self.run(params["jaxprs"].solve, own + operands[sum(lengths) :], scopes)
+            return self.run(programs.solve, own + operands[sum(lengths) :], scopes)
 
         joint = OUTSIDE.union(*(x.scopes for x in operands))
         for x in operands:
             # Once stored, it is computed outside the loops that it does not depend on.
             if x.cost and max(x.scopes, default=0) < max(joint, default=0):
                 loops.stored(x)
+        if name in indexing.SCATTERS:
+            params = accounted(equation, keywords(indexing.scatter))
+            return [indexing.scatter(self.run, loops, scopes, *operands, **params)]
         avals = [atom.aval for atom in equation.outvars]
         if avals and name in _RULES:
+            params = accounted(equation, keywords(_RULES[name]))
             made = _RULES[name](loops, avals[0].shape, *operands, **params)
         elif name in elementwise.RULES or name in elementwise.FUNCTIONS:
             made = self._elementwise(equation, operands)
-        elif (program := composed(equation)) is not None:
-            return self.run(program, operands, scopes)
         else:
-            raise Unsupported(name)
+            return self.run(composed(equation), operands, scopes)
         cost = sum(x.cost for x in operands)
         cost += 16 if name in elementwise.FUNCTIONS else name not in _RULES
         return [
@@ -115,10 +113,10 @@ class Lowering:
 
     def _elementwise(self, equation: Any, operands: list[Array]) -> Entry:
         name, aval = equation.primitive.name, equation.outvars[0].aval
-        options = [equation.params[key] for key in elementwise.OPTIONS if key in equation.params]
         if name == "bitcast_convert_type" and aval.shape != operands[0].shape:
             raise Unsupported(name)
         function: Callable[..., Node] = elementwise.RULES.get(name) or elementwise.remainder
+        params = accounted(equation, keywords(function))
         if name in elementwise.FUNCTIONS and aval.dtype.kind == "f":
             if name not in self._functions:
                 raise Unsupported(name)
@@ -131,7 +129,7 @@ class Lowering:
             parts = (x[(k if n > 1 else 0 for k, n in zip(index, x.shape))] for x in operands)
             if name in ("pow", "mul"):  # Their operands may be of other types than their result.
                 parts = (part.astype(aval.dtype) for part in parts)
-            return function(*parts, *options)
+            return function(*parts, **params)
 
         return entry
 

@@ -38,7 +38,7 @@ def _merged(x: Array, axes: Sequence[int], along: Index, others: Index) -> Node:
     return x[[given[axis] if axis in given else next(rest) for axis in range(len(x.shape))]]
 
 
-def _reduce(name: str, loops: Loops, shape: Shape, x: Array, *, axes: Any, **_: Any) -> Array:
+def _reduce(name: str, loops: Loops, shape: Shape, x: Array, *, axes: Any) -> Array:
     axes = sorted(axes)
     # Lanes run along the last axis, whether that is combined or kept.
     sizes, is_wide = tuple(x.shape[axis] for axis in axes), len(x.shape) - 1 in axes
@@ -50,9 +50,17 @@ def _reduce(name: str, loops: Loops, shape: Shape, x: Array, *, axes: Any, **_: 
     return loops.computed(shape, x.dtype, entry, not is_wide)
 
 
-def _product(loops: Loops, shape: Shape, a: Array, b: Array, **params: Any) -> Array:
-    (left, right), (left_batch, right_batch) = params["dimension_numbers"]
-    dtype = np.dtype(params["preferred_element_type"] or np.result_type(a.dtype, b.dtype))
+def _product(
+    loops: Loops,
+    shape: Shape,
+    a: Array,
+    b: Array,
+    *,
+    dimension_numbers: Any,
+    preferred_element_type: Any,
+) -> Array:
+    (left, right), (left_batch, right_batch) = dimension_numbers
+    dtype = np.dtype(preferred_element_type or np.result_type(a.dtype, b.dtype))
     sizes, shared = tuple(a.shape[axis] for axis in left), len(left_batch)
     middle, is_wide = len(a.shape) - len(left), len(b.shape) - 1 in right
     for factor in (a, b):
@@ -84,8 +92,10 @@ def _running(name: str, loops: Loops, shape: Shape, x: Array, *, axis: int, reve
     return in_memory(loops.over(lines, [nodes.buffer(x.size, x.dtype)], line)[0], shape)
 
 
-def _place_of(beats: Any, loops: Loops, shape: Shape, x: Array, **params: Any) -> Array:
-    axes, dtype = params["axes"], np.dtype(params["index_dtype"])
+def _place_of(
+    beats: Any, loops: Loops, shape: Shape, x: Array, *, axes: Any, index_dtype: Any
+) -> Array:
+    dtype = np.dtype(index_dtype)
 
     def entry(index: Index) -> Node:
         def step(k: Index, best: Node, place: Node) -> list[Node]:
