@@ -1,7 +1,6 @@
 """Whether a walk along a flow's parameter follows an equilibrium or a limit cycle."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.stopping import Threads
 
 
 class _Sighting(NamedTuple):
@@ -44,7 +44,7 @@ def family_of_flow(
     model = setting.model
     known = {n: _untraced(model, n, v) for n, v in {**setting.definitions, **at}.items()}
     # Another thread is outside any `jit` that the caller is in.
-    with ThreadPoolExecutor(1) as outside:
+    with Threads(1) as outside:
         seen = outside.submit(_sighting, model, known, period).result()
     if seen.is_loop or period > 1:
         marked = model._watching(seen.watched) if model._watches else model

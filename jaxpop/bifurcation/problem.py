@@ -85,14 +85,14 @@ def pose(
     start, stop = ends(name, span)
     period = whole_number("period", period, least=int(not system.is_flow))
     try:
-        setting = Setting(model, params, initial, (name,))
+        setting = Setting(system.model, params, initial, (name,))
     except ValueError as error:
         if str(error).startswith(f"unknown parameter {name!r}"):
             raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
         raise
     setting.check_populations()
     if not is_staged():
-        check_for_slips(FlatSystem(model))
+        check_for_slips(system)
     x, _ = setting.flat({name: start})
     origin: ArrayLike
     if system.is_flow:

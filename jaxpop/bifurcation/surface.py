@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Unpack
 
 import numpy as np
@@ -30,6 +29,7 @@ from jaxpop.scans.study import Study
 from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_free
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
+from jaxpop.systems.stopping import Threads
 from jaxpop.systems.types import Axes, Values
 from jaxpop.systems.values import whole_number
 
@@ -97,7 +97,7 @@ class _Surface(Job):
     def __init__(
         self, study: Study, grid: Grid, name: str, span: Span, period: int, steps: int | None
     ) -> None:
-        family = Family(FlatSystem(study.setting.model).compact(), study.setting)
+        family = Family(FlatSystem(study.system.model).compact(), study.setting)
         self.study, self._grid, self._name = study, grid, name
         self._span, self._period = np.array(span), period
         self._steps = step_count(family, steps, _STEPS)
@@ -128,7 +128,7 @@ class _Surface(Job):
     ) -> Chunks:
         setting, is_gpu = self.study.setting, engine.backend.platform == "gpu"
         with working():
-            family = Family(FlatSystem(setting.model).compact(), setting, is_gpu)
+            family = Family(FlatSystem(self.study.system.model).compact(), setting, is_gpu)
 
         def computed(region: Region) -> dict[str, np.ndarray]:
             with working():
@@ -136,7 +136,7 @@ class _Surface(Job):
             return {name: v.reshape(*shape, *v.shape[1:]) for name, v in columns.items()}
 
         # NumPy and the kernels work without the GIL, so chunks gain from threads.
-        threads, ahead = ThreadPoolExecutor(usable_cores()), 2 * usable_cores()
+        threads, ahead = Threads(usable_cores()), 2 * usable_cores()
         try:
             running = deque(threads.submit(computed, region) for region in due[:ahead])
             for place, region in enumerate(due):
@@ -145,7 +145,7 @@ class _Surface(Job):
                 advance(math.prod(region_shape(region)))
                 yield columns
         finally:
-            threads.shutdown(wait=False, cancel_futures=True)
+            threads.close()
 
     def _columns(self, engine: Engine, family: Family, region: Region) -> dict[str, np.ndarray]:
         count, varying = math.prod(region_shape(region)), self._grid.values(region)

@@ -1,13 +1,23 @@
 """A graph as LLVM's text. Only a number that differs between lanes is a vector."""
 
 import itertools
+import math
 import struct
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxpop.compiler.nodes import BOOL, COMPARISONS, INDEX, Buffer, Node, is_branch, is_memory
+from jaxpop.compiler.nodes import (
+    BOOL,
+    COMPARISONS,
+    INDEX,
+    Buffer,
+    Node,
+    is_branch,
+    is_memory,
+    turn_count,
+)
 from jaxpop.compiler.rounding import MultiplyAdd, multiply_adds
 from jaxpop.compiler.schedule import TOP, Schedule
 
@@ -17,6 +27,14 @@ _INTRINSICS = {"abs": "fabs", "floor": "floor", "roundeven": "roundeven", "sqrt"
 #: The odds of a rare branch; and writable data, without which the loader would set no page aside
 #: for the addresses of C functions.
 _PRELUDE = '!0 = !{!"branch_weights", i32 1, i32 2000}\n@writable = global i64 1'
+#: A stoppable kernel's scratch begins with the distance in bytes from there to its flag. A zero
+#: serves as its own flag, which is never set.
+_FIND_FLAG = (
+    "%distance = load i64, ptr %scratch\n%flag = getelementptr i8, ptr %scratch, i64 %distance"
+)
+_RESERVED = 64
+#: A loop of no more turns than this need not look at the flag.
+_FEW_TURNS = 4096
 #: Calls a C function in each lane that is at work. It takes an integer too, as SciPy's do.
 _EACH_LANE = """
 define internal {row} @each.{name}({operands}, {mask} %mask) noinline nounwind {{
@@ -43,11 +61,18 @@ end:
 
 
 class Module:
-    """`kernel(*arguments, scratch)`, all pointers, which makes the results' stores."""
+    """`kernel(*arguments, scratch)`, all pointers, which makes the results' stores.
 
-    def __init__(self, schedule: Schedule, arguments: Sequence[str], lanes: int) -> None:
+    If it `is_stoppable`, it returns from within its loops once a flag in memory is set.
+    """
+
+    def __init__(
+        self, schedule: Schedule, arguments: Sequence[str], lanes: int, is_stoppable: bool = False
+    ) -> None:
         self._schedule, self.lanes, self._varying = schedule, lanes, schedule.varying
-        self._offsets, self.scratch_bytes = schedule.places(lanes)
+        offsets, size = schedule.places(lanes)
+        self._offsets = {buffer: _RESERVED + offset for buffer, offset in offsets.items()}
+        self.scratch_bytes, self._is_stoppable = _RESERVED + size, is_stoppable
         self._multiply_adds = multiply_adds(schedule)
         self._fused_products = {fused.product for fused in self._multiply_adds.values()}
         #: The functions that it calls, each as `jaxpop.<name>`.
@@ -58,10 +83,13 @@ class Module:
         self._tables: dict[bytes, str] = {}
         self._serials = itertools.count()
         self._enter("entry")
+        self._lines += [_FIND_FLAG] * is_stoppable
         self._block(schedule.blocks[TOP], self._constant(True, BOOL, True))
         pointers = ", ".join(f"ptr noalias %{name}" for name in (*arguments, "scratch"))
         head = f'define void @kernel({pointers}) nounwind alignstack(64) "stackrealign" {{'
-        self.text = "\n".join([*self._globals.values(), head, *self._lines, "ret void", "}"])
+        self.text = "\n".join(
+            [*self._globals.values(), head, *self._lines, "ret void", "stopped:", "ret void", "}"]
+        )
 
     def _block(self, block: list[Node], mask: str) -> None:
         for node in block:
@@ -134,6 +162,8 @@ class Module:
         self._enter(inside)
         first, names = len(self._lines), starts if is_once else [self._emit("") for _ in phis]
         self._names.update(zip(phis, names if is_ragged else ["true", *names[1:]]))
+        if self._is_stoppable and not is_once and (turn_count(loop) or math.inf) > _FEW_TURNS:
+            self._return_if_stopped()
         self._block(body, names[0] if is_ragged else mask)
         results = [self._value(phi.args[1], phi in self._varying) for phi in phis]
         last = self._label
@@ -150,6 +180,12 @@ class Module:
             for user in self._schedule.users[phi]:
                 if user.op == "exit":
                     self._names[user] = self._emit(joined)
+
+    def _return_if_stopped(self) -> None:
+        is_set = self._emit(f"icmp ne i8 {self._emit('load volatile i8, ptr %flag')}, 0")
+        onward = f"b{next(self._serials)}"
+        self._lines.append(f"br i1 {is_set}, label %stopped, label %{onward}, !prof !0")
+        self._enter(onward)
 
     def _access(self, node: Node) -> None:
         buffer, index, lanes = node.args[0].value, node.args[1], self.lanes

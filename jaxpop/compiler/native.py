@@ -116,7 +116,7 @@ def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
     with np.errstate(all="ignore"):
         count = load(header, 0).astype(INDEX)
         results = nodes.counted((count + (rows - 1)) / rows, [table, columns], tile)
-    return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes)
+    return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes, is_stoppable=True)
 
 
 def compiled(module: Module, processor: Processor) -> Code:
@@ -138,13 +138,23 @@ class Kernel:
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
         self._function = signature(self._engine.get_function_address("kernel"))
 
-    def __call__(self, table: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
+    def __call__(
+        self,
+        table: np.ndarray,
+        chosen: np.ndarray,
+        shared: Sequence[float],
+        stop: np.ndarray | None = None,
+    ) -> None:
+        """Once another thread sets the byte `stop`, it returns and leaves the rows unfinished."""
         chosen = np.ascontiguousarray(chosen, INDEX)
         header = np.array([len(chosen), *shared], table.dtype)
         columns, scratch = map(
             _aligned, (table[:1].nbytes * self._code.lanes, self._code.scratch_bytes)
         )
-        self._function(*(array.ctypes.data for array in (table, chosen, header, columns, scratch)))
+        addresses = [array.ctypes.data for array in (table, chosen, header, columns, scratch)]
+        distance = 0 if stop is None else stop.ctypes.data - addresses[-1]
+        ctypes.c_int64.from_address(addresses[-1]).value = distance
+        self._function(*addresses)
 
 
 def linked(code: Code, processor: Processor, addresses: Mapping[str, int]) -> llvm.ExecutionEngine:

@@ -17,6 +17,7 @@ from jaxpop.engine.device.faults import Faults
 from jaxpop.engine.device.protocol import Device
 from jaxpop.engine.rows import RowFormat
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.stopping import Stopped
 
 #: A kernel is told a count of rows, the round's length, and the criteria.
 HEADER, HEADER_LENGTH = 2 + len(dataclasses.fields(Criteria)), 1
@@ -25,10 +26,6 @@ Kind = TypeVar("Kind", bound="Kernels")
 _MOST_MODELS = 32
 _recent: OrderedDict[Hashable, "Kernels"] = OrderedDict()
 _recent_lock = threading.RLock()
-
-
-class Stopped(Exception):
-    """The run was cancelled."""
 
 
 class RunContext(NamedTuple):
@@ -84,7 +81,7 @@ def kernels_for(kind: type[Kind], system: FlatSystem, backend: Backend) -> Kind:
     with _recent_lock:
         kernels = _recent.pop(identity, None)
         kernels = kernels if isinstance(kernels, kind) else kind(system, backend)
-        # A function may read globals that have changed since; this one is known to match the key.
+        # An older recording may lack a trace, which its functions would no longer give.
         kernels.system = system
         _recent[identity] = kernels
         if len(_recent) > _MOST_MODELS:

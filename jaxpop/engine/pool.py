@@ -4,9 +4,8 @@ import math
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future
 from typing import TypeVar
 
 import jax
@@ -23,8 +22,9 @@ from jaxpop.engine.kernels import Kernels, RunContext, kernels_for
 from jaxpop.engine.precision import criteria_in
 from jaxpop.engine.relaxation import mend_underflow
 from jaxpop.engine.selection import choose_backend
-from jaxpop.engine.staged import NativeKernels, XlaKernels
+from jaxpop.engine.staged import WORK, NativeKernels, XlaKernels
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.stopping import Threads
 
 Rows = TypeVar("Rows")
 Points = tuple[np.ndarray, np.ndarray]
@@ -48,6 +48,9 @@ class Engine:
         # Points of an ODE differ in cost by a hundred times, and few of them fill its one vector.
         is_uneven = system.is_continuous and self.backend.is_cpu
         self._full_batch = 16 * self.backend.tile if is_uneven else self.backend.full_batch
+        if self.backend.precision != "float64":
+            with self.backend.arithmetic():
+                system.recording.record_in_this_precision()
         self.kernels = kernels_for(_KERNELS[self.backend.scheme], system, self.backend)
         self.faults = Faults(are_errors=isinstance(how, Choices) and how.device == "gpu")
 
@@ -61,10 +64,11 @@ class Engine:
 
         Batches are drawn only a little ahead of the results. Close the iterator to stop the work.
         """
-        devices, processors, stop = self.backend.devices, self.backend.processors, threading.Event()
+        devices, processors = self.backend.devices, self.backend.processors
+        threads = Threads(len(devices))
         idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         for device in devices:
-            context = RunContext(self.criteria, device, stop, on_finished, self.faults)
+            context = RunContext(self.criteria, device, threads.stop, on_finished, self.faults)
             idle.put(Worker(self.kernels, context))
 
         def work(starts: np.ndarray, thetas: np.ndarray) -> Result[np.ndarray]:
@@ -85,7 +89,7 @@ class Engine:
                 idle.put(worker)
 
         running: deque[list[Future[Result[np.ndarray]]]] = deque()
-        with _threads(len(devices), stop) as threads:
+        with threads:
             for done, (starts, thetas) in enumerate(batches):
                 # Large batches, and the last ones, are dealt out so that threads end together.
                 shares = math.ceil(processors / (count - done))
@@ -121,31 +125,20 @@ class Engine:
         return engine
 
     def _dealt(self, method: Callable[..., Rows], years: int, *columns: np.ndarray) -> Rows:
-        devices, stop, count = self.backend.devices, threading.Event(), len(columns[0])
-        is_brief = years * count * self.kernels.system.cost < _WORTH_THREADS
-        most = 1 if is_brief else self.backend.processors
+        devices, system, count = self.backend.devices, self.kernels.system, len(columns[0])
+        operations = years * count * system.cost
+        most = 1 if operations < _WORTH_THREADS else self.backend.processors
         shares = min(most, math.ceil(count / self.backend.tile)) or 1
 
-        def work(k: int) -> Rows:
+        def work(k: int, stop: threading.Event) -> Rows:
             context = RunContext(self.criteria, devices[k], stop, lambda _: None, self.faults)
             worker = Worker(self.kernels, context)
             return method(worker, years, *(column[k::shares] for column in columns))
 
-        if shares == 1:
-            return work(0)
-        with _threads(shares, stop) as threads:
-            return _collected([threads.submit(work, k) for k in range(shares)])
-
-
-@contextmanager
-def _threads(count: int, stop: threading.Event) -> Iterator[ThreadPoolExecutor]:
-    threads = ThreadPoolExecutor(count, thread_name_prefix="jaxpop")
-    try:
-        yield threads
-    finally:
-        stop.set()
-        # A thread that is compiling cannot be stopped, and Ctrl-C must not wait for it.
-        threads.shutdown(wait=False, cancel_futures=True)
+        if shares == 1 and operations < WORK and not system.recording.has_open_loop:
+            return work(0, threading.Event())
+        with Threads(shares) as threads:
+            return _collected([threads.submit(work, k, threads.stop) for k in range(shares)])
 
 
 def _collected(shares: list[Future[Rows]]) -> Rows:

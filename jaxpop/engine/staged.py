@@ -5,7 +5,6 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -22,10 +21,11 @@ from jaxpop.engine.backend import VECTORS, Backend, form_on, usable_cores
 from jaxpop.engine.cache import cached
 from jaxpop.engine.kernels import HEADER, Kernels, RunContext
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.stopping import Threads, interruptible, stoppable
 from jaxpop.systems.tracing import jaxpr_of
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
-_WORK = 2e9
+WORK = 2e9
 #: The stage that is all but sure to follow each, and one that some of many orbits will need.
 _SURE = dict(itertools.pairwise((Stage.BEGIN, Stage.SETTLE, Stage.SEARCH, Stage.POLISH)))
 _SURE[Stage.GROWTH] = Stage.CLOUD
@@ -65,7 +65,7 @@ class StagedKernels(Kernels[RowKernel]):
     ) -> np.ndarray:
         """Put the chosen rows through a stage, and return the queue that each joins next."""
         context.check()
-        kernel, most = self.compiled(stage, context.device), self._rows_within(_WORK, length)
+        kernel, most = self.compiled(stage, context.device), self._rows_within(WORK, length)
         shared, following = (length, *vars(context.criteria).values()), []
         for first in range(0, len(chosen), most):
             context.check()
@@ -106,7 +106,9 @@ class XlaKernels(StagedKernels):
         def compile_it() -> jax.stages.Compiled:
             shapes = (HEADER,), (tile, self.format.width)
             forms = (form_on(device, s, self.backend.precision) for s in shapes)
-            return self.jitted(stage).trace(*forms).lower().compile(self.backend.compiler_options)
+            with self.system.recording.lock:
+                lowered = self.jitted(stage).trace(*forms).lower()
+            return lowered.compile(self.backend.compiler_options)
 
         def unpack(packed: Any) -> jax.stages.Compiled:
             code, inputs, outputs = packed
@@ -116,10 +118,12 @@ class XlaKernels(StagedKernels):
 
         key = self._key(stage, device.id, device.device_kind, device.client.platform_version)
         compiled = cached(key, compile_it, serialize, unpack)
+        has_open_loop, cost = self.system.recording.has_open_loop, tile * self.system.cost
 
         def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
+            run = interruptible(compiled, has_open_loop or shared[0] * cost > WORK)
             # Spare lanes repeat other rows, which makes no loop longer.
-            done = compiled(np.array([tile, *shared], rows.dtype), rows[np.resize(chosen, tile)])
+            done = run(np.array([tile, *shared], rows.dtype), rows[np.resize(chosen, tile)])
             rows[chosen] = np.asarray(done)[: len(chosen)]
 
         return kernel
@@ -143,15 +147,8 @@ class NativeKernels(StagedKernels):
                 self.finish(share := np.ascontiguousarray(rows[k::shares]), context)
             rows[k::shares] = share
 
-        threads = ThreadPoolExecutor(max(shares, 1), thread_name_prefix="jaxpop")
-        try:
+        with Threads(max(shares, 1)) as threads:
             list(threads.map(finish_share, range(shares)))
-        except BaseException:
-            # Ctrl-C must not wait for the other shares.
-            context.stop.set()
-            raise
-        finally:
-            threads.shutdown(wait=False)
 
     def program(self, stage: Stage) -> ClosedJaxpr:
         """From a header and an orbit's fields to its next fields. Devices run the same trace."""
@@ -162,7 +159,8 @@ class NativeKernels(StagedKernels):
         with self._locks.setdefault(stage, threading.Lock()):
             if stage not in self._programs:
                 forms = np.zeros(HEADER), blank_orbit(self.system)
-                self._programs[stage] = jaxpr_of(move, *forms)
+                with self.system.recording.lock:
+                    self._programs[stage] = jaxpr_of(move, *forms)
         return self._programs[stage]
 
     def prepare(self, stage: Stage) -> None:
@@ -185,7 +183,7 @@ class NativeKernels(StagedKernels):
                 self.prepare(self._following[stage])
             return native.compiled(module, processor)
 
-        return native.Kernel(cached(self._key(stage), compile_it))
+        return stoppable(native.Kernel(cached(self._key(stage), compile_it)))
 
     def _vectors(self, stage: Stage) -> int:
         # Each lane of a solver waits for the one with the most steps.

@@ -15,6 +15,7 @@ from jaxpop.scans.variables import index_dimensions
 from jaxpop.systems.devices import on_device
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
+from jaxpop.systems.stopping import interruptible
 from jaxpop.systems.types import Values
 from jaxpop.systems.values import whole_number
 
@@ -82,8 +83,16 @@ def orbit(
     return xr.Dataset(variables, coords, attrs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def follow(
+    system: FlatSystem, steps: int, samples: int, discard: int, start: np.ndarray, theta: np.ndarray
+) -> Any:
+    """Times, states and quantities, each by year and by moment within the year."""
+    compiled = _follow.lower(system, steps, samples, discard, start, theta).compile()
+    return interruptible(compiled)(discard, start, theta)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _follow(
     system: FlatSystem,
     steps: int,
     samples: int,
@@ -91,7 +100,6 @@ def follow(
     start: jax.Array,
     theta: jax.Array,
 ) -> Any:
-    """Times, states and quantities, each by year and by moment within the year."""
     theta = marked(system, start, theta)
 
     def onward(now: _Moment) -> _Moment:

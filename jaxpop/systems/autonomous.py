@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.systems.continuous import ContinuousModel, one_number
+from jaxpop.systems.continuous import ContinuousModel
 from jaxpop.systems.flow import tolerances
 from jaxpop.systems.flow.field import Given, State
 from jaxpop.systems.flow.hermite import summarising
@@ -20,7 +20,7 @@ from jaxpop.systems.flow.season import Season, perturbed
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Keywords, function_name
 from jaxpop.systems.summary import Measure, Path, Summary
-from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.tracing import check_signature
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.types import Named, Params, Reading, Step
 
@@ -84,7 +84,7 @@ class Flow(ContinuousModel):
         return twin
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
-        return self._layout.coerce("the field", call_traced("the field", self._field, s, p))
+        return self._state_from("the field", self._field, s, p)
 
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         changes, signals = super()._changes(phase, s, p)
@@ -156,7 +156,7 @@ class Flow(ContinuousModel):
     def _height(self, state: State, slope: State, p: Params) -> Array:
         layout = self._layout
         if self._section is not None:
-            return one_number("the section", self._section, layout.State(*state), p)
+            return self._number_from("the section", self._section, layout.State(*state), p)
         heights = -layout.flatten(slope)
         if self.angles:
             turns = layout.flatten(state) / np.maximum(layout.spread(self.angles), 1e-30)

@@ -14,6 +14,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, Model
 from jaxpop.systems.names import as_dict
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.summary import Measure, Path, Summary, jumped, varied
 from jaxpop.systems.types import Named, Params
 
@@ -131,6 +132,11 @@ class _Chain(Model):
     def _solving(self, **changes: Any) -> Self:
         twin = copy.copy(self)
         twin._parts = tuple(part._solving(**changes) for part in self._parts)
+        return twin
+
+    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
+        twin = super()._recorded(recording, is_fingerprinted)
+        twin._parts = tuple(part._recorded(recording, is_fingerprinted) for part in self._parts)
         return twin
 
     def _duration(self, p: Params) -> Array | float:

@@ -18,7 +18,7 @@ from jaxpop.systems.flow.season import Season, motion_of
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import real_array
 from jaxpop.systems.model import Keywords, Model, jump
-from jaxpop.systems.tracing import call_traced
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.types import Named, Number, Params
 
@@ -69,12 +69,19 @@ class ContinuousModel(Model):
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         t = phase * self._duration(p)
         jumps = [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
-        signals = [one_number("a trigger's `when`", each.when, t, s, p) for each in self._triggers]
+        signals = [
+            self._number_from("a trigger's `when`", each.when, t, s, p) for each in self._triggers
+        ]
         return [self._slope(t, s, p), *jumps], signals
 
     def _solving(self, **changes: Any) -> Self:
         twin = copy.copy(self)
         twin._method = dataclasses.replace(self._method, **changes)
+        return twin
+
+    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
+        twin = super()._recorded(recording, is_fingerprinted)
+        twin._method = dataclasses.replace(self._method, counts_every_step=is_fingerprinted)
         return twin
 
     def _stretched_for(
@@ -90,6 +97,8 @@ class ContinuousModel(Model):
         """The flow, with a phase of 1 for this length of time; and all that it is to be given."""
         parameters = (*p, jnp.asarray(length, float))
         field = Field(self._equations, tuple(s), parameters)
+        if not self._is_fingerprinted:
+            field.hoist_tables(parameters)
 
         def impulse(trigger: Trigger, state: State, given: Given) -> State:
             s, p = self._layout.State(*state), self._Params(*given[0][:-1])
@@ -107,11 +116,11 @@ class ContinuousModel(Model):
         length = jnp.where(parameters[-1] < 0, jnp.nan, parameters[-1])
         t = phase * length
         flags = [
-            sign * one_number("a trigger's `when`", each.when, t, s, p) >= 0
+            sign * self._number_from("a trigger's `when`", each.when, t, s, p) >= 0
             for each in self._triggers
             for sign in each.signs
         ]
-        flags += [t >= one_number("a break", each, p) for each in self._breaks]
+        flags += [t >= self._number_from("a break", each, p) for each in self._breaks]
         return [length * value for value in self._slope(t, s, p)] + flags
 
     def _reads_time(self) -> bool:
@@ -121,18 +130,19 @@ class ContinuousModel(Model):
             return Field(self._equations, state, tuple(parameters)).reads_time
 
     def _after_impulse(self, trigger: Trigger, s: Named, p: Params) -> Any:
-        role = "a trigger's `then`"
-        return self._layout.coerce(role, call_traced(role, trigger.then, s, p))
+        return self._state_from("a trigger's `then`", trigger.then, s, p)
+
+    def _number_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Array:
+        return self._called(role, function, _one_number, *arguments)[0]
 
 
 def listed(given: Any) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
-def one_number(role: str, function: Callable[..., Any], *arguments: Any) -> jax.Array:
-    value = call_traced(role, function, *arguments)
+def _one_number(role: str, value: Any) -> list[Array]:
     if jnp.result_type(value := jnp.asarray(value)) == np.bool_ or value.size != 1:
         raise TypeError(
             f"{role} must return one number, such as s.x - p.limit, not a truth value or a vector"
         )
-    return real_array(f"{role} returned", value).reshape(())
+    return [real_array(f"{role} returned", value).reshape(())]

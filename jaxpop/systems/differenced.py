@@ -4,12 +4,15 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import sequential_vmap
+from jax.extend.core import ClosedJaxpr
 
 from jaxpop.systems.cost import primitives
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.summary import Summary
+from jaxpop.systems.tracing import jaxpr_of
 
 #: Parts of the names of the primitives that may have no forward derivative.
 _DOUBTFUL = ("callback", "custom_vjp", "ffi_call", "eig", "schur", "nextafter", "igamma", "beta")
@@ -53,11 +56,24 @@ class DifferencedSystem(FlatSystem):
 def system_to_scan(model: Model) -> FlatSystem:
     system = FlatSystem(model)
     used = primitives(system.program.jaxpr)
-    if not (doubtful := sorted(name for name in used if any(part in name for part in _DOUBTFUL))):
-        return system
+    doubtful = sorted(name for name in used if any(part in name for part in _DOUBTFUL))
     try:
+        # The user's functions alone are far quicker to differentiate than a year of an ODE.
+        program = system.tangent_program if doubtful else _tangent_of_changes(system)
         # This is what a custom_vjp leaves in a forward derivative.
-        is_smooth = "custom_lin" not in primitives(system.tangent_program.jaxpr)
-    except (NotImplementedError, TypeError, ValueError):
-        is_smooth = False
-    return system if is_smooth else DifferencedSystem(model, f"it uses {', '.join(doubtful)}")
+        if "custom_lin" not in primitives(program.jaxpr):
+            return system
+        obstacle = "it uses custom_vjp"
+    except (NotImplementedError, TypeError, ValueError) as error:
+        if not (doubtful or isinstance(error, NotImplementedError)):
+            raise
+        obstacle = str(error).partition("\n")[0]
+    return DifferencedSystem(model, f"it uses {', '.join(doubtful)}" if doubtful else obstacle)
+
+
+def _tangent_of_changes(system: FlatSystem) -> ClosedJaxpr:
+    def pushed(phase: jax.Array, x: jax.Array, theta: jax.Array) -> Any:
+        return jax.jvp(lambda x: system.changes(phase, x, theta)[0], (x,), (x,))
+
+    with jax.enable_x64(True):
+        return jaxpr_of(pushed, *map(np.ones, ((), system.size, system.parameter_count)))

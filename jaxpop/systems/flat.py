@@ -1,7 +1,9 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
+import contextlib
 import copy
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Self, TypeVar
 
@@ -17,6 +19,7 @@ from jaxpop.systems.flow.shortcuts import cos, sin
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.summary import Summary
 from jaxpop.systems.tracing import jaxpr_of
 from jaxpop.systems.types import Named, Params
@@ -60,7 +63,10 @@ class FlatSystem:
         if not isinstance(model, Model):
             hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
             raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
-        self.model = model
+        #: A model that is taken from another system goes on with that one's traces.
+        self.recording = model._recording or Recording(model.name, model._layout.size)
+        self._is_original = model._recording is None
+        self.model = model._recorded(self.recording)
         self.layout = layout = model._layout
         self.size = layout.size
         #: A flow with no section of its own has one more parameter: the entry that marks its loops.
@@ -288,9 +294,20 @@ class FlatSystem:
     @cached_property
     def program(self) -> core.ClosedJaxpr:
         """The jaxpr of `survey`."""
+        return self._fingerprinted(lambda system, *point: system.linearised().survey(*point))
+
+    def _fingerprinted(self, function: Callable[..., object]) -> core.ClosedJaxpr:
+        """The jaxpr of `function(system, x, theta)`. Stores hold the original system's digest."""
+        point = np.ones(self.size), np.ones(self.parameter_count)
         with jax.enable_x64(True):
-            x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return jaxpr_of(self.linearised().survey, x, theta)
+            # A model that needs our derivative of a scatter has that only in its recording.
+            with contextlib.suppress(NotImplementedError):
+                if self._is_original:
+                    twin = self._changed(model=self.model._recorded(self.recording, True))
+                    program = jaxpr_of(partial(function, twin), *point)
+                    self.recording.check()
+                    return program
+            return jaxpr_of(partial(function, self), *point)
 
     def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         return self.layout.flatten(self._at(theta)._year(*self._named(x, theta)))
@@ -330,6 +347,7 @@ class FlatSystem:
     def _changed(self, **attributes: object) -> Self:
         twin = copy.copy(self)
         twin.__dict__ = {n: v for n, v in vars(self).items() if n not in _CACHED} | attributes
+        twin._is_original = False
         return twin
 
     @cached_property
@@ -337,10 +355,9 @@ class FlatSystem:
         """The program of the tangent, if the model has rules of its own for it."""
         if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
             return None
-        with jax.enable_x64(True):
-            point = np.ones(self.size), np.ones(self.parameter_count)
-            lift = self.compact().linearised().lift
-            return jaxpr_of(lambda *point: jax.jvp(lift, point, point), *point)
+        return self._fingerprinted(
+            lambda system, *point: jax.jvp(system.compact().linearised().lift, point, point)
+        )
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:
         return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpop.systems.model import Keywords, Model, function_name
 from jaxpop.systems.summary import Measure, Path, Summary
-from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.tracing import check_signature
 from jaxpop.systems.types import Named, Params, Step, TimedStep
 from jaxpop.systems.unwrapping import unwrapped
 from jaxpop.systems.values import whole_number
@@ -37,7 +37,7 @@ class Map(Model):
 
     def _year(self, s: Named, p: Params) -> Named:
         def year(s: Named, p: Params) -> Named:
-            return self._layout.coerce("the step", call_traced("the step", self._step, s, p))
+            return self._state_from("the step", self._step, s, p)
 
         return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
 
@@ -60,7 +60,7 @@ class SeasonalMap(Model):
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         # In a loop the season's number is not known, so a table that is too short would not show.
         with contextlib.suppress(TypeError, IndexError):
-            call_traced("the step", self._step, np.int32(self._seasons - 1), s, p)
+            self._state_from("the step", self._step, np.int32(self._seasons - 1), s, p)
         return super()._changes(phase, s, p)
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
@@ -87,8 +87,7 @@ class SeasonalMap(Model):
 
         def season(k: Any, carry: Any) -> Any:
             s, value = carry
-            following = call_traced("the step", self._step, k, s, p)
-            return self._layout.coerce("the step", following), note(value, s)
+            return self._state_from("the step", self._step, k, s, p), note(value, s)
 
         if self._seasons > _MOST_UNROLLED:
             # A step that needs k as a Python number is unrolled after all.

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self, TypedDict
 
@@ -18,6 +18,7 @@ from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.frames import Frame, orthonormalised
 from jaxpop.systems.layout import Layout, real_array
 from jaxpop.systems.names import as_dict, check_identifier, unknown_name
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.reversible import reversible
 from jaxpop.systems.setting import Setting, Value, default_shapes
 from jaxpop.systems.summary import Measure, Path, Summary
@@ -62,6 +63,11 @@ class Model(ABC):
     _watches: bool = False
     #: How many steps a year in discrete time has.
     _seasons: int = 1
+    #: In a run, the traces that stand in for the user's functions.
+    _recording: Recording | None = None
+    #: Whether it is being traced for the fingerprint that stores hold. That program must stay as
+    #: it is, so the user's functions are then called as well as recorded.
+    _is_fingerprinted: bool = False
 
     def __init__(
         self,
@@ -188,6 +194,37 @@ class Model(ABC):
         """The same model, with these switches of `Method` set in each of its seasons."""
         return self
 
+    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
+        """The same model, with its functions replayed from this recording."""
+        twin = copy.copy(self)
+        twin._recording, twin._is_fingerprinted = recording, is_fingerprinted
+        twin._layout, twin._parameter_layout = self._layout, self._parameter_layout
+        return twin
+
+    def _called(
+        self,
+        role: str,
+        function: Callable[..., Any],
+        checked: Callable[[str, Any], Sequence[Array]],
+        *arguments: Any,
+    ) -> Sequence[Array]:
+        """What one of the user's functions returns, as `checked(role, returned)` makes it."""
+
+        def call(*arguments: Any) -> Sequence[Array]:
+            return checked(role, call_traced(role, function, *arguments))
+
+        if self._recording is None:
+            return call(*arguments)
+        # The parts of a chain may give one function their parameters in different orders.
+        name = role, id(function), *(getattr(each, "_fields", None) for each in arguments)
+        if not self._is_fingerprinted:
+            return self._recording.replay(name, call, arguments)
+        self._recording.record(name, call, arguments)
+        return call(*arguments)
+
+    def _state_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Named:
+        return self._layout.State(*self._called(role, function, self._layout.coerce, *arguments))
+
     def _duration(self, p: Params) -> Array | float:
         """The length of the year, in the model's own time."""
         return 1.0
@@ -212,8 +249,7 @@ class Model(ABC):
     def _observe(self, s: Named, p: Params) -> dict[str, jax.Array]:
         s, observed = self._wrapped(s), {}
         for name, function in self.observables.items():
-            role = f"the observable {name!r}"
-            value = real_array(f"{role} returned", call_traced(role, function, s, p))
+            (value,) = self._called(f"the observable {name!r}", function, _real, s, p)
             observed[name] = jnp.sum(value)
         return observed
 
@@ -296,6 +332,10 @@ def wrap(angle: Array, period: np.ndarray | float) -> jax.Array:
 def function_name(function: object) -> str | None:
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else None
+
+
+def _real(role: str, returned: object) -> list[Array]:
+    return [real_array(f"{role} returned", returned)]
 
 
 def _default_start(name: str, given: object) -> float | np.ndarray:

@@ -16,7 +16,7 @@ from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, function_name, jump
 from jaxpop.systems.names import unknown_name
 from jaxpop.systems.summary import Measure, Path, Summary, jumped
-from jaxpop.systems.tracing import call_traced, check_signature, check_time_comes_first
+from jaxpop.systems.tracing import check_signature, check_time_comes_first
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.types import Named, Number, Params, Step, TimedStep
 from jaxpop.systems.values import finite_number
@@ -49,7 +49,8 @@ class SeasonalODE(ContinuousModel):
         atol: An absolute error allowed beside that. The default is none, so that tiny
             densities stay accurate and the units do not matter.
         steps: Take this many equal steps in a season instead of adapting them.
-        max_steps: The most adaptive steps in a season, before the solver gives up.
+        max_steps: The most adaptive steps in a season, before the solver gives up. Those that
+            end on a switch in time, such as a table's row, do not count.
     """
 
     def __init__(
@@ -164,12 +165,12 @@ class SeasonalODE(ContinuousModel):
         return functools.partial(_time_of, time)
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
-        return self._layout.coerce("the field", call_traced("the field", self._field, t, s, p))
+        return self._state_from("the field", self._field, t, s, p)
 
     def _after_event(self, s: Named, p: Params) -> Any:
         if self._event is None:
             return s
-        following = self._layout.coerce("the event", call_traced("the event", self._event, s, p))
+        following = self._state_from("the event", self._event, s, p)
         # An event that resets or clips a variable must not hide the solver's failure.
         return nan_where(following, has_nan(s))
 

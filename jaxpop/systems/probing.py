@@ -13,6 +13,7 @@ from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.layout import as_rows
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.stopping import interruptible
 from jaxpop.systems.tracing import jaxpr_of
 
 _BATCH = 64
@@ -114,4 +115,4 @@ def _steady_sums(changes: np.ndarray) -> np.ndarray:
 def _compiled(system: FlatSystem) -> Callable[..., list[Array]]:
     forms = (np.ones((_BATCH, *shape)) for shape in ((), (system.size,), (system.parameter_count,)))
     program = jaxpr_of(lambda *probes: lax.map(lambda p: system.changes(*p), probes), *forms)
-    return jax.jit(jaxpr_as_fun(program))
+    return interruptible(jax.jit(jaxpr_as_fun(program)), system.recording.has_open_loop)

@@ -12,6 +12,7 @@ from jax.extend import core, source_info_util
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.flow.programs import as_written
+from jaxpop.systems.recording import impurity
 
 #: Two draws of a whole number may agree by chance.
 _TRACES_AFTER_A_DRAW = 16
@@ -22,22 +23,18 @@ def check_for_slips(system: FlatSystem) -> None:
     if system.fingerprint in _checked:
         return
     point = np.zeros(()), np.ones(system.size), np.ones(system.parameter_count)
+    live = system._changed(model=system.model._recorded(None))
 
     def traced() -> core.ClosedJaxpr:
         with jax.enable_x64(True):
-            return jax.make_jaxpr(
-                lambda *point: system.changes(point[0], point[1], point[2], True)
-            )(*point)
+            return jax.make_jaxpr(lambda *point: live.changes(point[0], point[1], point[2], True))(
+                *point
+            )
 
     before, program = _generators(), traced()
     first, again = fingerprint(program), 1 if _generators() == before else _TRACES_AFTER_A_DRAW
     if any(fingerprint(traced()) != first for _ in range(again)):
-        raise ValueError(
-            f"{system.model.name} computes something else each time that it is called, as with "
-            "np.random, the clock or a counter. JAX calls it once, and would keep that one value "
-            "for every year. An attractor needs a deterministic model: put the mean in its place, "
-            "or draw the value outside the function and make it a parameter"
-        )
+        raise impurity(system.model.name)
     with jax.enable_x64(True), jax.core.eval_context():
         _check_indices(program.jaxpr, dict(zip(program.jaxpr.constvars, program.consts)))
     _checked.add(system.fingerprint)

@@ -2,6 +2,7 @@
 
 import inspect
 import linecache
+import operator
 import re
 import traceback
 from collections.abc import Callable
@@ -62,9 +63,35 @@ def call_traced(role: str, function: Callable[..., Any], *arguments: Any) -> Any
 def jaxpr_of(function: Callable[..., object], *arguments: object) -> ClosedJaxpr:
     """A fresh trace that is safe to keep, with its own copies of NumPy's constants."""
     # While JAX's view of such a constant lives, a trace in the other precision is given it too.
-    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    return _with_copies(jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments))
+
+
+def inner_programs_changed(equation: Any, change: Callable[[ClosedJaxpr], ClosedJaxpr]) -> Any:
+    """The equation with each closed program among its parameters changed; itself, if none is."""
+
+    def changed(value: Any) -> Any:
+        if type(value) is tuple:
+            parts = tuple(map(changed, value))
+            return value if all(map(operator.is_, parts, value)) else parts
+        return change(value) if isinstance(value, ClosedJaxpr) else value
+
+    old = tuple(equation.params.values())
+    new = changed(old)
+    return equation if new is old else equation.replace(params=dict(zip(equation.params, new)))
+
+
+def _with_copies(program: ClosedJaxpr) -> ClosedJaxpr:
     copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in program.consts]
     return ClosedJaxpr(program.jaxpr, copies)
+
+
+def with_inner_copies(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The program with copies of the constants in its calls too, which a user may overwrite."""
+    jaxpr = program.jaxpr
+    equations = [inner_programs_changed(each, with_inner_copies) for each in jaxpr.eqns]
+    if not all(map(operator.is_, equations, jaxpr.eqns)):
+        program = ClosedJaxpr(jaxpr.replace(eqns=equations), program.consts)
+    return _with_copies(program) if program.consts else program
 
 
 def check_time_comes_first(field: Any) -> None:

@@ -71,7 +71,7 @@ def boundaries(
                 f"the axis {starts[0]!r} is a start, and a cycle does not move with its start; "
                 "scan two parameters, or draw the basins with jp.plot.basins"
             )
-        family = Family(FlatSystem(model).compact(), study.setting, device == "gpu")
+        family = Family(FlatSystem(study.system.model).compact(), study.setting, device == "gpu")
         if not study.system.is_flow:
             family.derivatives.prepare()
         picture = Picture(ds, names, study.system)

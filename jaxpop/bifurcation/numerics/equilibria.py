@@ -15,6 +15,7 @@ from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, solve_matrices
 from jaxpop.systems.flat import FlatSystem, hair
 from jaxpop.systems.model import Model
 from jaxpop.systems.setting import Setting
+from jaxpop.systems.stopping import interruptible
 
 #: The steps are implicit, and settle in far fewer than an orbit's years.
 _MOST_STEPS = 64
@@ -95,7 +96,8 @@ class Equilibria(Family):
 def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
     """Between the flow's time scales, and rounded so that like problems share compiled code."""
     inside = x + hair() * (system.is_population & (x == 0))
-    matrix = jax.jit(jax.jacfwd(system.rate))(inside, theta)
+    jacobian = jax.jit(jax.jacfwd(system.rate))
+    matrix = interruptible(jacobian, system.recording.has_open_loop)(inside, theta)
     rates = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))))
     fastest, slowest = rates[-1] or 1.0, rates[system.neutral.dimension]
     middle = np.sqrt(fastest * max(slowest, _SLOWEST * fastest))

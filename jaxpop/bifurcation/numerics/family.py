@@ -97,7 +97,7 @@ class Family:
         self._key += uuid.uuid4().hex * self._is_opaque
         # Each lane of a solver waits for the one with the most steps, so an ODE has few.
         lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2
-        self._target = Target(is_gpu, lanes, system.calls_python)
+        self._target = Target(is_gpu, lanes, system.calls_python, system.recording.has_open_loop)
         self.noise = float(system.noise)
         #: The size of a Newton step, relative to the state, at which a solution is accepted.
         self.tolerance = max(1e-9, 10 * self.noise)

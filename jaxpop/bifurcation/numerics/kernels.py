@@ -5,7 +5,6 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxpop.compiler.lowering import Unsupported
 from jaxpop.engine.backend import usable_cores
 from jaxpop.engine.cache import cached
 from jaxpop.systems.devices import on_device, on_host
+from jaxpop.systems.stopping import Threads, check_stop, interruptible, stoppable
 
 #: Numbers in the table of one call: 32 MB.
 _MOST_NUMBERS = 2**22
@@ -36,6 +36,8 @@ class Target(NamedTuple):
     vectors: int
     #: Whether the model calls back into Python, which keeps float64 only on the caller's thread.
     calls_python: bool
+    #: Whether the model has a loop of its own, which need not end.
+    has_open_loop: bool = False
 
 
 class Kernel:
@@ -88,14 +90,11 @@ class Kernel:
         lanes = max(1, self._target.vectors * native.host().doubles)
         is_alone = self._target.is_gpu or self._target.calls_python
         if work < _WORTH_THREADS or len(rows) <= lanes or is_alone:
-            return run(table, rows)
+            return interruptible(run, self._target.has_open_loop or work > _WORK)(table, rows)
         pieces = max(2 * usable_cores(), work / _WORK)
         size = lanes * math.ceil(len(rows) / lanes / pieces)
-        threads = ThreadPoolExecutor(usable_cores())
-        try:
+        with Threads(usable_cores()) as threads:
             list(threads.map(lambda k: run(table, rows[k : k + size]), range(0, len(rows), size)))
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
         return None
 
     def _compiled(self) -> Callable[[np.ndarray, np.ndarray], None]:
@@ -118,7 +117,7 @@ class Kernel:
             return native.compiled(module, processor)
 
         try:
-            kernel = native.Kernel(cached(self._key, compile_it))
+            kernel = stoppable(native.Kernel(cached(self._key, compile_it)))
         except Unsupported:
             return self._by_xla()
         return lambda table, rows: kernel(table, rows, ())
@@ -133,11 +132,12 @@ class Kernel:
         with jax.enable_x64(True), on_device("gpu") if is_gpu else on_host():
             with _tracing:
                 lowered = jax.jit(jax.vmap(one_row)).lower(np.zeros((tile, self._width)))
-            compiled = lowered.compile()
+            compiled = interruptible(lowered.compile(), self._target.has_open_loop)
 
         def run(table: np.ndarray, rows: np.ndarray) -> None:
             with jax.enable_x64(True), on_device("gpu") if is_gpu else on_host():
                 for first in range(0, len(rows), tile):
+                    check_stop()
                     part = rows[first : first + tile]
                     table[part] = np.asarray(compiled(table[np.resize(part, tile)]))[: len(part)]
 

@@ -3,8 +3,10 @@
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, wait
 from typing import Generic, TypeVar
+
+from jaxpop.systems.stopping import Threads
 
 Result = TypeVar("Result")
 
@@ -13,7 +15,7 @@ class BackgroundWork(Generic[Result]):
     """Results wait here for the window's thread, the only one that may draw."""
 
     def __init__(self) -> None:
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="jaxpop-explorer")
+        self._thread = Threads(1)
         self._stop = threading.Event()
         self._results: queue.SimpleQueue[Result] = queue.SimpleQueue()
         self._running: Future[None] | None = None
@@ -57,4 +59,4 @@ class BackgroundWork(Generic[Result]):
 
     def close(self) -> None:
         self.cancel()
-        self._thread.shutdown(wait=False)
+        self._thread.close()

@@ -86,7 +86,7 @@ class Live:
         return boundaries(setting.model, ds, params=params, initial=initial)
 
     def probe(self, place: Mapping[str, float]) -> Probe:
-        system, model = self._study.system, self._study.system.model
+        system, model = self._study.system, self._study.setting.model
         (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
         params = model._parameter_layout.unflatten(theta)._asdict()
         initial = system.layout.unflatten(start)._asdict()

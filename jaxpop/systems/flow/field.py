@@ -3,7 +3,7 @@
 import enum
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,17 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxpop.systems.cost import primitives
 from jaxpop.systems.fingerprint import fingerprint
-from jaxpop.systems.flow.programs import Values, as_written, flattened, run
+from jaxpop.systems.flow.programs import Values, as_written, evaluated, flattened, needed, run
 from jaxpop.systems.flow.shortcuts import SHORTCUTS
 from jaxpop.systems.flow.switches import Kind, kind_of
+from jaxpop.systems.flow.tables import invariants
+from jaxpop.systems.stopping import interruptible
 
 #: One value for each variable.
 State = tuple[Array, ...]
-#: The parameters, and any traced values that the user's functions close over.
+#: The parameters; and any traced values that the user's functions close over, and hoisted tables.
 Given = tuple[tuple[Array, ...], tuple[Array, ...]]
 
 _LINEAR = frozenset(
@@ -71,6 +74,8 @@ class Field:
         self._jaxpr, self._size = program.jaxpr, len(state)
         self.hidden = tuple(filter(_is_traced, program.consts))
         self._constants = [None if _is_traced(c) else c for c in program.consts]
+        #: The variables whose values come last among the hidden ones.
+        self._hoisted: list[Any] = []
         self._switches: dict[Any, Switch] = {}
         #: The values that are sampled through the year, in case one has a narrow feature.
         self._signals: list[Any] = []
@@ -81,14 +86,26 @@ class Field:
         #: Whether a branch may be undefined just beyond the switch that guards it.
         self.is_partial = any(each.primitive.name in _PARTIAL for each in self._jaxpr.eqns)
 
+    def hoist_tables(self, parameters: Sequence[Array]) -> None:
+        """Do now, for the whole season, the work on tables that reads only the parameters."""
+        jaxpr, moving = self._jaxpr, self._jaxpr.invars[: 1 + self._size]
+        self._hoisted = invariants(jaxpr, moving, sum(each.aval.size for each in moving[1:]))
+        inputs = (*jaxpr.constvars, *jaxpr.invars[len(moving) :])
+        known = dict(zip(inputs, (*self._filled(iter(self.hidden)), *parameters), strict=True))
+        self.hidden += tuple(evaluated(jaxpr, known, self._hoisted))
+
     @property
     def count(self) -> int:
         return max((switch.place.stop for switch in self._switches.values()), default=0)
 
     @property
     def reads_time(self) -> bool:
-        needed = (atom for equation in _needed(self._jaxpr) for atom in equation.invars)
-        return any(atom is self._jaxpr.invars[0] for atom in needed)
+        read = (
+            atom
+            for equation in needed(self._jaxpr, self._jaxpr.outvars)
+            for atom in equation.invars
+        )
+        return any(atom is self._jaxpr.invars[0] for atom in read)
 
     @property
     def may_pulse(self) -> bool:
@@ -102,6 +119,14 @@ class Field:
             slides[switch.place] = Reads.STATE in switch.reads and not switch.kind.is_kink
         slides[[place for place in self.flags if place is not None]] = False
         return slides
+
+    @property
+    def is_timed(self) -> np.ndarray:
+        """For each mode, whether the time alone changes it, as it does a table's row."""
+        timed = np.zeros(self.count, bool)
+        for switch in self._switches.values():
+            timed[switch.place] = Reads.TIME in switch.reads and Reads.STATE not in switch.reads
+        return timed
 
     def slope(self, *point: Any, modes: Array | None = None, is_rough: bool = False) -> State:
         """At a phase, state and `Given`. With no `modes`, each switch is as it is written."""
@@ -154,9 +179,11 @@ class Field:
         """`choose(switch, equation, operands)` gives a switch's mode, as a vector."""
         phase, state, (parameters, hidden) = point
         traced = iter(hidden)
-        constants = [next(traced) if c is None else c for c in self._constants]
+        constants, tables = self._filled(traced), dict(zip(self._hoisted, traced))
 
         def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
+            if any(each in tables for each in equation.outvars):
+                return list(map(tables.get, equation.outvars, as_written(equation, operands)))
             aval = equation.outvars[0].aval if equation.outvars else None
             if aval and choose and (switch := self._switches.get(equation.outvars[0])):
                 mode = choose(switch, equation, operands).reshape(aval.shape)
@@ -168,11 +195,14 @@ class Field:
 
         return run(self._jaxpr, (*constants, phase, *state, *parameters), rule)
 
+    def _filled(self, hidden: Iterator[Array]) -> list[Any]:
+        return [next(hidden) if c is None else c for c in self._constants]
+
     def _read(self, program: core.ClosedJaxpr) -> None:
         phase, *variables = self._jaxpr.invars[: 1 + self._size]
         known = {phase: Reads.TIME} | dict.fromkeys(variables, Reads.STATE)
         flags = set(map(_key, self._jaxpr.outvars[self._size :]))
-        for equation in _needed(self._jaxpr):
+        for equation in needed(self._jaxpr, self._jaxpr.outvars):
             each = [known.get(_key(atom), Reads.NOTHING) for atom in equation.invars]
             reads, name = (
                 functools.reduce(operator.or_, each, Reads.NOTHING),
@@ -250,17 +280,11 @@ def _is_continuous(program: Any, comparison: Any) -> bool:
         random = np.random.default_rng(0)
         points = [random.uniform(0.1, 1, (16, *a.shape)).astype(a.dtype) for a in program.in_avals]
         with jax.core.eval_context():
-            _continuity[key] = bool(jax.jit(jax.vmap(agree))(*points).all())
+            may_hang = "while" in primitives(jaxpr)
+            _continuity[key] = bool(
+                interruptible(jax.jit(jax.vmap(agree)), may_hang)(*points).all()
+            )
     return _continuity[key]
-
-
-def _needed(jaxpr: Any) -> list[Any]:
-    wanted, kept = set(map(_key, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if wanted.intersection(equation.outvars):
-            kept.append(equation)
-            wanted.update(map(_key, equation.invars))
-    return kept[::-1]
 
 
 def _key(atom: Any) -> Any:

@@ -19,6 +19,8 @@ from jaxpop.systems.layout import has_nan, nan_where
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
 _FIRST_STEP, _LONGEST_STEP, SHORTEST_STEP = 1 / 16, 1 / 4, 1e-13
 _WARINESS = 30.0
+#: So many steps may end on switches in time, and not count. A field may switch without end.
+_MOST_TIMED = 2**20
 
 
 class Watcher(NamedTuple):
@@ -48,6 +50,8 @@ class _Switches(NamedTuple):
     aim: Array
     #: When each trigger last fired.
     fired_at: Array
+    #: How many steps have ended on a switch in time; None if there is no such count.
+    timed: Array | None
 
 
 class Progress(NamedTuple):
@@ -111,6 +115,7 @@ class Walk:
             switching.begin(self._first, state),
             zero + jnp.inf,
             jnp.full(len(switching.impulses), -jnp.inf),
+            None if self._method.counts_every_step or not switching.field.is_timed.any() else zero,
         )
         now = self._method.begin(self.field(switches), self._first, state)
         size = jnp.where(has_nan(state), 0.0, _FIRST_STEP)
@@ -209,6 +214,13 @@ class Walk:
         fired_at = jnp.where(passage.fired, phase, switches.fired_at)
         is_endless = switching.is_endless(passage.fired, phase - switches.fired_at)
         switches = switches._replace(regime=passage.after, fired_at=fired_at)
+        if switches.timed is not None:
+            # The solver did not choose this step, so it says nothing of stiffness.
+            is_free = jnp.any((reached != 0) & switching.field.is_timed) & (
+                switches.timed < _MOST_TIMED
+            )
+            at = at._replace(tries=at.tries - is_free)
+            switches = switches._replace(timed=switches.timed + is_free)
         state = nan_where(cross(phase, at.now.state, passage), is_endless)
         now = self._method.begin(self.field(switches), phase, state)
         watched = self._watcher.note(at.watched, at.now, now)

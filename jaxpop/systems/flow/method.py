@@ -39,6 +39,8 @@ class Method:
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
+    #: Count the steps that end on a table's rows, as the program in a store's fingerprint does.
+    counts_every_step: bool = False
 
     @property
     def rtol(self) -> Any:

@@ -1,6 +1,6 @@
 """Running a jaxpr equation by equation, with some of them replaced."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +26,31 @@ def run(jaxpr: Any, inputs: Sequence[Any], rule: Rule) -> Values:
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, rule(equation, values.of(equation.invars))))
     return values
+
+
+def evaluated(
+    jaxpr: Any, known: Mapping[Any, Any], wanted: Sequence[Any], rule: Rule | None = None
+) -> list[Any]:
+    """The wanted values, by only those equations that lead to them from the known."""
+    values = Values(known)
+    for equation in needed(jaxpr, wanted, known):
+        results = (rule or as_written)(equation, values.of(equation.invars))
+        values.update(pair for pair in zip(equation.outvars, results) if pair[0] not in known)
+    return values.of(wanted)
+
+
+def needed(jaxpr: Any, wanted: Iterable[Any], known: Container[Any] = ()) -> list[Any]:
+    """The equations that the wanted values depend on, in order."""
+    missing, kept = {each for each in variables(wanted) if each not in known}, []
+    for equation in reversed(jaxpr.eqns):
+        if missing.intersection(equation.outvars):
+            kept.append(equation)
+            missing.update(each for each in variables(equation.invars) if each not in known)
+    return kept[::-1]
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 def as_written(equation: Any, operands: list[Any]) -> Sequence[Any]:
