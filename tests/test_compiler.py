@@ -9,10 +9,12 @@ import pytest
 import scipy.special
 from compiling import assert_same_bits, by_xla, compiled, on_device, program_of
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 from jax.scipy import linalg, special
 
 from jaxpop.compiler import native
 from jaxpop.compiler.lowering import Unsupported
+from jaxpop.systems.flow.programs import needed
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 KNOTS = np.linspace(1, 1.9, 40)
@@ -91,6 +93,12 @@ SMALL = {
     "updates": lambda x, k: x.at[0].set(k).at[1:].add(x[:2]).at[2].multiply(k) + jnp.cumsum(x),
     "moving index": lambda x, k: x[jnp.argmax(x)] + jnp.sort(x) + x[k.astype(int)] + x.argsort(),
     "moving update": lambda x, k: x.at[place(x, 5)].set(k).at[place(x, 2)].max(1.5),
+    "applied function": lambda x, k: (
+        x.at[0].apply(jnp.exp).at[np.array([1, 1, 2])].apply(jnp.sin),
+        long(x).at[place(x, 60)].apply(lambda y: y * y),
+        long(x, 20).at[2:].apply(lambda y: jnp.where(y < 2, 2 * y, 1.5)),
+    ),
+    "platform": lambda x, k: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
     "out of range": lambda x, k: (x[place(x, 9) - 4], jnp.take(x, place(x, 6))),
     "branches": lambda x, k: lax.cond(
         x[0] > 1.5, jnp.exp, jnp.sqrt, lax.cond(k > 1, jnp.log, jnp.cos, x)
@@ -216,6 +224,36 @@ def test_a_thread_pauses_within_its_loops_and_loses_nothing(opencl):
 def test_a_device_refuses_what_only_the_c_library_computes(opencl):
     with pytest.raises(Unsupported, match="erf"):
         on_device(lambda x, k: special.erf(x), ROWS, opencl)
+
+
+def with_a_new_parameter(jaxpr, primitive):
+    def changed(equation):
+        is_it = equation.primitive.name == primitive
+        return equation.replace(params=equation.params | {"novel": 1}) if is_it else equation
+
+    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
+
+
+@pytest.mark.parametrize("name", ["moves", "updates", "products", "switch", "scan", "uneven loop"])
+def test_every_rule_refuses_a_parameter_that_it_does_not_know(name):
+    program, _ = program_of(PROGRAMS[name], ROWS)
+    for primitive in {each.primitive.name for each in needed(program.jaxpr, program.jaxpr.outvars)}:
+        newer = ClosedJaxpr(with_a_new_parameter(program.jaxpr, primitive), program.consts)
+        with jax.enable_x64(True), pytest.raises(Unsupported, match=f"{primitive} with novel=1"):
+            native.rowwise(newer, 8)
+
+
+def test_an_applied_function_may_loop():
+    def doubled(y):
+        return lax.while_loop(lambda y: y < 8, lambda y: 2 * y, y)
+
+    found = compiled(lambda x, k: x.at[1:].apply(doubled), ROWS)(ROWS)
+    np.testing.assert_array_equal(found, ROWS * [1, 8, 8])
+
+
+def test_a_product_in_a_shorter_type_is_refused():
+    with pytest.raises(Unsupported, match="dot_general with precision"):
+        compiled(lambda x, k: lax.dot(x, x, precision="BF16_BF16_F32"), ROWS)
 
 
 class RandomProgram:

@@ -16,6 +16,7 @@ from jaxpop.bifurcation.traced import is_staged, is_traced
 from jaxpop.systems.devices import on_device, on_host
 from jaxpop.systems.entries import entry_names, whole_of
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.forcing.check import ForcingCheck
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import check_identifier, unknown_name
 from jaxpop.systems.setting import Setting
@@ -93,6 +94,8 @@ def pose(
     setting.check_populations()
     if not is_staged():
         check_for_slips(system)
+    if not is_traced((start, stop, setting.fixed)) and not is_staged():
+        _check_forcing(setting, name, start, stop)
     x, _ = setting.flat({name: start})
     origin: ArrayLike
     if system.is_flow:
@@ -102,6 +105,17 @@ def pose(
     name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
     given = Given((jnp if is_traced(inputs) else np).stack(inputs), start, stop, x, origin)
     return Problem(family, name, given, period, step_count(family, steps), swing, inputs)
+
+
+def _check_forcing(setting: Setting[Model], name: str, start: float, stop: float) -> None:
+    if (forcing := ForcingCheck(setting.model)).is_due:
+        # A period may fit at both ends, but then hardly at the golden section too.
+        values = start, start + 0.381966 * (stop - start), stop
+        thetas = [
+            np.concatenate(list(map(np.asarray, setting.parameters({name: value}))), None)
+            for value in values
+        ]
+        forcing.check(np.array(thetas))
 
 
 def check_varied(model: Model, name: str, params: Values) -> None:

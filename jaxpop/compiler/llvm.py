@@ -33,8 +33,8 @@ _FIND_FLAG = (
     "%distance = load i64, ptr %scratch\n%flag = getelementptr i8, ptr %scratch, i64 %distance"
 )
 _RESERVED = 64
-#: A loop of no more turns than this need not look at the flag.
-_FEW_TURNS = 4096
+#: A loop of no more turns, such as one over an array, soon ends, and need not look at the flag.
+_FEW_TURNS = 2**16
 #: Calls a C function in each lane that is at work. It takes an integer too, as SciPy's do.
 _EACH_LANE = """
 define internal {row} @each.{name}({operands}, {mask} %mask) noinline nounwind {{

@@ -17,6 +17,7 @@ from jaxpop.systems.devices import on_host
 from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.forcing.check import ForcingCheck
 from jaxpop.systems.formula import formula
 from jaxpop.systems.layout import as_rows
 from jaxpop.systems.model import Model
@@ -58,7 +59,11 @@ class Study:
 
     def __getstate__(self) -> dict[str, Any]:
         # The system holds a traced program, which does not pickle.
-        return {name: value for name, value in vars(self).items() if name != "system"}
+        return {n: value for n, value in vars(self).items() if n not in ("system", "forcing")}
+
+    @functools.cached_property
+    def forcing(self) -> ForcingCheck:
+        return ForcingCheck(self.system.model)
 
     @on_host()
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -83,6 +88,7 @@ class Study:
         parts = [each[k] if k in each else np.asarray(part)[None] for k, part in enumerate(parts)]
         size = len(self.setting.model.state)
         starts, thetas = as_rows(parts[:size], count), as_rows(parts[size:], count)
+        self.forcing.check(thetas)
         return starts, self.system.padded(thetas)
 
     @on_host()

@@ -142,6 +142,9 @@ class _Chain(Model):
     def _duration(self, p: Params) -> Array | float:
         return sum(time for _, time in self._timed(p))
 
+    def _forced_parts(self) -> list[Any]:
+        return [each for part in self._parts for each in part._forced_parts()]
+
     def _explain_failure(self) -> str:
         return max(self._parts, key=lambda part: part._is_continuous)._explain_failure()
 

@@ -18,6 +18,8 @@ from jaxpop.systems.tracing import jaxpr_of
 _DOUBTFUL = ("callback", "custom_vjp", "ffi_call", "eig", "schur", "nextafter", "igamma", "beta")
 #: About the error of a central difference in float64.
 _NOISE = 1e-9
+#: The fingerprints of recordings that have derivatives.
+_smooth: set[str] = set()
 
 
 class DifferencedSystem(FlatSystem):
@@ -56,12 +58,16 @@ class DifferencedSystem(FlatSystem):
 def system_to_scan(model: Model) -> FlatSystem:
     system = FlatSystem(model)
     used = primitives(system.program.jaxpr)
+    if (key := system.recording.fingerprint) in _smooth:
+        return system
     doubtful = sorted(name for name in used if any(part in name for part in _DOUBTFUL))
     try:
         # The user's functions alone are far quicker to differentiate than a year of an ODE.
         program = system.tangent_program if doubtful else _tangent_of_changes(system)
         # This is what a custom_vjp leaves in a forward derivative.
         if "custom_lin" not in primitives(program.jaxpr):
+            # What a callback or a rule does is not in the digest.
+            _smooth.update([] if doubtful else [key])
             return system
         obstacle = "it uses custom_vjp"
     except (NotImplementedError, TypeError, ValueError) as error:
@@ -76,4 +82,4 @@ def _tangent_of_changes(system: FlatSystem) -> ClosedJaxpr:
         return jax.jvp(lambda x: system.changes(phase, x, theta)[0], (x,), (x,))
 
     with jax.enable_x64(True):
-        return jaxpr_of(pushed, *map(np.ones, ((), system.size, system.parameter_count)))
+        return jaxpr_of(pushed, np.ones(()), np.ones(system.size), np.ones(system.parameter_count))

@@ -63,6 +63,8 @@ class Model(ABC):
     _watches: bool = False
     #: How many steps a year in discrete time has.
     _seasons: int = 1
+    #: Whether the user has been told already that the forcing does not repeat.
+    _is_known_not_to_repeat: bool = False
     #: In a run, the traces that stand in for the user's functions.
     _recording: Recording | None = None
     #: Whether it is being traced for the fingerprint that stores hold. That program must stay as
@@ -205,13 +207,13 @@ class Model(ABC):
         self,
         role: str,
         function: Callable[..., Any],
-        checked: Callable[[str, Any], Sequence[Array]],
+        checked: Callable[[str, Any], Iterable[Array]],
         *arguments: Any,
     ) -> Sequence[Array]:
         """What one of the user's functions returns, as `checked(role, returned)` makes it."""
 
         def call(*arguments: Any) -> Sequence[Array]:
-            return checked(role, call_traced(role, function, *arguments))
+            return tuple(checked(role, call_traced(role, function, *arguments)))
 
         if self._recording is None:
             return call(*arguments)
@@ -228,6 +230,10 @@ class Model(ABC):
     def _duration(self, p: Params) -> Array | float:
         """The length of the year, in the model's own time."""
         return 1.0
+
+    def _forced_parts(self) -> list[Any]:
+        """The seasonal ODEs in its year whose forcing must be checked for repeating."""
+        return []
 
     def _advice(self) -> str | None:
         """What a user should be told before a scan."""

@@ -130,6 +130,14 @@ class SeasonalODE(ContinuousModel):
     def _duration(self, p: Params) -> Array | float:
         return _time_of(self._length, p)
 
+    def _forced_parts(self) -> list[Any]:
+        return [] if self._is_known_not_to_repeat else [self]
+
+    def _forced(self, t: Array, s: Named, p: Params) -> list[Array]:
+        """All that reads the time."""
+        whens = (self._number_from("a trigger's `when`", e.when, t, s, p) for e in self._triggers)
+        return [*self._slope(t, s, p), *whens]
+
     def _advice(self) -> str | None:
         if self._event is not None or self._breaks or self._reads_time():
             return None

@@ -50,6 +50,11 @@ class Recording:
         return type(None), ()
 
     @property
+    def fingerprint(self) -> str:
+        """A digest of the functions that have been traced so far."""
+        return fingerprint([trace.fingerprint for trace in self._all()])
+
+    @property
     def has_open_loop(self) -> bool:
         """Whether a function has a `while_loop`, which need not end."""
         return self._uses("while")
@@ -74,7 +79,7 @@ class Recording:
 
     def record(self, name: Hashable, call: Call, arguments: Sequence[Any]) -> _Trace:
         forms = tuple(a if _is_count(a) else jax.tree.map(_form, a) for a in arguments)
-        key = jax.config.jax_enable_x64, *jax.tree.leaves(forms)
+        key = jax.enable_x64.value, *jax.tree.leaves(forms)
         own = self._traces.setdefault(name, {})
         if (name, key) in self._errors:
             raise self._errors[name, key]
@@ -140,7 +145,7 @@ def _traced(call: Call, forms: tuple[Any, ...]) -> _Trace:
         except jax.errors.UnexpectedTracerError:
             is_lasting = False
         derivative = derivative if is_lasting else _derivative(flat, leaves)
-    identity, is_double = fingerprint(program, derivative), jax.config.jax_enable_x64
+    identity, is_double = fingerprint(program, derivative), jax.enable_x64.value
     return _Trace(call, forms, is_double, replayed if is_lasting else None, identity, used)
 
 

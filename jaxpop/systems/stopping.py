@@ -91,13 +91,14 @@ def interruptible(function: Callable[..., Result], may_hang: bool = True) -> Cal
 
     def run(*arguments: Any) -> Result:
         stop, outcome = Stop(), Future[Result]()
-        is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        is_double, device = jax.enable_x64.value, jax.default_device.value
 
         def work() -> None:
             _obey(stop)
             try:
                 with jax.enable_x64(is_double), jax.default_device(device):
-                    outcome.set_result(jax.block_until_ready(function(*arguments)))
+                    # `block_until_ready` would take the GIL now and then, and so abort an exit.
+                    outcome.set_result(jax.tree.map(np.asarray, function(*arguments)))
             except BaseException as error:
                 outcome.set_exception(error)
 

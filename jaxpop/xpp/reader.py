@@ -71,7 +71,9 @@ def read_xpp(
     }
     plain = _build(equations, year, {}, keywords)
     _check_forcing(equations, plain)
-    return _build(equations, year, _observable(equations, plain), keywords)
+    model = _build(equations, year, _observable(equations, plain), keywords)
+    model._is_known_not_to_repeat = plain._is_known_not_to_repeat
+    return model
 
 
 def _steps(equations: Equations, length: float | str | None) -> int:
@@ -140,6 +142,7 @@ def _check_forcing(equations: Equations, model: Model) -> None:
         # A season whose clock restarts is a model too, if not the one that XPPAUT runs.
         message = f"{problem}. Each year starts t again, unlike XPPAUT; check the forcing period"
         warnings.warn(entry.line.about(message), stacklevel=3)
+        model._is_known_not_to_repeat = True
         return
 
 

@@ -28,6 +28,7 @@ class Cluster:
     def __init__(self, client: "Client", job: Job, choices: Choices) -> None:
         _check_client(client)
         self._client, self._running = client, set["Future"]()
+        self._forcing = job.study.forcing
         # As a task's result, the job is sent once, and survives the loss of any worker.
         self._job = self._submit(worker.same, SerialisedJob(job, choices))
         try:
@@ -58,8 +59,9 @@ class Cluster:
         tasks = (self._submit(worker.compute, self._job, piece, writer) for piece in pieces)
         finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
         for future in finished:
-            piece, chunks, notices = _result(future)
+            piece, chunks, notices, forcing = _result(future)
             tell(notices)
+            self._forcing.tell(forcing)
             self._running.remove(future)
             for region, values in zip(piece, chunks):
                 target.write(region, values)

@@ -37,6 +37,8 @@ class Computed(NamedTuple):
     chunks: list[Mapping[str, np.ndarray]]
     #: Of the devices that this worker has given up.
     notices: list[str]
+    #: Of forcing that does not repeat at one of this worker's points.
+    forcing: str | None
 
 
 @on_host()
@@ -44,10 +46,10 @@ def compute(packed: SerialisedJob, piece: Regions, writer: Stored | None) -> Com
     job, engine = _open(packed)
     with closing(job.compute(engine, piece, lambda count: None)) as chunks:
         if writer is None:
-            return Computed(piece, list(chunks), engine.faults.notices)
+            return Computed(piece, list(chunks), engine.faults.notices, job.study.forcing.notice)
         for region, values in zip(piece, chunks, strict=True):
             writer.write(region, values)
-    return Computed(piece, [], engine.faults.notices)
+    return Computed(piece, [], engine.faults.notices, job.study.forcing.notice)
 
 
 @on_host()

@@ -16,7 +16,7 @@ from jaxpop.systems.cost import primitives
 from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.flow.programs import Values, as_written, evaluated, flattened, needed, run
 from jaxpop.systems.flow.shortcuts import SHORTCUTS
-from jaxpop.systems.flow.switches import Kind, kind_of
+from jaxpop.systems.flow.switches import KINDS, SEARCH, Kind, kind_of
 from jaxpop.systems.flow.tables import invariants
 from jaxpop.systems.stopping import interruptible
 
@@ -93,6 +93,9 @@ class Field:
         inputs = (*jaxpr.constvars, *jaxpr.invars[len(moving) :])
         known = dict(zip(inputs, (*self._filled(iter(self.hidden)), *parameters), strict=True))
         self.hidden += tuple(evaluated(jaxpr, known, self._hoisted))
+        for result, switch in self._switches.items():
+            if switch.kind is KINDS["searchsorted"]:
+                self._switches[result] = switch._replace(kind=SEARCH)
 
     @property
     def count(self) -> int:

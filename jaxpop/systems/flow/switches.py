@@ -36,6 +36,12 @@ def _knots(mode: Array, knots: Array, _: Array) -> tuple[Array, Array]:
     return edges[place], edges[place + 1]
 
 
+def _neighbouring_knots(mode: Array, knots: Array, _: Array) -> tuple[Array, Array]:
+    place = mode.astype(int)
+    low, high = (jnp.take(knots, k, mode="clip").astype(float) for k in (place - 1, place))
+    return jnp.where(place > 0, low, -jnp.inf), jnp.where(place < len(knots), high, jnp.inf)
+
+
 def _stair(below: float) -> Kind:
     return Kind(lambda x: x, None, lambda m, _: (m - below, m - below + 1), lambda m, _: m)
 
@@ -66,6 +72,8 @@ KINDS = {
     ),
     "searchsorted": Kind(lambda _, x: x, None, _knots, lambda m, *_: m),
 }
+#: The same search, which copies no table. Fingerprints hold the other.
+SEARCH = KINDS["searchsorted"]._replace(bounds=_neighbouring_knots)
 
 
 def kind_of(equation: Any) -> Kind | None:
