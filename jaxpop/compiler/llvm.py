@@ -33,8 +33,8 @@ _FIND_FLAG = (
     "%distance = load i64, ptr %scratch\n%flag = getelementptr i8, ptr %scratch, i64 %distance"
 )
 _RESERVED = 64
-#: A loop of no more turns, such as one over an array, soon ends, and need not look at the flag.
-_FEW_TURNS = 2**16
+#: An innermost loop of no more turns soon ends, and need not look at the flag.
+_FEW_TURNS = 2**24
 #: Calls a C function in each lane that is at work. It takes an integer too, as SciPy's do.
 _EACH_LANE = """
 define internal {row} @each.{name}({operands}, {mask} %mask) noinline nounwind {{
@@ -162,7 +162,7 @@ class Module:
         self._enter(inside)
         first, names = len(self._lines), starts if is_once else [self._emit("") for _ in phis]
         self._names.update(zip(phis, names if is_ragged else ["true", *names[1:]]))
-        if self._is_stoppable and not is_once and (turn_count(loop) or math.inf) > _FEW_TURNS:
+        if self._is_stoppable and not is_once and _may_take_long(loop, body):
             self._return_if_stopped()
         self._block(body, names[0] if is_ragged else mask)
         results = [self._value(phi.args[1], phi in self._varying) for phi in phis]
@@ -289,6 +289,11 @@ class Module:
     def _enter(self, label: str) -> None:
         self._lines.append(f"{label}:")
         self._label, self._splats = label, dict[Node, str]()
+
+
+def _may_take_long(loop: Node, body: list[Node]) -> bool:
+    is_outer = any(node.op == "loop" and not is_branch(node) for node in body)
+    return is_outer or (turn_count(loop) or math.inf) > _FEW_TURNS
 
 
 def _sign(kind: str) -> str:
