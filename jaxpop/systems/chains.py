@@ -14,6 +14,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import has_nan, nan_where
 from jaxpop.systems.model import Keywords, Model
 from jaxpop.systems.names import as_dict
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.summary import Measure, Path, Summary, jumped, varied
 from jaxpop.systems.types import Named, Params
 
@@ -133,8 +134,16 @@ class _Chain(Model):
         twin._parts = tuple(part._solving(**changes) for part in self._parts)
         return twin
 
+    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
+        twin = super()._recorded(recording, is_fingerprinted)
+        twin._parts = tuple(part._recorded(recording, is_fingerprinted) for part in self._parts)
+        return twin
+
     def _duration(self, p: Params) -> Array | float:
         return sum(time for _, time in self._timed(p))
+
+    def _forced_parts(self) -> list[Any]:
+        return [each for part in self._parts for each in part._forced_parts()]
 
     def _explain_failure(self) -> str:
         return max(self._parts, key=lambda part: part._is_continuous)._explain_failure()

@@ -18,7 +18,7 @@ from jaxpop.systems.flow.season import Season, motion_of
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import real_array
 from jaxpop.systems.model import Keywords, Model, jump
-from jaxpop.systems.tracing import call_traced
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.types import Named, Number, Params
 
@@ -69,12 +69,19 @@ class ContinuousModel(Model):
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         t = phase * self._duration(p)
         jumps = [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
-        signals = [one_number("a trigger's `when`", each.when, t, s, p) for each in self._triggers]
+        signals = [
+            self._number_from("a trigger's `when`", each.when, t, s, p) for each in self._triggers
+        ]
         return [self._slope(t, s, p), *jumps], signals
 
     def _solving(self, **changes: Any) -> Self:
         twin = copy.copy(self)
         twin._method = dataclasses.replace(self._method, **changes)
+        return twin
+
+    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
+        twin = super()._recorded(recording, is_fingerprinted)
+        twin._method = dataclasses.replace(self._method, counts_every_step=is_fingerprinted)
         return twin
 
     def _stretched_for(
@@ -89,7 +96,9 @@ class ContinuousModel(Model):
     def _season(self, s: Named, p: Params, length: Array | float) -> tuple[Season, Given]:
         """The flow, with a phase of 1 for this length of time; and all that it is to be given."""
         parameters = (*p, jnp.asarray(length, float))
-        field = Field(self._equations, tuple(s), parameters)
+        field = Field(self._equations, tuple(s), parameters, self._is_fingerprinted)
+        if not self._is_fingerprinted:
+            field.hoist_tables(parameters)
 
         def impulse(trigger: Trigger, state: State, given: Given) -> State:
             s, p = self._layout.State(*state), self._Params(*given[0][:-1])
@@ -97,9 +106,8 @@ class ContinuousModel(Model):
 
         impulses = [functools.partial(impulse, t) for t in self._triggers for _ in t.signs]
         typical = tuple(map(jnp.asarray, self._usual_state))
-        method = self._method
-        if method.meshes is None:
-            method = dataclasses.replace(method, meshes=self._meshes())
+        meshes = () if self._is_fingerprinted else self._meshes()
+        method = dataclasses.replace(self._method, meshes=meshes)
         motion = functools.partial(motion_of, field, method, impulses, typical)
         is_population = tuple(name in self.populations for name in self.state)
         return Season(method, motion, is_population), (parameters, field.hidden)
@@ -110,11 +118,11 @@ class ContinuousModel(Model):
         length = jnp.where(parameters[-1] < 0, jnp.nan, parameters[-1])
         t = phase * length
         flags = [
-            sign * one_number("a trigger's `when`", each.when, t, s, p) >= 0
+            sign * self._number_from("a trigger's `when`", each.when, t, s, p) >= 0
             for each in self._triggers
             for sign in each.signs
         ]
-        flags += [t >= one_number("a break", each, p) for each in self._breaks]
+        flags += [t >= self._number_from("a break", each, p) for each in self._breaks]
         return [length * value for value in self._slope(t, s, p)] + flags
 
     def _reads_time(self) -> bool:
@@ -124,18 +132,19 @@ class ContinuousModel(Model):
             return Field(self._equations, state, tuple(parameters)).reads_time
 
     def _after_impulse(self, trigger: Trigger, s: Named, p: Params) -> Any:
-        role = "a trigger's `then`"
-        return self._layout.coerce(role, call_traced(role, trigger.then, s, p))
+        return self._state_from("a trigger's `then`", trigger.then, s, p)
+
+    def _number_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Array:
+        return self._called(role, function, _one_number, *arguments)[0]
 
 
 def listed(given: Any) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
-def one_number(role: str, function: Callable[..., Any], *arguments: Any) -> jax.Array:
-    value = call_traced(role, function, *arguments)
+def _one_number(role: str, value: Any) -> list[Array]:
     if jnp.result_type(value := jnp.asarray(value)) == np.bool_ or value.size != 1:
         raise TypeError(
             f"{role} must return one number, such as s.x - p.limit, not a truth value or a vector"
         )
-    return real_array(f"{role} returned", value).reshape(())
+    return [real_array(f"{role} returned", value).reshape(())]

@@ -1,8 +1,9 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
+import contextlib
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Self, TypeVar
 
@@ -18,7 +19,7 @@ from jaxpop.systems.flow.shortcuts import cos, sin
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
-from jaxpop.systems.scales import Meshes
+from jaxpop.systems.recording import Recording
 from jaxpop.systems.summary import Summary
 from jaxpop.systems.tracing import jaxpr_of
 from jaxpop.systems.types import Named, Params
@@ -64,7 +65,10 @@ class FlatSystem:
         if not isinstance(model, Model):
             hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
             raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
-        self.model = model
+        #: A model that is taken from another system goes on with that one's traces.
+        self.recording = model._recording or Recording(model.name, model._layout.size)
+        self._is_original = model._recording is None
+        self.model = model._recorded(self.recording)
         self.layout = layout = model._layout
         self.size = layout.size
         #: A flow with no section of its own has one more parameter: the entry that marks its loops.
@@ -218,29 +222,30 @@ class FlatSystem:
 
     def scales(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
         """What measures each entry: its own size, or in a mesh a share of the greatest."""
-        if not any(each.masks for each in self._meshes):
-            return sizes
-        parts = zip(self._meshes, self.layout.unflatten(sizes))
-        shared = [each.shared(part, library).reshape(*sizes.shape[:-1], -1) for each, part in parts]
+        shared = self.by_mesh(sizes, library)
         # A map's rounding is so far below the tolerances that its smaller cells can be seen.
         is_exact = not (self.is_continuous or self.noise) and sizes.dtype == np.float64
-        return library.maximum(
-            sizes, library.concatenate(shared, -1) * (_LEAST_CELL if is_exact else 1)
-        )
+        if shared is sizes or not is_exact:
+            return shared
+        return library.maximum(sizes, _LEAST_CELL * shared)
+
+    def by_mesh(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
+        """Each cell of a mesh replaced by the greatest in it."""
+        if not any(each.masks for each in self.model._meshes()):
+            return sizes
+        parts = zip(self.model._meshes(), self.layout.unflatten(sizes))
+        shared = [each.shared(part, library).reshape(*sizes.shape[:-1], -1) for each, part in parts]
+        return library.concatenate(shared, -1)
 
     @cached_property
     def is_apart(self) -> np.ndarray:
         """For each entry, whether it is of an array that has several sizes."""
         return (
             self.layout.spread(
-                {n: 1 for n, m in zip(self.layout.names, self._meshes) if not m.is_whole}
+                {n: 1 for n, m in zip(self.layout.names, self.model._meshes()) if not m.is_whole}
             )
             > 0
         )
-
-    @cached_property
-    def _meshes(self) -> tuple[Meshes, ...]:
-        return self.model._meshes()
 
     def by_entry(self, values: jax.Array) -> jax.Array:
         """The first values, one for each variable, repeated for each of its entries."""
@@ -325,9 +330,20 @@ class FlatSystem:
     @cached_property
     def program(self) -> core.ClosedJaxpr:
         """The jaxpr of `survey`."""
+        return self._fingerprinted(lambda system, *point: system.linearised().survey(*point))
+
+    def _fingerprinted(self, function: Callable[..., object]) -> core.ClosedJaxpr:
+        """The jaxpr of `function(system, x, theta)`. Stores hold the original system's digest."""
+        point = np.ones(self.size), np.ones(self.parameter_count)
         with jax.enable_x64(True):
-            x, theta = np.ones(self.size), np.ones(self.parameter_count)
-            return jaxpr_of(self._as_stored().linearised().survey, x, theta)
+            # A model that needs our derivative of a scatter has that only in its recording.
+            with contextlib.suppress(NotImplementedError):
+                if self._is_original:
+                    twin = self._changed(model=self.model._recorded(self.recording, True))
+                    program = jaxpr_of(partial(function, twin), *point)
+                    self.recording.check()
+                    return program
+            return jaxpr_of(partial(function, self), *point)
 
     def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         return self.layout.flatten(self._at(theta)._year(*self._named(x, theta)))
@@ -361,16 +377,13 @@ class FlatSystem:
         assert self._stand_ins is not None
         return jnp.max(self._stand_ins) * hair() ** -0.5
 
-    def _as_stored(self) -> Self:
-        """With the error control that the fingerprints of stored results were taken with."""
-        return self._changed(model=self.model._solving(meshes=()))
-
     def _solving(self, **changes: object) -> Self:
         return self._changed(model=self.model._solving(**changes)) if self.is_continuous else self
 
     def _changed(self, **attributes: object) -> Self:
         twin = copy.copy(self)
         twin.__dict__ = {n: v for n, v in vars(self).items() if n not in _CACHED} | attributes
+        twin._is_original = False
         return twin
 
     @cached_property
@@ -378,10 +391,9 @@ class FlatSystem:
         """The program of the tangent, if the model has rules of its own for it."""
         if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
             return None
-        with jax.enable_x64(True):
-            point = np.ones(self.size), np.ones(self.parameter_count)
-            lift = self._as_stored().compact().linearised().lift
-            return jaxpr_of(lambda *point: jax.jvp(lift, point, point), *point)
+        return self._fingerprinted(
+            lambda system, *point: jax.jvp(system.compact().linearised().lift, point, point)
+        )
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:
         return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)

@@ -21,8 +21,9 @@ from jaxpop.systems.tracing import jaxpr_of
 
 Sizes = TypeVar("Sizes", Array, np.ndarray)
 
-#: More entries of one variable than this, if they feed each other, are a mesh.
-_MOST_APART = 16
+#: More entries of one variable than this, if they feed each other, are a mesh. Fewer will do
+#: if their feeding switches with the state, as upwind: no relative tolerance holds at its onset.
+_MOST_APART, _MOST_SWITCHED = 16, 4
 #: The equations of a larger state are not read, and each of its long arrays is one mesh.
 _MOST_ENTRIES = 4096
 _MOST_KEPT = 64
@@ -61,7 +62,7 @@ def meshes_of(
 ) -> tuple[Meshes, ...]:
     """For each variable. `changes(x, phase, theta)` is as `changes_of` wants it."""
     shapes = layout.shapes.values()
-    is_long = [math.prod(shape) > _MOST_APART for shape in shapes]
+    is_long = [math.prod(shape) > _MOST_SWITCHED for shape in shapes]
     if not any(is_long) or layout.size > _MOST_ENTRIES:
         return tuple(Meshes.whole(s) if long else Meshes(s) for s, long in zip(shapes, is_long))
     with jax.enable_x64(True):
@@ -70,8 +71,8 @@ def meshes_of(
     if (meshes := _found.get(key)) is None:
         linked = _linked_entries(changes_of(program, layout.size), layout)
         meshes = tuple(
-            Meshes(shape, tuple(m.reshape(shape) for m in masks if m.sum() > _MOST_APART))
-            for shape, masks in zip(shapes, (linked[:, own] for own in layout.slices.values()))
+            Meshes(shape, tuple(m[own].reshape(shape) for m, most in linked if m[own].sum() > most))
+            for shape, own in zip(shapes, layout.slices.values())
         )
         if len(_found) >= _MOST_KEPT:
             _found.clear()
@@ -79,17 +80,26 @@ def meshes_of(
     return meshes
 
 
-def _linked_entries(changes: Changes, layout: Layout) -> np.ndarray:
-    """A mask for each set of entries that feed each other: one can change while it is zero."""
+def _linked_entries(changes: Changes, layout: Layout) -> list[tuple[np.ndarray, int]]:
+    """For each set of entries that feed each other: its mask, and the most that are no mesh.
+
+    An entry is fed by those that can change it while it is zero.
+    """
     places = (range(own.start, own.stop) for own in layout.slices.values())
     in_arrays = sum(1 << entry for own in places if len(own) > 1 for entry in own)
     sets: list[int] = []
-    fed = 0
+    fed = switched = 0
     for entry, own in enumerate(zip(*changes.rows)):
-        sources = changes.ring.inputs_at_zero(entry, own) & in_arrays & ~(bit := 1 << entry)
-        if sources and bit & in_arrays:
+        inputs, bit = changes.ring.inputs_at_zero(entry, own), 1 << entry
+        if (sources := inputs & in_arrays & ~bit) and bit & in_arrays:
             fed |= bit
+            switched |= bit if inputs & changes.switch else 0
             joined = sources | bit | sum(each for each in sets if each & (sources | bit))
             sets = [each for each in sets if not each & joined] + [joined]
-    masks = [[(each & fed) >> entry & 1 for entry in range(layout.size)] for each in sets]
-    return np.array(masks, bool).reshape(len(sets), layout.size)
+    return [
+        (
+            np.array([(each & fed) >> entry & 1 for entry in range(layout.size)], bool),
+            _MOST_SWITCHED if (each & switched).bit_count() > _MOST_SWITCHED else _MOST_APART,
+        )
+        for each in sets
+    ]

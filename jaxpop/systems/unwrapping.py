@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpop.systems.flow.programs import as_written, run
+from jaxpop.systems.flow.programs import run
+from jaxpop.systems.tracing import as_written
 from jaxpop.systems.types import Named, Params
 
 

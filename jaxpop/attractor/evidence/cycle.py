@@ -76,7 +76,9 @@ def judged(task: Task, orbit: Orbit) -> Judgement:
     worthwhile = (system.size <= DENSE_LIMIT) | is_near_return(task, orbit)
     iterate = Iterate(system, orbit.theta, period * worthwhile, scale, is_present(system, orbit))
     aligned = jnp.any(jnp.abs(orbit.tangent) > 0)
-    direction = jnp.where(aligned, orbit.tangent / scale, generic_direction(system, orbit))
+    direction = jnp.where(
+        aligned, orbit.tangent / system.by_mesh(scale), generic_direction(system, orbit)
+    )
     cycle = find_cycle(iterate, start, direction / jnp.max(jnp.abs(direction)), tolerance)
     borne_out = jnp.abs(cycle.log_multiplier / period / orbit.exponent - 1) <= _BORNE_OUT
     cycle = cycle._replace(converged=cycle.converged & (cycle.exact | borne_out))

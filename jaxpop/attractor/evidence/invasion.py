@@ -22,7 +22,7 @@ class Invasion(NamedTuple):
 
 def on_a_cycle(task: Task, orbit: Orbit) -> Invasion:
     """Newton's method has already put the absent ones at zero."""
-    is_absent, period, unit = orbit.rare > 0, orbit.result.period, units(orbit)
+    is_absent, period, unit = orbit.rare > 0, orbit.result.period, task.system.by_mesh(units(orbit))
     # A solver holds a population to its own size, and so follows any rate if there is a trace.
     system = task.system.off_boundary(hair() * unit * is_absent * task.system.is_continuous)
     iterate = Iterate(system, orbit.theta, period, unit, is_absent)

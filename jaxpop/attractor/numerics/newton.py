@@ -87,7 +87,7 @@ class _Turn(NamedTuple):
 def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: float) -> Cycle:
     """Polish `start` into a fixed point of the iterate. A period of zero skips the work.
 
-    On a large state, the multipliers are sought from `direction`.
+    On a large state, the multipliers are sought from `direction`, in one unit for each mesh.
     """
     system, is_small = iterate.system, len(start) <= DENSE_LIMIT
     repeating = min(_REPEATING_ULPS * float(precision().eps), _MOST_REPEATING)
@@ -141,7 +141,9 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         seed, accuracy = choose(
             now.going, (0 * start, _INEXACT), (direction, krylov_accuracy(system))
         )
-        local = iterate._replace(period=jnp.where(is_due, iterate.period, 0))
+        # Cells that each had their own unit would hide how fast a wave fades as it passes on.
+        scale = jnp.where(now.going, iterate.scale, system.by_mesh(iterate.scale))
+        local = iterate._replace(period=jnp.where(is_due, iterate.period, 0), scale=scale)
         linear, exact = krylov(local, now.state, seed, accuracy)
         improved = choose(now.going, improve(now, linear), now)
         is_due = now.going & (improved.going | improved.converged)

@@ -42,9 +42,10 @@ class Method:
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
-    #: For each variable, the entries that share a size; or none, for one size a variable.
-    #: A season fills them in if they are None.
-    meshes: tuple[Meshes, ...] | None = None
+    #: For each variable, the entries that share a size. With none, each variable has one size.
+    meshes: tuple[Meshes, ...] = ()
+    #: Count the steps that end on a table's rows, as the program in a store's fingerprint does.
+    counts_every_step: bool = False
 
     @property
     def rtol(self) -> Any:

@@ -27,7 +27,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
 _HIGHEST_POWER = 4
 
 
-def rules(ring: Ring) -> dict[str, Rule]:
+def rules(ring: Ring, switch: Expression) -> dict[str, Rule]:
     """For real numbers, and for truth values as 0 and 1. No expression is taken to be NaN."""
     add, subtract, multiply = ring.add, ring.subtract, ring.multiply
 
@@ -36,16 +36,20 @@ def rules(ring: Ring) -> dict[str, Rule]:
             return ring.function(name, *arguments)
         return float(_FUNCTIONS[name](*arguments))
 
+    def mark(a: Expression) -> Expression:
+        return switch if ring.inputs(a) else 0.0
+
     def absolute(a: Expression) -> Expression:
         if not isinstance(a, dict):
             return abs(a)
-        return ring.vanishing("abs", ring.polynomial(multiply(a, -1.0)) if is_negated(a) else a)
+        a = ring.polynomial(multiply(a, -1.0)) if is_negated(a) else a
+        return ring.vanishing("abs", a, mark(a))
 
     def compare(test: Callable[[float, float], bool], a: Expression, b: Expression) -> Expression:
         if not (isinstance(a, dict) or isinstance(b, dict)):
             return float(test(a, b))
         gap = subtract(a, b)
-        return ring.function(test, gap) if isinstance(gap, dict) else float(test(gap, 0))
+        return ring.function(test, gap, mark(gap)) if isinstance(gap, dict) else float(test(gap, 0))
 
     def extreme(sign: float, a: Expression, b: Expression) -> Expression:
         if not (isinstance(a, dict) or isinstance(b, dict)):

@@ -11,7 +11,6 @@ from jax.extend import core
 
 from jaxpop.systems.cost import primitives
 from jaxpop.systems.fingerprint import digest
-from jaxpop.systems.flow.programs import as_written
 from jaxpop.systems.symbolic import control, elementwise
 from jaxpop.systems.symbolic.arrays import (
     Opaque,
@@ -26,6 +25,7 @@ from jaxpop.systems.symbolic.arrays import (
     objects,
 )
 from jaxpop.systems.symbolic.polynomials import Expression, Ring
+from jaxpop.systems.tracing import as_written
 
 #: Of an array that is followed entry by entry, and of the products in one sum of products.
 MOST_ENTRIES, _MOST_PRODUCTS = 4096, 2**18
@@ -45,8 +45,12 @@ _REDUCTIONS |= {"reduce_prod": "mul"}
 
 
 class Evaluator:
-    def __init__(self, ring: Ring) -> None:
-        self.ring, self.rules = ring, elementwise.rules(ring)
+    def __init__(
+        self, ring: Ring, switch: Expression = 0.0, most_entries: int = MOST_ENTRIES
+    ) -> None:
+        """Whatever switches with the ring's inputs is made to depend on `switch` too."""
+        self.ring, self.rules = ring, elementwise.rules(ring, switch)
+        self._most_entries = most_entries
         self._results: dict[Hashable, Sequence[Value]] = {}
 
     def run(self, program: core.ClosedJaxpr | core.Jaxpr, values: Sequence[Value]) -> list[Value]:
@@ -67,9 +71,12 @@ class Evaluator:
 
     def unknown(self, variable: core.Var, inputs: int) -> Value:
         """Any value at all that depends on these inputs alone."""
-        if not _is_followed(variable):
+        if not self._is_followed(variable):
             return Opaque(inputs)
         return filled(form_of(variable).shape, lambda _: self.ring.unknown(inputs))
+
+    def _is_followed(self, variable: core.Var) -> bool:
+        return _is_real(variable) and form_of(variable).size <= self._most_entries
 
     def _apply(self, equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
@@ -78,7 +85,7 @@ class Evaluator:
         if name == "iota" and _is_real(equation.outvars[0]):
             return [np.indices(params["shape"])[params["dimension"]]]
         if arrays := _arrays(equation, operands):
-            is_followed = all(map(_is_followed, equation.outvars))
+            is_followed = all(map(self._is_followed, equation.outvars))
             if results := moved(equation, arrays) or (
                 is_followed and self._computed(equation, arrays)
             ):
@@ -229,10 +236,6 @@ def _only_moves(equation: core.JaxprEqn) -> bool:
 def _is_real(variable: core.Var) -> bool:
     dtype = getattr(variable.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind in "bfiu"
-
-
-def _is_followed(variable: core.Var) -> bool:
-    return _is_real(variable) and form_of(variable).size <= MOST_ENTRIES
 
 
 def _typed(value: Value, variable: core.Var) -> Value:

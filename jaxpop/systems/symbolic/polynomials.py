@@ -54,9 +54,9 @@ class Ring:
         """The same symbol whenever the name and the arguments are the same."""
         return _of_symbol(self._symbol(name, *arguments))
 
-    def vanishing(self, name: Hashable, argument: Polynomial) -> Polynomial:
-        """A function that is zero at zero."""
-        symbol = self._symbol(name, argument)
+    def vanishing(self, name: Hashable, argument: Polynomial, *others: Expression) -> Polynomial:
+        """A function that is zero where its first argument is."""
+        symbol = self._symbol(name, argument, *others)
         self._factors[symbol] = functools.reduce(operator.and_, map(self._factors_of, argument))
         return _of_symbol(symbol)
 
