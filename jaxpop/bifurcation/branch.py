@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.bifurcation import datasets, failures
-from jaxpop.bifurcation.corrector import Path
-from jaxpop.bifurcation.crossing import pinpoint, reported_kind
+from jaxpop.bifurcation import datasets, failures, time_scales
+from jaxpop.bifurcation.averages import averages
+from jaxpop.bifurcation.corrector import Path, Point
+from jaxpop.bifurcation.crossing import pinpoint, reported_kind, why_unsolved
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
-from jaxpop.bifurcation.march import Walk, begin, march, most_attempts
+from jaxpop.bifurcation.march import Walk, begin, most_attempts, unstable_count
 from jaxpop.bifurcation.normal_form import normal_form
 from jaxpop.bifurcation.numerics.batches import in_blocks, take
 from jaxpop.bifurcation.numerics.family import Family
@@ -18,6 +19,8 @@ from jaxpop.bifurcation.problem import Problem, pose, working
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import Settled, settle
 from jaxpop.bifurcation.traced import is_traced
+from jaxpop.bifurcation.verification import is_leading_confirmed
+from jaxpop.bifurcation.windows import walked
 from jaxpop.systems.model import Model
 from jaxpop.systems.types import Values
 
@@ -45,13 +48,13 @@ def branch(
     *,
     params: Values = None,
     initial: Values = None,
-    period: int = 1,
+    period: int | None = None,
     steps: int | None = None,
     device: str = "auto",
 ) -> xr.Dataset:
     """Follow the cycle that is stable at `start` through its bifurcations, and round its folds.
 
-    The arguments are those of `jp.threshold`.
+    The arguments are those of `jp.threshold`. Of a `Flow`, `period=1` insists on a limit cycle.
 
     Returns:
         A Dataset along `arc` with the parameter, the derived ones, the state and the observables
@@ -61,12 +64,17 @@ def branch(
         its period, "negative", "unbounded", "too long", or "lost" if Newton's method failed.
         A flow's equilibrium has `growth` and `frequency`, the parts of its leading eigenvalue, in
         place of `modulus` and `rotation`. A limit cycle that shrinks to a point ends with "Hopf".
+        `mean_<x>`, `min_<x>`, `max_<x>` and `gain_<x>` are those that a scan would give on the
+        cycle. A running total has only its gain, and is itself NaN. The attribute `steps` holds
+        the least number of continuation steps.
     """
     if is_traced((span, params, initial)):
         raise TypeError("a branch cannot be followed under jit, vmap or grad; call this plainly")
     with working():
         problem = pose(model, name, span, params, initial, period, steps, device)
         family, (path, *starts) = problem.family, problem.rows(*problem.given)
+        if period == 1 and family.is_field:
+            raise ValueError(failures.no_limit_cycle(name, path.start[0]))
         datasets.check_names(family, [name], _NAMES)
         family.derivatives.prepare()
         settled = settle(family, path, *starts)
@@ -77,44 +85,64 @@ def branch(
 
 def _rows(family: Family, path: Path, settled: Settled) -> tuple[list[_Row], str]:
     walk = begin(family, settled.point, settled.is_stable)
-    rows = [_row(walk)]
-    for _ in range(most_attempts(path)):
-        walk = march(family, path, walk, 1)
-        outcome, row = Outcome(walk.outcome[0]), _row(walk)
-        has_moved = not np.array_equal(row.place, rows[-1].place)
+    rows = [_row(take(walk.point, 0))]
+    while len(rows) < most_attempts(path):
+        walk, trail, _ = walked(family, path, walk, is_thorough=True)
+        outcome, last = Outcome(walk.outcome[0]), _row(take(walk.point, 0))
+        rows += [_row(take(trail.point, k)) for k in np.flatnonzero(~trail.is_beyond)[1:]]
+        has_moved = not np.array_equal(last.place, rows[-1].place)
         if has_shrunk(family, path, settled, walk)[0]:
-            return [*rows, row._replace(event=Bifurcation.HOPF.label, stable=True)], "Hopf"
+            return [*rows, last._replace(event=Bifurcation.HOPF.label, stable=True)], "Hopf"
         if outcome == Outcome.CROSSED:
             special, is_halved = _bifurcation(family, path, walk)
-            rows.append(special)
-            if is_halved or not has_moved or row.place[-1] in (path.start[0], path.stop[0]):
-                return rows, "halved" if is_halved else "range" if has_moved else "lost"
-            if family.is_infeasible(row.place[None, :-1], row.scale[:-1])[0]:
-                return rows, "negative"
-            walk = walk._replace(outcome=np.full(1, Outcome.RUNNING))
+            if special is None:
+                outcome = Outcome(why_unsolved(family, path, walk)[0])
+                special = last._replace(event="unsolved")
+            is_same = unstable_count(walk.before)[0] == unstable_count(walk.point)[0]
+            if outcome == Outcome.LOST and is_same and has_moved:
+                # An upright branch turns to and fro by the solver's error, but may go on.
+                outcome = Outcome.UNSOLVED
+            if outcome in (Outcome.CROSSED, Outcome.UNSOLVED):
+                rows.append(special)
+                if is_halved or not has_moved or last.place[-1] in (path.start[0], path.stop[0]):
+                    return rows, "halved" if is_halved else "range" if has_moved else "lost"
+                if family.is_infeasible(last.place[None, :-1], last.scale[:-1])[0]:
+                    return rows, "negative"
+                walk = walk._replace(outcome=np.full(1, Outcome.RUNNING))
         if has_moved and outcome != Outcome.INFEASIBLE:
-            rows.append(row)
+            rows.append(last)
+        if outcome == Outcome.LOST and family.is_limit_cycle:
+            return _confirmed(family, path, rows), "lost"
         if outcome in _ENDS:
             return rows, _ENDS[outcome]
     return rows, "too long"
 
 
-def _row(walk: Walk) -> _Row:
-    point = take(walk.point, 0)
+def _row(point: Point) -> _Row:
     return _Row(point.place, point.scale, bool(abs(point.multipliers[0]) < 1))
 
 
-def _bifurcation(family: Family, path: Path, walk: Walk) -> tuple[_Row, bool]:
-    """The row of the crossing just passed, and whether the cycle halves there."""
+def _bifurcation(family: Family, path: Path, walk: Walk) -> tuple[_Row | None, bool]:
+    """The row of the crossing just passed, if it is found; and whether the cycle halves there."""
+    ((family, _, walk),) = time_scales.at_crossings(family, walk)
     frame, critical, found = pinpoint(family, path, walk)
     if not found[0]:
-        return _row(walk)._replace(event="unsolved"), False
+        return None, False
     form = normal_form(family, frame, critical)
     place = np.append(family.without_dust(critical.x, frame.scale), critical.values @ path.axis[0])
     kind = Bifurcation(reported_kind(family, frame.kind, form.is_symmetric)[0])
     # On the edge of a stable stretch, the point counts as part of it.
     stable = bool(form.radius[0] < 1 + 100 * family.tolerance)
     return _Row(place, walk.point.scale[0], stable, kind.label), frame.period[0] < path.period[0]
+
+
+def _confirmed(family: Family, path: Path, rows: list[_Row]) -> list[_Row]:
+    """Without the last points of a limit cycle, if their multipliers are the solver's error."""
+    while len(rows) > 1 and rows[-1].event in ("", "unsolved"):
+        if is_leading_confirmed(family, path.site(rows[-1].place[None], rows[-1].scale[None]))[0]:
+            break
+        rows = rows[:-1]
+    return rows
 
 
 def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dataset:
@@ -127,19 +155,30 @@ def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dat
     dims, years = (("arc", "year"), slice(None)) if period > 1 else (("arc",), 0)
     columns = {}
     if family.model.observables:
-        measures = np.moveaxis(family.measure(states, site.values[:, None])[:, years], -1, 0)
+        measures = np.moveaxis(
+            family.measure(family.without_totals(states), site.values[:, None])[:, years], -1, 0
+        )
         columns = dict(zip(family.system.quantities, measures))
-    variables = {
+    variables: datasets.Variables = {
         **datasets.parameter_variables(family, [name], site.values),
         **datasets.state_variables(family, states[:, years], dims),
         **{each: (dims, columns[each]) for each in family.model.observables},
-        "stable": ("arc", stable),
-        **{name: ("arc", column) for name, column in _leading(family, site).items()},
-        "event": ("arc", events),
+        "stable": (("arc",), stable),
+        **{name: (("arc",), column) for name, column in _leading(family, site).items()},
+        "event": (("arc",), events),
     }
+    for title, (further, column) in averages(family, states, site.values).items():
+        # As in a scan, it is the statistic that gives way to a name of the model's.
+        variables[title + "_" * (title in variables)] = (("arc", *further), column)
     period *= not family.is_field
     attrs = datasets.attributes(
-        family, (name,), site.values[0], period=period, end=end, angles=family.model.angles
+        family,
+        (name,),
+        site.values[0],
+        period=period,
+        end=end,
+        steps=problem.steps,
+        angles=family.model.angles,
     )
     return xr.Dataset(variables, {"arc": np.arange(len(rows))}, attrs)
 

@@ -1,18 +1,33 @@
 """From a short bracket on a branch to the exact bifurcation inside it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.corrector import Path, Point
+from jaxpop.bifurcation.corrector import Path, Point, correct
 from jaxpop.bifurcation.defining import Critical, Frame, solve_critical
-from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.march import Walk
-from jaxpop.bifurcation.numerics.batches import copied, dot, extended, in_blocks, norm, put, take
+from jaxpop.bifurcation.kinds import Bifurcation, Outcome
+from jaxpop.bifurcation.march import Walk, unstable_count
+from jaxpop.bifurcation.numerics.batches import (
+    choose,
+    copied,
+    dot,
+    extended,
+    in_blocks,
+    largest,
+    norm,
+    put,
+    repeated,
+    take,
+)
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.verification import is_leading_confirmed
 
 #: In brackets: how far from the walk's last point a solution may lie.
 _NEAR = 10
+#: A bracket in which a modulus changes by more than this is halved, at most so many times.
+_STEEP, _HALVINGS = 1e-2, 16
 
 
 class Crossing(NamedTuple):
@@ -30,6 +45,36 @@ def reported_kind(family: Family, kind: np.ndarray, is_symmetric: np.ndarray) ->
 
 def pinpoint(family: Family, path: Path, walk: Walk) -> Crossing:
     """For walks that have crossed."""
+    crossing = _attempted(family, path, walk)
+    # Where multipliers move fast, Newton's method may fail, or find the far edge of a window.
+    value, before, point = dot(crossing.critical.values, path.axis), walk.before, walk.point
+    is_inside = (value - before.place[:, -1]) * (value - point.place[:, -1]) <= 0
+    is_inside |= crossing.frame.kind == Bifurcation.FOLD
+    if len(rows := np.flatnonzero(_is_steep(walk) & ~(crossing.found & is_inside))):
+        path, walk = take((path, walk), rows)
+        walk = repeated(partial(_bisected, family), _is_steep, path, walk, _HALVINGS)
+        put(crossing, rows, _attempted(family, path, walk))
+    return crossing
+
+
+def _is_steep(walk: Walk) -> np.ndarray:
+    old, new = (np.abs(point.multipliers) for point in (walk.before, walk.point))
+    return largest(((old < 1) != (new < 1)) & (np.abs(new - old) > _STEEP))
+
+
+def _bisected(family: Family, path: Path, walk: Walk) -> Walk:
+    before, point = walk.before, walk.point
+    middle, found = correct(
+        family, path, (before.place + point.place) / 2, point.scale, point.tangent, 6
+    )
+    is_short = unstable_count(middle) == unstable_count(before)
+    return walk._replace(
+        before=choose(found & is_short, middle, before),
+        point=choose(found & ~is_short, middle, point),
+    )
+
+
+def _attempted(family: Family, path: Path, walk: Walk) -> Crossing:
     frame, guess = in_blocks(family.block, lambda given: _guess(family, *given), (path, walk))
     crossing = copied(_solved(family, path, walk.point, frame, guess))
     # A population that dies out may take the model's smoothness with it.
@@ -44,6 +89,18 @@ def pinpoint(family: Family, path: Path, walk: Walk) -> Crossing:
     return crossing
 
 
+def why_unsolved(family: Family, path: Path, walk: Walk) -> np.ndarray:
+    """The `Outcome` of walks whose crossing was not found. Not all of them lost stability."""
+    point, value = walk.point, walk.point.place[:, -1]
+    has_changed = unstable_count(walk.before) != unstable_count(point)
+    is_near = np.abs(np.abs(point.multipliers) - 1).min(axis=1) < family.bracket
+    outcome = np.where(has_changed | is_near, Outcome.UNSOLVED, Outcome.LOST)
+    outcome[~has_changed & ((value == path.stop) | (value == path.start))] = Outcome.LEFT_RANGE
+    if family.is_limit_cycle:
+        outcome[~is_leading_confirmed(family, path.site(point.place, point.scale))] = Outcome.LOST
+    return outcome
+
+
 def _solved(family: Family, path: Path, point: Point, frame: Frame, guess: Critical) -> Crossing:
     solution, found = solve_critical(family, frame, guess)
     critical = solution.critical
@@ -51,7 +108,9 @@ def _solved(family: Family, path: Path, point: Point, frame: Frame, guess: Criti
     is_near = norm((place - point.place) / point.scale) < _NEAR * family.bracket
     # det M = 1 also holds for a real pair μ and 1/μ, which is no bifurcation.
     is_on_circle = np.abs(np.trace(critical.block, axis1=1, axis2=2)) < 2 + 100 * frame.tolerance
-    return Crossing(frame, critical, found & is_near & is_on_circle)
+    # A flow's eigenvalue gives the multiplier −1 only where it is infinite.
+    is_possible = (frame.kind != Bifurcation.FLIP) | (not family.is_field)
+    return Crossing(frame, critical, found & is_near & is_on_circle & is_possible)
 
 
 def _guess(family: Family, path: Path, walk: Walk) -> tuple[Frame, Critical]:
@@ -59,7 +118,7 @@ def _guess(family: Family, path: Path, walk: Walk) -> tuple[Frame, Critical]:
     site = path.site(point.place, point.scale)
     multipliers = point.multipliers
     # The multipliers that crossed are those nearest the circle on the side that gained some.
-    gained = np.sum(np.abs(point.multipliers) >= 1, 1) - np.sum(np.abs(before.multipliers) >= 1, 1)
+    gained = unstable_count(point) - unstable_count(before)
     height = np.abs(multipliers) - 1
     distance = np.where(gained[:, None] * height < 0, np.inf, np.abs(height))
     reach = np.sort(distance)[rows, np.maximum(np.abs(gained) - 1, 0)] + family.tolerance

@@ -30,6 +30,7 @@ def parameter_variables(family: Family, varying: Iterable[str], values: np.ndarr
 
 
 def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -> Variables:
+    states = family.without_totals(states)
     return {
         name: ((*dims, *index_dimensions(name, part.ndim - len(dims))), part)
         for name, part in family.system.layout.unflatten(states)._asdict().items()

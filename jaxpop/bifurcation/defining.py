@@ -20,9 +20,10 @@ import numpy as np
 
 from jaxpop.bifurcation.corrector import WILD
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, repeated
+from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, repeated, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import Site
+from jaxpop.bifurcation.verification import AGREEMENT, FOLD_AGREEMENT, orbits_confirm
 
 #: The most by which noise in a multiplier may excuse a last step.
 _MOST_EXCUSED = 1e-3
@@ -112,7 +113,10 @@ def solve_critical(
 
     solution = in_blocks(family.block, block, _posed(family, frame, guess))
     is_exact = np.abs(solution.critical.imperfection) < frame.tolerance
-    return solution, (solution.change <= 1) & is_exact & np.isfinite(solution.give)
+    found = (solution.change <= 1) & is_exact & np.isfinite(solution.give)
+    if family.is_limit_cycle and found.any():
+        found[found] = _is_confirmed(family, *take((frame, solution.critical), found))
+    return solution, found
 
 
 def slopes_of(family: Family, frame: Frame, critical: Critical) -> Unknowns:
@@ -128,6 +132,13 @@ def slopes_of(family: Family, frame: Frame, critical: Critical) -> Unknowns:
         return Unknowns.of(system.solve(-forcing))
 
     return in_blocks(family.block, block, _posed(family, frame, critical))
+
+
+def _is_confirmed(family: Family, frame: Frame, critical: Critical) -> np.ndarray:
+    moves = critical.basis / frame.scale[:, None]
+    moves[frame.kind != Bifurcation.NEIMARK_SACKER, 1] = 0
+    agreement = np.where(frame.kind == Bifurcation.FOLD, FOLD_AGREEMENT, AGREEMENT)
+    return orbits_confirm(family, frame.site(critical), moves, critical.block @ moves, agreement)
 
 
 def _improved(family: Family, posed: _Posed, now: Solution) -> Solution:

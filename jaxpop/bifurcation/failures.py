@@ -4,10 +4,15 @@ import numpy as np
 
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.march import Walk
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Problem
+from jaxpop.bifurcation.search import Search
 from jaxpop.bifurcation.settle import Settled
+
+EQUILIBRIUM_INSTEAD = (
+    "period=1 asks for a limit cycle, but the orbit reaches none, so an equilibrium is followed; "
+    "leave `period` out to follow either, or set period=0"
+)
 
 
 def cycle_name(family: Family, period: int) -> str:
@@ -30,6 +35,8 @@ def no_stable_cycle(problem: Problem, path: Path, settled: Settled) -> str:
         return f"{where}: the orbit escapes, or the model returns NaN; {remedy}"
     if settled.is_negative:
         return f"{where}: a population goes below zero; {remedy}"
+    if settled.is_at_rest:
+        return f"{where}: the orbit comes to rest; set period=0 for the equilibrium, or {remedy}"
     if family.is_field and not (period == 1 and (populations == 0).any()):
         return f"{where}, and the orbit reaches no limit cycle; {remedy}"
     if period and period != path.period:
@@ -47,22 +54,32 @@ def no_stable_cycle(problem: Problem, path: Path, settled: Settled) -> str:
     return f"{where}: the orbit does not settle on any short cycle; {remedy}"
 
 
-def no_threshold(problem: Problem, path: Path, walk: Walk, outcome: Outcome) -> str:
-    name = problem.name
-    cycle = f"the {cycle_name(problem.family, int(path.period))}"
+def no_limit_cycle(name: str, start: float) -> str:
+    return (
+        f"period=1 asks for a limit cycle, but the orbit reaches none at {name} = {start:.10g}; "
+        "leave `period` out to follow an equilibrium, or start where the flow oscillates"
+    )
+
+
+def no_threshold(problem: Problem, path: Path, search: Search) -> str:
+    name, walk = problem.name, search.walk
+    family = problem.family.retimed(float(search.found.seed.step_time))
+    cycle = f"the {cycle_name(family, int(path.period))}"
     place = f"{name} = {float(walk.point.place[-1]):.6g}"
     multipliers = np.asarray(walk.point.multipliers)
     leading = f"multiplier has modulus {abs(multipliers[0]):.4g}"
-    if problem.family.is_field:
-        leading = (
-            f"eigenvalue has real part {problem.family.eigenvalues(multipliers).real.max():.4g}"
-        )
-    match outcome:
+    if family.is_field:
+        # Neutral directions have been given multipliers of zero.
+        rates = family.eigenvalues(multipliers[: family.size - family.system.neutral.dimension])
+        leading = f"eigenvalue has real part {rates.real.max():.4g}"
+    match Outcome(int(search.found.outcome)):
         case Outcome.LEFT_RANGE:
             return (
                 f"no threshold in range: {cycle} is stable from {name} = {path.start:.10g} to "
                 f"{path.stop:.10g}, where its leading {leading}; "
-                "widen the range, or go the other way"
+                "widen the range, or go the other way. It was checked at values up to "
+                f"{float(search.gap):.2g} apart; for a narrower window of instability, raise "
+                f"`steps` (--steps) from {path.steps}"
             )
         case Outcome.INFEASIBLE:
             return (
@@ -76,6 +93,18 @@ def no_threshold(problem: Problem, path: Path, walk: Walk, outcome: Outcome) -> 
                 f"{cycle} loses stability near {place}, but the equations of a bifurcation did "
                 "not converge there; the model may have a kink, or several multipliers may cross "
                 "at once, which a small change in another parameter would undo"
+            )
+        case Outcome.SHRUNK:
+            return (
+                f"{cycle} shrinks to an equilibrium near {place}, but no Hopf point was solved "
+                "for there; follow the equilibrium from the other side, with period=0"
+            )
+        case Outcome.LOST if family.is_limit_cycle:
+            return (
+                f"{cycle} could not be followed beyond {place}, and no bifurcation of it was "
+                "confirmed there; it may end on a saddle or a saddle-node, where a scan's "
+                "`duration` grows without bound, explode in a canard, or miss its section; scan "
+                "across that value, or give the flow another `section`"
             )
     return (
         f"Newton's method did not converge beyond {place}, where {cycle} is still stable; "

@@ -1,6 +1,5 @@
 """Walking along branches of cycles by pseudo-arclength, until a multiplier crosses the circle."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,12 @@ from jaxpop.bifurcation.numerics.batches import (
     choose,
     dot,
     extended,
+    joined,
     largest,
     least,
     norm,
     repeated,
+    take,
 )
 from jaxpop.bifurcation.numerics.family import Family
 
@@ -40,6 +41,15 @@ class Walk(NamedTuple):
     limit: np.ndarray
 
 
+class Trail(NamedTuple):
+    """The points of many walks: walk by walk, and each walk's in order."""
+
+    owner: np.ndarray
+    point: Point
+    #: Whether the step to this point met what ended the walk, and not just the end of the range.
+    is_beyond: np.ndarray
+
+
 def begin(family: Family, point: Point, is_stable: np.ndarray) -> Walk:
     outcome = np.where(is_stable, Outcome.RUNNING, Outcome.NO_STABLE_CYCLE)
     # A short first step shows how fast the multipliers move.
@@ -48,19 +58,36 @@ def begin(family: Family, point: Point, is_stable: np.ndarray) -> Walk:
     return Walk(point, point, length, outcome, np.zeros(len(outcome), bool), limit)
 
 
-def march(family: Family, path: Path, walk: Walk, most: int | None = None) -> Walk:
+def march(family: Family, path: Path, walk: Walk, most: int | None = None) -> tuple[Walk, Trail]:
     """Walk until something happens, or for `most` attempts at a step."""
+    numbers = np.arange(len(walk.outcome))
+    visited, moves = [(numbers, walk.point, walk.outcome)], [np.ones(len(numbers), bool)]
+
+    def turn(fixed: tuple[Path, np.ndarray], now: Walk) -> Walk:
+        following, is_taken = _step(family, fixed[0], now)
+        visited.append((fixed[1], following.point, following.outcome))
+        moves.append(is_taken)
+        return following
+
     most = most or most_attempts(path)
-    return repeated(
-        partial(_step, family), lambda w: w.outcome == Outcome.RUNNING, path, walk, most
-    )
+    last = repeated(turn, lambda w: w.outcome == Outcome.RUNNING, (path, numbers), walk, most)
+    owner, points, outcome = joined(visited)
+    is_beyond = (outcome != Outcome.RUNNING) & (outcome != Outcome.LEFT_RANGE)
+    rows = np.flatnonzero(np.concatenate(moves))
+    return last, take(Trail(owner, points, is_beyond), rows[np.argsort(owner[rows], kind="stable")])
+
+
+def unstable_count(point: Point) -> np.ndarray:
+    """How many multipliers are on or outside the unit circle."""
+    return np.count_nonzero(np.abs(point.multipliers) >= 1, axis=1)
 
 
 def most_attempts(path: Path) -> int:
     return 4 * int(path.steps.max(initial=0)) + _SPARE_ATTEMPTS
 
 
-def _step(family: Family, path: Path, walk: Walk) -> Walk:
+def _step(family: Family, path: Path, walk: Walk) -> tuple[Walk, np.ndarray]:
+    """One attempt for each walk, and whether that step was taken."""
     here, bracket = walk.point, family.bracket
     value = here.place[:, -1]
     scale = np.maximum(here.scale, extended(family.sizes(here.place[:, :-1]), np.abs(value)))
@@ -117,7 +144,7 @@ def _step(family: Family, path: Path, walk: Walk) -> Walk:
     before, point, length, is_halving = choose(
         is_taken, (here, there, grown, is_halving), (*walk[:2], shrunk, walk.is_halving)
     )
-    return Walk(before, point, length, outcome, is_halving, walk.limit)
+    return Walk(before, point, length, outcome, is_halving, walk.limit), is_taken
 
 
 def speed_at(family: Family, path: Path, point: Point, scale: np.ndarray) -> np.ndarray:

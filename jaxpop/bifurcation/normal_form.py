@@ -31,6 +31,15 @@ class NormalForm(NamedTuple):
     multipliers: np.ndarray
     #: The quadratic term vanishes, and no absent population is involved.
     is_symmetric: np.ndarray
+    #: The cubic term would decide the criticality, but is lost in the error of its parts.
+    is_degenerate: np.ndarray
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The coefficient, with no sign from rounding. A pitchfork's is 0, unless degenerate."""
+        return np.where(
+            self.is_degenerate, np.where(self.is_symmetric, np.nan, 0.0), self.coefficient
+        )
 
 
 def normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm:
@@ -41,24 +50,32 @@ def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm
     kind, block = frame.kind, critical.block
     is_pair, is_flip = kind == Bifurcation.NEIMARK_SACKER, kind == Bifurcation.FLIP
     cosine = ((block[:, 0, 0] + block[:, 1, 1]) / 2).clip(-1, 1)
-    mu = np.where(is_pair, cosine + 1j * np.sqrt(1 - cosine**2), np.where(is_flip, -1, 1))
+    # Of a small angle the cosine keeps too few digits to give the sine.
+    square = -block[:, 0, 1] * block[:, 1, 0] - ((block[:, 0, 0] - block[:, 1, 1]) / 2) ** 2
+    mu = np.where(is_pair, cosine + 1j * np.sqrt(square.clip(0, 1)), np.where(is_flip, -1, 1))
     weights = np.stack([block[:, 1, 0], mu - block[:, 0, 0]], axis=1)
     weights = np.where(is_pair[:, None], weights, [1, 0])
     basis = critical.basis * np.stack([np.ones_like(is_pair), is_pair], axis=1)[..., None]
     weights /= norm((weights[:, None] @ basis)[:, 0])[:, None]
     site = frame.site(critical)._replace(axes=frame.axes[:, :0])
-    quadratic, cubic = _projected(family, site, basis / frame.scale[:, None], weights, mu)
+    quadratic, cubic, parts = _projected(family, site, basis / frame.scale[:, None], weights, mu)
+    is_flat = np.abs(cubic) <= 10 * family.tolerance * parts
     cubic /= np.where(is_pair, 2, 6)
 
     v = (weights[:, None] @ basis)[:, 0].real
-    inward = np.sum(v * family.is_absent(critical.x, frame.scale), axis=1)
+    # The move along v that is as large as the state, whatever the units of that and of time.
+    reach = 1 / norm(v / frame.scale)
+    inward = reach * np.sum(v / frame.scale * family.is_absent(critical.x, frame.scale), axis=1)
     is_invasion = np.abs(inward) > 1e-12
     sign = np.sign(np.where(is_invasion, inward, v[np.arange(len(v)), np.abs(v).argmax(axis=1)]))
-    is_pitchfork = quadratic**2 <= 1e-12 * np.abs(cubic)
+    is_pitchfork = np.abs(quadratic) <= 1e-6 * reach * np.abs(cubic)
+    is_symmetric = is_pitchfork & ~is_invasion & (kind == Bifurcation.TRANSCRITICAL)
+    is_degenerate = is_flat & (is_pair | is_flip | is_symmetric)
     # A crossing hands stability to the other branch, which is of use only if it is not negative.
-    is_gentle = np.where(is_pitchfork, cubic < 0, ~is_invasion | (sign * quadratic < 0))
+    is_usable = np.where(is_invasion, sign * quadratic < 0, ~np.isnan(quadratic))
+    is_gentle = np.where(is_pitchfork, cubic < 0, is_usable)
     coefficient = np.where(is_pair | is_flip, cubic, sign * quadratic)
-    supercritical = np.where(
+    supercritical = ~is_degenerate & np.where(
         is_pair | is_flip, cubic < 0, (kind == Bifurcation.TRANSCRITICAL) & is_gentle
     )
 
@@ -66,14 +83,15 @@ def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm
     apart = np.minimum(np.abs(multipliers - mu[:, None]), np.abs(multipliers.conj() - mu[:, None]))
     radius = largest(np.where(apart <= _COINCIDENT, 0, np.abs(multipliers)))
     return NormalForm(
-        mu, coefficient, supercritical, quadratic, radius, multipliers, is_pitchfork & ~is_invasion
+        mu, coefficient, supercritical, quadratic, radius, multipliers, is_symmetric, is_degenerate
     )
 
 
 def _projected(
     family: Family, site: Site, basis: np.ndarray, weights: np.ndarray, mu: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The quadratic and the cubic term along v, which is `weights` of the basis."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The quadratic and the cubic term along v, which is `weights` of the basis; and the size of
+    the parts that may cancel in the cubic one."""
     terms, v = family.terms(site, basis), (weights[:, None] @ basis)[:, 0]
     eigenvalue, is_one = family.eigenvalues(mu), (mu == 1)[:, None]
 
@@ -96,4 +114,5 @@ def _projected(
     harmonic = solved(doubled, is_one, -square)[:, 0, :-1]
     total = cube + 2 * bent(weights, mean) + bent(weights.conj(), harmonic)
     quadratic, cubic = solved(eigenvalue, np.ones_like(is_one), square, total)[..., -1].T
-    return quadratic.real / 2, (cubic / turn).real
+    squares = np.where(is_one[:, 0], 0, np.abs(quadratic**2 / eigenvalue))
+    return quadratic.real / 2, (cubic / turn).real, np.abs(cubic) + squares

@@ -74,7 +74,7 @@ def pose(
     span: Span,
     params: Values,
     initial: Values,
-    period: int,
+    period: int | None,
     steps: int | None,
     device: str = "auto",
 ) -> Problem:
@@ -83,7 +83,7 @@ def pose(
     on_device(device)
     check_varied(model, name, params)
     start, stop = ends(name, span)
-    period = whole_number("period", period, least=int(not system.is_flow))
+    period = period_of(system, period)
     try:
         setting = Setting(model, params, initial, (name,))
     except ValueError as error:
@@ -137,6 +137,10 @@ def check_one_number(name: str, shape: tuple[int, ...]) -> None:
             f"{name!r} is an array; vary one entry, such as {entry_names(name, shape)[0]!r}, or a "
             "new name that it is derived from"
         )
+
+
+def period_of(system: FlatSystem, period: int | None) -> int:
+    return 1 if period is None else whole_number("period", period, least=int(not system.is_flow))
 
 
 def step_count(family: Family, steps: int | None, usual: int = _STEPS) -> int:

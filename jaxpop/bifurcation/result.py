@@ -24,7 +24,7 @@ class Threshold:
         value: Its value at the threshold.
         kind: A `Bifurcation`.
         period: The length in years, or loops, of the cycle that bifurcates; 0 for an equilibrium.
-        state: Variable → its value at one point of that cycle.
+        state: Variable → its value at one point of that cycle; 0 for a running total.
         params: Every free parameter → its value at the threshold.
         multiplier: The critical multiplier over the whole cycle; of a pair, the upper one.
         rotation: Its argument in turns, from 0 to 1/2. A flow's equilibrium has neither.
@@ -33,6 +33,7 @@ class Threshold:
             u ← −u (1 + c u²) at a flip, and the real part of c in z ← μz (1 + c |z|²) at a
             Neimark–Sacker point. The state moves by u v or z v + z̄ v̄, where the eigenvector v has
             Euclidean length 1. At an equilibrium the forms are u' = c u² and z' = iωz + c z |z|².
+            A cubic coefficient that is lost in rounding is 0, and decides nothing.
         supercritical: Whether a stable attractor grows continuously out of the cycle.
         sensitivity: Every other free parameter → d value / d parameter, in its shape. The entry
             that was varied has 0.
@@ -65,8 +66,9 @@ class Threshold:
         words = kind.label
         if kind == Bifurcation.TRANSCRITICAL and self.coefficient > 0 and not self.supercritical:
             words = f"backward {words}"
-        elif kind == Bifurcation.PITCHFORK or (
-            kind >= Bifurcation.FLIP and np.abs(self.coefficient) > 0
+        elif kind >= Bifurcation.FLIP and (
+            np.abs(self.coefficient) > 0
+            or (kind == Bifurcation.PITCHFORK and self.coefficient == 0)
         ):
             words = f"{'super' if self.supercritical else 'sub'}critical {words}"
         if kind == Bifurcation.HOPF:

@@ -4,19 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.bifurcation import time_scales
 from jaxpop.bifurcation.corrector import Path
-from jaxpop.bifurcation.crossing import Crossing, pinpoint, reported_kind
+from jaxpop.bifurcation.crossing import Crossing, pinpoint, reported_kind, why_unsolved
 from jaxpop.bifurcation.defining import Critical, slopes_of
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
-from jaxpop.bifurcation.march import Walk, begin, march, speed_at
+from jaxpop.bifurcation.march import Walk, begin, speed_at
 from jaxpop.bifurcation.normal_form import normal_form
-from jaxpop.bifurcation.numerics.batches import by_row, dot, extended, put, take
+from jaxpop.bifurcation.numerics.batches import by_row, dot, extended, joined, put, take
 from jaxpop.bifurcation.numerics.equilibria import Equilibria
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.rest import nearest_rest
 from jaxpop.bifurcation.settle import Settled, settle
+from jaxpop.bifurcation.windows import walked
 
 #: A limit cycle that is this much slower than it was has closed in on an equilibrium.
 _SHRUNK = 0.02
+#: How far past its end its Hopf point is sought from, as a share of the way that it came.
+_OVERSHOOT = 1e-2
 
 
 class Numbers(NamedTuple):
@@ -43,6 +48,8 @@ class Seed(NamedTuple):
     #: The size of each entry of the state, and then of the parameter.
     scale: np.ndarray
     critical: Critical
+    #: That of the family which found it.
+    step_time: np.ndarray
 
 
 class Found(NamedTuple):
@@ -62,8 +69,9 @@ class Found(NamedTuple):
         shapes = (), (n,), (), (m,), (m, n), (m,), (m,), (), (), ()
         numbers = Numbers(*(unknown(*shape) for shape in shapes))
         critical = Critical(unknown(n), unknown(m), unknown(2, n), unknown(2, 2), unknown())
+        step_time = np.full(rows, family.step_time)
         outcome, kind, solved = np.zeros((3, rows), int)
-        seed = Seed(solved, path.period.copy(), unknown(n + 1), critical)
+        seed = Seed(solved, path.period.copy(), unknown(n + 1), critical, step_time)
         numbers = numbers._replace(multiplier=unknown() + 0j)
         return Found(outcome, kind, np.zeros(rows, bool), numbers, seed)
 
@@ -72,23 +80,51 @@ class Search(NamedTuple):
     settled: Settled
     walk: Walk
     found: Found
+    #: The widest gap in the parameter between two samples of the walk.
+    gap: np.ndarray
 
 
-def search(family: Family, path: Path, origin: np.ndarray, least_sizes: np.ndarray) -> Search:
+def search(
+    family: Family,
+    path: Path,
+    origin: np.ndarray,
+    least_sizes: np.ndarray,
+    is_thorough: bool = False,
+) -> Search:
+    """`is_thorough` is as in `walked`."""
+    if not family.is_field:
+        return _searched(family, path, origin, least_sizes, is_thorough)
+    parts = [
+        (rows, _searched(own, *take((path, origin, least_sizes), rows), is_thorough))
+        for own, rows in time_scales.at_starts(family, path, origin, least_sizes)
+    ]
+    rows, searches = joined(parts)
+    return take(searches, np.argsort(rows))
+
+
+def _searched(
+    family: Family, path: Path, origin: np.ndarray, least_sizes: np.ndarray, is_thorough: bool
+) -> Search:
     family.derivatives.prepare()
     settled = settle(family, path, origin, least_sizes)
-    walk = march(family, path, begin(family, settled.point, settled.is_stable))
+    walk, _, gap = walked(
+        family, path, begin(family, settled.point, settled.is_stable), is_thorough
+    )
     found = Found.none(family, path)
     found.outcome[:] = np.where(
         has_shrunk(family, path, settled, walk), Outcome.SHRUNK, walk.outcome
     )
-    if len(rows := np.flatnonzero(found.outcome == Outcome.CROSSED)):
-        crossing = pinpoint(family, *take((path, walk), rows))
-        found.outcome[rows] = Outcome.UNSOLVED
-        rows, crossing = take((rows, crossing), crossing.found)
-    if len(rows):
-        put(found, rows, _concluded(family, take(path, rows), crossing))
-    return Search(settled, walk, found)
+    if not len(crossed := np.flatnonzero(found.outcome == Outcome.CROSSED)):
+        return Search(settled, walk, found, gap)
+    for own, part, seen in time_scales.at_crossings(family, take(walk, crossed)):
+        crossing = pinpoint(own, take(path, crossed[part]), seen)
+        if len(rows := crossed[part][~crossing.found]):
+            found.outcome[rows] = why_unsolved(family, *take((path, walk), rows))
+        if len(rows := crossed[part][crossing.found]):
+            put(found, rows, _concluded(own, take(path, rows), take(crossing, crossing.found)))
+    # The walk's own multipliers tell of a search that found nothing.
+    found.seed.step_time[found.outcome != Outcome.CROSSED] = family.step_time
+    return Search(settled, walk, found, gap)
 
 
 def has_shrunk(family: Family, path: Path, first: Settled, walk: Walk) -> np.ndarray:
@@ -96,9 +132,22 @@ def has_shrunk(family: Family, path: Path, first: Settled, walk: Walk) -> np.nda
     has_ended = np.isin(walk.outcome, (Outcome.CROSSED, Outcome.LOST)) & family.is_limit_cycle
     if not has_ended.any():
         return has_ended
-    was, now = (speed_at(family, path, p, walk.point.scale) for p in (first.point, walk.point))
-    is_neutral = np.abs(walk.point.multipliers[:, 0] - 1) < _SHRUNK
-    return has_ended & is_neutral & (now < _SHRUNK * was)
+    rows, is_shrunk = np.flatnonzero(has_ended), has_ended.copy()
+    path, start, point = take((path, first.point, walk.point), rows)
+    was, now = (speed_at(family, path, each, point.scale) for each in (start, point))
+    site = path.site(point.place, point.scale)
+    distance, eigenvalues = nearest_rest(family, site.x, site.values, site.scale)
+    is_small = (distance < 10 * family.bracket) | ((now < _SHRUNK * was) & (distance < _SHRUNK))
+    is_neutral = np.abs(point.multipliers - 1).min(axis=1) < _SHRUNK
+    is_imaginary = np.abs(eigenvalues.real) < 10 * _SHRUNK * np.abs(eigenvalues.imag)
+    is_shrunk[rows] = is_small & is_neutral & is_imaginary.any(axis=1)
+    return is_shrunk
+
+
+def around_the_end(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The range in which to seek, from its other side, the Hopf point of a cycle that shrank."""
+    margin = _OVERSHOOT * (end - start)
+    return end + margin, end - margin
 
 
 def void_slopes(
@@ -125,6 +174,8 @@ def _concluded(family: Family, path: Path, crossing: Crossing) -> Found:
     is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
     is_double = is_pair & (1 - np.abs(form.multiplier.real) < frame.tolerance)
     real_kind = np.where(form.multiplier.real < 0, Bifurcation.FLIP, Bifurcation.FOLD)
+    # An equilibrium has no flip.
+    outcome[is_double & family.is_field & (form.multiplier.real < 0)] = Outcome.UNSOLVED
     kind = np.where(is_double, real_kind, reported_kind(family, frame.kind, form.is_symmetric))
     multiplier = np.where(is_double, np.sign(form.multiplier.real), form.multiplier)
     rotation = np.abs(np.angle(multiplier)) / (2 * np.pi)
@@ -132,23 +183,25 @@ def _concluded(family: Family, path: Path, crossing: Crossing) -> Found:
     void = void_slopes(family, critical, slopes.imperfection, frame.tolerance)
     value_slopes = np.where(path.axis > 0, 0, slopes.steps[..., 0] * unit[:, None]) + void
     frequency = family.frequency(rotation) if isinstance(family, Equilibria) else np.nan
+    # A running total has no value of its own on a cycle, and counts from here.
+    x = family.wrapped(family.without_dust(critical.x, frame.scale))
     numbers = Numbers(
         value=value,
-        x=family.wrapped(family.without_dust(critical.x, frame.scale)),
+        x=np.where(family.system.neutral.accumulates, 0.0, x),
         rotation=rotation,
         value_slopes=value_slopes,
         x_slopes=slopes.x * frame.scale[:, None] + void[..., None],
         rotation_slopes=np.where(is_pair[:, None], turning, void),
         elasticities=value_slopes * critical.values / value[:, None],
         multiplier=multiplier,
-        coefficient=np.where(is_double, np.nan, form.coefficient),
+        coefficient=np.where(is_double, np.nan, form.reported),
         frequency=np.where(kind == Bifurcation.HOPF, frequency, np.nan),
     )
-    is_found = outcome == Outcome.CROSSED
+    is_found, step_time = outcome == Outcome.CROSSED, np.full(len(value), family.step_time)
     return Found(
         outcome,
         np.where(is_found, kind, Bifurcation.NONE),
         is_found & ~is_double & form.supercritical,
         Numbers(*(np.where(by_row(is_found, part), part, np.nan) for part in numbers)),
-        Seed(frame.kind, frame.period, extended(frame.scale, unit), critical),
+        Seed(frame.kind, frame.period, extended(frame.scale, unit), critical, step_time),
     )

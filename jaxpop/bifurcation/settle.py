@@ -7,6 +7,7 @@ import numpy as np
 from jaxpop.bifurcation.corrector import Path, Point, along_the_parameter, correct
 from jaxpop.bifurcation.numerics.batches import copied, extended, largest, put, take
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.rest import nearest_rest
 
 _FIRST_ROUND = 32  # cycles; each round is twice the last
 _ROUNDS, _COSTLY_ROUNDS = 11, 6
@@ -26,6 +27,8 @@ class Settled(NamedTuple):
     period: np.ndarray
     #: Whether a population is below zero in some year of that period.
     is_negative: np.ndarray
+    #: Whether a limit cycle was sought, and the orbit ended on an equilibrium.
+    is_at_rest: np.ndarray
 
 
 def settle(family: Family, path: Path, start: np.ndarray, least_sizes: np.ndarray) -> Settled:
@@ -103,6 +106,7 @@ class _Search:
         found &= ~family.is_infeasible(cycle, scale[:, :-1]) & (
             self.distance(rows, x, cycle) < reach
         )
+        found[found] = ~self._is_at_rest(rows[found], cycle[found])
         point = point._replace(
             place=extended(family.without_dust(cycle, scale[:, :-1]), path.start)
         )
@@ -121,7 +125,15 @@ class _Search:
         is_negative = family.is_infeasible(lowest, self._scale(slice(None), mark))
         period = np.where(found & (period == 0), wanted, period)
         is_stable = found & (period == wanted) & ~is_negative
-        return Settled(self._point, is_stable, last, period, is_negative)
+        is_at_rest = self._is_at_rest(np.arange(len(last)), mark)
+        return Settled(self._point, is_stable, last, period, is_negative, is_at_rest)
+
+    def _is_at_rest(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """An equilibrium solves the equations of a limit cycle too."""
+        if not self._family.is_limit_cycle:
+            return np.zeros(len(rows), bool)
+        rest = nearest_rest(self._family, x, self._values[rows], self._scale(rows, x))
+        return rest.distance < 100 * self._family.tolerance
 
     def _scale(self, rows: np.ndarray | slice, x: np.ndarray) -> np.ndarray:
         """A variable that vanishes is measured by its least size, or else against the others."""

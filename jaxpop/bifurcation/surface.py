@@ -1,6 +1,7 @@
 """A threshold at every point of a grid."""
 
 import math
+import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,13 +12,13 @@ import xarray as xr
 
 from jaxpop.attractor.kinds import ATTRACTORS
 from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.failures import EQUILIBRIUM_INSTEAD
 from jaxpop.bifurcation.flows import family_of_flow, loops_of
-from jaxpop.bifurcation.kinds import FLAGS, Outcome
-from jaxpop.bifurcation.numerics.batches import put, take
+from jaxpop.bifurcation.kinds import FLAGS, Bifurcation, Outcome
+from jaxpop.bifurcation.numerics.batches import copied, put, take
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.problem import Span, check_varied, ends, step_count, working
-from jaxpop.bifurcation.search import Found, search
-from jaxpop.bifurcation.threshold import OVERSHOOT
+from jaxpop.bifurcation.problem import Span, check_varied, ends, period_of, step_count, working
+from jaxpop.bifurcation.search import Found, around_the_end, search
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.engine.backend import usable_cores
 from jaxpop.engine.pool import Engine
@@ -31,7 +32,6 @@ from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_f
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.model import Model
 from jaxpop.systems.types import Axes, Values
-from jaxpop.systems.values import whole_number
 
 _STEPS = 16
 #: Operations in a year of all a chunk's points, so that it takes seconds.
@@ -51,7 +51,7 @@ def thresholds(
     *,
     params: Values = None,
     initial: Values = None,
-    period: int = 1,
+    period: int | None = None,
     steps: int | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
@@ -60,6 +60,8 @@ def thresholds(
     Args:
         axes: The other parameters that vary, as in `jp.scan`.
         steps: The fewest continuation steps across the range: 16, or 12 if a year is costly.
+            A window of instability that is narrower than a step is found only if it bends the
+            multipliers' course beside it.
         options: `store`, `overwrite`, `shard`, `executor`, `device` and `progress`; see `jp.scan`.
 
     The other arguments are those of `jp.threshold`.
@@ -75,13 +77,13 @@ def thresholds(
     for option in ("precision", "kernel"):
         if option in options:
             raise TypeError(f"thresholds are found in float64, and have no {option}; leave it out")
-    system = FlatSystem(model)
+    system, asks_for_loops = FlatSystem(model), period == 1
     check_varied(model, name, params)
     axes, params = set_free(axes, params)
     grid, span = Grid(axes), ends(name, span)
     if name in grid.axes:
         raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
-    period = whole_number("period", period, least=int(not system.is_flow))
+    period = period_of(system, period)
     study = Study(model, params, initial, (*grid.axes, name))
     with working():
         job = _Surface(study, grid, name, span, period, steps)
@@ -90,10 +92,16 @@ def thresholds(
     # Its numerics are JAX's there, which the kernels for CUDA and OpenCL do not run.
     if options["device"] == "gpu":
         options["kernel"] = "xla"
-    return run(job, **options)
+    surface = run(job, **options)
+    if asks_for_loops and job.met_equilibria:
+        warnings.warn(EQUILIBRIUM_INSTEAD, stacklevel=2)
+    return surface
 
 
 class _Surface(Job):
+    #: Whether the orbit of a flow has reached no limit cycle at some point.
+    met_equilibria = False
+
     def __init__(
         self, study: Study, grid: Grid, name: str, span: Span, period: int, steps: int | None
     ) -> None:
@@ -198,19 +206,23 @@ class _Surface(Job):
             at |= {self._name: path.start[rows[0]], **system.layout.unflatten(x[rows[0]])._asdict()}
             is_gpu = engine.backend.platform == "gpu"
             family = family_of_flow(self.study.setting, at, period, is_gpu)[0]
-            _, walk, part = search(family, *take((path, x, sizes), rows))
+            _, walk, part, _ = search(family, *take((path, x, sizes), rows))
             if family.is_field:
                 part.numbers.rotation[:] = np.nan
             put(found, rows, part)
             return walk.point.place
 
+        self.met_equilibria |= not is_loop.all()
+        has_shrunk, nothing = np.zeros(len(x), bool), copied(found)
         for entry in np.unique(watched[is_loop]):
             rows = np.flatnonzero(is_loop & (watched == entry))
             places = searched(rows, 2)
             # A limit cycle ends at a Hopf point, which is found from its other side.
             rows, places = take((rows, places), found.outcome[rows] == Outcome.SHRUNK)
-            beyond = places[:, -1] + OVERSHOOT * (path.stop - path.start)[rows]
-            path.stop[rows], path.start[rows], x[rows] = path.start[rows], beyond, places[:, :-1]
-            path.period[rows], is_loop[rows] = 1, False
-        if len(rows := np.flatnonzero(~is_loop)):
+            path.start[rows], path.stop[rows] = around_the_end(path.start[rows], places[:, -1])
+            x[rows], path.period[rows], has_shrunk[rows] = places[:, :-1], 1, True
+        if len(rows := np.flatnonzero(~is_loop | has_shrunk)):
             searched(rows, 0)
+        rows = np.flatnonzero(has_shrunk & (found.kind != Bifurcation.HOPF))
+        put(found, rows, take(nothing, rows))
+        found.outcome[rows] = Outcome.SHRUNK

@@ -1,6 +1,6 @@
 """The first loss of stability along one parameter."""
 
-from typing import Any
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,10 @@ from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, pose, working
 from jaxpop.bifurcation.result import Threshold
-from jaxpop.bifurcation.search import Found, search
+from jaxpop.bifurcation.search import Found, Search, around_the_end, search
 from jaxpop.bifurcation.traced import called_back, is_staged, is_traced
 from jaxpop.systems.model import Model
 from jaxpop.systems.types import Number, Values
-
-#: How far past the end of a limit cycle its Hopf point is sought from, as a share of the range.
-OVERSHOOT = 1e-2
 
 
 def threshold(
@@ -29,7 +26,7 @@ def threshold(
     *,
     params: Values = None,
     initial: Values = None,
-    period: int = 1,
+    period: int | None = None,
     steps: int | None = None,
     device: str = "auto",
 ) -> Threshold:
@@ -47,38 +44,45 @@ def threshold(
         params: Name → a number, or a function of the other parameters.
         initial: Variable → the start of the orbit that finds the cycle. A population that starts
             at zero stays absent, and the threshold may then be where it can invade.
-        period: The cycle's length in years; 1 for a steady state. Of a `Flow`, a limit cycle's
-            loops; 0 insists on an equilibrium.
+        period: The cycle's length in years; by default 1, a steady state. Of a `Flow`, a limit
+            cycle's loops, or 0 for an equilibrium; by default, whichever of 0 and 1 it reaches.
         steps: The fewest continuation steps across the range: 200 by default, or 12 if a year is
-            costly. Steps shorten by themselves as a multiplier nears the unit circle.
+            costly. Steps shorten by themselves as a multiplier nears the unit circle, and more
+            values are checked between them. Raise it to find a narrower window of instability.
         device: Where the model runs: "cpu", which "auto" means here, or "gpu". The search itself
             is steered from the host, so only a very large state could gain from a GPU.
 
     Raises:
-        ValueError: There is no stable cycle at `start`; it stays stable up to `stop`; it goes
-            negative or unbounded; or the equations do not converge. Under a JAX transformation
-            these give `Bifurcation.NONE` and NaN instead.
+        ValueError: There is no stable cycle at `start`; it is stable at every value checked up
+            to `stop`; it goes negative or unbounded; or the equations do not converge. Under a JAX
+            transformation these give `Bifurcation.NONE` and NaN instead.
     """
     check_precision(span, params, initial)
     with working():
         problem = pose(model, name, span, params, initial, period, steps, device)
+        if period == 1 and problem.family.is_field:
+            warnings.warn(failures.EQUILIBRIUM_INSTEAD, stacklevel=2)
         if is_staged() or is_traced((span, params, initial)):
             return _traced(problem)
-        family, (path, *starts) = problem.family, problem.rows(*problem.given)
-        settled, walk, found = take(search(family, path, *starts), 0)
-        path, outcome = take(path, 0), Outcome(int(found.outcome))
-        if outcome == Outcome.SHRUNK:
-            # A limit cycle ends at a Hopf point, which is found from its other side.
-            beyond = float(walk.point.place[-1] + OVERSHOOT * (path.stop - path.start))
-            state = family.system.layout.unflatten(walk.point.place[:-1])._asdict()
-            same: dict[str, Any] = {"params": params, "steps": steps, "device": device}
-            return threshold(model, name, (beyond, path.start), initial=state, period=0, **same)
-        if outcome == Outcome.NO_STABLE_CYCLE:
-            raise ValueError(failures.no_stable_cycle(problem, path, settled))
-        if outcome != Outcome.CROSSED:
-            raise ValueError(failures.no_threshold(problem, path, walk, outcome))
+        path, ended = take(problem.rows(*problem.given)[0], 0), _plainly(problem)
+        if ended.found.outcome == Outcome.SHRUNK:
+            place = ended.walk.point.place
+            state = problem.family.system.layout.unflatten(place[:-1])._asdict()
+            at_rest = pose(
+                model, name, around_the_end(path.start, place[-1]), params, state, 0, 1, device
+            )
+            if (back := _plainly(at_rest)).found.kind == Bifurcation.HOPF:
+                problem, ended = at_rest, back
+        if (found := ended.found).outcome == Outcome.NO_STABLE_CYCLE:
+            raise ValueError(failures.no_stable_cycle(problem, path, ended.settled))
+        if found.outcome != Outcome.CROSSED:
+            raise ValueError(failures.no_threshold(problem, path, ended))
         kind, period = Bifurcation(int(found.kind)), int(found.seed.period)
         return _result(problem, found, kind, bool(found.supercritical), period)
+
+
+def _plainly(problem: Problem) -> Search:
+    return take(search(problem.family, *problem.rows(*problem.given), is_thorough=True), 0)
 
 
 def _traced(problem: Problem) -> Threshold:
@@ -86,7 +90,7 @@ def _traced(problem: Problem) -> Threshold:
 
     def on_the_host(*given: np.ndarray) -> Found:
         with working():
-            return search(family, *problem.rows(*given)).found
+            return search(family, *problem.rows(*given), is_thorough=True).found
 
     path = problem.rows(*(np.ones(np.shape(each)) for each in problem.given))[0]
     found = called_back(on_the_host, Found.none(family, path), problem.given)

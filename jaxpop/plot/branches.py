@@ -24,7 +24,8 @@ def branch(
 
     Args:
         ds: The branch. A cycle has a line for each of its years.
-        variable: What to show; the first state variable by default. A vector shows its total.
+        variable: What to show; the first state variable by default. A vector shows its total,
+            and a running total its gain.
         ax: Where to draw, such as over another branch; a new figure by default.
         events: Whether to mark and name the bifurcations, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
@@ -37,6 +38,8 @@ def branch(
         raise TypeError("expected a result of jp.branch")
     (name,) = json.loads(ds.attrs["parameters"])
     variable = variable or json.loads(ds.attrs["variables"])[0]
+    if f"gain_{variable}" in ds and ds[variable].isnull().all():
+        variable = f"gain_{variable}"
     known = [str(each) for each in ds.data_vars if ds[each].dtype.kind == "f"]
     if variable not in known:
         raise ValueError(unknown_name("variable", variable, known, "the branch"))

@@ -112,7 +112,7 @@ def columns(
         values[f"present_{name}"] = summary.high[:, place] > 0
     waves = summary.mean[:, len(system.quantities) :].T
     for (name, whole), cosine, sine in zip(system.model.angles.items(), waves[::2], waves[1::2]):
-        values[f"mean_{name}"] = whole * _direction(cosine, sine)
+        values[f"mean_{name}"] = whole * mean_direction(cosine, sine)
     if system.is_flow:
         loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
         values["duration"] = loops * summary.mean[:, system.loop_time_place]
@@ -138,7 +138,7 @@ def _gains(system: "FlatSystem") -> dict[str, str]:
     return {f"winding_{name}": name for name in system.model.angles} | totals
 
 
-def _direction(cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
+def mean_direction(cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
     """In turns, from 0 up to 1. An angle that is spread evenly round its circle has none."""
     turns = np.round(np.arctan2(sine, cosine) / (2 * np.pi), _DIRECTION_DIGITS) % 1
     return np.where(np.hypot(cosine, sine) > _LEAST_RESULTANT, turns, np.nan)

@@ -53,7 +53,8 @@ class Seeder:
         path = Path(values * (1 - axis), axis, start, stop, period, np.ones_like(rows))
         x = self._states(pairs, values, period)
         settled = stable_cycles(family, path, x, np.tile(self._least_sizes, (len(x), 1)))
-        walk = march(family, path, begin(family, settled.point, settled.is_stable), _MOST_ATTEMPTS)
+        first = begin(family, settled.point, settled.is_stable)
+        walk = march(family, path, first, _MOST_ATTEMPTS)[0]
         outcome = np.where(has_shrunk(family, path, settled, walk), Outcome.SHRUNK, walk.outcome)
         reasons = words(len(rows), "not solved")
         for each, reason in _REASONS.items():

@@ -71,8 +71,7 @@ class Survey:
     def __init__(self, window: Window, picture: Picture, fixed: np.ndarray, longest: int) -> None:
         self.window, self._picture, self._longest = window, picture, longest
         self._seeder = Seeder(window, picture, fixed)
-        family = window.family
-        self._is_cheap = family.is_field or (family.is_dense and not family.system.is_continuous)
+        self._is_cheap = window.family.is_cheap
         self.curves: Bundle | None = None
         self._outline = Outline(np.zeros((0, 2)), np.zeros((0, 2)), *np.zeros((2, 0), int))
         self.marks = _Marks.of(words(0), np.zeros(0, int))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.bifurcation.curves.plane import Node, Plane
-from jaxpop.bifurcation.numerics.batches import dot, joined, take
+from jaxpop.bifurcation.numerics.batches import dot, inner_shares, joined, take
 
 KINK = "kink"
 
@@ -86,10 +86,3 @@ class Bundle(NamedTuple):
         nodes, lengths = take(self.nodes, after), self.lengths(plane, segments)[which]
         nodes, found = plane.step(nodes, shares * lengths)
         return self.with_nodes(*take((after, shares, nodes, words(len(after))), found))
-
-
-def inner_shares(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For stretches in so many pieces: the stretch of each cut, and its share of the way."""
-    cuts = np.maximum(pieces, 1) - 1
-    which = np.repeat(np.arange(len(cuts)), cuts)
-    return which, (np.arange(len(which)) + 1 - (np.cumsum(cuts) - cuts)[which]) / pieces[which]

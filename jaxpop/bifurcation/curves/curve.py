@@ -32,7 +32,7 @@ def plane_of(
         )
     if threshold.kind == Bifurcation.NONE:
         raise ValueError("no threshold was found here; call jp.threshold plainly to see why")
-    family, first = threshold._family, threshold.name
+    family, first = threshold._family.retimed(float(threshold._seed.step_time)), threshold.name
     check_identifier("parameter", whole_of(name))
     check_one_number(name, family.free.shapes.get(name, ()))
     name = family.free.spelt(name)
@@ -60,7 +60,7 @@ def whole_curve(plane: Plane, threshold: Threshold) -> Bundle:
 
 
 def _origin(plane: Plane, threshold: Threshold) -> Node:
-    kind, period, scale, critical = jax.tree.map(lambda a: np.array(a)[None], threshold._seed)
+    kind, period, scale, critical, _ = jax.tree.map(lambda a: np.array(a)[None], threshold._seed)
     second, width = abs(plane.parameters(critical)[0, 1]), np.ptp(plane.bounds[1])
     scale = np.append(scale, max(second, 1e-2 * width) if second else width)[None]
     still, tolerance = Critical(*map(np.zeros_like, critical)), np.full(1, plane.family.tolerance)

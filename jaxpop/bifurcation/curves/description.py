@@ -34,7 +34,7 @@ def described(plane: Plane, bundle: Bundle) -> Description:
     columns = {
         "event": bundle.event.astype(str),
         "rotation": np.abs(np.angle(form.multiplier)) / (2 * np.pi),
-        "coefficient": np.where(is_formless, np.nan, form.coefficient),
+        "coefficient": np.where(is_formless, np.nan, form.reported),
         "supercritical": form.supercritical & ~is_formless,
         "stable": np.abs(events.next_multiplier(nodes.kind, form)) - 1 < margin,
     }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.curves.bundle import Bundle
+from jaxpop.bifurcation.curves.bundle import Bundle, words
 from jaxpop.bifurcation.curves.plane import Node, Plane
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.normal_form import NormalForm, normal_form
@@ -16,6 +16,9 @@ from jaxpop.bifurcation.numerics.roots import zeros_between
 _ENDS = {"1:1": 0.0, "1:2": 1 / 2}
 _RESONANCES = {"1:3": 1 / 3, "1:4": 1 / 4}
 _NAMES = np.array(["double", "cusp", "criticality", *_RESONANCES], object)
+_CRITICALITY = list(_NAMES).index("criticality")
+#: The share of the last step before a singular end in which no change of criticality is sought.
+_MARGIN = 0.02
 _TAKENS = "Bogdanov–Takens"
 #: Where the coefficient's formula divides by zero.
 SINGULAR = (*_ENDS, "1:3", _TAKENS)
@@ -50,8 +53,11 @@ def next_multiplier(kind: np.ndarray, form: NormalForm) -> np.ndarray:
 
 def marked(plane: Plane, bundle: Bundle) -> Bundle:
     """With the special points among the nodes."""
-    bundle = ended(plane, bundle)
-    segments, heights = bundle.segments, _measures(plane, bundle.nodes)
+    bundle = _beside_singular_ends(plane, ended(plane, bundle))
+    form = forms_of(plane, bundle.nodes)
+    segments, heights = bundle.segments, _measures(plane, bundle.nodes, form)
+    # There the coefficient's sign is that of rounding.
+    heights[np.isin(bundle.event, SINGULAR), _CRITICALITY] = np.nan
     # A measure that is zero all along the curve, or at its end, changes sign by rounding alone.
     noise = 100 * np.maximum(
         plane.family.tolerance, (np.abs(bundle.nodes.hold) * bundle.nodes.is_held)[segments, None]
@@ -59,12 +65,13 @@ def marked(plane: Plane, bundle: Bundle) -> Bundle:
     is_end = (np.diff(bundle.owner, prepend=-1) != 0) | (np.diff(bundle.owner, append=-1) != 0)
     heights[is_end[:, None] & (np.abs(heights) < 100 * bundle.nodes.tolerance[:, None])] = np.nan
     before, after = heights[segments], heights[segments + 1]
+    before[form.is_degenerate[segments] & form.is_degenerate[segments + 1], _CRITICALITY] = np.nan
     places, columns = np.nonzero((before * after < 0) & (np.abs(before - after) > noise))
     if not len(places):
         return bundle
 
     def measure(rows: np.ndarray, nodes: Node) -> np.ndarray:
-        return _measures(plane, nodes)[np.arange(len(rows)), columns[rows]]
+        return _measures(plane, nodes, forms_of(plane, nodes))[np.arange(len(rows)), columns[rows]]
 
     rows, shares, nodes = locate(plane, bundle, segments[places], measure)
     names = _NAMES[columns[rows]]
@@ -90,8 +97,20 @@ def ended(plane: Plane, bundle: Bundle) -> Bundle:
     put(bundle.nodes, outer, take(bundle.nodes, outer + 1 - 2 * sides))
     put(bundle.nodes, outer[zeros.rows], zeros.nodes)
     names[names == "1:1"] = _name_at_one(plane)
-    bundle.event[outer] = bundle.ends[curves, sides] = names
+    bundle.ends[curves, sides] = names
+    # An end that was not solved for leaves the curve a step short, on an ordinary point.
+    bundle.event[outer[zeros.rows]] = names[zeros.rows]
     return bundle
+
+
+def _beside_singular_ends(plane: Plane, bundle: Bundle) -> Bundle:
+    """With a node close to each, where the coefficient still has a sign."""
+    segments, is_singular = bundle.segments, np.isin(bundle.event, SINGULAR)
+    if not len(after := segments[is_singular[segments] != is_singular[segments + 1]]):
+        return bundle
+    shares = np.where(is_singular[after], _MARGIN, 1 - _MARGIN)
+    nodes, found = plane.step(take(bundle.nodes, after), shares * bundle.lengths(plane, after))
+    return bundle.with_nodes(*take((after, shares, nodes, words(len(after))), found))
 
 
 def locate(
@@ -114,17 +133,16 @@ def locate(
     return take(Zeros(every, shares, latest), np.isfinite(shares))
 
 
-def _measures(plane: Plane, nodes: Node) -> np.ndarray:
+def _measures(plane: Plane, nodes: Node, form: NormalForm) -> np.ndarray:
     """A column for each of `_NAMES`; NaN where it does not apply."""
-    form, kind = forms_of(plane, nodes), nodes.kind
-    # Powers of this make a coefficient independent of the state's units.
-    size = norm(nodes.critical.basis[:, 0])
+    # Powers of the size, and the time, make a coefficient independent of the model's units.
+    kind, size, time = nodes.kind, norm(nodes.critical.basis[:, 0]), plane.family.step_time
     power = np.where(kind == Bifurcation.TRANSCRITICAL, 1, 2)
     is_turning = (kind == Bifurcation.NEIMARK_SACKER) & (not plane.family.is_field)
     columns = [
         np.abs(next_multiplier(kind, form)) - 1,
-        np.where(kind == Bifurcation.FOLD, form.quadratic * size, np.nan),
-        np.where(kind != Bifurcation.FOLD, form.coefficient * size**power, np.nan),
+        np.where(kind == Bifurcation.FOLD, form.quadratic * size * time, np.nan),
+        np.where(kind != Bifurcation.FOLD, form.coefficient * size**power * time, np.nan),
         *(np.where(is_turning, detuning(turn, nodes), np.nan) for turn in _RESONANCES.values()),
     ]
     return np.stack(columns, axis=1)

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxpop.bifurcation.corrector import polish
 from jaxpop.bifurcation.curves import events
-from jaxpop.bifurcation.curves.bundle import Bundle, inner_shares, words
+from jaxpop.bifurcation.curves.bundle import Bundle, words
 from jaxpop.bifurcation.curves.plane import Node, Plane
 from jaxpop.bifurcation.curves.rings import PHASES, as_folds, folds_of, nearness
 from jaxpop.bifurcation.curves.tracer import trace
-from jaxpop.bifurcation.numerics.batches import choose, joined, norm, repeated, take
+from jaxpop.bifurcation.numerics.batches import choose, inner_shares, joined, norm, repeated, take
 from jaxpop.bifurcation.numerics.jets import Site
 
 _FIRST_RADIUS, _LAST_RADIUS, _GROWTH = 2e-3, 3.0, 1.4  # relative to the state

@@ -105,6 +105,9 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     length = np.where(is_last, room, length)
     landing = plane.along_axis(nearest) * np.sign(heading)
     following, found = plane.step(node, length, choose(is_last, landing, heading))
+    if plane.family.is_field:
+        # No eigenvalue has the multiplier −1, so a step that passes it has overshot.
+        found &= np.trace(following.critical.block, axis1=1, axis2=2) > -2
 
     offset, is_smooth = plane.offset(node, following), _is_smooth(plane, node, following, length)
     # No step is short enough to make a corner look smooth.
@@ -143,7 +146,9 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     end[is_taken & has_escaped] = "unbounded"
     end[is_taken & (spread < 10 * bracket) & (reach < 100 * bracket)] = "merged"
     end[(is_taken & is_last) | (room < _SHORTEST)] = "range"
-    end[is_pair & (trace_of_block >= 2)], end[is_pair & (trace_of_block <= -2)] = "1:1", "1:2"
+    # A flow that has only slowed down comes to the trace 2 by rounding, but goes no further.
+    end[is_pair & (trace_of_block >= 2 + 1e-12 * plane.family.is_field)] = "1:1"
+    end[is_pair & (trace_of_block <= -2)] = "1:2"
     end[is_closed] = "closed"
     following = choose(is_closed, course.origin, following)
     # A held phase may have crept to where the fold's own grip cancels the hold. A firmer one helps.
@@ -180,7 +185,7 @@ def _is_at_a_kink(plane: Plane, node: Node) -> np.ndarray:
         beside = node.ahead(np.full(len(node.kind), length * family.bracket))
         site = plane.frame(beside).site(beside.critical)
         slopes.append(jets.pushed(family.derivatives, site, generic)[1][:, 0])
-    changes = norm(np.diff(slopes, axis=0))
+    changes = family.step_time * norm(np.diff(slopes, axis=0))
     return changes.max(axis=0) > _JUMP * changes.min(axis=0) + 100 * node.tolerance
 
 

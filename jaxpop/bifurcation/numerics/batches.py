@@ -73,6 +73,13 @@ def extended(vectors: np.ndarray, last: np.ndarray | float) -> np.ndarray:
     return longer
 
 
+def inner_shares(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For stretches in so many pieces: the stretch of each cut, and its share of the way."""
+    cuts = np.maximum(pieces, 1) - 1
+    which = np.repeat(np.arange(len(cuts)), cuts)
+    return which, (np.arange(len(which)) + 1 - (np.cumsum(cuts) - cuts)[which]) / pieces[which]
+
+
 def in_blocks(size: int, function: Callable[[Fixed], Batch], given: Fixed) -> Batch:
     """`function(given)`, on at most `size` rows at a time."""
     if (count := count_of(given)) <= size:

@@ -5,6 +5,9 @@ Jacobian A into the multiplier (2 + τλ)/(2 − τλ), which crosses the unit c
 crosses the imaginary axis, however stiff the flow. No ODE is solved.
 """
 
+import copy
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,9 +35,32 @@ class Equilibria(Family):
     ) -> None:
         super().__init__(system, setting, is_gpu)
         self.step_time = step_time
-        self._key += repr(step_time)
+        self._key += "field"
         self.tolerance, self.bracket, self.noise, self.is_costly = 1e-9, 1e-4, 0.0, False
         self.is_limit_cycle = False
+
+    @property
+    def _derivatives_name(self) -> str:  # type: ignore[override]
+        # Only the pull along neutral directions has the step compiled in.
+        return f"derivatives {self.step_time if self.system.neutral.dimension else ''}"
+
+    def retimed(self, step_time: float) -> Self:
+        twin = copy.copy(self)
+        twin.step_time = float(step_time)
+        vars(twin).pop("derivatives", None)
+        return twin
+
+    def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """At rest, a unit of time stands for the year."""
+
+        def surveyed(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+            system, theta = self.system, self._theta(values)
+            rates = system.rate(x + hair() * (system.is_population & (x == 0)), theta)
+            return [x + jnp.where(rates**2 < hair(), 0, rates), system.measure(x, theta, True)]
+
+        count = len(self.system.quantities) + 2 * len(self.model.angles)
+        following, measures = self._kernel("survey", surveyed, [self.size, count])(x, values)
+        return [following, measures, measures, measures]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         no_axes = np.zeros((len(x), 0, len(self.names)))
@@ -62,6 +88,9 @@ class Equilibria(Family):
 
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         return (2 / self.step_time) * (multipliers - 1) / (multipliers + 1)
+
+    def multipliers(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return (2 + self.step_time * eigenvalues) / (2 - self.step_time * eigenvalues)
 
     def frequency(self, rotation: np.ndarray) -> np.ndarray:
         """In radians per unit time, of multipliers on the unit circle that turn so far."""
@@ -96,7 +125,12 @@ def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
     """Between the flow's time scales, and rounded so that like problems share compiled code."""
     inside = x + hair() * (system.is_population & (x == 0))
     matrix = jax.jit(jax.jacfwd(system.rate))(inside, theta)
-    rates = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))))
-    fastest, slowest = rates[-1] or 1.0, rates[system.neutral.dimension]
-    middle = np.sqrt(fastest * max(slowest, _SLOWEST * fastest))
-    return float(4.0 ** -np.ceil(np.log2(middle) / 2))
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))
+    return float(4.0 ** -np.ceil(np.log2(middle_rate(system, eigenvalues) or 1.0) / 2))
+
+
+def middle_rate(system: FlatSystem, eigenvalues: np.ndarray) -> np.ndarray:
+    """The geometric mean of the fastest and the slowest, along the last axis."""
+    rates = np.sort(np.abs(eigenvalues))
+    fastest, slowest = rates[..., -1], rates[..., system.neutral.dimension]
+    return np.sqrt(fastest * np.maximum(slowest, _SLOWEST * fastest))

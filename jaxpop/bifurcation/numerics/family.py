@@ -5,7 +5,7 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,9 @@ class Family:
 
     #: Whether `terms` and `cubes` are those of a flow's field, and not of a map.
     is_field = False
+    _derivatives_name = "derivatives"
+    #: The time in which `terms` moves the state. A rate times this has no unit.
+    step_time = 1.0
 
     def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> None:
         self.model, self.size = system.model, system.size
@@ -105,6 +108,8 @@ class Family:
         self.bracket = max(1e-4, 3 * self.noise**0.5)
         self.is_costly = system.cost * system.size > _COSTLY
         self.is_limit_cycle = system.is_flow
+        #: Whether a year costs less than the search's own work on the host.
+        self.is_cheap = self.is_field or (self.is_dense and not system.is_continuous)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self._key == other._key
@@ -117,7 +122,11 @@ class Family:
         def make(key: str | None) -> Derivatives:
             return Derivatives(self._function(), self.system, len(self.names), key, self._target)
 
-        return self._shared("derivatives", make)
+        return self._shared(self._derivatives_name, make)
+
+    def retimed(self, step_time: float) -> Self:
+        """With another step for a flow's equilibria. A map's is always its cycle."""
+        return self
 
     def axis(self, name: str) -> np.ndarray:
         """The unit vector of one free parameter."""
@@ -177,13 +186,27 @@ class Family:
 
         return self._kernel("measure", measured, [len(self.system.quantities)])(x, values)[0]
 
-    def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """How fast a flow moves at x, in units of `scale`."""
+    def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """The state a year on; and the mean, least and greatest of what a scan surveys in it."""
+
+        def surveyed(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+            system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
+            following, summary = system.linearised().survey(x, self._theta(values))
+            return [following, summary.mean, summary.low, summary.high]
+
+        return self._kernel("survey", surveyed, [self.size, *[self.system.surveyed] * 3])(x, values)
+
+    def rates(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A flow's field."""
 
         def rate(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             return [self.system.rate(x, self._theta(values))]
 
-        (rates,) = self._kernel("rate", rate, [self.size])(x, values)
+        return self._kernel("rate", rate, [self.size])(x, values)[0]
+
+    def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """How fast a flow moves at x, in units of `scale`."""
+        rates = self.rates(x, values)
         return largest(np.abs(np.where(self.system.neutral.accumulates, 0, rates) / scale))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
@@ -210,6 +233,10 @@ class Family:
 
     def without_dust(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return np.where(self.is_absent(x, scale), 0.0, x)
+
+    def without_totals(self, x: np.ndarray) -> np.ndarray:
+        """With NaN for what only accumulates, and so has no value of its own on a cycle."""
+        return np.where(self.system.neutral.accumulates, np.nan, x)
 
     def _gap(self, image: np.ndarray, site: Site) -> np.ndarray:
         return self.difference(image, site.x) / site.scale

@@ -29,9 +29,13 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     settings.add_model_arguments(parser)
     parser.add_argument(
-        "--period", default="1", metavar="N", help="the cycle's years or loops (default 1)"
+        "--period",
+        metavar="N",
+        help="the cycle's years (default 1), or loops; 0 for an equilibrium",
     )
-    parser.add_argument("--steps", metavar="N", help="the fewest continuation steps to take")
+    parser.add_argument(
+        "--steps", metavar="N", help="the fewest continuation steps; more find narrower windows"
+    )
     running.add_choice(parser, "device")
     parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")
@@ -45,7 +49,8 @@ def run(args: argparse.Namespace) -> None:
     words = settings.pairs(args.settings)
     name, span = _range(words)
     model, _ = find_model(args.model)
-    period = settings.count("--period", args.period, least=int(not model._is_flow))
+    least = int(not model._is_flow)
+    period = None if args.period is None else settings.count("--period", args.period, least=least)
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
     params = {each: value for each, value in given.params.items() if each != name}

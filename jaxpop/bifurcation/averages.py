@@ -1,0 +1,38 @@
+"""Means, extremes and gains over cycles, with the names and the meaning that scans give them."""
+
+import numpy as np
+
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.scans.variables import index_dimensions, mean_direction
+
+#: Name → the dimensions after `arc`, and the values.
+Averages = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages:
+    """`states` holds each year of each cycle. (cycles, years, state)"""
+    system, layout = family.system, family.system.layout
+    accumulates = system.neutral.accumulates
+    # From zero, a year's end is its gain, with no digits lost.
+    ends, means, lows, highs = family.survey(np.where(accumulates, 0, states), values[:, None])
+    # A flow's survey holds integrals over a loop, and the loop's time.
+    times = means[..., system.loop_time_place] if family.is_limit_cycle else np.ones(ends.shape[:2])
+    mean, gains = (each.sum(axis=1) / times.sum(axis=1)[:, None] for each in (means, ends))
+    statistics = {"mean": mean, "min": lows.min(axis=1), "max": highs.max(axis=1)}
+    # A running total has no level on a cycle, and nor has an observable that reads one.
+    has_level = np.ones((len(states), len(system.quantities)), bool)
+    if accumulates.any():
+        has_level = ~np.isnan(family.measure(family.without_totals(states[:, 0]), values))
+
+    found: Averages = {
+        f"{statistic}_{name}": ((), np.where(has_level[:, place], column[:, place], np.nan))
+        for place, name in enumerate(system.quantities)
+        for statistic, column in statistics.items()
+    }
+    waves = mean[:, len(system.quantities) :].T
+    for (name, whole), cosine, sine in zip(family.model.angles.items(), waves[::2], waves[1::2]):
+        found[f"mean_{name}"] = ((), whole * mean_direction(cosine, sine))
+    for name, gain in layout.unflatten(np.where(accumulates, gains, np.nan))._asdict().items():
+        if accumulates[layout.slices[name]].any():
+            found[f"gain_{name}"] = (index_dimensions(name, gain.ndim - 1), gain)
+    return found
