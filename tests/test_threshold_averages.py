@@ -29,6 +29,7 @@ def test_a_cycle_of_a_map_stable_or_not():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), 0.3)
 
 
+@pytest.mark.slow
 def test_a_running_total_has_no_level_at_a_threshold_or_on_its_curve():
     found = jp.threshold(HARVESTED, "r", (1, 3))
     assert found.state == pytest.approx({"x": 1, "catch": 0})

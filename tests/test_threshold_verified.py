@@ -137,6 +137,7 @@ def test_the_unit_of_time_changes_no_name(c, fast):
         jp.threshold(TWO_SPEEDS, "K", (2, 2.5), **keywords)
 
 
+@pytest.mark.slow
 def test_a_hopf_curve_that_only_slows_down_has_no_bogdanov_takens_point():
     hopf = jp.threshold(TWO_SPEEDS, "K", (2, 5), period=0)
     curve = jp.follow(hopf, "c", (1e-5, 1), steps=10)
