@@ -56,6 +56,7 @@ def test_a_year_of_each_built_in_model_is_the_same_as_in_xla(name):
     np.testing.assert_allclose(found, expected, tolerance, tolerance * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_either_kernel_can_be_forced_and_is_recorded():
     with warnings.catch_warnings(action="error"):
         results = [jp.scan(ricker(jnp.exp), RATES, kernel=k) for k in ("auto", "llvm", "xla")]

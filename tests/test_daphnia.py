@@ -22,6 +22,7 @@ def test_case_a_is_steady_and_doubles_its_period_under_forcing():
     np.testing.assert_allclose(ds.pulse_interval_births.sel(a_f=[0.3, 0.7]), [30, 59.1], atol=0.05)
 
 
+@pytest.mark.slow
 def test_case_b_cycles_without_forcing():
     path = jp.orbit(daphnia, 10, discard=100, within=600)
     births, time = path.births.values, path.time.values

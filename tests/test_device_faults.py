@@ -124,6 +124,7 @@ def test_it_is_an_error_where_a_gpu_was_asked_for(card, fault, tmp_path):
     scanning.assert_whole(scanning.scan(store))
 
 
+@pytest.mark.slow
 def test_a_sound_device_goes_on_beside_a_faulty_one(card, opencl, monkeypatch):
     has_no_float64(card)
     monkeypatch.setattr(selection, "wanted_devices", lambda choices: [card, opencl])

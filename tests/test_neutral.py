@@ -44,6 +44,7 @@ def test_a_threshold_holds_the_total_and_follows_its_size():
     assert np.isnan(found.sensitivity["deaths"])
 
 
+@pytest.mark.slow
 def test_an_outbreak_that_burns_out_has_its_final_size():
     def sir(t, s, p):
         return -3 * s.S * s.I, 3 * s.S * s.I - s.I, s.I

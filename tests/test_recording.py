@@ -1,5 +1,6 @@
 """All of a run's kernels come from the traces that were fingerprinted."""
 
+import gc
 import pickle
 
 import jax
@@ -11,6 +12,7 @@ import jaxpop as jp
 from jaxpop.compiler import native
 from jaxpop.engine import kernels
 from jaxpop.systems.flat import FlatSystem
+from jaxpop.systems.recording import Recording
 
 
 @pytest.fixture
@@ -107,3 +109,18 @@ def halved(s, p):
 def test_a_model_with_its_traces_pickles_without_them():
     system = FlatSystem(jp.Map(halved, state={"x": 1.0}))
     assert system.fingerprint == FlatSystem(pickle.loads(pickle.dumps(system.model))).fingerprint
+
+
+def test_a_constant_that_jax_rounds_anew_is_no_change():
+    rates, recording = np.array([0.1, 0.7]), Recording("model", 2)
+    # While this lives, JAX gives every trace these numbers in float64.
+    with jax.enable_x64(True):
+        double = jax.make_jaxpr(lambda x: rates * x)(np.ones(2))
+    recording.record("step", lambda x: [rates * x], [jnp.ones(2)])
+    del double
+    gc.collect()
+    recording.check()
+    rates[0] = 0.2
+    gc.collect()
+    with pytest.raises(ValueError, match="something else"):
+        recording.check()

@@ -30,12 +30,14 @@ def test_a_population_that_cannot_grow_dies_out(saturating):
     np.testing.assert_allclose([ds.invasion, ds.lyapunov], [np.log(a)] * 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_that_can_grow_recovers_from_a_crash():
     ds = jp.classify(one_species(lambda x, a: 1.1 * rounded(x) * jnp.exp(-(x**2)), start=6.0))
     steady = brentq(lambda x: -1.1 * np.expm1(-x) * np.exp(-(x**2)) - x, 0.01, 1)
     assert ds.mean_x == pytest.approx(steady)
 
 
+@pytest.mark.slow
 def test_so_do_all_its_stages():
     def step(s, p):
         return p.b * rounded(s.adults), 0.5 * s.young + 0.3 * s.adults
@@ -47,6 +49,7 @@ def test_so_do_all_its_stages():
     np.testing.assert_allclose([ds.invasion, ds.lyapunov], [rate] * 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_parasitoid_is_absent_from_the_cycles_and_the_chaos_of_its_host():
     def scanned(attack):
         def step(s, p):

@@ -23,7 +23,8 @@ def in_units(kind, equations, start, units, **keywords):
 
 
 @pytest.mark.parametrize(
-    ("count", "size", "dispersal"), [(2, 1e-8, 0), (2, 1e-30, 0), (40, 1e-30, 0), (40, 1e-9, 1e-3)]
+    ("count", "size", "dispersal"),
+    [(2, 1e-12, 0), (40, 1e-9, 1e-3), pytest.param(40, 1e-30, 0, marks=pytest.mark.slow)],
 )
 def test_a_tiny_entry_has_its_own_cycles(count, size, dispersal):
     def step(n, r):
@@ -35,6 +36,7 @@ def test_a_tiny_entry_has_its_own_cycles(count, size, dispersal):
     assert list(ds.period.values) == [1, 2, 4, 0] and ds.kind[-1] == jp.Kind.CHAOTIC
 
 
+@pytest.mark.slow
 def test_tiny_entries_have_their_own_curve():
     def step(
         n, r

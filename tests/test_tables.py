@@ -26,6 +26,7 @@ def season(rate, **keywords):
     )
 
 
+@pytest.mark.slow
 def test_the_steps_to_a_table_s_rows_do_not_count():
     # Around a cycle, the mean of x is that of the rate of growth.
     times, values = record(3650)

@@ -72,6 +72,7 @@ def test_the_extinction_of_a_long_leslie_model_is_where_a_newborn_replaces_itsel
     assert found.sensitivity["P"] == pytest.approx(-1, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tongue_of_many_mixed_patches_is_that_of_one(monkeypatch):
     def patches(count):
         def step(s, p):

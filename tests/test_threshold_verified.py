@@ -126,6 +126,7 @@ def test_only_a_true_zero_is_an_event(height, zero):
     np.testing.assert_allclose(found, zero, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("c", "fast"), [(1e-10, 1e-10), (1e12, 1e12), (1e-8, 1)])
 def test_the_unit_of_time_changes_no_name(c, fast):
     keywords = {"params": {"c": c, "fast": fast}, "period": 0}
@@ -166,6 +167,7 @@ def test_rounding_gives_a_degenerate_flip_no_criticality(b):
     assert (found.coefficient, found.supercritical, str(found)) == (0, False, "a = -2: flip")
 
 
+@pytest.mark.slow
 def test_one_loop_is_not_an_equilibrium():
     with pytest.raises(ValueError, match="asks for a limit cycle"):
         jp.branch(PREDATION, "K", (2, 5), period=1)

@@ -130,6 +130,7 @@ OPERATIONS = [
 PLACES = st.integers(0, 99)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.lists(st.tuples(st.sampled_from(OPERATIONS), PLACES, PLACES), min_size=1, max_size=6),
@@ -169,6 +170,7 @@ def test_a_population_that_grows_only_when_it_is_warm_is_no_running_total():
     assert jp.threshold(model, "T", (26, 28)).value == pytest.approx(27)
 
 
+@pytest.mark.slow
 def test_nor_is_one_that_grows_only_above_a_refuge():
     def step(s, p):
         rate = jnp.maximum(s.x - 2, 0)

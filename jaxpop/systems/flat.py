@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from types import ModuleType
@@ -234,7 +235,10 @@ class FlatSystem:
         if not any(each.masks for each in self.model._meshes()):
             return sizes
         parts = zip(self.model._meshes(), self.layout.unflatten(sizes))
-        shared = [each.shared(part, library).reshape(*sizes.shape[:-1], -1) for each, part in parts]
+        shared = [
+            each.shared(part, library).reshape(*sizes.shape[:-1], math.prod(each.shape))
+            for each, part in parts
+        ]
         return library.concatenate(shared, -1)
 
     @cached_property

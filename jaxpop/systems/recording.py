@@ -36,6 +36,18 @@ class _Trace(NamedTuple):
     program: ClosedJaxpr | None
     fingerprint: str
     primitives: set[str]
+    constants: list[np.ndarray]
+
+    def is_same(self, other: "_Trace") -> bool:
+        """Whether both are of one function.
+
+        JAX gives a trace the other precision's view of a NumPy constant, for as long as that view
+        has not been collected. Two such traces can be compared only roughly.
+        """
+        pairs = list(zip(self.constants, other.constants))
+        if all(a.dtype == b.dtype for a, b in pairs) or len(self.constants) != len(other.constants):
+            return self.fingerprint == other.fingerprint
+        return all(np.array_equal(np.float32(a), np.float32(b), equal_nan=True) for a, b in pairs)
 
 
 class Recording:
@@ -112,7 +124,7 @@ class Recording:
     def _check(self, traces: Sequence[_Trace]) -> None:
         for trace in traces:
             with jax.enable_x64(trace.is_double):
-                if _traced(trace.call, trace.forms).fingerprint != trace.fingerprint:
+                if not trace.is_same(_traced(trace.call, trace.forms)):
                     raise impurity(self._name)
 
     def _all(self) -> list[_Trace]:
@@ -150,7 +162,9 @@ def _traced(call: Call, forms: tuple[Any, ...]) -> _Trace:
             is_lasting = False
         derivative = derivative if is_lasting else _derivative(flat, leaves)
     identity, is_double = fingerprint(program, derivative), jax.enable_x64.value
-    return _Trace(call, forms, is_double, replayed if is_lasting else None, identity, used)
+    constants = [each for each in program.consts if isinstance(each, np.ndarray)]
+    lasting = replayed if is_lasting else None
+    return _Trace(call, forms, is_double, lasting, identity, used, constants)
 
 
 def _derivative(function: Call, forms: Sequence[Any]) -> ClosedJaxpr | None:
