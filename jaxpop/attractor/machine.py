@@ -280,14 +280,19 @@ def _unless_drifted(orbit: Orbit, verdict: Orbit, may_not_attract: Array) -> Orb
     return choose(may_not_attract & (orbit.is_exact == 0), again, verdict)
 
 
-def _checked(move: Move) -> Move:
+def _checked(stage: Stage, move: Move) -> Move:
     """A verdict with a tiny population waits for the test of rounding."""
 
     def checked(task: Task, orbit: Orbit) -> Orbit:
-        orbit = move(task, orbit)
-        if not task.system.is_population.any():
+        orbit, system = move(task, orbit), task.system
+        # The other stages send a tiny variable on to RARITY, unless a solver has failed on it.
+        is_last = stage in (Stage.SEARCH, Stage.POLISH, Stage.INVASION, Stage.RARITY)
+        if not (
+            system.is_population.any()
+            and (is_last or system.is_continuous or system.is_apart.any())
+        ):
             return orbit
-        waits = (orbit.stage == Stage.DONE) & rounding.suspects(task.system, orbit).any()
+        waits = (orbit.stage == Stage.DONE) & rounding.suspects(system, orbit).any()
         return orbit.update(stage=jnp.where(waits, Stage.ROUNDING, orbit.stage))
 
     return checked
@@ -322,7 +327,7 @@ _ROUND: dict[Stage, Move] = {
 }
 STAGES: dict[Stage, Move] = {
     Stage.BEGIN: _begin,
-    **{stage: _checked(move) for stage, move in _ROUND.items()},
+    **{stage: _checked(stage, move) for stage, move in _ROUND.items()},
     Stage.ROUNDING: _with_populations(_rounding),
     Stage.PASSAGE: _passage,
     Stage.SPECTRUM: _spectrum,

@@ -123,7 +123,7 @@ class Orbit(NamedTuple):
     start: Array | None
     #: In the last window the tangent grew as on a family of curves, of which none attracts.
     is_sheared: Array
-    #: The least that the exponent and its drift have been in any window that was not short.
+    #: The least that the exponent and its drift have been in a long window that looked regular.
     least_exponent: Array
     #: No year may be taken at a loose tolerance.
     is_exact: Array

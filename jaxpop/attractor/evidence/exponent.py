@@ -31,6 +31,8 @@ _IN_LINE = 0.04
 _IDLE = 0.25
 #: Of a chaotic exponent: what a window on the same set is unlikely to fall below.
 _REGULAR = 0.15
+#: The e-folds by which shear and the shape of a regular set may change a tangent in a window.
+_SWING = 4
 
 
 class Window(NamedTuple):
@@ -134,7 +136,7 @@ def _remembered(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
     if not task.system.may_loosen:
         return orbit
     size = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
-    is_telling = 4 * task.length >= long_window(task.criteria)
+    is_telling = (4 * task.length >= long_window(task.criteria)) & (size * task.length < _SWING)
     return orbit.update(
         is_sheared=is_sheared,
         least_exponent=jnp.fmin(orbit.least_exponent, jnp.where(is_telling, size, jnp.inf)),

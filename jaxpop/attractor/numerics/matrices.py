@@ -64,6 +64,8 @@ def balanced(matrix: Array) -> Array:
 
     Powers of a matrix with entries of 1e200 and 1e-200 would lose the small ones to underflow.
     """
+    if len(matrix) == 1:
+        return matrix
     index = jnp.arange(len(matrix))
 
     def balance(k: Array, matrix: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,10 +28,15 @@ class Troughs(NamedTuple):
     def add(self, system: FlatSystem, before: Array, after: Array) -> "Troughs":
         if not system.is_population.any():
             return self
-        is_out = after >= population_floor() ** 0.5
-        climbs = jnp.where(is_out & is_deep(system, before), jnp.where(self.has_touched, 1, -1), 0)
-        has_touched = (self.has_touched & ~is_out) | (after <= population_floor())
-        return Troughs(has_touched, self.excess + jnp.sum(climbs))
+        top = population_floor() ** 0.5
+
+        def counted() -> Troughs:
+            is_out = after >= top
+            has_touched = self.has_touched | (before <= population_floor())
+            climbs = jnp.where(is_out & is_deep(system, before), jnp.where(has_touched, 1, -1), 0)
+            return Troughs(has_touched & ~is_out, self.excess + jnp.sum(climbs))
+
+        return jax.lax.cond(jnp.any(system.is_population & (before < top)), counted, lambda: self)
 
     @property
     def rest_on_the_floor(self) -> Array:
