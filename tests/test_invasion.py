@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.integrate import solve_ivp
 
 import jaxpop as jp
 from jaxpop.cli import main
@@ -99,6 +100,24 @@ def test_a_model_of_ratios_has_its_true_rate_of_decline():
     ds = jp.classify(model)
     assert ds.kind == jp.Kind.EXTINCT
     np.testing.assert_allclose([ds.lyapunov, ds.invasion], np.log(2 * 3 / 16), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_ratio_that_acts_in_spring_alone_has_the_rate_of_its_stable_proportions():
+    def field(t, s, p):
+        births = jnp.where(t < 0.2, 12 * s.f * s.m / (s.f + s.m), 0)
+        return births - s.f * (1 + s.f), births - 3 * s.m
+
+    def when_rare(t, y):
+        return 12 * y.prod() / y.sum() - y * [1, 3]
+
+    shares = np.array([0.5, 0.5])
+    for _ in range(40):
+        spring = solve_ivp(when_rare, (0, 0.2), shares, rtol=1e-10, atol=1e-14).y[:, -1]
+        growth = (after := spring * np.exp(-0.8 * np.array([1, 3]))).sum()
+        shares = after / growth
+    ds = jp.classify(jp.SeasonalODE(field, state={"f": 0.5, "m": 0.5}, populations=("f", "m")))
+    assert ds.invasion == pytest.approx(np.log(growth), abs=1e-3)
 
 
 def test_an_infinitely_steep_term_leaves_the_exponent_finite():

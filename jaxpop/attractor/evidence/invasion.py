@@ -11,6 +11,8 @@ from jaxpop.attractor.record import Orbit, Task
 from jaxpop.attractor.stepping import generic_entries, units
 from jaxpop.systems.flat import hair
 
+_PHASES = 64
+
 
 class Invasion(NamedTuple):
     exponent: Array
@@ -33,9 +35,15 @@ def on_a_cycle(task: Task, orbit: Orbit) -> Invasion:
 
 
 def _has_no_slope(task: Task, orbit: Orbit, tangent: Array) -> Array:
-    def at_midyear(x: Array) -> Array:
-        return task.system.changes(jnp.full((), 0.5), x, orbit.theta)[0]
+    """A ratio may act in a short season alone, so the field is read all through the year."""
+    system, no = task.system, jnp.zeros((), bool)
 
-    if not task.system.is_continuous:
-        return jnp.zeros((), bool)
-    return jnp.isnan(jnp.stack(jax.jvp(at_midyear, (orbit.x,), (tangent,)))).any()
+    def at_phase(k: Array, is_found: Array) -> Array:
+        def changes(x: Array) -> Array:
+            return system.changes((k + 0.5) / _PHASES, x, orbit.theta)[0]
+
+        return is_found | jnp.isnan(jnp.stack(jax.jvp(changes, (orbit.x,), (tangent,)))).any()
+
+    if not system.is_continuous:
+        return no
+    return jax.lax.fori_loop(0, 1 if system.is_flow else _PHASES, at_phase, no)
