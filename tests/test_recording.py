@@ -111,6 +111,14 @@ def test_a_model_with_its_traces_pickles_without_them():
     assert system.fingerprint == FlatSystem(pickle.loads(pickle.dumps(system.model))).fingerprint
 
 
+def test_a_matrix_product_in_float32_is_no_change():
+    matrix = np.array([[0.5, 0.1], [0.2, 0.3]])
+    ds = jp.classify(
+        jp.Map(lambda s, p: matrix @ s.x + 1, state={"x": [1, 2]}), precision="float32"
+    )
+    np.testing.assert_allclose(ds.final_x, np.linalg.solve(np.eye(2) - matrix, [1, 1]), rtol=1e-5)
+
+
 def test_a_constant_that_jax_rounds_anew_is_no_change():
     rates, recording = np.array([0.1, 0.7]), Recording("model", 2)
     # While this lives, JAX gives every trace these numbers in float64.

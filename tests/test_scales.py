@@ -93,3 +93,22 @@ def test_only_many_entries_that_feed_each_other_are_a_mesh():
     ((mask,),) = (each.masks for each in jp.Map(step, state={"n": np.ones(60)})._meshes())
     np.testing.assert_array_equal(mask, np.arange(60) < 20)
     assert all(each.is_whole for each in jp.models.daphnia()._meshes())
+
+
+@pytest.mark.slow
+def test_a_chain_of_classes_fills_from_the_first_alone():
+    def field(t, s, p):
+        return 3 * (jnp.append(p.b * s.n[-1] / (1 + s.n.sum()), s.n[:-1]) - s.n) * (1 + t)
+
+    model = jp.SeasonalODE(field, state={"n": np.eye(8)[0]}, params={"b": 3.0}, populations="n")
+    assert jp.threshold(model, "b", (3, 0.5)).value == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_entry_that_is_zero_but_for_rounding_hides_no_cycle():
+    def field(s, p):
+        x, y, noise = s.n
+        return jnp.array([x - x**3 - y, 0.3 * x, x * x - x * x * (0.1 + 0.2) / 0.3 - noise])
+
+    ds = jp.classify(jp.Flow(field, state={"n": [1, 0, 0]}))
+    assert ds.kind == jp.Kind.PERIODIC and ds.period == 1

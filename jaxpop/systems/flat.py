@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from types import ModuleType
@@ -21,6 +20,7 @@ from jaxpop.systems.frames import Frame
 from jaxpop.systems.model import Model, wrap
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.recording import Recording
+from jaxpop.systems.scales import Scales
 from jaxpop.systems.summary import Summary
 from jaxpop.systems.tracing import jaxpr_of
 from jaxpop.systems.types import Named, Params
@@ -29,8 +29,6 @@ Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
 #: What a changed copy works out again. Its cost stays about the same.
 _CACHED = ("_digest", "_custom_derivative", "tangent_program", "program")
-#: Of the greatest cell of a map's mesh, whose rounding is then well within a cycle's tolerance.
-_LEAST_CELL = 1e-4
 _CORNERS = {
     "abs",
     "acos",
@@ -221,35 +219,25 @@ class FlatSystem:
             jnp.broadcast_to(jnp.max(part), part.shape) for part in self.layout.unflatten(sizes)
         )
 
-    def scales(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
+    def scales(self, sizes: jax.Array) -> jax.Array:
         """What measures each entry: its own size, or in a mesh a share of the greatest."""
-        shared = self.by_mesh(sizes, library)
         # A map's rounding is so far below the tolerances that its smaller cells can be seen.
         is_exact = not (self.is_continuous or self.noise) and sizes.dtype == np.float64
-        if shared is sizes or not is_exact:
-            return shared
-        return library.maximum(sizes, _LEAST_CELL * shared)
+        return self._scales.of(sizes, jnp, is_exact)
 
     def by_mesh(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
-        """Each cell of a mesh replaced by the greatest in it."""
-        if not any(each.masks for each in self.model._meshes()):
-            return sizes
-        parts = zip(self.model._meshes(), self.layout.unflatten(sizes))
-        shared = [
-            each.shared(part, library).reshape(*sizes.shape[:-1], math.prod(each.shape))
-            for each, part in parts
-        ]
-        return library.concatenate(shared, -1)
+        """`scales`, with one size for all the cells of a mesh."""
+        return self._scales.of(sizes, library, is_exact=False)
 
-    @cached_property
+    @property
     def is_apart(self) -> np.ndarray:
         """For each entry, whether it is of an array that has several sizes."""
-        return (
-            self.layout.spread(
-                {n: 1 for n, m in zip(self.layout.names, self.model._meshes()) if not m.is_whole}
-            )
-            > 0
-        )
+        return self._scales.is_apart
+
+    @property
+    def _scales(self) -> Scales:
+        model = self.model
+        return Scales(self.layout, model._meshes(), model._usual_state, model.populations)
 
     def by_entry(self, values: jax.Array) -> jax.Array:
         """The first values, one for each variable, repeated for each of its entries."""

@@ -32,6 +32,8 @@ class _Trace(NamedTuple):
     #: The types of the arguments; or, for the number of a season, its value.
     forms: tuple[Any, ...]
     is_double: bool
+    #: JAX's setting at the time, which it writes into each matrix product.
+    matmul_precision: str | None
     #: None if a rule for a derivative closes over the arguments, and so cannot outlive the call.
     program: ClosedJaxpr | None
     fingerprint: str
@@ -123,7 +125,10 @@ class Recording:
 
     def _check(self, traces: Sequence[_Trace]) -> None:
         for trace in traces:
-            with jax.enable_x64(trace.is_double):
+            with (
+                jax.enable_x64(trace.is_double),
+                jax.default_matmul_precision(trace.matmul_precision),
+            ):
                 if not trace.is_same(_traced(trace.call, trace.forms)):
                     raise impurity(self._name)
 
@@ -164,7 +169,16 @@ def _traced(call: Call, forms: tuple[Any, ...]) -> _Trace:
     identity, is_double = fingerprint(program, derivative), jax.enable_x64.value
     constants = [each for each in program.consts if isinstance(each, np.ndarray)]
     lasting = replayed if is_lasting else None
-    return _Trace(call, forms, is_double, lasting, identity, used, constants)
+    return _Trace(
+        call,
+        forms,
+        is_double,
+        jax.default_matmul_precision.value,
+        lasting,
+        identity,
+        used,
+        constants,
+    )
 
 
 def _derivative(function: Call, forms: Sequence[Any]) -> ClosedJaxpr | None:

@@ -26,6 +26,13 @@ Sizes = TypeVar("Sizes", Array, np.ndarray)
 _MOST_APART, _MOST_SWITCHED = 16, 4
 #: The equations of a larger state are not read, and each of its long arrays is one mesh.
 _MOST_ENTRIES = 4096
+#: Of the largest entry. Down a chain, a class fills as a high power of time, and no step is short
+#: enough for a relative error at its very beginning.
+_LEAST_FED = 1e-36
+#: Of the greatest cell of a map's mesh, whose rounding is then well within a cycle's tolerance.
+_LEAST_CELL = 1e-4
+#: Of its share at the start. An entry that is no population may be zero but for rounding.
+_LEAST_SIGNED = 1e-5
 _MOST_KEPT = 64
 
 
@@ -35,6 +42,8 @@ class Meshes(NamedTuple):
     shape: tuple[int, ...]
     #: For each mesh, which entries it has.
     masks: tuple[np.ndarray, ...] = ()
+    #: Which entries others feed, in a mesh or not; None if that was not looked into.
+    is_fed: np.ndarray | None = None
 
     @staticmethod
     def whole(shape: tuple[int, ...]) -> "Meshes":
@@ -53,6 +62,42 @@ class Meshes(NamedTuple):
             sizes = library.where(mask, greatest, sizes)
         return sizes
 
+    def attainable(self, sizes: Array) -> Array:
+        """The sizes to which a solver can hold the entries."""
+        if self.is_fed is None or not self.is_fed.any():
+            return self.shared(sizes)
+        return jnp.maximum(self.shared(sizes), _LEAST_FED * self.is_fed * jnp.max(sizes))
+
+
+class Scales(NamedTuple):
+    """Of a flat state."""
+
+    layout: Layout
+    meshes: tuple[Meshes, ...]
+    #: The model's start, with no zeros.
+    usual: list[np.ndarray]
+    populations: tuple[str, ...]
+
+    @property
+    def is_apart(self) -> np.ndarray:
+        each = zip(self.layout.names, self.meshes)
+        return self.layout.spread({name: not meshes.is_whole for name, meshes in each}) > 0
+
+    def of(self, sizes: Sizes, library: ModuleType, is_exact: bool) -> Sizes:
+        """What measures each entry. If the model `is_exact`, smaller cells of a mesh count too."""
+        if self.layout.size == len(self.meshes):
+            return sizes
+        parts, variables = [], self.layout.unflatten(sizes)
+        for name, meshes, usual, own in zip(self.layout.names, self.meshes, self.usual, variables):
+            scale = meshes.shared(own, library)
+            if is_exact and meshes.masks:
+                scale = library.maximum(own, _LEAST_CELL * scale)
+            if not (meshes.is_whole or name in self.populations):
+                whole, shares = Meshes.whole(meshes.shape), np.abs(usual) / np.abs(usual).max()
+                scale = library.maximum(scale, _LEAST_SIGNED * shares * whole.shared(own, library))
+            parts.append(scale.reshape(*sizes.shape[:-1], math.prod(meshes.shape)))
+        return library.concatenate(parts, -1)
+
 
 _found: dict[str, tuple[Meshes, ...]] = {}
 
@@ -70,8 +115,13 @@ def meshes_of(
     key = digest(program, layout.shapes).fingerprint
     if (meshes := _found.get(key)) is None:
         linked = _linked_entries(changes_of(program, layout.size), layout)
+        is_fed = np.any([np.zeros(layout.size, bool), *(mask for mask, _ in linked)], axis=0)
         meshes = tuple(
-            Meshes(shape, tuple(m[own].reshape(shape) for m, most in linked if m[own].sum() > most))
+            Meshes(
+                shape,
+                tuple(m[own].reshape(shape) for m, most in linked if m[own].sum() > most),
+                is_fed[own].reshape(shape),
+            )
             for shape, own in zip(shapes, layout.slices.values())
         )
         if len(_found) >= _MOST_KEPT:

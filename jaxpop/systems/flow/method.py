@@ -61,13 +61,14 @@ class Method:
     def is_explicit(self) -> bool:
         return isinstance(self.solver, Tableau)
 
-    def sizes_of(self, state: Sequence[Array]) -> list[Array]:
+    def sizes_of(self, state: Sequence[Array], keeps_zeros: bool = False) -> list[Array]:
         """For each variable, and each of their tangents: one size, or a size for each entry."""
 
         def size(value: Array, meshes: Meshes | None) -> Array:
             if meshes is None or meshes.is_whole:
                 return jnp.max(jnp.abs(value))
-            return meshes.shared(jnp.max(jnp.abs(value).reshape(-1, *meshes.shape), axis=0))
+            own = jnp.max(jnp.abs(value).reshape(-1, *meshes.shape), axis=0)
+            return meshes.shared(own) if keeps_zeros else meshes.attainable(own)
 
         each = itertools.cycle(self.meshes or [None])
         return [jax.lax.stop_gradient(size(*pair)) for pair in zip(state, each)]

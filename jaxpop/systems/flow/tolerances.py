@@ -29,8 +29,8 @@ def of_state(method: Method, is_population: Sequence[bool], start: State) -> Err
     """Each entry by its size. Tangents may follow, in groups that each count as a whole."""
     count = len(is_population)
 
-    def sizes(state: State) -> list[Array]:
-        each = method.sizes_of(state)
+    def sizes(state: State, keeps_zeros: bool = False) -> list[Array]:
+        each = method.sizes_of(state, keeps_zeros)
         return each[:count] + [overall(each[k : k + count]) for k in range(count, len(each), count)]
 
     # A population in a trough keeps its relative accuracy, however deep. What starts from
@@ -39,7 +39,7 @@ def of_state(method: Method, is_population: Sequence[bool], start: State) -> Err
     negligible = 1e-6 * jnp.where(whole > _tiny(), whole, method.typical)
     floors = [
         jnp.where(size > _tiny(), 0, negligible) if living else negligible
-        for living, size in zip(is_population, sizes(start))
+        for living, size in zip(is_population, sizes(start, keeps_zeros=True))
     ] + sizes(start)[count:]
 
     def measure(error: State, before: State, after: State, step: Array) -> Array:
