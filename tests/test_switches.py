@@ -153,11 +153,11 @@ def test_a_jump_in_an_array_that_shows_only_when_it_is_warm_enters_the_exponent(
     # Once T passes 25 there is a loss above 1, a level that each entry crosses twice a year.
     def field(t, s, p):
         loss = jnp.where(s.n > 1, jnp.maximum(p.T - 25, 0), 0)
-        return 1 + 8 * jnp.sin(2 * jnp.pi * t) - s.n - loss
+        return 1 + 8 * jnp.sin(2 * jnp.pi * t + 0.4 * np.arange(len(s.n))) - s.n - loss
 
     one, many = (
         jp.classify(jp.SeasonalODE(field, state={"n": start}, params={"T": 26.0}))
-        for start in (0.5, np.full(6, 0.5))
+        for start in ([0.5], np.full(6, 0.5))
     )
     assert one.period == many.period == 1 and one.lyapunov < -1.05
     assert many.lyapunov == pytest.approx(one.lyapunov.item(), rel=1e-5)
