@@ -27,6 +27,7 @@ def test_tongues_past_one_turn_differ(step):
     np.testing.assert_allclose(ds.rotation, [0, 0, 0, 0, 0.5, 0.5, 0.31, 0.5], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_phase_of_an_ode_has_its_own_winding():
     # Adler's equation slips by √(ω² − K²), and lingers where its speed is least.
     model = jp.SeasonalODE(

@@ -112,6 +112,7 @@ def test_the_showcase_agrees_with_auto(showcase):
         np.testing.assert_allclose(found[is_inside], thetas[is_inside], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_tongue_grows_from_its_tip_though_the_scan_is_coarse(showcase):
     coarse = jp.boundaries(CONSUMER, showcase[0].thin(12), 20, params=DERIVED)
     ends = (

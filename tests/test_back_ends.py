@@ -72,6 +72,7 @@ def by_convolution(x):
     return jnp.exp(jnp.convolve(x[None], jnp.ones(1))[0])
 
 
+@pytest.mark.slow
 def test_what_the_compiler_lacks_runs_on_xla_with_one_warning_that_names_its_line():
     place = f"conv_general_dilated` at {__file__}:{by_convolution.__code__.co_firstlineno + 1}"
     with pytest.warns(UserWarning) as said:
@@ -116,6 +117,7 @@ def by_numpy(x):
     return jax.pure_callback(np.exp, jax.typeof(x), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exponential", [backward_only, by_numpy])
 def test_what_jax_cannot_differentiate_is_scanned_by_differences(exponential):
     with pytest.warns(UserWarning, match="finite differences"):

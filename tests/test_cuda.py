@@ -75,6 +75,7 @@ def two_cards_share_a_scan(driver):
     assert min(driver.launches[0], driver.launches[1]) > 50
 
 
+@pytest.mark.slow
 def test_by_default_every_card_is_used_and_gives_the_cpu_s_bits(on_a_stand_in):
     on_a_stand_in(two_cards_share_a_scan, [A100, H100])
 

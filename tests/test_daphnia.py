@@ -31,6 +31,7 @@ def test_case_b_cycles_without_forcing():
     assert np.diff(rises).mean() == pytest.approx(27.63, abs=0.01)
 
 
+@pytest.mark.slow
 def test_empty_classes_that_the_solver_left_below_zero_can_be_a_start():
     n = daphnia.state["n"].copy()
     n[-2:] = -1e-9 * n.max()

@@ -21,6 +21,7 @@ def test_rossler_doubles_its_way_to_chaos():
     assert ds.lyapunov[-1] == pytest.approx(0.0714, abs=0.0055)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [100.5, 160, 350])
 def test_a_limit_cycle_closes_with_scipys_multiplier_and_mean(rho):
     def field(t, u):

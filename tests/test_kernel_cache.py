@@ -102,6 +102,7 @@ def test_two_processes_may_write_one_kernel_at_once(folder):
     assert list(map(scanning.status, pair)) == [0, 0] and len(list(folder.iterdir())) == 20
 
 
+@pytest.mark.slow
 def test_a_kernel_of_xla_is_kept_too(folder):
     def scan():
         kernels._recent.clear()

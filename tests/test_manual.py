@@ -14,7 +14,8 @@ from docs.tools.pages import DOCS, blocks, run
 
 ROOT = DOCS.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-HEAVY = {"epidemic.md", "matrix.md"}  # each compiles a large model of its own
+# Each compiles a large model of its own, or many small ones.
+HEAVY = {"epidemic.md", "flows.md", "harvest.md", "matrix.md"}
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in HEAVY else [])
     for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -64,6 +65,7 @@ def test_notebooks_are_committed_without_outputs():
         assert not any(cell.get("outputs") for cell in cells), notebook.name
 
 
+@pytest.mark.slow
 def test_the_site_has_every_name_every_model_and_the_notebooks_outputs(tmp_path):
     # In this process, where the models are compiled already. It is the notebooks' only run.
     build(load_config(str(ROOT / "mkdocs.yml"), site_dir=str(tmp_path)))

@@ -56,6 +56,7 @@ def test_a_bad_field_costs_only_its_own_points():
     assert "try solver=diffrax.Kvaerno5()" in "".join(summary.advice(found))
 
 
+@pytest.mark.slow
 def test_an_implicit_solver_scans_stiff_points_beside_broken_ones():
     model = jp.SeasonalODE(field, "T", solver=diffrax.Kvaerno5(), **TRACKER)
     ds = jp.classify(model, params={"k": [3, 1e7, 3], "valid": [1, 1, -1]})
@@ -108,6 +109,7 @@ def drift(t, s, p):
     return flux[:-1] - flux[1:] - p.death * s.n - p.harvest
 
 
+@pytest.mark.slow
 def test_ripples_in_the_empty_classes_of_a_bloom_are_not_a_negative_population():
     model = jp.SeasonalODE(
         drift,

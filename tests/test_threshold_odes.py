@@ -40,6 +40,7 @@ def flip_by_scipy(m=0.7, eps=0.8, k=0.02):
     return birth_rate_and_multiplier(x)[0]
 
 
+@pytest.mark.slow
 def test_a_flip_and_its_gradient_agree_with_scipy():
     def value(**params):
         return jp.threshold(PULSED, "b", (3, 50), params=params).value

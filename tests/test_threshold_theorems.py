@@ -59,6 +59,7 @@ def test_the_first_theorem_fails_near_the_limit_of_gamma_and_orbits_confirm_it(P
     assert found.supercritical == (growth < 1) == (share < 0.9)
 
 
+@pytest.mark.slow
 def test_fecundity_that_falls_with_the_total():
     model = jp.models.prey_fecundity("total")
     for P, share in itertools.product((0.02, 0.2, 0.4, 0.49, 0.51, 0.6, 0.8, 0.98), SHARES):
