@@ -95,9 +95,10 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
 
-    def improve(now: _Progress, linear: Monodromy) -> _Progress:
+    def improve(now: _Progress, linear: Monodromy, unit: Array) -> _Progress:
+        """Take Newton's step. `linear` counts in `unit`, and the step is judged by `now.scale`."""
         first = now.iteration == 0
-        step, scale = linear.newton_step() * now.scale, now.scale
+        step, scale = linear.newton_step() * unit, now.scale
         if is_small:
             # A variable that rests at zero still carries the rounding of those that feed it.
             gains = jnp.abs(linear.matrix) * jnp.exp(linear.log_factor)
@@ -105,7 +106,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
             widened = first & ~system.is_population & ~system.is_angle & (fed > _FED)
             scale = jnp.where(widened, scale * fed / _FED, scale)
         # A conserved quantity makes the step singular, and an orbit at rest needs none.
-        resting = first & (jnp.max(jnp.abs(linear.residual * now.scale / scale)) <= rounding)
+        resting = first & (jnp.max(jnp.abs(linear.residual * unit / scale)) <= rounding)
         if system.is_flow:  # A slow spiral comes back as closely as the solver can tell.
             resting &= jnp.abs(linear.log_multiplier()) <= _SPIRAL * (
                 tolerance + FLOW_NOISE * system.noise
@@ -133,19 +134,20 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         now = turn.progress
         local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
         linear = dense(local, now.state)
-        return _Turn(improved := improve(now, linear), linear, turn.is_exact, improved.going)
+        improved = improve(now, linear, now.scale)
+        return _Turn(improved, linear, turn.is_exact, improved.going)
 
     def krylov_turn(turn: _Turn) -> _Turn:
         # The last turn only measures the multipliers. It is here so that the model compiles once.
         now, _, _, is_due = turn
+        # Cells that each had their own unit would hide how fast a wave fades as it passes on.
+        unit = system.by_mesh(iterate.scale)
         seed, accuracy = choose(
             now.going, (0 * start, _INEXACT), (direction, krylov_accuracy(system))
         )
-        # Cells that each had their own unit would hide how fast a wave fades as it passes on.
-        scale = jnp.where(now.going, iterate.scale, system.by_mesh(iterate.scale))
-        local = iterate._replace(period=jnp.where(is_due, iterate.period, 0), scale=scale)
+        local = iterate._replace(period=jnp.where(is_due, iterate.period, 0), scale=unit)
         linear, exact = krylov(local, now.state, seed, accuracy)
-        improved = choose(now.going, improve(now, linear), now)
+        improved = choose(now.going, improve(now, linear, unit), now)
         is_due = now.going & (improved.going | improved.converged)
         return _Turn(improved, linear._replace(basis=None), exact, is_due)
 
