@@ -85,7 +85,7 @@ def test_swapped_observables_are_another_model():
         logistic(observables={a: lambda s, p: s.x, b: lambda s, p: 9 * s.x})
         for a, b in ("ab", "ba")
     )
-    assert FlatSystem(one).fingerprint != FlatSystem(other).fingerprint
+    assert FlatSystem(one).identity != FlatSystem(other).identity
 
 
 def test_a_tag_on_an_operator_makes_another_model():
@@ -99,7 +99,7 @@ def test_a_tag_on_an_operator_makes_another_model():
         return jp.Map(step, state={"x": [1.0, 1.0]})
 
     lower, upper = map(model, (lx.lower_triangular_tag, lx.upper_triangular_tag))
-    assert FlatSystem(lower).fingerprint != FlatSystem(upper).fingerprint
+    assert FlatSystem(lower).identity != FlatSystem(upper).identity
     np.testing.assert_allclose([jp.orbit(m, 2).x[1] for m in (lower, upper)], [[1, -2], [-1, 1]])
 
 
@@ -149,20 +149,103 @@ def test_models_with_an_implicit_solver_are_told_apart_and_shared():
         return FlatSystem(jp.SeasonalODE(field, state={"x": 1.0}, solver=diffrax.Kvaerno3()))
 
     first, same, other = map(system, (1.0, 1.0, 2.0))
-    assert first.fingerprint == same.fingerprint != other.fingerprint and not first.is_opaque
+    assert first.identity == same.identity != other.identity and not first.is_opaque
+
+
+def decay(t, s, p):
+    return jnp.cos(t) - p.r * s.x
+
+
+def season(field=decay, **changes):
+    keywords = {
+        "event": lambda s, p: s.x + 1,
+        "breaks": [0.5],
+        "triggers": jp.Trigger(lambda t, s, p: s.x - 2, lambda s, p: s.x / 2),
+        "state": {"x": 1.0},
+        "params": {"r": 1.0},
+        "observables": {"y": lambda s, p: s.x**2},
+    }
+    return jp.SeasonalODE(field, **keywords | changes)
+
+
+def steeper(t, s, p):
+    """It has the values of `decay`, and another derivative."""
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda change, *_: 2 * change)
+    return jnp.cos(t) - p.r * same(s.x)
+
+
+def rotor(**keywords):
+    return jp.Flow(lambda s, p: (s.y, -s.x), state={"x": 1.0, "y": 0.0}, **keywords)
+
+
+def months(step=lambda k, s, p: s.x + k, seasons=12):
+    return jp.SeasonalMap(step, seasons, state={"x": 1.0})
+
+
+def fingerprint(model):
+    return FlatSystem(model).identity.fingerprint
+
+
+def test_all_that_the_user_wrote_is_in_the_fingerprint():
+    models = [
+        season(),
+        season(lambda t, s, p: jnp.cos(t) - p.r * s.x + 1e-15),
+        season(steeper),
+        season(length=2.0),
+        season(length="r"),
+        season(event=None),
+        season(event=lambda s, p: s.x + 2),
+        season(breaks=[0.6]),
+        season(triggers=jp.Trigger(lambda t, s, p: s.x - 3, lambda s, p: s.x / 2)),
+        season(triggers=jp.Trigger(lambda t, s, p: s.x - 2, lambda s, p: s.x / 3)),
+        season(triggers=jp.Trigger(lambda t, s, p: s.x - 2, lambda s, p: s.x / 2, -1)),
+        season(observables={"y": lambda s, p: s.x**3}),
+        season(populations="x"),
+        season(angles={"x": 1.0}),
+        season(angles={"x": 2.0}),
+        season(rtol=1e-8),
+        season(atol=1e-9),
+        season(steps=50),
+        season(max_steps=999),
+        season(solver=diffrax.Dopri5()),
+        season(solver=diffrax.Dopri8()),
+        season(solver=diffrax.Kvaerno3()),
+        season(solver=diffrax.Kvaerno3(root_find_max_steps=5)),
+        rotor(),
+        rotor(section=lambda s, p: s.x),
+        rotor(section=lambda s, p: s.y),
+        months(),
+        months(seasons=13),
+        months(lambda k, s, p: s.x + [*range(12)][k]),
+        months(lambda k, s, p: s.x + [*range(11), 0][k]),
+        jp.chain(season(), months()),
+        jp.chain(months(), season()),
+    ]
+    assert len(set(map(fingerprint, models))) == len(models)
+
+
+def test_neither_defaults_nor_our_own_solver_are_in_the_fingerprint(monkeypatch):
+    before = FlatSystem(season())
+    key = before.code_key
+    monkeypatch.setattr("jaxpop.systems.flow.integrate._FIRST_STEP", 0.01)
+    monkeypatch.setattr("jaxpop.systems.flow.method._RTOL", 1e-9)
+    assert FlatSystem(season()).code_key != key
+    other = season(state={"x": 3.0}, params={"r": 2.0}, name="other")
+    assert fingerprint(season()) == fingerprint(other) == before.identity.fingerprint
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another JAX traces other operations")
 @pytest.mark.parametrize(
     "make, recorded",
     [
-        (jp.models.consumer_resource, "24d83b6367c6"),
-        (jp.models.growing_season, "1237565b5256"),
-        (jp.models.hastings_powell, "92f41b581969"),
-        (jp.models.daphnia, "6542b76be8d8"),
-        (lambda: jp.chain(*[jp.models.growing_season() for _ in range(2)]), "8913413c5f04"),
+        (jp.models.consumer_resource, "80470ffe1454"),
+        (jp.models.growing_season, "bf4d7f30db52"),
+        (jp.models.hastings_powell, "9309139a9266"),
+        (jp.models.daphnia, "35b1fe0ecc70"),
+        (lambda: jp.chain(season(), months(), months(seasons=2)), "638740a4f3dc"),
     ],
 )
 def test_fingerprints_are_those_in_users_stores(make, recorded):
-    # Even a change in the order of operations would stop those stores from resuming.
-    assert FlatSystem(make()).fingerprint.startswith(recorded)
+    # Any change would stop those stores from resuming.
+    assert fingerprint(make()).startswith(recorded)

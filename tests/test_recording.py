@@ -12,7 +12,7 @@ import jaxpop as jp
 from jaxpop.compiler import native
 from jaxpop.engine import kernels
 from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.recording import Recording
+from jaxpop.systems.recording import Recording, UserFunction
 
 
 @pytest.fixture
@@ -80,10 +80,10 @@ def every_kind_of_function(table):
 def test_no_function_is_called_again():
     table = np.linspace(1, 2, 8)
     system = FlatSystem(every_kind_of_function(table))
-    before = system.fingerprint, system.with_exponents(1).fingerprint
+    before = system.code_key, system.with_exponents(1).code_key
     table *= 2
-    assert system.with_exponents(1).fingerprint == before[1]
-    assert FlatSystem(system.model._recorded(None)).fingerprint != before[0]
+    assert system.with_exponents(1).code_key == before[1]
+    assert FlatSystem(system.model._recorded(None)).code_key != before[0]
 
 
 def test_a_rule_may_close_over_a_parameter():
@@ -96,7 +96,7 @@ def test_a_rule_may_close_over_a_parameter():
         return grown(s.x)
 
     system = FlatSystem(jp.Map(step, state={"x": 0.3}, params={"r": 2.5}))
-    assert system.fingerprint
+    assert system.code_key
     with jax.enable_x64(True):
         _, change = jax.jit(system.push)(np.array([0.6]), np.array([2.5]), np.ones(1))
     assert change.item() == pytest.approx(-0.5)
@@ -108,7 +108,7 @@ def halved(s, p):
 
 def test_a_model_with_its_traces_pickles_without_them():
     system = FlatSystem(jp.Map(halved, state={"x": 1.0}))
-    assert system.fingerprint == FlatSystem(pickle.loads(pickle.dumps(system.model))).fingerprint
+    assert system.code_key == FlatSystem(pickle.loads(pickle.dumps(system.model))).code_key
 
 
 def test_a_matrix_product_in_float32_is_no_change():
@@ -124,11 +124,11 @@ def test_a_constant_that_jax_rounds_anew_is_no_change():
     # While this lives, JAX gives every trace these numbers in float64.
     with jax.enable_x64(True):
         double = jax.make_jaxpr(lambda x: rates * x)(np.ones(2))
-    recording.record("step", lambda x: [rates * x], [jnp.ones(2)])
+    recording.record(UserFunction("step", lambda x: rates * x, lambda _, x: [x]), [jnp.ones(2)])
     del double
     gc.collect()
-    recording.check()
+    recording.record_in_this_precision()
     rates[0] = 0.2
     gc.collect()
     with pytest.raises(ValueError, match="something else"):
-        recording.check()
+        recording.record_in_this_precision()

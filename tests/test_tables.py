@@ -83,11 +83,3 @@ def test_no_step_works_on_the_whole_table(follows_parameters):
         program = jax.make_jaxpr(FlatSystem(season(rate)).linearised().lift)(np.ones(1), np.ones(2))
     assert 0 < largest_made_in_a_loop(program.jaxpr) < 520
     assert ("sort" in primitives(program.jaxpr)) == follows_parameters
-
-
-@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another JAX traces other operations")
-def test_the_fingerprint_of_a_table_is_that_in_users_stores():
-    times = np.linspace(0, 1, 40)
-    values = np.arange(40.0) % 7
-    model = season(lambda t, p: jnp.interp(t, times, values * p.r, period=1.0) * (t < 3))
-    assert FlatSystem(model).fingerprint.startswith("f56ac866a6fb")

@@ -20,11 +20,13 @@ from jaxpop.bifurcation.problem import Span, check_varied, ends, period_of, step
 from jaxpop.bifurcation.search import Found, around_the_end, search
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.engine.backend import usable_cores
+from jaxpop.engine.choices import Choices
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.reproduction import described, spread, thinned, values_at
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_free
@@ -36,6 +38,9 @@ from jaxpop.systems.types import Axes, Values
 _STEPS = 16
 #: Operations in a year of all a chunk's points, so that it takes seconds.
 _CHUNK_WORK = 2**21
+#: So many stored thresholds are found again to check a model. They must agree to this many of the
+#: solver's tolerances, or of the finest, as a share of the range.
+_MOST_CHECKED, _AGREEMENT, _FINEST = 16, 1e3, 1e-10
 _OUTCOMES = {
     "flag_values": [int(each) for each in Outcome],
     "flag_meanings": "pending found no_stable_cycle stays_stable negative unbounded lost unsolved "
@@ -154,6 +159,22 @@ class _Surface(Job):
                 yield columns
         finally:
             threads.close()
+
+    def contradiction(self, stored: xr.Dataset) -> str | None:
+        stored, axes = thinned(stored), list(self._grid.axes)
+        if not (points := spread(stored["value"].notnull(), _MOST_CHECKED)):
+            return None
+        there = values_at(stored, points)
+        places = [[np.argmin(np.abs(self._grid.axes[n] - v)) for v in there[n]] for n in axes]
+        regions = [tuple(slice(k, k + 1) for k in place) for place in zip(*places)]
+        engine = Engine(self.study.system, self.study.criteria, Choices(device="cpu"))
+        value = np.array([v["value"].item() for v in self.compute(engine, regions, lambda _: None)])
+        # A finer search may find an earlier threshold at a few points.
+        allowed = _AGREEMENT * max(self.study.system.noise, _FINEST) * np.ptp(self._span)
+        differs = ~(np.abs(value - there["value"]) <= allowed)
+        if differs.mean() <= 1 / 4:
+            return None
+        return described("value", int(np.argmax(differs)), there, {"value": value}, axes)
 
     def _columns(self, engine: Engine, family: Family, region: Region) -> dict[str, np.ndarray]:
         count, varying = math.prod(region_shape(region)), self._grid.values(region)

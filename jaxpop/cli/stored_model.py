@@ -34,7 +34,8 @@ def recall(ds: "xr.Dataset", words: dict[str, str], args: argparse.Namespace) ->
             if isinstance(text, str) and name not in values:
                 with contextlib.suppress(ValueError):
                     values[name] = _function(arithmetic.parse(text, set(map(str, names))))
-    return {"model": model, "params": given.params, "initial": given.initial}
+    made: dict[str, Any] = {"model": model, "params": given.params, "initial": given.initial}
+    return made if args.model or _is_reproduced(ds, made) else {}
 
 
 def _function(term: arithmetic.Term) -> Callable[..., Any]:
@@ -42,13 +43,30 @@ def _function(term: arithmetic.Term) -> Callable[..., Any]:
 
 
 def _built_in(ds: "xr.Dataset") -> str | None:
-    """The scan's model if it is ours. A file that a store names is never run unasked."""
+    """The scan's model if it may be ours. A file that a store names is never run unasked."""
+    from jaxpop.scans.store.manifest import identifies_its_model
     from jaxpop.systems.flat import FlatSystem
 
     spec = str(ds.attrs.get("model", ""))
     if re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue():
         with contextlib.suppress(ValueError, TypeError):
             # A user's own model may have the same name.
-            if FlatSystem(find_model(spec)[0]).fingerprint == ds.attrs.get("fingerprint"):
+            own = FlatSystem(find_model(spec)[0]).identity.fingerprint
+            if own == ds.attrs.get("fingerprint") or not identifies_its_model(ds.attrs):
                 return spec
     return None
+
+
+def _is_reproduced(ds: "xr.Dataset", made: dict[str, Any]) -> bool:
+    """Whether a built-in model gives the scan's values, where its fingerprint could not tell."""
+    from jaxpop.scans.recall import OtherModelError, recalled
+    from jaxpop.scans.store.manifest import identifies_its_model
+    from jaxpop.scans.variables import LAYERS
+
+    if not identifies_its_model(ds.attrs):
+        plain = ds.drop_vars([name for name in (*LAYERS, "index") if name in ds.coords])
+        try:
+            recalled(plain, [str(dim) for dim in ds["kind"].dims if dim not in LAYERS], **made)
+        except OtherModelError:
+            return False
+    return True

@@ -134,7 +134,7 @@ def native_backend(system: FlatSystem, precision: str) -> Backend:
 def xla_backend(system: FlatSystem, precision: str, gpus: Sequence[jax.Device] = ()) -> Backend:
     if not gpus:
         # XLA would hand a wide tile to its own threads, where a callback loses float64.
-        tile = 1 if system.calls_python else min(64, power_of_two(512 // system.size))
+        tile = 1 if system.recording.calls_python else min(64, power_of_two(512 // system.size))
         return Backend(_cores(), tile, tile, "cpu", Scheme.XLA, precision)
     memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
     # Newton's method holds a Jacobian or a Krylov basis, through every stage of an ODE solver.

@@ -25,14 +25,14 @@ _covered: set[tuple[str, Facts | None]] = set()
 
 def obstacle(system: FlatSystem, device: Facts | None = None) -> str | None:
     """What keeps the model from the CPU's kernel, or from that device's."""
-    if (system.fingerprint, device) in _covered:
+    if (system.code_key, device) in _covered:
         return None
     try:
         with np.errstate(all="ignore"), jax.enable_x64(True), on_host():
             _try_on_a_cpu(system) if device is None else _try_in_a_thread(system, device)
     except Unsupported as error:
         return unsuited(system, device, error)
-    _covered.add((system.fingerprint, device))
+    _covered.add((system.code_key, device))
     return None
 
 

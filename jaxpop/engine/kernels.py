@@ -90,7 +90,7 @@ def kernels_for(kind: type[Kind], system: FlatSystem, backend: Backend) -> Kind:
 
 
 def _identity(system: FlatSystem, backend: Backend) -> tuple[Hashable, ...] | None:
-    """All that a model's kernels depend on; None if its fingerprint does not say all."""
+    """All that a model's kernels depend on; None if its `code_key` does not say all."""
     if system.is_opaque:
         return None
-    return system.fingerprint, backend.scheme, backend.platform, backend.tile, backend.precision
+    return system.code_key, backend.scheme, backend.platform, backend.tile, backend.precision

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from jaxpop.engine.pool import Engine
 from jaxpop.scans.grid import Region
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.study import Study
 
 Chunks = Generator[Mapping[str, np.ndarray], None, None]
@@ -24,6 +26,10 @@ class Job(ABC):
     def chunk_in_memory(self, least_batch: int) -> tuple[int, ...]:
         """The shape of a chunk if there is no store, and at least that many orbits run together."""
         return self.chunk
+
+    def contradiction(self, stored: xr.Dataset) -> str | None:
+        """Return in words a value of its stored result that the model does not give, if any."""
+        return contradiction(self.study, stored, list(self.blueprint.sizes))
 
     @abstractmethod
     def compute(

@@ -8,12 +8,24 @@ from typing import Any
 
 import xarray as xr
 
+from jaxpop.scans.reproduction import contradiction
+from jaxpop.scans.store.manifest import identifies_its_model
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import coordinate, set_free
 from jaxpop.systems.entries import whole_of
 from jaxpop.systems.model import Model
 from jaxpop.systems.names import as_dict
 from jaxpop.systems.types import Values
+
+
+class OtherModelError(ValueError):
+    """A model is not the one that made a scan."""
+
+    def __init__(self, model: Model, ds: xr.Dataset, evidence: str) -> None:
+        super().__init__(
+            f"{model.name} does not compute what the scan's model {ds.attrs.get('model')} did "
+            f"({evidence}); give the model as it was, or scan it afresh"
+        )
 
 
 def recalled(
@@ -38,7 +50,10 @@ def recalled(
                 raise ValueError(f"the scan derived {name} as {text}; {_remedy(key, name)}")
     params = {n: v for n, v in numbers.items() if whole_of(n) not in model.state} | params
     initial = {n: v for n, v in numbers.items() if whole_of(n) in model.state} | initial
-    _check_model(ds, model)
+    if identifies_its_model(ds.attrs):
+        _check_fingerprint(ds, model)
+    else:
+        _check_names(ds, model, {name for part in record.values() for name in part})
     study = Study(model, params, initial, axes, record["criteria"])
     now = study.attributes()
     for key in ("fixed", "derived", "initial"):
@@ -50,20 +65,31 @@ def recalled(
                     f"{name} is {stored} in the scan and {value} here, so new results would not "
                     f"match it; give {name} as the scan had it, or scan the model afresh"
                 )
+    if not identifies_its_model(ds.attrs) and (wrong := contradiction(study, ds, axes)):
+        raise OtherModelError(model, ds, wrong)
     return study
 
 
-def _check_model(ds: xr.Dataset, model: Model) -> None:
+def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:
+    """Refuse a model with other variables, observables or parameters than the scan's."""
+    quantities = {str(name)[4:] for name in ds.data_vars if str(name).startswith("max_")}
+    strange = quantities ^ {*model.state, *model.observables}
+    strange |= {*model.params} - {*map(whole_of, recorded)}
+    if strange:
+        raise OtherModelError(model, ds, f"only one of them has {min(strange)}")
+    for role, own in (("populations", model.populations), ("angles", model.angles)):
+        if {*_part(ds, role)} != {*own}:
+            raise OtherModelError(model, ds, f"their {role} differ")
+
+
+def _check_fingerprint(ds: xr.Dataset, model: Model) -> None:
     now = Study(model, None, None).attributes()
     if now["fingerprint"] == ds.attrs.get("fingerprint"):
         return
     then, here = _part(ds, "versions"), json.loads(now["versions"])
     changed = [name for name in ("jax", "jaxpop") if then.get(name) != here[name]]
     if not changed:
-        raise ValueError(
-            f"{model.name} does not compute what the scan's model {ds.attrs.get('model')} did "
-            "(the fingerprints differ); give the model as it was, or scan it afresh"
-        )
+        raise OtherModelError(model, ds, "the fingerprints differ")
     # Another version may trace the same source to other operations.
     maker = f"{'JAX' if changed[0] == 'jax' else changed[0]} {then.get(changed[0])}"
     message = f"the scan was made with {maker}, so its model cannot be checked against this one"

@@ -57,7 +57,7 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
             raise TypeError(unknown_name("option", name, RunOptions.__annotations__, "a run"))
     store, executor = options.get("store"), options.get("executor")
     location = None if store is None else Location(store)
-    share = _share(Regions(tuple(job.blueprint.sizes.values()), job.chunk), options)
+    regions, shard = Regions(tuple(job.blueprint.sizes.values()), job.chunk), _shard(options)
     given: Mapping[str, Any] = options
     choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
     criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
@@ -82,10 +82,11 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
             plan = job.blueprint._replace(attrs={**job.blueprint.attrs, **record})
             target: InMemory | Stored
             if location is None:
-                share = Regions(share.shape, job.chunk_in_memory(runner.least_batch))
+                share = Regions(regions.shape, job.chunk_in_memory(runner.least_batch))
                 target = InMemory(plan, len(share))
             else:
-                target = Stored(location, plan, job.chunk, overwrite)
+                target = Stored(location, plan, job.chunk, overwrite, job.contradiction)
+                share = target.regions[shard]
             due = target.missing(share)
             kept = share.points - due.points
             with progress_bar(share.points, options.get("progress"), kept) as advance:
@@ -124,11 +125,11 @@ class _Here:
         """Nothing outlives `fill`."""
 
 
-def _share(regions: Regions, options: RunOptions) -> Regions:
+def _shard(options: RunOptions) -> slice:
     """A shard takes every N-th chunk, so that the costly parts of a map are spread evenly."""
     shard: Any = options.get("shard")
     if shard is None:
-        return regions
+        return slice(None)
     if isinstance(shard, str) and (parts := re.fullmatch(r"(\d+)/(\d+)", shard)):
         shard = tuple(map(int, parts.groups()))
     if not isinstance(shard, tuple | list) or len(shard) != 2:
@@ -144,7 +145,7 @@ def _share(regions: Regions, options: RunOptions) -> Regions:
             "with overwrite each shard would erase the others' work; "
             "leave it out, and remove the old store first or choose another path"
         )
-    return regions[index::count]
+    return slice(index, None, count)
 
 
 @contextmanager

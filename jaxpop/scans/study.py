@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
-from jaxpop.scans.store.manifest import FORMAT
+from jaxpop.scans.store.manifest import DEFINITION, FINGERPRINT_OF, FORMAT
 from jaxpop.systems.devices import on_host
 from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
 from jaxpop.systems.entries import whole_of
@@ -55,7 +55,7 @@ class Study:
         check_for_slips(plain)
         self.setting.check_populations()
         self._neutral = neutral_of(plain, self.setting, self.setting.varying)
-        self.system, self.fingerprint = plain.without(self._neutral), plain.fingerprint
+        self.system = plain.without(self._neutral)
 
     def __getstate__(self) -> dict[str, Any]:
         # The system holds a traced program, which does not pickle.
@@ -69,7 +69,7 @@ class Study:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         plain = system_to_scan(self.setting.model)
-        self.system, self.fingerprint = plain.without(self._neutral), plain.fingerprint
+        self.system = plain.without(self._neutral)
 
     @on_host()
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +115,8 @@ class Study:
         return {
             "jaxpop_format": FORMAT,
             "model": model.name,
-            "fingerprint": self.fingerprint,
+            "fingerprint": self.system.identity.fingerprint,
+            FINGERPRINT_OF: DEFINITION,
             **{key: v if isinstance(v, str) else json.dumps(v) for key, v in record.items()},
         }
 

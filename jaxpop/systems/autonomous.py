@@ -86,6 +86,12 @@ class Flow(ContinuousModel):
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         return self._state_from("the field", self._field, s, p)
 
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        own = {"field": self._digest_of("the field", self._field, self._layout.coerce, s, p)}
+        if self._section is not None:
+            own["section"] = self._digest_of_number("the section", self._section, s, p)
+        return super()._definition(s, p) | own
+
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         changes, signals = super()._changes(phase, s, p)
         return changes, signals + (

@@ -134,9 +134,13 @@ class _Chain(Model):
         twin._parts = tuple(part._solving(**changes) for part in self._parts)
         return twin
 
-    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
-        twin = super()._recorded(recording, is_fingerprinted)
-        twin._parts = tuple(part._recorded(recording, is_fingerprinted) for part in self._parts)
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        parts = [part._definition(*_own(part, s, p)) for part in self._parts]
+        return super()._definition(s, p) | {"parts": parts}
+
+    def _recorded(self, recording: Recording | None) -> Self:
+        twin = super()._recorded(recording)
+        twin._parts = tuple(part._recorded(recording) for part in self._parts)
         return twin
 
     def _duration(self, p: Params) -> Array | float:

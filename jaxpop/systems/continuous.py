@@ -12,18 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.systems.fingerprint import Digest
 from jaxpop.systems.flow.field import Field, Given, State
 from jaxpop.systems.flow.method import choose_method
 from jaxpop.systems.flow.season import Season, motion_of
 from jaxpop.systems.frames import Frame
 from jaxpop.systems.layout import real_array
 from jaxpop.systems.model import Keywords, Model, jump
-from jaxpop.systems.recording import Recording
 from jaxpop.systems.triggers import Trigger
 from jaxpop.systems.types import Named, Number, Params
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
+
+#: The form of the time, for tracing a function of it.
+TIME = jax.ShapeDtypeStruct((), float)
 
 
 class ContinuousModel(Model):
@@ -79,10 +82,16 @@ class ContinuousModel(Model):
         twin._method = dataclasses.replace(self._method, **changes)
         return twin
 
-    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
-        twin = super()._recorded(recording, is_fingerprinted)
-        twin._method = dataclasses.replace(self._method, counts_every_step=is_fingerprinted)
-        return twin
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        triggers = [
+            (
+                self._digest_of_number("a trigger's `when`", each.when, TIME, s, p),
+                self._digest_of("a trigger's `then`", each.then, self._layout.coerce, s, p),
+                int(each.direction),
+            )
+            for each in self._triggers
+        ]
+        return super()._definition(s, p) | {"triggers": triggers, "solver": self._method.settings}
 
     def _stretched_for(
         self, length: Array | float, s: Named, p: Params, frame: Frame
@@ -96,9 +105,8 @@ class ContinuousModel(Model):
     def _season(self, s: Named, p: Params, length: Array | float) -> tuple[Season, Given]:
         """The flow, with a phase of 1 for this length of time; and all that it is to be given."""
         parameters = (*p, jnp.asarray(length, float))
-        field = Field(self._equations, tuple(s), parameters, self._is_fingerprinted)
-        if not self._is_fingerprinted:
-            field.hoist_tables(parameters)
+        field = Field(self._equations, tuple(s), parameters)
+        field.hoist_tables(parameters)
 
         def impulse(trigger: Trigger, state: State, given: Given) -> State:
             s, p = self._layout.State(*state), self._Params(*given[0][:-1])
@@ -106,8 +114,7 @@ class ContinuousModel(Model):
 
         impulses = [functools.partial(impulse, t) for t in self._triggers for _ in t.signs]
         typical = tuple(map(jnp.asarray, self._usual_state))
-        meshes = () if self._is_fingerprinted else self._meshes()
-        method = dataclasses.replace(self._method, meshes=meshes)
+        method = dataclasses.replace(self._method, meshes=self._meshes())
         motion = functools.partial(motion_of, field, method, impulses, typical)
         is_population = tuple(name in self.populations for name in self.state)
         return Season(method, motion, is_population), (parameters, field.hidden)
@@ -136,6 +143,11 @@ class ContinuousModel(Model):
 
     def _number_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Array:
         return self._called(role, function, _one_number, *arguments)[0]
+
+    def _digest_of_number(
+        self, role: str, function: Callable[..., object], *arguments: object
+    ) -> Digest:
+        return self._digest_of(role, function, _one_number, *arguments)
 
 
 def listed(given: Any) -> tuple[Any, ...]:

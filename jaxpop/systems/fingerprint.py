@@ -3,8 +3,8 @@
 import dataclasses
 import enum
 import hashlib
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,9 @@ _PLACING = ("Sharding", "UnspecifiedValue", "Mesh", "Layout", "Device", "Partiti
 _WITH_RULES = ("custom_", "remat", "checkpoint")
 #: Their tags and markers are plain objects, with no way back to themselves.
 _SOLVERS = ("equinox.", "lineax.", "optimistix.", "diffrax.")
+_MOST_REMEMBERED = 256
+
+Answer = TypeVar("Answer")
 
 
 class _Unread(str):
@@ -30,6 +33,22 @@ class Digest(NamedTuple):
     fingerprint: str
     #: If not, equal fingerprints may belong to different computations.
     is_complete: bool
+
+
+class Memo(Generic[Answer]):
+    """Answers that were worked out before, by the digest of all that they depend on."""
+
+    def __init__(self) -> None:
+        self._answers: dict[str, Answer] = {}
+
+    def get(self, key: Digest, work_out: Callable[[], Answer]) -> Answer:
+        if not key.is_complete:
+            return work_out()
+        if (answer := self._answers.get(key.fingerprint)) is None:
+            if len(self._answers) >= _MOST_REMEMBERED:
+                self._answers.clear()
+            answer = self._answers[key.fingerprint] = work_out()
+        return answer
 
 
 def closes_over_tracer(*parts: Any) -> bool:
@@ -58,6 +77,8 @@ def _tokens(part: Any) -> Iterator[str | bytes]:
         yield from _tokens(part.consts)
     elif isinstance(part, core.Jaxpr):
         yield from _program_tokens(part)
+    elif isinstance(part, Digest):
+        yield part.fingerprint if part.is_complete else _Unread(part.fingerprint)
     elif isinstance(part, Mapping):
         yield from _tokens(list(part.items()))
     elif isinstance(part, tuple | list):

@@ -1,9 +1,8 @@
 """A model as the numerical core sees it: vectors in, vectors out."""
 
-import contextlib
 import copy
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from types import ModuleType
 from typing import Self, TypeVar
 
@@ -28,7 +27,7 @@ from jaxpop.systems.types import Named, Params
 Vector = TypeVar("Vector", jax.Array, np.ndarray)
 
 #: What a changed copy works out again. Its cost stays about the same.
-_CACHED = ("_digest", "_custom_derivative", "tangent_program", "program")
+_CACHED = ("_digest", "tangent_program", "program")
 _CORNERS = {
     "abs",
     "acos",
@@ -66,7 +65,6 @@ class FlatSystem:
             raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
         #: A model that is taken from another system goes on with that one's traces.
         self.recording = model._recording or Recording(model.name, model._layout.size)
-        self._is_original = model._recording is None
         self.model = model._recorded(self.recording)
         self.layout = layout = model._layout
         self.size = layout.size
@@ -90,10 +88,10 @@ class FlatSystem:
         """Systems that compute the same thing are equal, and so share compiled code."""
         if self is other or not isinstance(other, FlatSystem):
             return self is other
-        return self.fingerprint == other.fingerprint and not self.is_opaque
+        return self.code_key == other.code_key and not self.is_opaque
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self.code_key)
 
     def compact(self) -> Self:
         """For work that takes longer to compile than to run."""
@@ -269,9 +267,14 @@ class FlatSystem:
         """A total that changes by more in a year is not conserved after all."""
         return 1e4 * float(jnp.finfo(jnp.result_type(float)).eps) + self.noise
 
+    @cached_property
+    def identity(self) -> Digest:
+        """A digest of what the user wrote, which stores hold. No change to jaxpop may alter it."""
+        return self.model._identity()
+
     @property
-    def fingerprint(self) -> str:
-        """A digest of all that decides results. Taking it traces, and so checks, the model."""
+    def code_key(self) -> str:
+        """A digest of all that decides compiled code. Taking it traces, and checks, the model."""
         return self._digest.fingerprint
 
     @cached_property
@@ -286,19 +289,12 @@ class FlatSystem:
         roles += (self.may_loosen,) * self.is_continuous
         roles += (self.neutral,) * bool(self.neutral.dimension)
         roles += (self.exponent_count,) * bool(self.exponent_count)
-        names = (self.layout.shapes, self.model._parameter_layout.shapes, self.quantities)
-        return digest(self.program, self._custom_derivative, *names, roles)
-
-    @cached_property
-    def calls_python(self) -> bool:
-        """Whether it has callbacks, whose functions the fingerprint cannot tell apart."""
-        programs = filter(None, (self.program, self._custom_derivative))
-        return any("callback" in name for each in programs for name in primitives(each.jaxpr))
+        return digest(self.program, self.identity, roles)
 
     @cached_property
     def is_opaque(self) -> bool:
-        """Whether the fingerprint leaves something out, so that no compiled code may be shared."""
-        return self.calls_python or not self._digest.is_complete
+        """Whether the `code_key` leaves something out, so that no compiled code may be shared."""
+        return not self._digest.is_complete or self.recording.calls_python
 
     @cached_property
     def folds(self) -> bool:
@@ -322,20 +318,9 @@ class FlatSystem:
     @cached_property
     def program(self) -> core.ClosedJaxpr:
         """The jaxpr of `survey`."""
-        return self._fingerprinted(lambda system, *point: system.linearised().survey(*point))
-
-    def _fingerprinted(self, function: Callable[..., object]) -> core.ClosedJaxpr:
-        """The jaxpr of `function(system, x, theta)`. Stores hold the original system's digest."""
-        point = np.ones(self.size), np.ones(self.parameter_count)
         with jax.enable_x64(True):
-            # A model that needs our derivative of a scatter has that only in its recording.
-            with contextlib.suppress(NotImplementedError):
-                if self._is_original:
-                    twin = self._changed(model=self.model._recorded(self.recording, True))
-                    program = jaxpr_of(partial(function, twin), *point)
-                    self.recording.check()
-                    return program
-            return jaxpr_of(partial(function, self), *point)
+            x, theta = np.ones(self.size), np.ones(self.parameter_count)
+            return jaxpr_of(self.linearised().survey, x, theta)
 
     def _year(self, x: jax.Array, theta: jax.Array) -> jax.Array:
         return self.layout.flatten(self._at(theta)._year(*self._named(x, theta)))
@@ -375,17 +360,7 @@ class FlatSystem:
     def _changed(self, **attributes: object) -> Self:
         twin = copy.copy(self)
         twin.__dict__ = {n: v for n, v in vars(self).items() if n not in _CACHED} | attributes
-        twin._is_original = False
         return twin
-
-    @cached_property
-    def _custom_derivative(self) -> core.ClosedJaxpr | None:
-        """The program of the tangent, if the model has rules of its own for it."""
-        if not any(name.startswith("custom_jvp") for name in primitives(self.program.jaxpr)):
-            return None
-        return self._fingerprinted(
-            lambda system, *point: jax.jvp(system.compact().linearised().lift, point, point)
-        )
 
     def _named(self, x: jax.Array, theta: jax.Array) -> tuple[Named, Params]:
         return self.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.systems.fingerprint import Digest
 from jaxpop.systems.model import Keywords, Model, function_name
 from jaxpop.systems.summary import Measure, Path, Summary
 from jaxpop.systems.tracing import check_signature
@@ -17,7 +18,7 @@ from jaxpop.systems.types import Named, Params, Step, TimedStep
 from jaxpop.systems.unwrapping import unwrapped
 from jaxpop.systems.values import whole_number
 
-#: More seasons than this run in a loop, which compiles sooner.
+#: More seasons than this run in a loop, which compiles sooner. Fingerprints depend on it.
 _MOST_UNROLLED = 6
 
 
@@ -41,6 +42,10 @@ class Map(Model):
 
         return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
 
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        step = self._digest_of("the step", self._step, self._layout.coerce, s, p)
+        return super()._definition(s, p) | {"step": step}
+
 
 class SeasonalMap(Model):
     """A model whose year is `seasons` calls of `step(k, s, p)`, for k = 0 … seasons − 1.
@@ -56,6 +61,17 @@ class SeasonalMap(Model):
 
     def _year(self, s: Named, p: Params) -> Named:
         return self._through_seasons(s, p, None, lambda nothing, s: None)[0]
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        def step(season: int | jax.ShapeDtypeStruct) -> Digest:
+            return self._digest_of("the step", self._step, self._layout.coerce, season, s, p)
+
+        steps = None
+        if self._seasons > _MOST_UNROLLED:
+            with contextlib.suppress(TypeError):
+                steps = [step(jax.ShapeDtypeStruct((), int, weak_type=True))]
+        steps = steps or list(map(step, range(self._seasons)))
+        return super()._definition(s, p) | {"seasons": self._seasons, "steps": steps}
 
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         # In a loop the season's number is not known, so a table that is too short would not show.

@@ -14,16 +14,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpop.systems.devices import on_device
-from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.fingerprint import Digest, digest, fingerprint
 from jaxpop.systems.frames import Frame, orthonormalised
 from jaxpop.systems.layout import Layout, real_array
 from jaxpop.systems.names import as_dict, check_identifier, unknown_name
-from jaxpop.systems.recording import Recording
+from jaxpop.systems.recording import Check, Recording, UserFunction
 from jaxpop.systems.reversible import reversible
 from jaxpop.systems.scales import Meshes, meshes_of
 from jaxpop.systems.setting import Setting, Value, default_shapes
 from jaxpop.systems.summary import Measure, Path, Summary
-from jaxpop.systems.tracing import call_traced, check_signature
+from jaxpop.systems.tracing import check_signature
 from jaxpop.systems.types import Named, Number, Params, Reading, Values
 from jaxpop.systems.values import finite_array, finite_number
 
@@ -68,9 +68,6 @@ class Model(ABC):
     _is_known_not_to_repeat: bool = False
     #: In a run, the traces that stand in for the user's functions.
     _recording: Recording | None = None
-    #: Whether it is being traced for the fingerprint that stores hold. That program must stay as
-    #: it is, so the user's functions are then called as well as recorded.
-    _is_fingerprinted: bool = False
 
     def __init__(
         self,
@@ -210,33 +207,53 @@ class Model(ABC):
         """The same model, with these switches of `Method` set in each of its seasons."""
         return self
 
-    def _recorded(self, recording: Recording | None, is_fingerprinted: bool = False) -> Self:
+    def _recorded(self, recording: Recording | None) -> Self:
         """The same model, with its functions replayed from this recording."""
         twin = copy.copy(self)
-        twin._recording, twin._is_fingerprinted = recording, is_fingerprinted
+        twin._recording = recording
         twin._layout, twin._parameter_layout = self._layout, self._parameter_layout
         return twin
 
     def _called(
-        self,
-        role: str,
-        function: Callable[..., Any],
-        checked: Callable[[str, Any], Iterable[Array]],
-        *arguments: Any,
+        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
     ) -> Sequence[Array]:
-        """What one of the user's functions returns, as `checked(role, returned)` makes it."""
-
-        def call(*arguments: Any) -> Sequence[Array]:
-            return tuple(checked(role, call_traced(role, function, *arguments)))
-
+        """Return what one of the user's functions does, as `checked(role, returned)` makes it."""
+        user_function = UserFunction(role, function, checked)
         if self._recording is None:
-            return call(*arguments)
-        # The parts of a chain may give one function their parameters in different orders.
-        name = role, id(function), *(getattr(each, "_fields", None) for each in arguments)
-        if not self._is_fingerprinted:
-            return self._recording.replay(name, call, arguments)
-        self._recording.record(name, call, arguments)
-        return call(*arguments)
+            return user_function(*arguments)
+        return self._recording.replay(user_function, arguments)
+
+    def _digest_of(
+        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
+    ) -> Digest:
+        """Return the digest of the trace that `_called` replays for such arguments."""
+        assert self._recording is not None
+        return self._recording.record(UserFunction(role, function, checked), arguments).digest
+
+    def _identity(self) -> Digest:
+        """Digest all that the user wrote, apart from defaults, and nothing of how we solve it."""
+        s, p = (
+            layout.State(*(jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes.values()))
+            for layout in (self._layout, self._parameter_layout)
+        )
+        with jax.enable_x64(True):
+            observables = {
+                name: self._digest_of(f"the observable {name!r}", function, _real, s, p)
+                for name, function in self.observables.items()
+            }
+            return digest(self._definition(s, p), observables)
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        """Return the names, functions and settings that define the year.
+
+        Stores hold their digest, so a new entry must be left out of models that do not use it.
+        """
+        return {
+            "state": self._layout.shapes,
+            "parameters": self._parameter_layout.shapes,
+            "populations": sorted(self.populations),
+            "angles": sorted(self.angles.items()),
+        }
 
     def _state_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Named:
         return self._layout.State(*self._called(role, function, self._layout.coerce, *arguments))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.systems.continuous import ContinuousModel, listed
+from jaxpop.systems.continuous import TIME, ContinuousModel, listed
 from jaxpop.systems.flow.field import State
 from jaxpop.systems.flow.hermite import summarising
 from jaxpop.systems.frames import Frame
@@ -92,6 +92,15 @@ class SeasonalODE(ContinuousModel):
     def _year(self, s: Named, p: Params) -> Named:
         season, given = self._season(s, p, self._duration(p))
         return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        coerce, event = self._layout.coerce, self._event
+        return super()._definition(s, p) | {
+            "field": self._digest_of("the field", self._field, coerce, TIME, s, p),
+            "length": self._length,
+            "event": None if event is None else self._digest_of("the event", event, coerce, s, p),
+            "breaks": [self._digest_of_number("a break", each, p) for each in self._breaks],
+        }
 
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         changes, signals = super()._changes(phase, s, p)

@@ -6,7 +6,7 @@ reads may have changed. So kernels replay the traces that were made with the fin
 
 import contextlib
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,19 +16,29 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxpop.systems.cost import primitives
-from jaxpop.systems.fingerprint import closes_over_tracer, fingerprint
+from jaxpop.systems.fingerprint import Digest, closes_over_tracer, digest, fingerprint
 from jaxpop.systems.flow.tables import with_constant_tables
 from jaxpop.systems.layout import Layout
 from jaxpop.systems.scales import Meshes
 from jaxpop.systems.scatters import with_differentiable_scatters
-from jaxpop.systems.tracing import jaxpr_of, with_inner_copies
+from jaxpop.systems.tracing import call_traced, jaxpr_of, with_inner_copies
 
-#: It calls one of the user's functions, and checks what that returns.
-Call = Callable[..., Sequence[Array]]
+#: Of a function's role and what it returned: the arrays in that, or an error that names the role.
+Check = Callable[[str, object], Iterable[Array]]
+
+
+class UserFunction(NamedTuple):
+    #: What errors call it, such as "the event".
+    role: str
+    function: Callable[..., object]
+    checked: Check
+
+    def __call__(self, *arguments: object) -> Sequence[Array]:
+        return tuple(self.checked(self.role, call_traced(self.role, self.function, *arguments)))
 
 
 class _Trace(NamedTuple):
-    call: Call
+    call: UserFunction
     #: The types of the arguments; or, for the number of a season, its value.
     forms: tuple[Any, ...]
     is_double: bool
@@ -36,7 +46,8 @@ class _Trace(NamedTuple):
     matmul_precision: str | None
     #: None if a rule for a derivative closes over the arguments, and so cannot outlive the call.
     program: ClosedJaxpr | None
-    fingerprint: str
+    #: These two are of the function and of its own rules for derivatives.
+    digest: Digest
     primitives: set[str]
     constants: list[np.ndarray]
 
@@ -48,7 +59,7 @@ class _Trace(NamedTuple):
         """
         pairs = list(zip(self.constants, other.constants))
         if all(a.dtype == b.dtype for a, b in pairs) or len(self.constants) != len(other.constants):
-            return self.fingerprint == other.fingerprint
+            return self.digest == other.digest
         return all(np.array_equal(np.float32(a), np.float32(b), equal_nan=True) for a, b in pairs)
 
 
@@ -70,7 +81,7 @@ class Recording:
     @property
     def fingerprint(self) -> str:
         """A digest of the functions that have been traced so far."""
-        return fingerprint([trace.fingerprint for trace in self._all()])
+        return fingerprint([trace.digest for trace in self._all()])
 
     @property
     def has_open_loop(self) -> bool:
@@ -82,10 +93,15 @@ class Recording:
         """Hold it to trace in several threads: JAX works out custom rules lazily and unguarded."""
         return self._lock if self._uses("custom_jvp_call") else contextlib.nullcontext()
 
-    def replay(self, name: Hashable, call: Call, arguments: Sequence[Any]) -> Sequence[Array]:
-        """Return what `call(*arguments)` would have, when the function `name` was first traced."""
-        earlier = list(self._traces.get(name, {}).values())
-        trace = self.record(name, call, arguments)
+    @property
+    def calls_python(self) -> bool:
+        """Whether a function has a callback, whose code no digest can read."""
+        return any("callback" in name for trace in self._all() for name in trace.primitives)
+
+    def replay(self, call: UserFunction, arguments: Sequence[Any]) -> Sequence[Array]:
+        """Return what `call(*arguments)` would have, when the function was first traced."""
+        earlier = list(self._traces.get(_name(call, arguments), {}).values())
+        trace = self.record(call, arguments)
         if trace.program is None:
             results = call(*arguments)
             self._check([trace, *earlier[:1]])
@@ -95,7 +111,8 @@ class Recording:
         results = jaxpr_as_fun(trace.program)(*jax.tree.leaves(_varying(arguments)))
         return list(map(jnp.asarray, results))
 
-    def record(self, name: Hashable, call: Call, arguments: Sequence[Any]) -> _Trace:
+    def record(self, call: UserFunction, arguments: Sequence[Any]) -> _Trace:
+        name = _name(call, arguments)
         forms = tuple(a if _is_count(a) else jax.tree.map(_form, a) for a in arguments)
         key = jax.enable_x64.value, *jax.tree.leaves(forms)
         own = self._traces.setdefault(name, {})
@@ -114,16 +131,12 @@ class Recording:
 
     def record_in_this_precision(self) -> None:
         """Trace each function for the present floats too, before a global can change."""
-        for name, own in list(self._traces.items()):
-            for trace in list(own.values()):
-                self.record(name, trace.call, trace.forms)
-        self.check()
-
-    def check(self) -> None:
-        """Refuse functions that no longer compute what was recorded."""
+        for trace in self._all():
+            self.record(trace.call, trace.forms)
         self._check(self._all())
 
     def _check(self, traces: Sequence[_Trace]) -> None:
+        """Refuse functions that no longer compute what was recorded."""
         for trace in traces:
             with (
                 jax.enable_x64(trace.is_double),
@@ -148,7 +161,12 @@ def impurity(name: str) -> ValueError:
     )
 
 
-def _traced(call: Call, forms: tuple[Any, ...]) -> _Trace:
+def _name(call: UserFunction, arguments: Sequence[object]) -> Hashable:
+    # The parts of a chain may give one function their parameters in different orders.
+    return call.role, id(call.function), *(getattr(each, "_fields", None) for each in arguments)
+
+
+def _traced(call: UserFunction, forms: tuple[Any, ...]) -> _Trace:
     leaves, structure = jax.tree.flatten(_varying(forms))
 
     def flat(*values: Array) -> list[Array]:
@@ -166,22 +184,22 @@ def _traced(call: Call, forms: tuple[Any, ...]) -> _Trace:
         except jax.errors.UnexpectedTracerError:
             is_lasting = False
         derivative = derivative if is_lasting else _derivative(flat, leaves)
-    identity, is_double = fingerprint(program, derivative), jax.enable_x64.value
+        used |= primitives(derivative.jaxpr) if derivative else set()
     constants = [each for each in program.consts if isinstance(each, np.ndarray)]
     lasting = replayed if is_lasting else None
     return _Trace(
         call,
         forms,
-        is_double,
+        jax.enable_x64.value,
         jax.default_matmul_precision.value,
         lasting,
-        identity,
+        digest(program, derivative),
         used,
         constants,
     )
 
 
-def _derivative(function: Call, forms: Sequence[Any]) -> ClosedJaxpr | None:
+def _derivative(function: Callable[..., object], forms: Sequence[Any]) -> ClosedJaxpr | None:
     """Return the program of a tangent, or None if JAX has none."""
 
     def tangent(x: Array) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.systems.fingerprint import digest
+from jaxpop.systems.fingerprint import Memo, digest
 from jaxpop.systems.layout import Layout
 from jaxpop.systems.symbolic.changes import Changes, changes_of
 from jaxpop.systems.tracing import jaxpr_of
@@ -33,7 +33,6 @@ _LEAST_FED = 1e-36
 _LEAST_CELL = 1e-4
 #: Of its share at the start. An entry that is no population may be zero but for rounding.
 _LEAST_SIGNED = 1e-5
-_MOST_KEPT = 64
 
 
 class Meshes(NamedTuple):
@@ -99,7 +98,7 @@ class Scales(NamedTuple):
         return library.concatenate(parts, -1)
 
 
-_found: dict[str, tuple[Meshes, ...]] = {}
+_found = Memo[tuple[Meshes, ...]]()
 
 
 def meshes_of(
@@ -112,22 +111,21 @@ def meshes_of(
         return tuple(Meshes.whole(s) if long else Meshes(s) for s, long in zip(shapes, is_long))
     with jax.enable_x64(True):
         program = jaxpr_of(changes, np.ones(layout.size), np.zeros(()), np.ones(parameter_count))
-    key = digest(program, layout.shapes).fingerprint
-    if (meshes := _found.get(key)) is None:
-        linked = _linked_entries(changes_of(program, layout.size), layout)
-        is_fed = np.any([np.zeros(layout.size, bool), *(mask for mask, _ in linked)], axis=0)
-        meshes = tuple(
-            Meshes(
-                shape,
-                tuple(m[own].reshape(shape) for m, most in linked if m[own].sum() > most),
-                is_fed[own].reshape(shape),
-            )
-            for shape, own in zip(shapes, layout.slices.values())
+    key = digest(program, layout.shapes)
+    return _found.get(key, lambda: _meshes_in(changes_of(program, layout.size), layout))
+
+
+def _meshes_in(changes: Changes, layout: Layout) -> tuple[Meshes, ...]:
+    linked = _linked_entries(changes, layout)
+    is_fed = np.any([np.zeros(layout.size, bool), *(mask for mask, _ in linked)], axis=0)
+    return tuple(
+        Meshes(
+            shape,
+            tuple(m[own].reshape(shape) for m, most in linked if m[own].sum() > most),
+            is_fed[own].reshape(shape),
         )
-        if len(_found) >= _MOST_KEPT:
-            _found.clear()
-        _found[key] = meshes
-    return meshes
+        for shape, own in zip(layout.shapes.values(), layout.slices.values())
+    )
 
 
 def _linked_entries(changes: Changes, layout: Layout) -> list[tuple[np.ndarray, int]]:

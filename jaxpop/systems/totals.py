@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.systems.fingerprint import digest
+from jaxpop.systems.fingerprint import Memo, digest
 from jaxpop.systems.flat import FlatSystem
 from jaxpop.systems.neutral import Neutral
 from jaxpop.systems.setting import Setting
@@ -22,13 +22,12 @@ _MOST_ENTRIES, _MOST_TOTALS = 512, 8
 _TERMS_AN_ENTRY, _LEAST_TERMS = 64, 20_000
 #: A sum of coefficients below this share of the numbers that went into them is rounding.
 _ROUNDING = 1e-13
-_MOST_KEPT = 64
-_proved: dict[str, Neutral] = {}
+_proved = Memo[Neutral]()
 
 
 def neutral_of(system: FlatSystem, setting: Setting, varied: Iterable[str]) -> Neutral:
     """What holds at every state and time, whatever values the `varied` names take."""
-    if system.calls_python or not 1 < system.size <= _MOST_ENTRIES:
+    if system.recording.calls_python or not 1 < system.size <= _MOST_ENTRIES:
         return Neutral.none(system.size)
 
     def parameters(values: dict[str, Array]) -> Array:
@@ -39,17 +38,15 @@ def neutral_of(system: FlatSystem, setting: Setting, varied: Iterable[str]) -> N
         rows, signals = system.changes(phase, x, parameters(values))
         return [signals, *rows]
 
+    def proved() -> Neutral:
+        with jax.enable_x64(True):
+            program = jaxpr_of(changes, np.ones(system.size), np.zeros(()), values)
+        return _neutral(changes_of(program, system.size), system.is_angle)
+
+    values = {name: np.ones(shape) for name, shape in setting.shapes(list(varied)).items()}
     with jax.enable_x64(True):
-        values = {name: np.ones(shape) for name, shape in setting.shapes(list(varied)).items()}
-        key, is_complete = digest(system.fingerprint, jaxpr_of(parameters, values))
-        if is_complete and not system.is_opaque and key in _proved:
-            return _proved[key]
-        program = jaxpr_of(changes, np.ones(system.size), np.zeros(()), values)
-    found = _neutral(changes_of(program, system.size), system.is_angle)
-    if len(_proved) >= _MOST_KEPT:
-        _proved.clear()
-    _proved[key] = found
-    return found
+        key = digest(system.identity, jaxpr_of(parameters, values))
+    return _proved.get(key, proved)
 
 
 def _neutral(changes: Changes, is_angle: np.ndarray) -> Neutral:

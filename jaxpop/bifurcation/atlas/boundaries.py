@@ -27,7 +27,7 @@ from jaxpop.systems.types import Values
 from jaxpop.systems.values import whole_number
 
 #: The attributes of a scan that say what its curves are of, too.
-_KEPT = ("jaxpop_format", "model", "fingerprint", "versions", "fixed", "derived")
+_KEPT = ("jaxpop_format", "model", "fingerprint", "fingerprint_of", "versions", "fixed", "derived")
 
 
 def boundaries(

@@ -94,13 +94,15 @@ class Family:
                 "the model or a derived value closes over a traced value; pass that value in "
                 "`params`, under a new name if need be, and read it from `p`"
             )
-        self._key, is_complete = digest(system.fingerprint, self._program, self.names, self.derived)
+        self._key, is_complete = digest(system.code_key, self._program, self.names, self.derived)
         self._key += repr((breaking, self.model.name, system.layout.names, is_gpu))
         self._is_opaque = system.is_opaque or not is_complete
         self._key += uuid.uuid4().hex * self._is_opaque
         # Each lane of a solver waits for the one with the most steps, so an ODE has few.
         lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2
-        self._target = Target(is_gpu, lanes, system.calls_python, system.recording.has_open_loop)
+        self._target = Target(
+            is_gpu, lanes, system.recording.calls_python, system.recording.has_open_loop
+        )
         self.noise = float(system.noise)
         #: The size of a Newton step, relative to the state, at which a solution is accepted.
         self.tolerance = max(1e-9, 10 * self.noise)

@@ -3,7 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from jaxpop.scans.store.manifest import INCIDENTAL, Manifest, parsed
+from jaxpop.scans.store.manifest import (
+    FINGERPRINT_OF,
+    INCIDENTAL,
+    Manifest,
+    identifies_its_model,
+    parsed,
+)
 
 _TITLES = {
     "fixed": "the fixed parameter",
@@ -16,7 +22,7 @@ _LONGEST = 80  # characters of one value
 
 
 def differences(stored: Manifest, wanted: Manifest) -> list[str]:
-    """Nothing if the wanted result may go on from the stored one."""
+    """Return how their records differ. Chunks may differ, since the stored shape is kept."""
     there, here = (parsed(each.attrs.get("axes")) for each in (stored, wanted))
     found = [*_code(stored.attrs, wanted.attrs), *_changes("the grid's list of axes", there, here)]
     found += _changes("the precision", *(each.attrs.get("precision") for each in (stored, wanted)))
@@ -24,19 +30,18 @@ def differences(stored: Manifest, wanted: Manifest) -> list[str]:
         return found  # Parameters or criteria then differ as a matter of course.
     found += _grid(stored.coords, wanted.coords)
     for name in _names(wanted.attrs, stored.attrs):
-        if name not in INCIDENTAL:
+        if name not in (*INCIDENTAL, "fingerprint", FINGERPRINT_OF):
             there, here = (parsed(each.attrs.get(name)) for each in (stored, wanted))
             found += _changes(_TITLES.get(name, name), there, here)
     if not found:
         found += _changes("the variable", stored.variables, wanted.variables)
-        found += _changes("the shape of a chunk", stored.regions.chunk, wanted.regions.chunk)
     return found
 
 
 def _code(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
     there, here = (parsed(attrs.get("versions", "{}")) for attrs in (stored, wanted))
     yield from _changes("the version of jaxpop", there.get("jaxpop"), here.get("jaxpop"))
-    if stored.get("fingerprint") == wanted.get("fingerprint"):
+    if stored.get("fingerprint") == wanted.get("fingerprint") or not identifies_its_model(stored):
         return
     if stored.get("model") != wanted.get("model"):
         yield from _changes("the model", stored.get("model"), wanted.get("model"))

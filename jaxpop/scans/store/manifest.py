@@ -25,6 +25,8 @@ ROOT = "zarr.json"
 LAYOUT = "jaxpop_layout"
 #: The variable that is written last. Its file is what marks a chunk as done.
 MARKER = "kind"
+#: The attribute that says what the fingerprint digests, and its value.
+FINGERPRINT_OF, DEFINITION = "fingerprint_of", "definition"
 #: Attributes that say how a result was made, without deciding it.
 INCIDENTAL = ("model", "versions", "failure", "device", "kernel")
 
@@ -78,6 +80,14 @@ class Manifest:
     def is_in(self, root: bytes | None) -> bool:
         """Whether a root document still describes this result."""
         return root is not None and self.identity.encode() in root
+
+
+def identifies_its_model(attrs: Mapping[str, object]) -> bool:
+    """Whether a result's fingerprint can be compared with a model's.
+
+    An unmarked one digests the solver of the jaxpop that wrote it as well.
+    """
+    return attrs.get(FINGERPRINT_OF) == DEFINITION
 
 
 def read_root(location: Location) -> dict[str, Any] | None:

@@ -7,7 +7,7 @@ and two processes that compute the same chunk write the same values.
 import copy
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -29,6 +29,7 @@ from jaxpop.scans.store.manifest import (
     Manifest,
     encoded,
     fault_in,
+    identifies_its_model,
     manifest_in,
     read_root,
     skeleton,
@@ -72,7 +73,7 @@ def open_result(place: StoreLike | Location) -> xr.Dataset:
         ds = xr.open_zarr(location.store, chunks=None, consolidated=False)
     else:
         done = manifest.marked(location)
-        ds = xr.open_zarr(Checked(location, manifest, done), chunks=None, consolidated=True)
+        ds = _opened(location, manifest, done)
         if not done.all():
             ds.attrs["pending_points"] = manifest.regions.only(np.flatnonzero(~done)).points
     ds.attrs.pop(LAYOUT, None)
@@ -91,16 +92,34 @@ def _exported(location: Location) -> xr.Dataset:
 
 
 class Stored:
-    """Opening one creates the store, or checks that the store holds this very result."""
+    """Opening one creates the store, or checks that the store holds this very result.
+
+    A store whose fingerprint does not identify its model is given to `contradiction`.
+    """
 
     def __init__(
-        self, location: Location, blueprint: Blueprint, chunk: tuple[int, ...], overwrite: bool
+        self,
+        location: Location,
+        blueprint: Blueprint,
+        chunk: tuple[int, ...],
+        overwrite: bool,
+        contradiction: Callable[[xr.Dataset], str | None],
     ) -> None:
         self.location, self._variables = location, blueprint.variables
         self._replacement: Replacement | None = None
         files = skeleton(blueprint, chunk)
         root = files.pop(ROOT)
         wanted, stored = Manifest(json.loads(root)), _found_at(location)
+
+        def conflicts(place: Location, there: Manifest) -> list[str]:
+            found = _differences(place, there, wanted, blueprint)
+            if found or identifies_its_model(there.attrs):
+                return found
+            done = there.marked(place)
+            done[done] = [not _faults(place, there, int(k)) for k in np.flatnonzero(done)]
+            wrong = done.any() and contradiction(_opened(place, there, done))
+            return [f"the model has changed, or a result was corrected: {wrong}"] if wrong else []
+
         if stored is not None:
             replacement = Replacement(location)
             with self._writing():
@@ -110,7 +129,7 @@ class Stored:
                     replacement.begin(stored)
             draft, begun = replacement.draft, replacement.manifest()
             # An overwrite that was cut short goes on like any other scan.
-            if overwrite or (begun and not _differences(draft, begun, wanted, blueprint)):
+            if overwrite or (begun and not conflicts(draft, begun)):
                 self._replacement, stored = replacement, begun
                 self.location = location = draft
         with self._writing():
@@ -126,11 +145,16 @@ class Stored:
                 "the jaxpop that began it; to compute it afresh, choose another path, or replace "
                 "it with overwrite=True (--overwrite)"
             )
-        if found := _differences(location, self._manifest, wanted, blueprint):
+        if found := conflicts(location, self._manifest):
             raise ValueError(
                 f"{location} holds another result, and was left untouched: {_listed(found)}. "
                 "Choose another path, or replace it with overwrite=True (--overwrite)"
             )
+        #: The chunks, as the run that began the store cut them.
+        self.regions = self._manifest.regions
+        if self.regions.chunk != chunk:
+            files = skeleton(blueprint, self.regions.chunk)
+            del files[ROOT]
         # Whoever came first may have been killed before it had written these.
         with self._writing():
             present = dict(zip(files, location.read_all(list(files))))
@@ -141,9 +165,7 @@ class Stored:
         manifest, faults = self._manifest, list[str]()
         done = manifest.marked(self.location)
         for number in regions.numbers[done[regions.numbers]]:
-            keys = [manifest.key(name, number) for name in manifest.variables]
-            found = zip(keys, map(fault_in, self.location.read_all(keys)))
-            if damaged := [f"{key} {fault}" for key, fault in found if fault]:
+            if damaged := _faults(self.location, manifest, number):
                 faults += damaged
                 done[number] = False
                 with self._writing():
@@ -237,6 +259,17 @@ class Stored:
                 "again (without overwrite) to go on"
             )
             raise explained(error, message) from error
+
+
+def _opened(location: Location, manifest: Manifest, done: np.ndarray) -> xr.Dataset:
+    return xr.open_zarr(Checked(location, manifest, done), chunks=None, consolidated=True)
+
+
+def _faults(location: Location, manifest: Manifest, number: int) -> list[str]:
+    """Return what is wrong with the files of a chunk."""
+    keys = [manifest.key(name, number) for name in manifest.variables]
+    found = zip(keys, map(fault_in, location.read_all(keys)))
+    return [f"{key} {fault}" for key, fault in found if fault]
 
 
 def _differences(

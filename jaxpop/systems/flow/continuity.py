@@ -1,39 +1,20 @@
 """Whether a field has one slope on both sides of a comparison, as an upwind flux has."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.systems.cost import primitives
-from jaxpop.systems.fingerprint import fingerprint
+from jaxpop.systems.fingerprint import Memo, digest
 from jaxpop.systems.flow.programs import run
-from jaxpop.systems.stopping import interruptible
 from jaxpop.systems.symbolic.arrays import form_of
 from jaxpop.systems.symbolic.changes import is_zero
 from jaxpop.systems.tracing import as_written, jaxpr_of
 
-Test = Callable[[core.ClosedJaxpr, core.JaxprEqn], bool]
+_proved = Memo[bool]()
 
 
-def _remembered(test: Test) -> Test:
-    answers: dict[str, bool] = {}
-
-    @functools.wraps(test)
-    def remembered(program: core.ClosedJaxpr, comparison: core.JaxprEqn) -> bool:
-        key = fingerprint(program, [id(each) for each in program.jaxpr.eqns].index(id(comparison)))
-        if key not in answers:
-            answers[key] = test(program, comparison)
-        return answers[key]
-
-    return remembered
-
-
-@_remembered
 def is_continuous(program: core.ClosedJaxpr, comparison: core.JaxprEqn) -> bool:
     """Whether that is proved, for all states and parameters."""
 
@@ -41,22 +22,8 @@ def is_continuous(program: core.ClosedJaxpr, comparison: core.JaxprEqn) -> bool:
         sides = (_slopes(program, comparison, outcome, point) for outcome in (True, False))
         return [jnp.asarray(a, float) - jnp.asarray(b, float) for a, b in zip(*sides)]
 
-    return is_zero(jaxpr_of(gaps, *program.in_avals))
-
-
-@_remembered
-def agrees_at_samples(program: core.ClosedJaxpr, comparison: core.JaxprEqn) -> bool:
-    """No proof, and no run relies on it. It decides the program whose fingerprint stores hold."""
-
-    def agree(*point: Array) -> Array:
-        sides = (_slopes(program, comparison, outcome, point) for outcome in (True, False))
-        return jnp.stack([jnp.allclose(a, b, rtol=1e-5, atol=0) for a, b in zip(*sides)]).all()
-
-    random, forms = np.random.default_rng(0), map(form_of, program.jaxpr.invars)
-    points = [random.uniform(0.1, 1, (16, *form.shape)).astype(form.dtype) for form in forms]
-    with jax.core.eval_context():
-        may_hang = "while" in primitives(program.jaxpr)
-        return bool(interruptible(jax.jit(jax.vmap(agree)), may_hang)(*points).all())
+    place = [id(each) for each in program.jaxpr.eqns].index(id(comparison))
+    return _proved.get(digest(program, place), lambda: is_zero(jaxpr_of(gaps, *program.in_avals)))
 
 
 def _slopes(

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.systems.flow.continuity import agrees_at_samples, is_continuous
+from jaxpop.systems.flow.continuity import is_continuous
 from jaxpop.systems.flow.programs import Values, evaluated, flattened, needed, run
 from jaxpop.systems.flow.shortcuts import SHORTCUTS
-from jaxpop.systems.flow.switches import KINDS, SEARCH, Kind, kind_of
+from jaxpop.systems.flow.switches import Kind, kind_of
 from jaxpop.systems.flow.tables import invariants
 from jaxpop.systems.tracing import as_written
 
@@ -60,6 +60,10 @@ class Gauge(NamedTuple):
     low: Array
     high: Array
 
+    def beyond(self, sides: Array) -> Array:
+        """Return each value less its upper bound where `sides` is positive, and else its lower."""
+        return self.value - jnp.where(sides > 0, self.high, self.low)
+
 
 class Field:
     """`function(phase, state, parameters)` gives the slope of each variable, and then some flags.
@@ -67,14 +71,7 @@ class Field:
     Each flag is a comparison of its own, and so one of the switches.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        state: State,
-        parameters: Any,
-        is_fingerprinted: bool = False,
-    ) -> None:
-        self._is_continuous = agrees_at_samples if is_fingerprinted else is_continuous
+    def __init__(self, function: Callable[..., Any], state: State, parameters: Any) -> None:
         program = flattened(function, jnp.zeros(()), state, parameters)
         self._jaxpr, self._size = program.jaxpr, len(state)
         self.hidden = tuple(filter(_is_traced, program.consts))
@@ -98,9 +95,6 @@ class Field:
         inputs = (*jaxpr.constvars, *jaxpr.invars[len(moving) :])
         known = dict(zip(inputs, (*self._filled(iter(self.hidden)), *parameters), strict=True))
         self.hidden += tuple(evaluated(jaxpr, known, self._hoisted))
-        for result, switch in self._switches.items():
-            if switch.kind is KINDS["searchsorted"]:
-                self._switches[result] = switch._replace(kind=SEARCH)
 
     @property
     def count(self) -> int:
@@ -245,7 +239,7 @@ class Field:
             return is_many or Reads.TIME not in reads
         is_flags = equation.outvars[0].aval.dtype == bool
         is_fixed = not any(map(_is_traced, program.consts))
-        return is_many and is_flags and is_fixed and self._is_continuous(program, equation)
+        return is_many and is_flags and is_fixed and is_continuous(program, equation)
 
 
 def _natural(kind: Kind, equation: Any, operands: list[Any]) -> Array:

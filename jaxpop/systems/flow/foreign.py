@@ -81,6 +81,12 @@ def checked(solver: Any) -> tuple[Any, int]:
     return solver, order
 
 
+def described(solver: diffrax.AbstractSolver) -> tuple[object, ...]:
+    """Return what tells the solver from others, for a fingerprint."""
+    functions = [getattr(leaf, "__qualname__", None) for leaf in jax.tree.leaves(solver)]
+    return solver, getattr(solver, "tableau", None), functions
+
+
 def adopted(solver: Any, rtol: float, atol: float, typical: float) -> Any:
     if not isinstance(solver, diffrax.AbstractERK):
         return Stepper(_prepared(solver, rtol, atol, typical))

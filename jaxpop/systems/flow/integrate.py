@@ -115,7 +115,7 @@ class Walk:
             switching.begin(self._first, state),
             zero + jnp.inf,
             jnp.full(len(switching.impulses), -jnp.inf),
-            None if self._method.counts_every_step or not switching.field.is_timed.any() else zero,
+            zero if switching.field.is_timed.any() else None,
         )
         now = self._method.begin(self.field(switches), self._first, state)
         size = jnp.where(has_nan(state), 0.0, _FIRST_STEP)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.systems.fingerprint import fingerprint
 from jaxpop.systems.flow.explicit import TSITOURAS, Point, Slope, Tableau, explicit_step
 from jaxpop.systems.scales import Meshes
 from jaxpop.systems.values import finite_number, whole_number
@@ -34,6 +35,8 @@ class Method:
     max_steps: int
     #: The size of the model's own start.
     typical: float
+    #: A fingerprint of the user's choices, as they were given.
+    settings: str
     #: A tolerance that will do for the work in hand. It may be traced.
     loose_rtol: Any = None
     #: Loop over the stages of an explicit step, in place of writing them out.
@@ -42,10 +45,8 @@ class Method:
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
-    #: For each variable, the entries that share a size. With none, each variable has one size.
+    #: For each variable, the entries that share a size.
     meshes: tuple[Meshes, ...] = ()
-    #: Count the steps that end on a table's rows, as the program in a store's fingerprint does.
-    counts_every_step: bool = False
 
     @property
     def rtol(self) -> Any:
@@ -64,13 +65,13 @@ class Method:
     def sizes_of(self, state: Sequence[Array], keeps_zeros: bool = False) -> list[Array]:
         """For each variable, and each of their tangents: one size, or a size for each entry."""
 
-        def size(value: Array, meshes: Meshes | None) -> Array:
-            if meshes is None or meshes.is_whole:
+        def size(value: Array, meshes: Meshes) -> Array:
+            if meshes.is_whole:
                 return jnp.max(jnp.abs(value))
             own = jnp.max(jnp.abs(value).reshape(-1, *meshes.shape), axis=0)
             return meshes.shared(own) if keeps_zeros else meshes.attainable(own)
 
-        each = itertools.cycle(self.meshes or [None])
+        each = itertools.cycle(self.meshes)
         return [jax.lax.stop_gradient(size(*pair)) for pair in zip(state, each)]
 
     def begin(self, field: Slope, phase: Array, state: Any) -> Point:
@@ -96,13 +97,13 @@ def choose_method(
     solver: Any, rtol: Any, atol: Any, steps: Any, max_steps: Any, typical: float
 ) -> Method:
     """Check the user's choices and fill in the rest. `typical` is the size of the state."""
-    name, order, chosen = "Tsit5", 5, TSITOURAS
+    name, order, chosen, described = "Tsit5", 5, TSITOURAS, None
     if solver is not None:
         # diffrax takes over a second to import, which the default solver need not wait for.
         from jaxpop.systems.flow import foreign
 
         solver, order = foreign.checked(solver)
-        name = type(solver).__name__
+        name, described = type(solver).__name__, foreign.described(solver)
     if steps is not None:
         steps = whole_number("steps", steps)
     is_default = rtol is None
@@ -115,4 +116,5 @@ def choose_method(
         # A root found no better than the step's own error would make a fixed-step year rough.
         chosen = foreign.adopted(solver, min(rtol, 1e-10) if steps else rtol, atol, typical)
     max_steps, may_loosen = whole_number("max_steps", max_steps), is_default and not steps
-    return Method(name, chosen, order, rtol, may_loosen, atol, steps, max_steps, typical)
+    settings = fingerprint(described, None if is_default else rtol, atol, steps, max_steps)
+    return Method(name, chosen, order, rtol, may_loosen, atol, steps, max_steps, typical, settings)

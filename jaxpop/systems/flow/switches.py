@@ -31,11 +31,6 @@ def _towards_zero(mode: Array, *_: Array) -> tuple[Array, Array]:
     return mode - (mode <= 0), mode + (mode >= 0)
 
 
-def _knots(mode: Array, knots: Array, _: Array) -> tuple[Array, Array]:
-    edges, place = jnp.hstack([-jnp.inf, knots, jnp.inf]), mode.astype(int)
-    return edges[place], edges[place + 1]
-
-
 def _neighbouring_knots(mode: Array, knots: Array, _: Array) -> tuple[Array, Array]:
     place = mode.astype(int)
     low, high = (jnp.take(knots, k, mode="clip").astype(float) for k in (place - 1, place))
@@ -70,10 +65,8 @@ KINDS = {
         _towards_zero,
         lambda m, a, b: a - m * b,
     ),
-    "searchsorted": Kind(lambda _, x: x, None, _knots, lambda m, *_: m),
+    "searchsorted": Kind(lambda _, x: x, None, _neighbouring_knots, lambda m, *_: m),
 }
-#: The same search, which copies no table. Fingerprints hold the other.
-SEARCH = KINDS["searchsorted"]._replace(bounds=_neighbouring_knots)
 
 
 def kind_of(equation: Any) -> Kind | None:
