@@ -161,3 +161,65 @@ def test_a_jump_in_an_array_that_shows_only_when_it_is_warm_enters_the_exponent(
     )
     assert one.period == many.period == 1 and one.lyapunov < -1.05
     assert many.lyapunov == pytest.approx(one.lyapunov.item(), rel=1e-5)
+
+
+def jacobian(model, name, start):
+    with jax.enable_x64(True):
+        return np.array(jax.jacfwd(lambda x: model.advance({name: x})[name])(np.array(start)))
+
+
+@pytest.mark.slow
+def test_identical_patches_each_have_their_own_jump():
+    model = jp.SeasonalODE(taxed, state={"x": [0.3, 0.3]}, params={"h": 1.5})
+    np.testing.assert_allclose(jacobian(model, "x", [5 / 9] * 2), 5 / 14 * np.eye(2), atol=1e-7)
+    assert float(jp.classify(model).lyapunov) == pytest.approx(np.log(5 / 14), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_jump_may_delay_another_at_the_same_moment():
+    # The first past 1 slows the other from 2 to 0.5, and keeps its own speed until that arrives.
+    def field(t, s, p):
+        return 2 - jnp.where(s.x[::-1] > 1, 1.5, 0)
+
+    slopes = jacobian(jp.SeasonalODE(field, state={"x": [0.0, 0.0]}), "x", [0.0, 0.0])
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(slopes)), [1 / 4, 4], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "field, slope",
+    [
+        # Between the two comparisons with one level, the state stands still.
+        (lambda t, s, p: jnp.where(s.x <= 1, 2.0, 0) + jnp.where(s.x > 1, 0.5, 0), 1 / 4),
+        # The comparison changes because the remainder does.
+        (lambda t, s, p: jnp.where(s.x % 1 < 0.5, 0.5, 2.0), 1 / 4),
+        # Each slides along its own level.
+        (lambda t, s, p: jnp.where(s.x > 1, -1.0, 2.0), 0),
+    ],
+)
+def test_switches_that_come_together(field, slope):
+    model = jp.SeasonalODE(field, 0.5, state={"x": [0.7, 0.7]})
+    np.testing.assert_allclose(jacobian(model, "x", [0.7, 0.7]), slope * np.eye(2), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_triggers_that_fire_together_each_have_their_own_moment():
+    # Halved at 1, a stock that grows as x' = 1 + x has its perturbation shrunk by 1.5 / 2.
+    def halving(k):
+        return jp.Trigger(lambda t, s, p: s.x[k] - 1, lambda s, p: s.x.at[k].multiply(0.5))
+
+    triggers = [halving(0), halving(1)]
+    model = jp.SeasonalODE(lambda t, s, p: 1 + s.x, 0.2, triggers=triggers, state={"x": [1, 1]})
+    expected = 0.75 * np.exp(0.2) * np.eye(2)
+    np.testing.assert_allclose(jacobian(model, "x", [0.8, 0.8]), expected, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_two_dates_that_coincide_each_have_their_own_sensitivity():
+    def field(t, s, p):
+        return jnp.where(t > p.dates[0], 1.0, 0) + jnp.where(t > p.dates[1], 10.0, 0)
+
+    model = jp.SeasonalODE(field, state={"x": 0.0}, params={"dates": [0.5, 0.5]})
+    with jax.enable_x64(True):
+        slopes = jax.grad(lambda d: model.advance(params={"dates": d})["x"])(np.full(2, 0.5))
+    np.testing.assert_allclose(slopes, [-1, -10])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpop.systems.flow.explicit import THIRD_ORDER, Point, explicit_step
@@ -18,6 +19,8 @@ from jaxpop.systems.flow.method import Method
 
 #: In moments. A trigger that fires again this soon is taken to fire without end.
 _ENDLESS = 100
+#: A rate that falls to this share of itself is rounding.
+_STOPPED = 1e-6
 
 
 class Regime(NamedTuple):
@@ -37,8 +40,20 @@ class Passage(NamedTuple):
     fired: Array
     #: The variables after the impulses.
     landed: State
+    #: For each mode, the rate of its value before the moment.
+    rates: Array
     #: The state is wanted at the switch's own moment, and not at a fixed phase.
     is_last: Array | bool = False
+
+
+class _Crossing(NamedTuple):
+    """The way through switches that come at one moment."""
+
+    #: For each mode, whether it has yet to change.
+    is_ahead: Array
+    delay: Array
+    state: State
+    regime: Regime
 
 
 class Reading(NamedTuple):
@@ -117,7 +132,8 @@ class Switching(NamedTuple):
         risen = modes > regime.modes
         fired = ~is_muted & jnp.array([k is not None and risen[k] for k in places], bool)
         if self.impulses:
-            state = lax.stop_gradient(self._after_impulses(phase, state, regime, fired))
+            is_armed = jnp.array([k is not None and regime.modes[k] == 0 for k in places], bool)
+            state = lax.stop_gradient(self._after_impulses(phase, state, fired, is_armed))
             slack = jnp.where(fired.any() & jnp.isinf(slack), 0, slack)
             modes = self.field.modes(phase, *self._at(state), held=modes, slack=slack)
         after = Regime(modes, jnp.where(fired.any(), 0, regime.across))
@@ -125,7 +141,7 @@ class Switching(NamedTuple):
             across = jnp.where(self.field.can_slide & ~fired.any(), -reached, 0)
             inward, _ = self._sides(phase, state, Regime(modes, across))[1]
             after = after._replace(across=jnp.where(inward < 0, across, after.across))
-        return Passage(regime, after, reached, fired, state)
+        return Passage(regime, after, reached, fired, state, end.rate)
 
     def released(self, point: Point, regime: Regime) -> Regime:
         """The regime of one side, once the other no longer pushes the state back."""
@@ -145,30 +161,67 @@ class Switching(NamedTuple):
         return jnp.any(fired & (since < _ENDLESS * moment()))
 
     def cross(self, phase: Array, state: State, passage: Passage) -> State:
-        """The state at the same phase, had the switch come at exactly its own moment.
+        """Return the state at the same phase, had each switch come at exactly its own moment.
 
         That is at most two moments away, so the state hardly changes, but its derivatives do.
+        Switches that come together are crossed one by one, since a perturbation may part them.
         """
-        before, after, reached, fired, _, is_last = passage
+        before, after, reached, fired, _, rates, is_last = passage
+        is_several = len(reached) > 1
+        if is_several:
+            gaps = self.field.gauge(phase, *self._at(state), modes=before.modes).beyond(reached)
+        places = self.field.flags[: len(self.impulses)]
+        # For each trigger, which mode is its flag.
+        flags = np.equal.outer([-1 if k is None else k for k in places], range(len(reached)))
+        is_involved = (reached != 0) | jnp.any(fired[:, None] & flags, axis=0)
+        # An impulse may set off the triggers that were below their levels, and are not due anyway.
+        is_armed = jnp.any(flags & (before.modes == 0), axis=1) & ~fired
 
-        def nearer(_: int, delay: Array) -> Array:
-            there = self._flow(phase, state, before, delay)
-            gauge, rates = self._gauge(*there[:3], before.modes)
-            gaps = gauge.value - jnp.where(reached > 0, gauge.high, gauge.low)
-            gap, rate = (_first(reached != 0, each) for each in (gaps, rates.value))
-            # A value that only touches its bound has no such moment.
-            is_near = jnp.abs(gap) < 100 * moment() * jnp.abs(rate)
-            return delay - jnp.where(is_near, gap / jnp.where(is_near, rate, 1), 0)
+        def cross_first(now: _Crossing) -> _Crossing:
+            is_own = now.is_ahead & (jnp.cumsum(now.is_ahead) == 1)
+            is_ahead, time = now.is_ahead & ~is_own, phase + now.delay
+            delay, is_met = self._delay(time, now.state, now.regime, reached * is_own, rates)
+            if is_several:
+                # An earlier switch may have stopped the motion to this one, or jumped away from it.
+                is_foreseen = is_own & (reached != 0) & _is_near(gaps, rates)
+                foreseen = -_first(is_foreseen, gaps / jnp.where(is_foreseen, rates, 1))
+                delay = jnp.where(is_foreseen.any() & ~is_met, foreseen - now.delay, delay)
+            there = self._flow(time, now.state, now.regime, delay).state
+            due = fired & jnp.any(flags & is_own, axis=1)
+            there = self._after_impulses(time + delay, there, due, is_armed & ~is_ahead.any())
+            regime = Regime(*(jnp.where(is_own, *sides) for sides in zip(after, now.regime)))
+            if is_several:
+                # A mode may also follow from another, as `x % 1 < 0.5` does from the remainder's.
+                slack = jnp.where(is_involved | (after.modes == before.modes), jnp.inf, 0)
+                point = lax.stop_gradient((time + delay, *self._at(there)))
+                modes = self.field.modes(*point, held=regime.modes, slack=slack)
+                regime = regime._replace(modes=modes)
+            return _Crossing(is_ahead, now.delay + delay, there, regime)
+
+        start = _Crossing(is_involved, jnp.zeros(()), state, before)
+        if is_several:
+            end = lax.while_loop(lambda now: now.is_ahead.any(), cross_first, start)
+        else:
+            end = cross_first(start)
+        back = -jnp.where(is_last, 0, end.delay)
+        return self._flow(phase + end.delay, end.state, after, back).state
+
+    def _delay(
+        self, phase: Array, state: State, regime: Regime, reached: Array, first_rates: Array
+    ) -> tuple[Array, Array]:
+        """Return the time to the one bound that is marked, and whether the motion meets it."""
+        least_rate = _STOPPED * jnp.abs(_first(reached != 0, first_rates))
+
+        def nearer(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            there = self._flow(phase, state, regime, delay := found[0])
+            gauge, rates = self._gauge(*there[:3], regime.modes)
+            gap, rate = (_first(reached != 0, v) for v in (gauge.beyond(reached), rates.value))
+            is_met = _is_near(gap, rate) & (jnp.abs(rate) > least_rate)
+            return delay - jnp.where(is_met, gap / jnp.where(is_met, rate, 1), 0), is_met
 
         # Each of Newton's steps doubles the number of right derivatives.
-        delay = (
-            nearer(0, jnp.zeros(()))
-            if self.method.is_linearised
-            else lax.fori_loop(0, 2, nearer, jnp.zeros(()))
-        )
-        there = self._flow(phase, state, before, delay).state
-        there = self._after_impulses(phase + delay, there, before, fired)
-        return self._flow(phase + delay, there, after, -jnp.where(is_last, 0, delay)).state
+        start = jnp.zeros(()), jnp.zeros((), bool)
+        return nearer(0, start) if self.method.is_linearised else lax.fori_loop(0, 2, nearer, start)
 
     def _flow(self, phase: Array, state: State, regime: Regime, time: Array) -> Point:
         slope = functools.partial(self.slope, regime=regime)
@@ -179,9 +232,8 @@ class Switching(NamedTuple):
             )
         return explicit_step(THIRD_ORDER, slope, start, time, is_compact=True)[0]
 
-    def _after_impulses(self, phase: Array, state: State, regime: Regime, fired: Array) -> State:
+    def _after_impulses(self, phase: Array, state: State, fired: Array, is_armed: Array) -> State:
         places = self.field.flags[: len(self.impulses)]
-        is_armed = jnp.array([k is not None and regime.modes[k] == 0 for k in places], bool)
 
         def wave(_: int, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             state, due, is_armed = carry
@@ -221,6 +273,11 @@ class Switching(NamedTuple):
 
     def _at(self, state: State) -> tuple[State, Given]:
         return state[: self.variables], self.given
+
+
+def _is_near(gap: Array, rate: Array) -> Array:
+    """Whether a value is about to cross its bound, or just has. One that only touches is not."""
+    return jnp.abs(gap) < 100 * moment() * jnp.abs(rate)
 
 
 def _first(chosen: Array, values: Array) -> Array:
