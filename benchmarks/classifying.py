@@ -16,7 +16,7 @@ from benchmarks.maps import OTHERS, PROBLEMS, SHOWCASE, THETA, Problem
 from benchmarks.odes import FORCED
 from benchmarks.report import Row
 from benchmarks.timing import seconds
-from jaxpop.engine.backend import usable_cores
+from jaxpop.runtime.backend import usable_cores
 
 
 def showcase(scale: float) -> Iterator[Row]:

@@ -8,7 +8,7 @@ import jaxpop as jp
 from benchmarks.baselines import daphnia_rk4
 from benchmarks.report import Row
 from benchmarks.timing import seconds
-from jaxpop.engine.backend import usable_cores
+from jaxpop.runtime.backend import usable_cores
 
 
 def daphnia(scale: float) -> Iterator[Row]:

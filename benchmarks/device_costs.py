@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jaxpop as jp
 from benchmarks.recording import Recording
-from jaxpop.attractor.record import Stage
-from jaxpop.engine.backend import native_backend, usable_cores
-from jaxpop.engine.device.protocol import Device
-from jaxpop.engine.device_kernels import stage_source
-from jaxpop.engine.staged import NativeKernels
+from jaxpop.analyses.attractor.record import Stage
+from jaxpop.runtime.backend import native_backend, usable_cores
+from jaxpop.runtime.device.protocol import Device
+from jaxpop.runtime.device_kernels import stage_source
+from jaxpop.runtime.staged import NativeKernels
 from jaxpop.scans.study import Study
 
 _REPLAYS = 15
@@ -56,7 +56,7 @@ def profiled(scan: Callable[[], object], device: Device) -> Costs:
 
 def compiled_for(model: jp.Model, architecture: str, precision: str = "float64") -> Built:
     """As in a run, a stage is traced and written while NVRTC compiles the one before."""
-    from jaxpop.engine.device.cuda import cubin
+    from jaxpop.runtime.device.cuda import cubin
 
     def compile_it(text: str) -> tuple[float, str]:
         log, began = io.StringIO(), time.perf_counter()

@@ -21,8 +21,8 @@ from benchmarks.recording import SPEED_UP
 from benchmarks.timing import machine, seconds
 from jaxpop.cli.model_spec import find_model
 from jaxpop.cli.settings import read_settings
-from jaxpop.engine.choices import ALLOWED, Choices
-from jaxpop.engine.device.finding import absences, wanted_devices
+from jaxpop.runtime.choices import ALLOWED, Choices
+from jaxpop.runtime.device.finding import absences, wanted_devices
 
 
 class Case(NamedTuple):

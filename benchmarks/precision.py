@@ -9,7 +9,7 @@ import numpy as np
 import jaxpop as jp
 from benchmarks.maps import PROBLEMS, Problem
 from benchmarks.timing import machine
-from jaxpop.engine.choices import ALLOWED
+from jaxpop.runtime.choices import ALLOWED
 
 
 def classify(problem: Problem, choices: dict[str, Any], *values: np.ndarray) -> Any:

@@ -13,11 +13,11 @@ from unittest import mock
 
 import numpy as np
 
-from jaxpop.engine import backend, selection
-from jaxpop.engine.device import pace as pace_module
-from jaxpop.engine.device.pace import Pace, Tally
-from jaxpop.engine.device.protocol import Device, Kernel, Memory
-from jaxpop.engine.staged import NativeKernels
+from jaxpop.runtime import backend, selection
+from jaxpop.runtime.device import pace as pace_module
+from jaxpop.runtime.device.pace import Pace, Tally
+from jaxpop.runtime.device.protocol import Device, Kernel, Memory
+from jaxpop.runtime.staged import NativeKernels
 
 #: On a CPU's driver the launches are those of a card that is this many times faster.
 SPEED_UP = 100

@@ -18,9 +18,9 @@ import jaxpop as jp
 from benchmarks.maps import SHOWCASE
 from benchmarks.report import Row
 from benchmarks.timing import seconds
-from jaxpop.attractor.record import Stage
-from jaxpop.engine.kernels import RunContext
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.attractor.record import Stage
+from jaxpop.runtime.kernels import RunContext
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.study import Study
 
 _C_FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -shared -fPIC"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
-from jaxpop.engine.backend import usable_cores
+from jaxpop.runtime.backend import usable_cores
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

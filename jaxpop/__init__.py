@@ -11,8 +11,8 @@ from jaxpop.version import __version__
 if TYPE_CHECKING:
     from jaxpop import models as models
     from jaxpop import plot as plot
-    from jaxpop.attractor.criteria import Criteria as Criteria
-    from jaxpop.attractor.kinds import Kind as Kind
+    from jaxpop.analyses.criteria import Criteria as Criteria
+    from jaxpop.analyses.kinds import Kind as Kind
     from jaxpop.bifurcation.atlas.boundaries import boundaries as boundaries
     from jaxpop.bifurcation.branch import branch as branch
     from jaxpop.bifurcation.curves.follow import follow as follow
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
     from jaxpop.bifurcation.result import Threshold as Threshold
     from jaxpop.bifurcation.surface import thresholds as thresholds
     from jaxpop.bifurcation.threshold import threshold as threshold
+    from jaxpop.model.base import Model as Model
+    from jaxpop.model.chains import chain as chain
+    from jaxpop.model.flows import Flow as Flow
+    from jaxpop.model.maps import Map as Map
+    from jaxpop.model.maps import SeasonalMap as SeasonalMap
+    from jaxpop.model.odes import SeasonalODE as SeasonalODE
+    from jaxpop.model.triggers import Trigger as Trigger
     from jaxpop.scans.classify import classify as classify
     from jaxpop.scans.coexistence.attractors import attractors as attractors
     from jaxpop.scans.coexistence.sweep import sweep as sweep
@@ -28,31 +35,24 @@ if TYPE_CHECKING:
     from jaxpop.scans.samples import maxima as maxima
     from jaxpop.scans.scan import scan as scan
     from jaxpop.scans.store.results import load as load
-    from jaxpop.systems.autonomous import Flow as Flow
-    from jaxpop.systems.chains import chain as chain
-    from jaxpop.systems.maps import Map as Map
-    from jaxpop.systems.maps import SeasonalMap as SeasonalMap
-    from jaxpop.systems.model import Model as Model
-    from jaxpop.systems.odes import SeasonalODE as SeasonalODE
-    from jaxpop.systems.triggers import Trigger as Trigger
     from jaxpop.xpp.reader import read_xpp as read_xpp
 
 _SUBPACKAGES = ("models", "plot")
 _HOMES = {
     "Bifurcation": "bifurcation.kinds",
-    "Flow": "systems.autonomous",
-    "Criteria": "attractor.criteria",
-    "Kind": "attractor.kinds",
-    "Map": "systems.maps",
-    "Model": "systems.model",
-    "SeasonalMap": "systems.maps",
-    "SeasonalODE": "systems.odes",
+    "Flow": "model.flows",
+    "Criteria": "analyses.criteria",
+    "Kind": "analyses.kinds",
+    "Map": "model.maps",
+    "Model": "model.base",
+    "SeasonalMap": "model.maps",
+    "SeasonalODE": "model.odes",
     "Threshold": "bifurcation.result",
-    "Trigger": "systems.triggers",
+    "Trigger": "model.triggers",
     "attractors": "scans.coexistence.attractors",
     "boundaries": "bifurcation.atlas.boundaries",
     "branch": "bifurcation.branch",
-    "chain": "systems.chains",
+    "chain": "model.chains",
     "classify": "scans.classify",
     "follow": "bifurcation.curves.follow",
     "load": "scans.store.results",

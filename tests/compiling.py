@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxpop.compiler import native
 from jaxpop.compiler.c.source import threadwise
-from jaxpop.engine.device.binaries import loaded_advance
-from jaxpop.engine.device.pace import Pace
-from jaxpop.engine.device.table import Table
+from jaxpop.runtime.device.binaries import loaded_advance
+from jaxpop.runtime.device.pace import Pace
+from jaxpop.runtime.device.table import Table
 
 
 def flat(function):

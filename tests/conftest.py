@@ -18,8 +18,8 @@ os.environ.setdefault(
 @pytest.fixture(scope="session")
 def opencl():
     """The device that `kernel="opencl"` runs on: a GPU if there is one, and else a CPU's driver."""
-    from jaxpop.engine.choices import Choices
-    from jaxpop.engine.device.finding import absences, wanted_devices
+    from jaxpop.runtime.choices import Choices
+    from jaxpop.runtime.device.finding import absences, wanted_devices
 
     if not (devices := wanted_devices(choices := Choices(kernel="opencl"))):
         pytest.skip(f"{absences(choices)} (on Debian, the package pocl-opencl-icd)")

@@ -13,9 +13,9 @@ from compiling import by_xla, compiled
 from llvmlite.binding import parse_assembly
 
 import jaxpop as jp
-from jaxpop.attractor.record import Stage
+from jaxpop.analyses.attractor.record import Stage
 from jaxpop.compiler import native
-from jaxpop.engine.pool import Engine
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.study import Study
 
 RATES = {"r": np.array([1.5, 2.2, 2.6, 3.0])}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from jaxpop.engine.kernels import Kernels
+from jaxpop.runtime.kernels import Kernels
 
 CONSUMER = jp.models.consumer_resource()
 AXIS = {"theta": [10, 20]}

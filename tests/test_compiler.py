@@ -14,7 +14,7 @@ from jax.scipy import linalg, special
 
 from jaxpop.compiler import native
 from jaxpop.compiler.lowering import Unsupported
-from jaxpop.systems.flow.programs import needed
+from jaxpop.jaxprs.interpreter import needed
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 KNOTS = np.linspace(1, 1.9, 40)

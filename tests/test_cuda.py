@@ -13,17 +13,17 @@ import scanning
 from device_models import assert_same_results, beside_the_cpu, problem
 
 import jaxpop as jp
-from jaxpop.attractor.record import Stage
-from jaxpop.engine import backend
-from jaxpop.engine.device.finding import found_by
-from jaxpop.engine.device_kernels import stage_source
-from jaxpop.engine.staged import NativeKernels
+from jaxpop.analyses.attractor.record import Stage
+from jaxpop.runtime import backend
+from jaxpop.runtime.device.finding import found_by
+from jaxpop.runtime.device_kernels import stage_source
+from jaxpop.runtime.staged import NativeKernels
 from jaxpop.scans.study import Study
 
 pytest.importorskip("cuda.core", reason="it needs the extra [cuda]")
 from cuda_driver import Card, Driver
 
-from jaxpop.engine.device.cuda import cubin
+from jaxpop.runtime.device.cuda import cubin
 
 slow = pytest.mark.slow
 OTHERS = [

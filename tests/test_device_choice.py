@@ -9,10 +9,10 @@ import scanning
 
 import jaxpop as jp
 from jaxpop.cli import main
-from jaxpop.engine import selection
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.device import finding
-from jaxpop.engine.device.protocol import Facts
+from jaxpop.runtime import selection
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.device import finding
+from jaxpop.runtime.device.protocol import Facts
 
 NVIDIA, AMD, INTEL = 0x10DE, 0x1002, 0x8086
 
@@ -86,7 +86,7 @@ def test_a_driver_that_fails_is_named(machine, monkeypatch):
         raise RuntimeError("the kernel module\nis too old")
 
     monkeypatch.setitem(
-        sys.modules, "jaxpop.engine.device.opencl", SimpleNamespace(openers=openers)
+        sys.modules, "jaxpop.runtime.device.opencl", SimpleNamespace(openers=openers)
     )
     found = {"opencl": finding.found_by.__wrapped__("opencl"), "cuda": finding.Found()}
     machine()
@@ -101,7 +101,7 @@ def test_a_driver_that_fails_is_named(machine, monkeypatch):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyopencl", None)
-    monkeypatch.delitem(sys.modules, "jaxpop.engine.device.opencl", raising=False)
+    monkeypatch.delitem(sys.modules, "jaxpop.runtime.device.opencl", raising=False)
     assert finding.found_by.__wrapped__("opencl") == finding.Found(
         absence="install jaxpop with its extra [opencl]"
     )

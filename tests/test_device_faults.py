@@ -11,11 +11,11 @@ from jax.scipy.special import erf
 
 import jaxpop as jp
 from jaxpop.cli import main
-from jaxpop.engine import selection
-from jaxpop.engine.device.finding import Found
-from jaxpop.engine.device.protocol import DeviceError
-from jaxpop.engine.rows import RowFormat
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.runtime import selection
+from jaxpop.runtime.device.finding import Found
+from jaxpop.runtime.device.protocol import DeviceError
+from jaxpop.runtime.rows import RowFormat
 
 
 @pytest.fixture
@@ -161,7 +161,7 @@ def test_the_devices_command_shows_checks_and_what_a_model_needs(card, monkeypat
         return {each["name"]: each["facts"] for each in json.loads(capsys.readouterr().out)}
 
     found = {"opencl": Found((card,)), "cuda": Found(absence="no driver")}
-    monkeypatch.setattr("jaxpop.engine.device.finding.found_by", found.get)
+    monkeypatch.setattr("jaxpop.runtime.device.finding.found_by", found.get)
     facts = shown("logistic")
     assert facts["no device"] == {"reason": "no driver"}
     assert (facts["Card"]["float64"], facts["Card"]["used"]) == ("self-check passed", "by default")

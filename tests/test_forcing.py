@@ -9,9 +9,9 @@ from jax import lax
 from jax.numpy import cos, pi, sin, where
 
 import jaxpop as jp
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.forcing.check import ForcingCheck
-from jaxpop.systems.setting import Setting
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.forcing.check import ForcingCheck
+from jaxpop.model.setting import Setting
 
 DAYS = np.arange(20) / 2
 CUT_OFF = {

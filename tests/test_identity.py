@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore
 
 import jaxpop as jp
 from jaxpop.cli import arithmetic
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
 
 
 def logistic(**keywords):
@@ -228,8 +228,8 @@ def test_all_that_the_user_wrote_is_in_the_fingerprint():
 def test_neither_defaults_nor_our_own_solver_are_in_the_fingerprint(monkeypatch):
     before = FlatSystem(season())
     key = before.code_key
-    monkeypatch.setattr("jaxpop.systems.flow.integrate._FIRST_STEP", 0.01)
-    monkeypatch.setattr("jaxpop.systems.flow.method._RTOL", 1e-9)
+    monkeypatch.setattr("jaxpop.integrate.integrate._FIRST_STEP", 0.01)
+    monkeypatch.setattr("jaxpop.integrate.method._RTOL", 1e-9)
     assert FlatSystem(season()).code_key != key
     other = season(state={"x": 3.0}, params={"r": 2.0}, name="other")
     assert fingerprint(season()) == fingerprint(other) == before.identity.fingerprint

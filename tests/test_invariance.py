@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
-from jaxpop.engine import backend
+from jaxpop.runtime import backend
 from jaxpop.scans import scan as scan_module
 
 AXES = {"F": np.linspace(1, 40, 37), "P": np.linspace(0.2, 0.9, 11)}

@@ -10,10 +10,10 @@ from compiling import program_of
 
 import jaxpop as jp
 from jaxpop.compiler import native
-from jaxpop.engine import cache, kernels
-from jaxpop.engine.pool import Engine
-from jaxpop.engine.staged import NativeKernels
-from jaxpop.systems.differenced import system_to_scan
+from jaxpop.dynamics.differenced import system_to_scan
+from jaxpop.runtime import cache, kernels
+from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.staged import NativeKernels
 
 
 @pytest.fixture

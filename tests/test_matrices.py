@@ -6,7 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpop.attractor.numerics.matrices import first_column_of_inverse, log_spectral_radius, solve
+from jaxpop.analyses.attractor.numerics.matrices import (
+    first_column_of_inverse,
+    log_spectral_radius,
+    solve,
+)
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1, 2, 5]))

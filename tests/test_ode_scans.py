@@ -9,7 +9,7 @@ import pytest
 import jaxpop as jp
 from jaxpop import Kind, models
 from jaxpop.cli import summary
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
 
 SHOWCASE = {"theta": lambda p: p.load / (p.delta - p.q)}
 

@@ -12,18 +12,18 @@ from device_models import assert_same_results, beside_the_cpu, problem
 
 import jaxpop as jp
 from benchmarks import gpu
-from jaxpop.attractor.record import Stage
+from jaxpop.analyses.attractor.record import Stage
 from jaxpop.compiler.c.source import prelude
-from jaxpop.engine import kernels, selection
-from jaxpop.engine.batch import Worker
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.device.binaries import loaded_module
-from jaxpop.engine.device.pace import Pace
-from jaxpop.engine.device.table import Table
-from jaxpop.engine.device_run import DeviceRun
-from jaxpop.engine.pool import Engine
-from jaxpop.engine.staged import NativeKernels
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.runtime import kernels, selection
+from jaxpop.runtime.batch import Worker
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.device.binaries import loaded_module
+from jaxpop.runtime.device.pace import Pace
+from jaxpop.runtime.device.table import Table
+from jaxpop.runtime.device_run import DeviceRun
+from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.staged import NativeKernels
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.usefixtures("opencl")
@@ -47,7 +47,7 @@ def queued(monkeypatch):
 
     monkeypatch.setattr(DeviceRun, "_run", counted)
     # A real card is given these small queues too.
-    monkeypatch.setattr("jaxpop.engine.backend._LEAST_ON_A_GPU", 32)
+    monkeypatch.setattr("jaxpop.runtime.backend._LEAST_ON_A_GPU", 32)
     return rows
 
 
@@ -61,7 +61,7 @@ def queued(monkeypatch):
 def test_each_kind_of_model(name, queued, monkeypatch):
     # No queue is left to the CPU.
     for kind in ("CPU", "GPU"):
-        monkeypatch.setattr(f"jaxpop.engine.backend._LEAST_ON_A_{kind}", 1)
+        monkeypatch.setattr(f"jaxpop.runtime.backend._LEAST_ON_A_{kind}", 1)
     model, points = problem(name)
     ds = beside_the_cpu(jp.classify, model, params=points)
     assert len(np.unique(ds.kind)) >= 2 and len(np.unique(ds.period)) >= 3

@@ -11,7 +11,7 @@ import scanning
 from test_xla_on_gpus import lowered_for_cuda
 
 import jaxpop as jp
-from jaxpop.attractor.record import Stage
+from jaxpop.analyses.attractor.record import Stage
 from jaxpop.cli import main
 
 RATES = np.array([2.0, 2.5])

@@ -10,9 +10,9 @@ import pytest
 
 import jaxpop as jp
 from jaxpop.compiler import native
-from jaxpop.engine import kernels
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.recording import Recording, UserFunction
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.model.recording import Recording, UserFunction
+from jaxpop.runtime import kernels
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 import jaxpop as jp
-from jaxpop.systems.scatters import with_differentiable_scatters
+from jaxpop.jaxprs.scatters import with_differentiable_scatters
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TWICE = np.array([0, 2, 0])

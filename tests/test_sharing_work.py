@@ -17,7 +17,7 @@ from zarr.storage import MemoryStore
 
 import jaxpop as jp
 from jaxpop.cli import main
-from jaxpop.engine import kernels, staged
+from jaxpop.runtime import kernels, staged
 from jaxpop.scans.store.location import Folder
 
 

@@ -249,7 +249,7 @@ def test_a_scan_draws_its_points_only_a_little_ahead_of_the_store(monkeypatch):
     from jaxpop.scans.store.results import Stored
 
     events, points, write = [], Study.points, Stored.write
-    monkeypatch.setattr("jaxpop.engine.backend.usable_cores", lambda: 1)
+    monkeypatch.setattr("jaxpop.runtime.backend.usable_cores", lambda: 1)
     monkeypatch.setattr(Study, "points", lambda *a: events.append(a[2]) or points(*a))
     monkeypatch.setattr(
         Stored, "write", lambda *a: events.append(-np.prod(region_shape(a[1]))) or write(*a)

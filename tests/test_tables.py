@@ -7,8 +7,8 @@ import pytest
 from jax.extend import core
 
 import jaxpop as jp
-from jaxpop.systems.cost import primitives
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.jaxprs.cost import primitives
 
 
 def record(rows):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpop as jp
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.setting import Setting
-from jaxpop.systems.totals import neutral_of
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.totals import neutral_of
+from jaxpop.model.setting import Setting
 
 #: Ricker's map has the periods 1, 2 and 4 here, and then chaos.
 RATES = np.array([1.5, 2.3, 2.6, 3.0])

@@ -12,15 +12,15 @@ import xarray as xr
 from test_labels import MAPS, labelled, misses
 
 import jaxpop as jp
-from jaxpop.attractor.record import Stage
-from jaxpop.engine import selection
-from jaxpop.engine.backend import Backend, Scheme, xla_backend
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.kernels import HEADER
-from jaxpop.engine.pool import Engine
-from jaxpop.engine.staged import XlaKernels
-from jaxpop.systems.devices import local_devices
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.analyses.attractor.record import Stage
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.placement import local_devices
+from jaxpop.runtime import selection
+from jaxpop.runtime.backend import Backend, Scheme, xla_backend
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.kernels import HEADER
+from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.staged import XlaKernels
 
 slow = pytest.mark.slow
 LOGISTIC = FlatSystem(jp.models.logistic())
@@ -135,7 +135,7 @@ def test_a_sweep_runs_its_rows_side_by_side_on_a_wide_device(monkeypatch):
     expected = jp.sweep(model, axes, "r")
     # Each row is a chunk of its own.
     monkeypatch.setattr("jaxpop.scans.coexistence.sweep.chunk_points", lambda system: 1)
-    monkeypatch.setattr("jaxpop.engine.pool.choose_backend", lambda system, _: like_a_gpu(system))
+    monkeypatch.setattr("jaxpop.runtime.pool.choose_backend", lambda system, _: like_a_gpu(system))
     monkeypatch.setattr(Backend, "compiler_options", {})
     follow = Engine.follow
 

@@ -17,8 +17,8 @@ from scipy import integrate, special
 
 import jaxpop as jp
 from jaxpop.cli import main
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.setting import Setting
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.model.setting import Setting
 from jaxpop.xpp import bessel
 
 DATA = Path(__file__).parent / "data" / "xpp"

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import jaxpop as jp
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.xpp.equations import Equations
 from jaxpop.xpp.listing import Listing
 

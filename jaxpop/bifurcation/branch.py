@@ -21,8 +21,8 @@ from jaxpop.bifurcation.settle import Settled, settle
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.bifurcation.verification import is_leading_confirmed
 from jaxpop.bifurcation.windows import walked
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import Values
+from jaxpop.inputs.types import Values
+from jaxpop.model.base import Model
 
 _NAMES = ("arc", "year", "event", "stable", "modulus", "rotation")
 _ENDS = {

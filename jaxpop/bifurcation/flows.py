@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
-from jaxpop.attractor.record import Result
+from jaxpop.analyses.attractor.record import Result
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.bifurcation.numerics.equilibria import Equilibria, step_time
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.traced import is_traced
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.pool import Engine
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.entries import whole_of
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
+from jaxpop.placement import on_host
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.threads import Threads
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.study import Study
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.model import Model
-from jaxpop.systems.setting import Setting
-from jaxpop.systems.stopping import Threads
 
 
 class _Sighting(NamedTuple):

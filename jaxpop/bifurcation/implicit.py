@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxpop.systems.types import Number
+from jaxpop.inputs.types import Number
 
 
 def with_slopes(solved: Number, slopes: Number, inputs: Sequence[ArrayLike]) -> jax.Array:

@@ -13,16 +13,16 @@ from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.flows import family_of_flow
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.traced import is_staged, is_traced
-from jaxpop.systems.devices import on_device, on_host
-from jaxpop.systems.entries import entry_names, whole_of
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.forcing.check import ForcingCheck
-from jaxpop.systems.model import Model
-from jaxpop.systems.names import check_identifier, unknown_name
-from jaxpop.systems.setting import Setting
-from jaxpop.systems.slips import check_for_slips
-from jaxpop.systems.types import Values
-from jaxpop.systems.values import finite_number, whole_number
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.forcing.check import ForcingCheck
+from jaxpop.dynamics.slips import check_for_slips
+from jaxpop.inputs.entries import entry_names, whole_of
+from jaxpop.inputs.names import check_identifier, unknown_name
+from jaxpop.inputs.numbers import finite_number, whole_number
+from jaxpop.inputs.types import Values
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
+from jaxpop.placement import on_device, on_host
 
 Span = tuple[ArrayLike, ArrayLike]
 

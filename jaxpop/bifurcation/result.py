@@ -8,7 +8,7 @@ import numpy as np
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.search import Seed
-from jaxpop.systems.types import Number
+from jaxpop.inputs.types import Number
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import ATTRACTORS
+from jaxpop.analyses.kinds import ATTRACTORS
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.failures import EQUILIBRIUM_INSTEAD
 from jaxpop.bifurcation.flows import family_of_flow, loops_of
@@ -19,9 +19,13 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Span, check_varied, ends, period_of, step_count, working
 from jaxpop.bifurcation.search import Found, around_the_end, search
 from jaxpop.bifurcation.traced import is_traced
-from jaxpop.engine.backend import usable_cores
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.pool import Engine
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.types import Axes, Values
+from jaxpop.model.base import Model
+from jaxpop.runtime.backend import usable_cores
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.threads import Threads
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
 from jaxpop.scans.job import Chunks, Job
@@ -30,10 +34,6 @@ from jaxpop.scans.reproduction import described, spread, thinned, values_at
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_free
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.model import Model
-from jaxpop.systems.stopping import Threads
-from jaxpop.systems.types import Axes, Values
 
 _STEPS = 16
 #: Operations in a year of all a chunk's points, so that it takes seconds.

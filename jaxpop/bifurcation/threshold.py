@@ -15,8 +15,8 @@ from jaxpop.bifurcation.problem import Problem, Span, check_precision, pose, wor
 from jaxpop.bifurcation.result import Threshold
 from jaxpop.bifurcation.search import Found, Search, around_the_end, search
 from jaxpop.bifurcation.traced import called_back, is_staged, is_traced
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import Number, Values
+from jaxpop.inputs.types import Number, Values
+from jaxpop.model.base import Model
 
 
 def threshold(

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.systems.entries import entry_in
-from jaxpop.systems.names import unknown_name
+from jaxpop.inputs.entries import entry_in
+from jaxpop.inputs.names import unknown_name
 from jaxpop.text import clipped
 
 Term = float | Callable[[Any], Any]

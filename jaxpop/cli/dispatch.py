@@ -11,7 +11,7 @@ from jaxpop.cli import ode_file
 from jaxpop.cli.commands import COMMANDS
 from jaxpop.cli.model_file import blame
 from jaxpop.cli.printing import checked_stdout
-from jaxpop.systems.names import unknown_name
+from jaxpop.inputs.names import unknown_name
 from jaxpop.version import __version__
 
 _OVERVIEW = """\

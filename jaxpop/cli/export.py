@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.analyses.kinds import Kind
 from jaxpop.cli.outputs import check_file, is_vacant
 from jaxpop.files import output_file, write_folder
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from jaxpop.cli import ode_file
 from jaxpop.cli.model_file import run_file
 from jaxpop.cli.settings import pairs
-from jaxpop.systems.names import unknown_name, with_nearest
+from jaxpop.inputs.names import unknown_name, with_nearest
 
 if TYPE_CHECKING:
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
 
 def catalogue() -> dict[str, Callable[..., "Model"]]:
@@ -27,7 +27,7 @@ def find_model(spec: str) -> tuple["Model", Any]:
 
     Each may be followed by `:options`.
     """
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
     if ode_file.is_named_by(spec):
         return ode_file.read(spec), None
@@ -60,7 +60,7 @@ def find_model(spec: str) -> tuple["Model", Any]:
 
 
 def _name_in_file(path: str, name: str, names: dict[str, Any]) -> str:
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
     models = [key for key, value in names.items() if isinstance(value, Model)]
     if not name and len(models) == 1:

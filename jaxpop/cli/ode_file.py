@@ -7,10 +7,10 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from jaxpop.cli import arithmetic
-from jaxpop.systems.names import unknown_name
+from jaxpop.inputs.names import unknown_name
 
 if TYPE_CHECKING:
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
 _FLAGS = {
     "length": ("PERIOD", "the forcing period, if any: a number, a parameter or a formula"),

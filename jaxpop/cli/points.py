@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.systems.entries import whole_of
+from jaxpop.inputs.entries import whole_of
 from jaxpop.text import decoded
 
 _SEPARATORS = ",;\t|"

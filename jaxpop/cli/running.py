@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxpop.cli import export, outputs
-from jaxpop.engine.choices import ALLOWED
+from jaxpop.runtime.choices import ALLOWED
 
 if TYPE_CHECKING:
     import xarray as xr

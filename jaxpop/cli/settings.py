@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from jaxpop.cli import arithmetic, ode_file
 from jaxpop.cli.axis import Axis, parse_axis
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.names import unknown_name
-from jaxpop.systems.values import whole_number
+from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.numbers import whole_number
 
 if TYPE_CHECKING:
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
 
 @dataclass

@@ -44,8 +44,8 @@ def _function(term: arithmetic.Term) -> Callable[..., Any]:
 
 def _built_in(ds: "xr.Dataset") -> str | None:
     """The scan's model if it may be ours. A file that a store names is never run unasked."""
+    from jaxpop.dynamics.flat import FlatSystem
     from jaxpop.scans.store.manifest import identifies_its_model
-    from jaxpop.systems.flat import FlatSystem
 
     spec = str(ds.attrs.get("model", ""))
     if re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue():

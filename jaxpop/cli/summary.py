@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.analyses.kinds import Kind
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
 if TYPE_CHECKING:

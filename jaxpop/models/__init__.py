@@ -2,6 +2,7 @@
 
 from typing import NoReturn
 
+from jaxpop.inputs.names import UnknownName, unknown_name
 from jaxpop.models.classics import beverton_holt, circle, henon, logistic, nicholson_bailey, ricker
 from jaxpop.models.consumer_seasons import growing_season, niche_shift_season
 from jaxpop.models.consumers import consumer_resource, continuous_death, niche_shift
@@ -10,7 +11,6 @@ from jaxpop.models.forced import forced_predator_prey, seir
 from jaxpop.models.life_histories import delayed_recruitment, juvenile_adult, leslie, two_stage
 from jaxpop.models.prey import prey_fecundity, prey_predator, prey_survival
 from jaxpop.models.size_structure import daphnia
-from jaxpop.systems.names import UnknownName, unknown_name
 
 __all__ = [
     "beverton_holt",

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxpop.systems.maps import Map
-from jaxpop.systems.types import Named, NewState, Params
+from jaxpop.inputs.types import Named, NewState, Params
+from jaxpop.model.maps import Map
 
 
 def logistic() -> Map:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Named, NewState, Params, SeasonSolving
+from jaxpop.model.base import Model
+from jaxpop.model.odes import SeasonalODE
 from jaxpop.models.consumers import DEFAULTS, NICHE_DEFAULTS
 from jaxpop.models.options import one_of
-from jaxpop.systems.model import Model
-from jaxpop.systems.odes import SeasonalODE
-from jaxpop.systems.types import Named, NewState, Params, SeasonSolving
-from jaxpop.systems.values import whole_number
 
 
 def growing_season(

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Named, NewState, Number, Params
+from jaxpop.model.maps import Map
 from jaxpop.models.smooth import exprel
-from jaxpop.systems.maps import Map
-from jaxpop.systems.types import Named, NewState, Number, Params
-from jaxpop.systems.values import whole_number
 
 DEFAULTS = {"theta": 10.0, "delta": 0.5, "rho": 40.0, "q": 0.01, "mu_d": 0.5}
 NICHE_DEFAULTS = {"theta": 10.0, "eta": 0.5, "delta1": 0.5, "delta2": 0.5, "rho1": 40.0}

@@ -2,9 +2,9 @@
 
 from typing import Unpack
 
-from jaxpop.systems.autonomous import Flow
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import FlowSolving, Named, NewState, Params
+from jaxpop.inputs.types import FlowSolving, Named, NewState, Params
+from jaxpop.model.base import Model
+from jaxpop.model.flows import Flow
 
 
 def rosenzweig_macarthur(**solving: Unpack[FlowSolving]) -> Model:

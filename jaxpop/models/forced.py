@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.systems.model import Model
-from jaxpop.systems.odes import SeasonalODE
-from jaxpop.systems.types import Named, NewState, Params, SeasonSolving
+from jaxpop.inputs.types import Named, NewState, Params, SeasonSolving
+from jaxpop.model.base import Model
+from jaxpop.model.odes import SeasonalODE
 
 
 def forced_predator_prey(**solving: Unpack[SeasonSolving]) -> Model:

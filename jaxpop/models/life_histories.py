@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.systems.maps import Map, SeasonalMap
-from jaxpop.systems.types import Named, NewState, Params
-from jaxpop.systems.values import whole_number
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Named, NewState, Params
+from jaxpop.model.maps import Map, SeasonalMap
 
 
 def leslie(classes: int = 2, first_fertile: int = 1) -> Map:

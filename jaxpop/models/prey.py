@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.inputs.types import Named, NewState, Params
+from jaxpop.model.maps import Map
 from jaxpop.models.options import one_of
 from jaxpop.models.smooth import log1prel
-from jaxpop.systems.maps import Map
-from jaxpop.systems.types import Named, NewState, Params
 
 _SEMELPAROUS = {"F2": 25.0, "P": 0.6, "G2": 12.0, "Q": 0.6}
 _CASES = {

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.systems.model import Model
-from jaxpop.systems.odes import SeasonalODE
-from jaxpop.systems.types import Named, NewState, Params, SeasonSolving
-from jaxpop.systems.values import whole_number
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Named, NewState, Params, SeasonSolving
+from jaxpop.model.base import Model
+from jaxpop.model.odes import SeasonalODE
 
 #: A year is thousands of evaluations of the field, so far fewer years are spent than on a map.
 _BUDGETS = {"first_round": 16, "max_period": 32, "chaos_steps": 400, "max_steps": 2048}

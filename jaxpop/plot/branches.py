@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxpop.inputs.names import unknown_name
 from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.palette import period_colour
 from jaxpop.plot.strokes import Events, draw_stretches, mark_events, stability_key
-from jaxpop.systems.names import unknown_name
 
 
 def branch(

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, literal
 from jaxpop.plot.cells import paint

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, literal
 from jaxpop.plot.cells import paint

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxpop.inputs.names import named_tuple
+from jaxpop.inputs.types import Derived
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
 from jaxpop.plot.strokes import Events, draw_stretches, mark_events, stability_key
-from jaxpop.systems.names import named_tuple
-from jaxpop.systems.types import Derived
 
 Coordinate = str | Derived | None
 

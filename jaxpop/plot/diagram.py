@@ -11,17 +11,17 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike, NDArray
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.types import Values
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.raster import Side, layers, read, scan_sides
 from jaxpop.scans.variables import LAYERS, is_array
-from jaxpop.systems.names import unknown_name
-from jaxpop.systems.types import Values
 
 if TYPE_CHECKING:
-    from jaxpop.attractor.criteria import Criteria
-    from jaxpop.systems.model import Model
+    from jaxpop.analyses.criteria import Criteria
+    from jaxpop.model.base import Model
 
 _WITHOUT_ATTRACTOR = (Kind.PENDING, Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)
 _FILLING = (Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
@@ -141,9 +141,9 @@ def _sampled(
     **setting: Any,
 ) -> xr.Dataset:
     # These import JAX, which drawing a stored scan does not need.
+    from jaxpop.model.base import Model
     from jaxpop.scans.samples import attractor_samples
     from jaxpop.scans.samples import maxima as local_maxima
-    from jaxpop.systems.model import Model
 
     if not isinstance(model, Model):
         raise TypeError(f"expected a model or the Dataset of a scan, not {type(model).__name__}")

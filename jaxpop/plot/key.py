@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 from numpy.typing import NDArray
 
-from jaxpop.attractor.kinds import ESCAPES, Kind
+from jaxpop.analyses.kinds import ESCAPES, Kind
 from jaxpop.plot.canvas import SMALL_TEXT
 from jaxpop.plot.palette import PENDING_STYLE, period_colour
 

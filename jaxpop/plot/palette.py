@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_hex, to_rgba
 from numpy.typing import NDArray
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.analyses.kinds import Kind
 
 # From the colour-blind-safe sets of Okabe and Ito and of Tol, ordered so that a period differs
 # most from its double and its neighbours. The steady state is pale because it fills most maps.

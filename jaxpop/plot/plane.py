@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
 from numpy.typing import NDArray
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.analyses.kinds import Kind
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new
 from jaxpop.plot.cells import hatch, paint

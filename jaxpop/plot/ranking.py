@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxpop.inputs.entries import by_entry_name, entry_names
 from jaxpop.plot.canvas import SMALL_TEXT, axes_or_new, literal
-from jaxpop.systems.entries import by_entry_name, entry_names
 
 if TYPE_CHECKING:
     from jaxpop.bifurcation.result import Threshold

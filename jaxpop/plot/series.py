@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from jaxpop.inputs.names import unknown_name
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
 from jaxpop.plot.key import draw_key
-from jaxpop.systems.names import unknown_name
 
 _COLOURS = (
     "#0072B2",

@@ -5,6 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.names import as_dict
+from jaxpop.inputs.numbers import finite_array
+from jaxpop.inputs.types import Values
+from jaxpop.model.base import Model
+from jaxpop.model.setting import check_places
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.running import run
 from jaxpop.scans.scan import Scan
@@ -16,12 +22,6 @@ from jaxpop.scans.variables import (
     set_free,
     spectrum_coordinate,
 )
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.model import Model
-from jaxpop.systems.names import as_dict
-from jaxpop.systems.setting import check_places
-from jaxpop.systems.types import Values
-from jaxpop.systems.values import finite_array
 
 
 def classify(

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpop.inputs.names import as_dict
+from jaxpop.inputs.numbers import finite_array
+from jaxpop.inputs.types import Axes
 from jaxpop.scans.limits import check_fits, check_grid, check_held
-from jaxpop.systems.names import as_dict
-from jaxpop.systems.types import Axes
-from jaxpop.systems.values import finite_array
 
 if TYPE_CHECKING:
-    from jaxpop.systems.flat import FlatSystem
-    from jaxpop.systems.model import Model
+    from jaxpop.dynamics.flat import FlatSystem
+    from jaxpop.model.base import Model
 
 Region = tuple[slice, ...]
 #: A chunk's number, its copies, and its place along each axis.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
 #: Weeks of a core for the cheapest map, and 65 TB before compression.
 MOST_POINTS = 10**12

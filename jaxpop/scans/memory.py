@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.engine.pages import map_pages
+from jaxpop.runtime.pages import map_pages
 from jaxpop.scans.grid import Region, Regions
 from jaxpop.scans.limits import STREAM, check_fits
 from jaxpop.scans.variables import Variable

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.evidence.loops import marked
+from jaxpop.analyses.attractor.evidence.loops import marked
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Values
+from jaxpop.model.base import Model
+from jaxpop.placement import on_device
+from jaxpop.runtime.threads import interruptible
 from jaxpop.scans.limits import check_fits
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import index_dimensions
-from jaxpop.systems.devices import on_device
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.model import Model
-from jaxpop.systems.stopping import interruptible
-from jaxpop.systems.types import Values
-from jaxpop.systems.values import whole_number
 
 _MOMENTS = 64
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import xarray as xr
 
+from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.names import as_dict
+from jaxpop.inputs.types import Values
+from jaxpop.model.base import Model
 from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.store.manifest import identifies_its_model
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import coordinate, set_free
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.model import Model
-from jaxpop.systems.names import as_dict
-from jaxpop.systems.types import Values
 
 
 class OtherModelError(ValueError):

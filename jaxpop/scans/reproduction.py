@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import ESCAPES, EXACT, Kind
-from jaxpop.attractor.numerics.monodromy import DENSE_LIMIT
-from jaxpop.engine.choices import Choices
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.attractor.numerics.monodromy import DENSE_LIMIT
+from jaxpop.analyses.kinds import ESCAPES, EXACT, Kind
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.grid import chunk_points
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import columns
-from jaxpop.systems.flat import FlatSystem
 
 #: For each variable of a result, its values at some points, which lead the axes.
 Columns = Mapping[str, np.ndarray]

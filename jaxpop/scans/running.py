@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import xarray as xr
 
-from jaxpop.engine.choices import ALLOWED, Choices
-from jaxpop.engine.pool import Engine
-from jaxpop.engine.precision import criteria_in
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.placement import on_host
+from jaxpop.runtime.choices import ALLOWED, Choices
+from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.precision import criteria_in
 from jaxpop.scans.cluster.client import Cluster
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
@@ -20,9 +23,6 @@ from jaxpop.scans.memory import InMemory
 from jaxpop.scans.progress import progress_bar
 from jaxpop.scans.store.location import Location, StoreLike
 from jaxpop.scans.store.results import Stored
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.names import unknown_name
-from jaxpop.systems.values import whole_number
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.attractor.kinds import ESCAPES
-from jaxpop.engine.choices import Choices
+from jaxpop.analyses.kinds import ESCAPES
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Axes, Values
+from jaxpop.model.base import Model
+from jaxpop.placement import on_host
+from jaxpop.runtime.choices import Choices
 from jaxpop.scans.grid import Grid
 from jaxpop.scans.limits import check_fits
 from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import set_free
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import Axes, Values
-from jaxpop.systems.values import whole_number
 
 #: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
 _MOMENTS = 128

@@ -8,7 +8,9 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.engine.pool import Engine
+from jaxpop.inputs.types import Axes, Values
+from jaxpop.model.base import Model
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
@@ -16,8 +18,6 @@ from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.spectrum import measured_spectrum
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import check_free, columns, describe, set_free, spectrum_coordinate
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import Axes, Values
 
 _FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
-from jaxpop.attractor.record import Result
-from jaxpop.engine.pool import Engine
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.flat import FlatSystem, hair
+from jaxpop.analyses.attractor.record import Result
+from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
+from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.placement import on_host
+from jaxpop.runtime.pool import Engine
 
 #: Years of measurement, in first rounds. Averages over chaos converge slowly, and others fast.
 _CHAOS_ROUNDS, _CURVE_ROUNDS, _CYCLE_ROUNDS = 512, 128, 32

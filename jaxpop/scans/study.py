@@ -11,21 +11,21 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxpop.attractor.criteria import CONTINUOUS_TIME, Criteria, criteria_for
+from jaxpop.analyses.criteria import CONTINUOUS_TIME, Criteria, criteria_for
+from jaxpop.dynamics.differenced import DifferencedSystem, system_to_scan
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.forcing.check import ForcingCheck
+from jaxpop.dynamics.slips import check_for_slips
+from jaxpop.dynamics.totals import neutral_of
+from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Number, Values
+from jaxpop.model.base import Model
+from jaxpop.model.formula import formula
+from jaxpop.model.setting import Setting
+from jaxpop.placement import on_host
 from jaxpop.scans.store.manifest import DEFINITION, FINGERPRINT_OF, FORMAT
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.differenced import DifferencedSystem, system_to_scan
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.forcing.check import ForcingCheck
-from jaxpop.systems.formula import formula
-from jaxpop.systems.layout import as_rows
-from jaxpop.systems.model import Model
-from jaxpop.systems.setting import Setting
-from jaxpop.systems.slips import check_for_slips
-from jaxpop.systems.totals import neutral_of
-from jaxpop.systems.types import Number, Values
-from jaxpop.systems.values import whole_number
+from jaxpop.state.layout import as_rows
 from jaxpop.version import __version__
 
 CriteriaLike = Criteria | Mapping[str, float] | None

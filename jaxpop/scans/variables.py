@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.attractor.kinds import Kind
-from jaxpop.systems.names import as_dict
+from jaxpop.analyses.kinds import Kind
+from jaxpop.inputs.names import as_dict
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxpop.attractor.record import Result
-    from jaxpop.systems.flat import FlatSystem
+    from jaxpop.analyses.attractor.record import Result
+    from jaxpop.dynamics.flat import FlatSystem
 
 #: Dimensions along which one point has several results.
 LAYERS = ("direction", "attractor")

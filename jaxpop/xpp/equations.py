@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.setting import Value
-from jaxpop.systems.types import Number
+from jaxpop.inputs.types import Number
+from jaxpop.model.setting import Value
+from jaxpop.placement import on_host
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.lowering import Lowering

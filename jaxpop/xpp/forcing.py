@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.systems.devices import on_host
-from jaxpop.systems.model import Model
-from jaxpop.systems.setting import Setting
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
+from jaxpop.placement import on_host
 
 _MOMENTS = 64
 _LATER = np.array([1.0, 3.0, 10.0, 100.0])  # years

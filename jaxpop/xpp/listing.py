@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxpop.systems.names import unknown_name
+from jaxpop.inputs.names import unknown_name
 from jaxpop.xpp import syntax
 from jaxpop.xpp.arrays import expanded
 from jaxpop.xpp.flags import Flag, parse_flag

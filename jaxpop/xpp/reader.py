@@ -9,14 +9,14 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.systems.autonomous import Flow
-from jaxpop.systems.maps import Map, SeasonalMap
-from jaxpop.systems.model import Model
-from jaxpop.systems.names import as_dict, unknown_name
-from jaxpop.systems.odes import SeasonalODE
-from jaxpop.systems.triggers import Trigger
-from jaxpop.systems.types import Named, Params, SeasonSolving
-from jaxpop.systems.values import finite_number, whole_number
+from jaxpop.inputs.names import as_dict, unknown_name
+from jaxpop.inputs.numbers import finite_number, whole_number
+from jaxpop.inputs.types import Named, Params, SeasonSolving
+from jaxpop.model.base import Model
+from jaxpop.model.flows import Flow
+from jaxpop.model.maps import Map, SeasonalMap
+from jaxpop.model.odes import SeasonalODE
+from jaxpop.model.triggers import Trigger
 from jaxpop.xpp.equations import Equations, Impulse
 from jaxpop.xpp.forcing import repeats
 from jaxpop.xpp.listing import Entry, Listing

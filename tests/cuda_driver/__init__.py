@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from cuda.bindings.driver import CUdevice_attribute, CUresult
 
-from jaxpop.engine.device import cuda
+from jaxpop.runtime.device import cuda
 
 HERE = Path(__file__).parent
 _ERRORS = {code: ctypes.create_string_buffer(code.name.encode()) for code in CUresult}

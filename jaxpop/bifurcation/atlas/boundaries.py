@@ -16,15 +16,15 @@ from jaxpop.bifurcation.flows import family_of_flow
 from jaxpop.bifurcation.numerics.batches import count_of, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import working
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Values
+from jaxpop.model.base import Model
+from jaxpop.placement import on_device
 from jaxpop.scans.recall import recalled
 from jaxpop.scans.store.results import load
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import LAYERS, check_is_scan
-from jaxpop.systems.devices import on_device
-from jaxpop.systems.flat import FlatSystem
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import Values
-from jaxpop.systems.values import whole_number
 
 #: The attributes of a scan that say what its curves are of, too.
 _KEPT = ("jaxpop_format", "model", "fingerprint", "fingerprint_of", "versions", "fixed", "derived")

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import EXACT, Kind
+from jaxpop.analyses.kinds import EXACT, Kind
 from jaxpop.bifurcation.numerics.batches import joined, take
+from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.scans.variables import LAYERS
-from jaxpop.systems.flat import FlatSystem
 
 #: Of a longer axis every n-th value is read. Finer detail adds starts, but no curve.
 _MOST_PIXELS = 1024

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
-from jaxpop.systems.flat import FlatSystem
+from jaxpop.dynamics.flat import FlatSystem
 
 #: Of the state, the free parameters, and the years as a vector of one number.
 Function = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]

@@ -15,10 +15,10 @@ import numpy as np
 from jaxpop.bifurcation.numerics.derivatives import Function
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, solve_matrices
-from jaxpop.systems.flat import FlatSystem, hair
-from jaxpop.systems.model import Model
-from jaxpop.systems.setting import Setting
-from jaxpop.systems.stopping import interruptible
+from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
+from jaxpop.runtime.threads import interruptible
 
 #: The steps are implicit, and settle in far fewer than an orbit's years.
 _MOST_STEPS = 64

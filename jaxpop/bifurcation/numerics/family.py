@@ -18,16 +18,16 @@ from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
 from jaxpop.bifurcation.numerics.jets import Jet, KrylovJet, MatrixJet, Site
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
 from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
-from jaxpop.engine.coverage import MOST_IN_LANES
+from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.dynamics.neutral import Neutral
+from jaxpop.dynamics.totals import neutral_of
+from jaxpop.inputs.entries import whole_of
+from jaxpop.jaxprs.fingerprint import closes_over_tracer, digest
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
+from jaxpop.runtime.coverage import MOST_IN_LANES
 from jaxpop.scans.limits import check_fits
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.fingerprint import closes_over_tracer, digest
-from jaxpop.systems.flat import FlatSystem, hair
-from jaxpop.systems.layout import nan_where
-from jaxpop.systems.model import Model
-from jaxpop.systems.neutral import Neutral
-from jaxpop.systems.setting import Setting
-from jaxpop.systems.totals import neutral_of
+from jaxpop.state.layout import nan_where
 
 Code = TypeVar("Code")
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxpop.compiler import native
 from jaxpop.compiler.lowering import Unsupported
-from jaxpop.engine.backend import usable_cores
-from jaxpop.engine.cache import cached
-from jaxpop.systems.devices import on_device, on_host
-from jaxpop.systems.stopping import Threads, check_stop, interruptible, stoppable
+from jaxpop.placement import on_device, on_host
+from jaxpop.runtime.backend import usable_cores
+from jaxpop.runtime.cache import cached
+from jaxpop.runtime.threads import Threads, check_stop, interruptible, stoppable
 
 #: Numbers in the table of one call: 32 MB.
 _MOST_NUMBERS = 2**22

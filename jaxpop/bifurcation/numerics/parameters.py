@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.systems.entries import entry_in, entry_names
-from jaxpop.systems.model import Model
-from jaxpop.systems.setting import Setting
+from jaxpop.inputs.entries import entry_in, entry_names
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
 
 
 class Spans:

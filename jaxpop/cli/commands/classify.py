@@ -13,7 +13,7 @@ from pathlib import Path
 
 from jaxpop.cli import export, gridded, ode_file, settings, summary
 from jaxpop.cli.model_spec import find_model
-from jaxpop.systems.entries import entry_names, whole_of
+from jaxpop.inputs.entries import entry_names, whole_of
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

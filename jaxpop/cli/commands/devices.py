@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, TypedDict
 
 from jaxpop.cli import ode_file, summary
 from jaxpop.cli.model_spec import find_model
-from jaxpop.engine.choices import ALLOWED, Choices
+from jaxpop.runtime.choices import ALLOWED, Choices
 
 if TYPE_CHECKING:
-    from jaxpop.engine.device.protocol import Device
-    from jaxpop.systems.flat import FlatSystem
+    from jaxpop.dynamics.flat import FlatSystem
+    from jaxpop.runtime.device.protocol import Device
 
 
 class _Entry(TypedDict):
@@ -36,9 +36,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxpop.engine.device.finding import HOSTS, found_by, wanted_devices
+    from jaxpop.placement import local_devices
+    from jaxpop.runtime.device.finding import HOSTS, found_by, wanted_devices
     from jaxpop.scans.study import Study
-    from jaxpop.systems.devices import local_devices
 
     system = Study(find_model(args.model)[0], None, None).system if args.model else None
     entries, defaults = [_cpu(system)], wanted_devices(Choices())
@@ -59,8 +59,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _cpu(system: "FlatSystem | None") -> _Entry:
     from jaxpop.compiler.native import host
-    from jaxpop.engine.backend import usable_cores
-    from jaxpop.engine.coverage import obstacle
+    from jaxpop.runtime.backend import usable_cores
+    from jaxpop.runtime.coverage import obstacle
 
     facts = {
         "kind": f"CPU, {usable_cores()} threads, vectors of {host().doubles} float64",
@@ -72,8 +72,8 @@ def _cpu(system: "FlatSystem | None") -> _Entry:
 
 
 def _device(device: "Device", system: "FlatSystem | None", is_default: bool) -> _Entry:
-    from jaxpop.engine.coverage import MOST_IN_LANES, obstacle
-    from jaxpop.engine.device.check import fault_of
+    from jaxpop.runtime.coverage import MOST_IN_LANES, obstacle
+    from jaxpop.runtime.device.check import fault_of
 
     own = device.facts
     kind = "integrated GPU" if own.is_gpu and own.is_integrated else "GPU" if own.is_gpu else "CPU"

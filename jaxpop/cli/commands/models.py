@@ -17,7 +17,7 @@ from jaxpop.cli import ode_file, summary
 from jaxpop.cli.model_spec import catalogue, find_model
 
 if TYPE_CHECKING:
-    from jaxpop.systems.model import Model
+    from jaxpop.model.base import Model
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _describe(model: "Model", source: Any) -> dict[str, Any]:
     """`source` is the function that made the model, or the model itself."""
-    from jaxpop.systems.formula import formula
+    from jaxpop.model.formula import formula
 
     made = inspect.isfunction(source)
     options = inspect.signature(source).parameters.values() if made else []

@@ -20,8 +20,8 @@ import numpy as np
 
 from jaxpop.cli import arithmetic, outputs, running, settings
 from jaxpop.cli.model_spec import find_model
-from jaxpop.systems.entries import entry_names
-from jaxpop.systems.values import whole_number
+from jaxpop.inputs.entries import entry_names
+from jaxpop.inputs.numbers import whole_number
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -22,8 +22,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpop.cli import arithmetic, gridded, outputs, settings, summary
+from jaxpop.inputs.names import unknown_name
 from jaxpop.scans.variables import check_is_scan
-from jaxpop.systems.names import unknown_name
 
 if TYPE_CHECKING:
     import xarray as xr

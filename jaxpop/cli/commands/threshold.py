@@ -20,7 +20,7 @@ import numpy as np
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.cli import arithmetic, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
-from jaxpop.systems.entries import by_entry_name
+from jaxpop.inputs.entries import by_entry_name
 
 if TYPE_CHECKING:
     from jaxpop.bifurcation.result import Threshold

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from typing import Generic, TypeVar
 
-from jaxpop.systems.stopping import Threads
+from jaxpop.runtime.threads import Threads
 
 Result = TypeVar("Result")
 

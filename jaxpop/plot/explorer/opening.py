@@ -11,14 +11,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from jaxpop.inputs.types import Values
 from jaxpop.plot.saving import AtomicFigure
 from jaxpop.scans.store.results import load
 from jaxpop.scans.variables import set_free
-from jaxpop.systems.types import Values
 
 if TYPE_CHECKING:
+    from jaxpop.model.base import Model
     from jaxpop.scans.study import CriteriaLike
-    from jaxpop.systems.model import Model
 
 _FIGURE_SIZE = (12.5, 6.4)  # inches: 1250 × 640 pixels, which a laptop can show
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import ATTRACTORS, Kind
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.bifurcation.atlas.boundaries import boundaries
 from jaxpop.bifurcation.atlas.picture import thinned
-from jaxpop.engine.pool import Engine
+from jaxpop.inputs.entries import whole_of
 from jaxpop.plot.explorer.view import View, Window
 from jaxpop.plot.raster import side
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.classify import classify
 from jaxpop.scans.grid import Grid, Region
 from jaxpop.scans.job import Chunks
@@ -23,7 +24,6 @@ from jaxpop.scans.running import run
 from jaxpop.scans.scan import Scan, scan
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import check_free, describe
-from jaxpop.systems.entries import whole_of
 
 _COARSEST, _FINEST = 32, 1024  # cells along an axis
 _SEEDING = 128  # the same, for the scan that finds the boundaries

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import Kind
+from jaxpop.analyses.kinds import Kind
 from jaxpop.plot.key import kind_name
 from jaxpop.plot.raster import read, scan_sides, side
 

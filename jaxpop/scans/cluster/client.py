@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
-from jaxpop.engine.choices import Choices
+from jaxpop.runtime.choices import Choices
 from jaxpop.scans.cluster import worker
 from jaxpop.scans.cluster.serialised import SerialisedJob
 from jaxpop.scans.grid import Regions

@@ -8,7 +8,7 @@ import threading
 import uuid
 from types import ModuleType
 
-from jaxpop.engine.choices import Choices
+from jaxpop.runtime.choices import Choices
 from jaxpop.scans.job import Job
 from jaxpop.scans.store.manifest import INCIDENTAL
 from jaxpop.version import __version__

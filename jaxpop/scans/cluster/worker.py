@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxpop.engine.pool import Engine
+from jaxpop.placement import on_host
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.cluster.serialised import SerialisedJob
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
 from jaxpop.scans.store.results import Stored
-from jaxpop.systems.devices import on_host
 
 Value = TypeVar("Value")
 

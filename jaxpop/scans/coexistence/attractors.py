@@ -9,8 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.attractor.kinds import ATTRACTORS
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.kinds import ATTRACTORS
+from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Axes, Values
+from jaxpop.model.base import Model
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.grouping import leaders
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.starts import choose_starts
@@ -21,10 +25,6 @@ from jaxpop.scans.progress import scaled
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import Variable, check_free, columns, describe, set_free
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.model import Model
-from jaxpop.systems.types import Axes, Values
-from jaxpop.systems.values import whole_number
 
 
 def attractors(

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, ESCAPES, Kind
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.kinds import ATTRACTORS, ESCAPES, Kind
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.sameness import Statistics, alike, years_to_join
 

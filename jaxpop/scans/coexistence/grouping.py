@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, EXACT
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.kinds import ATTRACTORS, EXACT
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.sameness import Statistics, alike, same_attractor
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpop.attractor.record import Result
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.attractor.record import Result
+from jaxpop.runtime.pool import Engine
 
 
 class Outcomes(NamedTuple):

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxpop.attractor.kinds import ATTRACTORS, EXACT, Kind
+from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
 
 if TYPE_CHECKING:
-    from jaxpop.engine.pool import Engine
+    from jaxpop.dynamics.flat import FlatSystem
+    from jaxpop.runtime.pool import Engine
     from jaxpop.scans.coexistence.outcomes import Outcomes
-    from jaxpop.systems.flat import FlatSystem
 
 #: A cycle's statistics are exact but for the solver's error; this is relative to its size.
 _CYCLE_TOLERANCE = 1e-3

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.systems.model import Model
-from jaxpop.systems.names import as_dict
-from jaxpop.systems.setting import check_places
-from jaxpop.systems.values import finite_array, whole_number
+from jaxpop.inputs.names import as_dict
+from jaxpop.inputs.numbers import finite_array, whole_number
+from jaxpop.model.base import Model
+from jaxpop.model.setting import check_places
 
 _SAMPLES, _MOST_SAMPLES = 64, 2**20
 

@@ -7,8 +7,12 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.attractor.kinds import ATTRACTORS
-from jaxpop.engine.pool import Engine
+from jaxpop.analyses.kinds import ATTRACTORS
+from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.types import Axes, Values
+from jaxpop.model.base import Model
+from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.carrying import carried
 from jaxpop.scans.coexistence.sameness import same_attractor
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
@@ -27,10 +31,6 @@ from jaxpop.scans.variables import (
     set_free,
     spectrum_coordinate,
 )
-from jaxpop.systems.entries import whole_of
-from jaxpop.systems.model import Model
-from jaxpop.systems.names import unknown_name
-from jaxpop.systems.types import Axes, Values
 
 _DIRECTIONS = ("forward", "backward")
 

@@ -8,9 +8,9 @@ moment, the next run can tell what is left to do.
 from contextlib import suppress
 
 from jaxpop.files import PARTIAL
+from jaxpop.inputs.entries import whole_of
 from jaxpop.scans.store.location import Location
 from jaxpop.scans.store.manifest import MARKER, ROOT, Manifest, manifest_in, read_root
-from jaxpop.systems.entries import whole_of
 
 #: No array has a dot in its name.
 _DRAFT = f"replacement{PARTIAL}"

@@ -1,0 +1,78 @@
+"""Whether an orbit tends to a stable cycle. Newton's method also finds ones it never reaches."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.numerics.monodromy import Iterate
+from jaxpop.analyses.attractor.numerics.newton import Cycle
+from jaxpop.analyses.attractor.record import Orbit, Task
+from jaxpop.analyses.attractor.schedule import is_ending, slow_rate
+
+#: The map is nearly linear where Newton's first step misses by less than this share of the pull.
+LINEAR = 0.1
+#: The orbit's exponent, over the cycle's, where the cycle governs it.
+_SLOWEST, _FASTEST = 0.75, 1.25
+#: Shares of the way from the cycle to the orbit. The first stands for the linear map, and the rest
+#: double from the second up to 1.
+_PROBES, _LINEAR_SHARE, _FIRST_SHARE = 5, 1 / 64, 1 / 8
+
+
+class _Probing(NamedTuple):
+    share: Array
+    #: The image of the last probe, over its distance.
+    ahead: Array
+    #: The odd and the even part of the linear map's.
+    odd: Array
+    even: Array
+    worst: Array
+
+
+def is_approaching(
+    task: Task, orbit: Orbit, iterate: Iterate, cycle: Cycle, distance: Array
+) -> Array:
+    pull = 1 - jnp.exp(cycle.log_multiplier)
+    near = (distance <= task.criteria.cycle_reach) & (cycle.bend <= LINEAR * pull)
+    # Farther out, the orbit's own exponent shows whether the cycle governs it.
+    exponent = cycle.log_multiplier / orbit.candidate
+    rate = orbit.exponent / exponent
+    governed = (
+        (rate >= _SLOWEST) & (jnp.abs(orbit.drift) <= -orbit.exponent) & (cycle.bend <= LINEAR)
+    )
+    # Next to a bifurcation the pull is too weak to take over within any budget.
+    outpacing = governed & is_ending(task, orbit) & (exponent >= -2 * slow_rate(orbit))
+    matching = cycle.converged & governed & (rate <= _FASTEST) & (pull > 0) & ~near
+    probed = iterate._replace(period=iterate.period * matching, scale=cycle.scale)
+    return near | outpacing | (matching & (_nonlinearity(probed, cycle.state, orbit.x) <= pull / 2))
+
+
+def _nonlinearity(iterate: Iterate, centre: Array, x: Array) -> Array:
+    """The most that nonlinear terms can take from the pull, between the cycle and the orbit.
+
+    On a slow spiral the quadratic terms average out and act only through their square, while the
+    cubic ones act directly. Probing on both sides of the cycle tells them apart.
+    """
+    system = iterate.system
+    way = system.difference(x, centre)
+    size = jnp.max(jnp.abs(way) / iterate.scale)
+    # There is no other side to a population at zero.
+    back = jnp.where(system.is_population & (centre < way), 0, -way)
+
+    def probe(k: Array, now: _Probing) -> _Probing:
+        is_behind = k % 2 == 1
+        image = iterate.image(centre + now.share * jnp.where(is_behind, back, way))
+        moved = iterate.residual(image, centre) / (2 * now.share * size)
+        odd, even = now.ahead - moved, now.ahead + moved
+        excess = jnp.max(jnp.abs(odd - now.odd) + (even - now.even) ** 2)
+        return _Probing(
+            jnp.where(k == 1, _FIRST_SHARE, jnp.where(is_behind, 2 * now.share, now.share)),
+            moved,
+            jnp.where(k == 1, odd, now.odd),
+            jnp.where(k == 1, even, now.even),
+            jnp.where(is_behind & (k > 1), jnp.maximum(now.worst, excess), now.worst),
+        )
+
+    start = _Probing(jnp.full((), _LINEAR_SHARE), way, way, way, jnp.zeros(()))
+    return jax.lax.fori_loop(0, 2 * _PROBES, probe, start).worst

@@ -1,0 +1,142 @@
+"""Evidence of an invariant curve: a second window does what the last did, and describes it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.evidence.exponent import is_neutral
+from jaxpop.analyses.attractor.numerics.birkhoff import Average, weight
+from jaxpop.analyses.attractor.numerics.neighbours import Neighbours, Recurrence, shares
+from jaxpop.analyses.attractor.numerics.tally import Tally
+from jaxpop.analyses.attractor.numerics.turning import first_turn, surveyor
+from jaxpop.analyses.attractor.record import Orbit, Task, choose, rounding
+from jaxpop.analyses.attractor.schedule import is_long
+from jaxpop.analyses.attractor.stepping import Position, advance, moved, solver_noise, units
+from jaxpop.state.summary import Summary
+
+#: The window is looked at after the first so many years, after four times as many, and so on.
+_STRETCHES, _FIRST_STRETCH = 4, 256
+#: The length of a curve over its extent. Returns on a torus imply a far longer one.
+_LONGEST_LINE = 10.0
+#: Returns within this slope of the tangent may lie on a line that the orbit is still drifting to.
+_ROUGHLY_IN_LINE = 0.5
+
+
+class Findings(NamedTuple):
+    rotation: Array
+    lyapunov: Array
+    bands: Array
+    summary: Summary[Array]
+
+
+class Curve(NamedTuple):
+    #: At the window's end.
+    orbit: Orbit
+    end: Position
+    #: With the last window; and it slips past every short period.
+    agrees: Array
+    #: Its returns lie on one line, and so give its rotation and its pieces.
+    is_line: Array
+    findings: Findings
+
+
+class _Following(NamedTuple):
+    at: Position
+    tally: Tally
+    centre: Average
+    #: Of the first angle: its turns a year, and in all.
+    rotation: Average
+    turns: Array
+    nearest: Neighbours
+    #: The greatest offset of any entry from the start, if the tally has only the sum of some.
+    farthest: Array
+
+
+class _Stretches(NamedTuple):
+    years: Array
+    following: _Following
+    #: The returns of the first stretch that showed a line, and whether one has.
+    early: Neighbours
+    has_line: Array
+
+
+def confirmed(task: Task, orbit: Orbit) -> Curve:
+    system, criteria = task.system, task.criteria
+    was_closed, (_, last, early, has_line) = orbit.times[0] > 0, _followed(task, orbit)
+    summary, centre, nearest = last.tally.summary(1), last.centre, last.nearest
+    extent = jnp.maximum(_extent(task, orbit, last), jnp.max(jnp.abs(centre.mean)))
+    noise = solver_noise(system) + rounding()
+    uncertainty = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
+    # An orbit that is still closing in on its curve was judged by its exponent alone.
+    tolerance = jnp.where(is_neutral(task, uncertainty), criteria.mean_tolerance, 1)
+    same_means = jnp.all(system.is_angle | (jnp.abs(centre.drift) <= tolerance * extent + noise))
+    same_returns = jnp.max(nearest.times) == jnp.max(orbit.times)
+    same_returns &= jnp.min(nearest.times) == jnp.min(orbit.times)
+    same_returns &= nearest.circumference() <= _LONGEST_LINE * extent
+    locking = criteria.locking_margin * uncertainty * extent
+    least_gap = jnp.where(nearest.times <= criteria.max_period, locking, 0) + noise
+    slips = jnp.all(jnp.isfinite(nearest.squares) & (nearest.squares > least_gap**2))
+    agrees = jnp.where(was_closed, same_returns, same_means) & slips
+    if system.is_flow:
+        agrees &= summary.high[system.miss_place] == 0
+
+    rotation, pieces = choose(was_closed, nearest, early).rotation()
+    is_line = was_closed | has_line
+    if system.is_angle.any():
+        has_converged = jnp.abs(last.rotation.drift) <= criteria.rotation_tolerance + noise
+        agrees &= has_converged | is_long(task)
+        rotation = jnp.where(was_closed & ~has_converged, nearest.mean(), last.rotation.mean)
+        summary = summary._replace(mean=summary.mean.at[first_turn(system)].set(rotation))
+        rotation = jnp.maximum(rotation - jnp.floor(rotation + noise), 0)
+    else:
+        rotation = jnp.where(is_line, rotation, jnp.nan)
+    findings = Findings(rotation, orbit.exponent, pieces, summary)
+    return Curve(moved(orbit, last.at, task.length), last.at, agrees, is_line, findings)
+
+
+def _followed(task: Task, orbit: Orbit) -> _Stretches:
+    system, years = task.system, task.length
+    recurrence, survey = Recurrence(system, orbit), surveyor(system, orbit)
+    was_closed, closing_shares = orbit.times[0] > 0, shares(orbit.times, orbit.gaps)
+
+    has_arrays = system.size > len(system.layout.names)
+
+    def year(t: Array, now: _Following) -> _Following:
+        at, summary = advance(task, orbit, now.at, survey)
+        time, offset = t + jnp.ones(()), recurrence.offset(at.state)
+        turn = summary.mean[first_turn(system)] if system.is_angle.any() else 0
+        closing_share = jnp.sum(jnp.where(time <= orbit.times, closing_shares, 0))
+        return _Following(
+            at,
+            now.tally.add(summary, jnp.where(was_closed, closing_share, weight(t, years))),
+            now.centre.add(offset, t, years),
+            now.rotation.add(turn, t, years),
+            now.turns + turn,
+            recurrence.note(now.nearest, at.state, time, now.turns + turn),
+            jnp.maximum(now.farthest, jnp.max(jnp.abs(offset))) if has_arrays else now.farthest,
+        )
+
+    # If the orbit still drifts across its curve, only early returns lie in line with the start.
+    # So the first stretch that shows a line of plausible length is kept.
+    def stretch(k: Array, now: _Stretches) -> _Stretches:
+        until = jnp.where(k == _STRETCHES - 1, years, jnp.minimum(years, _FIRST_STRETCH << 2 * k))
+        last: _Following = jax.lax.fori_loop(now.years, until, year, now.following)
+        fits = last.nearest.is_line(until, _ROUGHLY_IN_LINE)
+        fits &= last.nearest.circumference() <= _LONGEST_LINE * _extent(task, orbit, last)
+        early = choose(now.has_line, now.early, last.nearest)
+        return _Stretches(until, last, early, now.has_line | fits)
+
+    none, sums = Neighbours.none(), (Average.empty((system.size,)), Average.empty(), jnp.zeros(()))
+    first = _Following(Position.of(orbit), Tally.empty(system), *sums, none, jnp.zeros(()))
+    start = _Stretches(0 * years, first, none, jnp.zeros((), bool))
+    return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
+
+
+def _extent(task: Task, orbit: Orbit, seen: _Following) -> Array:
+    system, firsts = task.system, task.system.layout.firsts
+    ranges = (seen.tally.high - seen.tally.low)[: len(firsts)]
+    extents = ranges / system.by_variable(units(orbit))[firsts]
+    own = jnp.max(jnp.where(system.neutral.accumulates[firsts], 0, extents))
+    return jnp.maximum(own, seen.farthest)

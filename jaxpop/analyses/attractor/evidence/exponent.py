@@ -1,0 +1,171 @@
+"""A window of years with a tangent vector: the largest Lyapunov exponent, and what it suggests."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analyses.attractor.numerics.birkhoff import Average
+from jaxpop.analyses.attractor.numerics.neighbours import Neighbours, Recurrence
+from jaxpop.analyses.attractor.numerics.scaling import rescaling
+from jaxpop.analyses.attractor.record import Orbit, Task, precision
+from jaxpop.analyses.attractor.schedule import is_ending, is_long, long_window, slow_rate
+from jaxpop.analyses.attractor.stepping import Position, advance, moved, unit_tangent, units
+from jaxpop.floats import rough_log
+
+#: A tangent is rescaled once its square has used this share of the exponents of a float.
+_RANGE = 1 / 16
+#: A solver's errors give an invariant curve an exponent of up to this many tolerances.
+_NOISE = 30
+#: An average's drift over a window, if the value rises steadily by 1 in it.
+_DRIFT_OF_A_SLOPE = 3 / 19
+#: How far from 1/t the growth within a window may be, for shear.
+_SHEAR_SLACK = 0.2
+#: The middles of two windows lie from three quarters of a window to a whole one apart.
+_LEAST_APART, _MOST_APART = 0.65, 1.15
+#: Returns within this slope of the tangent lie on one smooth line through the start.
+_IN_LINE = 0.04
+#: An orbit that contracts by fewer e-folds in a window is not about to reach a cycle.
+_IDLE = 0.25
+#: Of a chaotic exponent: what a window on the same set is unlikely to fall below.
+_REGULAR = 0.15
+#: The e-folds by which shear and the shape of a regular set may change a tangent in a window.
+_SWING = 4
+
+
+class Window(NamedTuple):
+    #: At the window's end, with its tangent and exponent.
+    orbit: Orbit
+    end: Position
+    e_folds: Array
+    is_chaotic: Array
+    #: The tangent grows in proportion to time, which is an exponent of zero.
+    is_sheared: Array
+    nearest: Neighbours
+
+
+class Order(NamedTuple):
+    #: With the returns that closed it, if any did.
+    orbit: Orbit
+    is_curve: Array
+    #: A search for a cycle can wait.
+    is_idle: Array
+
+
+class _Measuring(NamedTuple):
+    at: Position
+    tangent: Array
+    #: The e-folds that rescaling has taken out of the tangent, and all of them so far.
+    taken: Array
+    e_folds: Array
+    rate: Average
+    nearest: Neighbours
+
+
+def measured(task: Task, orbit: Orbit) -> Window:
+    system, years = task.system, task.length
+    per_unit, tangent = 1 / units(orbit), unit_tangent(system, orbit)
+    recurrence = Recurrence(system, orbit)
+
+    def rescaled(tangent: Array, taken: Array) -> tuple[Array, Array]:
+        factor, log_size = rescaling(tangent * per_unit)
+        return tangent * factor, taken + jnp.maximum(log_size, np.log(precision().tiny))
+
+    def year(t: Array, now: _Measuring) -> _Measuring:
+        at, tangent = advance(
+            task, orbit, now.at, lambda x: system.push(x, orbit.theta, now.tangent)
+        )
+        # The error of this logarithm only acts like another choice of norm.
+        level = rough_log(jnp.sum((tangent * per_unit) ** 2))
+        e_folds = now.taken + level / 2
+        nearest = recurrence.note(now.nearest, at.state, t + jnp.ones(()), e_folds)
+        is_far = jnp.abs(level) > _RANGE * precision().maxexp
+        tangent, taken = jax.lax.cond(is_far, rescaled, lambda *same: same, tangent, now.taken)
+        rate = now.rate.add(e_folds - now.e_folds, t, years)
+        return _Measuring(at, tangent, taken, e_folds, rate, nearest)
+
+    zero = jnp.zeros(())
+    start = _Measuring(Position.of(orbit), tangent, zero, zero, Average.empty(), Neighbours.none())
+    end: _Measuring = jax.lax.fori_loop(0, years, year, start)
+    rate, is_sheared = end.rate, _is_sheared(orbit.exponent, end.rate, years)
+    orbit = moved(orbit, end.at, years).update(
+        tangent=end.tangent / jnp.sqrt(jnp.sum((end.tangent * per_unit) ** 2) + precision().tiny),
+        exponent=jnp.where(is_sheared, 0, rate.mean),
+        drift=jnp.where(is_sheared, 0, rate.drift),
+    )
+    # Each half must grow on its own, or the window saw the end of a transient.
+    least = jnp.minimum(end.e_folds, (rate.mean - jnp.abs(rate.drift) / 2) * years)
+    is_chaotic = least > task.criteria.chaos_growth
+    return Window(orbit, end.at, end.e_folds, is_chaotic, is_sheared, end.nearest)
+
+
+def order_in(task: Task, window: Window) -> Order:
+    """What a window without chaos suggests."""
+    orbit, nearest, tolerance = window.orbit, window.nearest, task.criteria.cycle_tolerance
+    is_closed = nearest.is_line(task.length, _IN_LINE)
+    is_closed &= is_neutral(task, nearest.mean()) | window.is_sheared
+    is_smooth = is_neutral(task, orbit.exponent, orbit.drift)
+    if task.system.is_angle.any():
+        # An angle's rotation number is wanted to more digits than a short closed orbit gives.
+        is_closed &= is_smooth | is_long(task)
+    # What a long window does not close lies on a torus, or is still a little off its curve.
+    is_curve = is_closed | (is_smooth & is_long(task)) | _is_closing_in(task, orbit)
+    orbit = orbit.update(
+        exponent=jnp.where(is_closed & ~is_smooth, nearest.mean(), orbit.exponent),
+        repeats=(jnp.min(nearest.squares) <= tolerance**2) & (orbit.exponent < 0),
+        times=nearest.times * is_closed,
+        gaps=nearest.gaps * is_closed,
+    )
+    is_idle = (
+        (jnp.abs(orbit.exponent) * task.length < _IDLE) & ~is_long(task) & (orbit.repeats == 0)
+    )
+    is_idle &= not task.system.is_flow  # Its search also looks for an equilibrium.
+    is_idle &= ~is_adrift(task, orbit) & (jnp.min(nearest.squares) > tolerance)
+    return Order(_remembered(task, orbit, window.is_sheared), is_curve, is_idle)
+
+
+def was_regular(orbit: Orbit) -> Array:
+    """Whether an orbit that is chaotic now had a window with next to no exponent."""
+    return orbit.least_exponent < _REGULAR * orbit.growth / orbit.growth_steps
+
+
+def _remembered(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
+    """With the signs that it lies on a regular set which may not attract."""
+    if not task.system.may_loosen:
+        return orbit
+    size = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
+    is_telling = (4 * task.length >= long_window(task.criteria)) & (size * task.length < _SWING)
+    return orbit.update(
+        is_sheared=is_sheared,
+        least_exponent=jnp.fmin(orbit.least_exponent, jnp.where(is_telling, size, jnp.inf)),
+    )
+
+
+def is_neutral(task: Task, *exponents: Array) -> Array:
+    tolerance = jnp.maximum(task.criteria.exponent_tolerance, _NOISE * task.system.noise)
+    return jnp.max(jnp.abs(jnp.stack(exponents))) <= tolerance
+
+
+def is_adrift(task: Task, orbit: Orbit) -> Array:
+    """Whether nothing pulls the tangent into line with a curve, as in a neutral rotation."""
+    is_late = 2 * task.length >= long_window(task.criteria)
+    return is_neutral(task, orbit.exponent, orbit.drift) & (orbit.times[0] == 0) & is_late
+
+
+def _is_closing_in(task: Task, orbit: Orbit) -> Array:
+    """Just past a Neimark–Sacker bifurcation the approach outlasts any budget. But an orbit that
+    still contracts around a cycle that repels has an attracting curve between them."""
+    slow = slow_rate(orbit)
+    repels = (orbit.cycle_exponent > 0) & (orbit.cycle_exponent < 2 * slow)
+    contracts = (orbit.exponent > -slow) & (orbit.exponent < -jnp.abs(orbit.drift) / 2)
+    return is_ending(task, orbit) & repels & contracts
+
+
+def _is_sheared(earlier: Array, rate: Average, years: Array) -> Array:
+    """Whether the rate of growth falls as 1/t, both within this window and since the last."""
+    within = rate.drift / (-_DRIFT_OF_A_SLOPE * years * rate.mean**2)
+    between = (1 / rate.mean - 1 / earlier) / years
+    is_steady = (between > _LEAST_APART) & (between < _MOST_APART)
+    return (earlier > 0) & (jnp.abs(within - 1) < _SHEAR_SLACK) & is_steady

@@ -1,0 +1,139 @@
+"""Whether small populations are absent from an attractor that is no cycle.
+
+One is absent if it still falls, and if it also shrinks when it is vanishingly rare.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.numerics.birkhoff import weight
+from jaxpop.analyses.attractor.numerics.scaling import rescaling
+from jaxpop.analyses.attractor.record import Orbit, Task, trace_level
+from jaxpop.analyses.attractor.schedule import long_window
+from jaxpop.analyses.attractor.stepping import (
+    Position,
+    advance,
+    generic_entries,
+    is_removed,
+    plain,
+    units,
+)
+from jaxpop.dynamics.flat import hair
+
+#: A suspect still falls if its peak drops below this share from one half of a watch to the next.
+_FALLING = 0.75
+#: A rare population's exponent converges more slowly than the attractor's own evidence did.
+_WINDOWS = 4
+
+
+class Rarity(NamedTuple):
+    #: No suspect turned out to be present.
+    is_settled: Array
+    #: The orbit if so, with their rate of invasion; and the orbit to test again if not.
+    without_them: Orbit
+    with_fewer_suspects: Orbit
+    #: One that rounding held would grow, so the orbit is not the model's.
+    is_suppressed: Array
+
+
+class _Watching(NamedTuple):
+    year: Array
+    at: Position
+    #: Each entry's peak in the first half, and in the second.
+    early: Array
+    late: Array
+
+
+class _Invading(NamedTuple):
+    at: Position
+    #: The tangent in the orbit's units, of sum 1.
+    shares: Array
+    exponent: Array
+    e_folds: Array
+    #: For each entry, whether others have fed it.
+    is_refilled: Array
+
+
+def tested(task: Task, orbit: Orbit) -> Rarity:
+    """Remove the suspects, and follow a tangent among them. Those that grow are let go."""
+    system, summary = task.system, orbit.result.summary
+    years = _WINDOWS * jnp.minimum(task.length, long_window(task.criteria)).astype(int)
+    was_there = (system.by_entry(summary.high) > 0) & ~is_removed(orbit)
+    is_rare = (orbit.rare > 0) & ~(was_there & ~_falls(task, orbit, years, was_there))
+    start = system.neutral.rebalanced(jnp.where(is_rare, 0, orbit.x), orbit.x)
+    bare = orbit.update(state=start, floor=jnp.where(is_rare, 0, orbit.floor))
+    end = _invaded(task, bare, is_rare, years)
+    grows = jnp.log(system.by_variable(jnp.abs(end.shares))) + end.e_folds > 0
+
+    # A population that the floor holds up in a deep trough is there too, if it can grow.
+    is_alive = is_rare & (system.by_variable(orbit.floor) > 0) & (orbit.result.period == 0)
+    is_singular = jnp.isnan(end.exponent) & (orbit.singular == 0)
+    stays = (system.by_variable(end.is_refilled) | (is_alive & grows)) & ~is_singular
+    firsts = system.layout.firsts
+
+    def by_quantity(entries: Array) -> Array:
+        is_whole = ~system.by_variable(~entries)[firsts]
+        return jnp.zeros(len(summary.high), bool).at[: len(firsts)].set(is_whole)
+
+    high = jnp.where(by_quantity(stays), jnp.maximum(summary.high, trace_level()), summary.high)
+    again = orbit.update(
+        rare=is_rare & ~stays,
+        singular=(orbit.singular > 0) | is_singular,
+        summary=summary._replace(high=high),
+    )
+    # Where nothing else moves, there is no other exponent.
+    is_alone = (is_rare & ((orbit.floor > 0) | is_removed(orbit))).all()
+    without_them = orbit.update(
+        state=start,
+        invasion=jnp.where(is_rare.any(), end.exponent, jnp.nan),
+        lyapunov=jnp.where(is_alone, end.exponent, orbit.result.lyapunov),
+        summary=jax.tree.map(lambda values: jnp.where(by_quantity(is_rare), 0, values), summary),
+    )
+    is_suppressed = jnp.any(is_rare & is_removed(orbit) & grows)
+    return Rarity(~(stays.any() | is_singular), without_them, again, is_suppressed)
+
+
+def _falls(task: Task, orbit: Orbit, years: Array, was_there: Array) -> Array:
+    """For each entry, whether its variable's peak still drops."""
+    length = years * jnp.any((orbit.rare > 0) & was_there)
+
+    def year(now: _Watching) -> _Watching:
+        at, is_early = plain(task, orbit, now.at), 2 * now.year < length
+        early = jnp.where(is_early, jnp.maximum(now.early, at.state), now.early)
+        late = jnp.where(is_early, now.late, jnp.maximum(now.late, at.state))
+        return _Watching(now.year + 1, at, early, late)
+
+    start = _Watching(0 * years, Position.of(orbit), 0 * orbit.x, 0 * orbit.x)
+    end = jax.lax.while_loop(lambda now: now.year < length, year, start)
+    early, late = map(task.system.by_variable, (end.early, end.late))
+    return (late < _FALLING * early) | ((late < trace_level()) & (orbit.floor > 0))
+
+
+def _invaded(task: Task, orbit: Orbit, is_rare: Array, years: Array) -> _Invading:
+    system, unit = task.system, units(orbit)
+    is_traced = (orbit.singular > 0) | system.is_continuous
+
+    def year(t: Array, now: _Invading) -> _Invading:
+        # A model of ratios has a slope at zero only along the direction in which it is approached.
+        traces = hair() * unit * jnp.maximum(now.shares, hair()) * is_rare * is_traced
+        near, tangent = system.off_boundary(traces), now.shares * unit
+        at, tangent = advance(task, orbit, now.at, lambda x: near.push(x, orbit.theta, tangent))
+        shares = jnp.where(is_rare, tangent / unit, 0)
+        factor, log_size = rescaling(shares)
+        size = jnp.sum(jnp.abs(shares * factor))
+        gain = log_size + jnp.log(size)
+        return _Invading(
+            at,
+            jnp.where(size > 0, shares * factor / size, 0),
+            now.exponent + weight(t, years) * gain,
+            now.e_folds + gain,
+            now.is_refilled | (is_rare & (at.state > 0)),
+        )
+
+    first, zero = generic_entries(system) * is_rare, jnp.zeros(())
+    first /= jnp.maximum(jnp.sum(first), 1)
+    start = _Invading(Position.of(orbit), first, zero, zero, jnp.zeros_like(is_rare))
+    return jax.lax.fori_loop(0, years, year, start)

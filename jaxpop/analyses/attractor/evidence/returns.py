@@ -1,0 +1,111 @@
+"""The closest return: a candidate for the period."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.evidence.exponent import is_adrift
+from jaxpop.analyses.attractor.record import Orbit, Task, choose, population_floor, trace_level
+from jaxpop.analyses.attractor.schedule import is_long
+from jaxpop.analyses.attractor.stepping import Position, moved, plain, scarcest, units
+
+#: A year whose scarcest population is this far below its best is a poor start for Newton's method.
+_TROUGH = 1e-6
+#: In `cycle_reach` for each entry: a return this near is worth Newton's method without more ado.
+_NEAR = 10
+#: A tangent that has grown by this many e-folds in a round is probably on chaos.
+_GROWING = 2
+
+
+class Return(NamedTuple):
+    #: With its candidate period, and its size.
+    orbit: Orbit
+    end: Position
+    #: Newton's method may find a cycle that the orbit tends to.
+    is_promising: Array
+
+
+class _Best(NamedTuple):
+    """The least score so far, and what had it."""
+
+    score: Array
+    value: Array
+
+    def offered(self, score: Array, value: Array) -> "_Best":
+        return choose(score < self.score, _Best(score, value), self)
+
+
+class _Searching(NamedTuple):
+    at: Position
+    sizes: Array
+    period: _Best
+    chord: _Best
+    richest: _Best
+
+
+def closest(task: Task, orbit: Orbit) -> Return:
+    """Find the candidate period, and take the attractor's size on the way."""
+    system, years, per_unit = task.system, task.search_length, 1 / units(orbit)
+
+    def year(t: Array, now: _Searching) -> _Searching:
+        at, period = plain(task, orbit, now.at), t + jnp.ones(())
+        way = system.difference(at.state, orbit.x)
+        miss = jnp.sum(jnp.abs(way) * per_unit)
+        least = scarcest(system, orbit, at.state)
+        return _Searching(
+            at,
+            jnp.maximum(now.sizes, jnp.abs(at.state)),
+            # A spiral or a curve also comes close again, by chance, at about 1/period. The square
+            # discounts that, and keeps Newton's method on short periods until a long one is real.
+            now.period.offered(miss * period**2, period),
+            now.chord.offered(miss, way),
+            now.richest.offered(jnp.where(2 * t >= years, -least, 0), at.state),
+        )
+
+    none = _Best(jnp.full((), jnp.inf), orbit.x)
+    start = _Searching(
+        Position.of(orbit), jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none
+    )
+    end, sizes, period, chord, richest = jax.lax.fori_loop(0, years, year, start)
+    peak = jnp.where(system.is_angle, system.circumference, system.scales(sizes))
+    vanished = (orbit.peak < trace_level()) & (peak <= orbit.peak)
+    has_heading = is_adrift(task, orbit) & (chord.score > 0)
+    # A tangent that has lined up with a curve is worth more than these few years.
+    stays = jnp.any(orbit.tangent != 0)
+    if system.is_flow:
+        # Troughs that deepen may reach the floor, and only the loops before these were watched.
+        stays |= jnp.any(system.is_population & (end.state < _TROUGH * orbit.x))
+    searched = moved(orbit, end, years).update(
+        candidate=period.value,
+        miss=period.score / period.value**2,
+        peak=peak,
+        reach=jnp.maximum(orbit.reach, peak),
+        floor=jnp.where(sizes > 0, population_floor(), orbit.floor),
+        vanished=system.is_population.any() & jnp.all(vanished | ~system.is_population),
+        tangent=jnp.where(has_heading, chord.value / chord.score, orbit.tangent),
+        state=jnp.where(stays, orbit.x, end.state),
+    )
+    is_near = is_near_return(task, searched)
+    is_in_trough = scarcest(system, orbit, searched.x) < -_TROUGH * richest.score
+    is_in_trough &= is_near & (period.value > 1)
+    searched = choose(is_in_trough, searched.update(state=richest.value, tangent=0), searched)
+    # A cycle that is still far off can be accepted only on the word of a negative exponent.
+    contracts = (orbit.growth == 0) & ((orbit.exponent < -jnp.abs(orbit.drift) / 2) | is_long(task))
+    is_worth = contracts | is_near
+    if system.is_flow:
+        # Its chaos is thin, and keeps passing close to long cycles that are dear to solve for.
+        is_growing = (orbit.growth > 0) | (orbit.exponent * task.length > _GROWING)
+        is_worth &= ~is_growing | (searched.miss * period.value**3 < task.criteria.cycle_reach)
+    return Return(searched, end, is_worth)
+
+
+def is_near_return(task: Task, orbit: Orbit) -> Array:
+    return orbit.miss < _NEAR * task.criteria.cycle_reach * task.system.size
+
+
+def is_too_long(task: Task, orbit: Orbit) -> Array:
+    """It repeats, but came nowhere near in a full search: its cycle is longer than `max_period`."""
+    is_searched = task.search_length >= task.criteria.max_period
+    return is_searched & (orbit.miss > task.criteria.nudge) & (orbit.repeats > 0)

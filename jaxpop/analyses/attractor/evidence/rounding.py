@@ -1,0 +1,93 @@
+"""Whether rounding holds a tiny population where it is, as in `1 - exp(-x)` at x = 1e-16.
+
+Derivatives do not suffer from that cancellation. If the slope is the same at the population's size
+as at zero, the model is linear between them, and any change beyond the slope's is rounding.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.record import Orbit, Task, precision, rounding
+from jaxpop.analyses.attractor.stepping import generic_entries, units
+from jaxpop.analyses.kinds import Kind
+from jaxpop.dynamics.flat import FlatSystem
+
+#: Powers of the last place. Below the first share of its greatest size, or below the second in any
+#: units, a population is examined. They decide only that.
+_SMALL_SHARE, _SMALL = 3 / 8, 3 / 4
+#: Moments of a season at which the field is read.
+_PHASES = 32
+#: A miss this many times the change in the slope is not curvature.
+_BEYOND_CURVATURE = 30
+
+
+class _Sums(NamedTuple):
+    """For each entry, over the phases, and per share of the way from zero to the state."""
+
+    #: The size of the linear terms, and how much their sum differs between the state and zero.
+    linear: Array
+    curvature: Array
+    #: How far the change is from that sum; at the state, and far below it.
+    miss: Array
+    deep_miss: Array
+    #: The change at zero.
+    inflow: Array
+
+
+class Rounded(NamedTuple):
+    #: For each entry, whether it is linear in the suspects, of which rounding moves at least one.
+    is_held: Array
+    #: Some suspect is renewed from outside, and so is tiny in earnest.
+    has_inflow: Array
+
+
+def suspects(system: FlatSystem, orbit: Orbit) -> Array:
+    """For each entry of a finished orbit, whether it stays so small that rounding may hold it."""
+    kind, x, eps = orbit.result.kind, system.scales(orbit.x), float(precision().eps)
+    is_final = (kind == Kind.FAILED) | (kind == Kind.EQUILIBRIUM)
+    is_final |= (orbit.result.period == 1) & (not system.is_flow)
+    lately = jnp.where(is_final, x, orbit.swing if system.is_flow else orbit.peak)
+    high = system.by_entry(orbit.result.summary.high)
+    high = jnp.where(system.is_apart | jnp.isnan(high), lately, high)
+    is_small = jnp.maximum(high, x) <= jnp.maximum(eps**_SMALL_SHARE * units(orbit), eps**_SMALL)
+    is_small &= system.is_population & ~system.neutral.accumulates & (jnp.maximum(high, x) > 0)
+    has_escaped = (kind == Kind.DIVERGENT) | (kind == Kind.INFEASIBLE)
+    return is_small & jnp.any(is_small & (x > 0)) & ~has_escaped
+
+
+def tested(task: Task, orbit: Orbit) -> Rounded:
+    system, eps = task.system, float(precision().eps)
+    is_suspect, count = suspects(system, orbit), _PHASES if _has_seasons(system) else 1
+    # What lies on the floor is tried where its changes do not underflow.
+    way = jnp.where(is_suspect, jnp.maximum(orbit.x, eps**2 * units(orbit)), 0)
+    shares = jnp.array([1, eps, eps**2, eps**2])
+    # At rest an entry's gains and losses cancel along the way, but not along a generic direction.
+    tangents = jnp.stack([way, way, way, way * generic_entries(system)])
+
+    def at_phase(k: Array, sums: _Sums) -> _Sums:
+        def changes(x: Array) -> Array:
+            return system.changes((k + 0.5) / count, x, orbit.theta)[0]
+
+        def at(share: Array, tangent: Array) -> tuple[Array, Array]:
+            return jax.jvp(changes, (jnp.where(is_suspect, share * way, orbit.x),), (tangent,))
+
+        values, slopes = jax.lax.map(lambda each: at(*each), (shares, tangents))
+        misses = [(values[n] - values[2]) / shares[n] - slopes[n] for n in (0, 1)]
+        parts = slopes[3], slopes[0] - slopes[2], *misses, values[2]
+        return _Sums(*(old + jnp.sum(jnp.abs(new), axis=0) for old, new in zip(sums, parts)))
+
+    sums = jax.lax.fori_loop(0, count, at_phase, _Sums(*[0 * way] * 5))
+    # A map's change is a difference from the state, and has the state's rounding.
+    size = sums.linear + (0 if system.is_continuous else way)
+    explained = _BEYOND_CURVATURE * sums.curvature + rounding() * size
+    is_rounded = is_suspect & (jnp.minimum(sums.miss, sums.deep_miss) > explained)
+    is_linear = (_BEYOND_CURVATURE * sums.curvature < sums.linear) & is_rounded.any()
+    has_inflow = is_suspect & (sums.inflow > eps * size)
+    return Rounded((is_rounded | is_linear) & is_suspect & ~has_inflow, has_inflow.any())
+
+
+def _has_seasons(system: FlatSystem) -> bool:
+    return system.is_continuous and not system.is_flow

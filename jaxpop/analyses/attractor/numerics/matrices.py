@@ -1,0 +1,104 @@
+"""Small dense linear algebra in elementwise operations, which vectorise across orbits.
+
+LAPACK would be called once per orbit, and has no eigenvalue routine on every device.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.numerics.scaling import normalised, rescaling
+from jaxpop.analyses.attractor.record import precision
+
+_Three = tuple[Array, Array, Array]
+
+#: Each squaring gives one more bit of a radius. So many of a float's last are lost to rounding.
+_SPARED = 8
+#: Of the exponential's series. The time is so short that the next is at the level of rounding.
+_TERMS = 8
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Gauss–Jordan elimination with partial pivoting. A singular matrix gives inf or NaN."""
+    size = len(right)
+    index = jnp.arange(size)
+
+    def eliminate(k: Array, carry: _Three) -> _Three:
+        matrix, right, column_of = carry
+        column = jnp.sum(jnp.where(index == k, matrix, 0), axis=1)
+        weight = jnp.where(column_of < 0, jnp.abs(column), -1)
+        pivot = index == jnp.min(jnp.where(weight == jnp.max(weight), index, size))
+        divisor = jnp.sum(jnp.where(pivot, column, 0))
+        row = jnp.sum(jnp.where(pivot[:, None], matrix, 0), axis=0) / divisor
+        value = jnp.sum(jnp.where(pivot, right, 0)) / divisor
+        matrix = jnp.where(pivot[:, None], row, matrix - column[:, None] * row)
+        right = jnp.where(pivot, value, right - column * value)
+        return matrix, right, jnp.where(pivot, k, column_of)
+
+    _, right, column_of = jax.lax.fori_loop(0, size, eliminate, (matrix, right, index * 0 - 1))
+    solution = jnp.sum(jnp.where(column_of == index[:, None], right, 0), axis=1)
+    return jnp.where(jnp.all(column_of >= 0), solution, jnp.nan)
+
+
+def first_column_of_inverse(hessenberg: Array) -> Array:
+    """Hyman's method, in n² operations. A singular matrix gives inf or NaN.
+
+    From the last row up, the entry left of the diagonal lets one more unknown zero that row.
+    """
+    index = jnp.arange(len(hessenberg))
+
+    def zero_row(column: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        k, row = item
+        is_new = index == k - 1
+        # Multiplying through needs no pivot, and a zero there starts the column afresh.
+        column = jnp.where(is_new, -jnp.sum(row * column), jnp.sum(row * is_new) * column)
+        return column / jnp.max(jnp.abs(column)), None
+
+    last = (index == index[-1]).astype(hessenberg.dtype)
+    column, _ = jax.lax.scan(zero_row, last, (index[1:], hessenberg[1:]), reverse=True)
+    return column / jnp.sum(hessenberg[0] * column)
+
+
+def balanced(matrix: Array) -> Array:
+    """A similar matrix with rows about as large as its columns, by a sweep of Osborne's method.
+
+    Powers of a matrix with entries of 1e200 and 1e-200 would lose the small ones to underflow.
+    """
+    if len(matrix) == 1:
+        return matrix
+    index = jnp.arange(len(matrix))
+
+    def balance(k: Array, matrix: Array) -> Array:
+        own = index == k
+        row, column = (
+            jnp.max(jnp.where(own[:, None] & ~own, jnp.abs(each), 0)) for each in (matrix, matrix.T)
+        )
+        diagonal = jnp.max(jnp.where(own[:, None] & own, jnp.abs(matrix), 0))
+        # With a row or a column of zeros, the other may as well shrink to the diagonal.
+        row, column = (jnp.where(size > 0, size, diagonal) for size in (row, column))
+        factor = rescaling(jnp.sqrt(row) / jnp.sqrt(column))[0]
+        factors = jnp.where(own & (row > 0) & (column > 0), factor, 1)
+        return matrix * (factors[:, None] / factors)
+
+    return jax.lax.fori_loop(0, len(matrix), balance, matrix)
+
+
+def log_spectral_radius(matrix: Array) -> Array:
+    """Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square."""
+
+    def square(_: Array, carry: _Three) -> _Three:
+        matrix, total, share = carry
+        matrix, gain = normalised(matrix)
+        return matrix @ matrix, total + share * gain, share / 2
+
+    start = (matrix, jnp.zeros(()), jnp.ones(()))
+    return jax.lax.fori_loop(0, precision().nmant - _SPARED, square, start)[1]
+
+
+def spectral_abscissa(matrix: Array) -> Array:
+    """The greatest real part of an eigenvalue, from the exponential over a short time."""
+    size = jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), precision().tiny)
+    share, eye = precision().eps ** (1 / (_TERMS + 2)), jnp.eye(len(matrix))
+    small = matrix * (share / size)
+    exponential = jax.lax.fori_loop(0, _TERMS, lambda k, e: eye + small @ e / (_TERMS - k), eye)
+    return log_spectral_radius(exponential) * (size / share)

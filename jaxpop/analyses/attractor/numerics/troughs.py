@@ -1,0 +1,44 @@
+"""Counting the deep troughs that populations climb out of, and those that the floor cut short."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.attractor.record import population_floor, trace_level
+from jaxpop.dynamics.flat import FlatSystem
+
+
+def is_deep(system: FlatSystem, x: Array) -> Array:
+    """Between the floor and its square root. What others refill leaps over this range."""
+    return system.is_population & (x > trace_level()) & (x < population_floor() ** 0.5)
+
+
+class Troughs(NamedTuple):
+    #: For each entry, whether its present trough has reached the floor.
+    has_touched: Array
+    #: The climbs from the floor, less those from above it.
+    excess: Array
+
+    @staticmethod
+    def none(system: FlatSystem) -> "Troughs":
+        return Troughs(jnp.zeros(system.size, bool), jnp.zeros(()))
+
+    def add(self, system: FlatSystem, before: Array, after: Array) -> "Troughs":
+        if not system.is_population.any():
+            return self
+        top = population_floor() ** 0.5
+
+        def counted() -> Troughs:
+            is_out = after >= top
+            has_touched = self.has_touched | (before <= population_floor())
+            climbs = jnp.where(is_out & is_deep(system, before), jnp.where(has_touched, 1, -1), 0)
+            return Troughs(has_touched & ~is_out, self.excess + jnp.sum(climbs))
+
+        return jax.lax.cond(jnp.any(system.is_population & (before < top)), counted, lambda: self)
+
+    @property
+    def rest_on_the_floor(self) -> Array:
+        """Whether the floor ends most of them, as it does on a heteroclinic cycle."""
+        return self.excess > 0

@@ -1,0 +1,70 @@
+"""A year's summary, with the turns that each angle makes and the gain of each running total."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analyses.attractor.record import Orbit
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.state.summary import Summary
+
+#: Starts round the circle, between which a smooth map's turns change by less than a half.
+_PROBES = 8
+#: A mean this little below a whole turn is that turn, but for rounding.
+_WHOLE = 1e-9
+
+
+class _Turns(NamedTuple):
+    """In a year, from the first start and from the latest."""
+
+    first: Array
+    latest: Array
+    #: The latest without the whole turns that wrapping hid, and the sum of those.
+    smooth: Array
+    total: Array
+
+
+def surveyor(system: FlatSystem, orbit: Orbit) -> Callable[[Array], tuple[Array, Summary]]:
+    """`system.survey`, with the gains of `system.gaining` at the end of the summary."""
+    theta, places = orbit.theta, system.gaining
+    if not len(places):
+        return lambda x: system.survey(x, theta)
+    wraps_itself, usual = jnp.zeros(system.size, bool), jnp.zeros(system.size)
+    for name in system.model.angles:
+        own = system.layout.spread({name: 1}) > 0
+        wraps, mean = _once_round(system, orbit, own)
+        wraps_itself, usual = jnp.where(own, wraps, wraps_itself), jnp.where(own, mean, usual)
+
+    def survey(x: Array) -> tuple[Array, Summary]:
+        following, summary = system.survey(x, theta)
+        raw = (following - x) * (1 / system.circumference)
+        gains = (raw - jnp.where(wraps_itself, jnp.floor(raw - usual + 0.5), 0))[places]
+        return following, jax.tree.map(lambda values: jnp.hstack([values, gains]), summary)
+
+    return survey
+
+
+def first_turn(system: FlatSystem) -> int:
+    """Where the first angle's turns stand in a summary."""
+    return system.surveyed + int(np.argmax(system.is_angle[system.gaining]))
+
+
+def _once_round(system: FlatSystem, orbit: Orbit, own: np.ndarray) -> tuple[Array, Array]:
+    """Whether the model wraps this angle itself, and so hides whole turns; and its mean turns.
+
+    Hidden turns are restored near that mean, which is taken to lie between 0 and 1.
+    """
+
+    def probe(k: Array, now: _Turns) -> _Turns:
+        there = orbit.x + own * system.circumference * (k * jnp.ones(()) / _PROBES)
+        raw = (system.lift(there, orbit.theta) - there) / system.circumference
+        smooth = raw - jnp.where(k == 0, 0, jnp.floor(raw - now.smooth + 0.5))
+        total = now.total + jnp.where(k == 0, 0, smooth)
+        return _Turns(jnp.where(k == 0, raw, now.first), raw, smooth, total)
+
+    first, last, _, total = jax.lax.fori_loop(0, _PROBES + 1, probe, _Turns(*[0 * orbit.x] * 4))
+    return jnp.abs(last - first) > 0.5, total / _PROBES - jnp.floor(total / _PROBES + _WHOLE)

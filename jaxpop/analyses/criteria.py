@@ -1,0 +1,110 @@
+"""Every budget and tolerance that decides a label."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.numbers import finite_number, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Criteria:
+    """Budgets and tolerances of the classifier. The defaults need no tuning.
+
+    Tolerances on the state are relative to the attractor's size, and widen by themselves to
+    what a model's ODE solver can deliver.
+    """
+
+    max_period: int = 256
+    """The longest cycle looked for. A longer one is unresolved."""
+
+    max_steps: int = 262_144
+    """The most years spent on a point. Only points next to a bifurcation use them all."""
+
+    first_round: int = 128
+    """Years before the first look for a cycle. Each later round is twice as long."""
+
+    chaos_steps: int = 24_576
+    """The fewest years before chaos is called, since a chaotic transient may still end."""
+
+    chaos_growth: float = 12.0
+    """How many e-folds a perturbation must grow in a window to count as chaos. On a regular
+    attractor its size only swings, by a few e-folds."""
+
+    exponent_tolerance: float = 1e-6
+    """How near zero the exponent of an invariant curve must be."""
+
+    mean_tolerance: float = 1e-4
+    """How far the mean state may drift in a window on an invariant curve, over its extent."""
+
+    rotation_tolerance: float = 2e-9
+    """How far the rotation number of an angle may drift in that window."""
+
+    locking_margin: float = 30.0
+    """A curve must slip past each short period by this multiple of its measured exponent,
+    which is more than it could if it were about to lock there."""
+
+    cycle_tolerance: float = 1e-10
+    """The last Newton step on a cycle. Phases closer than 100 times this are one phase."""
+
+    cycle_reach: float = 1e-3
+    """An orbit this near a stable cycle, where the map is nearly linear, has arrived. Farther
+    out, its own exponent must match the cycle's."""
+
+    nudge: float = 1e-6
+    """The push given to an orbit caught on an unstable set."""
+
+    escape: float = 1e50
+    """A state beyond this has escaped. It is far above any count, and far enough below the
+    largest float that powers of it do not overflow first."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            given = getattr(self, field.name)
+            check = whole_number if field.type is int else finite_number
+            value = check(field.name, given)
+            if value <= 0:
+                raise ValueError(f"{field.name} must be positive, not {given}")
+            object.__setattr__(self, field.name, value)
+
+    @classmethod
+    def _unchecked(cls, values: Iterable[object]) -> Self:
+        """Criteria that hold traced numbers, so that changing them compiles nothing."""
+        criteria = object.__new__(cls)
+        vars(criteria).update(zip((field.name for field in fields(cls)), values))
+        return criteria
+
+
+#: The defaults for a year in continuous time. It costs hundreds of years of a map, and as much
+#: happens in it as in several.
+CONTINUOUS_TIME = {"first_round": 16, "chaos_steps": 3072, "max_steps": 65_536}
+
+#: The defaults in float32, which rounds at 1e-7 and overflows at 3e38.
+SINGLE_PRECISION = {
+    # Newton's steps stall at the rounding of a whole period, which grows along the cycle.
+    "cycle_tolerance": 3e-6,
+    # Rounding kicks the orbit every year, so weighted averages converge no further.
+    "exponent_tolerance": 1e-5,
+    "rotation_tolerance": 1e-6,
+    # A push must carry the orbit beyond what counts as being on the cycle.
+    "nudge": 1e-3,
+    # Its square must not overflow.
+    "escape": 1e18,
+}
+
+
+def criteria_for(
+    defaults: Mapping[str, float], given: Criteria | Mapping[str, float] | None
+) -> Criteria:
+    """`given` whole if it is a `Criteria`; a dict changes only its own fields of `defaults`."""
+    if isinstance(given, Criteria):
+        return given
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"criteria must be a jp.Criteria or a dict, not a {type(given).__name__}")
+    changes: dict[str, Any] = {**defaults, **(given or {})}
+    known = [field.name for field in fields(Criteria)]
+    for name in changes:
+        if name not in known:
+            raise ValueError(unknown_name("criterion", name, known, "Criteria"))
+    return Criteria(**changes)

@@ -1,0 +1,1 @@
+"""A model as analyses see it: a map of flat vectors, and what is proved of it."""

@@ -1,0 +1,1 @@
+"""The types of what users give, and the checks on it. This imports no JAX."""

@@ -1,0 +1,1 @@
+"""Tracing functions, and reading, digesting and rewriting their programs."""

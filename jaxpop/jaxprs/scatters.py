@@ -1,0 +1,86 @@
+"""Derivatives that JAX lacks: of `.at[].apply`, and of `.at[].multiply` with repeated indices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+from jaxpop.jaxprs.interpreter import run
+from jaxpop.jaxprs.tracing import as_written, inner_programs_changed, jaxpr_of
+
+
+def with_differentiable_scatters(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """Return the program with a rule for each such scatter; itself, if it has none."""
+    if not _has_one(program.jaxpr):
+        return program
+
+    def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
+        if _lacks_rule(equation):
+            return [_scattered(equation, *operands)]
+        return as_written(inner_programs_changed(equation, with_differentiable_scatters), operands)
+
+    def whole(*arguments: Array) -> list[Array]:
+        return run(program.jaxpr, (*program.consts, *arguments), rule).of(program.jaxpr.outvars)
+
+    return jaxpr_of(whole, *program.in_avals)
+
+
+def _has_one(jaxpr: Any) -> bool:
+    return any(map(_lacks_rule, jaxpr.eqns)) or any(map(_has_one, core.subjaxprs(jaxpr)))
+
+
+def _lacks_rule(equation: Any) -> bool:
+    name, params = equation.primitive.name, equation.params
+    if name == "scatter":
+        return params["update_jaxpr"] is not None
+    return name == "scatter-mul" and not params["unique_indices"]
+
+
+def _scattered(equation: Any, *operands: Array) -> Array:
+    @jax.custom_jvp
+    def scatter(*operands: Array) -> Array:
+        return as_written(equation, list(operands))[0]
+
+    def rule(point: Sequence[Array], changes: Sequence[Any]) -> tuple[Array, Array]:
+        x, indices, updates = point
+        by_x, by_updates = (
+            jnp.zeros_like(point[k]) if isinstance(changes[k], SymbolicZero) else changes[k]
+            for k in (0, 2)
+        )
+        if equation.primitive.name == "scatter-mul" and isinstance(changes[2], SymbolicZero):
+            return scatter(*point), scatter(by_x, indices, updates)
+        return jax.jvp(
+            lambda x, updates: _in_turn(equation.params, x, indices, updates),
+            (x, updates),
+            (by_x, by_updates),
+        )
+
+    scatter.defjvp(rule, symbolic_zeros=True)
+    return scatter(*operands)
+
+
+def _in_turn(params: dict[str, Any], x: Array, indices: Array, updates: Array) -> Array:
+    """The scatter as a loop over single entries."""
+    numbers = params["dimension_numbers"]
+    sizes = iter(updates.shape[axis] for axis in numbers.update_window_dims)
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    # The gather that reads what this scatter writes finds the place of each update.
+    places = lax.gather(
+        jnp.arange(x.size).reshape(x.shape),
+        indices,
+        lax.GatherDimensionNumbers(*numbers),
+        [1 if axis in single else next(sizes) for axis in range(x.ndim)],
+        mode=params["mode"],
+        fill_value=x.size,
+    )
+    combined = core.jaxpr_as_fun(core.ClosedJaxpr(params["update_jaxpr"], params["update_consts"]))
+
+    def update(flat: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        (value,) = combined(flat.at[pair[0]].get(mode="clip"), pair[1])
+        return flat.at[pair[0]].set(value, mode="drop"), None
+
+    return lax.scan(update, x.ravel(), (places.ravel(), updates.ravel()))[0].reshape(x.shape)

@@ -1,0 +1,81 @@
+"""Work on a model's tables that is the same at every step, and so is done once.
+
+`jnp.interp(t, days, values, period=365)` sorts its table, and `values + p.warming` copies one.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxpop.jaxprs.interpreter import evaluated, is_search, needed, run, variables
+from jaxpop.jaxprs.tracing import as_written, jaxpr_of
+
+#: A shorter array is written out, and the compiler folds its constants.
+_FEWEST_ROWS = 17
+#: A larger constant would take longer to compile than to compute.
+_LARGEST_CONSTANT = 2**16
+
+
+def invariants(jaxpr: Any, varying: Iterable[Any], state_size: int) -> list[Any]:
+    """Return the variables of floats that are made from tables, and from nothing that varies.
+
+    Only those are listed that the rest of the program reads.
+    """
+    varies, made, kept = set(varying), set[Any](), list[Any]()
+    for equation in needed(jaxpr, jaxpr.outvars):
+        operands = variables(equation.invars)
+        if equation.effects or varies.intersection(operands):
+            varies.update(equation.outvars)
+            kept += [each for each in operands if each in made]
+        elif any(each in made or _is_table(each.aval, state_size) for each in operands):
+            made.update(equation.outvars)
+    kept += [each for each in variables(jaxpr.outvars) if each in made]
+    return [each for each in dict.fromkeys(kept) if jnp.issubdtype(each.aval.dtype, jnp.floating)]
+
+
+def with_constant_tables(program: core.ClosedJaxpr, state_size: int) -> core.ClosedJaxpr:
+    """Return the program with its work on constant tables done; itself, if there is none."""
+    is_closed = not any(isinstance(each, jax.core.Tracer) for each in program.consts)
+    # An effect, such as a print, would be lost with the equations that no result needs.
+    if program.effects or not (is_closed and _has_table(program.jaxpr, state_size)):
+        return program
+
+    def opened(program: core.ClosedJaxpr, *arguments: Any) -> list[Any]:
+        def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
+            is_call = equation.primitive.name == "jit" and not is_search(equation)
+            if is_call and _has_table(equation.params["jaxpr"].jaxpr, state_size):
+                return opened(equation.params["jaxpr"], *operands)
+            return as_written(equation, operands)
+
+        return run(program.jaxpr, (*program.consts, *arguments), rule).of(program.jaxpr.outvars)
+
+    flat = jaxpr_of(lambda *arguments: opened(program, *arguments), *program.in_avals)
+    jaxpr = flat.jaxpr
+    wanted = invariants(jaxpr, jaxpr.invars, state_size)
+    if not (wanted := [each for each in wanted if each.aval.size <= _LARGEST_CONSTANT]):
+        return program
+    with jax.core.eval_context():
+        work = jax.jit(lambda given: evaluated(jaxpr, dict(zip(jaxpr.constvars, given)), wanted))
+        constants = dict(zip(wanted, map(np.array, work(flat.consts))))
+
+    def rest(*arguments: Any) -> list[Any]:
+        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*flat.consts, *arguments)))
+        return evaluated(jaxpr, known | constants, jaxpr.outvars)
+
+    return jaxpr_of(rest, *program.in_avals)
+
+
+def _has_table(jaxpr: Any, state_size: int) -> bool:
+    operands = (atom for equation in jaxpr.eqns for atom in equation.invars)
+    return any(_is_table(atom.aval, state_size) for atom in operands) or any(
+        _has_table(inner, state_size) for inner in core.subjaxprs(jaxpr)
+    )
+
+
+def _is_table(aval: Any, state_size: int) -> bool:
+    """Work on an array about as long as the state costs no more than the rest of a step."""
+    return max(getattr(aval, "shape", ()), default=0) >= max(_FEWEST_ROWS, 2 * state_size)

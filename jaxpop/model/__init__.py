@@ -1,0 +1,1 @@
+"""What the user writes: names, defaults, and the functions of a year."""

@@ -1,0 +1,394 @@
+"""What all models share: named state and parameters, and a year."""
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpop.inputs.names import as_dict, check_identifier, unknown_name
+from jaxpop.inputs.numbers import finite_array, finite_number
+from jaxpop.inputs.types import Named, Number, Params, Reading, Values
+from jaxpop.jaxprs.fingerprint import Digest, digest, fingerprint
+from jaxpop.jaxprs.reversible import reversible
+from jaxpop.jaxprs.tracing import check_signature
+from jaxpop.model.recording import Check, Recording, UserFunction
+from jaxpop.model.setting import Setting, Value, default_shapes
+from jaxpop.placement import on_device
+from jaxpop.state.frames import Frame, orthonormalised
+from jaxpop.state.layout import Layout, real_array
+from jaxpop.state.scales import Meshes, meshes_of
+from jaxpop.state.summary import Measure, Path, Summary
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords of every kind of model; `Model` describes them."""
+
+    state: Mapping[str, ArrayLike]
+    params: Values
+    populations: Iterable[str]
+    angles: Mapping[str, float] | None
+    observables: Mapping[str, Reading] | None
+    criteria: Mapping[str, float] | None
+    name: str | None
+
+
+class Model(ABC):
+    """A pure JAX function from this year's state to next year's.
+
+    Build one with `Map`, `SeasonalMap`, `SeasonalODE`, `Flow` or `chain`.
+
+    Args:
+        state: Name → default start: a number, or an array (age classes, patches × stages).
+        params: Name → default: a number, an array, or a function of the other parameters.
+        populations: The variables that must not go negative, and whose joint disappearance
+            is extinction.
+        angles: Name → period, for variables on a circle.
+        observables: Name → `f(s, p)`, summarised like a state variable.
+        criteria: Fields of `Criteria` whose defaults this model changes, such as smaller
+            budgets for a costly year.
+        name: What results and messages call the model.
+    """
+
+    #: Whether the year has a stretch of continuous time.
+    _is_continuous: bool = False
+    #: Whether the year is one loop of an autonomous flow, and whether a scan chooses its section.
+    _is_flow: bool = False
+    _watches: bool = False
+    #: How many steps a year in discrete time has.
+    _seasons: int = 1
+    #: Whether the user has been told already that the forcing does not repeat.
+    _is_known_not_to_repeat: bool = False
+    #: In a run, the traces that stand in for the user's functions.
+    _recording: Recording | None = None
+
+    def __init__(
+        self,
+        *,
+        state: Mapping[str, ArrayLike] | None = None,
+        params: Values = None,
+        populations: Iterable[str] = (),
+        angles: Mapping[str, float] | None = None,
+        observables: Mapping[str, Reading] | None = None,
+        criteria: Mapping[str, float] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.name = name or "model"
+        self.state = {n: _default_start(n, v) for n, v in as_dict("state", state).items()}
+        self.params = {n: _default_value(n, v) for n, v in as_dict("params", params).items()}
+        self.populations = (populations,) if isinstance(populations, str) else tuple(populations)
+        self.angles = {n: _angle_period(n, v) for n, v in as_dict("angles", angles).items()}
+        self.observables = as_dict("observables", observables)
+        self.criteria = as_dict("criteria", criteria)
+        self._check_names()
+
+    def advance(
+        self,
+        state: Mapping[str, ArrayLike] | None = None,
+        params: Values = None,
+        *,
+        device: str = "auto",
+    ) -> dict[str, np.ndarray | Array]:
+        """Next year's state, with defaults for whatever is not given.
+
+        Called plainly it works in float64 and returns NumPy values. Under `jit`, `vmap` or
+        `grad` it works in the precision that JAX is set to, and where that call runs.
+        `device` is "cpu", "gpu", or "auto" for JAX's default device.
+        """
+        traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
+        with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced), on_device(device):
+            point = Setting(self, params, state).named({})
+            following = self._compiled_year(*point)(*point)
+        if not isinstance(following[0], jax.core.Tracer):
+            self._warn_of_failure(following)
+        return {
+            name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
+            for name, value in following._asdict().items()
+        }
+
+    def renamed(self, name: str) -> Self:
+        """The same model under another name."""
+        twin = copy.copy(self)
+        twin.name = name
+        return twin
+
+    def __repr__(self) -> str:
+        state, params = ", ".join(self.state), ", ".join(self.params)
+        return f"<{type(self).__name__} {self.name}: state {state}; parameters {params or 'none'}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached holds generated classes and compiled code, which do not pickle.
+        cached = ("_layout", "_parameter_layout", "_compiled_years")
+        return {name: value for name, value in vars(self).items() if name not in cached}
+
+    @property
+    def _error(self) -> float:
+        """The relative error of one year, beyond rounding."""
+        return 0.0
+
+    @property
+    def _roughness(self) -> float:
+        """The same, as far as it makes the year rough. Fixed steps are inexact but smooth."""
+        return 0.0
+
+    @property
+    def _may_loosen(self) -> bool:
+        """Whether a solver's tolerance was left to us."""
+        return False
+
+    @abstractmethod
+    def _year(self, s: Named, p: Params) -> Named:
+        """Next year's named state, with angles not yet wrapped."""
+
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
+        """Each rate or jump by which the state changes at this phase, and all else that is read."""
+        return [jump(s, self._year(s, p))], []
+
+    def _meshes(self) -> tuple[Meshes, ...]:
+        """For each variable, the entries that are measured by one size."""
+
+        def changes(x: Array, phase: Array, theta: Array) -> list[Array]:
+            s, p = self._layout.unflatten(x), self._parameter_layout.unflatten(theta)
+            return [phase, *map(self._layout.flatten, self._changes(phase, s, p)[0])]
+
+        # The copies that a run makes of a model share its layout, and its recording.
+        known = self._recording.meshes if self._recording else {}
+        if self._layout not in known:
+            known[self._layout] = meshes_of(self._layout, changes, self._parameter_layout.size)
+        return known[self._layout]
+
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+        """Next year's named state, and a summary of the year that leads to it."""
+        values = measure(s)
+        return self._year(s, p), Summary(values, values, values)
+
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
+        """The states within the year, with about `samples` of them in continuous time."""
+        return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
+
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
+        """Next year's state and frame. A flow is followed for `loop_time`."""
+        return self._stretched_by(lambda s: self._year(s, p), s, frame)
+
+    def _stretched_by(
+        self, step: Callable[[Named], Named], s: Named, frame: Frame
+    ) -> tuple[Named, Frame]:
+        def push(tangent: tuple[Array, ...]) -> tuple[Named, Named]:
+            return jax.jvp(step, (s,), (s._make(tangent),))
+
+        s, tangents = jax.vmap(push, out_axes=(None, 0))(tuple(frame.tangents))
+        return s, self._renewed(frame._replace(tangents=tangents))
+
+    def _renewed(self, frame: Frame) -> Frame:
+        units = np.concatenate(self._usual_state, None)
+        rows, growth = orthonormalised(jax.vmap(self._layout.flatten)(frame.tangents) / units)
+        return Frame(self._layout.unflatten(rows * units), frame.growth + growth)
+
+    def _watching(self, watched: Array | float) -> Self:
+        """A flow whose loops this entry marks."""
+        return self
+
+    @property
+    def _usual_state(self) -> list[np.ndarray]:
+        """The start, with no zeros."""
+        whole = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
+        return [np.where(start == 0, whole, start) for start in self.state.values()]
+
+    def _solving(self, **changes: Any) -> Self:
+        """The same model, with these switches of `Method` set in each of its seasons."""
+        return self
+
+    def _recorded(self, recording: Recording | None) -> Self:
+        """The same model, with its functions replayed from this recording."""
+        twin = copy.copy(self)
+        twin._recording = recording
+        twin._layout, twin._parameter_layout = self._layout, self._parameter_layout
+        return twin
+
+    def _called(
+        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
+    ) -> Sequence[Array]:
+        """Return what one of the user's functions does, as `checked(role, returned)` makes it."""
+        user_function = UserFunction(role, function, checked)
+        if self._recording is None:
+            return user_function(*arguments)
+        return self._recording.replay(user_function, arguments)
+
+    def _digest_of(
+        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
+    ) -> Digest:
+        """Return the digest of the trace that `_called` replays for such arguments."""
+        assert self._recording is not None
+        return self._recording.record(UserFunction(role, function, checked), arguments).digest
+
+    def _identity(self) -> Digest:
+        """Digest all that the user wrote, apart from defaults, and nothing of how we solve it."""
+        s, p = (
+            layout.State(*(jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes.values()))
+            for layout in (self._layout, self._parameter_layout)
+        )
+        with jax.enable_x64(True):
+            observables = {
+                name: self._digest_of(f"the observable {name!r}", function, _real, s, p)
+                for name, function in self.observables.items()
+            }
+            return digest(self._definition(s, p), observables)
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        """Return the names, functions and settings that define the year.
+
+        Stores hold their digest, so a new entry must be left out of models that do not use it.
+        """
+        return {
+            "state": self._layout.shapes,
+            "parameters": self._parameter_layout.shapes,
+            "populations": sorted(self.populations),
+            "angles": sorted(self.angles.items()),
+        }
+
+    def _state_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Named:
+        return self._layout.State(*self._called(role, function, self._layout.coerce, *arguments))
+
+    def _duration(self, p: Params) -> Array | float:
+        """The length of the year, in the model's own time."""
+        return 1.0
+
+    def _forced_parts(self) -> list[Any]:
+        """The seasonal ODEs in its year whose forcing must be checked for repeating."""
+        return []
+
+    def _advice(self) -> str | None:
+        """What a user should be told before a scan."""
+        return None
+
+    def _explain_failure(self) -> str:
+        return "the model gave NaN, as from the log of a negative number"
+
+    def _warn_of_failure(self, values: Iterable[Number]) -> None:
+        """A solver that gives up leaves NaN, which would not say why."""
+        if self._is_continuous and any(np.isnan(value).any() for value in values):
+            warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=3)
+
+    def _measure(self, s: Named, p: Params) -> jax.Array:
+        """Every quantity at one moment."""
+        values = [*self._wrapped(s), *self._observe(s, p).values()]
+        return jnp.stack([jnp.sum(value) for value in values])
+
+    def _observe(self, s: Named, p: Params) -> dict[str, jax.Array]:
+        s, observed = self._wrapped(s), {}
+        for name, function in self.observables.items():
+            (value,) = self._called(f"the observable {name!r}", function, _real, s, p)
+            observed[name] = jnp.sum(value)
+        return observed
+
+    def _wrapped(self, s: Named) -> Named:
+        return s._replace(**{n: wrap(getattr(s, n), period) for n, period in self.angles.items()})
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout({name: np.shape(v) for name, v in self.state.items()}, self.name)
+
+    @cached_property
+    def _parameter_layout(self) -> Layout:
+        return Layout(default_shapes(self), self.name, "parameter")
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the variables and the parameters."""
+        return self._layout.shapes | self._parameter_layout.shapes
+
+    @property
+    def _Params(self) -> type:
+        return self._parameter_layout.State
+
+    @cached_property
+    def _compiled_years(self) -> dict[str, Callable[[Named, Params], Named]]:
+        """The latest, by the fingerprint of the user's functions."""
+        return {}
+
+    def _compiled_year(self, s: Named, p: Params) -> Callable[[Named, Params], Named]:
+        """For the functions as they compute now: a global that they read may have changed."""
+
+        def year(s: Named, p: Params) -> Named:
+            return self._wrapped(self._year(s, p))
+
+        fresh = jax.jit(reversible(year) if self._is_continuous else year)
+        program = jax.make_jaxpr(lambda *point: self._changes(*point))(0.0, s, p)
+        if any(isinstance(each, jax.core.Tracer) for each in program.consts):
+            return fresh
+        if (key := fingerprint(program)) not in self._compiled_years:
+            self._compiled_years.clear()
+        return self._compiled_years.setdefault(key, fresh)
+
+    def _check_names(self) -> None:
+        if not self.state:
+            raise ValueError("a model needs a state; give each variable a start: state={'x': 0.1}")
+        seen: dict[str, str] = {}
+        for what, names in (
+            ("state variable", self.state),
+            ("parameter", self.params),
+            ("observable", self.observables),
+        ):
+            for name in names:
+                check_identifier(what, name)
+                if name in seen:
+                    raise ValueError(
+                        f"{name!r} is given twice, as {seen[name]} and as {what}; rename one"
+                    )
+                seen[name] = what
+        for name in (*self.populations, *self.angles):
+            if name not in self.state:
+                raise ValueError(unknown_name("state variable", name, self.state, self.name))
+            if name in self.populations and name in self.angles:
+                raise ValueError(f"{name!r} is both a population and an angle; choose one")
+        for name, function in self.observables.items():
+            check_signature(f"the observable {name!r}", function, "s", "p")
+
+
+def jump(before: Named, after: Named) -> Named:
+    return before._make(new - old for old, new in zip(before, after))
+
+
+def wrap(angle: Array, period: np.ndarray | float) -> jax.Array:
+    """The same angle in [0, period)."""
+    wrapped = angle - period * jnp.floor(angle / period)
+    # Rounding can land a hair outside. Subtracting, not selecting 0, keeps the derivative.
+    outside = (wrapped < 0) | (wrapped >= period)
+    return wrapped - jnp.where(outside, jax.lax.stop_gradient(wrapped), 0)
+
+
+def function_name(function: object) -> str | None:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else None
+
+
+def _real(role: str, returned: object) -> list[Array]:
+    return [real_array(f"{role} returned", returned)]
+
+
+def _default_start(name: str, given: object) -> float | np.ndarray:
+    start = finite_array(f"the start of {name!r}", given)
+    return start if start.ndim else float(start)
+
+
+def _default_value(name: str, given: object) -> Value:
+    if callable(given):
+        return given
+    value = finite_array(f"the parameter {name!r}", given)
+    return value if value.ndim else float(value)
+
+
+def _angle_period(name: str, given: object) -> float:
+    period = finite_number(f"the period of the angle {name!r}", given)
+    if period <= 0:
+        raise ValueError(f"the period of the angle {name!r} must be positive, not {period}")
+    return period

@@ -1,0 +1,190 @@
+"""One year made of several models in turn."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any, Self, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.inputs.names import as_dict
+from jaxpop.inputs.types import Named, Params
+from jaxpop.model.base import Keywords, Model
+from jaxpop.model.recording import Recording
+from jaxpop.state.frames import Frame
+from jaxpop.state.layout import has_nan, nan_where
+from jaxpop.state.summary import Measure, Path, Summary, jumped, varied
+
+
+def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
+    """One year of several models with the same state: summer, harvest, winter.
+
+    A parameter that several of them name is one parameter. The start is the first model's, and
+    the keywords, which are those of `Model`, add to what the parts declare. If any part is an
+    ODE, the maps take no time; otherwise every step counts the same in a mean.
+    """
+    if not models:
+        raise ValueError("chain needs at least one model")
+    for model in models:
+        if not isinstance(model, Model):
+            raise TypeError(f"chain takes models, not a {type(model).__name__}; see jp.Map")
+    params = _merged("parameter", [model.params for model in models], keywords.get("params"))
+    own_observables = as_dict("observables", keywords.get("observables"))
+    observables = {
+        name: functools.partial(_observe, model, name)
+        for model in reversed(models)
+        for name in model.observables
+    }
+    populations = keywords.get("populations", ())
+    populations = [populations] if isinstance(populations, str) else list(populations)
+    return _Chain(
+        models,
+        state=models[0].state | as_dict("state", keywords.get("state")),
+        params=params,
+        populations=dict.fromkeys([*(n for m in models for n in m.populations), *populations]),
+        angles=_merged("angle", [model.angles for model in models], keywords.get("angles")),
+        observables=observables | own_observables,
+        criteria=_merged("criterion", [m.criteria for m in models], keywords.get("criteria")),
+        name=keywords.get("name") or "+".join(model.name for model in models),
+    )
+
+
+class _Chain(Model):
+    def __init__(self, parts: tuple[Model, ...], **keywords: Unpack[Keywords]) -> None:
+        super().__init__(**keywords)
+        for part in parts:
+            if part._is_flow:
+                raise TypeError(f"{part.name} is a Flow, with no length; chain a jp.SeasonalODE")
+            if part._layout.shapes != self._layout.shapes:
+                raise ValueError(
+                    f"chained models need the same state, but {part.name} has the shapes "
+                    f"{part._layout.shapes} and the chain has {self._layout.shapes}"
+                )
+        self._parts = parts
+        self._is_continuous = any(part._is_continuous for part in parts)
+        self._seasons = sum(part._seasons for part in parts)
+
+    @property
+    def _error(self) -> float:
+        return max(part._error for part in self._parts)
+
+    @property
+    def _roughness(self) -> float:
+        return max(part._roughness for part in self._parts)
+
+    @property
+    def _may_loosen(self) -> bool:
+        return any(part._may_loosen for part in self._parts)
+
+    def _year(self, s: Named, p: Params) -> Named:
+        for part in self._parts:
+            s = self._following(s, part._year(*_own(part, s, p)))
+        return s
+
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
+        each = [part._changes(phase, *_own(part, s, p)) for part in self._parts]
+        changes = [_as(self._layout.State, change) for own, _ in each for change in own]
+        return changes, [signal for _, signals in each for signal in signals]
+
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+        first, duration = measure(s), self._duration(p)
+        zeros = jnp.zeros_like(first)
+        total = Summary(zeros, first, first, zeros if self._is_continuous else None)
+        for part, time in self._timed(p):
+            end, own = part._survey(
+                *_own(part, s, p), lambda s: measure(_as(self._layout.State, s))
+            )
+            before, s, share = s, self._following(s, end), time / duration
+            total = total._replace(
+                mean=total.mean + share * own.mean,
+                low=jnp.minimum(total.low, own.low),
+                high=jnp.maximum(total.high, own.high),
+            )
+            if own.variation is not None:
+                # A season of no length has no rate of variation, and adds none.
+                total = varied(total, jnp.where(time > 0, share * own.variation, 0))
+            elif self._is_continuous:
+                total = jumped(total, measure(before), measure(s), duration)
+        return s, total
+
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
+        paths, elapsed = [], 0.0
+        for part, time in self._timed(p):
+            times, states = part._path(*_own(part, s, p), samples)
+            pace = 1 if part._is_continuous else time / part._duration(_as(part._Params, p))
+            paths.append(Path(elapsed + pace * times, _as(self._layout.State, states)))
+            s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
+        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
+
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
+        for part in self._parts:
+            own = frame._replace(tangents=_as(part._layout.State, frame.tangents))
+            end, (tangents, growth) = part._stretched(*_own(part, s, p), own, loop_time)
+            frame = Frame(_as(self._layout.State, part._layout.State(*tangents)), growth)
+            s = self._following(s, end)
+        return s, frame
+
+    def _solving(self, **changes: Any) -> Self:
+        twin = copy.copy(self)
+        twin._parts = tuple(part._solving(**changes) for part in self._parts)
+        return twin
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        parts = [part._definition(*_own(part, s, p)) for part in self._parts]
+        return super()._definition(s, p) | {"parts": parts}
+
+    def _recorded(self, recording: Recording | None) -> Self:
+        twin = super()._recorded(recording)
+        twin._parts = tuple(part._recorded(recording) for part in self._parts)
+        return twin
+
+    def _duration(self, p: Params) -> Array | float:
+        return sum(time for _, time in self._timed(p))
+
+    def _forced_parts(self) -> list[Any]:
+        return [each for part in self._parts for each in part._forced_parts()]
+
+    def _explain_failure(self) -> str:
+        return max(self._parts, key=lambda part: part._is_continuous)._explain_failure()
+
+    def _timed(self, p: Params) -> Iterator[tuple[Model, Any]]:
+        for part in self._parts:
+            if part._is_continuous:
+                yield part, part._duration(_as(part._Params, p))
+            else:
+                yield part, 0.0 if self._is_continuous else float(part._seasons)
+
+    def _following(self, before: Any, after: Any) -> Any:
+        """A part's result as the chain's state. A later part must not hide an earlier failure."""
+        return nan_where(_as(self._layout.State, after), has_nan(before))
+
+
+def _as(named_tuple: Any, values: Any) -> Any:
+    return named_tuple(*(getattr(values, name) for name in named_tuple._fields))
+
+
+def _own(part: Model, s: Named, p: Params) -> tuple[Any, Any]:
+    """The state and the parameters, named and ordered as a part expects them."""
+    return _as(part._layout.State, s), _as(part._Params, p)
+
+
+def _observe(part: Model, name: str, s: Named, p: Params) -> Any:
+    return part.observables[name](*_own(part, s, p))
+
+
+def _merged(what: str, declared: list[dict[str, Any]], chosen: Any) -> dict[str, Any]:
+    chosen, merged = as_dict(f"{what}s", chosen), dict[str, Any]()
+    for name, value in (item for values in declared for item in values.items()):
+        first = merged.setdefault(name, value)
+        is_same = (callable(first) and callable(value)) or np.array_equal(first, value)
+        if not is_same and name not in chosen:
+            raise ValueError(
+                f"the chained models give the {what} {name!r} two values, {first} and {value}; "
+                "rename one, or choose the value with a keyword of chain"
+            )
+    return merged | chosen

@@ -1,0 +1,112 @@
+"""Models in discrete time."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Named, Params, Step, TimedStep
+from jaxpop.jaxprs.fingerprint import Digest
+from jaxpop.jaxprs.tracing import check_signature
+from jaxpop.model.base import Keywords, Model, function_name
+from jaxpop.model.unwrapping import unwrapped
+from jaxpop.state.summary import Measure, Path, Summary
+
+#: More seasons than this run in a loop, which compiles sooner. Fingerprints depend on it.
+_MOST_UNROLLED = 6
+
+
+class Map(Model):
+    """A model whose year is one call of `step(s, p)`.
+
+    `s` and `p` are named tuples: write `s.x`, or `x, y = s`. The function returns next year's
+    state as a tuple, list, dict, named tuple or array, or as a bare value if there is one
+    variable. The keywords are those of `Model`.
+    """
+
+    def __init__(self, step: Step, **keywords: Unpack[Keywords]) -> None:
+        check_signature("the step", step, "s", "p")
+        keywords["name"] = keywords.get("name") or function_name(step)
+        super().__init__(**keywords)
+        self._step = step
+
+    def _year(self, s: Named, p: Params) -> Named:
+        def year(s: Named, p: Params) -> Named:
+            return self._state_from("the step", self._step, s, p)
+
+        return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        step = self._digest_of("the step", self._step, self._layout.coerce, s, p)
+        return super()._definition(s, p) | {"step": step}
+
+
+class SeasonalMap(Model):
+    """A model whose year is `seasons` calls of `step(k, s, p)`, for k = 0 … seasons − 1.
+
+    Statistics cover the state at the start of every season. The keywords are those of `Model`.
+    """
+
+    def __init__(self, step: TimedStep, seasons: int, **keywords: Unpack[Keywords]) -> None:
+        check_signature("the step", step, "k", "s", "p")
+        keywords["name"] = keywords.get("name") or function_name(step)
+        super().__init__(**keywords)
+        self._step, self._seasons = step, whole_number("seasons", seasons)
+
+    def _year(self, s: Named, p: Params) -> Named:
+        return self._through_seasons(s, p, None, lambda nothing, s: None)[0]
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        def step(season: int | jax.ShapeDtypeStruct) -> Digest:
+            return self._digest_of("the step", self._step, self._layout.coerce, season, s, p)
+
+        steps = None
+        if self._seasons > _MOST_UNROLLED:
+            with contextlib.suppress(TypeError):
+                steps = [step(jax.ShapeDtypeStruct((), int, weak_type=True))]
+        steps = steps or list(map(step, range(self._seasons)))
+        return super()._definition(s, p) | {"seasons": self._seasons, "steps": steps}
+
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
+        # In a loop the season's number is not known, so a table that is too short would not show.
+        with contextlib.suppress(TypeError, IndexError):
+            self._state_from("the step", self._step, np.int32(self._seasons - 1), s, p)
+        return super()._changes(phase, s, p)
+
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+        def note(total: Summary, s: Named) -> Summary:
+            values = measure(s)
+            mean = total.mean + values / self._seasons
+            return Summary(mean, jnp.minimum(total.low, values), jnp.maximum(total.high, values))
+
+        first = measure(s)
+        return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), note)
+
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
+        def note(states: Any, s: Named) -> Any:
+            return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), states, s)
+
+        blank = jax.tree.map(lambda value: jnp.zeros((self._seasons, *value.shape)), s)
+        states = self._through_seasons(s, p, blank, note)[1]
+        return Path(jnp.arange(self._seasons) / self._seasons, states)
+
+    def _through_seasons(
+        self, s: Named, p: Params, value: Any, note: Callable[[Any, Any], Any]
+    ) -> Any:
+        """The state after all seasons, and `value` after `note` has seen each one's start."""
+
+        def season(k: Any, carry: Any) -> Any:
+            s, value = carry
+            return self._state_from("the step", self._step, k, s, p), note(value, s)
+
+        if self._seasons > _MOST_UNROLLED:
+            # A step that needs k as a Python number is unrolled after all.
+            with contextlib.suppress(TypeError):
+                return jax.lax.fori_loop(0, self._seasons, season, (s, value))
+        return functools.reduce(lambda carry, k: season(k, carry), range(self._seasons), (s, value))

@@ -1,0 +1,196 @@
+"""Models with a season in continuous time."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.numbers import finite_number
+from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
+from jaxpop.integrate.field import State
+from jaxpop.integrate.hermite import summarising
+from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
+from jaxpop.model.base import Keywords, function_name, jump
+from jaxpop.model.continuous import TIME, ContinuousModel, listed
+from jaxpop.model.triggers import Trigger
+from jaxpop.state.frames import Frame
+from jaxpop.state.layout import has_nan, nan_where
+from jaxpop.state.summary import Measure, Path, Summary, jumped
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
+Break = float | str | Callable[[Params], Number]
+
+
+class SeasonalODE(ContinuousModel):
+    """A model whose year is the flow of `field(t, s, p)` from t = 0 to `length`, then an event.
+
+    A periodically forced ODE is one with no event. Where the solver cannot keep its tolerance
+    the year gives NaN, and a scan marks that point as failed. The other keywords are those of
+    `Model`.
+
+    Args:
+        field: The time derivative of each variable, in any form that a `Map` may return.
+        length: The season's length: a number, or the name of a parameter.
+        event: `event(s, p)` gives the state after winter, breeding or harvest.
+        breaks: Times at which a step must end: numbers, parameters' names, or functions of the
+            parameters. Only a smooth feature shorter than a 2000th of the season needs one.
+        triggers: Impulses that the state sets off; see `Trigger`.
+        solver: Any diffrax solver; `Tsit5()` by default. Try `Kvaerno5()` on a stiff season.
+        rtol: The error allowed in a step, relative to each variable: 1e-8 by default, or more
+            for solvers below fourth order. If it is left out, a scan allows up to 1e-5 in years
+            that only wait or feed an average. With `steps`, it is the error allowed in the whole
+            season by the solver's own estimate, and 1e-3 by default.
+        atol: An absolute error allowed beside that. The default is none, so that tiny
+            densities stay accurate and the units do not matter.
+        steps: Take this many equal steps in a season instead of adapting them.
+        max_steps: The most adaptive steps in a season, before the solver gives up. Those that
+            end on a switch in time, such as a table's row, do not count.
+    """
+
+    def __init__(
+        self,
+        field: TimedStep,
+        length: float | str = 1.0,
+        event: Step | None = None,
+        *,
+        breaks: Iterable[Break] | Break = (),
+        triggers: Iterable[Trigger] | Trigger = (),
+        solver: "AbstractSolver | None" = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        steps: int | None = None,
+        max_steps: int = 4096,
+        **keywords: Unpack[Keywords],
+    ) -> None:
+        check_time_comes_first(field)
+        check_signature("the field", field, "t", "s", "p")
+        if event is not None:
+            check_signature("the event", event, "s", "p")
+        keywords["name"] = keywords.get("name") or function_name(field)
+        super().__init__(triggers, solver, rtol, atol, steps, max_steps, **keywords)
+        if not isinstance(length, str):
+            length = finite_number("length", length, "; to vary it, name a parameter")
+            if length <= 0:
+                raise ValueError(f"length must be positive, not {length}")
+        elif length not in self.params:
+            raise ValueError(
+                "length is an " + unknown_name("parameter", length, self.params, self.name)
+            )
+        elif self._parameter_layout.shapes[length]:
+            raise ValueError(
+                f"the length {length!r} is an array; name a parameter that is one number"
+            )
+        self._field, self._length, self._event = field, length, event
+        self._breaks = tuple(map(self._checked_break, listed(breaks)))
+
+    def _year(self, s: Named, p: Params) -> Named:
+        season, given = self._season(s, p, self._duration(p))
+        return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
+
+    def _definition(self, s: Named, p: Params) -> dict[str, object]:
+        coerce, event = self._layout.coerce, self._event
+        return super()._definition(s, p) | {
+            "field": self._digest_of("the field", self._field, coerce, TIME, s, p),
+            "length": self._length,
+            "event": None if event is None else self._digest_of("the event", event, coerce, s, p),
+            "breaks": [self._digest_of_number("a break", each, p) for each in self._breaks],
+        }
+
+    def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
+        changes, signals = super()._changes(phase, s, p)
+        return [*changes, jump(s, self._after_event(s, p))], signals
+
+    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+        (season, given), named = self._season(s, p, self._duration(p)), self._layout.State._make
+        watcher = summarising(lambda state: measure(named(state)), tuple(s))
+        end, summary = season.between(tuple(s), given, 0.0, 1.0, watcher)
+        following, length = self._after_event(named(end), p), self._duration(p)
+        summary = summary._replace(variation=summary.variation / length)
+        if self._event is not None:
+            summary = jumped(summary, measure(named(end)), measure(following), length)
+        return following, summary
+
+    def _path(self, s: Named, p: Params, samples: int) -> Path:
+        season, given = self._season(s, p, self._duration(p))
+
+        def onward(state: State, k: jax.Array) -> tuple[State, State]:
+            return season.between(state, given, k / samples, (k + 1) / samples)[0], state
+
+        end, states = jax.lax.scan(onward, tuple(s), jnp.arange(samples, dtype=float))
+        if self._event is not None:
+            states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
+        times = jnp.arange(len(states[0])) / samples * self._duration(p)
+        return Path(times, self._layout.State(*states))
+
+    def _stretched(
+        self, s: Named, p: Params, frame: Frame, loop_time: Array
+    ) -> tuple[Named, Frame]:
+        s, frame = self._stretched_for(self._duration(p), s, p, frame)
+        if self._event is None:
+            return s, frame
+        return self._stretched_by(lambda s: self._after_event(s, p), s, frame)
+
+    def _duration(self, p: Params) -> Array | float:
+        return _time_of(self._length, p)
+
+    def _forced_parts(self) -> list[Any]:
+        return [] if self._is_known_not_to_repeat else [self]
+
+    def _forced(self, t: Array, s: Named, p: Params) -> list[Array]:
+        """All that reads the time."""
+        whens = (self._number_from("a trigger's `when`", e.when, t, s, p) for e in self._triggers)
+        return [*self._slope(t, s, p), *whens]
+
+    def _advice(self) -> str | None:
+        if self._event is not None or self._breaks or self._reads_time():
+            return None
+        return (
+            f"{self.name} never reads the time and has no event, so its year is arbitrary and a "
+            "limit cycle will be called quasi-periodic; build it with jp.Flow, or read an .ode "
+            "file with no length"
+        )
+
+    def _explain_failure(self) -> str:
+        method = self._method
+        endless = "a trigger fires without end, or " * bool(self._triggers)
+        if method.steps:
+            return (
+                f"{endless}the field gave NaN, or steps={method.steps} is too coarse for "
+                f"rtol={method.rtol:g}; use more steps, or leave `steps` out to adapt them"
+            )
+        return (
+            f"{endless}the field gave NaN or blew up, or the state slides along two switches at "
+            f"once, or the season is too stiff for {method.name} in {method.max_steps} steps; if "
+            "it is stiff, try solver=diffrax.Kvaerno5() or a larger max_steps in SeasonalODE"
+        )
+
+    def _checked_break(self, given: Break) -> Callable[[Any], Any]:
+        if callable(given):
+            check_signature("a break", given, "p")
+            return given
+        if isinstance(given, str) and given not in self.params:
+            raise ValueError(
+                "a break is an " + unknown_name("parameter", given, self.params, self.name)
+            )
+        time = given if isinstance(given, str) else finite_number("a break", given)
+        return functools.partial(_time_of, time)
+
+    def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
+        return self._state_from("the field", self._field, t, s, p)
+
+    def _after_event(self, s: Named, p: Params) -> Any:
+        if self._event is None:
+            return s
+        following = self._state_from("the event", self._event, s, p)
+        # An event that resets or clips a variable must not hide the solver's failure.
+        return nan_where(following, has_nan(s))
+
+
+def _time_of(time: float | str, p: Params) -> Any:
+    return getattr(p, time) if isinstance(time, str) else time

@@ -1,0 +1,146 @@
+"""A model's state or parameters, by name and as one flat vector."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.inputs.names import named_tuple, unknown_name
+from jaxpop.inputs.types import Named, Number
+
+Tree = TypeVar("Tree")
+
+
+class Layout:
+    """Where each variable, a number or an array, lies in one flat vector."""
+
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], owner: str, what: str = "state variable"
+    ) -> None:
+        self.shapes = dict(shapes)
+        self.names = tuple(shapes)
+        self.owner = owner
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in shapes.items():
+            length = math.prod(shape)
+            self.slices[name] = slice(self.size, self.size + length)
+            self.size += length
+        self.firsts = np.array([place.start for place in self.slices.values()])
+        self.State = named_tuple(what, self.names, owner)
+
+    def flatten(self, state: Iterable[Number]) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(value) for value in state] or [jnp.zeros(0)])
+
+    def unflatten(self, flat: np.ndarray | jax.Array) -> Any:
+        """The named state; leading axes of `flat` are kept."""
+        return self.State(*(self._part(flat, name) for name in self.names))
+
+    def _part(self, flat: np.ndarray | jax.Array, name: str) -> np.ndarray | jax.Array:
+        shape, place = self.shapes[name], self.slices[name]
+        part = flat[..., place if shape else place.start]
+        return part.reshape(*flat.shape[:-1], *shape) if len(shape) > 1 else part
+
+    def spread(self, values: Mapping[str, float]) -> np.ndarray:
+        """A flat vector with each variable's value in all of its places, and 0 elsewhere."""
+        flat = np.zeros(self.size)
+        for name, value in values.items():
+            flat[self.slices[name]] = value
+        return flat
+
+    def variable_sizes(self, states: np.ndarray) -> np.ndarray:
+        """The largest entry of each variable, for each row."""
+        return np.maximum.reduceat(np.abs(states), self.firsts, axis=-1)
+
+    def by_entry(self, values: np.ndarray) -> np.ndarray:
+        """Rows of one value for each variable, with that repeated for each of its entries."""
+        return np.repeat(values, np.diff(self.firsts, append=self.size), axis=-1)
+
+    def coerce(self, role: str, returned: object) -> Named:
+        """The named state, from any of the forms in which a user's function may return it."""
+        values = self._in_order(role, returned)
+        return self.State(*(self._checked(role, n, v) for n, v in zip(self.names, values)))
+
+    def _in_order(self, role: str, returned: Any) -> list[Any]:
+        wanted = f"return one value for each of {', '.join(self.names)}"
+        if returned is None:
+            raise TypeError(f"{role} returned nothing; {wanted}")
+        if set(getattr(returned, "_fields", ())) == set(self.names):
+            returned = returned._asdict()
+        if isinstance(returned, Mapping):
+            for name in returned:
+                if name not in self.shapes:
+                    message = unknown_name("state variable", name, self.names, self.owner)
+                    raise ValueError(f"{role} returned an {message}")
+            if missing := [name for name in self.names if name not in returned]:
+                raise ValueError(f"{role} left out {', '.join(missing)}; {wanted}")
+            return [returned[name] for name in self.names]
+        if isinstance(returned, tuple | list):
+            if len(returned) == len(self.names):
+                return list(returned)
+            if len(self.names) == 1 and len(returned) in (
+                self.size,
+                *self.shapes[self.names[0]][:1],
+            ):
+                return [returned]
+            raise ValueError(
+                f"{role} returned {len(returned)} values for a state of {len(self.names)}; {wanted}"
+            )
+        if len(self.names) == 1:
+            return [returned]
+        shape = np.shape(returned)
+        if shape == (self.size,):
+            return list(self.unflatten(returned))
+        if shape[:1] == (len(self.names),):
+            return list(returned)
+        raise ValueError(f"{role} returned one value of shape {shape}; {wanted}")
+
+    def _checked(self, role: str, name: str, value: Any) -> jax.Array:
+        array = real_array(f"{role} returned, for {name!r},", value)
+        shape = self.shapes[name]
+        if array.size == 1 and shape in ((), (1,)):
+            return array.reshape(shape)
+        if array.shape != shape:
+            raise ValueError(
+                f"{role} returned shape {array.shape} for {name!r}, whose start has shape {shape}; "
+                "return that shape, or change the start in `state`"
+            )
+        return array
+
+
+def as_rows(parts: Iterable[Number], count: int) -> np.ndarray:
+    """Arrays that each lead with `count` points or with one for all, flattened side by side.
+
+    Rows that are all alike are one read-only row, broadcast.
+    """
+    blocks = [part.reshape(len(part), -1) for part in map(np.asarray, parts)]
+    if blocks and count > 1 and all(len(block) == 1 for block in blocks):
+        return np.broadcast_to(row := as_rows(blocks, 1), (count, row.shape[1]))
+    # Whole columns are far quicker to fill.
+    rows, left = np.empty((count, sum(block.shape[1] for block in blocks)), order="F"), 0
+    for block in blocks:
+        rows[:, left : (left := left + block.shape[1])] = block
+    return rows
+
+
+def real_array(source: str, value: Any) -> jax.Array:
+    """What a user's function returned, in the working precision."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{source} a {type(value).__name__}; return real numbers") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{source} a complex number; return real numbers")
+    return array.astype(jnp.result_type(float))
+
+
+def has_nan(state: Iterable[jax.Array]) -> jax.Array:
+    return jnp.any(jnp.stack([jnp.any(jnp.isnan(value)) for value in jax.tree.leaves(state)]))
+
+
+def nan_where(state: Tree, condition: jax.Array) -> Tree:
+    """The state, or NaN throughout (derivatives too) if the condition holds."""
+    return jax.tree.map(lambda value: value * jnp.where(condition, jnp.nan, 1.0), state)

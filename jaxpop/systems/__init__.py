@@ -1,1 +1,0 @@
-"""What a model is: its state, its parameters and its year."""
