@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jaxpop as jp
 from benchmarks.recording import Recording
+from jaxpop.analyses.attractor.classifier import Classifier
 from jaxpop.analyses.attractor.record import Stage
 from jaxpop.runtime.backend import native_backend, usable_cores
 from jaxpop.runtime.device.protocol import Device
@@ -64,9 +65,10 @@ def compiled_for(model: jp.Model, architecture: str, precision: str = "float64")
         return time.perf_counter() - began, log.getvalue()
 
     began, system = time.perf_counter(), Study(model, None, None).system
-    kernels = NativeKernels(system, native_backend(system, precision))
+    classifier = Classifier(system, jp.Criteria())
+    kernels = NativeKernels(classifier, native_backend(classifier.workload, precision))
     with kernels.backend.arithmetic(), ThreadPoolExecutor(max(usable_cores() - 1, 1)) as threads:
-        stages = (stage for stage in Stage if stage < Stage.DONE)
+        stages = sorted(set(Stage) - {Stage.RESTART, Stage.DONE})
         running = [threads.submit(compile_it, stage_source(kernels, s).text) for s in stages]
     times, logs = zip(*(each.result() for each in running))
     words = ("registers", "bytes spill stores", "bytes stack frame")

@@ -18,9 +18,10 @@ import jaxpop as jp
 from benchmarks.maps import SHOWCASE
 from benchmarks.report import Row
 from benchmarks.timing import seconds
+from jaxpop.analyses.attractor.classifier import InitialValues
 from jaxpop.analyses.attractor.record import Stage
 from jaxpop.runtime.kernels import RunContext
-from jaxpop.runtime.pool import Engine
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.study import Study
 
 _C_FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -shared -fPIC"
@@ -83,22 +84,21 @@ def _years(model: jp.Model, values: dict[str, np.ndarray]) -> Callable[[int], np
     """The states after so many years of the classifier's own settling stage, on every core."""
     study = Study(model, None, None, values)
     engine = Engine(study.system, study.criteria)
-    points, kernels = study.points(values, len(next(iter(values.values())))), engine.kernels
+    points = InitialValues(*study.points(values, len(next(iter(values.values())))))
+    kernels, settings = engine.runner.kernels(engine.classifier), engine.classifier.settings
     devices = engine.backend.devices
 
     def share(rows: np.ndarray, years: int, k: int) -> None:
-        shift = RunContext(
-            engine.criteria, None, threading.Event(), lambda count: None, engine.faults
-        )
+        shift = RunContext(settings, None, threading.Event(), lambda count: None, engine.faults)
         with engine.backend.arithmetic():
             for stage in (Stage.BEGIN, Stage.SETTLE):
                 kernels.run(stage, years, rows, np.arange(k, len(rows), len(devices)), shift)
 
     def run(years: int) -> np.ndarray:
-        rows = kernels.format.filled(dict(zip(("state", "theta"), points)), "float64")
+        rows = kernels.format.filled(kernels.format.starting(points, 0, "float64"), "float64")
         with ThreadPoolExecutor(len(devices)) as threads:
             list(threads.map(functools.partial(share, rows, years), range(len(devices))))
-        return kernels.format.unpack(rows).x
+        return kernels.format.found(kernels.format.extracted(rows)).state
 
     return run
 

@@ -13,9 +13,11 @@ from compiling import by_xla, compiled
 from llvmlite.binding import parse_assembly
 
 import jaxpop as jp
+from jaxpop.analyses.attractor.classifier import Classifier, InitialValues
 from jaxpop.analyses.attractor.record import Stage
 from jaxpop.compiler import native
-from jaxpop.runtime.pool import Engine
+from jaxpop.runtime.rows import RowFormat
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.study import Study
 
 RATES = {"r": np.array([1.5, 2.2, 2.6, 3.0])}
@@ -127,7 +129,8 @@ def test_what_jax_cannot_differentiate_is_scanned_by_differences(exponential):
 
 
 def stage_for(processor, stage, model):
-    kernels = Engine(Study(model, None, None).system, jp.Criteria()).kernels
+    engine = Engine(Study(model, None, None).system, jp.Criteria())
+    kernels = engine.runner.kernels(engine.classifier)
     with jax.enable_x64(True):
         module = native.rowwise(kernels.program(stage), 4 * processor.doubles)
     return kernels, module
@@ -171,9 +174,9 @@ int main(void) {
 )
 def test_code_for_arm_finds_the_same_cycles(tmp_path):
     study = Study(model := jp.models.consumer_resource(), None, None, ["theta"])
-    kernels = Engine(study.system, study.criteria).kernels
+    form = RowFormat(Classifier(study.system, study.criteria))
     starts, thetas = study.points({"theta": np.linspace(2, 15, 21)}, 21)
-    rows = kernels.format.filled({"state": starts, "theta": thetas}, "float64")
+    rows = form.filled(form.starting(InitialValues(starts, thetas), 0, "float64"), "float64")
     header = np.array([len(rows), 512, *vars(study.criteria).values()], float)
     (tmp_path / "main.c").write_text(DRIVER)
     for stage in (Stage.BEGIN, Stage.WINDOW, Stage.SEARCH, Stage.POLISH):
@@ -183,7 +186,7 @@ def test_code_for_arm_finds_the_same_cycles(tmp_path):
         given = header.tobytes() + rows.tobytes()
         done = subprocess.check_output(["qemu-aarch64", tmp_path / "a.out"], input=given)
         rows = np.frombuffer(done).reshape(rows.shape)
-    found = kernels.format.unpack(rows).result
+    found = form.found(form.extracted(rows))
     expected = jp.scan(model, {"theta": np.linspace(2, 15, 21)})
     np.testing.assert_array_equal(found.kind, expected.kind)
     np.testing.assert_allclose(found.lyapunov, expected.lyapunov, rtol=1e-8)

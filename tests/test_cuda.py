@@ -13,6 +13,7 @@ import scanning
 from device_models import assert_same_results, beside_the_cpu, problem
 
 import jaxpop as jp
+from jaxpop.analyses.attractor.classifier import Classifier
 from jaxpop.analyses.attractor.record import Stage
 from jaxpop.runtime import backend
 from jaxpop.runtime.device.finding import found_by
@@ -36,9 +37,10 @@ A100, H100 = Card("A100", 80, 2**28), Card("H100", 90, 2**28)
 @pytest.mark.parametrize("name", ["consumer", *OTHERS])
 def test_nvrtc_compiles_every_stage(name, architecture):
     system, log = Study(problem(name)[0], None, None).system, io.StringIO()
-    cpu = NativeKernels(system, backend.native_backend(system, "float64"))
+    classifier = Classifier(system, jp.Criteria())
+    cpu = NativeKernels(classifier, backend.native_backend(classifier.workload, "float64"))
     with cpu.backend.arithmetic():
-        for stage in (stages := [stage for stage in Stage if stage < Stage.DONE]):
+        for stage in (stages := set(Stage) - {Stage.RESTART, Stage.DONE}):
             assert cubin(stage_source(cpu, stage).text, architecture, log).startswith(b"\x7fELF")
     assert log.getvalue().count(f"function 'advance' for '{architecture}'") == len(stages)
     if not system.is_continuous:

@@ -10,6 +10,7 @@ from device_models import assert_same_results
 from jax.scipy.special import erf
 
 import jaxpop as jp
+from jaxpop.analyses.attractor.classifier import Classifier
 from jaxpop.cli import main
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime import selection
@@ -41,7 +42,7 @@ def rounds_twice(card):
 
 def is_wrong_in_a_stage(card):
     """The self-check passes."""
-    width = RowFormat(FlatSystem(jp.models.logistic())).width
+    width = RowFormat(Classifier(FlatSystem(jp.models.logistic()), jp.Criteria())).width
     last = "is_fresh ? 0 : (i32)saved[0], budget);"
     miscompile(card, last, f"{last} if (WIDTH == {width}) row[WIDTH - 1] += 1e-9;")
     return "orbits differ from the CPU's in BEGIN"

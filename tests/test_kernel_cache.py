@@ -12,8 +12,8 @@ import jaxpop as jp
 from jaxpop.compiler import native
 from jaxpop.dynamics.differenced import system_to_scan
 from jaxpop.runtime import cache, kernels
-from jaxpop.runtime.pool import Engine
 from jaxpop.runtime.staged import NativeKernels
+from jaxpop.scans.engine import Engine
 
 
 @pytest.fixture

@@ -12,18 +12,17 @@ from device_models import assert_same_results, beside_the_cpu, problem
 
 import jaxpop as jp
 from benchmarks import gpu
-from jaxpop.analyses.attractor.record import Stage
+from jaxpop.analyses.attractor.classifier import InitialValues
 from jaxpop.compiler.c.source import prelude
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime import kernels, selection
-from jaxpop.runtime.batch import Worker
 from jaxpop.runtime.choices import Choices
 from jaxpop.runtime.device.binaries import loaded_module
 from jaxpop.runtime.device.pace import Pace
 from jaxpop.runtime.device.table import Table
 from jaxpop.runtime.device_run import DeviceRun
-from jaxpop.runtime.pool import Engine
 from jaxpop.runtime.staged import NativeKernels
+from jaxpop.scans.engine import Engine
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.usefixtures("opencl")
@@ -42,7 +41,7 @@ def queued(monkeypatch):
     rows, run = Counter(), DeviceRun._run
 
     def counted(self, table, queues, queue):
-        rows[queue.stage] += queue.size
+        rows[self._cpu.computation.stages[queue.stage].name] += queue.size
         run(self, table, queues, queue)
 
     monkeypatch.setattr(DeviceRun, "_run", counted)
@@ -65,13 +64,13 @@ def test_each_kind_of_model(name, queued, monkeypatch):
     model, points = problem(name)
     ds = beside_the_cpu(jp.classify, model, params=points)
     assert len(np.unique(ds.kind)) >= 2 and len(np.unique(ds.period)) >= 3
-    assert queued[Stage.BEGIN] >= ds.kind.size and queued[Stage.WINDOW] and queued[Stage.POLISH]
+    assert queued["BEGIN"] >= ds.kind.size and queued["WINDOW"] and queued["POLISH"]
 
 
 @slow
 def test_float32(queued):
     assert cascade(precision="float32").attrs["device"].endswith("OpenCL, float32")
-    assert queued[Stage.WINDOW]
+    assert queued["WINDOW"]
 
 
 @slow
@@ -79,7 +78,7 @@ def test_spectra(queued):
     ds = beside_the_cpu(
         jp.scan, jp.models.henon(), {"a": np.linspace(1.1, 1.4, 200)}, spectrum="all"
     )
-    assert queued[Stage.SPECTRUM] >= 64
+    assert queued["LyapunovSpectrum"] >= 64
     np.testing.assert_allclose(ds.exponents.sum("index"), np.log(0.3), atol=1e-6)
 
 
@@ -88,11 +87,11 @@ def test_sweeps_attractors_and_maxima(queued):
     model, options = jp.models.logistic(), {"criteria": scanning.CRITERIA}
     axes = {"x": np.linspace(0.1, 0.9, 80), "r": np.linspace(3.4, 3.9, 4)}
     beside_the_cpu(jp.sweep, model, axes, "r", **options)
-    assert queued.pop(Stage.PASSAGE) and queued.pop(Stage.WINDOW)
+    assert queued.pop("NearestPass") and queued.pop("WINDOW")
     beside_the_cpu(jp.attractors, model, {"r": axes["r"]}, {"x": (0.1, 0.9)}, samples=64, **options)
-    assert queued.pop(Stage.WINDOW)
+    assert queued.pop("WINDOW")
     beside_the_cpu(jp.maxima, model, {"r": np.linspace(3.4, 3.9, 200)}, years=8, **options)
-    assert queued.pop(Stage.WINDOW)
+    assert queued.pop("WINDOW")
 
 
 @pytest.mark.parametrize("kernels", [("opencl", "llvm"), ("llvm", "opencl")])
@@ -102,7 +101,7 @@ def test_a_store_begun_on_one_resumes_on_the_other(kernels, tmp_path, queued):
     ds = scanning.scan(tmp_path, **second)
     assert ds.encoding["run"].kept == begun.encoding["run"].computed < ds.kind.size
     assert_same_results(ds, scanning.whole())
-    assert queued[Stage.BEGIN] in ds.encoding["run"][1:]
+    assert queued["BEGIN"] in ds.encoding["run"][1:]
 
 
 def test_launches_may_be_as_short_as_they_like(monkeypatch):
@@ -182,8 +181,9 @@ def test_progress_counts_each_point_once(monkeypatch):
 
 
 def test_a_run_stops_between_launches_and_frees_the_device(monkeypatch):
-    """Its first stage would take many thousands of launches."""
-    engine = Engine(FlatSystem(jp.models.logistic()), jp.Criteria(), Choices(kernel="opencl"))
+    """Its first round would take many thousands of launches."""
+    criteria = jp.Criteria(first_round=10**7, max_steps=10**8)
+    engine = Engine(FlatSystem(jp.models.logistic()), criteria, Choices(kernel="opencl"))
     launches, closed, stop, close = [], [], threading.Event(), Table.close
     monkeypatch.setattr(Pace, "budget", lambda *_: 1000)
     monkeypatch.setattr(
@@ -191,11 +191,13 @@ def test_a_run_stops_between_launches_and_frees_the_device(monkeypatch):
     )
     monkeypatch.setattr(Table, "close", lambda table: closed.append(close(table)))
     context = kernels.RunContext(
-        engine.criteria, engine.backend.devices[0], stop, int, engine.faults
+        engine.classifier.settings, engine.backend.devices[0], stop, int, engine.faults
     )
     starts = np.full((64, 1), 0.3)
     with pytest.raises(kernels.Stopped):
-        Worker(engine.kernels, context).follow(10**7, starts, 13 * starts, starts, starts)
+        engine.runner.kernels(engine.classifier).results(
+            InitialValues(starts, 13 * starts), 0, context
+        )
     assert len(launches) == 3 and closed
 
 

@@ -80,9 +80,9 @@ def every_kind_of_function(table):
 def test_no_function_is_called_again():
     table = np.linspace(1, 2, 8)
     system = FlatSystem(every_kind_of_function(table))
-    before = system.code_key, system.with_exponents(1).code_key
+    before = system.code_key, system.linearised().compact().code_key
     table *= 2
-    assert system.with_exponents(1).code_key == before[1]
+    assert system.linearised().compact().code_key == before[1]
     assert FlatSystem(system.model._recorded(None)).code_key != before[0]
 
 

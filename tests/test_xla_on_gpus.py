@@ -12,23 +12,29 @@ import xarray as xr
 from test_labels import MAPS, labelled, misses
 
 import jaxpop as jp
+from jaxpop.analyses.attractor.classifier import Classifier
 from jaxpop.analyses.attractor.record import Stage
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.placement import local_devices
 from jaxpop.runtime import selection
 from jaxpop.runtime.backend import Backend, Scheme, xla_backend
 from jaxpop.runtime.choices import Choices
-from jaxpop.runtime.kernels import HEADER
-from jaxpop.runtime.pool import Engine
 from jaxpop.runtime.staged import XlaKernels
+from jaxpop.scans.engine import Engine
 
 slow = pytest.mark.slow
-LOGISTIC = FlatSystem(jp.models.logistic())
 
 
-def like_a_gpu(system, precision="float64", tile=64):
+def classifier(model):
+    return Classifier(FlatSystem(model), jp.Criteria())
+
+
+LOGISTIC = classifier(jp.models.logistic())
+
+
+def like_a_gpu(computation, precision="float64", tile=64):
     """A GPU's way of working, on the CPU."""
-    backend = xla_backend(system, precision, local_devices("cpu"))
+    backend = xla_backend(computation.workload, precision, local_devices("cpu"))
     return dataclasses.replace(backend, tile=tile, capacity=8 * tile)
 
 
@@ -51,9 +57,9 @@ def cards(monkeypatch):
 
 
 def test_every_gpu_is_used_with_tiles_that_fit_the_smallest(cards):
-    def tile(system, *sizes):
+    def tile(computation, *sizes):
         cards(*sizes)
-        return selection.choose_backend(system, Choices()).tile
+        return selection.choose_backend(computation, Choices()).tile
 
     found = cards(2**35, 2**35, 2**34)
     backend = selection.choose_backend(LOGISTIC, Choices())
@@ -62,13 +68,13 @@ def test_every_gpu_is_used_with_tiles_that_fit_the_smallest(cards):
     assert selection.choose_backend(LOGISTIC, Choices(kernel="xla")).notice is None
     assert selection.choose_backend(LOGISTIC, Choices(device="cpu")).scheme is Scheme.NATIVE
     assert tile(LOGISTIC, 2**35, 2**28) == tile(LOGISTIC, 2**29) // 2 < backend.tile
-    assert tile(FlatSystem(jp.models.consumer_resource(100)), 2**35) < backend.tile
+    assert tile(classifier(jp.models.consumer_resource(100)), 2**35) < backend.tile
 
 
 def test_a_model_too_large_for_a_thread_goes_to_xla(cards, opencl, monkeypatch):
     cards(2**35)
     monkeypatch.setattr(selection, "wanted_devices", lambda choices: [opencl])
-    backend = selection.choose_backend(FlatSystem(jp.models.leslie(classes=40)), Choices())
+    backend = selection.choose_backend(classifier(jp.models.leslie(classes=40)), Choices())
     assert (backend.kernel, backend.platform) == ("xla", "gpu")
     assert "too large for a thread" in backend.notice and "XLA runs it" in backend.notice
 
@@ -98,9 +104,9 @@ def test_four_devices_give_what_one_does(tmp_path, top):
 
 
 def lowered_for_cuda(model, stage, precision="float64"):
-    system = FlatSystem(model)
-    kernels = XlaKernels(system, backend := like_a_gpu(system, precision))
-    shapes = (HEADER,), (backend.tile, kernels.format.width)
+    computation = classifier(model)
+    kernels = XlaKernels(computation, backend := like_a_gpu(computation, precision))
+    shapes = (kernels.format.header_size,), (backend.tile, kernels.format.width)
     with backend.arithmetic():
         export = jax.export.export(kernels.jitted(stage), platforms=["cuda"])
         return export(*(jax.ShapeDtypeStruct(s, precision) for s in shapes)).mlir_module()
@@ -135,7 +141,9 @@ def test_a_sweep_runs_its_rows_side_by_side_on_a_wide_device(monkeypatch):
     expected = jp.sweep(model, axes, "r")
     # Each row is a chunk of its own.
     monkeypatch.setattr("jaxpop.scans.coexistence.sweep.chunk_points", lambda system: 1)
-    monkeypatch.setattr("jaxpop.runtime.pool.choose_backend", lambda system, _: like_a_gpu(system))
+    monkeypatch.setattr(
+        "jaxpop.scans.engine.choose_backend", lambda computation, _: like_a_gpu(computation)
+    )
     monkeypatch.setattr(Backend, "compiler_options", {})
     follow = Engine.follow
 

@@ -17,9 +17,9 @@ from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import Choices
-from jaxpop.runtime.pool import Engine
 from jaxpop.runtime.threads import Threads
 from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.study import Study
 
 

@@ -24,9 +24,9 @@ from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
 from jaxpop.runtime.backend import usable_cores
 from jaxpop.runtime.choices import Choices
-from jaxpop.runtime.pool import Engine
 from jaxpop.runtime.threads import Threads
 from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint

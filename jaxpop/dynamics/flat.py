@@ -54,8 +54,6 @@ class FlatSystem:
 
     #: What a user should be told before a run.
     notice: str | None = None
-    #: How many exponents the stage for the spectrum measures.
-    exponent_count = 0
     #: For each entry, what stands in for zero.
     _stand_ins: jax.Array | None = None
 
@@ -113,9 +111,6 @@ class FlatSystem:
         return (
             self._changed(neutral=neutral) if neutral.dimension or self.neutral.dimension else self
         )
-
-    def with_exponents(self, count: int) -> Self:
-        return self._changed(exponent_count=count)
 
     def off_boundary(self, stand_ins: jax.Array) -> Self:
         """With zeros taken as these tiny numbers, for a model that is 0/0 or infinitely steep."""
@@ -288,7 +283,6 @@ class FlatSystem:
         )
         roles += (self.may_loosen,) * self.is_continuous
         roles += (self.neutral,) * bool(self.neutral.dimension)
-        roles += (self.exponent_count,) * bool(self.exponent_count)
         return digest(self.program, self.identity, roles)
 
     @cached_property

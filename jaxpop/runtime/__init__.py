@@ -1,1 +1,1 @@
-"""Many orbits, fast: tiles, compaction, vector maths and devices."""
+"""Running a computation on many rows, on any device: queues, threads and compiled kernels."""

@@ -1,4 +1,4 @@
-"""The ways to run a model: on which devices, by what code, and in how large a batch."""
+"""The ways to run a computation: on which devices, by what code, and in how large a batch."""
 
 import enum
 import functools
@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxpop.analyses.attractor.numerics.monodromy import DENSE_LIMIT
 from jaxpop.compiler.arrays import MOST_CELLS
 from jaxpop.compiler.native import host
-from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.placement import MISSING, local_devices, on_host
+from jaxpop.runtime.computation import Computation, Workload
 from jaxpop.runtime.coverage import MOST_IN_LANES
 from jaxpop.runtime.device.protocol import THREADS_PER_GPU, Device
 from jaxpop.runtime.device.table import most_rows
@@ -126,30 +125,35 @@ class Backend:
         return ", ".join(parts + [self.precision] * (self.precision != "float64"))
 
 
-def native_backend(system: FlatSystem, precision: str) -> Backend:
-    tile = 1 if system.size > MOST_IN_LANES else VECTORS * host().doubles
+def native_backend(workload: Workload, precision: str) -> Backend:
+    tile = 1 if workload.size > MOST_IN_LANES else VECTORS * host().doubles
     return Backend(_cores(), tile, _MOST_ROWS, "cpu", Scheme.NATIVE, precision)
 
 
-def xla_backend(system: FlatSystem, precision: str, gpus: Sequence[jax.Device] = ()) -> Backend:
+def xla_backend(workload: Workload, precision: str, gpus: Sequence[jax.Device] = ()) -> Backend:
     if not gpus:
         # XLA would hand a wide tile to its own threads, where a callback loses float64.
-        tile = 1 if system.recording.calls_python else min(64, power_of_two(512 // system.size))
+        tile = 1 if workload.calls_python else min(64, power_of_two(512 // workload.size))
         return Backend(_cores(), tile, tile, "cpu", Scheme.XLA, precision)
     memory = min((gpu.memory_stats() or {}).get("bytes_limit", _GPU_MEMORY) for gpu in gpus)
-    # Newton's method holds a Jacobian or a Krylov basis, through every stage of an ODE solver.
-    lane = 64 * (min(system.size, DENSE_LIMIT) + 4) * system.size * np.dtype(precision).itemsize
+    # A lane may hold a Jacobian or a Krylov basis, through every stage of an ODE solver.
+    lane = (
+        64 * (min(workload.size, MOST_IN_LANES) + 4) * workload.size * np.dtype(precision).itemsize
+    )
     # The entries of a large state are threads too.
-    widest = _WIDEST_TILE // max(1, system.size // MOST_CELLS)
+    widest = _WIDEST_TILE // max(1, workload.size // MOST_CELLS)
     tile = power_of_two(min(memory // (2 * THREADS_PER_GPU * lane), widest))
     return Backend(tuple(gpus) * THREADS_PER_GPU, tile, _TILES * tile, "gpu", Scheme.XLA, precision)
 
 
-def device_backend(system: FlatSystem, precision: str, devices: Sequence[Device]) -> Backend:
+def device_backend(computation: Computation, precision: str, devices: Sequence[Device]) -> Backend:
     facts = [device.facts for device in devices]
-    row_bytes = RowFormat(system).width * np.dtype(precision).itemsize
+    row_bytes = RowFormat(computation).width * np.dtype(precision).itemsize
     busy = _TILES * max(each.threads for each in facts)
-    useful = min(max(_BATCH_OPERATIONS // system.cost, busy, _LEAST_ON_A_GPU), _MOST_ON_A_DEVICE)
+    useful = min(
+        max(_BATCH_OPERATIONS // computation.workload.cost, busy, _LEAST_ON_A_GPU),
+        _MOST_ON_A_DEVICE,
+    )
     capacity = min(useful, *(most_rows(each, row_bytes) for each in facts))
     least = _LEAST_ON_A_GPU if facts[0].is_gpu else _LEAST_ON_A_CPU
     threads = tuple(devices) * THREADS_PER_GPU

@@ -6,7 +6,6 @@ import hashlib
 import os
 import pickle
 import sys
-import tempfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +16,7 @@ import jaxlib
 import llvmlite
 
 from jaxpop.compiler.native import host
+from jaxpop.files import drafted
 
 Made = TypeVar("Made")
 _MOST_BYTES = 512 * 2**20
@@ -31,7 +31,7 @@ def cached(
     pack: Callable[[Made], Any] = lambda made: made,
     unpack: Callable[[Any], Made] = lambda packed: packed,
 ) -> Made:
-    """What `make` gives, from the folder `JAXPOP_CACHE` if it has been there before.
+    """Return what `make` gives, from the folder `JAXPOP_CACHE` if it has been there before.
 
     The repr of `key` must name all that it depends on, apart from jaxpop and the machine. A key
     of None says that nothing does.
@@ -47,10 +47,8 @@ def cached(
     made = make()
     with contextlib.suppress(Exception):
         content = zlib.compress(pickle.dumps(pack(made)), 1)
-        handle, name = tempfile.mkstemp(_SUFFIX, dir=folder)
-        with os.fdopen(handle, "wb") as file:
+        with drafted(path) as file:
             file.write(content)
-        os.replace(name, path)
         _trim(folder)
     return made
 

@@ -11,8 +11,8 @@ from jaxpop.compiler.arrays import Loops, in_memory
 from jaxpop.compiler.c.source import needs_of
 from jaxpop.compiler.functions import CALLS
 from jaxpop.compiler.lowering import Lowering, Unsupported
-from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.placement import on_host
+from jaxpop.runtime.computation import Workload
 from jaxpop.runtime.device.binaries import TooLarge, check_fits
 from jaxpop.runtime.device.protocol import Facts
 
@@ -23,35 +23,37 @@ _NOT_THE_USERS = (str(Path(__file__).parent.parent), sysconfig.get_path("purelib
 _covered: set[tuple[str, Facts | None]] = set()
 
 
-def obstacle(system: FlatSystem, device: Facts | None = None) -> str | None:
-    """What keeps the model from the CPU's kernel, or from that device's."""
-    if (system.code_key, device) in _covered:
+def obstacle(workload: Workload, device: Facts | None = None) -> str | None:
+    """Return what keeps the model from the CPU's kernel, or from that device's."""
+    if (workload.key, device) in _covered:
         return None
     try:
         with np.errstate(all="ignore"), jax.enable_x64(True), on_host():
-            _try_on_a_cpu(system) if device is None else _try_in_a_thread(system, device)
+            _try_on_a_cpu(workload) if device is None else _try_in_a_thread(workload, device)
     except Unsupported as error:
-        return unsuited(system, device, error)
-    _covered.add((system.code_key, device))
+        return unsuited(workload, device, error)
+    _covered.add((workload.key, device))
     return None
 
 
-def unsuited(system: FlatSystem, device: Facts | None, error: Unsupported) -> str:
+def unsuited(workload: Workload, device: Facts | None, error: Unsupported) -> str:
     if device and isinstance(error, TooLarge):
-        return f"{system.model.name} is too large for a thread of {device.name}: {error}"
+        return f"{workload.name} is too large for a thread of {device.name}: {error}"
     own = [place for place in error.places if not place.startswith(_NOT_THE_USERS)]
     place, compiler = f" at {own[0]}" if own else "", "GPU" if device else "CPU"
-    return f"{system.model.name} uses `{error}`{place}, which jaxpop's {compiler} compiler lacks"
+    return f"{workload.name} uses `{error}`{place}, which jaxpop's {compiler} compiler lacks"
 
 
-def _try_on_a_cpu(system: FlatSystem) -> None:
-    for program in (system.program, system.tangent_program):
+def _try_on_a_cpu(workload: Workload) -> None:
+    for program in workload.programs():
         given = [in_memory(nodes.buffer(a.size, a.dtype), a.shape) for a in program.in_avals]
         Lowering(Loops(), CALLS).run(program, given, nodes.OUTSIDE)
 
 
-def _try_in_a_thread(system: FlatSystem, device: Facts) -> None:
-    if system.size > MOST_IN_LANES:
-        raise TooLarge(f"its state has {system.size} numbers, where a thread holds {MOST_IN_LANES}")
-    for program in (system.program, system.tangent_program):
+def _try_in_a_thread(workload: Workload, device: Facts) -> None:
+    if workload.size > MOST_IN_LANES:
+        raise TooLarge(
+            f"its state has {workload.size} numbers, where a thread holds {MOST_IN_LANES}"
+        )
+    for program in workload.programs():
         check_fits(needs_of(program), device)

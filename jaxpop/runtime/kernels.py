@@ -1,29 +1,24 @@
-"""A model's compiled code: made once for each device, and shared by all who run that model."""
+"""A computation's compiled code: made once for each device, and shared by all who run it."""
 
-import dataclasses
 import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpop.analyses.attractor.record import Stage
-from jaxpop.analyses.criteria import Criteria
-from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.backend import Backend
+from jaxpop.runtime.computation import Computation
 from jaxpop.runtime.device.faults import Faults
 from jaxpop.runtime.device.protocol import Device
-from jaxpop.runtime.rows import RowFormat
+from jaxpop.runtime.rows import Columns, RowFormat
 from jaxpop.runtime.threads import Stopped
 
-#: A kernel is told a count of rows, the round's length, and the criteria.
-HEADER, HEADER_LENGTH = 2 + len(dataclasses.fields(Criteria)), 1
 Kernel = TypeVar("Kernel")
-Kind = TypeVar("Kind", bound="Kernels")
-_MOST_MODELS = 32
+SomeKernels = TypeVar("SomeKernels", bound="Kernels")
+_MOST_KEPT = 48
 _recent: OrderedDict[Hashable, "Kernels"] = OrderedDict()
 _recent_lock = threading.RLock()
 
@@ -31,7 +26,7 @@ _recent_lock = threading.RLock()
 class RunContext(NamedTuple):
     """One thread's part in a run."""
 
-    criteria: Criteria
+    settings: Sequence[float]
     device: "jax.Device | Device"
     stop: threading.Event
     on_finished: Callable[[int], object]
@@ -43,54 +38,57 @@ class RunContext(NamedTuple):
 
 
 class Kernels(ABC, Generic[Kernel]):
-    """Shapes are fixed, and the count of rows and every budget are arguments."""
+    """A kernel for each stage. The count of rows, their length and the settings are arguments."""
 
-    def __init__(self, system: FlatSystem, backend: Backend) -> None:
-        self.system, self.backend = system, backend
-        self.format = RowFormat(system)
+    def __init__(self, computation: Computation, backend: Backend) -> None:
+        self.computation, self.backend = computation, backend
+        with backend.arithmetic():
+            self.format = RowFormat(computation)
         self._compiled: dict[Hashable, Kernel] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
-    @abstractmethod
-    def finished(
-        self, given: Mapping[str, np.ndarray], wanted: Sequence[str], context: RunContext
-    ) -> list[np.ndarray]:
-        """Run orbits that start with the given fields until each is done, and return the wanted.
-
-        Each field is an array of (orbits, columns).
-        """
+    def results(self, given: object, length: int, context: RunContext) -> Any:
+        """Return the computation's result for rows that are given this."""
+        columns = self.format.starting(given, length, self.backend.precision)
+        with self.backend.arithmetic():
+            return self.format.found(self.finished(columns, context))
 
     @abstractmethod
-    def _built(self, stage: Stage, device: "jax.Device | Device") -> Kernel: ...
+    def finished(self, columns: Columns, context: RunContext) -> np.ndarray:
+        """Run rows that start with these columns until each is done, and return the wanted ones."""
 
-    def compiled(self, stage: Stage, device: "jax.Device | Device") -> Kernel:
+    @abstractmethod
+    def _built(self, stage: int, device: "jax.Device | Device") -> Kernel: ...
+
+    def compiled(self, stage: int, device: "jax.Device | Device") -> Kernel:
         with self._locks.setdefault((stage, device), threading.Lock()):
             if (stage, device) not in self._compiled:
                 self._compiled[stage, device] = self._built(stage, device)
         return self._compiled[stage, device]
 
-    def _key(self, *part: Hashable) -> Hashable:
-        identity = _identity(self.system, self.backend)
-        return identity and (*part, *identity)
+    def _key(self, stage: int, *more: Hashable) -> Hashable:
+        identity = _identity(self.computation, self.backend)
+        return identity and (int(stage), *more, *identity)
 
 
-def kernels_for(kind: type[Kind], system: FlatSystem, backend: Backend) -> Kind:
-    """Models that compute the same thing share their kernels."""
-    if (identity := _identity(system, backend)) is None:
-        return kind(system, backend)
+def kernels_for(kind: type[SomeKernels], computation: Computation, backend: Backend) -> SomeKernels:
+    """Return the kernels that an equal computation has used, or new ones."""
+    if (identity := _identity(computation, backend)) is None:
+        return kind(computation, backend)
     with _recent_lock:
         kernels = _recent.pop(identity, None)
-        kernels = kernels if isinstance(kernels, kind) else kind(system, backend)
-        # An older recording may lack a trace, which its functions would no longer give.
-        kernels.system = system
+        kernels = kernels if isinstance(kernels, kind) else kind(computation, backend)
+        # The earlier one may no longer be able to trace a stage: its functions may have changed.
+        kernels.computation = computation
         _recent[identity] = kernels
-        if len(_recent) > _MOST_MODELS:
+        if len(_recent) > _MOST_KEPT:
             _recent.popitem(last=False)
     return kernels
 
 
-def _identity(system: FlatSystem, backend: Backend) -> tuple[Hashable, ...] | None:
-    """All that a model's kernels depend on; None if its `code_key` does not say all."""
-    if system.is_opaque:
+def _identity(computation: Computation, backend: Backend) -> tuple[Hashable, ...] | None:
+    """Return all that the kernels depend on; None if that cannot be known."""
+    if computation.workload.is_opaque:
         return None
-    return system.code_key, backend.scheme, backend.platform, backend.tile, backend.precision
+    where = backend.scheme, backend.platform, backend.tile, backend.precision
+    return computation.key, computation.workload.key, *where

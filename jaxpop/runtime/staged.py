@@ -2,87 +2,76 @@
 
 import contextlib
 import functools
-import itertools
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 
-from jaxpop.analyses.attractor.machine import STAGES
-from jaxpop.analyses.attractor.record import Orbit, Stage, Task, blank_orbit
-from jaxpop.analyses.attractor.schedule import is_cheap
-from jaxpop.analyses.criteria import Criteria
 from jaxpop.compiler import native
-from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.jaxprs.tracing import jaxpr_of
 from jaxpop.runtime.backend import VECTORS, Backend, form_on, usable_cores
 from jaxpop.runtime.cache import cached
-from jaxpop.runtime.kernels import HEADER, Kernels, RunContext
+from jaxpop.runtime.computation import DONE, Computation
+from jaxpop.runtime.kernels import Kernels, RunContext
+from jaxpop.runtime.rows import EFFORT, Columns, is_done, queues_of
 from jaxpop.runtime.threads import Threads, interruptible, stoppable
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 WORK = 2e9
-#: The stage that is all but sure to follow each, and one that some of many orbits will need.
-_SURE = dict(itertools.pairwise((Stage.BEGIN, Stage.SETTLE, Stage.SEARCH, Stage.POLISH)))
-_SURE[Stage.GROWTH] = Stage.CLOUD
-_LIKELY = _SURE | {Stage.POLISH: Stage.WINDOW, Stage.WINDOW: Stage.CURVE}
+#: Among so many rows, some will need a stage that is only likely.
 _MANY = 64
-
 
 #: It takes the table, the chosen rows' numbers and the rest of a header.
 RowKernel = Callable[[np.ndarray, np.ndarray, Sequence[float]], None]
 
 
 class StagedKernels(Kernels[RowKernel]):
-    def finished(
-        self, given: Mapping[str, np.ndarray], wanted: Sequence[str], context: RunContext
-    ) -> list[np.ndarray]:
-        self.finish(rows := self.format.filled(given, self.backend.precision), context)
-        return self.format.extracted(rows, wanted)
+    def finished(self, columns: Columns, context: RunContext) -> np.ndarray:
+        self.finish(rows := self.format.filled(columns, self.backend.precision), context)
+        return self.format.extracted(rows)
 
     def finish(self, rows: np.ndarray, context: RunContext) -> None:
         """Run the rows, in place, until each is done."""
-        orbits: Any = self.format.unpack(rows)
-        active, queues = np.arange(len(rows)), self.format.queues(rows)
+        active, queues = np.arange(len(rows)), queues_of(rows)
         while len(active):
             # The earliest queue goes first, so that later ones are as full as they can be.
             queue = queues.min()
-            length, stage = divmod(int(queue), len(Stage))
+            length, stage = divmod(int(queue), DONE + 1)
             places = np.flatnonzero(queues == queue)
-            if stage == Stage.POLISH:
-                # A tile takes as long as its longest cycle.
-                places = places[np.argsort(orbits.candidate[active[places]], kind="stable")]
-            queues[places] = self.run(Stage(stage), length, rows, active[places], context)
-            going = queues % len(Stage) != Stage.DONE
+            if self.computation.stages[stage].is_ordered_by_effort:
+                # A tile takes as long as its slowest row.
+                places = places[np.argsort(rows[active[places], EFFORT], kind="stable")]
+            queues[places] = self.run(stage, length, rows, active[places], context)
+            going = ~is_done(queues)
             active, queues = active[going], queues[going]
 
     def run(
-        self, stage: Stage, length: int, rows: np.ndarray, chosen: np.ndarray, context: RunContext
+        self, stage: int, length: int, rows: np.ndarray, chosen: np.ndarray, context: RunContext
     ) -> np.ndarray:
         """Put the chosen rows through a stage, and return the queue that each joins next."""
         context.check()
         kernel, most = self.compiled(stage, context.device), self._rows_within(WORK, length)
-        shared, following = (length, *vars(context.criteria).values()), []
+        shared, following = (length, *context.settings), []
         for first in range(0, len(chosen), most):
             context.check()
             kernel(rows, part := chosen[first : first + most], shared)
-            following.append(queues := self.format.queues(rows, part))
-            context.on_finished(int(np.count_nonzero(queues % len(Stage) == Stage.DONE)))
+            following.append(queues := queues_of(rows, part))
+            context.on_finished(int(np.count_nonzero(is_done(queues))))
         return np.concatenate(following)
 
     def _rows_within(self, work: float, length: int) -> int:
-        """How many rows to run at once, in whole tiles, for about `work` operations."""
+        """Return how many rows to run at once, in whole tiles, for about `work` operations."""
         tile = self.backend.tile
-        tiles = work / (tile * max(length, 1) * self.system.cost)
+        tiles = work / (tile * max(length, 1) * self.computation.workload.cost)
         return int(np.clip(tile * int(tiles), tile, self.backend.capacity))
 
-    def _task(self, header: jax.Array) -> Task:
-        _, length, *criteria = header
-        return Task(self.system.linearised(), Criteria._unchecked(criteria), length.astype(int))
+    def _stepped(self, stage: int) -> Callable[..., list[jax.Array]]:
+        """Return the stage as a function from a header and one row's fields to its next fields."""
+        return functools.partial(self.format.stepped, self.computation, stage)
 
 
 class XlaKernels(StagedKernels):
@@ -93,24 +82,24 @@ class XlaKernels(StagedKernels):
     def _rows_within(self, work: float, length: int) -> int:
         return self.backend.tile
 
-    def jitted(self, stage: Stage) -> jax.stages.Wrapped:
+    def jitted(self, stage: int) -> jax.stages.Wrapped:
         def one_tile(header: jax.Array, rows: jax.Array) -> jax.Array:
-            move = jax.vmap(functools.partial(STAGES[stage], self._task(header)))
-            return self.format.pack(move(self.format.unpack(rows)))
+            step = jax.vmap(functools.partial(self._stepped(stage), header))
+            return self.format.joined(step(*self.format.split(rows)))
 
         return jax.jit(one_tile)
 
-    def _built(self, stage: Stage, device: jax.Device) -> RowKernel:
+    def _built(self, stage: int, device: jax.Device) -> RowKernel:
         tile = self.backend.tile
 
         def compile_it() -> jax.stages.Compiled:
-            shapes = (HEADER,), (tile, self.format.width)
+            shapes = (self.format.header_size,), (tile, self.format.width)
             forms = (form_on(device, s, self.backend.precision) for s in shapes)
-            with self.system.recording.lock:
+            with self.computation.workload.lock:
                 lowered = self.jitted(stage).trace(*forms).lower()
             return lowered.compile(self.backend.compiler_options)
 
-        def unpack(packed: Any) -> jax.stages.Compiled:
+        def unpack(packed: tuple[bytes, PyTreeDef, PyTreeDef]) -> jax.stages.Compiled:
             code, inputs, outputs = packed
             # JAX looks up LAPACK's routines only when it lowers a call to one.
             jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
@@ -118,7 +107,8 @@ class XlaKernels(StagedKernels):
 
         key = self._key(stage, device.id, device.device_kind, device.client.platform_version)
         compiled = cached(key, compile_it, serialize, unpack)
-        has_open_loop, cost = self.system.recording.has_open_loop, tile * self.system.cost
+        workload = self.computation.workload
+        has_open_loop, cost = workload.has_open_loop, tile * workload.cost
 
         def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
             run = interruptible(compiled, has_open_loop or shared[0] * cost > WORK)
@@ -130,13 +120,13 @@ class XlaKernels(StagedKernels):
 
 
 class NativeKernels(StagedKernels):
-    def __init__(self, system: FlatSystem, backend: Backend) -> None:
-        super().__init__(system, backend)
-        self._following = _SURE
-        self._programs: dict[Stage, ClosedJaxpr] = {}
+    def __init__(self, computation: Computation, backend: Backend) -> None:
+        super().__init__(computation, backend)
+        self._has_many_rows = False
+        self._programs: dict[int, ClosedJaxpr] = {}
 
     def finish(self, rows: np.ndarray, context: RunContext) -> None:
-        self._following = _LIKELY if len(rows) >= _MANY else _SURE
+        self._has_many_rows = len(rows) >= _MANY
         super().finish(rows, context._replace(device=None))
 
     def finish_on_every_core(self, rows: np.ndarray, context: RunContext) -> None:
@@ -150,20 +140,16 @@ class NativeKernels(StagedKernels):
         with Threads(max(shares, 1)) as threads:
             list(threads.map(finish_share, range(shares)))
 
-    def program(self, stage: Stage) -> ClosedJaxpr:
-        """From a header and an orbit's fields to its next fields. Devices run the same trace."""
-
-        def move(header: jax.Array, orbit: Orbit) -> Orbit:
-            return STAGES[stage](self._task(header), orbit)
-
+    def program(self, stage: int) -> ClosedJaxpr:
+        """Return the trace of `_stepped`. Devices run the same one."""
         with self._locks.setdefault(stage, threading.Lock()):
             if stage not in self._programs:
-                forms = np.zeros(HEADER), blank_orbit(self.system)
-                with self.system.recording.lock:
-                    self._programs[stage] = jaxpr_of(move, *forms)
+                forms = np.zeros(self.format.header_size), *self.format.blank_fields
+                with self.computation.workload.lock:
+                    self._programs[stage] = jaxpr_of(self._stepped(stage), *forms)
         return self._programs[stage]
 
-    def prepare(self, stage: Stage) -> None:
+    def prepare(self, stage: int) -> None:
         """Begin to compile it, in another thread."""
 
         def compile_it() -> None:
@@ -173,23 +159,24 @@ class NativeKernels(StagedKernels):
 
         threading.Thread(target=compile_it).start()
 
-    def _built(self, stage: Stage, device: object) -> RowKernel:
+    def _built(self, stage: int, device: object) -> RowKernel:
         def compile_it() -> native.Code:
             tile, processor = self.backend.tile, native.host()
             lanes = self._vectors(stage) * processor.doubles
             module = native.rowwise(self.program(stage), lanes, along_entries=tile == 1)
             # LLVM works without the GIL, so the next stage is traced meanwhile.
-            if stage in self._following:
-                self.prepare(self._following[stage])
+            plan = self.computation.stages[stage]
+            following = plan.likely_next if self._has_many_rows else plan.sure_next
+            if following is not None:
+                self.prepare(following)
             return native.compiled(module, processor)
 
         return stoppable(native.Kernel(cached(self._key(stage), compile_it)))
 
-    def _vectors(self, stage: Stage) -> int:
-        # Each lane of a solver waits for the one with the most steps.
-        if self.system.is_continuous and self.backend.tile > 1:
-            return 1
-        # Two stages are long and seldom run, so more lanes would only take longer to compile.
-        if self.backend.tile == 1 or stage in (Stage.BEGIN, Stage.POLISH):
+    def _vectors(self, stage: int) -> int:
+        if self.backend.tile == 1:
             return VECTORS // 2
-        return 2 * VECTORS if stage == Stage.SETTLE and is_cheap(self.system) else VECTORS
+        # Each lane of an uneven workload waits for the slowest.
+        if self.computation.workload.is_uneven:
+            return 1
+        return int(VECTORS * self.computation.stages[stage].width)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxpop.runtime.pool import Engine
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Region
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.reproduction import contradiction

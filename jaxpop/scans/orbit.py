@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.attractor.evidence.loops import marked
+from jaxpop.analyses.attractor.evidence.loops import with_section
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
@@ -100,7 +100,7 @@ def _follow(
     start: jax.Array,
     theta: jax.Array,
 ) -> Any:
-    theta = marked(system, start, theta)
+    theta = with_section(system, start, theta)
 
     def onward(now: _Moment) -> _Moment:
         if not system.is_flow:

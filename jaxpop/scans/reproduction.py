@@ -16,7 +16,7 @@ from jaxpop.analyses.attractor.numerics.monodromy import DENSE_LIMIT
 from jaxpop.analyses.kinds import ESCAPES, EXACT, Kind
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.choices import Choices
-from jaxpop.runtime.pool import Engine
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import chunk_points
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import columns

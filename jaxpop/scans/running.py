@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import xarray as xr
 
+from jaxpop.analyses.criteria import criteria_in
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import ALLOWED, Choices
-from jaxpop.runtime.pool import Engine
-from jaxpop.runtime.precision import criteria_in
 from jaxpop.scans.cluster.client import Cluster
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
 from jaxpop.scans.memory import InMemory

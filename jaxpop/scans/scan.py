@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
-from jaxpop.runtime.pool import Engine
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint

@@ -1,16 +1,16 @@
 """The Lyapunov spectrum and the Kaplan–Yorke dimension of classified orbits."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
+from jaxpop.analyses.spectrum import OnAttractor
 from jaxpop.dynamics.flat import FlatSystem, hair
 from jaxpop.placement import on_host
-from jaxpop.runtime.pool import Engine
+from jaxpop.scans.engine import Engine
 
 #: Years of measurement, in first rounds. Averages over chaos converge slowly, and others fast.
 _CHAOS_ROUNDS, _CURVE_ROUNDS, _CYCLE_ROUNDS = 512, 128, 32
@@ -23,8 +23,8 @@ def measured_spectrum(
     engine: Engine, count: int, result: Result[np.ndarray], starts: np.ndarray, thetas: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`exponents` and `dimension`, for the orbits of these starts."""
-    system, kind = engine.kernels.system, result.kind
-    summary: Any = result.summary
+    system, kind = engine.system, result.kind
+    summary = result.summary
     variables = slice(len(system.layout.names))
     low, high = (
         system.layout.by_entry(values[:, variables]) for values in (summary.low, summary.high)
@@ -40,10 +40,10 @@ def measured_spectrum(
     times = summary.mean[:, system.loop_time_place] if system.is_flow else np.ones(len(kind))
 
     exponents, years = np.full((len(kind), count), np.nan), _years(engine, result)
+    orbits = OnAttractor(result.state, thetas, free, times, kind == Kind.CHAOTIC)
     for length in np.unique(years[has_attractor & ~rests]):
         now = has_attractor & ~rests & (years == length)
-        columns = result.state[now], thetas[now], free[now], times[now], kind[now] == Kind.CHAOTIC
-        exponents[now] = engine.exponents(count, int(length), *columns) / times[now, None]
+        exponents[now] = engine.exponents(count, int(length), orbits.only(now)) / times[now, None]
     if rests.any():
         parts = _real_parts(system, result.state[rests], thetas[rests], free[rests])
         exponents[rests] = parts[:, :count]

@@ -1,1 +1,1 @@
-"""One orbit, in pure JAX: cycles, averages, exponents and the verdict."""
+"""Which attractor an orbit reaches. `classifier` is the analysis, and `machine` has its stages."""

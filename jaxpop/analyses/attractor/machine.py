@@ -5,6 +5,7 @@ A stage is a pure function from an orbit to an orbit. It takes its evidence from
 
     Stage     Evidence     Leads to
     BEGIN                  SETTLE, or SEARCH for a flow
+    RESTART                the same, for an orbit that is run again
     SETTLE                 SEARCH
     SEARCH    returns      POLISH if a cycle may be near; else the next round
               loops        (a flow) the next round, if another variable is to mark its loops
@@ -16,18 +17,19 @@ A stage is a pure function from an orbit to an orbit. It takes its evidence from
     CLOUD     cloud        SEARCH, for chaos that one more window must confirm
     INVASION  invasion     the end, or RARITY if the multipliers cannot tell
     RARITY    rarity       the end, or itself with fewer suspects
-    ROUNDING  rounding     the end, or BEGIN without the populations that rounding held
+    ROUNDING  rounding     the end, or RESTART without the populations that rounding held
 
 The next round is twice as long. It is a WINDOW; or where chaos is suspected, SETTLE until the
 transients are over, and then GROWTH on a cheap map. Without the budget for it the orbit is
 *unresolved*. An attractor on which a population is rare goes through INVASION or RARITY, and is
 *extinct* if none is left. In any stage an orbit can be lost: *divergent*, *infeasible* or *failed*.
 Any verdict on which a population stays tiny goes through ROUNDING. A verdict on a set that may not
-attract, if a solver's tolerance was loosened on the way there, leads to BEGIN with none loosened.
+attract, if a solver's tolerance was loosened on the way there, leads to RESTART with none loose.
 """
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,52 +43,52 @@ from jaxpop.analyses.attractor.evidence import (
     growth,
     invasion,
     loops,
-    passage,
     presence,
     rarity,
     returns,
     rounding,
-    spectrum,
     volume,
 )
-from jaxpop.analyses.attractor.record import Orbit, Stage, Task, choose
-from jaxpop.analyses.attractor.schedule import can_afford
-from jaxpop.analyses.attractor.stepping import (
-    Position,
+from jaxpop.analyses.attractor.orbits import (
     dithered,
-    is_good,
-    kind_of_loss,
     moved,
     nudged,
-    plain_years,
     started,
-    units,
 )
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Stage,
+    Task,
+    choose,
+)
+from jaxpop.analyses.attractor.schedule import can_afford
 from jaxpop.analyses.kinds import Kind
+from jaxpop.analyses.stepping import Position, kind_of_start
 
 Move = Callable[[Task, Orbit], Orbit]
 
 
 def _begin(task: Task, orbit: Orbit) -> Orbit:
-    """Set up a blank orbit that has only its start and parameters."""
+    """Make an orbit that has only its start ready for its first round."""
     system = task.system
     orbit = started(task, orbit).update(stage=Stage.SEARCH if system.is_flow else Stage.SETTLE)
-    if system.may_loosen:
-        orbit = orbit.update(is_exact=(orbit.is_exact > 0) | volume.may_be_kept(task, orbit))
-    is_negative = jnp.any(system.is_population & (orbit.x < 0))
-    is_usable = jnp.all(jnp.isfinite(orbit.x)) & ~jnp.any(jnp.isnan(jnp.append(orbit.theta, 0)))
-    orbit = choose(is_negative, orbit.finish(Kind.INFEASIBLE), orbit)
-    return choose(is_usable, orbit, orbit.finish(Kind.FAILED))
+    if loose := orbit.loose_years:
+        are_forbidden = loose.are_forbidden | volume.may_be_kept(task, orbit)
+        orbit = orbit.update(loose_years=loose._replace(are_forbidden=are_forbidden))
+    kind = kind_of_start(system, orbit.x, task.theta)
+    return choose(kind == Kind.PENDING, orbit, orbit.finish(kind))
 
 
 def _settle(task: Task, orbit: Orbit) -> Orbit:
     """Let a round pass without measuring anything."""
-    end = plain_years(task, orbit, task.length)
+    year_map = task.year_map(orbit)
+    end = jax.lax.fori_loop(0, task.length, lambda _, at: year_map.next(at), Position.at(orbit.x))
     settled = moved(orbit, end, task.length).update(stage=Stage.SEARCH, tangent=0)
     return _unless_lost(task, settled, end)
 
 
 def _search(task: Task, orbit: Orbit) -> Orbit:
+    """Look for the closest return, and try Newton's method if that is promising."""
     found = returns.closest(task, orbit)
     onward = _next_round(task, found.orbit.update(cycle_exponent=jnp.nan))
     verdict = choose(found.is_promising, found.orbit.update(stage=Stage.POLISH), onward)
@@ -94,95 +96,112 @@ def _search(task: Task, orbit: Orbit) -> Orbit:
 
 
 def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
-    seen = loops.scouted(task, orbit)
+    """Look for an equilibrium, choose the section, and then search as for a map."""
+    seen = loops.ranges_in_loops(task, orbit)
     orbit = loops.with_sizes(task.system, orbit, seen)
     rest = equilibrium.nearest(task, orbit, seen)
-    resting = orbit.finish(Kind.EQUILIBRIUM, **rest.findings._asdict())
-    freed = nudged(task, orbit.update(state=rest.findings.state), units(orbit))
+    resting = orbit.finish(Kind.EQUILIBRIUM, **rest.figures._asdict())
+    freed = nudged(task, orbit.update(state=rest.figures.state), orbit.units)
     judged = choose(rest.is_still, freed, orbit)
     judged = choose(rest.is_attracting, _extinct_if_empty(task, resting), judged)
 
-    marker = loops.marker(task, orbit, seen)
-    onward = choose(marker.has_changed, _next_round(task, marker.orbit), _search(task, judged))
-    is_hopeless = marker.is_hopeless | loops.rests_on_the_floor(task.system, seen)
+    section = loops.chosen_section(task, orbit, seen)
+    onward = choose(section.has_changed, _next_round(task, section.orbit), _search(task, judged))
+    is_hopeless = section.is_hopeless | loops.rests_on_the_floor(task.system, seen)
     onward = choose(is_hopeless, orbit.finish(Kind.UNRESOLVED), onward)
     # The first loops only show the variables' sizes, and which of them oscillates.
-    first = moved(marker.orbit, seen.at, loops.SCOUTED).update(stage=Stage.SETTLE)
+    first = moved(section.orbit, seen.at, loops.OBSERVED_LOOPS).update(stage=Stage.SETTLE)
     onward = choose(orbit.result.steps == 0, first, onward)
     return _unless_lost(task, choose(judged.stage == Stage.DONE, judged, onward), seen.at)
 
 
 def _polish(task: Task, orbit: Orbit) -> Orbit:
+    """Accept a cycle, or go on; after a nudge, if the orbit is caught on one that repels."""
     found = cycle.judged(task, orbit)
-    periodic = _reviewed(task, orbit.finish(Kind.PERIODIC, **found.findings._asdict()))
+    periodic = _with_presence_checked(task, orbit.finish(Kind.PERIODIC, **found.figures._asdict()))
     periodic = _unless_drifted(orbit, periodic, found.is_neutral)
     orbit = orbit.update(cycle_exponent=found.exponent)
-    freed = nudged(task, orbit, found.sizes).update(described=False)
-    freed = choose(found.is_trapped, dithered(freed), freed)
+    freed = nudged(task, orbit, found.sizes).update(chaos=orbit.chaos.undescribed())
+    freed = choose(found.is_on_repeller, dithered(freed), freed)
     onward = _next_round(task, choose(found.is_caught, freed, orbit))
-    verdict = choose(found.is_accepted, periodic, onward).update(singular=False)
+    verdict = _with_singularity(choose(found.is_accepted, periodic, onward), False)
     # A model with no slope at zero is tried once more, from just beside it.
-    return choose(found.is_singular, orbit.update(stage=Stage.POLISH, singular=True), verdict)
+    again = _with_singularity(orbit.update(stage=Stage.POLISH), True)
+    return choose(found.is_singular, again, verdict)
 
 
 def _window(task: Task, orbit: Orbit) -> Orbit:
+    """Measure the exponent, and go on towards a curve, chaos or a cycle."""
     window = exponent.measured(task, orbit)
     order = exponent.order_in(task, window)
     is_curve = order.is_curve & can_afford(task, order.orbit, task.length)
-    orderly = _not_chaotic(order.orbit).update(stage=jnp.where(is_curve, Stage.CURVE, Stage.SEARCH))
+    orderly = order.orbit.update(
+        chaos=orbit.chaos.unsuspected(), stage=jnp.where(is_curve, Stage.CURVE, Stage.SEARCH)
+    )
     orderly = choose(order.is_idle & ~is_curve, _next_round(task, orderly), orderly)
     chaotic = _after_growth(task, window.orbit, window.e_folds, task.length)
     return _unless_lost(task, choose(window.is_chaotic, chaotic, orderly), window.end)
 
 
 def _growth(task: Task, orbit: Orbit) -> Orbit:
+    """Measure a tangent's growth alone, where chaos is suspected."""
     found = growth.measured(task, orbit)
     chaotic = _after_growth(task, found.orbit, found.e_folds, found.years)
-    orderly = _not_chaotic(found.orbit).update(stage=Stage.SEARCH)
+    orderly = found.orbit.update(chaos=orbit.chaos.unsuspected(), stage=Stage.SEARCH)
     verdict = _unless_lost(task, choose(found.is_chaotic, chaotic, orderly), found.end)
     # In a deep trough the tangent underflows, unless it is rescaled every year.
-    return choose(jnp.isfinite(found.orbit.exponent), verdict, orbit.update(stage=Stage.WINDOW))
+    return choose(
+        jnp.isfinite(found.orbit.window.exponent), verdict, orbit.update(stage=Stage.WINDOW)
+    )
 
 
 def _curve(task: Task, orbit: Orbit) -> Orbit:
+    """Accept an invariant curve if a second window agrees with the first."""
     found = curve.confirmed(task, orbit)
-    pieces = found.findings.bands
-    finished = found.orbit.finish(Kind.QUASIPERIODIC, **found.findings._asdict())
+    pieces = found.figures.bands
+    finished = found.orbit.finish(Kind.QUASIPERIODIC, **found.figures._asdict())
     # Two returns may share a factor by chance, so more of them are taken to count several pieces.
     recount = (~found.is_line | (pieces > 1)) & can_afford(task, found.orbit, 2 * task.length)
     counted = finished.update(stage=Stage.CLOUD, bands=pieces * found.is_line)
-    verdict = choose(recount, counted, _reviewed(task, finished))
+    verdict = choose(recount, counted, _with_presence_checked(task, finished))
     # Chaos may end on a curve that attracts, or the solver's errors may have carried it to one.
-    verdict = _unless_drifted(orbit, verdict, (orbit.is_sheared > 0) | (orbit.chaos_length > 0))
+    if loose := orbit.loose_years:
+        may_not_attract = loose.is_sheared | (orbit.chaos.window_length > 0)
+        verdict = _unless_drifted(orbit, verdict, may_not_attract)
     doubted = found.orbit.update(stage=Stage.SEARCH, tangent=0)
     verdict = choose(found.agrees & (found.is_line | recount), verdict, doubted)
     return _unless_lost(task, verdict, found.end)
 
 
 def _cloud(task: Task, orbit: Orbit) -> Orbit:
+    """Take the statistics of chaos, or count the pieces of a curve."""
     found = cloud.described(task, orbit)
     longer = schedule.capped(task.criteria, 2 * task.length)
     chaos = found.orbit.update(
         stage=Stage.SEARCH,
         summary=found.summary,
-        described=found.is_chaos,
-        chaos_length=jnp.where(found.is_chaos, task.length, longer),
+        chaos=orbit.chaos._replace(
+            is_described=found.is_chaos,
+            window_length=jnp.where(found.is_chaos, task.length, longer),
+        ),
     )
     chaos = choose(found.repeats, dithered(chaos), chaos)
-    regular = _reviewed(task, found.orbit.update(stage=Stage.DONE))
+    regular = _with_presence_checked(task, found.orbit.update(stage=Stage.DONE))
     verdict = choose(orbit.result.kind == Kind.QUASIPERIODIC, regular, chaos)
     verdict = choose(found.rests_on_the_floor, found.orbit.finish(Kind.UNRESOLVED), verdict)
     return _unless_lost(task, verdict, found.end)
 
 
 def _invasion(task: Task, orbit: Orbit) -> Orbit:
+    """Take the absent populations' rate of invasion from a cycle's multipliers."""
     found = invasion.on_a_cycle(task, orbit)
     finished = _extinct_if_empty(task, orbit.update(stage=Stage.DONE, invasion=found.exponent))
-    onward = orbit.update(stage=Stage.RARITY, singular=found.is_singular)
+    onward = _with_singularity(orbit.update(stage=Stage.RARITY), found.is_singular)
     return choose(found.is_exact & ~found.is_singular, finished, onward)
 
 
 def _rarity(task: Task, orbit: Orbit) -> Orbit:
+    """Test whether the small populations are absent, and measure their rate of invasion."""
     found = rarity.tested(task, orbit)
     finished = _extinct_if_empty(task, found.without_them.update(stage=Stage.DONE))
     verdict = choose(found.is_settled, finished, found.with_fewer_suspects)
@@ -190,73 +209,73 @@ def _rarity(task: Task, orbit: Orbit) -> Orbit:
 
 
 def _rounding(task: Task, orbit: Orbit) -> Orbit:
+    """Run the orbit again without the populations that only rounding keeps above zero."""
     is_held, has_inflow = rounding.tested(task, orbit)
     cleared = task.system.neutral.rebalanced(jnp.where(is_held, 0, orbit.x), orbit.x)
-    again = orbit.update(removed=is_held | (orbit.removed > 0)).restarted(cleared)
+    absence = orbit.absence._replace(was_zeroed=is_held | orbit.absence.was_zeroed)
+    again = orbit.update(absence=absence).restarted(cleared)
     # One that has come back by its own growth keeps falling to where rounding holds it.
     stands = ~is_held.any() | has_inflow | (orbit.result.kind == Kind.FAILED)
     verdict = choose(stands, orbit.update(stage=Stage.DONE), orbit.finish(Kind.UNRESOLVED))
-    return choose(jnp.any(is_held & (orbit.removed == 0)), again, verdict)
-
-
-def _passage(task: Task, orbit: Orbit) -> Orbit:
-    begun = _begin(task, orbit)
-    end, gaps = passage.nearest(task, begun, target=orbit.tangent, units=orbit.peak)
-    passed = moved(begun, end, task.length).update(stage=Stage.DONE, gaps=gaps)
-    return choose(begun.stage == Stage.DONE, begun, _unless_lost(task, passed, end))
-
-
-def _spectrum(task: Task, orbit: Orbit) -> Orbit:
-    exponents = spectrum.exponents(task, orbit)
-    padded = jnp.pad(exponents, (0, task.system.size - len(exponents)))
-    return orbit.update(stage=Stage.DONE, tangent=padded)
+    return choose(jnp.any(is_held & ~orbit.absence.was_zeroed), again, verdict)
 
 
 def _next_round(task: Task, orbit: Orbit) -> Orbit:
     """Send an orbit without a verdict on, or give up on it."""
     length, is_waiting = schedule.next_length(task, orbit)
-    is_lean = (orbit.growth > 0) & schedule.is_cheap(task.system)
+    is_lean = orbit.chaos.is_suspected & schedule.is_cheap(task.system)
     stage = jnp.where(is_waiting, Stage.SETTLE, jnp.where(is_lean, Stage.GROWTH, Stage.WINDOW))
     goes_on = can_afford(task, orbit, length) & ~returns.is_too_long(task, orbit)
-    given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.exponent)
+    given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.window.exponent)
     return choose(goes_on, orbit.update(stage=stage, length=length), given_up)
 
 
 def _after_growth(task: Task, orbit: Orbit, e_folds: Array, years: Array) -> Orbit:
-    """After a window in which a perturbation grew as in chaos."""
-    is_first, is_described = orbit.growth == 0, orbit.described > 0
+    """Raise or confirm the suspicion of chaos, after a window in which a tangent grew."""
+    is_first, is_described = orbit.chaos.e_folds == 0, orbit.chaos.is_described
     # A short window only raises the suspicion; it may hold a transient, so it is not averaged.
-    orbit = orbit.update(
-        growth=e_folds + jnp.where(is_described, orbit.growth, 0),
-        growth_steps=years + jnp.where(is_described, orbit.growth_steps, 0),
+    chaos = orbit.chaos._replace(
+        e_folds=e_folds + jnp.where(is_described, orbit.chaos.e_folds, 0),
+        years=years + jnp.where(is_described, orbit.chaos.years, 0),
     )
+    orbit = orbit.update(chaos=chaos)
     confirmed = orbit.finish(
         Kind.CHAOTIC,
-        lyapunov=orbit.growth / orbit.growth_steps,
+        lyapunov=orbit.chaos.e_folds / orbit.chaos.years,
         bands=orbit.result.bands,
         summary=orbit.result.summary,
     )
     # Regular motion on an unstable invariant set has a positive exponent too.
-    orbit = choose(is_first, nudged(task, orbit, orbit.peak), orbit)
+    orbit = choose(is_first, nudged(task, orbit, orbit.sizes.recent), orbit)
     is_ready = schedule.has_outlasted_transients(task, orbit) & schedule.is_long(task)
     is_ready &= can_afford(task, orbit, 2 * task.length)
     stage = jnp.where(is_ready, Stage.CLOUD, Stage.SEARCH)
-    onward = orbit.update(stage=stage, tangent=0, chaos_length=task.length, repeats=False)
-    confirmed = _unless_drifted(orbit, _reviewed(task, confirmed), exponent.was_regular(orbit))
+    onward = orbit.update(
+        stage=stage,
+        tangent=0,
+        chaos=orbit.chaos._replace(window_length=task.length),
+        window=orbit.window._replace(repeats=jnp.bool_(False)),
+    )
+    confirmed = _unless_drifted(
+        orbit, _with_presence_checked(task, confirmed), exponent.was_regular(orbit)
+    )
     return choose(is_described, confirmed, onward)
 
 
-def _not_chaotic(orbit: Orbit) -> Orbit:
-    return orbit.update(growth=0, growth_steps=0, described=False)
+def _with_singularity(orbit: Orbit, is_singular: Array | bool) -> Orbit:
+    return orbit.update(absence=orbit.absence._replace(is_singular=jnp.asarray(is_singular)))
 
 
-def _reviewed(task: Task, orbit: Orbit) -> Orbit:
-    """A finished orbit, with the verdict or the further test that its statistics call for."""
+def _with_presence_checked(task: Task, orbit: Orbit) -> Orbit:
+    """Send a finished orbit to a test of invasion if a population may be absent from it."""
     if not task.system.is_population.any():
         return orbit
     is_rare = presence.suspects(task.system, orbit)
     test = jnp.where(orbit.result.kind == Kind.PERIODIC, Stage.INVASION, Stage.RARITY)
-    tested = orbit.update(stage=jnp.where(is_rare.any(), test, Stage.DONE), rare=is_rare)
+    tested = orbit.update(
+        stage=jnp.where(is_rare.any(), test, Stage.DONE),
+        absence=orbit.absence._replace(is_suspect=is_rare),
+    )
     return choose(presence.goes_negative(task.system, orbit), orbit.finish(Kind.INFEASIBLE), tested)
 
 
@@ -268,20 +287,24 @@ def _extinct_if_empty(task: Task, orbit: Orbit) -> Orbit:
 
 
 def _unless_lost(task: Task, orbit: Orbit, at: Position) -> Orbit:
-    lost = orbit.finish(kind_of_loss(task, orbit, at), state=at.state)
-    return choose(is_good(task, orbit, at), orbit, lost)
+    year_map = task.year_map(orbit)
+    return choose(
+        year_map.is_good(at), orbit, orbit.finish(year_map.kind_of_loss(at), state=at.state)
+    )
 
 
-def _unless_drifted(orbit: Orbit, verdict: Orbit, may_not_attract: Array) -> Orbit:
-    """Only an attractor forgets the errors of loose years. Elsewhere the orbit is run again."""
-    if orbit.start is None:
+def _unless_drifted(orbit: Orbit, verdict: Orbit, may_not_attract: Array | bool) -> Orbit:
+    """Return the verdict, or a new run without loose years: only an attractor forgets errors."""
+    if (loose := orbit.loose_years) is None:
         return verdict
-    again = orbit.update(is_exact=True).restarted(orbit.start)
-    return choose(may_not_attract & (orbit.is_exact == 0), again, verdict)
+    again = orbit.update(loose_years=loose._replace(are_forbidden=jnp.bool_(True))).restarted(
+        loose.start
+    )
+    return choose(may_not_attract & ~loose.are_forbidden, again, verdict)
 
 
-def _checked(stage: Stage, move: Move) -> Move:
-    """A verdict with a tiny population waits for the test of rounding."""
+def _with_rounding_checked(stage: Stage, move: Move) -> Move:
+    """Make a stage send any verdict with a tiny population to the test of rounding."""
 
     def checked(task: Task, orbit: Orbit) -> Orbit:
         orbit, system = move(task, orbit), task.system
@@ -298,15 +321,19 @@ def _checked(stage: Stage, move: Move) -> Move:
     return checked
 
 
-def _roughly(move: Move) -> Move:
-    """With the loosest tolerance of a solver that the orbit's evidence allows."""
-    return lambda task, orbit: move(
-        task._replace(system=task.system.rough(schedule.needed_rtol(task, orbit))), orbit
-    )
+def _with_loose_tolerance(move: Move) -> Move:
+    """Make a stage use the loosest tolerance that the orbit's evidence allows."""
+
+    def loosened(task: Task, orbit: Orbit) -> Orbit:
+        if orbit.loose_years is not None:
+            task = task._replace(system=task.system.rough(schedule.needed_rtol(task, orbit)))
+        return move(task, orbit)
+
+    return loosened
 
 
 def _with_populations(move: Move) -> Move:
-    """No orbit of a model without populations reaches this stage, but it can still be traced."""
+    """Make a stage do nothing for a model without populations, whose orbits never reach it."""
     return lambda task, orbit: move(task, orbit) if task.system.is_population.any() else orbit
 
 
@@ -314,21 +341,20 @@ def _any_search(task: Task, orbit: Orbit) -> Orbit:
     return (_search_a_flow if task.system.is_flow else _search)(task, orbit)
 
 
-_ROUND: dict[Stage, Move] = {
-    Stage.SETTLE: _roughly(_settle),
-    Stage.GROWTH: _roughly(_growth),
-    Stage.WINDOW: _roughly(_window),
-    Stage.CURVE: _roughly(_curve),
-    Stage.CLOUD: _roughly(_cloud),
-    Stage.SEARCH: _roughly(_any_search),
+_AFTER_THE_START: dict[Stage, Move] = {
+    Stage.SETTLE: _with_loose_tolerance(_settle),
+    Stage.GROWTH: _with_loose_tolerance(_growth),
+    Stage.WINDOW: _with_loose_tolerance(_window),
+    Stage.CURVE: _with_loose_tolerance(_curve),
+    Stage.CLOUD: _with_loose_tolerance(_cloud),
+    Stage.SEARCH: _with_loose_tolerance(_any_search),
     Stage.POLISH: _polish,
     Stage.INVASION: _with_populations(_invasion),
-    Stage.RARITY: _with_populations(_roughly(_rarity)),
+    Stage.RARITY: _with_populations(_with_loose_tolerance(_rarity)),
 }
 STAGES: dict[Stage, Move] = {
     Stage.BEGIN: _begin,
-    **{stage: _checked(stage, move) for stage, move in _ROUND.items()},
+    Stage.RESTART: _begin,
+    **{stage: _with_rounding_checked(stage, move) for stage, move in _AFTER_THE_START.items()},
     Stage.ROUNDING: _with_populations(_rounding),
-    Stage.PASSAGE: _passage,
-    Stage.SPECTRUM: _spectrum,
 }

@@ -10,48 +10,30 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpop.analyses.criteria import Criteria
+from jaxpop.analyses.stepping import YearMap, positive
 from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.runtime import computation
 from jaxpop.state.summary import Numbers, Summary
 
 Tree = TypeVar("Tree")
-
-#: In units of the last place: what a year of a few dozen operations may lose.
-_ROUNDING = 64
-#: The floor lies this far above the least float, so that a year's losses do not underflow.
-_ABOVE_UNDERFLOW = 1e8
 
 
 class Stage(IntEnum):
     """What an orbit needs next. A round goes through them in this order; see `machine`."""
 
     BEGIN = 0
-    SETTLE = 1
-    GROWTH = 2
-    WINDOW = 3
-    CURVE = 4
-    CLOUD = 5
-    SEARCH = 6
-    POLISH = 7
-    INVASION = 8
-    RARITY = 9
-    ROUNDING = 10
-    DONE = 11
-    #: No part of a round: runs on request.
-    PASSAGE = 12
-    SPECTRUM = 13
-
-
-class Task(NamedTuple):
-    """All that a stage needs beside the orbit."""
-
-    system: FlatSystem
-    criteria: Criteria
-    #: The orbit's `length`, as an integer that all orbits in a tile share.
-    length: Array
-
-    @property
-    def search_length(self) -> Array:
-        return search_length(self.criteria, self.length).astype(int)
+    RESTART = 1
+    SETTLE = 2
+    GROWTH = 3
+    WINDOW = 4
+    CURVE = 5
+    CLOUD = 6
+    SEARCH = 7
+    POLISH = 8
+    INVASION = 9
+    RARITY = 10
+    ROUNDING = 11
+    DONE = computation.DONE
 
 
 class Result(NamedTuple, Generic[Numbers]):
@@ -70,83 +52,142 @@ class Result(NamedTuple, Generic[Numbers]):
     summary: Summary[Numbers]
 
 
-class Orbit(NamedTuple):
-    """What is carried. Counts and flags are floats too, so that an orbit packs into one row."""
+class Sizes(NamedTuple):
+    """Each has a number for every entry of the state."""
 
-    stage: Array
-    #: The years in the present round.
-    length: Array
-    #: The period that the closest return suggests.
-    candidate: Array
-    result: Result[Array]
-    theta: Array
-    #: Follows the orbit from window to window; zero when there is none to follow.
-    tangent: Array
-    #: The least value of each entry: just above zero for a population, zero if it is absent.
+    #: The greatest size in the last search for a cycle, and in any search or at the start.
+    recent: Array
+    greatest: Array
+    #: The greatest size within a flow's last few loops. Other models have none.
+    in_loops: Array | None
+    #: The least value of a population: just above zero, or zero if it is absent.
     floor: Array
-    #: Each entry's greatest size in the last search, and in any search or the start.
-    peak: Array
-    reach: Array
-    #: The distance of the closest return, over `reach`.
-    miss: Array
-    #: The populations are at the floor and not recovering.
-    vanished: Array
-    nudged: Array
-    #: The exponent in the last window, and the change between its halves.
+
+
+class LastSearch(NamedTuple):
+    """The closest return of the last search for a cycle."""
+
+    period: Array
+    #: Summed over the entries, each in its unit.
+    distance: Array
+    #: All populations are at the floor, and are not recovering.
+    has_vanished: Array
+
+
+class LastWindow(NamedTuple):
+    """What the last window of years with a tangent showed."""
+
     exponent: Array
+    #: How much the exponent of its second half exceeds that of its first.
     drift: Array
-    #: The times and gaps of that window's nearest returns, if they closed the orbit; else zero.
-    times: Array
-    gaps: Array
-    #: The orbit came back exactly in that window, and contracts.
+    #: Of its nearest returns, ahead of the start and behind it, if they closed a curve; else zero.
+    return_times: Array
+    return_gaps: Array
+    #: The orbit came back exactly, and contracts.
     repeats: Array
-    #: The exponent of the last cycle that Newton's method found, whether stable or not.
-    cycle_exponent: Array
-    #: The e-folds and years of the chaotic windows that have run without a break.
-    growth: Array
-    growth_steps: Array
-    #: The length of the last chaotic window.
-    chaos_length: Array
-    #: A chaotic set has been described, and one more chaotic window confirms it.
-    described: Array
-    #: The share taken off the state each year, once rounding has caught it on an unstable set.
-    dither: Array
-    #: The model's slope is not a number where a population is zero.
-    singular: Array
-    #: For each entry, whether its population is suspected of being absent.
-    rare: Array
-    #: Each entry's greatest size within a flow's last few loops.
-    swing: Array
+
+    def without_exponent(self) -> "LastWindow":
+        return self._replace(exponent=jnp.full((), jnp.nan))
+
+
+class Chaos(NamedTuple):
+    """The windows that have looked chaotic without a break."""
+
+    #: A tangent's growth in them, which is zero unless chaos is suspected; and their years.
+    e_folds: Array
+    years: Array
+    #: The length of the last one. It stays when the suspicion ends.
+    window_length: Array
+    #: The set's statistics have been taken, and one more chaotic window confirms it.
+    is_described: Array
+
+    @property
+    def is_suspected(self) -> Array:
+        return self.e_folds > 0
+
+    def undescribed(self) -> "Chaos":
+        return self._replace(is_described=jnp.bool_(False))
+
+    def unsuspected(self) -> "Chaos":
+        return self.undescribed()._replace(e_folds=jnp.zeros(()), years=jnp.zeros(()))
+
+
+class Absence(NamedTuple):
+    """What is known of populations that may be absent."""
+
+    #: For each entry, whether it is suspected of that.
+    is_suspect: Array
     #: For each entry, whether it was set to zero because rounding held it. It is still perturbed.
-    removed: Array
-    #: The start, which is kept only where the solver's tolerance may be loosened.
-    start: Array | None
+    was_zeroed: Array
+    #: The model's slope is not a number where a population is zero.
+    is_singular: Array
+
+
+class LooseYears(NamedTuple):
+    """What decides whether a run with a loosened tolerance must be repeated without one."""
+
+    start: Array
     #: In the last window the tangent grew as on a family of curves, of which none attracts.
     is_sheared: Array
     #: The least that the exponent and its drift have been in a long window that looked regular.
     least_exponent: Array
-    #: No year may be taken at a loose tolerance.
-    is_exact: Array
+    #: No year of this run may be loose.
+    are_forbidden: Array
+
+
+class Orbit(NamedTuple):
+    """Counts are floats too, so that they need no conversion in a row of the runtime."""
+
+    stage: Array
+    #: The years in the present round.
+    length: Array
+    result: Result[Array]
+    #: Follows the orbit from window to window; zero when there is none to follow.
+    tangent: Array
+    sizes: Sizes
+    search: LastSearch
+    window: LastWindow
+    chaos: Chaos
+    absence: Absence
+    #: None unless a solver's tolerance is ours to loosen.
+    loose_years: LooseYears | None
+    #: The exponent of the last cycle that Newton's method found, whether stable or not.
+    cycle_exponent: Array
+    was_nudged: Array
+    #: See `YearMap`. It is zero until rounding has caught the orbit on an unstable set.
+    dither: Array
 
     @property
     def x(self) -> Array:
         return self.result.state
 
+    @property
+    def units(self) -> Array:
+        """A positive size for each entry of the state, by which distances are measured."""
+        return positive(self.sizes.greatest)
+
     def update(self, **changes: object) -> "Orbit":
-        """A copy with other values in its own fields, or in those of its result."""
+        """Return a copy with other values in its own fields, or in those of its result."""
         reported = (changes.pop(name, old) for name, old in self.result._asdict().items())
         changes["result"] = Result._make(reported)
         changed = self._replace(**changes)  # type: ignore[arg-type]
         return jax.tree.map(_like, changed, self)
 
     def restarted(self, state: Array) -> "Orbit":
-        """At the beginning again, with no evidence. What was learnt of the model is kept."""
-        kept = ("theta", "reach", "removed", "is_exact")
-        blank = jax.tree.map(jnp.zeros_like, self)._replace(**{n: getattr(self, n) for n in kept})
-        return blank.update(stage=Stage.BEGIN, state=state, watched=self.result.watched)
+        """Return the orbit at a new start, with no evidence but what was learnt of the model."""
+        blank = jax.tree.map(jnp.zeros_like, self)
+        loose = self.loose_years
+        return blank.update(
+            stage=Stage.RESTART,
+            state=state,
+            watched=self.result.watched,
+            sizes=blank.sizes._replace(greatest=self.sizes.greatest),
+            absence=blank.absence._replace(was_zeroed=self.absence.was_zeroed),
+            loose_years=loose and blank.loose_years._replace(are_forbidden=loose.are_forbidden),
+        )
 
-    def finish(self, kind: ArrayLike, **findings: object) -> "Orbit":
-        """The orbit with its verdict. Whatever is not among the findings is unknown."""
+    def finish(self, kind: ArrayLike, **figures: object) -> "Orbit":
+        """Return the orbit with its verdict. Whatever is not among the figures is unknown."""
         unknown = {
             "period": 0,
             "rotation": jnp.nan,
@@ -155,7 +196,25 @@ class Orbit(NamedTuple):
             "bands": 0,
             "summary": jax.tree.map(lambda _: jnp.nan, self.result.summary),
         }
-        return self.update(stage=Stage.DONE, kind=kind, **(unknown | findings))
+        return self.update(stage=Stage.DONE, kind=kind, **(unknown | figures))
+
+
+class Task(NamedTuple):
+    """All that a stage needs beside the orbit."""
+
+    system: FlatSystem
+    theta: Array
+    criteria: Criteria
+    #: The orbit's `length`, as an integer that all orbits in a tile share.
+    length: Array
+
+    @property
+    def search_length(self) -> Array:
+        return search_length(self.criteria, self.length).astype(int)
+
+    def year_map(self, orbit: Orbit) -> YearMap:
+        escape, floor = self.criteria.escape, orbit.sizes.floor
+        return YearMap(self.system, self.theta, escape, floor, orbit.units, orbit.dither)
 
 
 def _like(new: ArrayLike, old: Array) -> Array:
@@ -166,18 +225,30 @@ def _like(new: ArrayLike, old: Array) -> Array:
 
 
 def blank_orbit(system: FlatSystem) -> Orbit:
-    """An orbit of zeros, which shows the shape of every field."""
-    zero, vector = np.zeros(()), np.zeros(system.size)
-    numbers = np.zeros(system.surveyed + len(system.gaining))
+    """Return an orbit of NumPy's zeros, which shows the shape and type of every field."""
+
+    def zeros(*shape: int, dtype: type = float) -> Array:
+        return np.zeros(shape, dtype)  # type: ignore[return-value]
+
+    zero, no = zeros(), zeros(dtype=bool)
+    vector, none = zeros(system.size), zeros(system.size, dtype=bool)
+    numbers = zeros(system.surveyed + len(system.gaining))
     summary = Summary(numbers, numbers, numbers, numbers if system.is_continuous else None)
-    fields = {
-        "result": Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
-        "theta": np.zeros(system.parameter_count),
-        **dict.fromkeys(("tangent", "floor", "peak", "reach", "rare", "swing", "removed"), vector),
-        "start": vector if system.may_loosen else None,
-        **dict.fromkeys(("times", "gaps"), np.zeros(2)),
-    }
-    return Orbit._make(fields.get(name, zero) for name in Orbit._fields)
+    return Orbit(
+        stage=zero,
+        length=zero,
+        result=Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
+        tangent=vector,
+        sizes=Sizes(vector, vector, vector if system.is_flow else None, vector),
+        search=LastSearch(zero, zero, no),
+        window=LastWindow(zero, zero, zeros(2), zeros(2), no),
+        chaos=Chaos(zero, zero, zero, no),
+        absence=Absence(none, none, no),
+        loose_years=LooseYears(vector, no, zero, no) if system.may_loosen else None,
+        cycle_exponent=zero,
+        was_nudged=no,
+        dither=zero,
+    )
 
 
 def search_length(criteria: Criteria, length: Array) -> Array:
@@ -186,21 +257,3 @@ def search_length(criteria: Criteria, length: Array) -> Array:
 
 def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
-def precision() -> np.finfo:
-    return np.finfo(jnp.result_type(float))
-
-
-def rounding() -> float:
-    return _ROUNDING * float(precision().eps)
-
-
-def population_floor() -> float:
-    """Populations are held above this, so that underflow never kills one."""
-    return float(precision().tiny) * _ABOVE_UNDERFLOW
-
-
-def trace_level() -> float:
-    """A population below this is only what the floor left of it."""
-    return population_floor() * float(precision().eps) ** -1

@@ -4,7 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpop.analyses.attractor.record import Orbit, Task, search_length
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+    search_length,
+)
 from jaxpop.analyses.criteria import Criteria
 from jaxpop.dynamics.flat import FlatSystem
 
@@ -12,7 +16,7 @@ from jaxpop.dynamics.flat import FlatSystem
 _LEAST_ROUNDS = 8
 #: With less than this many rounds of the present length left, weaker evidence must do.
 _LAST_ROUNDS = 3
-#: The e-folds that an exponent needs, to have done its work.
+#: The e-folds that an exponent needs, to have had its effect.
 _WORK = 8
 #: In first rounds: the shortest window that gives a chaotic exponent, or a torus, worth reporting.
 _LONG_WINDOW = 32
@@ -31,17 +35,18 @@ def capped(criteria: Criteria, length: ArrayLike) -> Array:
 
 
 def can_afford(task: Task, orbit: Orbit, years: Array) -> Array:
-    """Whether the budget covers these years, and the search that follows them."""
+    """Return whether the budget covers these years, and the search that follows them."""
     needed = years + search_length(task.criteria, years)
     return orbit.result.steps + needed <= task.criteria.max_steps
 
 
 def is_ending(task: Task, orbit: Orbit) -> Array:
+    """Return whether the budget is nearly spent."""
     return ~can_afford(task, orbit, _LAST_ROUNDS * task.length)
 
 
 def slow_rate(orbit: Orbit) -> Array:
-    """An exponent too near zero to have done its work in the years spent so far."""
+    """Return an exponent that is too near zero to have had its effect in the years so far."""
     return _WORK / orbit.result.steps
 
 
@@ -54,20 +59,20 @@ def is_long(task: Task) -> Array:
 
 
 def has_outlasted_transients(task: Task, orbit: Orbit) -> Array:
-    """Whether `chaos_steps` will have passed, once chaos is described and confirmed."""
+    """Return whether `chaos_steps` will have passed, once chaos is described and confirmed."""
     wanted = jnp.minimum(task.criteria.chaos_steps, task.criteria.max_steps / 2)
     return orbit.result.steps + _CONFIRMING_WINDOWS * long_window(task.criteria) >= wanted
 
 
 def next_length(task: Task, orbit: Orbit) -> tuple[Array, Array]:
-    """The years of the next round, and whether they only wait.
+    """Return the years of the next round, and whether they only wait.
 
     Chaos is first given time to end, without the cost of a tangent. After that its windows need be
     no longer than before.
     """
-    is_suspected = (orbit.growth > 0) & (orbit.described == 0)
+    is_suspected = orbit.chaos.is_suspected & ~orbit.chaos.is_described
     is_waiting = is_suspected & ~has_outlasted_transients(task, orbit)
-    resumed = jnp.maximum(orbit.chaos_length, long_window(task.criteria))
+    resumed = jnp.maximum(orbit.chaos.window_length, long_window(task.criteria))
     doubled = capped(task.criteria, 2 * orbit.length)
     return jnp.where(is_suspected & ~is_waiting, resumed, doubled), is_waiting
 
@@ -79,14 +84,15 @@ def needed_rtol(task: Task, orbit: Orbit) -> Array:
     undecided after long windows is near a bifurcation, and gets the model's own tolerance. So does
     one that all but repeats, yet has not been accepted.
     """
-    is_chaotic = orbit.growth > 0
-    window = jnp.where(is_chaotic, orbit.chaos_length, task.length)
+    assert orbit.loose_years is not None
+    is_chaotic = orbit.chaos.is_suspected
+    window = jnp.where(is_chaotic, orbit.chaos.window_length, task.length)
     loose = jnp.where(is_chaotic, _CHAOS_RTOL, _ORDER_RTOL)
-    is_resting = ~is_chaotic & (orbit.miss < _RESTING)
+    is_resting = ~is_chaotic & (orbit.search.distance < _RESTING)
     is_slow = window > 2 * long_window(task.criteria)
-    return jnp.where((orbit.is_exact > 0) | is_resting | is_slow, 0, loose)
+    return jnp.where(orbit.loose_years.are_forbidden | is_resting | is_slow, 0, loose)
 
 
 def is_cheap(system: FlatSystem) -> bool:
-    """Whether a leaner window is worth compiling."""
+    """Return whether a leaner window is worth compiling."""
     return system.cost <= _CHEAP

@@ -58,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _cpu(system: "FlatSystem | None") -> _Entry:
+    from jaxpop.analyses.workload import workload_of
     from jaxpop.compiler.native import host
     from jaxpop.runtime.backend import usable_cores
     from jaxpop.runtime.coverage import obstacle
@@ -67,11 +68,12 @@ def _cpu(system: "FlatSystem | None") -> _Entry:
         "runs": "any model; through XLA, if jaxpop's compiler lacks one of its operations",
     }
     if system:
-        facts["this model"] = obstacle(system) or "runs"
+        facts["this model"] = obstacle(workload_of(system)) or "runs"
     return _Entry(name=host().name, kernel="llvm", facts=facts)
 
 
 def _device(device: "Device", system: "FlatSystem | None", is_default: bool) -> _Entry:
+    from jaxpop.analyses.workload import workload_of
     from jaxpop.runtime.coverage import MOST_IN_LANES, obstacle
     from jaxpop.runtime.device.check import fault_of
 
@@ -87,5 +89,5 @@ def _device(device: "Device", system: "FlatSystem | None", is_default: bool) -> 
     other = "not while another GPU or driver serves" if own.is_gpu else "with --kernel opencl"
     facts["used"] = "by default" if is_default else other
     if system:
-        facts["this model"] = obstacle(system, own) or "runs"
+        facts["this model"] = obstacle(workload_of(system), own) or "runs"
     return _Entry(name=own.name, kernel=own.host, facts=facts)

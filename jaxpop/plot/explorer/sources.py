@@ -14,8 +14,8 @@ from jaxpop.bifurcation.atlas.picture import thinned
 from jaxpop.inputs.entries import whole_of
 from jaxpop.plot.explorer.view import View, Window
 from jaxpop.plot.raster import side
-from jaxpop.runtime.pool import Engine
 from jaxpop.scans.classify import classify
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region
 from jaxpop.scans.job import Chunks
 from jaxpop.scans.memory import Blueprint

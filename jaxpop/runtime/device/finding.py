@@ -59,14 +59,14 @@ def wanted_devices(choices: Choices) -> list[Device]:
 
 
 def absences(choices: Choices) -> str:
-    """Why `wanted_devices` has none."""
+    """Return why `wanted_devices` has none."""
     hosts = _hosts(choices)
     kind = "CPU driver, such as PoCL" if choices.device == "cpu" else "GPU"
     return "; ".join(f"{host}: {found_by(host).absence or f'it has no {kind}'}" for host in hosts)
 
 
 def unopened(choices: Choices) -> str:
-    """What might have served, had it opened."""
+    """Return what might have served, had it opened."""
     return "; ".join(fault for host in _hosts(choices) for fault in found_by(host).faults)
 
 

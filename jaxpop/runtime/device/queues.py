@@ -1,18 +1,18 @@
-"""The rows of a device's table, queued by round and stage. The host sees only their counts."""
+"""The rows of a device's table, queued by length and stage. The host sees only their counts."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.analyses.attractor.record import Stage
+from jaxpop.runtime.computation import DONE
 from jaxpop.runtime.device.protocol import DeviceError
 from jaxpop.runtime.device.table import CLASSES, DONE_KEY, Table
 
 
 class Queue(NamedTuple):
-    #: Its rounds are shorter than 2 to this power, and at least half as long.
+    #: Its lengths are below 2 to this power, and at least half that.
     length_bits: int
-    stage: Stage
+    stage: int
     size: int
 
 
@@ -33,8 +33,8 @@ class Queues:
         if sizes[number := int(np.argmax(sizes >= least))] < least:
             return None
         self._table.choose(range(number * CLASSES, (number + 1) * CLASSES))
-        length_bits, stage = divmod(number, len(Stage))
-        return Queue(length_bits, Stage(stage), int(sizes[number]))
+        length_bits, stage = divmod(number, DONE + 1)
+        return Queue(length_bits, stage, int(sizes[number]))
 
     def choose_unfinished(self) -> np.ndarray:
         """Choose all the rows that are not done, and return their numbers."""

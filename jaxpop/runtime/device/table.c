@@ -30,13 +30,13 @@ INLINE i32 bit_length(i64 n) {
   return length;
 }
 
-/* A row's queue, by the bit length of its round and then by its stage; and within that its class.
-   Newton's method takes as long as the period, so those rows are classed by half octaves of it. */
+/* A row's queue, by the bits in its length and then by its stage; and within that its class,
+   which is its effort in half octaves. */
 INLINE i32 key_of(GLOBAL const real *row) {
   i32 stage = (i32)row[STAGE_COLUMN], bits = bit_length((i64)row[LENGTH_COLUMN]);
   if (stage == DONE || stage < 0 || stage >= STAGES) return DONE_KEY;
-  i64 period = stage == POLISH ? (i64)row[CANDIDATE_COLUMN] : 0;
-  i32 rank = bit_length(period * period);
+  i64 effort = (i64)row[EFFORT_COLUMN];
+  i32 rank = bit_length(effort * effort);
   return ((bits < ROUNDS ? bits : ROUNDS - 1) * STAGES + stage) * CLASSES
          + (rank < CLASSES ? rank : CLASSES - 1);
 }

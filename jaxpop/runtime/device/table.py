@@ -9,8 +9,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from jaxpop.analyses.attractor.record import Orbit, Stage
 from jaxpop.compiler.c.source import prelude
+from jaxpop.runtime.computation import DONE
 from jaxpop.runtime.device.binaries import Advance, loaded_module
 from jaxpop.runtime.device.pace import Pace, Tally
 from jaxpop.runtime.device.protocol import (
@@ -22,11 +22,12 @@ from jaxpop.runtime.device.protocol import (
     Kernel,
     Memory,
 )
+from jaxpop.runtime.rows import EFFORT, LENGTH, STAGE
 
 WARP = 32
-#: A queue for each bit length of a round and each stage, and classes within it; see `table.c`.
+#: A queue for each octave of length and each stage, and classes within it; see `table.c`.
 ROUNDS, CLASSES = 32, 18
-DONE_KEY = ROUNDS * len(Stage) * CLASSES
+DONE_KEY = ROUNDS * (DONE + 1) * CLASSES
 _UNIT_BITS = 10
 #: Where the parts of a table's counters begin.
 _CHOSEN, _COUNTS = len(Tally._fields), len(Tally._fields) + CLASSES
@@ -38,7 +39,7 @@ _loading = threading.Lock()
 
 
 def most_rows(facts: Facts, row_bytes: int) -> int:
-    """How many rows a table may have on that device."""
+    """Return how many rows a table may have on that device."""
     return max(_most_bytes(facts) // (row_bytes + _LIST_BYTES), 1)
 
 
@@ -49,8 +50,8 @@ def _most_bytes(facts: Facts) -> int:
 
 @functools.cache
 def _kernels(device: Device, real: np.dtype) -> dict[str, Kernel]:
-    columns = {f"{n.upper()}_COLUMN": Orbit._fields.index(n) for n in Orbit._fields[:3]}
-    stages = {"STAGES": len(Stage), "DONE": Stage.DONE, "POLISH": Stage.POLISH}
+    columns = {"STAGE_COLUMN": STAGE, "LENGTH_COLUMN": LENGTH, "EFFORT_COLUMN": EFFORT}
+    stages = {"STAGES": DONE + 1, "DONE": DONE}
     keys = {"ROUNDS": ROUNDS, "CLASSES": CLASSES, "DONE_KEY": DONE_KEY}
     keys |= {"CHOSEN": _CHOSEN, "COUNTS": _COUNTS}
     text = prelude(real, UNIT_BITS=_UNIT_BITS, **columns, **stages, **keys)

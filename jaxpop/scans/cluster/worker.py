@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxpop.placement import on_host
-from jaxpop.runtime.pool import Engine
 from jaxpop.scans.cluster.serialised import SerialisedJob
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
 from jaxpop.scans.store.results import Stored

@@ -14,10 +14,10 @@ from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
-from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.grouping import leaders
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.starts import choose_starts
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint

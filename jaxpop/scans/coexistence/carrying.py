@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpop.analyses.kinds import ATTRACTORS, ESCAPES, Kind
-from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.sameness import Statistics, alike, years_to_join
+from jaxpop.scans.engine import Engine
 
 #: How much a statistic may change, for its size, along one branch of attractors.
 _CONTINUITY = 0.1
@@ -28,7 +28,7 @@ def carried(
 
     `fresh`, the user's starts, and `thetas` are (link, chain, ·), and mirrored in the middle link.
     """
-    system, (links, chains) = engine.kernels.system, fresh.shape[:2]
+    system, (links, chains) = engine.system, fresh.shape[:2]
     starts = _predicted(engine, fresh, thetas)
     starts, fresh, thetas = (a.reshape(links * chains, -1) for a in (starts, fresh, thetas))
     typical = system.layout.variable_sizes(fresh)
@@ -67,7 +67,7 @@ def carried(
 
 
 def _predicted(engine: Engine, fresh: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-    """Where each link's short run ends; or where it began, if it escapes."""
+    """Return where each link's short run ends; or where it began, if it escapes."""
     starts, criteria, state = np.empty_like(fresh), engine.criteria, fresh[0]
     for link, (own, following) in enumerate(zip(fresh, np.roll(fresh, -1, axis=0))):
         passage = engine.follow(criteria.first_round, state, thetas[link])
@@ -82,7 +82,7 @@ def _handed_on(engine: Engine, before: Outcomes, fresh: np.ndarray) -> np.ndarra
 
     A population at zero would stay there even where it can grow again.
     """
-    system, state = engine.kernels.system, before.result.state
+    system, state = engine.system, before.result.state
     statistics, faint = Statistics.of(system, before), _FAINT * np.abs(fresh)
     # The trough of a cycle may be as deep, so the whole attractor must be faint, or the entry nil.
     greatest = system.layout.by_entry(np.maximum(statistics.high, -statistics.low))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxpop.analyses.kinds import ATTRACTORS, EXACT
-from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.sameness import Statistics, alike, same_attractor
+from jaxpop.scans.engine import Engine
 
 
 def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarray:
@@ -14,7 +14,7 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
     The orbits of a point follow each other, and `typical` has a row for each point. Those with no
     attractor are grouped by their kind.
     """
-    statistics, count = Statistics.of(engine.kernels.system, outcomes), len(outcomes.theta)
+    statistics, count = Statistics.of(engine.system, outcomes), len(outcomes.theta)
     starts = count // len(typical)
     point = np.arange(count) // starts
     leader, rank = np.full(count, -1), np.zeros(count, int)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpop.analyses.attractor.record import Result
-from jaxpop.runtime.pool import Engine
+from jaxpop.scans.engine import Engine
 
 
 class Outcomes(NamedTuple):
@@ -26,7 +26,7 @@ class Outcomes(NamedTuple):
     ) -> "Outcomes":
         with closing(engine.classify([(starts, thetas)], 1, on_finished)) as results:
             result = next(results)
-        if engine.kernels.system.watches:
+        if engine.system.watches:
             thetas = np.column_stack([thetas[:, :-1], result.watched])
         return Outcomes(result, thetas)
 

@@ -13,8 +13,8 @@ from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
 
 if TYPE_CHECKING:
     from jaxpop.dynamics.flat import FlatSystem
-    from jaxpop.runtime.pool import Engine
     from jaxpop.scans.coexistence.outcomes import Outcomes
+    from jaxpop.scans.engine import Engine
 
 #: A cycle's statistics are exact but for the solver's error; this is relative to its size.
 _CYCLE_TOLERANCE = 1e-3
@@ -57,7 +57,7 @@ class Statistics(NamedTuple):
 def alike(
     a: Statistics, b: Statistics, typical: np.ndarray, tolerance: float = _CYCLE_TOLERANCE
 ) -> np.ndarray:
-    """Whether both are attractors of one kind and period, with statistics that agree.
+    """Return whether both are attractors of one kind and period, with statistics that agree.
 
     `typical` is the size of each quantity's start, beside which a far smaller one counts as zero.
     `tolerance` is the difference allowed relative to the quantity's size.
@@ -82,7 +82,7 @@ def overlap(a: Statistics, b: Statistics) -> np.ndarray:
 
 def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
     """For each pair of orbits at one point. `typical` holds the size of each variable's start."""
-    system = engine.kernels.system
+    system = engine.system
     first, second = Statistics.of(system, a), Statistics.of(system, b)
     same = (first.kind == Kind.EXTINCT) & (second.kind == Kind.EXTINCT)
     same |= np.all(a.result.state == b.result.state, axis=1) & np.isin(first.kind, ATTRACTORS)
@@ -104,7 +104,7 @@ def years_to_join(
     engine: Engine, starts: np.ndarray, known: Outcomes, typical: np.ndarray
 ) -> np.ndarray:
     """The years in which each start's orbit passes by a known attractor; 0 if not soon."""
-    system, criteria, kind = engine.kernels.system, engine.criteria, known.result.kind
+    system, criteria, kind = engine.system, engine.criteria, known.result.kind
     is_set = np.isin(kind, (Kind.QUASIPERIODIC, Kind.CHAOTIC))
     units = _units(system, known, known, typical, by_extent=is_set[:, None])
     tolerance = np.where(is_set, _NEAR, _TOUCHING)
@@ -115,7 +115,7 @@ def years_to_join(
             break
         targets = known.result.state[open_]
         passage = engine.follow(years, states, known.theta[open_], targets, units[open_])
-        has_joined = (passage.approach <= tolerance[open_]) & ~passage.is_lost
+        has_joined = (passage.to_target <= tolerance[open_]) & ~passage.is_lost
         joined[open_[has_joined]] = spent
         going = ~has_joined & ~passage.is_lost
         open_, states = open_[going], passage.state[going]
@@ -123,7 +123,7 @@ def years_to_join(
 
 
 def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
-    system, period = engine.kernels.system, np.maximum(a.result.period, 1)
+    system, period = engine.system, np.maximum(a.result.period, 1)
     units = _units(system, a, b, typical, by_extent=False)
     # Newton's method finds a cycle only as well as its pull stands out from the noise.
     noise = 100 * system.noise + 1e3 * np.finfo(engine.backend.precision).eps
@@ -139,13 +139,13 @@ def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -
         now = open_ & (rounded == years)
         distance[now] = engine.follow(
             int(years), a.result.state[now], b.theta[now], b.result.state[now], units[now]
-        ).approach
+        ).to_target
     return distance <= tolerance
 
 
 def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
     """At least one of each pair is not a cycle. Chaos that passes by a cycle will end on it."""
-    system, criteria = engine.kernels.system, engine.criteria
+    system, criteria = engine.system, engine.criteria
     units = _units(system, a, b, typical, by_extent=True)
     similar = alike(Statistics.of(system, a), Statistics.of(system, b), typical)
     tolerance = np.where(similar, _NEAR, _TOUCHING)
@@ -169,20 +169,20 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     while len(open_):
         passage = engine.follow(years, runners[open_], thetas[open_], targets[open_], units[open_])
         enough = tolerance[open_]
-        first_return[open_] = np.fmax(first_return[open_], passage.recurrence)
+        first_return[open_] = np.fmax(first_return[open_], passage.to_start)
         if years >= usual:
             # Near a resonance a curve is seen as arcs. It slips round so slowly that its first
             # return stays its nearest, and must be given the time to go all the way.
-            slips = (pieces[open_] > 1) & (passage.recurrence > first_return[open_] / 4)
-            needed = _SLIP * pieces[open_] / np.maximum(passage.recurrence, np.finfo(float).eps)
+            slips = (pieces[open_] > 1) & (passage.to_start > first_return[open_] / 4)
+            needed = _SLIP * pieces[open_] / np.maximum(passage.to_start, np.finfo(float).eps)
             is_worth = slips & (needed <= _MOST_SLIPPING * criteria.max_steps)
             longest[open_] = np.maximum(longest[open_], np.where(is_worth, needed, 0))
         is_last = years >= longest[open_]
         if 4 * years >= usual:
             returns = _RETURNS * similar[open_]
             returns[is_last] *= _unevenness(rotations[open_[is_last]], years)
-            enough = np.maximum(enough, returns * passage.recurrence)
-        same[open_] = passage.approach <= enough
+            enough = np.maximum(enough, returns * passage.to_start)
+        same[open_] = passage.to_target <= enough
         # A target may be a state that is seldom visited, so the two change places.
         swaps = takes_turns[open_, None]
         runners[open_], targets[open_] = (
@@ -212,7 +212,7 @@ def _unevenness(rotations: np.ndarray, years: int) -> np.ndarray:
 def _units(
     system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: np.ndarray | bool
 ) -> np.ndarray:
-    """What a distance in each entry is measured by: the variable's size, or its extent."""
+    """Return what a distance in each entry is measured by: the variable's size, or its extent."""
     both = Statistics(*map(np.stack, zip(Statistics.of(system, a), Statistics.of(system, b))))
     total = np.max(np.abs([both.low, both.high]), axis=(0, 1))
     is_vector = np.array([bool(shape) for shape in system.layout.shapes.values()])

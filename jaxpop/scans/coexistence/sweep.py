@@ -12,9 +12,9 @@ from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
-from jaxpop.runtime.pool import Engine
 from jaxpop.scans.coexistence.carrying import carried
 from jaxpop.scans.coexistence.sameness import same_attractor
+from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint

@@ -71,19 +71,19 @@ class Manifest:
         return key.partition("/c/")[0] in self.coords
 
     def marked(self, location: Location) -> np.ndarray:
-        """For each chunk, whether it is marked as done."""
+        """Return, for each chunk, whether it is marked as done."""
         done = np.zeros(len(self.regions), bool)
         numbers = map(self.number, location.keys(f"{MARKER}/"))
         done[[number for number in numbers if number is not None]] = True
         return done
 
     def is_in(self, root: bytes | None) -> bool:
-        """Whether a root document still describes this result."""
+        """Return whether a root document still describes this result."""
         return root is not None and self.identity.encode() in root
 
 
 def identifies_its_model(attrs: Mapping[str, object]) -> bool:
-    """Whether a result's fingerprint can be compared with a model's.
+    """Return whether a result's fingerprint can be compared with a model's.
 
     An unmarked one digests the solver of the jaxpop that wrote it as well.
     """
@@ -145,7 +145,7 @@ def encoded(values: np.ndarray, shape: tuple[int, ...], variable: Variable) -> b
 
 
 def fault_in(content: bytes | None) -> str | None:
-    """What is wrong with a chunk file, which ends in the CRC-32C of all before."""
+    """Return what is wrong with a chunk file, which ends in the CRC-32C of all before."""
     if content is None:
         return "is missing"
     is_whole = len(content) > 4 and content[-4:] == _checksum(content[:-4])

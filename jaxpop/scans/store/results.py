@@ -298,7 +298,7 @@ def _is_rounding(location: Location, name: str, values: Any) -> bool:
 
 
 def _found_at(location: Location) -> Manifest | None:
-    """What the store holds; None if it is empty. Anything but a jaxpop store is refused."""
+    """Return what the store holds; None if it is empty. Anything but a jaxpop store is refused."""
     # The root is a store's first file, so it must be looked for after the others.
     if location.is_empty():
         return None

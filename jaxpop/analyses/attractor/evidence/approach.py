@@ -8,10 +8,14 @@ from jax import Array
 
 from jaxpop.analyses.attractor.numerics.monodromy import Iterate
 from jaxpop.analyses.attractor.numerics.newton import Cycle
-from jaxpop.analyses.attractor.record import Orbit, Task
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
 from jaxpop.analyses.attractor.schedule import is_ending, slow_rate
 
-#: The map is nearly linear where Newton's first step misses by less than this share of the pull.
+#: The map is nearly linear where Newton's first step is off by less than this share of the
+#: contraction in a period.
 LINEAR = 0.1
 #: The orbit's exponent, over the cycle's, where the cycle governs it.
 _SLOWEST, _FASTEST = 0.75, 1.25
@@ -33,23 +37,32 @@ class _Probing(NamedTuple):
 def is_approaching(
     task: Task, orbit: Orbit, iterate: Iterate, cycle: Cycle, distance: Array
 ) -> Array:
-    pull = 1 - jnp.exp(cycle.log_multiplier)
-    near = (distance <= task.criteria.cycle_reach) & (cycle.bend <= LINEAR * pull)
-    # Farther out, the orbit's own exponent shows whether the cycle governs it.
-    exponent = cycle.log_multiplier / orbit.candidate
-    rate = orbit.exponent / exponent
-    governed = (
-        (rate >= _SLOWEST) & (jnp.abs(orbit.drift) <= -orbit.exponent) & (cycle.bend <= LINEAR)
+    """Return whether the orbit, at this distance from a stable cycle, will reach it."""
+    contraction = 1 - jnp.exp(cycle.log_multiplier)
+    near = (distance <= task.criteria.cycle_reach) & (
+        cycle.first_step_error <= LINEAR * contraction
     )
-    # Next to a bifurcation the pull is too weak to take over within any budget.
+    # Farther out, the orbit's own exponent shows whether the cycle governs it.
+    exponent = cycle.log_multiplier / orbit.search.period
+    rate = orbit.window.exponent / exponent
+    governed = (
+        (rate >= _SLOWEST)
+        & (jnp.abs(orbit.window.drift) <= -orbit.window.exponent)
+        & (cycle.first_step_error <= LINEAR)
+    )
+    # Next to a bifurcation the contraction is too weak to take over in any budget.
     outpacing = governed & is_ending(task, orbit) & (exponent >= -2 * slow_rate(orbit))
-    matching = cycle.converged & governed & (rate <= _FASTEST) & (pull > 0) & ~near
+    matching = cycle.converged & governed & (rate <= _FASTEST) & (contraction > 0) & ~near
     probed = iterate._replace(period=iterate.period * matching, scale=cycle.scale)
-    return near | outpacing | (matching & (_nonlinearity(probed, cycle.state, orbit.x) <= pull / 2))
+    return (
+        near
+        | outpacing
+        | (matching & (_nonlinearity(probed, cycle.state, orbit.x) <= contraction / 2))
+    )
 
 
 def _nonlinearity(iterate: Iterate, centre: Array, x: Array) -> Array:
-    """The most that nonlinear terms can take from the pull, between the cycle and the orbit.
+    """Return the most that nonlinear terms take from the contraction, up to the orbit.
 
     On a slow spiral the quadratic terms average out and act only through their square, while the
     cubic ones act directly. Probing on both sides of the cycle tells them apart.

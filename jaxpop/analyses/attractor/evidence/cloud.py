@@ -9,9 +9,18 @@ from jax import Array
 from jaxpop.analyses.attractor.numerics.tally import Tally
 from jaxpop.analyses.attractor.numerics.troughs import Troughs
 from jaxpop.analyses.attractor.numerics.turning import surveyor
-from jaxpop.analyses.attractor.record import Orbit, Task, choose, precision, trace_level
-from jaxpop.analyses.attractor.stepping import Position, advance, moved, scarcest, units
+from jaxpop.analyses.attractor.orbits import (
+    moved,
+    scarcest,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+    choose,
+)
 from jaxpop.analyses.kinds import Kind
+from jaxpop.analyses.precision import floor_level, precision
+from jaxpop.analyses.stepping import Position
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.state.summary import Summary
 
@@ -22,7 +31,7 @@ _STRETCHES, _RETURNS = 32, 12
 _TREND = 100
 
 
-class Cloud(NamedTuple):
+class CloudEvidence(NamedTuple):
     #: At the run's end, with its bands.
     orbit: Orbit
     end: Position
@@ -39,7 +48,7 @@ class _Returns(NamedTuple):
     times: Array
 
     def inserted(self, new: "_Returns") -> "_Returns":
-        """The sorted lists with one more return in place, and their last dropped."""
+        """Return the sorted lists with one more return in place, and their last dropped."""
         before = _Returns(
             jnp.append(-jnp.inf, self.distances[:-1]), jnp.append(0.0, self.times[:-1])
         )
@@ -65,7 +74,7 @@ class _Run(NamedTuple):
     troughs: Troughs
 
 
-def described(task: Task, orbit: Orbit) -> Cloud:
+def described(task: Task, orbit: Orbit) -> CloudEvidence:
     """Take statistics, and count bands: close returns come only at multiples of their number."""
     length = 2 * task.length // _STRETCHES
     run, years = _run(task, orbit, length), length * _STRETCHES
@@ -80,21 +89,21 @@ def described(task: Task, orbit: Orbit) -> Cloud:
     bands = _greatest_common_divisor(jnp.append(run.nearest.times, pieces))
     is_chaos = _is_stationary(task.system, run) & ~repeats
     if task.system.is_apart.any():  # The statistics have only their sum.
-        has_grown = jnp.abs(run.at.state) > _TREND * orbit.peak + trace_level()
+        has_grown = jnp.abs(run.at.state) > _TREND * orbit.sizes.recent + floor_level()
         is_chaos &= ~jnp.any(has_grown & task.system.is_apart & ~task.system.neutral.accumulates)
     orbit = moved(orbit, run.at, years).update(bands=bands)
-    return Cloud(
+    return CloudEvidence(
         orbit, run.at, run.tally.summary(years), is_chaos, repeats, run.troughs.rest_on_the_floor
     )
 
 
 def _run(task: Task, orbit: Orbit, length: Array) -> _Run:
-    system, per_unit = task.system, 1 / units(orbit)
-    survey, one, far = surveyor(system, orbit), jnp.ones(()), jnp.full((), jnp.inf)
+    system, per_unit = task.system, 1 / orbit.units
+    survey, one, far = surveyor(task, orbit.x), jnp.ones(()), jnp.full((), jnp.inf)
 
     def stretch(k: Array, run: _Run) -> _Run:
         def year(t: Array, now: _Stretch) -> _Stretch:
-            at, summary = advance(task, orbit, now.at, survey)
+            at, summary = task.year_map(orbit).advance(now.at, survey)
             distance = jnp.sum(jnp.abs(system.difference(at.state, orbit.x)) * per_unit)
             this = _Returns(distance, k * length + t + one)
             nearest = choose(distance < now.nearest.distances, this, now.nearest)
@@ -108,20 +117,20 @@ def _run(task: Task, orbit: Orbit, length: Array) -> _Run:
         return _Run(at, tally, early, common, run.nearest.inserted(nearest), troughs)
 
     empty, none = Tally.empty(system), _Returns(jnp.full(_RETURNS, far), jnp.ones(_RETURNS))
-    start = _Run(Position.of(orbit), empty, empty, 0 * one, none, Troughs.none(system))
+    start = _Run(Position.at(orbit.x), empty, empty, 0 * one, none, Troughs.none(system))
     return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
 
 
 def _is_stationary(system: FlatSystem, run: _Run) -> Array:
-    """Whether nothing grows, from the floor or without bound, and the populations do not fade."""
+    """Return whether no variable grows without bound or from the floor, and none fades."""
     firsts, count = system.layout.firsts, len(system.layout.names)
     size, early_size = (jnp.maximum(t.high, -t.low)[:count] for t in (run.tally, run.early))
-    is_bounded = (size <= _TREND * early_size + trace_level()) | system.neutral.accumulates[firsts]
+    is_bounded = (size <= _TREND * early_size + floor_level()) | system.neutral.accumulates[firsts]
     late, early = (
         jnp.sum(system.is_population[firsts] * total[:count])
         for total in (run.tally.total - run.early.total, run.early.total)
     )
-    return jnp.all(is_bounded) & ~((late < early / _TREND) & (early > trace_level()))
+    return jnp.all(is_bounded) & ~((late < early / _TREND) & (early > floor_level()))
 
 
 def _greatest_common_divisor(numbers: Array) -> Array:

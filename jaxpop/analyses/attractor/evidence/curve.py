@@ -7,13 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.evidence.exponent import is_neutral
-from jaxpop.analyses.attractor.numerics.birkhoff import Average, weight
 from jaxpop.analyses.attractor.numerics.neighbours import Neighbours, Recurrence, shares
 from jaxpop.analyses.attractor.numerics.tally import Tally
 from jaxpop.analyses.attractor.numerics.turning import first_turn, surveyor
-from jaxpop.analyses.attractor.record import Orbit, Task, choose, rounding
+from jaxpop.analyses.attractor.orbits import (
+    moved,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+    choose,
+)
 from jaxpop.analyses.attractor.schedule import is_long
-from jaxpop.analyses.attractor.stepping import Position, advance, moved, solver_noise, units
+from jaxpop.analyses.birkhoff import Average, weight
+from jaxpop.analyses.precision import rounding
+from jaxpop.analyses.stepping import Position, solver_noise
 from jaxpop.state.summary import Summary
 
 #: The window is looked at after the first so many years, after four times as many, and so on.
@@ -24,14 +32,14 @@ _LONGEST_LINE = 10.0
 _ROUGHLY_IN_LINE = 0.5
 
 
-class Findings(NamedTuple):
+class CurveFigures(NamedTuple):
     rotation: Array
     lyapunov: Array
     bands: Array
     summary: Summary[Array]
 
 
-class Curve(NamedTuple):
+class CurveEvidence(NamedTuple):
     #: At the window's end.
     orbit: Orbit
     end: Position
@@ -39,7 +47,7 @@ class Curve(NamedTuple):
     agrees: Array
     #: Its returns lie on one line, and so give its rotation and its pieces.
     is_line: Array
-    findings: Findings
+    figures: CurveFigures
 
 
 class _Following(NamedTuple):
@@ -62,18 +70,22 @@ class _Stretches(NamedTuple):
     has_line: Array
 
 
-def confirmed(task: Task, orbit: Orbit) -> Curve:
+def confirmed(task: Task, orbit: Orbit) -> CurveEvidence:
+    """Follow the orbit through one more window, and compare that with the last."""
     system, criteria = task.system, task.criteria
-    was_closed, (_, last, early, has_line) = orbit.times[0] > 0, _followed(task, orbit)
+    was_closed, (_, last, early, has_line) = (
+        orbit.window.return_times[0] > 0,
+        _followed(task, orbit),
+    )
     summary, centre, nearest = last.tally.summary(1), last.centre, last.nearest
     extent = jnp.maximum(_extent(task, orbit, last), jnp.max(jnp.abs(centre.mean)))
     noise = solver_noise(system) + rounding()
-    uncertainty = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
+    uncertainty = jnp.maximum(jnp.abs(orbit.window.exponent), jnp.abs(orbit.window.drift))
     # An orbit that is still closing in on its curve was judged by its exponent alone.
     tolerance = jnp.where(is_neutral(task, uncertainty), criteria.mean_tolerance, 1)
     same_means = jnp.all(system.is_angle | (jnp.abs(centre.drift) <= tolerance * extent + noise))
-    same_returns = jnp.max(nearest.times) == jnp.max(orbit.times)
-    same_returns &= jnp.min(nearest.times) == jnp.min(orbit.times)
+    same_returns = jnp.max(nearest.times) == jnp.max(orbit.window.return_times)
+    same_returns &= jnp.min(nearest.times) == jnp.min(orbit.window.return_times)
     same_returns &= nearest.circumference() <= _LONGEST_LINE * extent
     locking = criteria.locking_margin * uncertainty * extent
     least_gap = jnp.where(nearest.times <= criteria.max_period, locking, 0) + noise
@@ -92,22 +104,25 @@ def confirmed(task: Task, orbit: Orbit) -> Curve:
         rotation = jnp.maximum(rotation - jnp.floor(rotation + noise), 0)
     else:
         rotation = jnp.where(is_line, rotation, jnp.nan)
-    findings = Findings(rotation, orbit.exponent, pieces, summary)
-    return Curve(moved(orbit, last.at, task.length), last.at, agrees, is_line, findings)
+    figures = CurveFigures(rotation, orbit.window.exponent, pieces, summary)
+    return CurveEvidence(moved(orbit, last.at, task.length), last.at, agrees, is_line, figures)
 
 
 def _followed(task: Task, orbit: Orbit) -> _Stretches:
     system, years = task.system, task.length
-    recurrence, survey = Recurrence(system, orbit), surveyor(system, orbit)
-    was_closed, closing_shares = orbit.times[0] > 0, shares(orbit.times, orbit.gaps)
+    recurrence, survey = Recurrence(system, orbit), surveyor(task, orbit.x)
+    was_closed, closing_shares = (
+        orbit.window.return_times[0] > 0,
+        shares(orbit.window.return_times, orbit.window.return_gaps),
+    )
 
     has_arrays = system.size > len(system.layout.names)
 
     def year(t: Array, now: _Following) -> _Following:
-        at, summary = advance(task, orbit, now.at, survey)
+        at, summary = task.year_map(orbit).advance(now.at, survey)
         time, offset = t + jnp.ones(()), recurrence.offset(at.state)
         turn = summary.mean[first_turn(system)] if system.is_angle.any() else 0
-        closing_share = jnp.sum(jnp.where(time <= orbit.times, closing_shares, 0))
+        closing_share = jnp.sum(jnp.where(time <= orbit.window.return_times, closing_shares, 0))
         return _Following(
             at,
             now.tally.add(summary, jnp.where(was_closed, closing_share, weight(t, years))),
@@ -129,7 +144,7 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
         return _Stretches(until, last, early, now.has_line | fits)
 
     none, sums = Neighbours.none(), (Average.empty((system.size,)), Average.empty(), jnp.zeros(()))
-    first = _Following(Position.of(orbit), Tally.empty(system), *sums, none, jnp.zeros(()))
+    first = _Following(Position.at(orbit.x), Tally.empty(system), *sums, none, jnp.zeros(()))
     start = _Stretches(0 * years, first, none, jnp.zeros((), bool))
     return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
 
@@ -137,6 +152,6 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
 def _extent(task: Task, orbit: Orbit, seen: _Following) -> Array:
     system, firsts = task.system, task.system.layout.firsts
     ranges = (seen.tally.high - seen.tally.low)[: len(firsts)]
-    extents = ranges / system.by_variable(units(orbit))[firsts]
+    extents = ranges / system.by_variable(orbit.units)[firsts]
     own = jnp.max(jnp.where(system.neutral.accumulates[firsts], 0, extents))
     return jnp.maximum(own, seen.farthest)

@@ -2,20 +2,24 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpop.analyses.attractor.evidence.approach import is_approaching
 from jaxpop.analyses.attractor.evidence.returns import is_near_return
 from jaxpop.analyses.attractor.numerics.monodromy import DENSE_LIMIT, Iterate
 from jaxpop.analyses.attractor.numerics.newton import FLOW_NOISE, Cycle, find_cycle
-from jaxpop.analyses.attractor.numerics.rhythm import Rhythm
-from jaxpop.analyses.attractor.numerics.tally import Tally
-from jaxpop.analyses.attractor.numerics.turning import first_turn, surveyor
-from jaxpop.analyses.attractor.record import Orbit, Task, precision, trace_level
-from jaxpop.analyses.attractor.stepping import generic_direction, is_present, solver_noise, units
+from jaxpop.analyses.attractor.numerics.phases import phases_of
+from jaxpop.analyses.attractor.orbits import (
+    generic_direction,
+    is_present,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
+from jaxpop.analyses.precision import floor_level, precision
+from jaxpop.analyses.stepping import solver_noise
 from jaxpop.dynamics.flat import FlatSystem, hair
 from jaxpop.state.summary import Summary
 
@@ -30,7 +34,7 @@ _BORNE_OUT = 0.1
 _TROUGH = 1e3
 
 
-class Findings(NamedTuple):
+class CycleFigures(NamedTuple):
     period: Array
     rotation: Array
     lyapunov: Array
@@ -38,145 +42,158 @@ class Findings(NamedTuple):
     summary: Summary[Array]
 
 
-class Judgement(NamedTuple):
+class CycleEvidence(NamedTuple):
     is_accepted: Array
-    findings: Findings
+    figures: CycleFigures
     #: Of the cycle that was found, whether stable or not; else NaN.
     exponent: Array
     #: The orbit sits on a cycle that does not attract it; and on one that repels.
     is_caught: Array
-    is_trapped: Array
+    is_on_repeller: Array
     #: What a nudge of each entry is measured by.
     sizes: Array
     #: The model has no slope where a population is zero, which was not known yet.
     is_singular: Array
-    #: The cycle neither attracts nor repels.
     is_neutral: Array
 
 
-class Tour(NamedTuple):
-    """What one trip round a cycle shows."""
+class Stability(NamedTuple):
+    """At most one holds, and none unless Newton's method has converged."""
 
-    period: Array
-    rotation: Array
-    summary: Summary[Array]
+    attracts: Array
+    repels: Array
+    #: Its largest multiplier has modulus 1, and the orbit itself repeats.
+    is_neutral: Array
 
 
-def judged(task: Task, orbit: Orbit) -> Judgement:
+class _Separation(NamedTuple):
+    """How far the orbit is from a cycle."""
+
+    distance: Array
+    #: For each entry, whether it is zero on the cycle, and so has no size of its own there.
+    is_dying: Array
+
+
+def judged(task: Task, orbit: Orbit) -> CycleEvidence:
+    """Solve for a cycle of the period that the last search suggests, and say what it shows."""
     task = task._replace(system=_defined_at_zero(task.system, orbit))
-    system, criteria, period = task.system, task.criteria, orbit.candidate
-    tolerance = criteria.cycle_tolerance
-    start = jnp.where(system.is_population & (orbit.x < trace_level()), 0, orbit.x)
-    # A population is measured by its present size, so that a deep trough is not taken for zero.
-    own = jnp.where(
-        system.is_population, system.scales(start), jnp.maximum(orbit.peak, orbit.swing)
-    )
-    scale = jnp.where(own > trace_level(), own, units(orbit))
-    # On a large state Newton's method costs as much as a round, so it waits for a near return.
-    worthwhile = (system.size <= DENSE_LIMIT) | is_near_return(task, orbit)
-    iterate = Iterate(system, orbit.theta, period * worthwhile, scale, is_present(system, orbit))
-    aligned = jnp.any(jnp.abs(orbit.tangent) > 0)
-    direction = jnp.where(
-        aligned, orbit.tangent / system.by_mesh(scale), generic_direction(system, orbit)
-    )
-    cycle = find_cycle(iterate, start, direction / jnp.max(jnp.abs(direction)), tolerance)
-    borne_out = jnp.abs(cycle.log_multiplier / period / orbit.exponent - 1) <= _BORNE_OUT
-    cycle = cycle._replace(converged=cycle.converged & (cycle.exact | borne_out))
+    system, tolerance, period = task.system, task.criteria.cycle_tolerance, orbit.search.period
+    start = jnp.where(system.is_population & (orbit.x < floor_level()), 0, orbit.x)
+    iterate = _iterate(task, orbit, start)
+    cycle = _solved(task, orbit, iterate, start)
+    distance, is_dying = _separation(task, orbit, start, cycle)
+    margin = MARGIN * tolerance + solver_noise(system) * (FLOW_NOISE if system.is_flow else 1)
+    stability = stability_of(cycle, margin)
 
-    # What tends to zero has no size of its own: it is measured by what it once was.
-    dying = system.scales(jnp.abs(cycle.state)) <= tolerance * cycle.scale
-    dying &= (orbit.peak <= _TROUGH * cycle.scale) & ~system.is_angle & ~system.neutral.accumulates
-    offset = jnp.abs(system.difference(start, cycle.state)) / cycle.scale
-    # A class may also be empty in this year alone, and then has its own peak to be measured by.
-    excess = jnp.maximum(jnp.abs(start), orbit.peak - system.scales(cycle.peak) * (period > 1))
-    distance = jnp.max(jnp.where(dying, excess / units(orbit), offset))
-
-    noise = solver_noise(system)
-    margin = MARGIN * tolerance + noise * (FLOW_NOISE if system.is_flow else 1)
-    stable = cycle.converged & (cycle.log_multiplier < -margin)
-    unstable = cycle.converged & (cycle.log_multiplier > margin)
-    neutral = cycle.converged & cycle.resting & (jnp.abs(cycle.log_multiplier) <= margin)
-    trapped = unstable & (distance <= margin)
-    caught = trapped | (neutral & ~cycle.isolated & (orbit.nudged == 0))
+    is_on_it = distance <= ON_IT * tolerance + solver_noise(system)
+    is_on_repeller = stability.repels & (distance <= margin)
+    # One of a family of neutral cycles is accepted only if a nudge leaves the orbit on another.
+    is_caught = is_on_repeller | (stability.is_neutral & ~cycle.is_isolated & ~orbit.was_nudged)
     # A model that is 0/0 at zero has no multipliers there, but its orbit stays at the floor.
-    gone = (orbit.vanished > 0) & (orbit.miss <= tolerance) & jnp.isnan(cycle.log_multiplier)
-    on_it = distance <= ON_IT * tolerance + noise
-    arrived = stable & (on_it | is_approaching(task, orbit, iterate, cycle, distance))
-    accepted = arrived | (neutral & ~caught) | gone
+    has_no_multipliers = jnp.isnan(cycle.log_multiplier)
+    is_gone = orbit.search.has_vanished & (orbit.search.distance <= tolerance) & has_no_multipliers
+    is_near = is_on_it | is_approaching(task, orbit, iterate, cycle, distance)
+    is_accepted = (stability.attracts & is_near) | (stability.is_neutral & ~is_caught) | is_gone
 
-    cycle = cycle._replace(state=jnp.where(gone, orbit.x, cycle.state))
-    # Near a bifurcation, rounding moves the solution by more than the tolerance.
-    blur = jnp.where(stable, precision().eps / jnp.abs(cycle.log_multiplier), 0)
-    same = ON_IT * jnp.maximum(tolerance, blur) + noise + _LAST_STEPS * cycle.last_step
-    tour = _tour(task, orbit, cycle, period * accepted, same)
+    cycle = cycle._replace(state=jnp.where(is_gone, orbit.x, cycle.state))
+    accuracy = _accuracy(task, cycle, stability)
+    phases = phases_of(task, cycle, period * is_accepted, orbit.units, accuracy)
     if system.is_flow:
-        # A spiral's returns close in on its equilibrium, which is no loop.
-        extents = system.by_entry(tour.summary.high - tour.summary.low)
-        if system.is_apart.any():  # The summary has only their sum.
-            time = tour.summary.mean[system.loop_time_place]
-            ways = jnp.abs(system.rate(cycle.state, orbit.theta)) * time
-            extents = jnp.where(system.is_apart, ways, extents)
-        extents *= ~system.neutral.accumulates
-        accepted &= jnp.any(extents > FLOW_NOISE * same * cycle.scale)
-        accepted &= tour.summary.mean[system.miss_place] == 0
+        is_accepted &= _is_closed_loop(task, cycle, phases.summary, accuracy)
     if system.neutral.accumulates.any():
         # A running total that comes to rest must first be given the last of its gains.
-        gains = tour.summary.mean[system.surveyed :]
-        accepted &= on_it | neutral | jnp.all(system.is_angle[system.gaining] | (gains != 0))
+        is_accepted &= is_on_it | stability.is_neutral | _all_totals_grow(system, phases.summary)
+
     exponent = cycle.log_multiplier / period
-    is_singular = jnp.isnan(cycle.log_multiplier) & (orbit.singular == 0)
-    return Judgement(
-        is_accepted=accepted,
-        findings=Findings(tour.period, tour.rotation, exponent, cycle.state, tour.summary),
+    touches_zero = jnp.any(system.is_population & cycle.touches_zero)
+    return CycleEvidence(
+        is_accepted=is_accepted,
+        figures=CycleFigures(
+            phases.least_period, phases.rotation, exponent, cycle.state, phases.summary
+        ),
         exponent=jnp.where(cycle.converged, exponent, jnp.nan),
-        is_caught=caught,
-        is_trapped=trapped,
-        sizes=jnp.where(dying, units(orbit), orbit.peak),
-        is_singular=is_singular & jnp.any(system.is_population & cycle.touches_zero),
-        is_neutral=neutral,
+        is_caught=is_caught,
+        is_on_repeller=is_on_repeller,
+        sizes=jnp.where(is_dying, orbit.units, orbit.sizes.recent),
+        is_singular=has_no_multipliers & touches_zero & ~orbit.absence.is_singular,
+        is_neutral=stability.is_neutral,
     )
+
+
+def stability_of(cycle: Cycle, margin: Array | float) -> Stability:
+    """Read the largest multiplier. A logarithm within `margin` of zero counts as neutral."""
+    return Stability(
+        attracts=cycle.converged & (cycle.log_multiplier < -margin),
+        repels=cycle.converged & (cycle.log_multiplier > margin),
+        is_neutral=cycle.converged & cycle.repeats & (jnp.abs(cycle.log_multiplier) <= margin),
+    )
+
+
+def _iterate(task: Task, orbit: Orbit, start: Array) -> Iterate:
+    """Return the iterate whose fixed point is sought; of period zero if that can wait."""
+    system, recent, in_loops = task.system, orbit.sizes.recent, orbit.sizes.in_loops
+    recent = recent if in_loops is None else jnp.maximum(recent, in_loops)
+    # A population is measured by its present size, so that a deep trough is not taken for zero.
+    own = jnp.where(system.is_population, system.scales(start), recent)
+    scale = jnp.where(own > floor_level(), own, orbit.units)
+    # On a large state Newton's method costs as much as a round, so it waits for a near return.
+    period = orbit.search.period * ((system.size <= DENSE_LIMIT) | is_near_return(task, orbit))
+    return Iterate(system, task.theta, period, scale, is_present(system, orbit))
+
+
+def _solved(task: Task, orbit: Orbit, iterate: Iterate, start: Array) -> Cycle:
+    """Return Newton's cycle. An estimated multiplier counts only if the orbit bears it out."""
+    has_tangent = jnp.any(jnp.abs(orbit.tangent) > 0)
+    own = orbit.tangent / task.system.by_mesh(iterate.scale)
+    direction = jnp.where(has_tangent, own, generic_direction(task.system, orbit))
+    direction /= jnp.max(jnp.abs(direction))
+    cycle = find_cycle(iterate, start, direction, task.criteria.cycle_tolerance)
+    ratio = cycle.log_multiplier / orbit.search.period / orbit.window.exponent
+    is_trusted = cycle.is_exact | (jnp.abs(ratio - 1) <= _BORNE_OUT)
+    return cycle._replace(converged=cycle.converged & is_trusted)
+
+
+def _separation(task: Task, orbit: Orbit, start: Array, cycle: Cycle) -> _Separation:
+    system, recent = task.system, orbit.sizes.recent
+    is_dying = system.scales(jnp.abs(cycle.state)) <= task.criteria.cycle_tolerance * cycle.scale
+    is_dying &= (recent <= _TROUGH * cycle.scale) & ~system.is_angle & ~system.neutral.accumulates
+    offset = jnp.abs(system.difference(start, cycle.state)) / cycle.scale
+    # What tends to zero is measured by what it once was. A class may also be empty in this year
+    # alone, and then has its own peak to be measured by.
+    peak = system.scales(cycle.peak) * (orbit.search.period > 1)
+    excess = jnp.maximum(jnp.abs(start), recent - peak)
+    return _Separation(jnp.max(jnp.where(is_dying, excess / orbit.units, offset)), is_dying)
+
+
+def _accuracy(task: Task, cycle: Cycle, stability: Stability) -> Array:
+    """Return the distance, for the cycle's size, within which two of its states are one."""
+    # Near a bifurcation, rounding moves the solution by more than the tolerance.
+    rounding = jnp.where(stability.attracts, precision().eps / jnp.abs(cycle.log_multiplier), 0)
+    least = ON_IT * jnp.maximum(task.criteria.cycle_tolerance, rounding)
+    return least + solver_noise(task.system) + _LAST_STEPS * cycle.last_step
+
+
+def _is_closed_loop(task: Task, cycle: Cycle, summary: Summary[Array], accuracy: Array) -> Array:
+    """Return whether it is a limit cycle. A spiral's returns close in on its equilibrium too."""
+    system = task.system
+    extents = system.by_entry(summary.high - summary.low)
+    if system.is_apart.any():  # The summary has only their sum.
+        ways = jnp.abs(system.rate(cycle.state, task.theta)) * summary.mean[system.loop_time_place]
+        extents = jnp.where(system.is_apart, ways, extents)
+    extents *= ~system.neutral.accumulates
+    has_extent = jnp.any(extents > FLOW_NOISE * accuracy * cycle.scale)
+    return has_extent & (summary.mean[system.miss_place] == 0)
+
+
+def _all_totals_grow(system: FlatSystem, summary: Summary[Array]) -> Array:
+    return jnp.all(system.is_angle[system.gaining] | (summary.mean[system.surveyed :] != 0))
 
 
 def _defined_at_zero(system: FlatSystem, orbit: Orbit) -> FlatSystem:
-    """If the model is singular at zero, that is approached in the orbit's own proportions."""
-    shares = jnp.where(system.is_population & (orbit.floor > 0), orbit.x / units(orbit), 0)
+    """Return the system, which if it is singular at zero nears that in the orbit's proportions."""
+    shares = jnp.where(system.is_population & (orbit.sizes.floor > 0), orbit.x / orbit.units, 0)
     # The fourth root keeps the square of the smallest stand-in a float.
     shares = jnp.maximum(shares / jnp.maximum(jnp.max(shares), precision().tiny), hair() ** 0.25)
     return system.off_boundary(
-        hair() * units(orbit) * shares * system.is_population * orbit.singular
+        hair() * orbit.units * shares * system.is_population * orbit.absence.is_singular
     )
-
-
-class _Touring(NamedTuple):
-    year: Array
-    x: Array
-    least_period: Array
-    tally: Tally
-    rhythm: Rhythm
-
-
-def _tour(task: Task, orbit: Orbit, cycle: Cycle, years: Array, same: Array) -> Tour:
-    """Go round for `years`, a multiple of the least period. Phases within `same` are one."""
-    system, origin = task.system, cycle.state
-    survey = surveyor(system, orbit.update(state=origin))
-
-    def year(now: _Touring) -> _Touring:
-        raw, summary = survey(now.x)
-        following, t = system.wrapped(raw), now.year + 1
-        offset = system.difference(following, origin)
-        apart = jnp.abs(offset) > same * cycle.scale
-        closes = (jnp.floor(years / t + 0.5) * t == years) & ~jnp.any(apart)
-        least = jnp.where(closes, jnp.minimum(now.least_period, t), now.least_period)
-        rhythm = now.rhythm.add(t, following > now.x, apart, offset / units(orbit))
-        return _Touring(t, following, least, now.tally.add(summary), rhythm)
-
-    start = _Touring(jnp.zeros(()), origin, years, Tally.empty(system), Rhythm.empty(system.size))
-    end = jax.lax.while_loop(lambda now: now.year < years, year, start)
-    is_turn = np.append(np.zeros(system.surveyed, bool), system.is_angle[system.gaining])
-    totals = jnp.where(is_turn, jnp.floor(end.tally.total + 0.5), end.tally.total)
-    if system.is_angle.any():
-        turns = totals[first_turn(system)]
-        turns -= years * jnp.floor(turns / years)
-    else:
-        turns = jnp.where(end.least_period > 1, end.rhythm.turns(years), 0)
-    return Tour(end.least_period, turns / years, end.tally._replace(total=totals).summary(years))

@@ -8,43 +8,49 @@ from jax import Array
 
 from jaxpop.analyses.attractor.evidence.approach import LINEAR
 from jaxpop.analyses.attractor.evidence.cycle import MARGIN, ON_IT
-from jaxpop.analyses.attractor.evidence.loops import Scouted
+from jaxpop.analyses.attractor.evidence.loops import LoopRanges
 from jaxpop.analyses.attractor.numerics.matrices import solve, spectral_abscissa
 from jaxpop.analyses.attractor.numerics.newton import GONE, MOST_ITERATIONS
-from jaxpop.analyses.attractor.record import Orbit, Task, precision, trace_level
-from jaxpop.analyses.attractor.stepping import is_present, units
-from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.analyses.attractor.orbits import (
+    is_present,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
+from jaxpop.analyses.precision import floor_level, precision
+from jaxpop.dynamics.flat import hair
 from jaxpop.state.summary import Summary
 
 #: A step of this share of the orbit's size has left the equilibrium that the orbit is near.
 _ASTRAY = 0.5
 
 
-class Findings(NamedTuple):
+class EquilibriumFigures(NamedTuple):
     state: Array
     lyapunov: Array
     invasion: Array
     summary: Summary[Array]
 
 
-class Rest(NamedTuple):
+class EquilibriumEvidence(NamedTuple):
     #: The orbit tends to a stable equilibrium, or stays at one after a nudge.
     is_attracting: Array
     #: It does not move, as on any equilibrium.
     is_still: Array
-    findings: Findings
+    figures: EquilibriumFigures
 
 
 class _Equilibrium(NamedTuple):
     state: Array
     converged: Array
     #: The share of the way that Newton's first step missed.
-    bend: Array
+    first_step_error: Array
     scale: Array
 
 
 class _Linearised(NamedTuple):
-    """In the orbit's units."""
+    """The field and its Jacobian, in the orbit's units."""
 
     jacobian: Array
     #: A bound on its rates.
@@ -52,62 +58,67 @@ class _Linearised(NamedTuple):
     field: Array
 
 
-class _Progress(NamedTuple):
+class _NewtonState(NamedTuple):
     iteration: Array
     state: Array
     first_step: Array
     step_size: Array
 
 
-def nearest(task: Task, orbit: Orbit, seen: Scouted) -> Rest:
+def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
+    """Solve for an equilibrium near the orbit, and say whether the orbit tends to it."""
     system, criteria = task.system, task.criteria
-    scale = jnp.where(system.is_population & (seen.net < 0), units(orbit), orbit.swing)
+    assert orbit.sizes.in_loops is not None
+    scale = jnp.where(system.is_population & (seen.net < 0), orbit.units, orbit.sizes.in_loops)
     is_still = jnp.all((seen.variation <= _stillness() * scale) | system.neutral.accumulates)
     free = is_present(system, orbit)
-    found = _solved(system, orbit, seen.at.state, free)
+    found = _solved(task, orbit, seen.at.state, free)
     # An orbit at rest needs no step, and on a line of equilibria there is none.
     x = jnp.where(found.converged, found.state, seen.at.state)
-    matrix, speed, _ = _linearised(system, orbit, x, free)
+    matrix, speed, _ = _linearised(task, orbit, x, free)
     rate, margin = spectral_abscissa(matrix), MARGIN * criteria.cycle_tolerance * speed
 
     reach = jnp.maximum(*(jnp.abs(system.difference(end, x)) for end in (seen.low, seen.high)))
     distance = jnp.max(reach / found.scale)
-    is_linear = (distance <= criteria.cycle_reach) & (found.bend <= -LINEAR * rate / speed)
+    is_linear = (distance <= criteria.cycle_reach) & (
+        -LINEAR * rate / speed >= found.first_step_error
+    )
     is_on_it = distance <= ON_IT * criteria.cycle_tolerance + _stillness()
     arrived = found.converged & (rate < -margin) & (is_linear | is_on_it)
     # A state that slides on a switch is at rest where the field is not zero.
     is_own = is_on_it & (found.converged | (jnp.abs(rate) <= margin))
-    stays = is_still & (orbit.nudged > 0) & ~(is_own & (rate > margin))
+    stays = is_still & orbit.was_nudged & ~(is_own & (rate > margin))
     x = jnp.where(arrived | is_own, x, seen.at.state)
-    x = jnp.where(system.is_population & (x < trace_level()), 0, x)
+    x = jnp.where(system.is_population & (x < floor_level()), 0, x)
     # On a line of equilibria Newton's method cannot say that a population has gone.
-    is_fading = (seen.net < 0) & (x < _stillness() * units(orbit)) & ~found.converged
+    is_fading = (seen.net < 0) & (x < _stillness() * orbit.units) & ~found.converged
     x = jnp.where(system.is_population & is_fading, 0, x)
 
     is_absent = system.is_population & (system.by_variable(x) == 0) & ~system.neutral.accumulates
-    invasion = spectral_abscissa(_linearised(system, orbit, x, is_absent).jacobian)
-    findings = Findings(
+    invasion = spectral_abscissa(_linearised(task, orbit, x, is_absent).jacobian)
+    figures = EquilibriumFigures(
         state=x,
         lyapunov=jnp.where(arrived | is_own, rate, jnp.nan),
         invasion=jnp.where(is_absent.any(), invasion, jnp.nan),
-        summary=_summary(system, orbit, x),
+        summary=_summary(task, x),
     )
-    return Rest(arrived | stays, is_still, findings)
+    return EquilibriumEvidence(arrived | stays, is_still, figures)
 
 
 def _stillness() -> float:
-    """The share of its size by which rounding and the solver move a variable at rest."""
+    """Return the share of its size by which rounding and the solver move a variable at rest."""
     return max(1e-9, 100 * float(precision().eps))
 
 
 def _last_step() -> float:
-    """What rounding leaves of Newton's step, in a Jacobian that is not too ill-conditioned."""
+    """Return what rounding leaves of Newton's step, unless the Jacobian is ill-conditioned."""
     return 1e3 * float(precision().eps) ** 0.9
 
 
-def _linearised(system: FlatSystem, orbit: Orbit, x: Array, free: Array) -> _Linearised:
-    """Directions that are not free, or that change a conserved total, are made to decay fast."""
-    unit, eye = units(orbit), jnp.eye(system.size)
+def _linearised(task: Task, orbit: Orbit, x: Array, free: Array) -> _Linearised:
+    """Linearise the field. Directions that are not free, or that change a total, decay fast."""
+    system = task.system
+    unit, eye = orbit.units, jnp.eye(system.size)
     inside = x + hair() * unit * (system.is_population & (x == 0))
 
     def allowed(change: Array) -> Array:
@@ -115,8 +126,8 @@ def _linearised(system: FlatSystem, orbit: Orbit, x: Array, free: Array) -> _Lin
         return jax.jvp(lambda y: system.neutral.rebalanced(y, x), (x,), (tangent,))[1] / unit
 
     def pushed(change: Array) -> tuple[Array, Array]:
-        rate, bend = jax.jvp(lambda y: system.rate(y, orbit.theta), (inside,), (change * unit,))
-        return jnp.where(free & (inside == x), rate, 0) / unit, jnp.where(free, bend, 0) / unit
+        rate, slope = jax.jvp(lambda y: system.rate(y, task.theta), (inside,), (change * unit,))
+        return jnp.where(free & (inside == x), rate, 0) / unit, jnp.where(free, slope, 0) / unit
 
     kept = jax.vmap(allowed)(eye)
     rates, columns = jax.vmap(pushed, out_axes=(None, 0))(kept)
@@ -124,11 +135,11 @@ def _linearised(system: FlatSystem, orbit: Orbit, x: Array, free: Array) -> _Lin
     return _Linearised((columns - 2 * speed * (eye - kept)).T, speed, rates)
 
 
-def _solved(system: FlatSystem, orbit: Orbit, start: Array, free: Array) -> _Equilibrium:
-    unit = units(orbit)
+def _solved(task: Task, orbit: Orbit, start: Array, free: Array) -> _Equilibrium:
+    system, unit = task.system, orbit.units
 
-    def improve(now: _Progress) -> _Progress:
-        matrix, _, rates = _linearised(system, orbit, now.state, free)
+    def improve(now: _NewtonState) -> _NewtonState:
+        matrix, _, rates = _linearised(task, orbit, now.state, free)
         step = -solve(matrix, rates)
         x = now.state + step * unit
         # The slopes at zero are taken just beside it, and must not lift a population that far.
@@ -136,23 +147,26 @@ def _solved(system: FlatSystem, orbit: Orbit, start: Array, free: Array) -> _Equ
         x = jnp.where(system.is_population & (x < least), 0, x)
         x = system.wrapped(system.neutral.rebalanced(x, start))
         first_step = jnp.where(now.iteration == 0, step, now.first_step)
-        return _Progress(now.iteration + 1, x, first_step, jnp.max(jnp.abs(step)))
+        return _NewtonState(now.iteration + 1, x, first_step, jnp.max(jnp.abs(step)))
 
-    def unfinished(now: _Progress) -> Array:
+    def unfinished(now: _NewtonState) -> Array:
         is_open = (now.step_size > _last_step()) & (now.step_size < _ASTRAY)
         return (now.iteration < MOST_ITERATIONS) & is_open
 
-    begun = _Progress(jnp.zeros(()), start, start, jnp.full((), _ASTRAY / 2))
+    begun = _NewtonState(jnp.zeros(()), start, start, jnp.full((), _ASTRAY / 2))
     _, x, first_step, size = jax.lax.while_loop(unfinished, improve, begun)
     way = system.difference(x, start) / unit
-    bend = jnp.max(jnp.abs(way - first_step)) / jnp.maximum(jnp.max(jnp.abs(way)), precision().tiny)
+    first_step_error = jnp.max(jnp.abs(way - first_step)) / jnp.maximum(
+        jnp.max(jnp.abs(way)), precision().tiny
+    )
     own = system.scales(jnp.abs(x))
     scale = jnp.where(system.is_population & (own > 0), own, unit)
-    return _Equilibrium(x, size <= _last_step(), bend, scale)
+    return _Equilibrium(x, size <= _last_step(), first_step_error, scale)
 
 
-def _summary(system: FlatSystem, orbit: Orbit, x: Array) -> Summary[Array]:
-    """As of a loop that takes one unit of time."""
-    gains = (system.rate(x, orbit.theta) * system.neutral.accumulates)[system.gaining]
-    values = jnp.hstack([system.measure(x, orbit.theta, with_waves=True), 1.0, 0.0, gains])
+def _summary(task: Task, x: Array) -> Summary[Array]:
+    """Return an equilibrium's statistics, as of a loop that takes one unit of time."""
+    system = task.system
+    gains = (system.rate(x, task.theta) * system.neutral.accumulates)[system.gaining]
+    values = jnp.hstack([system.measure(x, task.theta, with_waves=True), 1.0, 0.0, gains])
     return Summary(values, values, values, 0 * values)

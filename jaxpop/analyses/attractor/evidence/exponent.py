@@ -7,12 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analyses.attractor.numerics.birkhoff import Average
 from jaxpop.analyses.attractor.numerics.neighbours import Neighbours, Recurrence
 from jaxpop.analyses.attractor.numerics.scaling import rescaling
-from jaxpop.analyses.attractor.record import Orbit, Task, precision
+from jaxpop.analyses.attractor.orbits import (
+    moved,
+    unit_tangent,
+)
+from jaxpop.analyses.attractor.record import (
+    LastWindow,
+    Orbit,
+    Task,
+)
 from jaxpop.analyses.attractor.schedule import is_ending, is_long, long_window, slow_rate
-from jaxpop.analyses.attractor.stepping import Position, advance, moved, unit_tangent, units
+from jaxpop.analyses.birkhoff import Average
+from jaxpop.analyses.precision import precision
+from jaxpop.analyses.stepping import Position
 from jaxpop.floats import rough_log
 
 #: A tangent is rescaled once its square has used this share of the exponents of a float.
@@ -35,7 +44,7 @@ _REGULAR = 0.15
 _SWING = 4
 
 
-class Window(NamedTuple):
+class WindowEvidence(NamedTuple):
     #: At the window's end, with its tangent and exponent.
     orbit: Orbit
     end: Position
@@ -46,7 +55,7 @@ class Window(NamedTuple):
     nearest: Neighbours
 
 
-class Order(NamedTuple):
+class OrderEvidence(NamedTuple):
     #: With the returns that closed it, if any did.
     orbit: Orbit
     is_curve: Array
@@ -64,9 +73,10 @@ class _Measuring(NamedTuple):
     nearest: Neighbours
 
 
-def measured(task: Task, orbit: Orbit) -> Window:
+def measured(task: Task, orbit: Orbit) -> WindowEvidence:
+    """Carry a tangent through a window of years, and note the nearest returns on the way."""
     system, years = task.system, task.length
-    per_unit, tangent = 1 / units(orbit), unit_tangent(system, orbit)
+    per_unit, tangent = 1 / orbit.units, unit_tangent(system, orbit)
     recurrence = Recurrence(system, orbit)
 
     def rescaled(tangent: Array, taken: Array) -> tuple[Array, Array]:
@@ -74,8 +84,8 @@ def measured(task: Task, orbit: Orbit) -> Window:
         return tangent * factor, taken + jnp.maximum(log_size, np.log(precision().tiny))
 
     def year(t: Array, now: _Measuring) -> _Measuring:
-        at, tangent = advance(
-            task, orbit, now.at, lambda x: system.push(x, orbit.theta, now.tangent)
+        at, tangent = task.year_map(orbit).advance(
+            now.at, lambda x: system.push(x, task.theta, now.tangent)
         )
         # The error of this logarithm only acts like another choice of norm.
         level = rough_log(jnp.sum((tangent * per_unit) ** 2))
@@ -87,79 +97,97 @@ def measured(task: Task, orbit: Orbit) -> Window:
         return _Measuring(at, tangent, taken, e_folds, rate, nearest)
 
     zero = jnp.zeros(())
-    start = _Measuring(Position.of(orbit), tangent, zero, zero, Average.empty(), Neighbours.none())
+    start = _Measuring(
+        Position.at(orbit.x), tangent, zero, zero, Average.empty(), Neighbours.none()
+    )
     end: _Measuring = jax.lax.fori_loop(0, years, year, start)
-    rate, is_sheared = end.rate, _is_sheared(orbit.exponent, end.rate, years)
+    rate, is_sheared = end.rate, _is_sheared(orbit.window.exponent, end.rate, years)
     orbit = moved(orbit, end.at, years).update(
         tangent=end.tangent / jnp.sqrt(jnp.sum((end.tangent * per_unit) ** 2) + precision().tiny),
-        exponent=jnp.where(is_sheared, 0, rate.mean),
-        drift=jnp.where(is_sheared, 0, rate.drift),
+        window=orbit.window._replace(
+            exponent=jnp.where(is_sheared, 0, rate.mean), drift=jnp.where(is_sheared, 0, rate.drift)
+        ),
     )
     # Each half must grow on its own, or the window saw the end of a transient.
     least = jnp.minimum(end.e_folds, (rate.mean - jnp.abs(rate.drift) / 2) * years)
     is_chaotic = least > task.criteria.chaos_growth
-    return Window(orbit, end.at, end.e_folds, is_chaotic, is_sheared, end.nearest)
+    return WindowEvidence(orbit, end.at, end.e_folds, is_chaotic, is_sheared, end.nearest)
 
 
-def order_in(task: Task, window: Window) -> Order:
-    """What a window without chaos suggests."""
+def order_in(task: Task, window: WindowEvidence) -> OrderEvidence:
+    """Return what a window without chaos suggests: a curve, or that a search can wait."""
     orbit, nearest, tolerance = window.orbit, window.nearest, task.criteria.cycle_tolerance
     is_closed = nearest.is_line(task.length, _IN_LINE)
     is_closed &= is_neutral(task, nearest.mean()) | window.is_sheared
-    is_smooth = is_neutral(task, orbit.exponent, orbit.drift)
+    is_smooth = is_neutral(task, orbit.window.exponent, orbit.window.drift)
     if task.system.is_angle.any():
         # An angle's rotation number is wanted to more digits than a short closed orbit gives.
         is_closed &= is_smooth | is_long(task)
     # What a long window does not close lies on a torus, or is still a little off its curve.
     is_curve = is_closed | (is_smooth & is_long(task)) | _is_closing_in(task, orbit)
-    orbit = orbit.update(
-        exponent=jnp.where(is_closed & ~is_smooth, nearest.mean(), orbit.exponent),
-        repeats=(jnp.min(nearest.squares) <= tolerance**2) & (orbit.exponent < 0),
-        times=nearest.times * is_closed,
-        gaps=nearest.gaps * is_closed,
+    exponent, drift = orbit.window.exponent, orbit.window.drift
+    seen = LastWindow(
+        exponent=jnp.where(is_closed & ~is_smooth, nearest.mean(), exponent),
+        drift=drift,
+        return_times=nearest.times * is_closed,
+        return_gaps=nearest.gaps * is_closed,
+        repeats=(jnp.min(nearest.squares) <= tolerance**2) & (exponent < 0),
     )
+    orbit = orbit.update(window=seen)
     is_idle = (
-        (jnp.abs(orbit.exponent) * task.length < _IDLE) & ~is_long(task) & (orbit.repeats == 0)
+        (jnp.abs(orbit.window.exponent) * task.length < _IDLE)
+        & ~is_long(task)
+        & ~orbit.window.repeats
     )
     is_idle &= not task.system.is_flow  # Its search also looks for an equilibrium.
-    is_idle &= ~is_adrift(task, orbit) & (jnp.min(nearest.squares) > tolerance)
-    return Order(_remembered(task, orbit, window.is_sheared), is_curve, is_idle)
+    is_idle &= ~has_unaligned_tangent(task, orbit) & (jnp.min(nearest.squares) > tolerance)
+    return OrderEvidence(_with_signs_of_order(task, orbit, window.is_sheared), is_curve, is_idle)
 
 
-def was_regular(orbit: Orbit) -> Array:
-    """Whether an orbit that is chaotic now had a window with next to no exponent."""
-    return orbit.least_exponent < _REGULAR * orbit.growth / orbit.growth_steps
+def was_regular(orbit: Orbit) -> Array | bool:
+    """Return whether a chaotic orbit with loose years had a window with next to no exponent."""
+    if orbit.loose_years is None:
+        return False
+    return orbit.loose_years.least_exponent < _REGULAR * orbit.chaos.e_folds / orbit.chaos.years
 
 
-def _remembered(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
-    """With the signs that it lies on a regular set which may not attract."""
-    if not task.system.may_loosen:
+def _with_signs_of_order(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
+    """Return the orbit with the signs that it lies on a regular set, which may not attract."""
+    if (loose := orbit.loose_years) is None:
         return orbit
-    size = jnp.maximum(jnp.abs(orbit.exponent), jnp.abs(orbit.drift))
+    size = jnp.maximum(jnp.abs(orbit.window.exponent), jnp.abs(orbit.window.drift))
     is_telling = (4 * task.length >= long_window(task.criteria)) & (size * task.length < _SWING)
-    return orbit.update(
-        is_sheared=is_sheared,
-        least_exponent=jnp.fmin(orbit.least_exponent, jnp.where(is_telling, size, jnp.inf)),
-    )
+    least = jnp.fmin(loose.least_exponent, jnp.where(is_telling, size, jnp.inf))
+    return orbit.update(loose_years=loose._replace(is_sheared=is_sheared, least_exponent=least))
 
 
 def is_neutral(task: Task, *exponents: Array) -> Array:
+    """Return whether none of the exponents can be told from zero."""
     tolerance = jnp.maximum(task.criteria.exponent_tolerance, _NOISE * task.system.noise)
     return jnp.max(jnp.abs(jnp.stack(exponents))) <= tolerance
 
 
-def is_adrift(task: Task, orbit: Orbit) -> Array:
-    """Whether nothing pulls the tangent into line with a curve, as in a neutral rotation."""
+def has_unaligned_tangent(task: Task, orbit: Orbit) -> Array:
+    """Return whether nothing pulls the tangent into line with a curve, as in a neutral rotation."""
     is_late = 2 * task.length >= long_window(task.criteria)
-    return is_neutral(task, orbit.exponent, orbit.drift) & (orbit.times[0] == 0) & is_late
+    return (
+        is_neutral(task, orbit.window.exponent, orbit.window.drift)
+        & (orbit.window.return_times[0] == 0)
+        & is_late
+    )
 
 
 def _is_closing_in(task: Task, orbit: Orbit) -> Array:
-    """Just past a Neimark–Sacker bifurcation the approach outlasts any budget. But an orbit that
-    still contracts around a cycle that repels has an attracting curve between them."""
+    """Return whether the orbit is nearing a curve too slowly to arrive within the budget.
+
+    That happens just past a Neimark–Sacker bifurcation. An orbit that still contracts around a
+    cycle that repels has an attracting curve between them.
+    """
     slow = slow_rate(orbit)
     repels = (orbit.cycle_exponent > 0) & (orbit.cycle_exponent < 2 * slow)
-    contracts = (orbit.exponent > -slow) & (orbit.exponent < -jnp.abs(orbit.drift) / 2)
+    contracts = (orbit.window.exponent > -slow) & (
+        orbit.window.exponent < -jnp.abs(orbit.window.drift) / 2
+    )
     return is_ending(task, orbit) & repels & contracts
 
 

@@ -7,14 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.scaling import rescaling
-from jaxpop.analyses.attractor.record import Orbit, Task
-from jaxpop.analyses.attractor.stepping import Position, advance, moved, unit_tangent, units
+from jaxpop.analyses.attractor.orbits import (
+    moved,
+    unit_tangent,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
+from jaxpop.analyses.stepping import Position
 
 #: Years between rescalings of the tangent.
 _STRIDE = 16
 
 
-class Growth(NamedTuple):
+class GrowthEvidence(NamedTuple):
     #: At the window's end, with its tangent and exponent.
     orbit: Orbit
     end: Position
@@ -35,13 +42,13 @@ class _Growing(NamedTuple):
     total: Array
 
 
-def measured(task: Task, orbit: Orbit) -> Growth:
-    system, per_unit = task.system, 1 / units(orbit)
+def measured(task: Task, orbit: Orbit) -> GrowthEvidence:
+    system, per_unit = task.system, 1 / orbit.units
     strides = task.length // (2 * _STRIDE)
 
     def year(_: Array, now: _Moving) -> _Moving:
         return _Moving(
-            *advance(task, orbit, now.at, lambda x: system.push(x, orbit.theta, now.tangent))
+            *task.year_map(orbit).advance(now.at, lambda x: system.push(x, task.theta, now.tangent))
         )
 
     def stride(k: Array, now: _Growing) -> _Growing:
@@ -52,13 +59,12 @@ def measured(task: Task, orbit: Orbit) -> Growth:
             _Moving(at, tangent * factor), jnp.where(k < strides, total, now.early), total
         )
 
-    start = _Growing(_Moving(Position.of(orbit), unit_tangent(system, orbit)), *jnp.zeros(2))
+    start = _Growing(_Moving(Position.at(orbit.x), unit_tangent(system, orbit)), *jnp.zeros(2))
     (end, tangent), early, total = jax.lax.fori_loop(0, 2 * strides, stride, start)
     size = jnp.sqrt(jnp.sum((tangent * per_unit) ** 2))
     total += jnp.log(size)
     years, late = 2 * _STRIDE * strides, total - early
-    orbit = moved(orbit, end, years).update(
-        tangent=tangent / size, exponent=total / years, drift=2 * (late - early) / years
-    )
+    window = orbit.window._replace(exponent=total / years, drift=2 * (late - early) / years)
+    orbit = moved(orbit, end, years).update(tangent=tangent / size, window=window)
     is_chaotic = 2 * jnp.minimum(early, late) > task.criteria.chaos_growth
-    return Growth(orbit, end, total, years, is_chaotic)
+    return GrowthEvidence(orbit, end, total, years, is_chaotic)

@@ -7,8 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.monodromy import Iterate, leading_log_multiplier
-from jaxpop.analyses.attractor.record import Orbit, Task
-from jaxpop.analyses.attractor.stepping import generic_entries, units
+from jaxpop.analyses.attractor.orbits import (
+    generic_entries,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
 from jaxpop.dynamics.flat import hair
 
 _PHASES = 64
@@ -23,11 +28,15 @@ class Invasion(NamedTuple):
 
 
 def on_a_cycle(task: Task, orbit: Orbit) -> Invasion:
-    """Newton's method has already put the absent ones at zero."""
-    is_absent, period, unit = orbit.rare > 0, orbit.result.period, task.system.by_mesh(units(orbit))
+    """Return the rate of invasion. Newton's method has already put the absent ones at zero."""
+    is_absent, period, unit = (
+        orbit.absence.is_suspect,
+        orbit.result.period,
+        task.system.by_mesh(orbit.units),
+    )
     # A solver holds a population to its own size, and so follows any rate if there is a trace.
     system = task.system.off_boundary(hair() * unit * is_absent * task.system.is_continuous)
-    iterate = Iterate(system, orbit.theta, period, unit, is_absent)
+    iterate = Iterate(system, task.theta, period, unit, is_absent)
     seed = generic_entries(system) * is_absent
     exponent, is_exact = leading_log_multiplier(iterate, orbit.x, seed)
     is_singular = jnp.isnan(exponent) | _has_no_slope(task, orbit, seed)
@@ -35,12 +44,12 @@ def on_a_cycle(task: Task, orbit: Orbit) -> Invasion:
 
 
 def _has_no_slope(task: Task, orbit: Orbit, tangent: Array) -> Array:
-    """A ratio may act in a short season alone, so the field is read all through the year."""
+    """Return whether the field is 0/0 at some phase: a ratio may act in a short season alone."""
     system, no = task.system, jnp.zeros((), bool)
 
     def at_phase(k: Array, is_found: Array) -> Array:
         def changes(x: Array) -> Array:
-            return system.changes((k + 0.5) / _PHASES, x, orbit.theta)[0]
+            return system.changes((k + 0.5) / _PHASES, x, task.theta)[0]
 
         return is_found | jnp.isnan(jnp.stack(jax.jvp(changes, (orbit.x,), (tangent,)))).any()
 

@@ -8,13 +8,21 @@ from jax import Array
 
 from jaxpop.analyses.attractor.evidence.returns import is_near_return
 from jaxpop.analyses.attractor.numerics.troughs import is_deep
-from jaxpop.analyses.attractor.record import Orbit, Task, blank_orbit, population_floor, trace_level
-from jaxpop.analyses.attractor.stepping import Position, advance, started, units
+from jaxpop.analyses.attractor.orbits import (
+    orbit_at,
+    started,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
 from jaxpop.analyses.criteria import Criteria
+from jaxpop.analyses.precision import floor_level, population_floor
+from jaxpop.analyses.stepping import Position, sizes_of
 from jaxpop.dynamics.flat import FlatSystem
 
 #: Loops enough for a variable to show that it turns or swings more than once.
-SCOUTED = 4
+OBSERVED_LOOPS = 4
 #: An angle marks the loops if it makes more turns than this in them; another variable, if it
 #: crosses its range more often than this.
 _LEAST_TURNS, _LEAST_CROSSINGS = 1.5, 2.5
@@ -30,7 +38,7 @@ _PULLED = 50.0
 _LEAST_SHARPNESS = 1e-3
 
 
-class Scouted(NamedTuple):
+class LoopRanges(NamedTuple):
     """What each entry did in a few loops."""
 
     at: Position
@@ -44,7 +52,7 @@ class Scouted(NamedTuple):
     has_climbed: Array
 
 
-class Marker(NamedTuple):
+class SectionChoice(NamedTuple):
     #: With the entry that is to mark its loops, and no evidence from earlier ones.
     orbit: Orbit
     has_changed: Array
@@ -52,58 +60,64 @@ class Marker(NamedTuple):
     is_hopeless: Array
 
 
-def with_sizes(system: FlatSystem, orbit: Orbit, seen: Scouted) -> Orbit:
-    sizes = system.scales(jnp.maximum(seen.high, -seen.low))
-    swing = jnp.where(system.is_angle, system.circumference, sizes)
-    floor = jnp.where(seen.high > 0, jnp.maximum(orbit.floor, population_floor()), orbit.floor)
-    return orbit.update(swing=swing, reach=jnp.maximum(orbit.reach, swing), floor=floor)
+def with_sizes(system: FlatSystem, orbit: Orbit, seen: LoopRanges) -> Orbit:
+    old, in_loops = orbit.sizes, sizes_of(system, jnp.maximum(seen.high, -seen.low))
+    floor = jnp.where(seen.high > 0, jnp.maximum(old.floor, population_floor()), old.floor)
+    greatest = jnp.maximum(old.greatest, in_loops)
+    return orbit.update(sizes=old._replace(in_loops=in_loops, greatest=greatest, floor=floor))
 
 
-def rests_on_the_floor(system: FlatSystem, seen: Scouted) -> Array:
-    """Whether a population comes back from underflow, which closes a heteroclinic cycle."""
-    has_returned = (seen.low <= trace_level()) & (seen.high > population_floor() ** 0.5)
+def rests_on_the_floor(system: FlatSystem, seen: LoopRanges) -> Array:
+    """Return whether a population comes back from underflow, which closes a heteroclinic cycle."""
+    has_returned = (seen.low <= floor_level()) & (seen.high > population_floor() ** 0.5)
     return seen.has_climbed & jnp.any(system.is_population & has_returned)
 
 
-def marker(task: Task, orbit: Orbit, seen: Scouted) -> Marker:
+def chosen_section(task: Task, orbit: Orbit, seen: LoopRanges) -> SectionChoice:
+    """Choose the entry whose maxima mark the loops, from what the last few showed."""
     system, criteria, watched = task.system, task.criteria, orbit.result.watched
-    fresh = orbit.update(tangent=0, growth=0, described=False, exponent=jnp.nan)
+    fresh = orbit.update(
+        tangent=0,
+        chaos=orbit.chaos.unsuspected(),
+        window=orbit.window.without_exponent(),
+    )
     if system.watches:
         # Where the solver's errors make the maxima, an orbit contracts but no cycle closes.
         is_ragged = (task.search_length >= criteria.max_period) | is_near_return(task, orbit)
         is_ragged &= (task.length > criteria.first_round) & (
-            orbit.exponent * task.length < -_PULLED
+            orbit.window.exponent * task.length < -_PULLED
         )
         following = jnp.where(watched + 1 < system.size, watched + 1, 0)
-        watched = jnp.where(is_ragged, following, _marker(system, orbit, seen))
-        fresh = fresh.update(watched=watched, theta=orbit.theta.at[-1].set(watched))
+        watched = jnp.where(is_ragged, following, _section_entry(task, orbit, seen))
+        fresh = fresh.update(watched=watched)
     spent = orbit.result.steps / (_BUDGET_WITHOUT_LOOPS * criteria.max_steps)
     has_changed = watched != orbit.result.watched
     is_hopeless = (seen.misses > 0) & (spent > jnp.where(has_changed, _WHILE_TRYING, 1))
-    return Marker(fresh, has_changed, is_hopeless)
+    return SectionChoice(fresh, has_changed, is_hopeless)
 
 
-def marked(system: FlatSystem, start: Array, theta: Array) -> Array:
-    """`theta`, with the entry that marks the loops of an orbit from this start."""
+def with_section(system: FlatSystem, start: Array, theta: Array) -> Array:
+    """Return `theta` with the entry that marks the loops of an orbit from this start."""
     if not system.watches:
         return theta
-    task = Task(system, Criteria(), jnp.zeros((), int))
-    orbit = jax.tree.map(jnp.asarray, blank_orbit(system)).update(state=start, theta=theta)
-    orbit = started(task, orbit)
-    return theta.at[-1].set(_marker(system, orbit, scouted(task, orbit)))
+    task = Task(system, theta, Criteria(), jnp.zeros((), int))
+    orbit = started(task, orbit_at(system, start))
+    return theta.at[-1].set(_section_entry(task, orbit, ranges_in_loops(task, orbit)))
 
 
-def scouted(task: Task, orbit: Orbit) -> Scouted:
+def ranges_in_loops(task: Task, orbit: Orbit) -> LoopRanges:
     system, size = task.system, task.system.size
 
     def measure(x: Array) -> Array:
         if not system.is_population.any():
             return jnp.append(x, 0)
-        return jnp.append(x, jnp.any(is_deep(system, x) & (system.rate(x, orbit.theta) > 0)))
+        return jnp.append(x, jnp.any(is_deep(system, x) & (system.rate(x, task.theta) > 0)))
 
-    def loop(_: Array, seen: Scouted) -> Scouted:
-        at, own = advance(task, orbit, seen.at, lambda x: system.scout(x, orbit.theta, measure))
-        return Scouted(
+    def loop(_: Array, seen: LoopRanges) -> LoopRanges:
+        at, own = task.year_map(orbit).advance(
+            seen.at, lambda x: system.scout(x, task.theta, measure)
+        )
+        return LoopRanges(
             at,
             jnp.minimum(seen.low, own.low[:size]),
             jnp.maximum(seen.high, own.high[:size]),
@@ -115,19 +129,20 @@ def scouted(task: Task, orbit: Orbit) -> Scouted:
         )
 
     x, zero = orbit.x, jnp.zeros(())
-    start = Scouted(Position.of(orbit), x, x, 0 * x, 0 * x, zero, zero, zero > 0)
-    return jax.lax.fori_loop(0, SCOUTED, loop, start)
+    start = LoopRanges(Position.at(orbit.x), x, x, 0 * x, 0 * x, zero, zero, zero > 0)
+    return jax.lax.fori_loop(0, OBSERVED_LOOPS, loop, start)
 
 
-def _marker(system: FlatSystem, orbit: Orbit, seen: Scouted) -> Array:
-    """The entry that marks the loops: the present one while it serves, or the first that can."""
-    index, unit, now = jnp.arange(system.size), units(orbit), orbit.result.watched
+def _section_entry(task: Task, orbit: Orbit, seen: LoopRanges) -> Array:
+    """Return the entry that marks the loops: the present one, or else the first that can."""
+    system = task.system
+    index, unit, now = jnp.arange(system.size), orbit.units, orbit.result.watched
     is_plain = (seen.variation > _LEAST_SWING * unit) & ~system.neutral.accumulates
     is_plain &= ~system.is_population | (seen.high > _LEAST_POPULATION * unit)
     turns = system.is_angle & (jnp.abs(seen.net) > _LEAST_TURNS * system.circumference)
     extent = jnp.where(system.is_angle, jnp.abs(seen.net), seen.high - seen.low)
     can = is_plain & (turns | (seen.variation > _LEAST_CROSSINGS * extent))
-    is_flat = (index == now) & (_sharpness(system, orbit, seen) < _LEAST_SHARPNESS * extent)
+    is_flat = (index == now) & (_sharpness(task, seen) < _LEAST_SHARPNESS * extent)
     can, is_plain = can & ~is_flat, is_plain & ~is_flat
     first = jnp.min(jnp.where(can, index, system.size))
     choice = first + system.size * jnp.any(turns & (index == first))
@@ -137,9 +152,9 @@ def _marker(system: FlatSystem, orbit: Orbit, seen: Scouted) -> Array:
     return jnp.where(serves | ~can.any(), now, choice)
 
 
-def _sharpness(system: FlatSystem, orbit: Orbit, seen: Scouted) -> Array:
-    """How far each entry would move in a loop by its slope and bend at the section."""
-    x, time = seen.at.state, seen.time / SCOUTED
-    slope = system.rate(x, orbit.theta)
-    bend = jax.jvp(lambda x: system.rate(x, orbit.theta), (x,), (slope,))[1]
-    return (jnp.abs(slope) + jnp.abs(bend) * time) * time
+def _sharpness(task: Task, seen: LoopRanges) -> Array:
+    """Return how far each entry would move in a loop by its slope and curvature at the section."""
+    system, x, time = task.system, seen.at.state, seen.time / OBSERVED_LOOPS
+    slope = system.rate(x, task.theta)
+    curvature = jax.jvp(lambda x: system.rate(x, task.theta), (x,), (slope,))[1]
+    return (jnp.abs(slope) + jnp.abs(curvature) * time) * time

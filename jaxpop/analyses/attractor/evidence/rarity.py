@@ -9,18 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.numerics.birkhoff import weight
 from jaxpop.analyses.attractor.numerics.scaling import rescaling
-from jaxpop.analyses.attractor.record import Orbit, Task, trace_level
-from jaxpop.analyses.attractor.schedule import long_window
-from jaxpop.analyses.attractor.stepping import (
-    Position,
-    advance,
+from jaxpop.analyses.attractor.orbits import (
     generic_entries,
     is_removed,
-    plain,
-    units,
 )
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
+from jaxpop.analyses.attractor.schedule import long_window
+from jaxpop.analyses.birkhoff import weight
+from jaxpop.analyses.precision import floor_level
+from jaxpop.analyses.stepping import Position
 from jaxpop.dynamics.flat import hair
 
 #: A suspect still falls if its peak drops below this share from one half of a watch to the next.
@@ -62,15 +63,16 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
     system, summary = task.system, orbit.result.summary
     years = _WINDOWS * jnp.minimum(task.length, long_window(task.criteria)).astype(int)
     was_there = (system.by_entry(summary.high) > 0) & ~is_removed(orbit)
-    is_rare = (orbit.rare > 0) & ~(was_there & ~_falls(task, orbit, years, was_there))
+    is_rare = orbit.absence.is_suspect & ~(was_there & ~_falls(task, orbit, years, was_there))
     start = system.neutral.rebalanced(jnp.where(is_rare, 0, orbit.x), orbit.x)
-    bare = orbit.update(state=start, floor=jnp.where(is_rare, 0, orbit.floor))
+    floor = jnp.where(is_rare, 0, orbit.sizes.floor)
+    bare = orbit.update(state=start, sizes=orbit.sizes._replace(floor=floor))
     end = _invaded(task, bare, is_rare, years)
     grows = jnp.log(system.by_variable(jnp.abs(end.shares))) + end.e_folds > 0
 
     # A population that the floor holds up in a deep trough is there too, if it can grow.
-    is_alive = is_rare & (system.by_variable(orbit.floor) > 0) & (orbit.result.period == 0)
-    is_singular = jnp.isnan(end.exponent) & (orbit.singular == 0)
+    is_alive = is_rare & (system.by_variable(orbit.sizes.floor) > 0) & (orbit.result.period == 0)
+    is_singular = jnp.isnan(end.exponent) & ~orbit.absence.is_singular
     stays = (system.by_variable(end.is_refilled) | (is_alive & grows)) & ~is_singular
     firsts = system.layout.firsts
 
@@ -78,14 +80,15 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
         is_whole = ~system.by_variable(~entries)[firsts]
         return jnp.zeros(len(summary.high), bool).at[: len(firsts)].set(is_whole)
 
-    high = jnp.where(by_quantity(stays), jnp.maximum(summary.high, trace_level()), summary.high)
+    high = jnp.where(by_quantity(stays), jnp.maximum(summary.high, floor_level()), summary.high)
     again = orbit.update(
-        rare=is_rare & ~stays,
-        singular=(orbit.singular > 0) | is_singular,
+        absence=orbit.absence._replace(
+            is_suspect=is_rare & ~stays, is_singular=orbit.absence.is_singular | is_singular
+        ),
         summary=summary._replace(high=high),
     )
     # Where nothing else moves, there is no other exponent.
-    is_alone = (is_rare & ((orbit.floor > 0) | is_removed(orbit))).all()
+    is_alone = (is_rare & ((orbit.sizes.floor > 0) | is_removed(orbit))).all()
     without_them = orbit.update(
         state=start,
         invasion=jnp.where(is_rare.any(), end.exponent, jnp.nan),
@@ -97,30 +100,32 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
 
 
 def _falls(task: Task, orbit: Orbit, years: Array, was_there: Array) -> Array:
-    """For each entry, whether its variable's peak still drops."""
-    length = years * jnp.any((orbit.rare > 0) & was_there)
+    """Return, for each entry, whether its variable's peak still drops."""
+    length = years * jnp.any(orbit.absence.is_suspect & was_there)
 
     def year(now: _Watching) -> _Watching:
-        at, is_early = plain(task, orbit, now.at), 2 * now.year < length
+        at, is_early = task.year_map(orbit).next(now.at), 2 * now.year < length
         early = jnp.where(is_early, jnp.maximum(now.early, at.state), now.early)
         late = jnp.where(is_early, now.late, jnp.maximum(now.late, at.state))
         return _Watching(now.year + 1, at, early, late)
 
-    start = _Watching(0 * years, Position.of(orbit), 0 * orbit.x, 0 * orbit.x)
+    start = _Watching(0 * years, Position.at(orbit.x), 0 * orbit.x, 0 * orbit.x)
     end = jax.lax.while_loop(lambda now: now.year < length, year, start)
     early, late = map(task.system.by_variable, (end.early, end.late))
-    return (late < _FALLING * early) | ((late < trace_level()) & (orbit.floor > 0))
+    return (late < _FALLING * early) | ((late < floor_level()) & (orbit.sizes.floor > 0))
 
 
 def _invaded(task: Task, orbit: Orbit, is_rare: Array, years: Array) -> _Invading:
-    system, unit = task.system, units(orbit)
-    is_traced = (orbit.singular > 0) | system.is_continuous
+    system, unit = task.system, orbit.units
+    is_traced = orbit.absence.is_singular | system.is_continuous
 
     def year(t: Array, now: _Invading) -> _Invading:
         # A model of ratios has a slope at zero only along the direction in which it is approached.
         traces = hair() * unit * jnp.maximum(now.shares, hair()) * is_rare * is_traced
         near, tangent = system.off_boundary(traces), now.shares * unit
-        at, tangent = advance(task, orbit, now.at, lambda x: near.push(x, orbit.theta, tangent))
+        at, tangent = task.year_map(orbit).advance(
+            now.at, lambda x: near.push(x, task.theta, tangent)
+        )
         shares = jnp.where(is_rare, tangent / unit, 0)
         factor, log_size = rescaling(shares)
         size = jnp.sum(jnp.abs(shares * factor))
@@ -135,5 +140,5 @@ def _invaded(task: Task, orbit: Orbit, is_rare: Array, years: Array) -> _Invadin
 
     first, zero = generic_entries(system) * is_rare, jnp.zeros(())
     first /= jnp.maximum(jnp.sum(first), 1)
-    start = _Invading(Position.of(orbit), first, zero, zero, jnp.zeros_like(is_rare))
+    start = _Invading(Position.at(orbit.x), first, zero, zero, jnp.zeros_like(is_rare))
     return jax.lax.fori_loop(0, years, year, start)

@@ -6,10 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.evidence.exponent import is_adrift
-from jaxpop.analyses.attractor.record import Orbit, Task, choose, population_floor, trace_level
+from jaxpop.analyses.attractor.evidence.exponent import has_unaligned_tangent
+from jaxpop.analyses.attractor.orbits import (
+    moved,
+    scarcest,
+)
+from jaxpop.analyses.attractor.record import (
+    LastSearch,
+    Orbit,
+    Task,
+    choose,
+)
 from jaxpop.analyses.attractor.schedule import is_long
-from jaxpop.analyses.attractor.stepping import Position, moved, plain, scarcest, units
+from jaxpop.analyses.precision import floor_level, population_floor
+from jaxpop.analyses.stepping import Position, sizes_of
 
 #: A year whose scarcest population is this far below its best is a poor start for Newton's method.
 _TROUGH = 1e-6
@@ -19,7 +29,7 @@ _NEAR = 10
 _GROWING = 2
 
 
-class Return(NamedTuple):
+class ReturnEvidence(NamedTuple):
     #: With its candidate period, and its size.
     orbit: Orbit
     end: Position
@@ -45,12 +55,12 @@ class _Searching(NamedTuple):
     richest: _Best
 
 
-def closest(task: Task, orbit: Orbit) -> Return:
+def closest(task: Task, orbit: Orbit) -> ReturnEvidence:
     """Find the candidate period, and take the attractor's size on the way."""
-    system, years, per_unit = task.system, task.search_length, 1 / units(orbit)
+    system, years, per_unit = task.system, task.search_length, 1 / orbit.units
 
     def year(t: Array, now: _Searching) -> _Searching:
-        at, period = plain(task, orbit, now.at), t + jnp.ones(())
+        at, period = task.year_map(orbit).next(now.at), t + jnp.ones(())
         way = system.difference(at.state, orbit.x)
         miss = jnp.sum(jnp.abs(way) * per_unit)
         least = scarcest(system, orbit, at.state)
@@ -66,24 +76,28 @@ def closest(task: Task, orbit: Orbit) -> Return:
 
     none = _Best(jnp.full((), jnp.inf), orbit.x)
     start = _Searching(
-        Position.of(orbit), jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none
+        Position.at(orbit.x), jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none
     )
     end, sizes, period, chord, richest = jax.lax.fori_loop(0, years, year, start)
-    peak = jnp.where(system.is_angle, system.circumference, system.scales(sizes))
-    vanished = (orbit.peak < trace_level()) & (peak <= orbit.peak)
-    has_heading = is_adrift(task, orbit) & (chord.score > 0)
+    peak = sizes_of(system, sizes)
+    vanished = (orbit.sizes.recent < floor_level()) & (peak <= orbit.sizes.recent)
+    has_heading = has_unaligned_tangent(task, orbit) & (chord.score > 0)
     # A tangent that has lined up with a curve is worth more than these few years.
     stays = jnp.any(orbit.tangent != 0)
     if system.is_flow:
         # Troughs that deepen may reach the floor, and only the loops before these were watched.
         stays |= jnp.any(system.is_population & (end.state < _TROUGH * orbit.x))
     searched = moved(orbit, end, years).update(
-        candidate=period.value,
-        miss=period.score / period.value**2,
-        peak=peak,
-        reach=jnp.maximum(orbit.reach, peak),
-        floor=jnp.where(sizes > 0, population_floor(), orbit.floor),
-        vanished=system.is_population.any() & jnp.all(vanished | ~system.is_population),
+        search=LastSearch(
+            period=period.value,
+            distance=period.score / period.value**2,
+            has_vanished=system.is_population.any() & jnp.all(vanished | ~system.is_population),
+        ),
+        sizes=orbit.sizes._replace(
+            recent=peak,
+            greatest=jnp.maximum(orbit.sizes.greatest, peak),
+            floor=jnp.where(sizes > 0, population_floor(), orbit.sizes.floor),
+        ),
         tangent=jnp.where(has_heading, chord.value / chord.score, orbit.tangent),
         state=jnp.where(stays, orbit.x, end.state),
     )
@@ -92,20 +106,24 @@ def closest(task: Task, orbit: Orbit) -> Return:
     is_in_trough &= is_near & (period.value > 1)
     searched = choose(is_in_trough, searched.update(state=richest.value, tangent=0), searched)
     # A cycle that is still far off can be accepted only on the word of a negative exponent.
-    contracts = (orbit.growth == 0) & ((orbit.exponent < -jnp.abs(orbit.drift) / 2) | is_long(task))
+    contracts = (orbit.chaos.e_folds == 0) & (
+        (orbit.window.exponent < -jnp.abs(orbit.window.drift) / 2) | is_long(task)
+    )
     is_worth = contracts | is_near
     if system.is_flow:
         # Its chaos is thin, and keeps passing close to long cycles that are dear to solve for.
-        is_growing = (orbit.growth > 0) | (orbit.exponent * task.length > _GROWING)
-        is_worth &= ~is_growing | (searched.miss * period.value**3 < task.criteria.cycle_reach)
-    return Return(searched, end, is_worth)
+        is_growing = orbit.chaos.is_suspected | (orbit.window.exponent * task.length > _GROWING)
+        is_worth &= ~is_growing | (
+            searched.search.distance * period.value**3 < task.criteria.cycle_reach
+        )
+    return ReturnEvidence(searched, end, is_worth)
 
 
 def is_near_return(task: Task, orbit: Orbit) -> Array:
-    return orbit.miss < _NEAR * task.criteria.cycle_reach * task.system.size
+    return orbit.search.distance < _NEAR * task.criteria.cycle_reach * task.system.size
 
 
 def is_too_long(task: Task, orbit: Orbit) -> Array:
-    """It repeats, but came nowhere near in a full search: its cycle is longer than `max_period`."""
+    """Return whether its cycle is beyond `max_period`: it repeats, but no search came near."""
     is_searched = task.search_length >= task.criteria.max_period
-    return is_searched & (orbit.miss > task.criteria.nudge) & (orbit.repeats > 0)
+    return is_searched & (orbit.search.distance > task.criteria.nudge) & orbit.window.repeats

@@ -10,9 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.record import Orbit, Task, precision, rounding
-from jaxpop.analyses.attractor.stepping import generic_entries, units
+from jaxpop.analyses.attractor.orbits import (
+    generic_entries,
+)
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+    Task,
+)
 from jaxpop.analyses.kinds import Kind
+from jaxpop.analyses.precision import precision, rounding
 from jaxpop.dynamics.flat import FlatSystem
 
 #: Powers of the last place. Below the first share of its greatest size, or below the second in any
@@ -45,31 +51,33 @@ class Rounded(NamedTuple):
 
 
 def suspects(system: FlatSystem, orbit: Orbit) -> Array:
-    """For each entry of a finished orbit, whether it stays so small that rounding may hold it."""
+    """Return, for each entry of a finished orbit, whether rounding may be what holds it."""
     kind, x, eps = orbit.result.kind, system.scales(orbit.x), float(precision().eps)
     is_final = (kind == Kind.FAILED) | (kind == Kind.EQUILIBRIUM)
     is_final |= (orbit.result.period == 1) & (not system.is_flow)
-    lately = jnp.where(is_final, x, orbit.swing if system.is_flow else orbit.peak)
+    in_loops = orbit.sizes.in_loops
+    lately = jnp.where(is_final, x, orbit.sizes.recent if in_loops is None else in_loops)
     high = system.by_entry(orbit.result.summary.high)
     high = jnp.where(system.is_apart | jnp.isnan(high), lately, high)
-    is_small = jnp.maximum(high, x) <= jnp.maximum(eps**_SMALL_SHARE * units(orbit), eps**_SMALL)
+    is_small = jnp.maximum(high, x) <= jnp.maximum(eps**_SMALL_SHARE * orbit.units, eps**_SMALL)
     is_small &= system.is_population & ~system.neutral.accumulates & (jnp.maximum(high, x) > 0)
     has_escaped = (kind == Kind.DIVERGENT) | (kind == Kind.INFEASIBLE)
     return is_small & jnp.any(is_small & (x > 0)) & ~has_escaped
 
 
 def tested(task: Task, orbit: Orbit) -> Rounded:
+    """Compare each suspect's change with what its slope at zero explains."""
     system, eps = task.system, float(precision().eps)
     is_suspect, count = suspects(system, orbit), _PHASES if _has_seasons(system) else 1
     # What lies on the floor is tried where its changes do not underflow.
-    way = jnp.where(is_suspect, jnp.maximum(orbit.x, eps**2 * units(orbit)), 0)
+    way = jnp.where(is_suspect, jnp.maximum(orbit.x, eps**2 * orbit.units), 0)
     shares = jnp.array([1, eps, eps**2, eps**2])
     # At rest an entry's gains and losses cancel along the way, but not along a generic direction.
     tangents = jnp.stack([way, way, way, way * generic_entries(system)])
 
     def at_phase(k: Array, sums: _Sums) -> _Sums:
         def changes(x: Array) -> Array:
-            return system.changes((k + 0.5) / count, x, orbit.theta)[0]
+            return system.changes((k + 0.5) / count, x, task.theta)[0]
 
         def at(share: Array, tangent: Array) -> tuple[Array, Array]:
             return jax.jvp(changes, (jnp.where(is_suspect, share * way, orbit.x),), (tangent,))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.scaling import normalised, rescaling
-from jaxpop.analyses.attractor.record import precision
+from jaxpop.analyses.precision import precision
 
 _Three = tuple[Array, Array, Array]
 
@@ -19,7 +19,7 @@ _TERMS = 8
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """Gauss–Jordan elimination with partial pivoting. A singular matrix gives inf or NaN."""
+    """Solve by Gauss–Jordan elimination with pivoting. A singular matrix gives inf or NaN."""
     size = len(right)
     index = jnp.arange(size)
 
@@ -84,7 +84,7 @@ def balanced(matrix: Array) -> Array:
 
 
 def log_spectral_radius(matrix: Array) -> Array:
-    """Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square."""
+    """Take Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square."""
 
     def square(_: Array, carry: _Three) -> _Three:
         matrix, total, share = carry
@@ -96,7 +96,7 @@ def log_spectral_radius(matrix: Array) -> Array:
 
 
 def spectral_abscissa(matrix: Array) -> Array:
-    """The greatest real part of an eigenvalue, from the exponential over a short time."""
+    """Return the greatest real part of an eigenvalue, from the exponential over a short time."""
     size = jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), precision().tiny)
     share, eye = precision().eps ** (1 / (_TERMS + 2)), jnp.eye(len(matrix))
     small = matrix * (share / size)

@@ -13,7 +13,7 @@ from jaxpop.analyses.attractor.numerics.matrices import (
     solve,
 )
 from jaxpop.analyses.attractor.numerics.scaling import normalised
-from jaxpop.analyses.attractor.record import precision
+from jaxpop.analyses.precision import precision
 from jaxpop.dynamics.flat import FlatSystem
 
 #: The most entries for which the whole matrix is formed.
@@ -46,7 +46,7 @@ class Iterate(NamedTuple):
         return jax.lax.while_loop(lambda carry: carry[0] < self.period, year, (jnp.zeros(()), x))[1]
 
     def push(self, x: Array, vectors: Array) -> "Pushed":
-        """The image of x, and of each row of `vectors`."""
+        """Return the image of x, and of each row of `vectors`."""
 
         def one(x: Array, vector: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: self.system.lift(x, self.theta), (x,), (vector,))
@@ -86,14 +86,14 @@ class Monodromy(NamedTuple):
     peak: Array
 
     def newton_step(self) -> Array:
-        """A basis must have been grown from the residual."""
+        """Return Newton's step. If there is a basis, it must have been grown from the residual."""
         shifted = jnp.eye(len(self.matrix)) - self.matrix * jnp.exp(self.log_factor)
         if self.basis is None:
             return solve(shifted, self.residual)
         return (self.basis[0] @ self.residual) * first_column_of_inverse(shifted) @ self.basis
 
     def log_multiplier(self) -> Array:
-        """The logarithm of the largest multiplier's modulus."""
+        """Return the logarithm of the largest multiplier's modulus."""
         return log_spectral_radius(balanced(self.matrix)) + self.log_factor
 
 
@@ -110,7 +110,7 @@ class _Arnoldi(NamedTuple):
 
 
 def leading_log_multiplier(iterate: Iterate, x: Array, seed: Array) -> tuple[Array, Array]:
-    """The logarithm of the largest modulus, and whether it is more than an estimate."""
+    """Return the logarithm of the largest modulus, and whether it is more than an estimate."""
     if len(x) <= DENSE_LIMIT:
         return dense(iterate, x).log_multiplier(), jnp.ones((), bool)
     linear, is_exact = krylov(iterate, x, seed, krylov_accuracy(iterate.system))

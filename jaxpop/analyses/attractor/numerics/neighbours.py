@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.record import Orbit
-from jaxpop.analyses.attractor.stepping import units
+from jaxpop.analyses.attractor.record import (
+    Orbit,
+)
 from jaxpop.dynamics.flat import FlatSystem
 
 #: How much more a squared distance across the curve counts than one along it. This keeps the
@@ -23,7 +24,7 @@ _ACROSS = 400.0
 
 
 class _Euclid(NamedTuple):
-    """A turn of the extended algorithm. The factors are those of the first number."""
+    """A step of the extended Euclidean algorithm. The factors are those of the first number."""
 
     remainder: Array
     divisor: Array
@@ -45,16 +46,16 @@ class Neighbours(NamedTuple):
         return Neighbours(jnp.full(2, jnp.inf), jnp.zeros(2), jnp.ones(2), jnp.zeros(2))
 
     def is_line(self, years: Array, slope: float) -> Array:
-        """Whether both lie within `slope` of the heading, at times that fit a curve."""
+        """Return whether both lie within `slope` of the heading, at times that fit a curve."""
         straight = jnp.all(self.squares <= (1 + _ACROSS * slope**2) * self.gaps**2)
         return straight & (jnp.sum(self.times) > years)
 
     def circumference(self) -> Array:
-        """The curve's length, if the orbit were everywhere as dense as at the start."""
+        """Return the curve's length, if the orbit were everywhere as dense as at the start."""
         return jnp.sum(self.times * self.gaps[::-1])
 
     def mean(self) -> Array:
-        """The running sum per year, over the closed orbit."""
+        """Return the running sum per year, over the closed orbit."""
         return jnp.sum(shares(self.times, self.gaps) * self.sums)
 
     def rotation(self) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ class Recurrence:
     """Watches for returns to an orbit's present state, along its present tangent."""
 
     def __init__(self, system: FlatSystem, orbit: Orbit) -> None:
-        self._system, self._origin, self._per_unit = system, orbit.x, 1 / units(orbit)
+        self._system, self._origin, self._per_unit = system, orbit.x, 1 / orbit.units
         heading = orbit.tangent * self._per_unit
         self._heading = heading / jnp.sqrt(jnp.sum(heading**2))
 
@@ -100,5 +101,5 @@ class Recurrence:
 
 
 def shares(times: Array, gaps: Array) -> Array:
-    """The weight of each year up to each return, in the average over the closed orbit."""
+    """Return the weight of each year up to each return, in the closed orbit's average."""
     return gaps[::-1] / jnp.sum(times * gaps[::-1])

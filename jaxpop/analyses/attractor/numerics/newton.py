@@ -15,8 +15,11 @@ from jaxpop.analyses.attractor.numerics.monodromy import (
     krylov,
     krylov_accuracy,
 )
-from jaxpop.analyses.attractor.record import choose, precision
-from jaxpop.analyses.attractor.stepping import solver_noise
+from jaxpop.analyses.attractor.record import (
+    choose,
+)
+from jaxpop.analyses.precision import precision
+from jaxpop.analyses.stepping import solver_noise
 
 #: Near a bifurcation the steps only shrink by a third each, for a dozen iterations.
 MOST_ITERATIONS = 24
@@ -49,23 +52,23 @@ class Cycle(NamedTuple):
     #: The logarithm of the largest multiplier's modulus, over the whole period.
     log_multiplier: Array
     #: If not, that is an estimate from too small a Krylov space.
-    exact: Array
+    is_exact: Array
     #: The units in which Newton's method measured each entry.
     scale: Array
     last_step: Array
     #: The share of the way that the first step missed; zero where the map is linear.
-    bend: Array
+    first_step_error: Array
     #: The start itself repeats, to rounding.
-    resting: Array
+    repeats: Array
     #: No multiplier is 1, so no other cycle lies right beside it.
-    isolated: Array
+    is_isolated: Array
     #: The entries that were zero at any step.
     touches_zero: Array
     #: Each entry's greatest size round the cycle.
     peak: Array
 
 
-class _Progress(NamedTuple):
+class _NewtonState(NamedTuple):
     iteration: Array
     state: Array
     scale: Array
@@ -73,12 +76,12 @@ class _Progress(NamedTuple):
     step_size: Array
     going: Array
     converged: Array
-    resting: Array
+    repeats: Array
     touches_zero: Array
 
 
-class _Turn(NamedTuple):
-    progress: _Progress
+class _Iteration(NamedTuple):
+    progress: _NewtonState
     linear: Monodromy
     is_exact: Array
     is_due: Array
@@ -95,7 +98,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
 
-    def improve(now: _Progress, linear: Monodromy, unit: Array) -> _Progress:
+    def improve(now: _NewtonState, linear: Monodromy, unit: Array) -> _NewtonState:
         """Take Newton's step. `linear` counts in `unit`, and the step is judged by `now.scale`."""
         first = now.iteration == 0
         step, scale = linear.newton_step() * unit, now.scale
@@ -106,19 +109,19 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
             widened = first & ~system.is_population & ~system.is_angle & (fed > _FED)
             scale = jnp.where(widened, scale * fed / _FED, scale)
         # A conserved quantity makes the step singular, and an orbit at rest needs none.
-        resting = first & (jnp.max(jnp.abs(linear.residual * unit / scale)) <= rounding)
+        repeats = first & (jnp.max(jnp.abs(linear.residual * unit / scale)) <= rounding)
         if system.is_flow:  # A slow spiral comes back as closely as the solver can tell.
-            resting &= jnp.abs(linear.log_multiplier()) <= _SPIRAL * (
+            repeats &= jnp.abs(linear.log_multiplier()) <= _SPIRAL * (
                 tolerance + FLOW_NOISE * system.noise
             )
-        step = jnp.where(resting & ~(jnp.max(jnp.abs(step / scale)) <= tolerance), 0, step)
+        step = jnp.where(repeats & ~(jnp.max(jnp.abs(step / scale)) <= tolerance), 0, step)
         size = jnp.max(jnp.abs(step / scale))
         state = system.wrapped(now.state + step)
         # Stability on a boundary is judged exactly there, where underflow cannot hide growth.
         state = jnp.where(system.is_population & (state < GONE * start), 0, state)
         state = system.neutral.rebalanced(state, start)
         shrinking = size < jnp.where(now.iteration < 2, _LONGEST_STEP, _SHRINKING * now.step_size)
-        return _Progress(
+        return _NewtonState(
             now.iteration + 1,
             state,
             scale,
@@ -126,20 +129,20 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
             size,
             (size > enough) & shrinking & (now.iteration < MOST_ITERATIONS),
             size <= enough,
-            now.resting | resting,
+            now.repeats | repeats,
             now.touches_zero | (state == 0),
         )
 
-    def dense_turn(turn: _Turn) -> _Turn:
-        now = turn.progress
+    def dense_iteration(last: _Iteration) -> _Iteration:
+        now = last.progress
         local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
         linear = dense(local, now.state)
         improved = improve(now, linear, now.scale)
-        return _Turn(improved, linear, turn.is_exact, improved.going)
+        return _Iteration(improved, linear, last.is_exact, improved.going)
 
-    def krylov_turn(turn: _Turn) -> _Turn:
-        # The last turn only measures the multipliers. It is here so that the model compiles once.
-        now, _, _, is_due = turn
+    def krylov_iteration(last: _Iteration) -> _Iteration:
+        # The last one only measures the multipliers. It is here so that the model compiles once.
+        now, _, _, is_due = last
         # Cells that each had their own unit would hide how fast a wave fades as it passes on.
         unit = system.by_mesh(iterate.scale)
         seed, accuracy = choose(
@@ -149,21 +152,21 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         linear, exact = krylov(local, now.state, seed, accuracy)
         improved = choose(now.going, improve(now, linear, unit), now)
         is_due = now.going & (improved.going | improved.converged)
-        return _Turn(improved, linear._replace(basis=None), exact, is_due)
+        return _Iteration(improved, linear._replace(basis=None), exact, is_due)
 
     no, zero = jnp.zeros((), bool), jnp.zeros(())
-    begun = _Progress(
+    begun = _NewtonState(
         zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, start == 0
     )
     blank = Monodromy(start, jnp.eye(len(start) if is_small else KRYLOV_SIZE), zero, None, start)
     end, last, exact, _ = jax.lax.while_loop(
-        lambda turn: turn.is_due,
-        dense_turn if is_small else krylov_turn,
-        _Turn(begun, blank, ~no, begun.going),
+        lambda last: last.is_due,
+        dense_iteration if is_small else krylov_iteration,
+        _Iteration(begun, blank, ~no, begun.going),
     )
     way = system.difference(end.state, start)
     missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
-    bend = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
+    first_step_error = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
     isolated = no
     if is_small:
         isolated = jnp.max(jnp.abs(last._replace(residual=direction).newton_step())) < _ISOLATION
@@ -174,8 +177,8 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         exact,
         end.scale,
         end.step_size,
-        bend,
-        end.resting,
+        first_step_error,
+        end.repeats,
         isolated,
         end.touches_zero,
         last.peak,

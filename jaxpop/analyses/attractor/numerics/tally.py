@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpop.analyses.attractor.record import trace_level
+from jaxpop.analyses.precision import floor_level
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.state.summary import Summary
 
@@ -38,4 +38,4 @@ class Tally(NamedTuple):
         variation = None if self.variation is None else self.variation / total_weight
         low, high = (jnp.where(jnp.isnan(self.total), jnp.nan, v) for v in (self.low, self.high))
         summary = Summary(self.total / total_weight, low, high, variation)
-        return jax.tree.map(lambda v: jnp.where(jnp.abs(v) < trace_level(), 0, v), summary)
+        return jax.tree.map(lambda v: jnp.where(jnp.abs(v) < floor_level(), 0, v), summary)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.record import population_floor, trace_level
+from jaxpop.analyses.precision import floor_level, population_floor
 from jaxpop.dynamics.flat import FlatSystem
 
 
 def is_deep(system: FlatSystem, x: Array) -> Array:
-    """Between the floor and its square root. What others refill leaps over this range."""
-    return system.is_population & (x > trace_level()) & (x < population_floor() ** 0.5)
+    """Return which populations lie between the floor and its root. A refill leaps that range."""
+    return system.is_population & (x > floor_level()) & (x < population_floor() ** 0.5)
 
 
 class Troughs(NamedTuple):

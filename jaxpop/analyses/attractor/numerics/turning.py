@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analyses.attractor.record import Orbit
+from jaxpop.analyses.attractor.record import (
+    Task,
+)
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.state.summary import Summary
 
@@ -28,15 +30,15 @@ class _Turns(NamedTuple):
     total: Array
 
 
-def surveyor(system: FlatSystem, orbit: Orbit) -> Callable[[Array], tuple[Array, Summary]]:
-    """`system.survey`, with the gains of `system.gaining` at the end of the summary."""
-    theta, places = orbit.theta, system.gaining
+def surveyor(task: Task, start: Array) -> Callable[[Array], tuple[Array, Summary]]:
+    """Return `system.survey`, with the gains of `system.gaining` at the end of its summary."""
+    system, theta, places = task.system, task.theta, task.system.gaining
     if not len(places):
         return lambda x: system.survey(x, theta)
     wraps_itself, usual = jnp.zeros(system.size, bool), jnp.zeros(system.size)
     for name in system.model.angles:
         own = system.layout.spread({name: 1}) > 0
-        wraps, mean = _once_round(system, orbit, own)
+        wraps, mean = _once_round(task, start, own)
         wraps_itself, usual = jnp.where(own, wraps, wraps_itself), jnp.where(own, mean, usual)
 
     def survey(x: Array) -> tuple[Array, Summary]:
@@ -49,22 +51,24 @@ def surveyor(system: FlatSystem, orbit: Orbit) -> Callable[[Array], tuple[Array,
 
 
 def first_turn(system: FlatSystem) -> int:
-    """Where the first angle's turns stand in a summary."""
+    """Return where the first angle's turns stand in a summary."""
     return system.surveyed + int(np.argmax(system.is_angle[system.gaining]))
 
 
-def _once_round(system: FlatSystem, orbit: Orbit, own: np.ndarray) -> tuple[Array, Array]:
-    """Whether the model wraps this angle itself, and so hides whole turns; and its mean turns.
+def _once_round(task: Task, start: Array, own: np.ndarray) -> tuple[Array, Array]:
+    """Return whether the model wraps this angle itself, and the angle's mean turns in a year.
 
-    Hidden turns are restored near that mean, which is taken to lie between 0 and 1.
+    The whole turns that such wrapping hides are restored near that mean, which is taken to lie
+    between 0 and 1.
     """
+    system = task.system
 
     def probe(k: Array, now: _Turns) -> _Turns:
-        there = orbit.x + own * system.circumference * (k * jnp.ones(()) / _PROBES)
-        raw = (system.lift(there, orbit.theta) - there) / system.circumference
+        there = start + own * system.circumference * (k * jnp.ones(()) / _PROBES)
+        raw = (system.lift(there, task.theta) - there) / system.circumference
         smooth = raw - jnp.where(k == 0, 0, jnp.floor(raw - now.smooth + 0.5))
         total = now.total + jnp.where(k == 0, 0, smooth)
         return _Turns(jnp.where(k == 0, raw, now.first), raw, smooth, total)
 
-    first, last, _, total = jax.lax.fori_loop(0, _PROBES + 1, probe, _Turns(*[0 * orbit.x] * 4))
+    first, last, _, total = jax.lax.fori_loop(0, _PROBES + 1, probe, _Turns(*[0 * start] * 4))
     return jnp.abs(last - first) > 0.5, total / _PROBES - jnp.floor(total / _PROBES + _WHOLE)

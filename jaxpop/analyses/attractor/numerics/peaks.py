@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Rhythm(NamedTuple):
+class PeakCount(NamedTuple):
     """Each field has a value for each entry of the state."""
 
     rose: Array
@@ -19,12 +19,12 @@ class Rhythm(NamedTuple):
     squares: Array
 
     @staticmethod
-    def empty(size: int) -> "Rhythm":
+    def empty(size: int) -> "PeakCount":
         no, zero = jnp.zeros(size, bool), jnp.zeros(size)
-        return Rhythm(no, no, zero, no, zero, zero, zero)
+        return PeakCount(no, no, zero, no, zero, zero, zero)
 
-    def add(self, year: Array, rises: Array, apart: Array, offset: Array) -> "Rhythm":
-        return Rhythm(
+    def add(self, year: Array, rises: Array, apart: Array, offset: Array) -> "PeakCount":
+        return PeakCount(
             rises,
             jnp.where(year == 1, rises, self.first_rose),
             self.peaks + (self.rose & ~rises),

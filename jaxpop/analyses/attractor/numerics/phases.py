@@ -1,0 +1,56 @@
+"""One trip round a cycle: its least period, its rotation number and its statistics."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analyses.attractor.numerics.newton import Cycle
+from jaxpop.analyses.attractor.numerics.peaks import PeakCount
+from jaxpop.analyses.attractor.numerics.tally import Tally
+from jaxpop.analyses.attractor.numerics.turning import first_turn, surveyor
+from jaxpop.analyses.attractor.record import Task
+from jaxpop.state.summary import Summary
+
+
+class Phases(NamedTuple):
+    least_period: Array
+    rotation: Array
+    summary: Summary[Array]
+
+
+class _Trip(NamedTuple):
+    year: Array
+    x: Array
+    least_period: Array
+    tally: Tally
+    peaks: PeakCount
+
+
+def phases_of(task: Task, cycle: Cycle, years: Array, units: Array, tolerance: Array) -> Phases:
+    """Go round for `years`, a multiple of the least period. States within `tolerance` are one."""
+    system, origin = task.system, cycle.state
+    survey = surveyor(task, origin)
+
+    def year(now: _Trip) -> _Trip:
+        raw, summary = survey(now.x)
+        following, t = system.wrapped(raw), now.year + 1
+        offset = system.difference(following, origin)
+        apart = jnp.abs(offset) > tolerance * cycle.scale
+        closes = (jnp.floor(years / t + 0.5) * t == years) & ~jnp.any(apart)
+        least = jnp.where(closes, jnp.minimum(now.least_period, t), now.least_period)
+        peaks = now.peaks.add(t, following > now.x, apart, offset / units)
+        return _Trip(t, following, least, now.tally.add(summary), peaks)
+
+    start = _Trip(jnp.zeros(()), origin, years, Tally.empty(system), PeakCount.empty(system.size))
+    end = jax.lax.while_loop(lambda now: now.year < years, year, start)
+    is_turn = np.append(np.zeros(system.surveyed, bool), system.is_angle[system.gaining])
+    totals = jnp.where(is_turn, jnp.floor(end.tally.total + 0.5), end.tally.total)
+    if system.is_angle.any():
+        turns = totals[first_turn(system)]
+        turns -= years * jnp.floor(turns / years)
+    else:
+        turns = jnp.where(end.least_period > 1, end.peaks.turns(years), 0)
+    return Phases(end.least_period, turns / years, end.tally._replace(total=totals).summary(years))

@@ -1,0 +1,62 @@
+"""How near an orbit passes to a given state, and to its own start.
+
+Sweeps and the grouping of attractors use this to tell whether two orbits are on one attractor.
+"""
+
+from typing import Generic, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.analyses.kinds import Kind
+from jaxpop.analyses.stepping import Position, kind_of_start
+from jaxpop.analyses.yearly import YearlyAnalysis
+from jaxpop.state.summary import Numbers
+
+
+class Target(NamedTuple, Generic[Numbers]):
+    start: Numbers
+    theta: Numbers
+    target: Numbers
+    #: For each entry, the unit of distance.
+    units: Numbers
+
+
+class _Passing(NamedTuple):
+    at: Position
+    to_target: Array
+    to_start: Array
+
+
+class Distances(NamedTuple, Generic[Numbers]):
+    #: Where the orbit ends.
+    state: Numbers
+    is_lost: Numbers
+    #: The least distance in any year, by the greatest entry.
+    to_target: Numbers
+    to_start: Numbers
+
+
+class NearestPass(YearlyAnalysis[Target, _Passing, Distances]):
+    def init(self, given: Target[Array]) -> _Passing:
+        far = jnp.full((), jnp.inf)
+        return _Passing(Position.at(self.system.wrapped(given.start)), far, far)
+
+    def step(self, given: Target[Array], state: _Passing, year: Array, years: Array) -> _Passing:
+        start = self.system.wrapped(given.start)
+        at = self.year_map(start, given.theta).next(state.at)
+
+        def distance(other: Array) -> Array:
+            return jnp.max(jnp.abs(self.system.difference(at.state, other)) * (1 / given.units))
+
+        return _Passing(
+            at,
+            jnp.minimum(state.to_target, distance(given.target)),
+            jnp.minimum(state.to_start, distance(start)),
+        )
+
+    def result(self, given: Target[Array], state: _Passing) -> Distances[Array]:
+        start = self.system.wrapped(given.start)
+        is_lost = kind_of_start(self.system, start, given.theta) != Kind.PENDING
+        is_lost |= ~self.year_map(start, given.theta).is_good(state.at)
+        return Distances(state.at.state, is_lost, state.to_target, state.to_start)

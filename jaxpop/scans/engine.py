@@ -1,0 +1,94 @@
+"""One model's analyses, on the backend that the user's choices give."""
+
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from typing import TypeVar
+
+import numpy as np
+
+from jaxpop.analyses.attractor.classifier import Classifier, InitialValues
+from jaxpop.analyses.attractor.flows import limit_cycle_exponents, per_unit_time
+from jaxpop.analyses.attractor.record import Result
+from jaxpop.analyses.criteria import Criteria, criteria_in
+from jaxpop.analyses.recurrence import Distances, NearestPass, Target
+from jaxpop.analyses.spectrum import LyapunovSpectrum, OnAttractor
+from jaxpop.analyses.yearly import YearlyAnalysis, YearlyRun
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.device.faults import Faults
+from jaxpop.runtime.runner import Runner
+from jaxpop.runtime.selection import choose_backend
+
+Given = TypeVar("Given")
+State = TypeVar("State")
+Found = TypeVar("Found")
+
+
+class Engine:
+    """Arrays lead with the orbits, and are NumPy's, in float64 whatever the working precision."""
+
+    def __init__(
+        self, system: FlatSystem, criteria: Criteria, choices: Choices | None = None
+    ) -> None:
+        choices = choices or Choices()
+        self.system = system
+        #: Those that were given, fitted to the precision.
+        self.criteria = criteria_in(choices.precision, criteria)
+        self.classifier = Classifier(system, self.criteria)
+        self.backend = choose_backend(self.classifier, choices)
+        self.faults = Faults(are_errors=choices.device == "gpu")
+        self.runner = Runner(self.backend, self.faults)
+        if choices.precision != "float64":
+            with self.backend.arithmetic():
+                system.recording.record_in_this_precision()
+
+    def classify(
+        self,
+        batches: Iterable[tuple[np.ndarray, np.ndarray]],
+        count: int,
+        on_finished: Callable[[int], object] = lambda finished: None,
+    ) -> Generator[Result[np.ndarray], None, None]:
+        """Yield the result of each of `count` batches of (starts, parameters), in order.
+
+        Batches are drawn only a little ahead of the results. Close the iterator to stop the work.
+        """
+        points = (InitialValues(self._positive(starts), thetas) for starts, thetas in batches)
+        with closing(self.runner.stream(self.classifier, points, count, on_finished)) as results:
+            for given, result in results:
+                yield self._of_a_flow(given, result) if self.system.is_flow else result
+
+    def run(self, analysis: YearlyAnalysis[Given, State, Found], years: int, given: Given) -> Found:
+        return self.runner.run(YearlyRun(analysis, given), years, given)
+
+    def follow(
+        self,
+        years: int,
+        starts: np.ndarray,
+        thetas: np.ndarray,
+        targets: np.ndarray | None = None,
+        units: np.ndarray | None = None,
+    ) -> Distances[np.ndarray]:
+        """Run orbits for some years, and see how near they pass to `targets`, in `units`."""
+        targets = starts if targets is None else targets
+        units = np.ones_like(starts) if units is None else units
+        given = Target(self._positive(starts), thetas, targets, units)
+        return self.run(NearestPass(self.system, self.criteria.escape), years, given)
+
+    def exponents(self, count: int, years: int, orbits: OnAttractor[np.ndarray]) -> np.ndarray:
+        analysis = LyapunovSpectrum(self.system, self.criteria.escape, count)
+        orbits = orbits._replace(start=self._positive(orbits.start))
+        return np.asarray(self.run(analysis, years, orbits))
+
+    def _of_a_flow(
+        self, given: InitialValues[np.ndarray], result: Result[np.ndarray]
+    ) -> Result[np.ndarray]:
+        result, floats = per_unit_time(self.system, result), np.finfo(self.backend.precision)
+        exponents = limit_cycle_exponents(self.system, given, result, floats, self.exponents)
+        return result._replace(lyapunov=exponents)
+
+    def _positive(self, starts: np.ndarray) -> np.ndarray:
+        """A start that rounded to zero would count as an absent population."""
+        tiny = np.finfo(self.backend.precision).tiny
+        distinct = starts if starts.strides[0] else starts[:1]
+        is_tiny = (distinct > 0) & (distinct < tiny)
+        return np.where(is_tiny, tiny, starts) if is_tiny.any() else starts
