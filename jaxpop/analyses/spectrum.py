@@ -4,8 +4,9 @@ Tangents are orthonormalised as they go, as by Benettin and others (1980).
 """
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,8 +31,8 @@ class OnAttractor(NamedTuple, Generic[Numbers]):
     #: Rounding might otherwise catch the orbit on an unstable cycle.
     is_dithered: Numbers
 
-    def only(self, chosen: np.ndarray) -> "OnAttractor[Numbers]":
-        return OnAttractor(*(values[chosen] for values in self))
+    def only(self, chosen: np.ndarray) -> Self:
+        return jax.tree.map(lambda values: values[chosen], self)
 
 
 class _Stretching(NamedTuple):
