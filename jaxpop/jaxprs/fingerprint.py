@@ -1,22 +1,27 @@
-"""A digest of a computation that is the same in every process."""
+"""A digest of a computation that is the same in every process.
+
+Stores hold these digests, so any change to the tokens makes stored scans unusable.
+"""
 
 import dataclasses
 import enum
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import Atom
+
 #: Parts of the names of types that say where a computation runs, and not what it is.
-_PLACING = ("Sharding", "UnspecifiedValue", "Mesh", "Layout", "Device", "PartitionSpec")
-#: These carry Python functions for derivatives and batches, which leave their values alone.
+_PLACEMENT_TYPES = ("Sharding", "UnspecifiedValue", "Mesh", "Layout", "Device", "PartitionSpec")
+#: Primitives that carry Python functions for derivatives and batches. Those change no value.
 _WITH_RULES = ("custom_", "remat", "checkpoint")
-#: Their tags and markers are plain objects, with no way back to themselves.
-_SOLVERS = ("equinox.", "lineax.", "optimistix.", "diffrax.")
-_MOST_REMEMBERED = 256
+#: Their tags and markers are plain objects without cycles, so their attributes can be digested.
+_SOLVER_PACKAGES = ("equinox.", "lineax.", "optimistix.", "diffrax.")
+_MOST_ANSWERS = 256
 
 Answer = TypeVar("Answer")
 
@@ -36,23 +41,23 @@ class Digest(NamedTuple):
 
 
 class Memo(Generic[Answer]):
-    """Answers that were worked out before, by the digest of all that they depend on."""
+    """A cache of answers, by the digest of all that they depend on."""
 
     def __init__(self) -> None:
         self._answers: dict[str, Answer] = {}
 
-    def get(self, key: Digest, work_out: Callable[[], Answer]) -> Answer:
+    def get(self, key: Digest, compute: Callable[[], Answer]) -> Answer:
         if not key.is_complete:
-            return work_out()
+            return compute()
         if (answer := self._answers.get(key.fingerprint)) is None:
-            if len(self._answers) >= _MOST_REMEMBERED:
+            if len(self._answers) >= _MOST_ANSWERS:
                 self._answers.clear()
-            answer = self._answers[key.fingerprint] = work_out()
+            answer = self._answers[key.fingerprint] = compute()
         return answer
 
 
-def closes_over_tracer(*parts: Any) -> bool:
-    """Whether a program closes over a value that a caller's `jit`, `vmap` or `grad` is tracing."""
+def closes_over_tracer(*parts: object) -> bool:
+    """Return whether a program closes over a tracer of a caller's `jit`, `vmap` or `grad`."""
     return any(isinstance(token, _Traced) for token in _tokens(parts))
 
 
@@ -70,7 +75,7 @@ def fingerprint(*parts: object) -> str:
     return digest(*parts).fingerprint
 
 
-def _tokens(part: Any) -> Iterator[str | bytes]:
+def _tokens(part: object) -> Iterator[str | bytes]:
     if isinstance(part, core.ClosedJaxpr):
         # In JAX 0.12 every program is closed, and its `jaxpr` is itself.
         yield from _program_tokens(part.jaxpr)
@@ -111,25 +116,26 @@ def _tokens(part: Any) -> Iterator[str | bytes]:
         yield from _tokens((type(part).__name__, part.params))
     elif isinstance(part, core.Primitive | jax.ShapeDtypeStruct | jax.core.ShapedArray):
         yield str(part)
-    elif any(word in type(part).__name__ for word in _PLACING):
+    elif any(word in type(part).__name__ for word in _PLACEMENT_TYPES):
         yield type(part).__name__
     elif dataclasses.is_dataclass(part):
         fields = {field.name: getattr(part, field.name, None) for field in dataclasses.fields(part)}
         yield from _tokens((type(part), fields))
-    elif type(part) is object or type(part).__module__.startswith(_SOLVERS):
+    elif type(part) is object or type(part).__module__.startswith(_SOLVER_PACKAGES):
         yield from _tokens((type(part), getattr(part, "__dict__", None)))
     else:
         yield _Unread(type(part).__name__)
 
 
-def _is_rule(value: Any) -> bool:
+def _is_rule(value: object) -> bool:
     return callable(value) or type(value).__name__ == "WrappedFun"
 
 
 def _program_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
+    """Yield a program's tokens, with its variables numbered in the order of their first use."""
     numbers: dict[core.Var, int] = {}
 
-    def name(atom: Any) -> Any:
+    def name(atom: Atom) -> np.ndarray | str:
         if isinstance(atom, core.Literal):
             return np.asarray(atom.val)
         return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"

@@ -1,27 +1,29 @@
 """Running a jaxpr equation by equation, with some of them replaced."""
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
 
 from jaxpop.jaxprs.cost import primitives
+from jaxpop.jaxprs.equations import Atom, form_of
 from jaxpop.jaxprs.tracing import as_written
 
 #: `rule(equation, operands)` gives the results.
-Rule = Callable[[Any, list[Any]], Sequence[Any]]
+Rule = Callable[[core.JaxprEqn, list[Array]], Sequence[Array]]
 
 
-class Values(dict[Any, Any]):
-    def of(self, atoms: Iterable[Any]) -> list[Any]:
+class Values(dict[core.Var, Array]):
+    """The values of a jaxpr's variables."""
+
+    def of(self, atoms: Iterable[Atom]) -> list[Array]:
         return [atom.val if isinstance(atom, core.Literal) else self[atom] for atom in atoms]
 
 
-def run(jaxpr: Any, inputs: Sequence[Any], rule: Rule) -> Values:
-    """The value of every variable. `inputs` are the constants and then the arguments."""
+def run(jaxpr: core.Jaxpr, inputs: Sequence[Array], rule: Rule) -> Values:
+    """Return the value of every variable. `inputs` are the constants and then the arguments."""
     values = Values(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, rule(equation, values.of(equation.invars))))
@@ -29,9 +31,12 @@ def run(jaxpr: Any, inputs: Sequence[Any], rule: Rule) -> Values:
 
 
 def evaluated(
-    jaxpr: Any, known: Mapping[Any, Any], wanted: Sequence[Any], rule: Rule | None = None
-) -> list[Any]:
-    """The wanted values, by only those equations that lead to them from the known."""
+    jaxpr: core.Jaxpr,
+    known: Mapping[core.Var, Array],
+    wanted: Sequence[Atom],
+    rule: Rule | None = None,
+) -> list[Array]:
+    """Return the wanted values, by only those equations that lead to them from the known."""
     values = Values(known)
     for equation in needed(jaxpr, wanted, known):
         results = (rule or as_written)(equation, values.of(equation.invars))
@@ -39,39 +44,49 @@ def evaluated(
     return values.of(wanted)
 
 
-def needed(jaxpr: Any, wanted: Iterable[Any], known: Container[Any] = ()) -> list[Any]:
-    """The equations that the wanted values depend on, in order."""
+def needed(
+    jaxpr: core.Jaxpr,
+    wanted: Iterable[Atom],
+    known: Container[core.Var] = (),
+    *,
+    with_effects: bool = False,
+) -> list[core.JaxprEqn]:
+    """Return the equations that the wanted values depend on, in order.
+
+    `with_effects` also keeps each equation that has an effect, such as a print.
+    """
     missing, kept = {each for each in variables(wanted) if each not in known}, []
     for equation in reversed(jaxpr.eqns):
-        if missing.intersection(equation.outvars):
+        if missing.intersection(equation.outvars) or (with_effects and equation.effects):
             kept.append(equation)
             missing.update(each for each in variables(equation.invars) if each not in known)
     return kept[::-1]
 
 
-def variables(atoms: Iterable[Any]) -> list[Any]:
+def variables(atoms: Iterable[Atom]) -> list[core.Var]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
-def flattened(function: Callable[..., Any], *arguments: Any) -> core.ClosedJaxpr:
-    """The function's jaxpr with its calls and branches written out, so that its switches show."""
+def flattened(function: Callable[..., object], *arguments: object) -> core.ClosedJaxpr:
+    """Return the function's jaxpr with calls and branches inlined, so that its switches show."""
     program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     return jax.make_jaxpr(lambda *given: _inlined(program, given))(*jax.tree.leaves(arguments))
 
 
-def _inlined(program: Any, arguments: Sequence[Any]) -> list[Any]:
-    return run(program.jaxpr, (*program.consts, *arguments), _plainly).of(program.jaxpr.outvars)
+def _inlined(program: core.ClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
+    values = run(program.jaxpr, (*program.consts, *arguments), _inlining_rule)
+    return values.of(program.jaxpr.outvars)
 
 
-def _plainly(equation: Any, operands: list[Any]) -> Sequence[Any]:
+def _inlining_rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
     name, params = equation.primitive.name, equation.params
     if name == "jit" and not is_search(equation):
         return _inlined(params["jaxpr"], operands)
-    # A loop may end only in the branch that is taken.
+    # Inlining runs every branch, and a loop might never end in one that is not taken.
     if name == "cond" and not any("while" in primitives(b.jaxpr) for b in params["branches"]):
         cases = zip(*(_inlined(branch, operands[1:]) for branch in params["branches"]))
         return [lax.select_n(operands[0], *map(jnp.asarray, each)) for each in cases]
-    if name == "sign" and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
+    if name == "sign" and jnp.issubdtype(form_of(equation.invars[0]).dtype, jnp.floating):
         return [(x := operands[0]) * 0 + (x > 0) - (x < 0)]
     if name == "clamp":
         return [jnp.clip(operands[1], operands[0], operands[2])]
@@ -79,5 +94,5 @@ def _plainly(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 
 def is_search(equation: core.JaxprEqn) -> bool:
-    """Whether it is the search by which `interp` and `digitize` find their interval."""
+    """Return whether it is the search by which `interp` and `digitize` find their interval."""
     return equation.params.get("name") == "searchsorted" and len(equation.invars) == 2

@@ -1,21 +1,25 @@
 """Reverse-mode derivatives for a function that has only forward ones, such as an adaptive loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.flatten_util import ravel_pytree
 
+#: Any pytree of arrays.
+Tree = TypeVar("Tree")
 
-def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, differentiated through its whole Jacobian, which JAX can transpose."""
 
-    def rule(arguments: Any, tangents: Any) -> Any:
+def reversible(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Return the function, differentiated through its whole Jacobian, which JAX can transpose."""
+
+    def rule(arguments: tuple[object, ...], tangents: tuple[object, ...]) -> tuple[Tree, Tree]:
         point, unravel = ravel_pytree(arguments)
 
-        def with_jacobian(point: jax.Array) -> Any:
-            def twice(point: jax.Array) -> Any:
-                return (function(*unravel(point)),) * 2
+        def with_jacobian(point: jax.Array) -> tuple[Tree, Tree]:
+            def twice(point: jax.Array) -> tuple[Tree, Tree]:
+                value = function(*unravel(point))
+                return value, value
 
             return jax.jacfwd(twice, has_aux=True)(point)
 

@@ -1,7 +1,6 @@
 """Derivatives that JAX lacks: of `.at[].apply`, and of `.at[].multiply` with repeated indices."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,12 @@ from jaxpop.jaxprs.tracing import as_written, inner_programs_changed, jaxpr_of
 
 def with_differentiable_scatters(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """Return the program with a rule for each such scatter; itself, if it has none."""
-    if not _has_one(program.jaxpr):
+    if not _has_such_scatter(program.jaxpr):
         return program
 
-    def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
+    def rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
         if _lacks_rule(equation):
-            return [_scattered(equation, *operands)]
+            return [_differentiable_scatter(equation, *operands)]
         return as_written(inner_programs_changed(equation, with_differentiable_scatters), operands)
 
     def whole(*arguments: Array) -> list[Array]:
@@ -29,42 +28,43 @@ def with_differentiable_scatters(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     return jaxpr_of(whole, *program.in_avals)
 
 
-def _has_one(jaxpr: Any) -> bool:
-    return any(map(_lacks_rule, jaxpr.eqns)) or any(map(_has_one, core.subjaxprs(jaxpr)))
+def _has_such_scatter(jaxpr: core.Jaxpr) -> bool:
+    return any(map(_lacks_rule, jaxpr.eqns)) or any(map(_has_such_scatter, core.subjaxprs(jaxpr)))
 
 
-def _lacks_rule(equation: Any) -> bool:
+def _lacks_rule(equation: core.JaxprEqn) -> bool:
     name, params = equation.primitive.name, equation.params
     if name == "scatter":
         return params["update_jaxpr"] is not None
     return name == "scatter-mul" and not params["unique_indices"]
 
 
-def _scattered(equation: Any, *operands: Array) -> Array:
+def _differentiable_scatter(equation: core.JaxprEqn, *operands: Array) -> Array:
     @jax.custom_jvp
     def scatter(*operands: Array) -> Array:
         return as_written(equation, list(operands))[0]
 
-    def rule(point: Sequence[Array], changes: Sequence[Any]) -> tuple[Array, Array]:
+    def rule(point: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         x, indices, updates = point
-        by_x, by_updates = (
-            jnp.zeros_like(point[k]) if isinstance(changes[k], SymbolicZero) else changes[k]
+        x_tangent, updates_tangent = (
+            jnp.zeros_like(point[k]) if isinstance(tangents[k], SymbolicZero) else tangents[k]
             for k in (0, 2)
         )
-        if equation.primitive.name == "scatter-mul" and isinstance(changes[2], SymbolicZero):
-            return scatter(*point), scatter(by_x, indices, updates)
+        if equation.primitive.name == "scatter-mul" and isinstance(tangents[2], SymbolicZero):
+            return scatter(*point), scatter(x_tangent, indices, updates)
         return jax.jvp(
-            lambda x, updates: _in_turn(equation.params, x, indices, updates),
+            lambda x, updates: _scatter_by_loop(equation, x, indices, updates),
             (x, updates),
-            (by_x, by_updates),
+            (x_tangent, updates_tangent),
         )
 
     scatter.defjvp(rule, symbolic_zeros=True)
     return scatter(*operands)
 
 
-def _in_turn(params: dict[str, Any], x: Array, indices: Array, updates: Array) -> Array:
-    """The scatter as a loop over single entries."""
+def _scatter_by_loop(equation: core.JaxprEqn, x: Array, indices: Array, updates: Array) -> Array:
+    """Scatter by a loop over single entries, which JAX can differentiate."""
+    params = equation.params
     numbers = params["dimension_numbers"]
     sizes = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)

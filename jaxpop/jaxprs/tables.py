@@ -4,37 +4,40 @@
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import Atom, form_of
 from jaxpop.jaxprs.interpreter import evaluated, is_search, needed, run, variables
 from jaxpop.jaxprs.tracing import as_written, jaxpr_of
 
-#: A shorter array is written out, and the compiler folds its constants.
+#: A shorter array is unrolled, and the compiler folds its constants.
 _FEWEST_ROWS = 17
 #: A larger constant would take longer to compile than to compute.
 _LARGEST_CONSTANT = 2**16
 
 
-def invariants(jaxpr: Any, varying: Iterable[Any], state_size: int) -> list[Any]:
+def invariants(jaxpr: core.Jaxpr, varying: Iterable[core.Var], state_size: int) -> list[core.Var]:
     """Return the variables of floats that are made from tables, and from nothing that varies.
 
     Only those are listed that the rest of the program reads.
     """
-    varies, made, kept = set(varying), set[Any](), list[Any]()
+    varies, made, kept = set(varying), set[core.Var](), list[core.Var]()
     for equation in needed(jaxpr, jaxpr.outvars):
         operands = variables(equation.invars)
         if equation.effects or varies.intersection(operands):
             varies.update(equation.outvars)
             kept += [each for each in operands if each in made]
-        elif any(each in made or _is_table(each.aval, state_size) for each in operands):
+        elif any(each in made or _is_table(each, state_size) for each in operands):
             made.update(equation.outvars)
     kept += [each for each in variables(jaxpr.outvars) if each in made]
-    return [each for each in dict.fromkeys(kept) if jnp.issubdtype(each.aval.dtype, jnp.floating)]
+    return [
+        each for each in dict.fromkeys(kept) if jnp.issubdtype(form_of(each).dtype, jnp.floating)
+    ]
 
 
 def with_constant_tables(program: core.ClosedJaxpr, state_size: int) -> core.ClosedJaxpr:
@@ -44,38 +47,42 @@ def with_constant_tables(program: core.ClosedJaxpr, state_size: int) -> core.Clo
     if program.effects or not (is_closed and _has_table(program.jaxpr, state_size)):
         return program
 
-    def opened(program: core.ClosedJaxpr, *arguments: Any) -> list[Any]:
-        def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
+    def inlined(program: core.ClosedJaxpr, *arguments: Array) -> list[Array]:
+        def rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
             is_call = equation.primitive.name == "jit" and not is_search(equation)
             if is_call and _has_table(equation.params["jaxpr"].jaxpr, state_size):
-                return opened(equation.params["jaxpr"], *operands)
+                return inlined(equation.params["jaxpr"], *operands)
             return as_written(equation, operands)
 
         return run(program.jaxpr, (*program.consts, *arguments), rule).of(program.jaxpr.outvars)
 
-    flat = jaxpr_of(lambda *arguments: opened(program, *arguments), *program.in_avals)
+    flat = jaxpr_of(lambda *arguments: inlined(program, *arguments), *program.in_avals)
     jaxpr = flat.jaxpr
     wanted = invariants(jaxpr, jaxpr.invars, state_size)
-    if not (wanted := [each for each in wanted if each.aval.size <= _LARGEST_CONSTANT]):
+    if not (wanted := [each for each in wanted if form_of(each).size <= _LARGEST_CONSTANT]):
         return program
     with jax.core.eval_context():
         work = jax.jit(lambda given: evaluated(jaxpr, dict(zip(jaxpr.constvars, given)), wanted))
-        constants = dict(zip(wanted, map(np.array, work(flat.consts))))
+        constants = jax.tree.map(np.array, work(flat.consts))
 
-    def rest(*arguments: Any) -> list[Any]:
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*flat.consts, *arguments)))
-        return evaluated(jaxpr, known | constants, jaxpr.outvars)
+    def rest(*arguments: Array) -> list[Array]:
+        names = (*jaxpr.constvars, *jaxpr.invars, *wanted)
+        known = dict(zip(names, (*flat.consts, *arguments, *constants)))
+        return evaluated(jaxpr, known, jaxpr.outvars)
 
     return jaxpr_of(rest, *program.in_avals)
 
 
-def _has_table(jaxpr: Any, state_size: int) -> bool:
+def _has_table(jaxpr: core.Jaxpr, state_size: int) -> bool:
     operands = (atom for equation in jaxpr.eqns for atom in equation.invars)
-    return any(_is_table(atom.aval, state_size) for atom in operands) or any(
+    return any(_is_table(atom, state_size) for atom in operands) or any(
         _has_table(inner, state_size) for inner in core.subjaxprs(jaxpr)
     )
 
 
-def _is_table(aval: Any, state_size: int) -> bool:
-    """Work on an array about as long as the state costs no more than the rest of a step."""
-    return max(getattr(aval, "shape", ()), default=0) >= max(_FEWEST_ROWS, 2 * state_size)
+def _is_table(atom: Atom, state_size: int) -> bool:
+    """Return whether an array is long enough to matter.
+
+    Work on one about as long as the state costs no more than the rest of a step.
+    """
+    return max(getattr(atom.aval, "shape", ()), default=0) >= max(_FEWEST_ROWS, 2 * state_size)

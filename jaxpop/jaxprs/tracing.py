@@ -6,11 +6,14 @@ import operator
 import re
 import traceback
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.typing import ArrayLike
+
+Result = TypeVar("Result")
 
 _REMEDIES = (
     (
@@ -43,7 +46,7 @@ _RANDOM = "draws random numbers, but an attractor needs a deterministic model; u
 _ASSIGNMENT = re.compile(r"\s*[\w.]+(\[.*\]\s*[-+*/]?|\s*[-+*/])=[^=]")
 
 
-def call_traced(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def call_traced(role: str, function: Callable[..., Result], *arguments: object) -> Result:
     """Call a user's function; `role` names it in any error."""
     try:
         return function(*arguments)
@@ -61,23 +64,25 @@ def call_traced(role: str, function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def jaxpr_of(function: Callable[..., object], *arguments: object) -> ClosedJaxpr:
-    """A fresh trace that is safe to keep, with its own copies of NumPy's constants."""
+    """Return a fresh trace that is safe to keep, with its own copies of NumPy's constants."""
     # While JAX's view of such a constant lives, a trace in the other precision is given it too.
     return _with_copies(jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments))
 
 
-def inner_programs_changed(equation: Any, change: Callable[[ClosedJaxpr], ClosedJaxpr]) -> Any:
-    """The equation with each closed program among its parameters changed; itself, if none is."""
+def inner_programs_changed(
+    equation: JaxprEqn, change: Callable[[ClosedJaxpr], ClosedJaxpr]
+) -> JaxprEqn:
+    """Apply `change` to the equation's closed programs. If none changes, return it as it is."""
 
-    def changed(value: Any) -> Any:
+    def changed(value: object) -> object:
         if type(value) is tuple:
             parts = tuple(map(changed, value))
             return value if all(map(operator.is_, parts, value)) else parts
         return change(value) if isinstance(value, ClosedJaxpr) else value
 
-    old = tuple(equation.params.values())
-    new = changed(old)
-    return equation if new is old else equation.replace(params=dict(zip(equation.params, new)))
+    params = {key: changed(value) for key, value in equation.params.items()}
+    is_same = all(map(operator.is_, params.values(), equation.params.values()))
+    return equation if is_same else equation.replace(params=params)
 
 
 def _with_copies(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -86,7 +91,7 @@ def _with_copies(program: ClosedJaxpr) -> ClosedJaxpr:
 
 
 def with_inner_copies(program: ClosedJaxpr) -> ClosedJaxpr:
-    """The program with copies of the constants in its calls too, which a user may overwrite."""
+    """Copy the program's constants and those of its calls, which a user may later overwrite."""
     jaxpr = program.jaxpr
     equations = [inner_programs_changed(each, with_inner_copies) for each in jaxpr.eqns]
     if not all(map(operator.is_, equations, jaxpr.eqns)):
@@ -94,14 +99,15 @@ def with_inner_copies(program: ClosedJaxpr) -> ClosedJaxpr:
     return _with_copies(program) if program.consts else program
 
 
-def as_written(equation: Any, operands: list[Any]) -> Sequence[Any]:
+def as_written(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> Sequence[jax.Array]:
+    """Evaluate an equation on these operands, as JAX itself would."""
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]
 
 
-def check_time_comes_first(field: Any) -> None:
-    """With one variable, a field written for `odeint` would run, and mean something else."""
+def check_time_comes_first(field: Callable[..., object]) -> None:
+    """Refuse a field written for `odeint`. With one variable it would run, and be wrong."""
     try:
         names = [name.lower() for name in inspect.signature(field).parameters]
     except (TypeError, ValueError):
@@ -113,7 +119,7 @@ def check_time_comes_first(field: Any) -> None:
         )
 
 
-def check_signature(role: str, function: Any, *arguments: str) -> None:
+def check_signature(role: str, function: object, *arguments: str) -> None:
     wanted = f"a function of ({', '.join(arguments)})"
     if not callable(function):
         raise TypeError(f"{role} must be {wanted}, not a {type(function).__name__}")
@@ -128,7 +134,7 @@ def check_signature(role: str, function: Any, *arguments: str) -> None:
 
 
 def _place(error: BaseException) -> tuple[str, str]:
-    """Where the innermost line of the user's own code is, and its text."""
+    """Return the file and line of the user's innermost frame, and that line's text."""
     frames = list(traceback.walk_tb(error.__traceback__))[1:]
     for frame, line in reversed(frames):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ("jax", "numpy"):

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
-from jax.core import ShapedArray
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.symbolic.polynomials import Ring, key_of
 
 
@@ -23,10 +22,6 @@ class Opaque:
 Value = np.ndarray | Opaque
 
 
-def form_of(variable: core.Var | core.Literal) -> ShapedArray:
-    return cast(ShapedArray, variable.aval)
-
-
 def is_known(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.dtype != object
 
@@ -39,6 +34,7 @@ def key_of_array(value: Value) -> Hashable:
 
 
 def inputs_of(ring: Ring, values: Sequence[Value]) -> int:
+    """Return the inputs on which any of the values may depend, as the bits of an integer."""
     inputs = 0
     for value in values:
         if isinstance(value, Opaque):
@@ -49,7 +45,7 @@ def inputs_of(ring: Ring, values: Sequence[Value]) -> int:
 
 
 def filled(shape: tuple[int, ...], entry: Callable[[int], object]) -> np.ndarray:
-    """An array of objects, with `entry(k)` at each flat position."""
+    """Return an array of objects, with `entry(k)` at each flat position."""
     size = math.prod(shape)
     return np.fromiter(map(entry, range(size)), object, size).reshape(shape)
 
@@ -65,10 +61,13 @@ def mapped(function: Callable[..., object], *arrays: np.ndarray) -> np.ndarray:
 
 
 def moved(equation: core.JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray] | None:
-    """The results of a common primitive that computes nothing. JAX would first compile it."""
+    """Return the results of a common primitive that only moves entries, or else None.
+
+    NumPy does this at once, where JAX would first compile it.
+    """
     params, x = equation.params, operands[0]
-    shape = getattr(equation.outvars[0].aval, "shape", ())
-    is_placed = all(map(is_known, operands[1:]))
+    shape = form_of(equation.outvars[0]).shape
+    has_known_start = all(map(is_known, operands[1:]))
     if not all(map(is_known, operands)):
         operands = list(map(objects, operands))
     match equation.primitive.name:
@@ -85,7 +84,7 @@ def moved(equation: core.JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.nd
             steps = params["strides"] or [1] * x.ndim
             window = map(slice, params["start_indices"], params["limit_indices"], steps)
             return [x[tuple(window)] if x.ndim else x]
-        case "dynamic_slice" if is_placed:
+        case "dynamic_slice" if has_known_start:
             ends = zip(operands[1:], shape, x.shape)
             firsts = [int(np.clip(int(start), 0, whole - size)) for start, size, whole in ends]
             return [x[tuple(map(slice, firsts, np.add(firsts, shape)))] if x.ndim else x]

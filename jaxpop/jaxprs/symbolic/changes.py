@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.symbolic.arrays import Opaque, Value, filled, form_of, inputs_of, objects
+from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.symbolic.arrays import Opaque, Value, filled, inputs_of, objects
 from jaxpop.jaxprs.symbolic.evaluation import MOST_ENTRIES, Evaluator
 from jaxpop.jaxprs.symbolic.polynomials import Expression, Ring
 
@@ -20,12 +21,13 @@ class Changes(NamedTuple):
     rows: list[list[Expression]]
     #: The inputs of all else that the model reads, such as the level of a trigger.
     signals: int
-    #: An input of all that passes through a comparison or a corner which the state decides.
+    #: An extra input, on which all depends that passes through a comparison or a corner that the
+    #: state decides.
     switch: int
 
 
 def is_zero(program: core.ClosedJaxpr) -> bool:
-    """Whether all its results are proved to be zero, whatever its arguments."""
+    """Return whether all its results are proved to be zero, whatever its arguments."""
     ring, size = Ring(), sum(form_of(variable).size for variable in program.jaxpr.invars)
     evaluator = Evaluator(ring, most_entries=MOST_ENTRIES + 2 * size)
     results = _run(evaluator, program, [evaluator.unknown(v, 0) for v in program.jaxpr.invars])
@@ -36,9 +38,10 @@ def is_zero(program: core.ClosedJaxpr) -> bool:
 
 
 def changes_of(program: core.ClosedJaxpr, size: int) -> Changes:
-    """`program` takes the flat state, and then whatever else may have any value.
+    """Return a program's changes of the state, as polynomials.
 
-    It gives the signals, and then each flat change.
+    `program` takes the flat state, and then whatever else may have any value. It gives the
+    signals, and then each flat change.
     """
     ring = Ring()
     state = filled((size,), lambda _: ring.new_input())

@@ -1,4 +1,4 @@
-"""Branches and loops on expressions. What one turn of a loop conserves, any number of turns do."""
+"""Branches and loops on expressions. What one iteration conserves, the whole loop conserves."""
 
 import functools
 import operator
@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import scan_operands, while_operands
 from jaxpop.jaxprs.symbolic.arrays import Opaque, Value, filled, inputs_of, mapped, objects
 from jaxpop.jaxprs.symbolic.polynomials import Expression, Monomial, Polynomial, Ring
 
@@ -15,6 +16,8 @@ _MOST_TERMS, _MOST_ROWS, _MOST_ENTRIES = 20_000, 64, 4096
 
 
 class Runner(Protocol):
+    """What these rules need of `evaluation.Evaluator`."""
+
     ring: Ring
 
     def run(self, program: core.ClosedJaxpr, values: Sequence[Value]) -> list[Value]: ...
@@ -22,12 +25,12 @@ class Runner(Protocol):
 
 
 def is_short(table: np.ndarray) -> bool:
-    """Whether its rows are told apart. Any row of a longer one is simply unknown."""
+    """Return whether a table's rows are told apart. Any row of a longer one is unknown."""
     return 0 < table.size <= _MOST_ENTRIES and len(table) <= _MOST_ROWS
 
 
 def one_of(runner: Runner, cases: Sequence[np.ndarray], which: Expression) -> np.ndarray:
-    """One of the cases, in all of its entries; `which` decides that in some way."""
+    """Return an array that equals one of the cases, chosen by an unknown function of `which`."""
     ring = runner.ring
     flags = [ring.function(("case", k, len(cases)), which) for k in range(1, len(cases))]
 
@@ -54,22 +57,18 @@ def _cond(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> lis
 
 def _while(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
     params = equation.params
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    test_constants, constants, starts = while_operands(equation, operands)
 
-    def turn(carry: list[Value]) -> _Turn:
-        goes_on = runner.run(params["cond_jaxpr"], operands[:first] + carry)
-        return _Turn(runner.run(params["body_jaxpr"], operands[first:second] + carry), [], goes_on)
+    def iterate(carry: list[Value]) -> _Iteration:
+        conditions = runner.run(params["cond_jaxpr"], test_constants + carry)
+        return _Iteration(runner.run(params["body_jaxpr"], constants + carry), [], conditions)
 
-    return _by_induction(runner, equation, operands[second:], turn)
+    return _by_induction(runner, equation, starts, iterate)
 
 
 def _scan(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
-    params, body = equation.params, equation.params["jaxpr"]
-    if "num_carry" in params:
-        first, carried = params["num_consts"], params["num_carry"]
-    else:
-        first, carried = map(len, params["ft_in"].unpack()[:2])  # since JAX 0.12
-    second = first + carried
+    body = equation.params["jaxpr"]
+    constants, starts, sequences = scan_operands(equation, operands)
     which = runner.ring.unknown(0)
 
     def row(table: Value, variable: core.Var) -> Value:
@@ -77,19 +76,19 @@ def _scan(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> lis
             return one_of(runner, [table[k, ...] for k in range(len(table))], which)
         return runner.unknown(variable, inputs_of(runner.ring, [table]))
 
-    def turn(carry: list[Value]) -> _Turn:
-        rows = list(map(row, operands[second:], body.jaxpr.invars[second:]))
-        results = runner.run(body, operands[:first] + carry + rows)
-        return _Turn(results[: len(carry)], results[len(carry) :], [])
+    def iterate(carry: list[Value]) -> _Iteration:
+        rows = list(map(row, sequences, body.jaxpr.invars[len(constants) + len(starts) :]))
+        results = runner.run(body, constants + carry + rows)
+        return _Iteration(results[: len(carry)], results[len(carry) :], [])
 
-    return _by_induction(runner, equation, operands[first:second], turn)
+    return _by_induction(runner, equation, starts, iterate)
 
 
-class _Turn(NamedTuple):
+class _Iteration(NamedTuple):
     carry: list[Value]
     #: What a scan stacks.
     outputs: list[Value]
-    #: What decides the number of turns.
+    #: What decides the number of iterations.
     conditions: list[Value]
 
 
@@ -97,9 +96,12 @@ def _by_induction(
     runner: Runner,
     equation: core.JaxprEqn,
     starts: list[Value],
-    turn: Callable[[list[Value]], _Turn],
+    iterate: Callable[[list[Value]], _Iteration],
 ) -> list[Value]:
-    """Each term of one turn's change, summed over all the turns, is a new unknown."""
+    """Return a loop's results, from one iteration on a carry of new inputs.
+
+    Each term of that iteration's change, summed over all the iterations, is a new unknown.
+    """
     ring = runner.ring
     before: list[Value] = [
         Opaque(ring.inputs(ring.new_input()))
@@ -107,7 +109,7 @@ def _by_induction(
         else filled(start.shape, lambda _: ring.new_input())
         for start in starts
     ]
-    after = turn(before)
+    after = iterate(before)
     deciding = inputs_of(ring, after.conditions)
     # For the input that stands for each carried entry: those that it is computed from.
     sources: dict[int, int] = {}
@@ -125,8 +127,8 @@ def _by_induction(
     carried = functools.reduce(operator.or_, sources, 0)
 
     @functools.cache
-    def outside(inputs: int) -> int:
-        """The inputs from before the loop that reach these, in any number of turns."""
+    def reaching(inputs: int) -> int:
+        """Return the inputs from before the loop that reach these, after any iteration."""
         seen, inputs = 0, inputs | deciding
         while waiting := inputs & carried & ~seen:
             seen |= (lowest := waiting & -waiting)
@@ -135,17 +137,17 @@ def _by_induction(
 
     @functools.cache
     def summed(term: Monomial) -> Monomial:
-        return next(iter(ring.unknown(outside(ring.inputs_of(term)))))
+        return next(iter(ring.unknown(reaching(ring.inputs_of(term)))))
 
     results: list[Value] = []
     for variable, start, old, steps in zip(equation.outvars, starts, before, changes):
         if steps is None or isinstance(start, Opaque):
-            results.append(runner.unknown(variable, outside(inputs_of(ring, [old]))))
+            results.append(runner.unknown(variable, reaching(inputs_of(ring, [old]))))
         else:
             sums = [{summed(term): c for term, c in step.items()} or 0.0 for step in steps]
             results.append(mapped(ring.add, start, filled(start.shape, sums.__getitem__)))
     for variable, output in zip(equation.outvars[len(starts) :], after.outputs):
-        results.append(runner.unknown(variable, outside(inputs_of(ring, [output]))))
+        results.append(runner.unknown(variable, reaching(inputs_of(ring, [output]))))
     return results
 
 

@@ -28,7 +28,7 @@ _HIGHEST_POWER = 4
 
 
 def rules(ring: Ring, switch: Expression) -> dict[str, Rule]:
-    """For real numbers, and for truth values as 0 and 1. No expression is taken to be NaN."""
+    """Return the rules for real numbers, and truth values as 0 and 1. They assume no NaN."""
     add, subtract, multiply = ring.add, ring.subtract, ring.multiply
 
     def function(name: str, *arguments: Expression) -> Expression:
@@ -36,20 +36,24 @@ def rules(ring: Ring, switch: Expression) -> dict[str, Rule]:
             return ring.function(name, *arguments)
         return float(_FUNCTIONS[name](*arguments))
 
-    def mark(a: Expression) -> Expression:
+    def switch_of(a: Expression) -> Expression:
         return switch if ring.inputs(a) else 0.0
 
     def absolute(a: Expression) -> Expression:
         if not isinstance(a, dict):
             return abs(a)
         a = ring.polynomial(multiply(a, -1.0)) if is_negated(a) else a
-        return ring.vanishing("abs", a, mark(a))
+        return ring.vanishing("abs", a, switch_of(a))
 
     def compare(test: Callable[[float, float], bool], a: Expression, b: Expression) -> Expression:
         if not (isinstance(a, dict) or isinstance(b, dict)):
             return float(test(a, b))
         gap = subtract(a, b)
-        return ring.function(test, gap, mark(gap)) if isinstance(gap, dict) else float(test(gap, 0))
+        return (
+            ring.function(test, gap, switch_of(gap))
+            if isinstance(gap, dict)
+            else float(test(gap, 0))
+        )
 
     def extreme(sign: float, a: Expression, b: Expression) -> Expression:
         if not (isinstance(a, dict) or isinstance(b, dict)):

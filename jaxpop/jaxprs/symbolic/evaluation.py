@@ -10,13 +10,13 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.jaxprs.cost import primitives
+from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, form_of, jaxpr_and_constants
 from jaxpop.jaxprs.fingerprint import digest
 from jaxpop.jaxprs.symbolic import control, elementwise
 from jaxpop.jaxprs.symbolic.arrays import (
     Opaque,
     Value,
     filled,
-    form_of,
     inputs_of,
     is_known,
     key_of_array,
@@ -27,10 +27,10 @@ from jaxpop.jaxprs.symbolic.arrays import (
 from jaxpop.jaxprs.symbolic.polynomials import Expression, Ring
 from jaxpop.jaxprs.tracing import as_written
 
-#: Of an array that is followed entry by entry, and of the products in one sum of products.
-MOST_ENTRIES, _MOST_PRODUCTS = 4096, 2**18
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
-_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+#: A larger array is not followed entry by entry.
+MOST_ENTRIES = 4096
+#: A matrix product that takes more multiplications is not multiplied out.
+_MOST_PRODUCTS = 2**18
 #: The operands in which a primitive is linear, once all the others are known.
 _LINEAR = {
     **dict.fromkeys(("cumsum", "gather", "reduce_window_sum", "tile"), ((0,),)),
@@ -45,22 +45,26 @@ _REDUCTIONS |= {"reduce_prod": "mul"}
 
 
 class Evaluator:
+    """An interpreter of jaxprs over a ring's expressions.
+
+    Whatever switches with the ring's inputs is made to depend on `switch` too.
+    """
+
     def __init__(
         self, ring: Ring, switch: Expression = 0.0, most_entries: int = MOST_ENTRIES
     ) -> None:
-        """Whatever switches with the ring's inputs is made to depend on `switch` too."""
         self.ring, self.rules = ring, elementwise.rules(ring, switch)
         self._most_entries = most_entries
         self._results: dict[Hashable, Sequence[Value]] = {}
 
     def run(self, program: core.ClosedJaxpr | core.Jaxpr, values: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr, constants = jaxpr_and_constants(program)
         known = dict(zip(jaxpr.invars, values, strict=True))
-        for variable, constant in zip(jaxpr.constvars, getattr(program, "consts", ())):
+        for variable, constant in zip(jaxpr.constvars, constants):
             is_plain = _is_real(variable) and not isinstance(constant, jax.core.Tracer)
             known[variable] = np.asarray(constant) if is_plain else self.unknown(variable, 0)
 
-        def read(atom: core.Var | core.Literal) -> Value:
+        def read(atom: Atom) -> Value:
             return np.asarray(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
         for equation in jaxpr.eqns:
@@ -70,7 +74,7 @@ class Evaluator:
         return list(map(read, jaxpr.outvars))
 
     def unknown(self, variable: core.Var, inputs: int) -> Value:
-        """Any value at all that depends on these inputs alone."""
+        """Return a value of the variable's shape that is any function of these inputs."""
         if not self._is_followed(variable):
             return Opaque(inputs)
         return filled(form_of(variable).shape, lambda _: self.ring.unknown(inputs))
@@ -80,65 +84,67 @@ class Evaluator:
 
     def _apply(self, equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS and not _is_matrix_exponential(equation):
-            return self.run(params[_CALLS[name]], operands)
+        if name in CALLEE_PARAMETERS and not _is_matrix_exponential(equation):
+            return self.run(params[CALLEE_PARAMETERS[name]], operands)
         if name == "iota" and _is_real(equation.outvars[0]):
             return [np.indices(params["shape"])[params["dimension"]]]
-        if arrays := _arrays(equation, operands):
+        if arrays := _followed_arrays(equation, operands):
             is_followed = all(map(self._is_followed, equation.outvars))
             if results := moved(equation, arrays) or (
-                is_followed and self._computed(equation, arrays)
+                is_followed and self._by_rule(equation, arrays)
             ):
                 return results
         # An unknown result is still the same wherever the same call is made.
         fingerprint, is_complete = digest(name, params)
         key = fingerprint, *map(key_of_array, operands)
         if key not in self._results or equation.effects or not is_complete:
-            self._results[key] = self._by_its_properties(equation, operands)
+            self._results[key] = self._without_rule(equation, operands)
         return self._results[key]
 
-    def _by_its_properties(self, equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
-        name, arrays = equation.primitive.name, _arrays(equation, operands)
+    def _without_rule(self, equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
+        """Return what can still be said of the results: at least the inputs they depend on."""
+        name, arrays = equation.primitive.name, _followed_arrays(equation, operands)
         # A loop is never run, as it might not end.
         is_fixed = all(map(is_known, operands)) and all(map(_is_real, equation.outvars))
         inner = map(primitives, core.jaxprs_in_params(equation.params))
         if is_fixed and not equation.effects and "while" not in {name}.union(*inner):
-            return [np.asarray(each) for each in as_written(equation, operands)]
+            return [np.asarray(each) for each in as_written(equation, arrays)]
         if name in control.RULES:
             return control.RULES[name](self, equation, operands)
         inputs = inputs_of(self.ring, operands)
         unknowns = [self.unknown(variable, inputs) for variable in equation.outvars]
-        if not (arrays and (results := _arrays(equation, unknowns))):
+        if not (arrays and (results := _followed_arrays(equation, unknowns))):
             return unknowns
         if name == "custom_linear_solve":
-            return self._solved(equation, arrays, results)
-        if name in _CALLS and arrays[0].ndim == 2:
+            return self._linear_solve(equation, arrays, results)
+        if name in CALLEE_PARAMETERS and arrays[0].ndim == 2:
             # exp(Q) = I + Q (I + Q/2 + ...)
             product = self._dot(arrays[0], results[0], (((1,), (0,)), ((), ())), results[0].shape)
             return [mapped(self.ring.add, np.eye(len(each)), each) for each in product] or unknowns
         return self._linear(equation, arrays) or unknowns
 
-    def _solved(
+    def _linear_solve(
         self, equation: core.JaxprEqn, arrays: list[np.ndarray], solutions: list[np.ndarray]
     ) -> Sequence[Value]:
-        """If A x = b, then x = b + (x - A x), which shows what an implicit step conserves."""
+        """Write the x of A x = b as b + (x - A x), which shows what an implicit step conserves."""
         lengths, matvec = equation.params["const_lengths"], equation.params["jaxprs"].matvec
         if len(sides := arrays[sum(lengths) :]) != len(solutions):
             return solutions
-        images = _arrays(equation, self.run(matvec, arrays[: lengths.matvec] + solutions))
+        images = _followed_arrays(equation, self.run(matvec, arrays[: lengths.matvec] + solutions))
         return [
             mapped(self.ring.add, b, mapped(self.ring.subtract, x, image))
             for b, x, image in zip(sides, solutions, images)
         ] or solutions
 
-    def _computed(self, equation: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
+    def _by_rule(self, equation: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the results entry by entry, or none if the primitive has no rule."""
         name, params, aval = equation.primitive.name, equation.params, form_of(equation.outvars[0])
         if name == "convert_element_type":
             kinds = form_of(equation.invars[0]).dtype.kind + aval.dtype.kind
             if is_known(arrays[0]):
                 return [arrays[0].astype(aval.dtype)]
             is_same = kinds in ("bf", "bi", "bb", "if", "ii", "ff")
-            return arrays if is_same else [mapped(self._named(kinds), arrays[0])]
+            return arrays if is_same else [mapped(self._function(kinds), arrays[0])]
         if name in self.rules and aval.dtype.kind in ("bf" if name in _NOT_FOR_INTEGERS else "bfi"):
             more = [np.asarray(params["y"])] if name == "integer_pow" else []
             return [mapped(self.rules[name], *arrays, *more)]
@@ -150,10 +156,10 @@ class Evaluator:
         if name == "dot_general" and not all(map(is_known, arrays)):
             return self._dot(arrays[0], arrays[1], params["dimension_numbers"], aval.shape)
         if name == "dynamic_slice" and not all(map(is_known, arrays[1:])):
-            return self._looked_up(arrays[0], arrays[1:], aval.shape)
+            return self._table_row(arrays[0], arrays[1:], aval.shape)
         return []
 
-    def _named(self, name: str) -> Callable[[Expression], Expression]:
+    def _function(self, name: str) -> Callable[[Expression], Expression]:
         return functools.partial(self.ring.function, name)
 
     def _sum(self, parts: Sequence[Expression]) -> Expression:
@@ -161,16 +167,20 @@ class Evaluator:
         return self.ring.abbreviated(total) if isinstance(total, dict) else total
 
     def _products(self, a: np.ndarray, b: np.ndarray) -> Expression:
-        """The sum of the products of two rows."""
+        """Return the sum of the products of two rows."""
         if is_known(a) or is_known(b):
             places = np.flatnonzero(a if is_known(a) else b)
             a, b = a[places], b[places]
         return self._sum(list(map(self.ring.multiply, objects(a), objects(b))))
 
     def _dot(
-        self, a: np.ndarray, b: np.ndarray, numbers: tuple, shape: tuple[int, ...]
+        self,
+        a: np.ndarray,
+        b: np.ndarray,
+        numbers: jax.lax.DotDimensionNumbers,
+        shape: tuple[int, ...],
     ) -> list[np.ndarray]:
-        def arranged(x: np.ndarray, summed: tuple[int, ...], batch: tuple[int, ...]) -> np.ndarray:
+        def arranged(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
             free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
             sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
             return x.transpose(*batch, *free, *summed).reshape(sizes)
@@ -181,16 +191,16 @@ class Evaluator:
         sums = [self._products(x, y) for xs, ys in zip(a, b) for x in xs for y in ys]
         return [filled(shape, sums.__getitem__)]
 
-    def _looked_up(
+    def _table_row(
         self, table: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]
     ) -> list[np.ndarray]:
-        """A table's row at an unknown place."""
+        """Return a table's row at an unknown index."""
         if shape != (1, *table.shape[1:]) or not control.is_short(table):
             return []
         return [control.one_of(self, list(table[:, None]), objects(starts[0]).item())]
 
     def _linear(self, equation: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
-        """By the primitive's own matrix, if it is linear in all that is unknown."""
+        """Return the results by the primitive's matrix, if it is linear in all that is unknown."""
         unknown = {k for k, array in enumerate(arrays) if not is_known(array)}
         choices = [each for each in _LINEAR.get(equation.primitive.name, ()) if unknown <= {*each}]
         if not choices or not _only_moves(equation):
@@ -201,7 +211,7 @@ class Evaluator:
             return []
 
         def image(vector: jax.Array) -> Sequence[jax.Array]:
-            given: list = list(arrays)
+            given: list[np.ndarray | jax.Array] = list(arrays)
             for k in places:
                 part, vector = vector[: avals[k].size], vector[avals[k].size :]
                 given[k] = part.reshape(avals[k].shape).astype(avals[k].dtype)
@@ -216,8 +226,8 @@ class Evaluator:
         return results
 
 
-def _arrays(equation: core.JaxprEqn, values: Sequence[Value]) -> list[np.ndarray]:
-    """The values, if the equation can be followed entry by entry; or else none."""
+def _followed_arrays(equation: core.JaxprEqn, values: Sequence[Value]) -> list[np.ndarray]:
+    """Return the values if the equation can be followed entry by entry, or else none."""
     arrays = [each for each in values if isinstance(each, np.ndarray)]
     return arrays if len(arrays) == len(values) and all(map(_is_real, equation.outvars)) else []
 
@@ -229,7 +239,7 @@ def _is_matrix_exponential(equation: core.JaxprEqn) -> bool:
 
 
 def _only_moves(equation: core.JaxprEqn) -> bool:
-    """Whether a plain scatter applies no function of its own."""
+    """Return False for a plain scatter that applies a function of its own."""
     return equation.primitive.name != "scatter" or equation.params["update_jaxpr"] is None
 
 
@@ -239,7 +249,7 @@ def _is_real(variable: core.Var) -> bool:
 
 
 def _typed(value: Value, variable: core.Var) -> Value:
-    """As numbers, if it has no unknown entry."""
+    """Return the value as numbers of the variable's type, if it has no unknown entry."""
     if isinstance(value, Opaque):
         return value
     if not is_known(value) and any(isinstance(entry, dict) for entry in value.flat):

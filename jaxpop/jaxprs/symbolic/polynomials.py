@@ -34,34 +34,35 @@ class Ring:
         self._inputs: list[int] = []
         self._input_count = 0
         #: For some symbols, the inputs at whose zero it is zero.
-        self._factors: dict[int, int] = {}
-        self._known: dict[Hashable, int] = {}
+        self._zeros: dict[int, int] = {}
+        self._symbols: dict[Hashable, int] = {}
         #: The symbols that abbreviate a polynomial, and those that are one over a polynomial.
         self._sums: dict[int, Polynomial] = {}
         self._reciprocals: dict[int, Polynomial] = {}
 
     def new_input(self) -> Polynomial:
-        self._factors[len(self._inputs)] = bit = 1 << self._input_count
+        """Return a new independent variable."""
+        self._zeros[len(self._inputs)] = bit = 1 << self._input_count
         self._input_count += 1
         return self.unknown(bit)
 
     def unknown(self, inputs: int) -> Polynomial:
-        """A new symbol, which depends on these inputs in any way."""
+        """Return a new symbol, which depends on these inputs in any way."""
         self._inputs.append(inputs)
         return _of_symbol(len(self._inputs) - 1)
 
     def function(self, name: Hashable, *arguments: Expression) -> Polynomial:
-        """The same symbol whenever the name and the arguments are the same."""
+        """Return a symbol that is the same whenever the name and the arguments are the same."""
         return _of_symbol(self._symbol(name, *arguments))
 
     def vanishing(self, name: Hashable, argument: Polynomial, *others: Expression) -> Polynomial:
-        """A function that is zero where its first argument is."""
+        """Return the symbol of a function that is zero where its first argument is."""
         symbol = self._symbol(name, argument, *others)
-        self._factors[symbol] = functools.reduce(operator.and_, map(self._factors_of, argument))
+        self._zeros[symbol] = functools.reduce(operator.and_, map(self._zeros_of, argument))
         return _of_symbol(symbol)
 
     def inputs(self, *expressions: Expression) -> int:
-        """Those on which any of the expressions may depend."""
+        """Return the inputs on which any of the expressions may depend."""
         symbols = {s for e in expressions if isinstance(e, dict) for term in e for s in term}
         return self.inputs_of(symbols)
 
@@ -69,16 +70,16 @@ class Ring:
         return functools.reduce(operator.or_, map(self._inputs.__getitem__, symbols), 0)
 
     def inputs_at_zero(self, place: int, expressions: Iterable[Expression]) -> int:
-        """Those on which any of the expressions may still depend, where this input is zero."""
+        """Return the inputs on which the expressions may depend where input `place` is zero."""
         terms = (term for each in expressions for term in self.polynomial(each))
-        left = (term for term in terms if not self._factors_of(term) >> place & 1)
+        left = (term for term in terms if not self._zeros_of(term) >> place & 1)
         return self.inputs_of({symbol for term in left for symbol in term})
 
     def sum(self, parts: Iterable[Expression]) -> Expression:
         total: Polynomial = {}
         for part in parts:
             _accumulate(total, self.polynomial(part).items())
-        return _plain(total)
+        return _simplest(total)
 
     def add(self, a: Expression, b: Expression) -> Expression:
         return self.sum((a, b)) if isinstance(a, dict) or isinstance(b, dict) else a + b
@@ -98,7 +99,7 @@ class Ring:
         product: Polynomial = {}
         for term, coefficient in self.polynomial(b).items():
             _accumulate(product, _times(a, term, coefficient))
-        return _plain(product)
+        return _simplest(product)
 
     def divide(self, a: Expression, b: Expression) -> Expression:
         if not isinstance(b, dict):
@@ -111,11 +112,14 @@ class Ring:
             else:
                 a = self.multiply(a, self._reciprocal(_of_symbol(symbol)))
         leading = b[max(b)][0]
-        rest = _plain({term: (v / leading, size / abs(leading)) for term, (v, size) in b.items()})
+        rest = _simplest(
+            {term: (v / leading, size / abs(leading)) for term, (v, size) in b.items()}
+        )
         a = self.multiply(a, 1 / leading)
         return self.multiply(a, self._reciprocal(rest)) if isinstance(rest, dict) else a
 
     def abbreviated(self, a: Polynomial) -> Polynomial:
+        """Return a long sum as one symbol, and a short one as it is."""
         if len(a) <= _MOST_TERMS:
             return a
         sign = -1.0 if is_negated(a) else 1.0
@@ -132,7 +136,7 @@ class Ring:
         return {(): (float(a), abs(float(a)))} if a else {}
 
     def expanded(self, expressions: list[Expression], most_terms: int) -> list[Polynomial]:
-        """With abbreviations written out and fractions cancelled.
+        """Return the expressions with abbreviations written out and fractions cancelled.
 
         If that takes more terms than the abbreviations have, and `most_terms` beside, only what
         is not multiplied by a symbol is written out.
@@ -153,7 +157,7 @@ class Ring:
             while waiting:
                 following: Polynomial = {}
                 for term, coefficient in waiting.items():
-                    rule = self._rule(term) if is_thorough or len(term) == 1 else None
+                    rule = self._rewriting(term) if is_thorough or len(term) == 1 else None
                     if rule is None:
                         _accumulate(done, [(term, coefficient)])
                         continue
@@ -165,8 +169,8 @@ class Ring:
             results.append(done)
         return results
 
-    def _rule(self, term: Monomial) -> tuple[Monomial, Polynomial] | None:
-        """The term as a monomial times a polynomial of lower order, if it has such a form."""
+    def _rewriting(self, term: Monomial) -> tuple[Monomial, Polynomial] | None:
+        """Return the term as a monomial times a polynomial of lower order, if it has that form."""
         for symbol in term:
             if symbol in self._sums:
                 return _quotient(term, (symbol,)), self._sums[symbol]
@@ -179,20 +183,20 @@ class Ring:
                     return factor, {(): (1.0, 1.0), **dict(_times(rest, (symbol,), (-1.0, 1.0)))}
         return None
 
-    def _factors_of(self, term: Monomial) -> int:
-        return functools.reduce(operator.or_, (self._factors.get(each, 0) for each in term), 0)
+    def _zeros_of(self, term: Monomial) -> int:
+        return functools.reduce(operator.or_, (self._zeros.get(each, 0) for each in term), 0)
 
     def _reciprocal(self, a: Polynomial) -> Polynomial:
-        """`a` has a leading coefficient of 1."""
+        """Return the symbol of 1 / a, for a polynomial whose leading coefficient is 1."""
         self._reciprocals[symbol := self._symbol("reciprocal", a)] = a
         return _of_symbol(symbol)
 
     def _symbol(self, name: Hashable, *arguments: Expression) -> int:
         key = name, *map(key_of, arguments)
-        if key not in self._known:
-            self._known[key] = len(self._inputs)
+        if key not in self._symbols:
+            self._symbols[key] = len(self._inputs)
             self._inputs.append(self.inputs(*arguments))
-        return self._known[key]
+        return self._symbols[key]
 
 
 def key_of(a: Expression) -> Hashable:
@@ -200,7 +204,7 @@ def key_of(a: Expression) -> Hashable:
 
 
 def is_negated(a: Polynomial) -> bool:
-    """True for one of `a` and its negative."""
+    """Return whether the leading coefficient is negative, as it is for one of a and -a."""
     return a[max(a)][0] < 0
 
 
@@ -208,8 +212,8 @@ def _of_symbol(symbol: int) -> Polynomial:
     return {(symbol,): (1.0, 1.0)}
 
 
-def _plain(a: Polynomial) -> Expression:
-    """A constant as a number."""
+def _simplest(a: Polynomial) -> Expression:
+    """Return a constant polynomial as a number, and any other as it is."""
     return a[()][0] if len(a) == 1 and () in a else a or 0.0
 
 
@@ -235,7 +239,7 @@ def _accumulate(total: Polynomial, terms: Iterable[tuple[Monomial, Coefficient]]
 
 
 def _quotient(term: Monomial, divisor: Monomial) -> Monomial:
-    """The term without those of the divisor's symbols that it has."""
+    """Return the term without those of the divisor's symbols that it has."""
     rest = list(term)
     for symbol in divisor:
         if symbol in rest:
