@@ -1,194 +1,240 @@
-"""Arrays as functions of an index. Small ones are written out; large ones become fused loops."""
+"""Arrays as functions of an index. Work on small ones is unrolled, and on large ones fused."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Scopes, constant, load, store
+from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Op, Scopes, constant, load, store
 
-#: The most entries that are written out. It covers the Jacobian of four variables.
+#: An array with up to this many entries is unrolled, into a node for each. That covers the
+#: Jacobian of four variables.
 MOST_CELLS = 16
 
 Shape = tuple[int, ...]
-#: Each part is an integer, or a node.
-Index = tuple[Any, ...]
+Axes = Sequence[int]
+#: An integer that is known now, or only when the kernel runs.
+Integer = Node | int
+Index = tuple[Integer, ...]
 Entry = Callable[[Index], Node]
+#: `step(index, *values)` gives the next values.
+Step = Callable[..., Sequence[Node]]
 
 
 @dataclass(eq=False)
-class Array:
+class LazyArray:
+    """An array whose entries are made on demand, so that a chain of operations is one loop."""
+
     shape: Shape
     dtype: np.dtype
     entry: Entry
     scopes: Scopes = OUTSIDE
-    #: The operations that `entry` makes at each call.
+    #: The number of operations that `entry` makes at each call.
     cost: int = 0
-    #: Once the array is stored: its entry at a flat position, and the memory that holds it.
-    read: Callable[[Any], Node] | None = None
+    #: Once it is materialised: its entry at a flat position, and the memory that holds it.
+    read: Callable[[Integer], Node] | None = None
     memory: Node | None = None
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def __getitem__(self, index: Iterable[Any]) -> Node:
+    def __getitem__(self, index: Iterable[Integer]) -> Node:
         return self.read(position(index, self.shape)) if self.read else self.entry(tuple(index))
 
-    def cells(self) -> list[Node]:
+    def entries(self) -> list[Node]:
         return [self[index] for index in indices(self.shape)]
+
+
+#: It takes the loops, the first result's shape, the operands, and the primitive's parameters as
+#: keywords. It gives each result as an array, or as a function of the index.
+Rule = Callable[..., LazyArray | Entry | list[Entry]]
 
 
 def indices(shape: Shape) -> Iterable[Index]:
     return itertools.product(*map(range, shape))
 
 
-def position(index: Iterable[Any], shape: Shape) -> Any:
-    flat: Any = 0
+def position(index: Iterable[Integer], shape: Shape) -> Integer:
+    """Return the flat position of an index, in row-major order."""
+    flat: Integer = 0
     for part, size in zip(index, shape):
         flat = flat * size + part
-    return int(flat.value) if isinstance(flat, Node) and flat.op == "constant" else flat
+    return int(flat.number) if isinstance(flat, Node) and flat.is_constant else flat
 
 
-def in_memory(memory: Node, shape: Shape, slot: Callable[[Any], Any] = lambda k: k) -> Array:
-    array = _stored(shape, memory.dtype, lambda place: load(memory, slot(place)), memory.scopes)
+def in_memory(
+    memory: Node, shape: Shape, address: Callable[[Integer], Integer] = lambda k: k
+) -> LazyArray:
+    """Return the array whose entry at the flat position k is `memory[address(k)]`."""
+    array = _materialised(
+        shape, memory.dtype, lambda place: load(memory, address(place)), memory.scopes
+    )
     array.memory = memory
     return array
 
 
-def in_cells(cells: Sequence[Node], shape: Shape, dtype: np.dtype) -> Array:
+def of_nodes(entries: Sequence[Node], shape: Shape, dtype: np.dtype) -> LazyArray:
+    """Return the array of these nodes. They go to memory only if read at a variable index."""
+
     @functools.cache
     def spilled() -> Node:
-        if all(cell.op == "constant" for cell in cells):
-            return nodes.buffer(len(cells), dtype, np.array([c.value for c in cells], dtype))
-        memory = nodes.buffer(len(cells), dtype)
-        for place, cell in enumerate(cells):
-            memory = store(memory, place, cell)
+        if all(entry.is_constant for entry in entries):
+            return nodes.buffer(len(entries), dtype, np.array([c.number for c in entries], dtype))
+        memory = nodes.buffer(len(entries), dtype)
+        for place, entry in enumerate(entries):
+            memory = store(memory, place, entry)
         return memory
 
-    def read(place: Any) -> Node:
-        return load(spilled(), place) if isinstance(place, Node) else cells[place]
+    def read(place: Integer) -> Node:
+        return load(spilled(), place) if isinstance(place, Node) else entries[place]
 
-    return _stored(shape, dtype, read, OUTSIDE.union(*(cell.scopes for cell in cells)))
+    return _materialised(shape, dtype, read, OUTSIDE.union(*(entry.scopes for entry in entries)))
 
 
-def known(values: np.ndarray) -> Array:
+def of_constants(values: np.ndarray) -> LazyArray:
     flat = np.ascontiguousarray(values).ravel()
     table = nodes.buffer(flat.size, flat.dtype, flat)
-    is_even = flat.tobytes() == flat[:1].tobytes() * flat.size
+    is_uniform = flat.tobytes() == flat[:1].tobytes() * flat.size
 
-    def read(place: Any) -> Node:
-        place = 0 if is_even else place
+    def read(place: Integer) -> Node:
+        place = 0 if is_uniform else place
         return load(table, place) if isinstance(place, Node) else constant(flat[place], flat.dtype)
 
-    return _stored(values.shape, flat.dtype, read, OUTSIDE)
+    return _materialised(values.shape, flat.dtype, read, OUTSIDE)
 
 
-def _stored(shape: Shape, dtype: np.dtype, read: Callable[[Any], Node], scopes: Scopes) -> Array:
-    return Array(shape, dtype, lambda index: read(position(index, shape)), scopes, 0, read)
+def _materialised(
+    shape: Shape, dtype: np.dtype, read: Callable[[Integer], Node], scopes: Scopes
+) -> LazyArray:
+    return LazyArray(shape, dtype, lambda index: read(position(index, shape)), scopes, 0, read)
 
 
 @dataclass
 class Loops:
-    """Makes the loops over arrays. With a `width`, the lanes are that many entries of one row."""
+    """A builder of loops over arrays. With a `width`, lanes are that many entries of one row."""
 
     width: int = 1
-    #: For each axis, an index that stands for any.
-    _anywhere: dict[int, Node] = field(default_factory=dict)
-    _made: dict[Any, Array] = field(default_factory=dict)
+    #: For each axis, a counter of no loop. Two arrays with the same node there are equal.
+    _any_index: dict[int, Node] = field(default_factory=dict)
+    _stored_arrays: dict[Hashable, LazyArray] = field(default_factory=dict)
 
-    def over(
-        self, shape: Shape, starts: list[Node], step: Callable[..., Any], is_wide: bool = False
+    def for_each(
+        self, shape: Shape, starts: list[Node], step: Step, vectorise: bool = False
     ) -> list[Node]:
-        """`values = step(index, *values)` at each index. A wide loop may repeat an index."""
+        """Run `values = step(index, *values)` at each index, and return the last values.
 
-        def nest(index: Index, *values: Node) -> Any:
+        With `vectorise` the last vector may overlap the one before it, and so repeat an index.
+        """
+
+        def nest(index: Index, *values: Node) -> Sequence[Node]:
             if len(index) == len(shape):
                 return step(index, *values)
             size = shape[len(index)]
             if size == 1 or math.prod(shape) <= MOST_CELLS:
-                return functools.reduce(lambda v, k: nest((*index, k), *v), range(size), values)
-            if is_wide and len(index) == len(shape) - 1 and size >= self.width > 1:
+                for k in range(size):
+                    values = tuple(nest((*index, k), *values))
+                return values
+            if vectorise and len(index) == len(shape) - 1 and size >= self.width > 1:
 
-                def block(k: Node, *values: Node) -> Any:
+                def block(k: Node, *values: Node) -> Sequence[Node]:
                     first = nodes.minimum(k * self.width, size - self.width)
                     return nest((*index, nodes.ramp(first)), *values)
 
-                return nodes.counted(-(-size // self.width), values, block)
-            return nodes.counted(size, values, lambda k, *values: nest((*index, k), *values))
+                return nodes.counted_loop(-(-size // self.width), values, block)
+            return nodes.counted_loop(size, values, lambda k, *values: nest((*index, k), *values))
 
         return list(nest((), *starts))
 
-    def written(
-        self, memory: Node, shape: Shape, entry: Entry, place: Any = None, is_wide: bool = True
+    def write(
+        self,
+        memory: Node,
+        shape: Shape,
+        entry: Entry,
+        place: Callable[[Index], Integer] | None = None,
+        vectorise: bool = True,
     ) -> Node:
-        """The memory with each entry at the flat position `place(index)`, by default its own."""
+        """Return the memory with each entry at the position `place(index)`, by default its own."""
 
-        def write(index: Index, memory: Node) -> list[Node]:
+        def step(index: Index, memory: Node) -> list[Node]:
             return [store(memory, place(index) if place else position(index, shape), entry(index))]
 
-        return self.over(shape, [memory], write, is_wide)[0]
+        return self.for_each(shape, [memory], step, vectorise)[0]
 
-    def computed(self, shape: Shape, dtype: np.dtype, entry: Entry, is_wide: bool = True) -> Array:
+    def tabulate(
+        self, shape: Shape, dtype: np.dtype, entry: Entry, vectorise: bool = True
+    ) -> LazyArray:
+        """Compute every entry here, and return the array that reads them."""
         if (size := math.prod(shape)) <= MOST_CELLS:
-            return in_cells(list(map(entry, indices(shape))), shape, dtype)
+            return of_nodes(list(map(entry, indices(shape))), shape, dtype)
         return in_memory(
-            self.written(nodes.buffer(size, dtype), shape, entry, None, is_wide), shape
+            self.write(nodes.buffer(size, dtype), shape, entry, None, vectorise), shape
         )
 
-    def stored(self, array: Array) -> Array:
-        """The same array, which from now on is read and not computed."""
+    def materialise(self, array: LazyArray) -> LazyArray:
+        """Change the array so that from now on it is read and not computed, and return it."""
         if not array.read:
             vars(array).update(vars(self._shared(array)))
         return array
 
-    def _shared(self, array: Array) -> Array:
-        """A repeat is stored once. Copies for each stage of a solver would overfill the cache."""
+    def _shared(self, array: LazyArray) -> LazyArray:
+        """Tabulate equal arrays once. Copies for each stage of a solver would overfill a cache."""
         shape = array.shape
         if array.size <= MOST_CELLS:
-            return self.computed(shape, array.dtype, array.entry)
-        anywhere = (self._anywhere.setdefault(k, Node("any", INDEX)) for k in range(len(shape)))
-        key = shape, array[anywhere].key
-        if key not in self._made:
-            self._made[key] = self.computed(shape, array.dtype, array.entry)
-        return self._made[key]
+            return self.tabulate(shape, array.dtype, array.entry)
+        any_index = (self._any_index.setdefault(k, Node(Op.PHI, INDEX)) for k in range(len(shape)))
+        key = shape, array[any_index].key
+        if key not in self._stored_arrays:
+            self._stored_arrays[key] = self.tabulate(shape, array.dtype, array.entry)
+        return self._stored_arrays[key]
 
-    def detached(self, array: Array, others: Sequence[Array]) -> Array:
-        """The array's values, in a place that is not the memory of any of the others."""
-        is_apart = not array.memory or all(array.memory is not x.memory for x in others)
-        if array.read and is_apart and array.size > MOST_CELLS:
+    def unaliased(self, array: LazyArray, others: Sequence[LazyArray]) -> LazyArray:
+        """Return the array's values in a place that is not the memory of any of the others."""
+        is_separate = not array.memory or all(array.memory is not x.memory for x in others)
+        if array.read and is_separate and array.size > MOST_CELLS:
             return array
-        return self.computed(array.shape, array.dtype, array.__getitem__)
+        return self.tabulate(array.shape, array.dtype, array.__getitem__)
 
-    def folded(
-        self, shape: Shape, entry: Entry, combine: Callable[..., Node], unit: Node, is_wide: bool
+    def reduce(
+        self,
+        shape: Shape,
+        entry: Entry,
+        combine: Callable[..., Node],
+        identity: Node,
+        vectorise: bool,
     ) -> Node:
-        """All the entries combined. `unit` changes nothing that it is combined with."""
+        """Combine all the entries. With `vectorise`, each lane first combines a share of them."""
         if math.prod(shape) <= MOST_CELLS:
-            return functools.reduce(combine, list(map(entry, indices(shape))) or [unit])
+            return functools.reduce(combine, list(map(entry, indices(shape))) or [identity])
         size, width = shape[-1], self.width
-        if not (is_wide and size >= width > 1):
-            return self.over(shape, [unit], lambda index, total: [combine(total, entry(index))])[0]
+        if not (vectorise and size >= width > 1):
+            return self.for_each(
+                shape, [identity], lambda index, total: [combine(total, entry(index))]
+            )[0]
 
         def row(index: Index, total: Node) -> list[Node]:
             def block(k: Node, total: Node) -> list[Node]:
                 return [combine(total, entry((*index, nodes.ramp(k * width))))]
 
-            (total,), last = nodes.counted(size // width, [total], block), nodes.ramp(size - width)
+            (total,), last = (
+                nodes.counted_loop(size // width, [total], block),
+                nodes.ramp(size - width),
+            )
             if rest := size % width:
                 total = combine(
-                    total, nodes.where(last >= size - rest, entry((*index, last)), unit)
+                    total, nodes.where(last >= size - rest, entry((*index, last)), identity)
                 )
             return [total]
 
-        total = self.over(shape[:-1], [unit], row)[0]
-        parts = in_memory(store(nodes.buffer(width, unit.dtype), nodes.ramp(0), total), (width,))
-        totals = parts.cells()
+        total = self.for_each(shape[:-1], [identity], row)[0]
+        parts = in_memory(
+            store(nodes.buffer(width, identity.dtype), nodes.ramp(0), total), (width,)
+        )
+        totals = parts.entries()
         while len(totals) > 1:
             totals = list(map(combine, totals[::2], totals[1::2]))
         return totals[0]

@@ -2,182 +2,199 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.arrays import MOST_CELLS, Array, Loops, in_cells, in_memory, known, position
-from jaxpop.compiler.nodes import Node, Scopes, constant, where
+from jaxpop.compiler.arrays import (
+    MOST_CELLS,
+    Index,
+    Integer,
+    LazyArray,
+    Loops,
+    in_memory,
+    of_constants,
+    of_nodes,
+    position,
+)
+from jaxpop.compiler.nodes import BOOL, Node, Scopes, constant, where
+from jaxpop.jaxprs.equations import form_of, scan_operands, while_operands
 
 #: `run(program, arguments, scopes)` lowers an inner program, within those loops.
-Run = Callable[[Any, Sequence[Array], Scopes], list[Array]]
+Run = Callable[[ClosedJaxpr | Jaxpr, Sequence[LazyArray], Scopes], list[LazyArray]]
 
 
-class _Carried:
-    """Arrays as a loop carries them: each number of a small one, and a large one's memory."""
+class _Carry:
+    """Arrays as a loop carries them: each entry of a small one, and the memory of a large one."""
 
-    def __init__(self, loops: Loops, scopes: Scopes, starts: Sequence[Array]) -> None:
-        self._loops, self._like, self.starts = loops, starts, list[Node]()
+    def __init__(self, loops: Loops, scopes: Scopes, starts: Sequence[LazyArray]) -> None:
+        self._loops, self._forms, self.starts = loops, starts, list[Node]()
         for x in starts:
             memory = nodes.pinned(nodes.buffer(x.size, x.dtype), scopes)
             is_small = x.size <= MOST_CELLS
             self.starts += (
-                x.cells() if is_small else [loops.written(memory, x.shape, x.__getitem__)]
+                x.entries() if is_small else [loops.write(memory, x.shape, x.__getitem__)]
             )
 
-    def arrays(self, values: Sequence[Node]) -> list[Array]:
+    def arrays(self, values: Sequence[Node]) -> list[LazyArray]:
+        """Return the arrays that these carried values stand for."""
         rest = iter(values)
         return [
-            in_cells([next(rest) for _ in range(x.size)], x.shape, x.dtype)
+            of_nodes([next(rest) for _ in range(x.size)], x.shape, x.dtype)
             if x.size <= MOST_CELLS
             else in_memory(next(rest), x.shape)
-            for x in self._like
+            for x in self._forms
         ]
 
-    def following(self, old: list[Array], new: list[Array], going: Node) -> list[Node]:
-        """The next turn's values: new ones in the lanes that are `going`."""
+    def next_values(self, old: list[LazyArray], new: list[LazyArray], active: Node) -> list[Node]:
+        """Return what the next iteration carries: `new` in the active lanes, `old` in the rest."""
         # Memory is overwritten, so all that reads it must be worked out first.
-        new = [b if a is b else self._loops.detached(b, old) for a, b in zip(old, new)]
-        values = []
+        new = [b if a is b else self._loops.unaliased(b, old) for a, b in zip(old, new)]
+        values: list[Node] = []
         for a, b in zip(old, new):
-            chosen = Array(a.shape, a.dtype, lambda i, a=a, b=b: where(going, b[i], a[i]))  # type: ignore[misc]
+            chosen = _where(active, b, a)
             if a.memory is None:
-                values += chosen.cells()
+                values += chosen.entries()
+            elif a is b:
+                values.append(a.memory)
             else:
-                values += [
-                    a.memory if a is b else self._loops.written(a.memory, a.shape, chosen.entry)
-                ]
+                values.append(self._loops.write(a.memory, a.shape, chosen.entry))
         return values
+
+
+def _where(condition: Node, a: LazyArray, b: LazyArray) -> LazyArray:
+    return LazyArray(b.shape, b.dtype, lambda i: where(condition, a[i], b[i]))
 
 
 def _while(
     run: Run,
     loops: Loops,
     scopes: Scopes,
-    equation: Any,
-    operands: list[Array],
+    equation: JaxprEqn,
+    operands: list[LazyArray],
     *,
-    cond_jaxpr: Any,
-    cond_nconsts: int,
-    body_jaxpr: Any,
-    body_nconsts: int,
-) -> Any:
-    tested, constants, starts = _parts(operands, cond_nconsts, body_nconsts)
-    carried = _Carried(loops, scopes, starts)
+    cond_jaxpr: ClosedJaxpr,
+    body_jaxpr: ClosedJaxpr,
+) -> list[LazyArray]:
+    test_constants, constants, starts = while_operands(equation, operands)
+    carried = _Carry(loops, scopes, starts)
 
-    def tests(values: Sequence[Node], scopes: Scopes) -> Array:
-        """One truth value; or, under `vmap`, one for each leading index of what is carried."""
-        return run(cond_jaxpr, tested + carried.arrays(values), scopes)[0]
+    def conditions(values: Sequence[Node], scopes: Scopes) -> LazyArray:
+        """Return one truth value; or, under `vmap`, one for each leading index of the carry."""
+        return run(cond_jaxpr, test_constants + carried.arrays(values), scopes)[0]
 
-    def test(values: Sequence[Node], scopes: Scopes) -> Node:
-        each = tests(values, scopes)
-        return loops.folded(
-            each.shape, each.__getitem__, operator.or_, constant(False, bool), False
-        )
+    def any_condition(values: Sequence[Node], scopes: Scopes) -> Node:
+        each = conditions(values, scopes)
+        false = constant(False, BOOL)
+        return loops.reduce(each.shape, each.__getitem__, operator.or_, false, vectorise=False)
 
-    def turn(going: Node, *values: Node) -> list[Node]:
-        old, inside = carried.arrays(values), scopes | going.scopes
+    def body(active: Node, *values: Node) -> list[Node]:
+        old, inside = carried.arrays(values), scopes | active.scopes
         new = run(body_jaxpr, constants + old, inside)
         if cond_jaxpr.out_avals[0].shape:
-            each = loops.detached(tests(values, inside), old)
-            new = [_either(each, b, a) for a, b in zip(old, new)]
-        following = carried.following(old, new, going)
-        return [going & test(following, inside), *following]
+            each = loops.unaliased(conditions(values, inside), old)
+            new = [_where_leading(each, b, a) for a, b in zip(old, new)]
+        following = carried.next_values(old, new, active)
+        return [active & any_condition(following, inside), *following]
 
-    # It need not end where the program would not have run it, so it stays in its place.
-    first = nodes.pinned(test(carried.starts, scopes), scopes)
-    return carried.arrays(nodes.loop([first, *carried.starts], turn)[1:])
+    # The loop must not be hoisted: it might never end where the program would not have run it.
+    first = nodes.pinned(any_condition(carried.starts, scopes), scopes)
+    return carried.arrays(nodes.loop([first, *carried.starts], body)[1:])
 
 
-def _either(each: Array, new: Array, old: Array) -> Array:
-    rank = len(each.shape)
-    return Array(old.shape, old.dtype, lambda i: where(each[i[:rank]], new[i], old[i]))
+def _where_leading(conditions: LazyArray, a: LazyArray, b: LazyArray) -> LazyArray:
+    """Choose between a and b by conditions that have only their leading axes."""
+    rank = len(conditions.shape)
+    return LazyArray(b.shape, b.dtype, lambda i: where(conditions[i[:rank]], a[i], b[i]))
 
 
 def _scan(
     run: Run,
     loops: Loops,
     scopes: Scopes,
-    equation: Any,
-    operands: list[Array],
+    equation: JaxprEqn,
+    operands: list[LazyArray],
     *,
-    jaxpr: Any,
+    jaxpr: ClosedJaxpr,
     length: int,
     reverse: bool,
     unroll: int,
-    num_consts: int = 0,
-    num_carry: int = 0,
-    ft_in: Any = None,
-) -> Any:
-    # Since JAX 0.12, `ft_in` holds the two counts.
-    counts = [num_consts, num_carry] if ft_in is None else list(map(len, ft_in.unpack()[:2]))
-    constants, starts, sequences = _parts(operands, *counts)
-    carried, tables = (
-        _Carried(loops, scopes, starts),
-        [v.aval for v in equation.outvars[counts[1] :]],
-    )
+) -> list[LazyArray]:
+    constants, starts, sequences = scan_operands(equation, operands)
+    carried = _Carry(loops, scopes, starts)
+    stacked = list(map(form_of, equation.outvars[len(starts) :]))
 
-    def turn(k: Any, *values: Node) -> list[Node]:
+    def body(k: Integer, *values: Node) -> list[Node]:
         k, old = length - 1 - k if reverse else k, carried.arrays(values)
         inside = scopes | k.scopes if isinstance(k, Node) else scopes
-        items = [Array(x.shape[1:], x.dtype, lambda i, x=x: x[(k, *i)], inside) for x in sequences]  # type: ignore[misc]
-        results = run(jaxpr, constants + old + items, inside)
-        written = [
-            loops.written(m, y.shape, y.__getitem__, lambda i, t=t: position((k, *i), t.shape))
-            for m, y, t in zip(values[len(carried.starts) :], results[len(old) :], tables)
-        ]
-        return carried.following(old, results[: len(old)], constant(True, bool)) + written
 
-    ends = carried.starts + [nodes.buffer(table.size, table.dtype) for table in tables]
+        def row_of(x: LazyArray) -> LazyArray:
+            return LazyArray(x.shape[1:], x.dtype, lambda i: x[(k, *i)], inside)
+
+        def write_row(memory: Node, row: LazyArray) -> Node:
+            shape = (length, *row.shape)
+            return loops.write(
+                memory, row.shape, row.__getitem__, lambda i: position((k, *i), shape)
+            )
+
+        results = run(jaxpr, [*constants, *old, *map(row_of, sequences)], inside)
+        written = list(map(write_row, values[len(carried.starts) :], results[len(old) :]))
+        return carried.next_values(old, results[: len(old)], constant(True, BOOL)) + written
+
+    ends = carried.starts + [nodes.buffer(form.size, form.dtype) for form in stacked]
     if unroll is True or not 0 < unroll < length:
         for k in range(length):
-            ends = turn(k, *ends)
+            ends = body(k, *ends)
     else:
-        ends = nodes.counted(length, ends, turn)
+        ends = nodes.counted_loop(length, ends, body)
     memories = ends[len(carried.starts) :]
-    return carried.arrays(ends) + [in_memory(m, table.shape) for m, table in zip(memories, tables)]
+    return carried.arrays(ends) + [in_memory(m, form.shape) for m, form in zip(memories, stacked)]
 
 
 def _cond(
-    run: Run, loops: Loops, scopes: Scopes, equation: Any, operands: list[Array], *, branches: Any
-) -> Any:
+    run: Run,
+    loops: Loops,
+    scopes: Scopes,
+    equation: JaxprEqn,
+    operands: list[LazyArray],
+    *,
+    branches: Sequence[ClosedJaxpr],
+) -> list[LazyArray]:
     index = operands[0][()]
-    if index.op == "constant":
-        return run(branches[index.value], operands[1:], scopes)
-    avals = [atom.aval for atom in equation.outvars]
-    # A branch that computes nothing is the start, which the others replace.
-    idle = next((k for k, branch in enumerate(branches) if not branch.jaxpr.eqns), None)
-    blanks = [known(np.zeros(aval.shape, aval.dtype)) for aval in avals]
-    carried = _Carried(
-        loops, scopes, blanks if idle is None else run(branches[idle], operands[1:], scopes)
+    if index.is_constant:
+        return run(branches[int(index.number)], operands[1:], scopes)
+    avals = [form_of(atom) for atom in equation.outvars]
+    # A branch that computes nothing gives the default results, which the others replace.
+    empty = next((k for k, branch in enumerate(branches) if not branch.jaxpr.eqns), None)
+    zeros = [of_constants(np.zeros(aval.shape, aval.dtype)) for aval in avals]
+    carried = _Carry(
+        loops, scopes, zeros if empty is None else run(branches[empty], operands[1:], scopes)
     )
     values = carried.starts
     for k, branch in enumerate(branches):
 
-        def once(going: Node, *values: Node, branch: Any = branch) -> list[Node]:
-            inside = scopes | going.scopes
-            results = run(branch, [_held(x, inside) for x in operands[1:]], inside)
+        def run_once(active: Node, *values: Node, branch: ClosedJaxpr = branch) -> list[Node]:
+            inside = scopes | active.scopes
+            results = run(branch, [_pinned(x, inside) for x in operands[1:]], inside)
             return [
-                constant(False, bool),
-                *carried.following(carried.arrays(values), results, going),
+                constant(False, BOOL),
+                *carried.next_values(carried.arrays(values), results, active),
             ]
 
-        values = values if k == idle else nodes.loop([index.eq(k), *values], once)[1:]
+        values = values if k == empty else nodes.loop([index.eq(k), *values], run_once)[1:]
     return carried.arrays(values)
 
 
-def _held(x: Array, scopes: Scopes) -> Array:
-    """The array for a branch. Work on it then stays in the branch, and is skipped with it."""
+def _pinned(x: LazyArray, scopes: Scopes) -> LazyArray:
+    """Return the array such that work on it stays within a branch, and is skipped with it."""
 
-    def entry(index: Any) -> Node:
-        return x[index] if x[index].op == "constant" else nodes.pinned(x[index], scopes)
+    def entry(index: Index) -> Node:
+        return x[index] if x[index].is_constant else nodes.pinned(x[index], scopes)
 
-    return Array(x.shape, x.dtype, entry, scopes, x.cost)
-
-
-def _parts(items: list[Array], first: int, second: int) -> tuple[list[Array], ...]:
-    return items[:first], items[first : first + second], items[first + second :]
+    return LazyArray(x.shape, x.dtype, entry, scopes, x.cost)
 
 
-RULES: dict[str, Callable[..., Any]] = {"while": _while, "scan": _scan, "cond": _cond}
+#: Each takes a way to lower inner programs, the loops, the scopes, the equation, its operands and
+#: the primitive's parameters.
+RULES: dict[str, Callable[..., list[LazyArray]]] = {"while": _while, "scan": _scan, "cond": _cond}

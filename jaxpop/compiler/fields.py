@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 from jax.extend.core import ClosedJaxpr
 
-from jaxpop.compiler.arrays import Array, Index, Loops, in_memory, position
+from jaxpop.compiler.arrays import Index, Integer, LazyArray, Loops, in_memory, position
 from jaxpop.compiler.functions import FORMULAS
 from jaxpop.compiler.lowering import Lowering
 from jaxpop.compiler.nodes import Node, Scopes
 
 #: From a column of the row to its place in memory.
-Slot = Callable[[Node | int], Node | int]
+Address = Callable[[Integer], Integer]
 
 
 def row_width(program: ClosedJaxpr) -> int:
@@ -20,23 +20,28 @@ def row_width(program: ClosedJaxpr) -> int:
 
 
 def updated(
-    program: ClosedJaxpr, header: Array, row: Node, slot: Slot, loops: Loops, scopes: Scopes
+    program: ClosedJaxpr,
+    header: LazyArray,
+    row: Node,
+    address: Address,
+    loops: Loops,
+    scopes: Scopes,
 ) -> Node:
-    """The row's next state. The program takes the header and the fields, and returns the fields."""
+    """Return the row's next state. The program maps the header and the fields to the fields."""
 
-    def place(offset: int, entry: Node | int) -> Node | int:
-        return slot(entry + offset)
+    def place(offset: int, entry: Integer) -> Integer:
+        return address(entry + offset)
 
     fields = program.in_avals[1:]
     offsets = itertools.accumulate((field.size for field in fields), initial=0)
     places = [functools.partial(place, offset) for offset in offsets]
     old = [in_memory(row, field.shape, at) for field, at in zip(fields, places)]
     new = Lowering(loops, FORMULAS).run(program, [header, *old], scopes)
-    changed = [(loops.detached(b, old), at) for a, b, at in zip(old, new, places) if a is not b]
+    changed = [(loops.unaliased(b, old), at) for a, b, at in zip(old, new, places) if a is not b]
     for x, at in changed:
 
-        def of_index(index: Index, x: Array = x, at: Slot = at) -> Node | int:
+        def of_index(index: Index, x: LazyArray = x, at: Address = at) -> Integer:
             return at(position(index, x.shape))
 
-        row = loops.written(row, x.shape, x.__getitem__, of_index)
+        row = loops.write(row, x.shape, x.__getitem__, of_index)
     return row

@@ -1,57 +1,66 @@
-"""From a jaxpr to the graph of its single numbers."""
+"""Lowering: the translation of a jaxpr into a graph of operations on single numbers."""
 
 import collections
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 from jax.dtypes import canonicalize_dtype
-from jax.extend import core, source_info_util
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpop.compiler import control, elementwise, indexing, reductions
-from jaxpop.compiler.arrays import MOST_CELLS, Array, Entry, Loops, known
-from jaxpop.compiler.compositions import composed
+from jaxpop.compiler.arrays import MOST_CELLS, Entry, Index, LazyArray, Loops, of_constants
+from jaxpop.compiler.decompositions import decomposed
 from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes
-from jaxpop.compiler.parameters import Unsupported, accounted, keywords
+from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
+from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, form_of, jaxpr_and_constants
+from jaxpop.jaxprs.interpreter import needed, variables
 
 _IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
-_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 _RULES = indexing.RULES | reductions.RULES
 _TYPES = {np.dtype(code) for code in "?bhilqBHILQfd"}
-#: A large array with up to this many operations an entry is computed again for each reader, and
-#: one with more than the last is stored even for one.
-_CHEAP, _COSTLY = 1, 48
+#: A large array is stored if an entry takes more operations than this: the first limit if it has
+#: several readers, each of which would compute it again, and the second if it has one.
+_MOST_COST_IF_SHARED, _MOST_COST = 1, 48
+#: What an elementary function counts as, in operations.
+_FUNCTION_COST = 16
 
 
 class Lowering:
-    """`functions` are the elementary and special functions that the target has, by name."""
+    """An interpreter of jaxprs that builds the graph.
+
+    `functions` are the elementary and special functions that the target has, by name.
+    """
 
     def __init__(self, loops: Loops, functions: Mapping[str, Callable[..., Node]]) -> None:
         self._loops, self._functions = loops, functions
-        self._tables: dict[Any, Array] = {}
+        self._tables: dict[Hashable, LazyArray] = {}
 
-    def run(self, program: Any, arguments: Sequence[Array], scopes: Scopes) -> list[Array]:
-        """The results of a program that runs within these loops."""
-        jaxpr = getattr(program, "jaxpr", program)
-        equations, readers = _needed(jaxpr)
-        values: dict[Any, Array] = {}
+    def run(
+        self, program: ClosedJaxpr | Jaxpr, arguments: Sequence[LazyArray], scopes: Scopes
+    ) -> list[LazyArray]:
+        """Return the results of a program that runs within the loops of `scopes`."""
+        jaxpr, constants = jaxpr_and_constants(program)
+        equations = needed(jaxpr, jaxpr.outvars, with_effects=True)
+        readers = collections.Counter(variables(jaxpr.outvars))
+        readers.update(variables(atom for equation in equations for atom in equation.invars))
+        values: dict[Var, LazyArray] = {}
 
-        def define(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
-            for variable, x in zip(variables, arrays):
-                if readers[variable]:
-                    is_worth = x.cost > (_CHEAP if readers[variable] > 1 else _COSTLY)
-                    values[variable] = (
-                        self._loops.stored(x) if is_worth or x.size <= MOST_CELLS else x
-                    )
+        def define(targets: Sequence[Var], arrays: Sequence[LazyArray]) -> None:
+            for variable, x in zip(targets, arrays):
+                if count := readers[variable]:
+                    is_costly = x.cost > (_MOST_COST_IF_SHARED if count > 1 else _MOST_COST)
+                    is_stored = is_costly or x.size <= MOST_CELLS
+                    values[variable] = self._loops.materialise(x) if is_stored else x
 
-        def read(atom: Any) -> Array:
-            dtype = canonicalize_dtype(atom.aval.dtype)
-            if isinstance(atom, core.Literal):
-                return self._known(np.asarray(atom.val, dtype))
-            if atom not in values:
-                return self._known(np.asarray(program.consts[jaxpr.constvars.index(atom)], dtype))
-            return values[atom]
+        def read(atom: Atom) -> LazyArray:
+            if isinstance(atom, Literal):
+                value = atom.val
+            elif atom in values:
+                return values[atom]
+            else:
+                value = constants[jaxpr.constvars.index(atom)]
+            return self._constant(np.asarray(value, canonicalize_dtype(form_of(atom).dtype)))
 
         define(jaxpr.invars, arguments)
         for equation in equations:
@@ -64,68 +73,75 @@ class Lowering:
             define(equation.outvars, results)
         return list(map(read, jaxpr.outvars))
 
-    def _known(self, values: np.ndarray) -> Array:
-        """Equal tables are one, so that what is computed from them is seen to repeat."""
+    def _constant(self, values: np.ndarray) -> LazyArray:
+        """Return one array for equal tables, so that what is computed from them is shared."""
         if values.size <= MOST_CELLS:
-            return known(values)
+            return of_constants(values)
         key = values.shape, values.dtype, values.tobytes()
-        return self._tables.get(key) or self._tables.setdefault(key, known(values))
+        return self._tables.get(key) or self._tables.setdefault(key, of_constants(values))
 
-    def _apply(self, equation: Any, operands: list[Array], scopes: Scopes) -> Sequence[Array]:
+    def _apply(
+        self, equation: JaxprEqn, operands: list[LazyArray], scopes: Scopes
+    ) -> Sequence[LazyArray]:
         name, loops = equation.primitive.name, self._loops
         if name in _IDENTITIES:
-            accounted(equation, ())
+            checked_parameters(equation, ())
             return operands
-        if name in _CALLS:
-            (program,) = accounted(equation, (_CALLS[name],)).values()
-            return self.run(program, operands, scopes)
+        if callee := CALLEE_PARAMETERS.get(name):
+            checked_parameters(equation, (callee,))
+            return self.run(equation.params[callee], operands, scopes)
         if rule := control.RULES.get(name):
-            operands = [loops.stored(x) if x.cost else x for x in operands]
-            params = accounted(equation, keywords(rule))
+            operands = [loops.materialise(x) if x.cost else x for x in operands]
+            params = checked_parameters(equation, keywords(rule))
             return rule(self.run, loops, scopes, equation, operands, **params)
         if name == "custom_linear_solve":
-            lengths, programs = accounted(equation, ("const_lengths", "jaxprs")).values()
+            checked_parameters(equation, ("const_lengths", "jaxprs"))
+            lengths, programs = equation.params["const_lengths"], equation.params["jaxprs"]
+            # The operands are the constants of its four programs, and then the right-hand sides.
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
             return self.run(programs.solve, own + operands[sum(lengths) :], scopes)
 
-        joint = OUTSIDE.union(*(x.scopes for x in operands))
+        operand_scopes = OUTSIDE.union(*(x.scopes for x in operands))
         for x in operands:
             # Once stored, it is computed outside the loops that it does not depend on.
-            if x.cost and max(x.scopes, default=0) < max(joint, default=0):
-                loops.stored(x)
-        if name in indexing.SCATTERS:
-            params = accounted(equation, keywords(indexing.scatter))
-            return [indexing.scatter(self.run, loops, scopes, *operands, **params)]
-        avals = [atom.aval for atom in equation.outvars]
+            if x.cost and max(x.scopes, default=0) < max(operand_scopes, default=0):
+                loops.materialise(x)
+        if scatter := indexing.SCATTERS.get(name):
+            params = checked_parameters(equation, keywords(scatter))
+            return [scatter(self.run, loops, scopes, *operands, **params)]
+        avals = list(map(form_of, equation.outvars))
         if avals and name in _RULES:
-            params = accounted(equation, keywords(_RULES[name]))
+            params = checked_parameters(equation, keywords(_RULES[name]))
             made = _RULES[name](loops, avals[0].shape, *operands, **params)
         elif name in elementwise.RULES or name in elementwise.FUNCTIONS:
             made = self._elementwise(equation, operands)
         else:
-            return self.run(composed(equation), operands, scopes)
+            return self.run(decomposed(equation), operands, scopes)
         cost = sum(x.cost for x in operands)
-        cost += 16 if name in elementwise.FUNCTIONS else name not in _RULES
+        if name not in _RULES:
+            cost += _FUNCTION_COST if name in elementwise.FUNCTIONS else 1
         return [
-            x if isinstance(x, Array) else Array(aval.shape, aval.dtype, x, joint, cost)
+            x
+            if isinstance(x, LazyArray)
+            else LazyArray(aval.shape, aval.dtype, x, operand_scopes, cost)
             for x, aval in zip(made if isinstance(made, list) else [made], avals)
         ]
 
-    def _elementwise(self, equation: Any, operands: list[Array]) -> Entry:
-        name, aval = equation.primitive.name, equation.outvars[0].aval
+    def _elementwise(self, equation: JaxprEqn, operands: list[LazyArray]) -> Entry:
+        name, aval = equation.primitive.name, form_of(equation.outvars[0])
         if name == "bitcast_convert_type" and aval.shape != operands[0].shape:
             raise Unsupported(name)
         function: Callable[..., Node] = elementwise.RULES.get(name) or elementwise.remainder
-        params = accounted(equation, keywords(function))
+        params = checked_parameters(equation, keywords(function))
         if name in elementwise.FUNCTIONS and aval.dtype.kind == "f":
             if name not in self._functions:
                 raise Unsupported(name)
             function = self._functions[name]
         for x in operands:
             if x.cost and x.size < aval.size:
-                self._loops.stored(x)
+                self._loops.materialise(x)
 
-        def entry(index: Any) -> Node:
+        def entry(index: Index) -> Node:
             parts = (x[(k if n > 1 else 0 for k, n in zip(index, x.shape))] for x in operands)
             if name in ("pow", "mul"):  # Their operands may be of other types than their result.
                 parts = (part.astype(aval.dtype) for part in parts)
@@ -134,18 +150,7 @@ class Lowering:
         return entry
 
 
-def _check_types(equation: Any) -> None:
+def _check_types(equation: JaxprEqn) -> None:
     for atom in (*equation.invars, *equation.outvars):
         if (dtype := getattr(atom.aval, "dtype", atom.aval)) not in _TYPES:
             raise Unsupported(f"{equation.params.get('name', equation.primitive)} on {dtype}")
-
-
-def _needed(jaxpr: Any) -> tuple[Iterator[Any], collections.Counter[Any]]:
-    """The equations that a result depends on, and how often each variable is read."""
-    readers = collections.Counter(a for a in jaxpr.outvars if not isinstance(a, core.Literal))
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or any(variable in readers for variable in equation.outvars):
-            kept.append(equation)
-            readers.update(a for a in equation.invars if not isinstance(a, core.Literal))
-    return reversed(kept), readers

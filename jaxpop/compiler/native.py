@@ -6,13 +6,14 @@ import functools
 import os
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.arrays import Index, Loops, in_memory
+from jaxpop.compiler.arrays import Index, Integer, Loops, in_memory
 from jaxpop.compiler.fields import row_width, updated
 from jaxpop.compiler.functions import SUBROUTINES, subroutine
 from jaxpop.compiler.llvm import Module
@@ -50,19 +51,19 @@ class Processor(NamedTuple):
 
     @property
     def doubles(self) -> int:
-        """How many fit in one of its vector registers."""
+        """Return how many float64s fit in one of its vector registers."""
         features = self.features.split(",")
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
     @property
     def fuses(self) -> bool:
-        """Whether it has a fused multiply-add. Only older x86 processors lack one."""
+        """Return whether it has a fused multiply-add. Only older x86 processors lack one."""
         has_it = {"+fma", "+fma4", "+avx512f"} & set(self.features.split(","))
         return bool(has_it) or not self.triple.startswith("x86")
 
 
 def loadable(triple: str) -> str:
-    """The target to compile for. LLVM loads ELF on Windows too, but cannot write it for ARM."""
+    """Return the target to compile for: ELF on Windows too, but LLVM cannot write that for ARM."""
     return triple + "-elf" * (triple.startswith("x86_64") and "windows" in triple)
 
 
@@ -84,43 +85,48 @@ class Code(NamedTuple):
     functions: list[str]
 
 
-def rowwise(program: Any, lanes: int, along_entries: bool = False) -> Module:
-    """A kernel that replaces each chosen row with the program's results.
+def rowwise(program: ClosedJaxpr, lanes: int, along_entries: bool = False) -> Module:
+    """Return a kernel that replaces each chosen row of a table with the program's results.
 
     The program takes the header, then a row's fields in order, and returns the fields. The first
-    entry of the header counts the chosen rows. Lanes are rows, or else entries of one row.
+    entry of the header counts the chosen rows. Lanes are rows, or with `along_entries` the entries
+    of one row.
     """
     shared, width = program.in_avals[0], row_width(program)
     loops, rows = (Loops(lanes), 1) if along_entries else (Loops(), lanes)
     types = (shared.dtype, INDEX, shared.dtype, shared.dtype)
     table, chosen, header, columns = (nodes.buffer(0, *pair) for pair in zip(types, _ARGUMENTS))
 
-    def slot(column: Node | int) -> Node | int:
+    def address_of(column: Integer) -> Integer:
         return column if along_entries else nodes.ramp(column * rows)
 
     def tile(k: Node, table: Node, columns: Node) -> list[Node]:
+        """Copy the k-th tile of rows into `columns`, transposed; update it; and copy it back."""
+
         def in_table(index: Index) -> Node:
             # Spare lanes repeat the last row, which makes no loop longer.
             return load(chosen, nodes.minimum(k * rows + index[0], count - 1)) * width + index[1]
 
-        def in_tile(index: Index) -> Node:
+        def in_tile(index: Index) -> Integer:
             return index[1] * rows + index[0]
 
-        columns = loops.written(columns, (rows, width), lambda i: load(table, in_table(i)), in_tile)
-        columns = updated(program, in_memory(header, shared.shape), columns, slot, loops, k.scopes)
+        columns = loops.write(columns, (rows, width), lambda i: load(table, in_table(i)), in_tile)
+        columns = updated(
+            program, in_memory(header, shared.shape), columns, address_of, loops, k.scopes
+        )
         return [
-            loops.written(table, (rows, width), lambda i: load(columns, in_tile(i)), in_table),
+            loops.write(table, (rows, width), lambda i: load(columns, in_tile(i)), in_table),
             columns,
         ]
 
     with np.errstate(all="ignore"):
         count = load(header, 0).astype(INDEX)
-        results = nodes.counted((count + (rows - 1)) / rows, [table, columns], tile)
+        results = nodes.counted_loop((count + (rows - 1)) / rows, [table, columns], tile)
     return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes, is_stoppable=True)
 
 
 def compiled(module: Module, processor: Processor) -> Code:
-    """The graph is already shared and hoisted, so LLVM only selects instructions and registers."""
+    """Compile a module without LLVM's optimiser, whose work was done as the graph was built."""
     machine, target = _compiler(processor)
     parsed = llvm.parse_assembly(target + module.text)
     parsed.verify()
@@ -145,7 +151,10 @@ class Kernel:
         shared: Sequence[float],
         stop: np.ndarray | None = None,
     ) -> None:
-        """Once another thread sets the byte `stop`, it returns and leaves the rows unfinished."""
+        """Update the chosen rows in place. `shared` is the header after its count of rows.
+
+        Once another thread sets the byte `stop`, it returns and leaves the rows unfinished.
+        """
         chosen = np.ascontiguousarray(chosen, INDEX)
         header = np.array([len(chosen), *shared], table.dtype)
         columns, scratch = map(
@@ -158,7 +167,7 @@ class Kernel:
 
 
 def linked(code: Code, processor: Processor, addresses: Mapping[str, int]) -> llvm.ExecutionEngine:
-    """The code in this process's memory, calling its C functions at these addresses."""
+    """Load the code into this process, with its C functions at these addresses."""
     for name, address in addresses.items():
         llvm.add_symbol(f"jaxpop.{name}", address)
         # Mach-O's symbols have a prefix, which LLVM takes off only if it was built for a Mac.
@@ -178,8 +187,11 @@ def _aligned(size: int) -> np.ndarray:
 
 
 @functools.cache
-def _compiler(processor: Processor) -> tuple[Any, str]:
-    """Made once, since each call to LLVM waits for the GIL while another thread traces."""
+def _compiler(processor: Processor) -> tuple[llvm.TargetMachine, str]:
+    """Return the target machine, and the lines that name it in a module.
+
+    They are cached, since each call to LLVM waits for the GIL while another thread traces.
+    """
     machine = _machine(processor)
     return (
         machine,
@@ -187,7 +199,7 @@ def _compiler(processor: Processor) -> tuple[Any, str]:
     )
 
 
-def _machine(processor: Processor) -> Any:
+def _machine(processor: Processor) -> llvm.TargetMachine:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
@@ -202,7 +214,7 @@ def _machine(processor: Processor) -> Any:
 
 @functools.cache
 def _subroutine(name: str) -> llvm.ExecutionEngine:
-    """A function of float64s that is called as C's are. Kernels rely on its staying loaded."""
+    """Compile a subroutine as a C function of float64s. Kernels rely on its staying loaded."""
     schedule, count = subroutine(name)
     module = Module(schedule, ["operands"], lanes=1)
     module.text += _SUBROUTINE.format(
@@ -212,6 +224,7 @@ def _subroutine(name: str) -> llvm.ExecutionEngine:
 
 
 def _address(name: str) -> int:
+    """Return the address of a primitive's function: our own, the C library's or SciPy's."""
     if name in SUBROUTINES:
         # Two threads must not each compile one, since the cache would keep only one alive.
         with _subroutine_lock:

@@ -1,237 +1,356 @@
-"""A graph of operations on single numbers, with loops and memory.
+"""A graph of operations on single numbers, with loops and memory, in SSA form.
 
-A node runs in the innermost loop that it depends on, and in the order in which it was made. So
-repeats are shared, invariants leave their loops, and what no result needs is dropped.
+The functions here optimise the graph as they build it: they fold constants, and return the
+existing node for a common subexpression. A node runs in the innermost loop that it depends on,
+and in the order in which it was made, so invariants leave their loops.
 """
 
+import enum
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from enum import auto
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
-COMPARISONS = ("eq", "ne", "lt", "le")
+Scalar = np.number | np.bool_
+#: A plain number stands for a constant, of the other operand's type.
+Operand: TypeAlias = "Node | float | Scalar"
 #: The loops that something depends on, by their serial numbers.
 Scopes = frozenset[int]
 OUTSIDE: Scopes = frozenset()
 
-_serials = itertools.count(1)
-_FOLDS: dict[str, Callable[..., Any]] = {
-    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)},
-    **{"and": operator.and_, "or": operator.or_, "abs": abs, "floor": np.floor, "sqrt": np.sqrt},
+
+class Op(enum.Enum):
+    """What a node does. Each renderer matches every member, and mypy checks that it does."""
+
+    CONSTANT = auto()
+
+    ADD = auto()
+    SUB = auto()
+    MUL = auto()
+    DIV = auto()
+
+    # Of floats alone.
+    NEG = auto()
+    ABS = auto()
+    FLOOR = auto()
+    ROUND_TO_EVEN = auto()
+    SQRT = auto()
+
+    AND = auto()
+    OR = auto()
+    XOR = auto()
+    SHIFT_LEFT = auto()
+    SHIFT_RIGHT_LOGICAL = auto()
+    SHIFT_RIGHT_ARITHMETIC = auto()
+
+    EQ = auto()
+    NE = auto()
+    LT = auto()
+    LE = auto()
+    SELECT = auto()  # (condition, if true, if false)
+
+    CONVERT = auto()  # the same value in another type; from a float to an integer it saturates
+    BITCAST = auto()  # the same bits in another type
+    CALL = auto()  # a function of float64s that the target supplies
+    RAMP = auto()  # its argument plus the number of the lane
+    PIN = auto()  # its argument, with more scopes
+
+    BUFFER = auto()  # a buffer's first state
+    LOAD = auto()  # (state, index)
+    STORE = auto()  # (state, index, value), which gives the buffer's next state
+
+    PHI = auto()  # (initial value, next value) of what a loop carries
+    LOOP = auto()  # (the phi of its condition)
+    EXIT = auto()  # (phi, loop), which gives the phi's value after the loop
+
+    # Enum's own hash is written in Python, and every new node is looked up by its operation.
+    __hash__ = object.__hash__
+
+
+_COMPARISONS = {Op.EQ, Op.NE, Op.LT, Op.LE}
+_COMMUTATIVE = {Op.ADD, Op.MUL, Op.AND, Op.OR}
+#: The operations that are done at once if all their arguments are constants.
+_FOLDS: dict[Op, Callable[..., Scalar]] = {
+    Op.ADD: operator.add,
+    Op.SUB: operator.sub,
+    Op.MUL: operator.mul,
+    Op.NEG: operator.neg,
+    Op.ABS: abs,
+    Op.FLOOR: np.floor,
+    Op.SQRT: np.sqrt,
+    Op.AND: operator.and_,
+    Op.OR: operator.or_,
+    Op.XOR: operator.xor,
+    Op.EQ: operator.eq,
+    Op.NE: operator.ne,
+    Op.LT: operator.lt,
+    Op.LE: operator.le,
 }
+_serials = itertools.count(1)
 
 
 @dataclass(eq=False)
 class Buffer:
     size: int
-    #: The values of a constant table, or the name of a kernel's argument.
+    #: The values of a constant table, the name of a kernel's argument, or None for scratch memory.
     source: np.ndarray | str | None = None
 
 
-def _method(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]:
-    return lambda a, b: binary(op, b, a) if swapped else binary(op, a, b)
+def _method(op: Op) -> Callable[["Node", Operand], "Node"]:
+    return lambda a, b: binary(op, a, constant(b, a.dtype))
+
+
+def _reflected(op: Op) -> Callable[["Node", Operand], "Node"]:
+    return lambda a, b: binary(op, constant(b, a.dtype), a)
 
 
 class Node:
-    """One number, or one state of a buffer. The buffer, or a constant, is the node's `value`."""
+    """One number in each lane, or one state of a buffer."""
 
-    __slots__ = ("args", "dtype", "key", "op", "scopes", "serial", "users", "value")
+    __slots__ = (
+        *("op", "dtype", "args", "serial", "key", "scopes", "derived", "is_constant", "is_memory"),
+        *("number", "buffer", "function", "is_rare"),
+    )
     __array_ufunc__ = None
 
-    def __init__(self, op: str, dtype: np.dtype, *args: "Node", value: Any = None) -> None:
-        self.op, self.dtype, self.args, self.value = op, dtype, args, value
+    # Each of these exists on one kind of node alone.
+    number: Scalar  # if it `is_constant`
+    buffer: Buffer  # if it `is_memory`
+    function: str  # of a CALL: the name of a JAX primitive
+    is_rare: bool  # of a LOOP: whether it is seldom entered
+
+    def __init__(self, op: Op, dtype: np.dtype, *args: "Node") -> None:
+        self.op, self.dtype, self.args = op, dtype, args
         self.serial = next(_serials)
-        self.key = (dtype, value.tobytes()) if op == "constant" else self.serial
-        self.users: dict[Any, Node] = {}
+        #: Nodes with equal keys have equal values.
+        self.key: Hashable = self.serial
+        #: Nodes that were made from this one, in which to look for a common subexpression.
+        self.derived: dict[Hashable, Node] = {}
+        self.is_constant = self.is_memory = False
         self.scopes: Scopes = OUTSIDE
         for arg in args:
             if not arg.scopes <= self.scopes:
                 self.scopes |= arg.scopes
 
-    __add__, __sub__, __mul__, __truediv__ = map(_method, ("add", "sub", "mul", "div"))
-    __radd__, __rsub__, __rmul__ = _method("add", True), _method("sub", True), _method("mul", True)
-    __and__, __or__, __xor__ = _method("and"), _method("or"), _method("xor")
-    __lshift__, __rshift__, __rtruediv__ = _method("shl"), _method("lshr"), _method("div", True)
-    __lt__, __le__, eq, ne = map(_method, ("lt", "le", "eq", "ne"))
-    __gt__, __ge__ = _method("lt", True), _method("le", True)
+    __add__, __sub__, __mul__, __truediv__ = map(_method, (Op.ADD, Op.SUB, Op.MUL, Op.DIV))
+    __radd__, __rsub__, __rmul__, __rtruediv__ = map(_reflected, (Op.ADD, Op.SUB, Op.MUL, Op.DIV))
+    __and__, __or__, __xor__ = map(_method, (Op.AND, Op.OR, Op.XOR))
+    __lshift__, __rshift__ = map(_method, (Op.SHIFT_LEFT, Op.SHIFT_RIGHT_LOGICAL))
+    __lt__, __le__, eq, ne = map(_method, (Op.LT, Op.LE, Op.EQ, Op.NE))
+    __gt__, __ge__ = map(_reflected, (Op.LT, Op.LE))
 
     def __neg__(self) -> "Node":
-        return apply("neg", self) if self.dtype.kind == "f" else 0 - self
+        return apply(Op.NEG, self) if self.dtype.kind == "f" else 0 - self
 
     def __abs__(self) -> "Node":
-        return apply("abs", self) if self.dtype.kind == "f" else where(self < 0, -self, self)
+        return apply(Op.ABS, self) if self.dtype.kind == "f" else where(self < 0, -self, self)
 
     def __invert__(self) -> "Node":
         return self ^ ~self.dtype.type(0)
 
-    def astype(self, dtype: Any) -> "Node":
-        dtype = np.dtype(dtype)
-        if dtype == self.dtype or dtype == BOOL:
-            return self if dtype == self.dtype else self.ne(0)
-        if self.op == "constant" and (self.dtype.kind != "f" or dtype.kind == "f"):
-            return constant(self.value.astype(dtype), dtype)
+    def astype(self, dtype: np.dtype) -> "Node":
+        if dtype == self.dtype:
+            return self
+        if dtype == BOOL:
+            return self.ne(0)
+        if self.is_constant and (self.dtype.kind != "f" or dtype.kind == "f"):
+            return constant(self.number.astype(dtype), dtype)
         if self.dtype == BOOL:
             return where(self, constant(1, dtype), 0)
-        if self.op == "select" and "constant" in (self.args[1].op, self.args[2].op):
+        if self.op is Op.SELECT and (self.args[1].is_constant or self.args[2].is_constant):
             return where(self.args[0], *(case.astype(dtype) for case in self.args[1:]))
-        return apply("convert", self, dtype=dtype)
+        return apply(Op.CONVERT, self, dtype=dtype)
 
-    def view(self, dtype: Any) -> "Node":
-        if self.op == "constant":
-            return constant(self.value.view(dtype), dtype)
-        return apply("bitcast", self, dtype=np.dtype(dtype))
+    def view(self, dtype: np.dtype) -> "Node":
+        if self.is_constant:
+            return constant(self.number.view(dtype), dtype)
+        return apply(Op.BITCAST, self, dtype=dtype)
 
 
-def constant(value: Any, dtype: Any = DOUBLE) -> Node:
-    """A number as a node. A node stays as it is."""
+def constant(value: Operand, dtype: np.dtype = DOUBLE) -> Node:
+    """Return a number as a node, and a node as it is."""
     if isinstance(value, Node):
         return value
-    return Node("constant", np.dtype(dtype), value=np.dtype(dtype).type(value))
+    node = Node(Op.CONSTANT, dtype)
+    node.is_constant, node.number = True, dtype.type(value)
+    node.key = dtype, node.number.tobytes()
+    return node
 
 
-def apply(op: str, *args: Node, dtype: np.dtype | None = None, value: Any = None) -> Node:
-    """The operation's node: the earlier one, if it was made before."""
+def apply(op: Op, *args: Node, dtype: np.dtype | None = None, function: str = "") -> Node:
+    """Return the operation's node, which is the earlier one if it was made before."""
     dtype = args[-1].dtype if dtype is None else dtype
-    unknown = [arg for arg in args if arg.op != "constant"]
-    if not unknown and op in _FOLDS:
-        return constant(_FOLDS[op](*(arg.value for arg in args)), dtype)
-    made, key = (unknown or args)[-1].users, (op, dtype, value, *(arg.key for arg in args))
-    if key not in made:
-        made[key] = Node(op, dtype, *args, value=value)
-    return made[key]
+    variables = [arg for arg in args if not arg.is_constant]
+    if not variables and op in _FOLDS:
+        return constant(_FOLDS[op](*[arg.number for arg in args]), dtype)
+    made, key = (variables or args)[-1].derived, (op, dtype, function, *[arg.key for arg in args])
+    if (node := made.get(key)) is None:
+        node = made[key] = Node(op, dtype, *args)
+        if function:
+            node.function = function
+    return node
 
 
-def binary(op: str, a: Any, b: Any) -> Node:
-    dtype = a.dtype if isinstance(a, Node) else b.dtype
-    a, b = constant(a, dtype), constant(b, dtype)
-    if op in ("add", "mul", "and", "or") and (a.op == "constant" or b.op == "ramp"):
+def binary(op: Op, a: Node, b: Node) -> Node:
+    """Return `a op b`, simplified by identities that hold exactly."""
+    dtype = a.dtype
+    if op in _COMMUTATIVE and (a.is_constant or b.op is Op.RAMP):
         a, b = b, a
-    if a.op == "ramp" and op in ("add", "sub"):
+    if a.op is Op.RAMP and op in (Op.ADD, Op.SUB):
         return ramp(binary(op, a.args[0], b))
-    if b.op == "constant":
-        if op == "div" and dtype.kind == "f" and a.op == "constant":
-            return constant(a.value / b.value, dtype)
-        if op == "div" and dtype.kind == "f" and math.frexp(b.value)[0] == 0.5:
-            return a * (1 / b.value) if np.isfinite(1 / b.value) else apply(op, a, b)
-        if dtype == BOOL and op in ("and", "or"):
-            return a if b.value == (op == "and") else b
-        if op == "eq" and a.op == "select" and a.args[1].op == a.args[2].op == "constant":
-            return where(a.args[0], a.args[1].eq(b), a.args[2].eq(b))
-        if b.value == 1 if op == "mul" else (op, dtype.kind, b.value) == ("add", "i", 0):
+    if b.is_constant and (simpler := _simplified(op, a, b, dtype)):
+        return simpler
+    return apply(op, a, b, dtype=BOOL if op in _COMPARISONS else dtype)
+
+
+def _simplified(op: Op, a: Node, b: Node, dtype: np.dtype) -> Node | None:
+    """Return a simpler form of `a op b` for a constant b, if there is one."""
+    match op:
+        case Op.MUL if b.number == 1:
             return a
-    return apply(op, a, b, dtype=BOOL if op in COMPARISONS else dtype)
+        case Op.ADD if dtype.kind == "i" and b.number == 0:
+            return a
+        case Op.DIV if dtype.kind == "f":
+            if a.is_constant:
+                return constant(a.number / b.number, dtype)
+            # The reciprocal of a power of two is exact.
+            if math.frexp(b.number)[0] == 0.5 and np.isfinite(1 / b.number):
+                return a * (1 / b.number)
+        case Op.AND if dtype == BOOL:
+            return a if b.number else b
+        case Op.OR if dtype == BOOL:
+            return b if b.number else a
+        case Op.EQ if a.op is Op.SELECT and a.args[1].is_constant and a.args[2].is_constant:
+            return where(a.args[0], a.args[1].eq(b), a.args[2].eq(b))
+    return None
 
 
-def where(condition: Node, a: Any, b: Any) -> Node:
-    dtype = next((case.dtype for case in (a, b) if isinstance(case, Node)), DOUBLE)
+def where(condition: Node, a: Operand, b: Operand) -> Node:
+    dtype = a.dtype if isinstance(a, Node) else b.dtype if isinstance(b, Node) else DOUBLE
     a, b = constant(a, dtype), constant(b, dtype)
-    if condition.op == "constant" or a.key == b.key:
-        return a if condition.value else b
+    if condition.is_constant:
+        return a if condition.number else b
+    if a.key == b.key:
+        return b
     if dtype == BOOL:
         return (condition & a) | (~condition & b)
-    return apply("select", condition, a, b)
+    return apply(Op.SELECT, condition, a, b)
 
 
-def extreme(beats: Callable[[Node, Node], Node], a: Node, b: Any) -> Node:
-    """The one that beats the other, or NaN if either is."""
+def _extreme(beats: Callable[[Node, Node], Node], a: Node, b: Operand) -> Node:
+    """Return the one that beats the other, or NaN if either is NaN."""
     b = constant(b, a.dtype)
-    a, b = (b, a) if b.op == "constant" else (a, b)
-    plain = where(beats(a, b), a, b)
-    return where(a.ne(a), a, plain) if a.dtype.kind == "f" else plain
+    a, b = (b, a) if b.is_constant else (a, b)
+    winner = where(beats(a, b), a, b)
+    return where(a.ne(a), a, winner) if a.dtype.kind == "f" else winner
 
 
-minimum, maximum = (functools.partial(extreme, beats) for beats in (operator.lt, operator.gt))
+minimum, maximum = (functools.partial(_extreme, beats) for beats in (operator.lt, operator.gt))
 
 
 def call(function: str, *args: Node) -> Node:
-    """A function that the target supplies, by the name of its JAX primitive."""
-    return apply("call", *args, value=function)
+    """Call a function that the target supplies, by the name of its JAX primitive."""
+    return apply(Op.CALL, *args, function=function)
 
 
-def ramp(first: Any) -> Node:
-    """`first` plus the number of each lane. As an index it means neighbouring entries."""
-    return apply("ramp", constant(first, INDEX))
+def ramp(first: Node | int) -> Node:
+    """Return `first` plus the number of each lane. As an index it means adjacent entries."""
+    return apply(Op.RAMP, constant(first, INDEX))
 
 
 def pinned(node: Node, scopes: Scopes) -> Node:
-    """The same value, but nothing that uses it will leave these loops."""
-    twin = Node("pin", node.dtype, node, value=node.value if is_memory(node) else None)
-    twin.scopes |= scopes
-    return twin
+    """Return the same value, such that nothing which uses it is hoisted out of these loops."""
+    pin = _like(node, Op.PIN, node)
+    pin.scopes |= scopes
+    return pin
 
 
-def buffer(size: int, dtype: Any, source: np.ndarray | str | None = None) -> Node:
-    return Node("buffer", np.dtype(dtype), value=Buffer(size, source))
+def _like(original: Node, op: Op, *args: Node) -> Node:
+    """Return a new node of the original's type, which is a state of its buffer if it has one."""
+    node = Node(op, original.dtype, *args)
+    if original.is_memory:
+        node.is_memory, node.buffer = True, original.buffer
+    return node
 
 
-def is_memory(node: Node) -> bool:
-    return isinstance(node.value, Buffer)
+def buffer(size: int, dtype: DTypeLike, source: np.ndarray | str | None = None) -> Node:
+    """Return the first state of a new buffer."""
+    node = Node(Op.BUFFER, np.dtype(dtype))
+    node.is_memory, node.buffer = True, Buffer(size, source)
+    return node
 
 
-def load(memory: Node, index: Any) -> Node:
+def load(memory: Node, index: Node | int) -> Node:
+    """Return an entry. One that is known to have just been stored is not read back."""
     index, earlier = constant(index, INDEX), memory
-    if index.op == "constant":
-        while earlier.op == "store" and earlier.args[1].op == "constant":
-            if earlier.args[1].value == index.value:
+    if index.is_constant:
+        # A store's arguments are the state before it, its index and its value.
+        while earlier.op is Op.STORE and earlier.args[1].is_constant:
+            if earlier.args[1].number == index.number:
                 return earlier.args[2]
             earlier = earlier.args[0]
-    return apply("load", memory, index, dtype=memory.dtype)
+    return apply(Op.LOAD, memory, index, dtype=memory.dtype)
 
 
-def store(memory: Node, index: Any, value: Node) -> Node:
-    """The buffer's next state. It is written in place, so make all loads of this one first."""
-    return Node("store", memory.dtype, memory, constant(index, INDEX), value, value=memory.value)
+def store(memory: Node, index: Node | int, value: Node) -> Node:
+    """Return the buffer's next state. It is written in place, so make all loads of this first."""
+    return _like(memory, Op.STORE, memory, constant(index, INDEX), value)
 
 
 def loop(
-    starts: Sequence[Node], turn: Callable[..., Sequence[Node]], is_rare: bool = False
+    starts: Sequence[Node], body: Callable[..., Sequence[Node]], is_rare: bool = False
 ) -> list[Node]:
-    """`values = turn(*values)`, for as long as the first of them is true in any lane.
+    """Repeat `values = body(*values)` for as long as the first of them is true in any lane.
 
-    Lanes in which it is false go on computing, so `turn` must hold their values still.
+    Lanes in which it is false go on computing, so `body` must return their values unchanged.
     """
-    if starts[0].op == "constant" and not starts[0].value:
+    if starts[0].is_constant and not starts[0].number:
         return list(starts)
     scope = next(_serials)
-    carried = [Node("phi", s.dtype, value=s.value if is_memory(s) else None) for s in starts]
-    for phi in carried:
+    phis = [_like(start, Op.PHI) for start in starts]
+    for phi in phis:
         phi.scopes = frozenset([scope])
-    for phi, start, result in zip(carried, starts, turn(*carried), strict=True):
+    for phi, start, result in zip(phis, starts, body(*phis), strict=True):
         phi.args = (start, result)
-    whole = Node("loop", BOOL, carried[0], value=is_rare)
-    whole.scopes = OUTSIDE.union(*(arg.scopes for phi in carried for arg in phi.args)) - {scope}
-    exits = [Node("exit", phi.dtype, phi, whole, value=phi.value) for phi in carried]
+    whole = Node(Op.LOOP, BOOL, phis[0])
+    whole.is_rare = is_rare
+    whole.scopes = OUTSIDE.union(*(arg.scopes for phi in phis for arg in phi.args)) - {scope}
+    exits = [_like(phi, Op.EXIT, phi, whole) for phi in phis]
     for node in exits:
         node.scopes = whole.scopes
     return exits
 
 
-def is_branch(loop: Node) -> bool:
-    """Whether a loop takes one turn at most."""
-    following = loop.args[0].args[1]
-    return following.op == "constant" and not following.value
-
-
-def turn_count(loop: Node) -> int | None:
-    """The turns of a loop that `counted` made from a constant."""
-    following = loop.args[0].args[1]
-    if following.op != "lt" or following.args[1].op != "constant":
-        return None
-    return int(following.args[1].value)
-
-
-def counted(count: Any, starts: Sequence[Node], turn: Callable[..., Sequence[Node]]) -> list[Node]:
-    """`values = turn(k, *values)` for each k below `count`."""
+def counted_loop(
+    count: Node | int, starts: Sequence[Node], body: Callable[..., Sequence[Node]]
+) -> list[Node]:
+    """Repeat `values = body(k, *values)` for each k below `count`."""
 
     def counting(_: Node, k: Node, *values: Node) -> list[Node]:
-        following = turn(k, *values)
+        following = body(k, *values)
         return [k + 1 < count, k + 1, *following]
 
     zero = constant(0, INDEX)
     return loop([zero < count, zero, *starts], counting)[2:]
+
+
+def is_branch(loop: Node) -> bool:
+    """Return whether a loop runs once at most, which is how the graph writes an `if`."""
+    next_condition = loop.args[0].args[1]
+    return next_condition.is_constant and not next_condition.number
+
+
+def trip_count(loop: Node) -> int | None:
+    """Return the number of iterations of a counted loop, if that is a constant."""
+    next_condition = loop.args[0].args[1]
+    if next_condition.op is not Op.LT or not next_condition.args[1].is_constant:
+        return None
+    return int(next_condition.args[1].number)

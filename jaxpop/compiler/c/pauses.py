@@ -7,17 +7,19 @@ loop up to the one that paused its saved values: finished loops are then skipped
 
 from typing import NamedTuple
 
-from jaxpop.compiler.nodes import Node, is_branch, is_memory, turn_count
+from jaxpop.compiler.nodes import Node, Op, is_branch, trip_count
 from jaxpop.compiler.schedule import TOP, Schedule
 
 #: Operations that are too few to pause for: well under a millisecond of a GPU's thread.
 _SHORT = 2**14
-_FREE = ("constant", "phi", "exit", "pin", "ramp", "buffer")
+#: These take no time.
+_FREE = {Op.CONSTANT, Op.PHI, Op.EXIT, Op.PIN, Op.RAMP, Op.BUFFER}
 
 
 class _Cost(NamedTuple):
     """A block's operations, apart from its loops that may pause."""
 
+    #: Those that always run, and those that run only if a branch is taken.
     always: int
     branches: int
     may_pause: bool
@@ -28,36 +30,37 @@ class Pauses:
         self._schedule = schedule
         #: Loops that may pause.
         self.loops: set[Node] = set()
-        #: Loops that hold one.
+        #: Loops that contain such a loop.
         self.enclosing: set[Node] = set()
-        #: In one turn of each loop or branch, apart from the inner ones that count their own.
+        #: In one iteration of each loop or branch, apart from the inner ones that count their own.
         self.operations: dict[Node, int] = {}
         self._measure(schedule.blocks[TOP])
 
     def carried(self, loop: Node) -> list[Node]:
-        """The `phi` nodes that a turn changes."""
+        """Return the loop's PHI nodes that an iteration changes."""
         body = self._schedule.body(loop)
-        return [node for node in body if node.op == "phi" and node.args[1] is not node]
+        return [node for node in body if node.op is Op.PHI and node.args[1] is not node]
 
     def _measure(self, block: list[Node]) -> _Cost:
+        """Count a block's operations, and decide which of its loops may pause."""
         always, branches, may_pause = 0, 0, False
         for node in block:
-            if node.op != "loop":
+            if node.op is not Op.LOOP:
                 always += node.op not in _FREE
                 continue
-            inner, turns = self._measure(self._schedule.body(node)), turn_count(node)
+            inner, trips = self._measure(self._schedule.body(node)), trip_count(node)
             self.operations[node], most = inner.always, inner.always + inner.branches
             if inner.may_pause:
                 self.enclosing.add(node)
-            is_short = turns is not None and turns * most <= _SHORT and not inner.may_pause
+            is_short = trips is not None and trips * most <= _SHORT and not inner.may_pause
             if is_branch(node):
                 branches, may_pause = branches + most, may_pause or inner.may_pause
-            elif turns is not None and (is_short or self._writes_row(node)):
-                always, branches = always + turns * inner.always, branches + turns * inner.branches
+            elif trips is not None and (is_short or self._writes_row(node)):
+                always, branches = always + trips * inner.always, branches + trips * inner.branches
             else:
                 self.loops.add(node)
                 may_pause = True
         return _Cost(always, branches, may_pause)
 
     def _writes_row(self, loop: Node) -> bool:
-        return any(is_memory(phi) and phi.value.source is not None for phi in self.carried(loop))
+        return any(phi.is_memory and phi.buffer.source is not None for phi in self.carried(loop))

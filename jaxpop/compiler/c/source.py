@@ -9,13 +9,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.arrays import Loops, in_cells, in_memory
+from jaxpop.compiler.arrays import Loops, in_memory, of_nodes
 from jaxpop.compiler.c.expressions import c_type, function_name
 from jaxpop.compiler.c.function import Function
 from jaxpop.compiler.fields import row_width, updated
 from jaxpop.compiler.functions import OWN_FORMULAS, SUBROUTINES, subroutine
 from jaxpop.compiler.lowering import Lowering
-from jaxpop.compiler.nodes import Node
+from jaxpop.compiler.nodes import BOOL, Node
 from jaxpop.compiler.schedule import Schedule
 
 _UPDATE = """INLINE i32 update(GLOBAL real *row, GLOBAL const real *header, GLOBAL u64 *saved,
@@ -28,37 +28,38 @@ class Needs(NamedTuple):
     #: In each thread's own arrays, and in constant tables.
     array_bytes: int
     table_bytes: int
-    #: Of 8 bytes, in the slot of each row that is under way.
+    #: Words of 8 bytes, in which a paused thread keeps its state.
     saved_words: int
 
 
 class Source(NamedTuple):
-    """The kernel `advance`, which `advance.c` describes."""
+    """The text of the kernel `advance`, which `advance.c` describes, and the memory it takes."""
 
     text: str
     needs: Needs
 
 
 def threadwise(program: ClosedJaxpr, fuses: bool, from_row: Mapping[int, int] = {}) -> Source:
-    """For the programs of `native.rowwise`, with the roundings of a CPU that `fuses` or does not.
+    """Return a kernel that runs a program of the kind that `native.rowwise` takes.
 
-    `from_row` maps entries of the header to columns from which each thread reads its own.
+    It rounds as a CPU does that `fuses` multiply-adds, or does not. `from_row` maps entries of the
+    header to columns from which each thread reads its own.
     """
     shared = program.in_avals[0]
     header, row = (nodes.buffer(0, shared.dtype, name) for name in ("header", "row"))
-    cells = [
+    entries = [
         nodes.load(row, from_row[k]) if k in from_row else nodes.load(header, k)
         for k in range(shared.size)
     ]
 
     # The branch stands for the CPU's loop over rows. Products outside it are not fused there.
-    def once(going: Node, row: Node) -> list[Node]:
-        given = in_cells(cells, shared.shape, shared.dtype)
-        row = updated(program, given, row, nodes.ramp, Loops(), going.scopes)
-        return [nodes.constant(False, bool), row]
+    def update_once(active: Node, row: Node) -> list[Node]:
+        given = of_nodes(entries, shared.shape, shared.dtype)
+        row = updated(program, given, row, nodes.ramp, Loops(), active.scopes)
+        return [nodes.constant(False, BOOL), row]
 
     with np.errstate(all="ignore"):
-        schedule = Schedule(nodes.loop([nodes.constant(True, bool), row], once)[1:])
+        schedule = Schedule(nodes.loop([nodes.constant(True, BOOL), row], update_once)[1:])
     update = Function("update", schedule, fuses)
     parts = [
         prelude(shared.dtype, WIDTH=row_width(program), SAVED_WORDS=update.saved_words),
@@ -70,11 +71,11 @@ def threadwise(program: ClosedJaxpr, fuses: bool, from_row: Mapping[int, int] = 
 
 
 def needs_of(program: ClosedJaxpr) -> Needs:
-    """Of any program, in a thread. It raises `Unsupported` where `threadwise` would."""
+    """Return the memory that a thread needs for any program, or raise as `threadwise` would."""
     loops, results = Loops(), []
     given = [in_memory(nodes.buffer(0, a.dtype, "given"), a.shape) for a in program.in_avals]
     for x in Lowering(loops, OWN_FORMULAS).run(program, given, nodes.OUTSIDE):
-        results.append(loops.written(nodes.buffer(0, x.dtype, "result"), x.shape, x.__getitem__))
+        results.append(loops.write(nodes.buffer(0, x.dtype, "result"), x.shape, x.__getitem__))
     return _needs(Function("program", Schedule(results), fuses=False))
 
 
@@ -83,7 +84,7 @@ def _needs(function: Function) -> Needs:
 
 
 def prelude(real: np.dtype, **constants: int) -> str:
-    """The words that make one text both CUDA and OpenCL, the type `real`, and these constants."""
+    """Return the macros that make one text both CUDA and OpenCL, `real`, and these constants."""
     defined = "".join(f"#define {name} {value:d}\n" for name, value in constants.items())
     common = files(__package__).joinpath("prelude.h").read_text("utf-8")
     return f"{common}typedef {c_type(real)} real;\n{defined}"

@@ -22,7 +22,7 @@ from jaxpop.compiler.functions.exponentials import (
     logistic,
     power,
 )
-from jaxpop.compiler.functions.floats import library
+from jaxpop.compiler.functions.floats import call_in_double
 from jaxpop.compiler.functions.hyperbolic import acosh, asinh, atanh, cosh, sinh, tanh
 from jaxpop.compiler.functions.inverse_angles import acos, asin, atan, atan2
 from jaxpop.compiler.functions.logarithms import any_log, log, log1p, log2
@@ -44,8 +44,8 @@ OWN_FORMULAS: dict[str, Callable[..., Node]] = {
     "log": log,
     "pow": functools.partial(_in_double, power),
 }
-#: The special functions have no formula, and only a CPU can call a library for them.
-CALLS: dict[str, Callable[..., Node]] = {n: functools.partial(library, n) for n in FUNCTIONS}
+#: The special functions have no formula, and only a CPU can call a call_in_double for them.
+CALLS: dict[str, Callable[..., Node]] = {n: functools.partial(call_in_double, n) for n in FUNCTIONS}
 FORMULAS = CALLS | OWN_FORMULAS
 #: For the rare operands that a formula does not serve. Each is compiled once, and called.
 SUBROUTINES: dict[str, Callable[..., Node]] = {
@@ -58,7 +58,10 @@ SUBROUTINES: dict[str, Callable[..., Node]] = {
 
 
 def subroutine(name: str) -> tuple[Schedule, int]:
-    """The graph that puts its result first in the buffer `operands`, and the count of those."""
+    """Return a subroutine's schedule, and the number of its operands.
+
+    It reads them from the buffer `operands`, and leaves its result first in that buffer.
+    """
     count = len(inspect.signature(formula := SUBROUTINES[name]).parameters)
     operands = nodes.buffer(count, DOUBLE, "operands")
     with np.errstate(all="ignore"):

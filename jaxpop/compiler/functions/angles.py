@@ -3,7 +3,14 @@
 import math
 from fractions import Fraction
 
-from jaxpop.compiler.functions.floats import WHOLE, bits, flip_sign, mended, truncate, two_sum
+from jaxpop.compiler.functions.floats import (
+    SHIFTER,
+    bits,
+    flip_sign,
+    truncate,
+    two_sum,
+    with_fallback,
+)
 from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
 from jaxpop.compiler.functions.quadrants import PI, reduced_exactly
 from jaxpop.compiler.nodes import Node, constant, where
@@ -23,15 +30,18 @@ _SIN, _COS = (
 
 
 def _reduced(x: Node, pieces: int = len(_HALF_PI)) -> tuple[Node, Node, Node]:
-    """The quarter turns in |x|, as the last bits and as a float, and the angle that is left."""
-    shifted, r = abs(x) * (2 / math.pi) + WHOLE, abs(x)
+    """Return the quarter turns in |x|, as last bits and as a float, and the angle left over."""
+    shifted, r = abs(x) * (2 / math.pi) + SHIFTER, abs(x)
     for piece in _HALF_PI[:pieces]:
-        r = r - (shifted - WHOLE) * piece
-    return bits(shifted), shifted - WHOLE, r
+        r = r - (shifted - SHIFTER) * piece
+    return bits(shifted), shifted - SHIFTER, r
 
 
-def _shifted_sine(quadrant: Node, r: Node, quarter_turns: int) -> Node:
-    """sin(r + (quadrant + quarter_turns) π/2). A sine and its derivative share nearly all of it."""
+def _sine_in_quadrant(quadrant: Node, r: Node, quarter_turns: int) -> Node:
+    """Return sin(r + (quadrant + quarter_turns) π/2).
+
+    A sine and its derivative share nearly all of these nodes.
+    """
     z = r * r
     sine, cosine = r + r * z * polynomial(z, _SIN), 1 + z * polynomial(z, _COS)
     pair = (sine, cosine) if quarter_turns else (cosine, sine)
@@ -39,7 +49,7 @@ def _shifted_sine(quadrant: Node, r: Node, quarter_turns: int) -> Node:
 
 
 def _tangent(quadrant: Node, r: Node, tail: Node) -> Node:
-    """tan(r + tail + quadrant π/2). The quotient is corrected by its residual."""
+    """Return tan(r + tail + quadrant π/2). The quotient is corrected by its residual."""
     z, is_odd = r * r, quadrant << 63 < 0
     sine = two_sum(r, tail * (1 - z / 2) + r * z * polynomial(z, _SIN))
     cosine = two_sum(constant(1), z * polynomial(z, _COS) - r * tail)
@@ -52,29 +62,31 @@ def _tangent(quadrant: Node, r: Node, tail: Node) -> Node:
 
 def sin(x: Node) -> Node:
     quadrant, _, r = _reduced(x)
-    return mended(flip_sign(_shifted_sine(quadrant, r, 0), bits(x)), abs(x) > _LIMIT, "sin", x)
+    return with_fallback(
+        flip_sign(_sine_in_quadrant(quadrant, r, 0), bits(x)), abs(x) > _LIMIT, "sin", x
+    )
 
 
 def cos(x: Node) -> Node:
     quadrant, _, r = _reduced(x)
-    return mended(_shifted_sine(quadrant, r, 1), abs(x) > _LIMIT, "cos", x)
+    return with_fallback(_sine_in_quadrant(quadrant, r, 1), abs(x) > _LIMIT, "cos", x)
 
 
 def tan(x: Node) -> Node:
     quadrant, count, exact = _reduced(x, pieces=2)
     r, lost = two_sum(exact, count * -_HALF_PI[2])
     fast = _tangent(quadrant, *two_sum(r, lost - count * _HALF_PI[3]))
-    return mended(flip_sign(fast, bits(x)), abs(x) > _LIMIT, "tan", x)
+    return with_fallback(flip_sign(fast, bits(x)), abs(x) > _LIMIT, "tan", x)
 
 
 def large_sin(x: Node) -> Node:
     quadrant, r, _ = reduced_exactly(abs(x))
-    return flip_sign(_shifted_sine(quadrant, r, 0), bits(x))
+    return flip_sign(_sine_in_quadrant(quadrant, r, 0), bits(x))
 
 
 def large_cos(x: Node) -> Node:
     quadrant, r, _ = reduced_exactly(abs(x))
-    return _shifted_sine(quadrant, r, 1)
+    return _sine_in_quadrant(quadrant, r, 1)
 
 
 def large_tan(x: Node) -> Node:
@@ -82,10 +94,10 @@ def large_tan(x: Node) -> Node:
 
 
 def rem(x: Node, y: Node) -> Node:
-    """The exact remainder with the sign of x, while the quotient has at most 26 bits."""
+    """Return the exact remainder, with the sign of x. The formula serves quotients up to 2²⁶."""
     a, b = abs(x), abs(y)
     # The nearest quotient leaves a remainder within b/2, however the division was rounded.
-    quotient, head = a / b + WHOLE - WHOLE, truncate(b, 26)
+    quotient, head = a / b + SHIFTER - SHIFTER, truncate(b, 26)
     r = a - quotient * head - quotient * (b - head)
     is_exact = (a <= b * 2.0**26) & (b > 2.0**-900) & (b < 2.0**900)
-    return mended(flip_sign(where(r < 0, r + b, r), bits(x)), ~is_exact, "rem", x, y)
+    return with_fallback(flip_sign(where(r < 0, r + b, r), bits(x)), ~is_exact, "rem", x, y)

@@ -5,76 +5,76 @@ from fractions import Fraction
 
 from jaxpop.compiler.elementwise import integer_power
 from jaxpop.compiler.functions.floats import (
-    WHOLE,
+    SHIFTER,
     bits,
     flip_sign,
     is_normal,
-    mended,
     rounded,
     truncate,
+    with_fallback,
 )
 from jaxpop.compiler.functions.logarithms import (
     LN2,
     LN2_HIGH,
     LN2_LOW,
-    any_factors,
-    extended_log,
-    factors,
+    any_frexp,
+    frexp,
     log,
+    log_head_and_tail,
     with_limits,
 )
 from jaxpop.compiler.functions.polynomials import economise, polynomial
-from jaxpop.compiler.nodes import DOUBLE, Node, apply, constant, maximum, minimum, where
+from jaxpop.compiler.nodes import DOUBLE, Node, Op, apply, constant, maximum, minimum, where
 
 # (exp r − 1 − r)/r², for r within half of log 2.
 _EXP = economise([Fraction(1, math.factorial(n)) for n in range(2, 18)], -0.347, 0.347, terms=10)
 
 
 def _reduced(x: Node, bias: int) -> tuple[Node, Node, Node]:
-    """Bits that end in n + bias, and r as an exact head and a tail."""
-    shifted = x * float(1 / LN2) + (WHOLE + bias)
-    n = shifted - (WHOLE + bias)
+    """Return an integer whose last bits are n + bias, and r as an exact head and a tail."""
+    shifted = x * float(1 / LN2) + (SHIFTER + bias)
+    n = shifted - (SHIFTER + bias)
     return bits(shifted), x - n * LN2_HIGH, n * -LN2_LOW
 
 
-def _curved(head: Node, tail: Node) -> Node:
-    """exp(head + tail) − 1 − head."""
+def _exp_remainder(head: Node, tail: Node) -> Node:
+    """Return exp(head + tail) − 1 − head."""
     r = head + tail
     return tail + r * r * polynomial(r, _EXP)
 
 
 def _scaled(y: Node, n: Node) -> Node:
-    """2ⁿy, for n with twice the bias. In two factors, since 2ⁿ alone may be out of range."""
+    """Return 2ⁿy, for n with twice the bias. It takes two factors, since 2ⁿ may be out of range."""
     return y * (n >> 1 << 52).view(DOUBLE) * (n - (n >> 1) << 52).view(DOUBLE)
 
 
 def exp(x: Node, rounds_once: bool = False) -> Node:
     n, head, tail = _reduced(minimum(maximum(x, -746), 710), 2046)
     r = head + tail
-    y = 1 + (head + _curved(head, tail) if rounds_once else r + r * r * polynomial(r, _EXP))
+    y = 1 + (head + _exp_remainder(head, tail) if rounds_once else r + r * r * polynomial(r, _EXP))
     return _scaled(y, n)
 
 
 def half_exp(x: Node) -> Node:
-    """Half of exp x, for x from 0 up. It is finite for a little longer than exp x."""
+    """Return half of exp x, for x from 0 up. It is finite a little further than exp x."""
     n, head, tail = _reduced(minimum(x, 711), 2045)
-    return _scaled(1 + (head + _curved(head, tail)), n)
+    return _scaled(1 + (head + _exp_remainder(head, tail)), n)
 
 
 def exp2(x: Node) -> Node:
     x = minimum(maximum(x, -1080), 1025)
-    shifted = x + (WHOLE + 2046)
-    r = x - (shifted - (WHOLE + 2046))
+    shifted = x + (SHIFTER + 2046)
+    r = x - (shifted - (SHIFTER + 2046))
     leading = truncate(r, 11)
     head, tail = leading * LN2_HIGH, (r - leading) * LN2_HIGH + r * LN2_LOW
-    return _scaled(1 + (head + _curved(head, tail)), bits(shifted))
+    return _scaled(1 + (head + _exp_remainder(head, tail)), bits(shifted))
 
 
 def expm1(x: Node) -> Node:
     # Working on half the result keeps 2ⁿ finite up to the last finite result.
     n, head, tail = _reduced(minimum(maximum(x, -40), 710), 1022)
     scale = (n << 52).view(DOUBLE)
-    half = scale * head + (scale - 0.5) + scale * _curved(head, tail)
+    half = scale * head + (scale - 0.5) + scale * _exp_remainder(head, tail)
     return where(abs(x) > 2.0**-54, half + half, x)
 
 
@@ -85,38 +85,40 @@ def logistic(x: Node) -> Node:
 
 
 def power(x: Node, y: Node) -> Node:
-    if y.op == "constant" and y.value in (-1, 0, 1, 2, 3):
-        return integer_power(x, int(y.value))
+    if y.is_constant and y.number in (-1, 0, 1, 2, 3):
+        return integer_power(x, int(y.number))
     # A derivative asks for the next lower power, which one division gives.
-    is_lowered = y.op == "sub" and y.args[1].key == constant(1).key
-    if higher := x.users.get(("power", (y.args[0] if is_lowered else y + 1).key)):
-        return mended(lower := higher / x, ~(is_normal(higher) & is_normal(lower)), "pow", x, y)
-    log_head, log_tail = extended_log(*factors(x))
+    is_lowered = y.op is Op.SUB and y.args[1].key == constant(1).key
+    if higher := x.derived.get(("power", (y.args[0] if is_lowered else y + 1).key)):
+        return with_fallback(
+            lower := higher / x, ~(is_normal(higher) & is_normal(lower)), "pow", x, y
+        )
+    log_head, log_tail = log_head_and_tail(*frexp(x))
     mantissa, n = _exp_of_product(y, log_head, log_tail, 1023)
     fast = mantissa * (n << 52).view(DOUBLE)
     is_rare = ~(is_normal(x) & (abs(truncate(y, 26) * log_head) < 708))
-    return x.users.setdefault(("power", y.key), mended(fast, is_rare, "pow", x, y))
+    return x.derived.setdefault(("power", y.key), with_fallback(fast, is_rare, "pow", x, y))
 
 
 def any_power(x: Node, y: Node) -> Node:
-    """With C's rules for negative numbers, zeros, infinities and NaN."""
-    log_head, log_tail = extended_log(*any_factors(size := abs(x)))
+    """Return x to the power y, with C's rules for negative numbers, zeros, infinities and NaN."""
+    log_head, log_tail = log_head_and_tail(*any_frexp(size := abs(x)))
     exponent = y * with_limits(size, log_head)
     beyond = where(exponent > 0, math.inf, where(exponent < 0, 0, math.nan))
     result = _scaled(*_exp_of_product(y, log_head, log_tail, 2046))
     result = where(size.eq(1) & y.eq(y), 1, where(abs(exponent) < 750, result, beyond))
-    is_whole, is_even = (apply("floor", y / k).eq(y / k) for k in (1, 2))
+    is_whole, is_even = (apply(Op.FLOOR, y / k).eq(y / k) for k in (1, 2))
     result = where(is_whole & ~is_even, flip_sign(result, bits(x)), result)
     result = where((x < 0) & (size < math.inf) & ~is_whole, math.nan, result)
     return where(x.eq(1) | y.eq(0), 1, result)
 
 
 def _exp_of_product(y: Node, log_head: Node, log_tail: Node, bias: int) -> tuple[Node, Node]:
-    """exp r, and bits that end in n + bias, for y times a logarithm."""
+    """Return exp r, and an integer whose last bits are n + bias, for y times a logarithm."""
     # An error in the logarithm is multiplied by up to 708, hence its extra bits.
     y_head = truncate(y, 26)
     n, head, tail = _reduced(y_head * log_head, bias)
-    tail = _curved(head, tail + ((y - y_head) * log_head + y * log_tail))
+    tail = _exp_remainder(head, tail + ((y - y_head) * log_head + y * log_tail))
     # 1 + coarse is exact. With one rounding left, a power such as 10² comes out whole.
     coarse = rounded(head, 2.0**-20)
     return coarse + 1 + (head - coarse + tail), n

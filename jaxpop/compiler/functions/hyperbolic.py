@@ -8,7 +8,7 @@ from jaxpop.compiler.functions.exponentials import exp, half_exp
 from jaxpop.compiler.functions.floats import bits, flip_sign, truncate
 from jaxpop.compiler.functions.logarithms import log1p_of_sum
 from jaxpop.compiler.functions.polynomials import economise, polynomial
-from jaxpop.compiler.nodes import Node, apply, constant, where
+from jaxpop.compiler.nodes import Node, Op, apply, constant, where
 
 #: Beyond this, asinh x and acosh x are log 2x to the last bit.
 _HUGE = 2.0**60
@@ -16,7 +16,7 @@ _HUGE = 2.0**60
 
 @functools.cache
 def _sinh_terms() -> list[float]:
-    """(sinh x − x)/x³ in powers of x², for x within 1."""
+    """Return the coefficients of (sinh x − x)/x³ in powers of x², for x within 1."""
     return economise([Fraction(1, math.factorial(n)) for n in range(3, 25, 2)], 0, 1, terms=7)
 
 
@@ -43,13 +43,13 @@ def tanh(x: Node) -> Node:
 
 def asinh(x: Node) -> Node:
     size, square = abs(x), x * x
-    rest = where(size > _HUGE, 0, square / (1 + apply("sqrt", 1 + square)))
+    rest = where(size > _HUGE, 0, square / (1 + apply(Op.SQRT, 1 + square)))
     return flip_sign(log1p_of_sum(size, rest, constant(0), where(size > _HUGE, 1, 0)), bits(x))
 
 
 def acosh(x: Node) -> Node:
     excess, is_huge = x - 1, x > _HUGE
-    head = truncate(root := apply("sqrt", excess * (excess + 2)), 26)
+    head = truncate(root := apply(Op.SQRT, excess * (excess + 2)), 26)
     tail = (excess + excess - head * head + excess * excess) / (root + head)
     y = log1p_of_sum(excess, where(is_huge, 0, head), where(is_huge, 0, tail), where(is_huge, 1, 0))
     return where(x < 1, math.nan, y)

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 from jaxpop.compiler.functions.floats import bits, flip_sign, truncate
 from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
-from jaxpop.compiler.functions.quadrants import PI, inverse_cotangent
-from jaxpop.compiler.nodes import Node, apply, constant, where
+from jaxpop.compiler.functions.quadrants import PI, arccot
+from jaxpop.compiler.nodes import Node, Op, apply, constant, where
 
 # The leading pieces end at 2⁻⁴⁷, so that sums of a few are exact.
 _HALF_PI_HIGH, _HALF_PI_LOW = split_constant(PI / 2, 48)
@@ -15,13 +15,13 @@ _HALF_PI_HIGH, _HALF_PI_LOW = split_constant(PI / 2, 48)
 
 @functools.cache
 def _atan_terms() -> list[float]:
-    """(atan r − r)/r³ in powers of r², for r within 7/16."""
+    """Return the coefficients of (atan r − r)/r³ in powers of r², for r within 7/16."""
     return economise([Fraction((-1) ** n, 2 * n + 1) for n in range(1, 27)], 0, 49 / 256, terms=12)
 
 
 @functools.cache
 def _asin_terms() -> list[float]:
-    """(asin s − s)/s³ in powers of s², for s within 1/2."""
+    """Return the coefficients of (asin s − s)/s³ in powers of s², for s within 1/2."""
     series = [Fraction(math.comb(2 * n, n), 4**n * (2 * n + 1)) for n in range(1, 29)]
     return economise(series, 0, 0.25, terms=13)
 
@@ -36,13 +36,13 @@ def atan2(y: Node, x: Node) -> Node:
     low, high = low * scale, high * scale
 
     # atan(low/high) = atan c + atan r, with c one of 0, 1/2 and 1.
-    is_turned, is_diagonal = 16 * low > 7 * high, 16 * low > 11 * high
+    is_shifted, is_diagonal = 16 * low > 7 * high, 16 * low > 11 * high
     c = where(is_diagonal, 1, 0.5)
-    r = where(is_turned, low - c * high, low) / where(is_turned, high + c * low, high)
-    pieces = zip((_HALF_PI_HIGH, _HALF_PI_LOW), split_constant(inverse_cotangent(2), 46))
+    r = where(is_shifted, low - c * high, low) / where(is_shifted, high + c * low, high)
+    pieces = zip((_HALF_PI_HIGH, _HALF_PI_LOW), split_constant(arccot(2), 46))
     sign, quarters = where(is_steep ^ is_left, -1, 1), where(is_steep, 1, where(is_left, 2, 0))
     head, tail = (
-        quarters * half_pi + sign * where(is_diagonal, half_pi / 2, where(is_turned, of_half, 0))
+        quarters * half_pi + sign * where(is_diagonal, half_pi / 2, where(is_shifted, of_half, 0))
         for half_pi, of_half in pieces
     )
     r, z = sign * r, r * r
@@ -54,11 +54,11 @@ def atan(x: Node) -> Node:
 
 
 def _half_arc(x: Node) -> tuple[Node, Node, Node]:
-    """Whether |x| is within 1/2; and as a head and a tail, asin |x| if so, or else acos(|x|)/2."""
+    """Return whether |x| ≤ 1/2; and as a head and a tail, asin |x| if so, or else acos(|x|)/2."""
     size = abs(x)
     is_small = size <= 0.5
     z = where(is_small, x * x, (1 - size) / 2)
-    s = where(is_small, size, apply("sqrt", z))
+    s = where(is_small, size, apply(Op.SQRT, z))
     head = where(is_small, size, truncate(s, 26))
     lost = where(is_small | z.eq(0), 0, (z - head * head) / (s + head))
     return is_small, head, lost + s * z * polynomial(z, _asin_terms())

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxpop.compiler.functions.floats import bits, is_normal, mended, truncate, two_sum
+from jaxpop.compiler.functions.floats import bits, is_normal, truncate, two_sum, with_fallback
 from jaxpop.compiler.functions.polynomials import economise, polynomial, split_constant
 from jaxpop.compiler.nodes import DOUBLE, Node, constant, where
 
@@ -17,8 +17,8 @@ _ATANH = [economise([Fraction(2, n) for n in range(3, 29, 2)], 0, 0.0295, k) for
 _ATANH_TAIL = economise([Fraction(3, n) for n in range(5, 35, 2)], 0, 0.0295, terms=8)
 
 
-def factors(x: Node) -> tuple[Node, Node]:
-    """k and m, where a positive normal x is 2ᵏm with √½ ≤ m < √2.
+def frexp(x: Node) -> tuple[Node, Node]:
+    """Return k and m, where a positive normal x is 2ᵏm with √½ ≤ m < √2.
 
     AVX2 can neither shift a negative int64 nor convert one to a float, hence the bias.
     """
@@ -29,20 +29,20 @@ def factors(x: Node) -> tuple[Node, Node]:
     return biased.view(x.dtype) - (2.0**form.nmant + form.maxexp - 1), m
 
 
-def any_factors(x: Node) -> tuple[Node, Node]:
-    """The same, for a float64 that may be subnormal."""
+def any_frexp(x: Node) -> tuple[Node, Node]:
+    """Return k and m as `frexp` does, for a float64 that may be subnormal."""
     is_subnormal = x < np.finfo(DOUBLE).tiny
-    k, m = factors(where(is_subnormal, x * 2.0**54, x))
+    k, m = frexp(where(is_subnormal, x * 2.0**54, x))
     return k - where(is_subnormal, 54, 0), m
 
 
 def with_limits(x: Node, logarithm: Node) -> Node:
-    """The logarithm where x is positive and finite, and its limit or NaN elsewhere."""
+    """Return `logarithm` where x is positive and finite, and its limit or NaN elsewhere."""
     return where(x > 0, where(x < math.inf, logarithm, x), where(x.eq(0), -math.inf, math.nan))
 
 
 def _logarithm(k: Node, f: Node, correction: Node | None = None) -> Node:
-    """Of 2ᵏ(1 + f)."""
+    """Return the logarithm of 2ᵏ(1 + f), plus a small correction."""
     high, low = (LN2_HIGH, LN2_LOW) if f.dtype == DOUBLE else split_constant(LN2, 16)
     s = f / (f + 2)
     # 2s = f − sf, which leads with the exact f and leaves the rounding of s to a small term.
@@ -51,37 +51,37 @@ def _logarithm(k: Node, f: Node, correction: Node | None = None) -> Node:
 
 
 def log(x: Node) -> Node:
-    k, m = factors(x)
-    return mended(_logarithm(k, m - 1), ~is_normal(x), "log", x)
+    k, m = frexp(x)
+    return with_fallback(_logarithm(k, m - 1), ~is_normal(x), "log", x)
 
 
 def any_log(x: Node) -> Node:
-    k, m = any_factors(x)
+    k, m = any_frexp(x)
     return with_limits(x, _logarithm(k, m - 1))
 
 
 def log2(x: Node) -> Node:
-    k, m = any_factors(x)
-    (head, tail), (high, low) = extended_log(constant(0), m), split_constant(1 / LN2, 26)
+    k, m = any_frexp(x)
+    (head, tail), (high, low) = log_head_and_tail(constant(0), m), split_constant(1 / LN2, 26)
     return with_limits(x, k + (head * high + (head * low + tail * float(1 / LN2))))
 
 
 def log1p(x: Node) -> Node:
-    k, m = factors(u := x + 1)
+    k, m = frexp(u := x + 1)
     y = where(u.eq(1), x, _logarithm(k, m - 1, (x - (u - 1)) / u))
-    return mended(y, ~is_normal(u), "log", u)
+    return with_fallback(y, ~is_normal(u), "log", u)
 
 
 def log1p_of_sum(a: Node, b: Node, tail: Node, doublings: Node) -> Node:
-    """log(1 + a + b + tail) + doublings log 2, with no rounding of the sum."""
+    """Return log(1 + a + b + tail) + doublings log 2, with no rounding of the sum."""
     x, lost = two_sum(a, b)
-    k, m = factors(u := x + 1)
+    k, m = frexp(u := x + 1)
     y = _logarithm(k + doublings, m - 1, (x - (u - 1) + (lost + tail)) / u)
     return with_limits(u, where(u.eq(1), x, y))
 
 
-def extended_log(k: Node, m: Node) -> tuple[Node, Node]:
-    """The logarithm of 2ᵏm to 63 bits: a head of 26 bits, and the rest."""
+def log_head_and_tail(k: Node, m: Node) -> tuple[Node, Node]:
+    """Return the logarithm of 2ᵏm to 63 bits: a head of 26 bits, and the rest."""
     f, reciprocal = m - 1, 1 / (m + 1)
     # The head of s has an exact cube, and its tail comes from the residual of s(2 + f) = f.
     s_head, f_head = truncate(f * reciprocal, 17), truncate(f, 26)

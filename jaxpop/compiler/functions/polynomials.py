@@ -29,7 +29,10 @@ def economise(series: Sequence[Fraction], low: float, high: float, terms: int) -
 
 
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    """Given from the constant term up. Pairs of terms do not wait for each other."""
+    """Evaluate a polynomial given from its constant term up, by Horner's rule in x².
+
+    The pairs of terms do not wait for each other.
+    """
     pairs = [low + x * high for low, high in zip(coefficients[::2], coefficients[1::2])]
     total = constant(coefficients[-1], x.dtype) if len(coefficients) % 2 else pairs.pop()
     for pair in reversed(pairs):
@@ -38,7 +41,7 @@ def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
 
 
 def split_constant(value: Fraction, *widths: int) -> list[float]:
-    """Floats that add up to `value`: one for each width, in significant bits, and the rest.
+    """Return floats that add up to `value`: one for each width, in bits, and the rest.
 
     A narrow piece times a small integer is exact.
     """

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxpop.compiler.functions.floats import WHOLE, bits, rounded, truncate, two_sum
+from jaxpop.compiler.functions.floats import SHIFTER, bits, rounded, truncate, two_sum
 from jaxpop.compiler.functions.polynomials import split_constant
 from jaxpop.compiler.nodes import DOUBLE, Node, buffer, load
 
@@ -17,8 +17,8 @@ _FRACTION = 7
 _PLACES = 1400
 
 
-def inverse_cotangent(k: int) -> Fraction:
-    """atan(1/k), to nearly `_PLACES` bits."""
+def arccot(k: int) -> Fraction:
+    """Return atan(1/k), to nearly `_PLACES` bits."""
     total, power, n = 0, 2**_PLACES // k, 1
     while power:
         total += (-1) ** (n // 2) * (power // n)
@@ -26,11 +26,11 @@ def inverse_cotangent(k: int) -> Fraction:
     return Fraction(total, 2**_PLACES)
 
 
-PI = 16 * inverse_cotangent(5) - 4 * inverse_cotangent(239)
+PI = 16 * arccot(5) - 4 * arccot(239)
 
 
 def reduced_exactly(x: Node) -> tuple[Node, Node, Node]:
-    """For x from 2⁴ up: its quarter turns as the last bits, and the rest as a head and a tail."""
+    """Return the quarter turns in x ≥ 2⁴ as last bits, and the rest as a head and a tail."""
     # x is a whole number of four digits, times the base to the power `place` − 2.
     place = ((bits(x) >> 52) - (1075 - 2 * _DIGIT)) / _DIGIT
     rest, digits = x * (1023 - _DIGIT * (place - 2) << 52).view(DOUBLE), list[Node]()
@@ -39,8 +39,8 @@ def reduced_exactly(x: Node) -> tuple[Node, Node, Node]:
         rest, digits = rest - leading, [leading / unit, *digits]
 
     # Long multiplication by 2/π, leaving out the digits that only add whole turns.
-    of_ratio = np.array([2 * 2 ** (_DIGIT * j) // PI % 2**_DIGIT for j in range(53)], DOUBLE)
-    table = buffer(len(of_ratio) + 2, DOUBLE, np.pad(of_ratio, (2, 0)))
+    two_over_pi = np.array([2 * 2 ** (_DIGIT * j) // PI % 2**_DIGIT for j in range(53)], DOUBLE)
+    table = buffer(len(two_over_pi) + 2, DOUBLE, np.pad(two_over_pi, (2, 0)))
 
     def column(k: int) -> Node:
         first, *others = (digit * load(table, place + (k + i)) for i, digit in enumerate(digits))
@@ -55,4 +55,4 @@ def reduced_exactly(x: Node) -> tuple[Node, Node, Node]:
     turns, lost = two_sum(fraction[0] + fraction[1], fraction[2] + fraction[3])
     head, (high, low) = truncate(turns, 26), split_constant(PI / 2, 26)
     tail = turns - head + (lost + (fraction[4] + fraction[5]))
-    return bits(total + WHOLE), *two_sum(head * high, head * low + tail * (math.pi / 2))
+    return bits(total + SHIFTER), *two_sum(head * high, head * low + tail * (math.pi / 2))

@@ -1,34 +1,40 @@
-"""Primitives that XLA leaves to libraries, written in simpler ones."""
+"""Decompositions: primitives that XLA leaves to libraries, written in simpler ones."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.tree_util import PyTreeDef
 
-from jaxpop.compiler.parameters import Unsupported, accounted, keywords
+from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
+from jaxpop.jaxprs.equations import form_of
+
+Carry = TypeVar("Carry")
 
 
-def _each(count: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
+def _for_loop(count: int, step: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
     return lax.fori_loop(0, count, step, start, unroll=count <= 4)
 
 
-def _swapped(x: Array, first: Any, second: Any) -> Array:
-    """With two rows exchanged. The second differs between lanes, so masks find it."""
+def _swapped(x: Array, first: Array, second: Array) -> Array:
+    """Exchange two rows. The second differs between lanes, so masks find it."""
     rows = jnp.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
     found = jnp.sum(jnp.where(rows == second, x, 0), axis=0, dtype=x.dtype)
     return jnp.where(rows == first, found, jnp.where(rows == second, x[first], x))
 
 
 @functools.partial(jnp.vectorize, signature="(m,n)->(m,n),(k),(m)")
-def _lu(matrix: Array) -> Any:
+def _lu(matrix: Array) -> tuple[Array, Array, Array]:
+    """Factorise by Gaussian elimination with partial pivoting."""
     rows, columns = (jnp.arange(size, dtype=np.int32) for size in matrix.shape)
 
-    def eliminate(k: Any, carry: Any) -> Any:
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, pivots, order = carry
         pivot = jnp.argmax(jnp.where(rows >= k, abs(a[:, k]), -1)).astype(np.int32)
         a = _swapped(a, k, pivot)
@@ -37,13 +43,13 @@ def _lu(matrix: Array) -> Any:
         a = jnp.where(rows[:, None] > k, below, a)
         return a, pivots.at[k].set(pivot), _swapped(order, k, pivot)
 
-    return _each(min(matrix.shape), eliminate, (matrix, rows[: min(matrix.shape)], rows))
+    return _for_loop(min(matrix.shape), eliminate, (matrix, rows[: min(matrix.shape)], rows))
 
 
 def _permutation(pivots: Array, *, permutation_size: int) -> Array:
     def one(pivots: Array) -> Array:
         start = jnp.arange(permutation_size, dtype=np.int32)
-        return _each(len(pivots), lambda k, order: _swapped(order, k, pivots[k]), start)
+        return _for_loop(len(pivots), lambda k, order: _swapped(order, k, pivots[k]), start)
 
     return jnp.vectorize(one, signature="(k)->(m)")(pivots)
 
@@ -51,21 +57,21 @@ def _permutation(pivots: Array, *, permutation_size: int) -> Array:
 def _triangular_solve(
     a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool
 ) -> Array:
-    is_turned = transpose_a == left_side
-    a, is_lower, size = a.mT if is_turned else a, lower != is_turned, a.shape[-1]
+    transposes = transpose_a == left_side
+    a, is_lower, size = a.mT if transposes else a, lower != transposes, a.shape[-1]
     rows = jnp.arange(size)[:, None]
 
-    def substitute(turn: Any, x: Array) -> Array:
-        k = turn if is_lower else size - 1 - turn
+    def substitute(step: Array, x: Array) -> Array:
+        k = step if is_lower else size - 1 - step
         row = x[..., k, None, :] / (1 if unit_diagonal else a[..., k, k, None, None])
         waiting = rows > k if is_lower else rows < k
         return jnp.where(waiting, x - a[..., k, None] * row, jnp.where(rows == k, row, x))
 
-    return _each(size, substitute, b) if left_side else _each(size, substitute, b.mT).mT
+    return _for_loop(size, substitute, b) if left_side else _for_loop(size, substitute, b.mT).mT
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
-    """By counting what precedes each entry, which needs no branch."""
+    """Sort by counting what precedes each entry, which needs no branch."""
     lines = [jnp.moveaxis(x, dimension, -1) for x in operands]
     places = jnp.arange(lines[0].shape[-1])
     precedes = places < places[:, None]
@@ -80,7 +86,7 @@ def _sort(*operands: Array, dimension: int, num_keys: int) -> list[Array]:
 
 
 def _zeta(s: Array, q: Array) -> Array:
-    """Hurwitz's, by the Euler–Maclaurin formula (DLMF 25.11.43) after twelve terms."""
+    """Return Hurwitz's zeta, by the Euler–Maclaurin formula (DLMF 25.11.43) after twelve terms."""
     total = lax.fori_loop(0, 12, lambda k, total: total + (q + k) ** -s, jnp.zeros_like(s * q))
     far, series = q + 12, 0.0
     bernoulli = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -99,17 +105,24 @@ def _polygamma(n: Array, x: Array) -> Array:
     return jnp.where(n == 0, lax.digamma(x), direct)
 
 
-def _expanded(*operands: Array, _prim: Any) -> list[Array]:
+class _HighLevelPrimitive(Protocol):
     """Since JAX 0.12, `einsum` and others stay whole in a jaxpr, and bring their definition."""
+
+    in_tree: PyTreeDef
+
+    def expand(self, *arguments: object) -> object: ...
+
+
+def _expanded(*operands: Array, _prim: _HighLevelPrimitive) -> list[Array]:
     return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
 
 
-def _platform_index(*, platforms: Any) -> np.int32:
-    """The CPU's case, on every device, since all give the same bits."""
+def _platform_index(*, platforms: Sequence[Sequence[str] | None]) -> np.int32:
+    """Choose the CPU's case on every device, so that all give the same bits."""
     return np.int32(next(k for k, case in enumerate(platforms) if case is None or "cpu" in case))
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Array | Sequence[Array] | np.int32]] = {
     "call_hi_primitive": _expanded,
     "lu": _lu,
     "lu_pivots_to_permutation": _permutation,
@@ -121,15 +134,15 @@ RULES: dict[str, Callable[..., Any]] = {
 }
 
 
-def composed(equation: Any) -> Any:
-    """A simpler program for the equation."""
+def decomposed(equation: JaxprEqn) -> ClosedJaxpr:
+    """Return a program of simpler primitives for the equation, or raise `Unsupported`."""
     primitive = equation.primitive
     # Equinox and Lineax define their primitives by JAX functions, of all their parameters.
     if (getattr(primitive.impl, "__module__", None) or "").startswith(("equinox", "lineax")):
         function = functools.partial(primitive.impl, **equation.params)
     elif rule := RULES.get(primitive.name):
-        function = functools.partial(rule, **accounted(equation, keywords(rule)))
+        function = functools.partial(rule, **checked_parameters(equation, keywords(rule)))
     else:
         raise Unsupported(primitive.name)
-    forms = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
+    forms = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(form_of, equation.invars))
     return jax.make_jaxpr(function)(*forms)
