@@ -15,8 +15,7 @@ def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages
     accumulates = system.neutral.accumulates
     # From zero, a year's end is its gain, with no digits lost.
     ends, means, lows, highs = family.survey(np.where(accumulates, 0, states), values[:, None])
-    # A flow's survey holds integrals over a loop, and the loop's time.
-    times = means[..., system.loop_time_place] if family.is_limit_cycle else np.ones(ends.shape[:2])
+    times = family.durations(means)
     mean, gains = (each.sum(axis=1) / times.sum(axis=1)[:, None] for each in (means, ends))
     statistics = {"mean": mean, "min": lows.min(axis=1), "max": highs.max(axis=1)}
     # A running total has no level on a cycle, and nor has an observable that reads one.

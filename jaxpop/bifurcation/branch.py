@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.bifurcation import datasets, failures, time_scales
+from jaxpop.bifurcation import datasets, failures
 from jaxpop.bifurcation.averages import averages
 from jaxpop.bifurcation.corrector import Path, Point
-from jaxpop.bifurcation.crossing import pinpoint, reported_kind, why_unsolved
+from jaxpop.bifurcation.crossing import by_time_step, pinpoint, reported_kind, why_unsolved
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk, begin, most_attempts, unstable_count
 from jaxpop.bifurcation.normal_form import normal_form
@@ -73,7 +73,7 @@ def branch(
     with working():
         problem = pose(model, name, span, params, initial, period, steps, device)
         family, (path, *starts) = problem.family, problem.rows(*problem.given)
-        if period == 1 and family.is_field:
+        if period == 1 and family.reported_period(period) == 0:
             raise ValueError(failures.no_limit_cycle(name, path.start[0]))
         datasets.check_names(family, [name], _NAMES)
         family.derivatives.prepare()
@@ -111,7 +111,7 @@ def _rows(family: Family, path: Path, settled: Settled) -> tuple[list[_Row], str
                 walk = walk._replace(outcome=np.full(1, Outcome.RUNNING))
         if has_moved and outcome != Outcome.INFEASIBLE:
             rows.append(last)
-        if outcome == Outcome.LOST and family.is_limit_cycle:
+        if outcome == Outcome.LOST and family.needs_verification:
             return _confirmed(family, path, rows), "lost"
         if outcome in _ENDS:
             return rows, _ENDS[outcome]
@@ -124,7 +124,7 @@ def _row(point: Point) -> _Row:
 
 def _bifurcation(family: Family, path: Path, walk: Walk) -> tuple[_Row | None, bool]:
     """The row of the crossing just passed, if it is found; and whether the cycle halves there."""
-    ((family, _, walk),) = time_scales.at_crossings(family, walk)
+    ((family, _, walk),) = by_time_step(family, walk)
     frame, critical, found = pinpoint(family, path, walk)
     if not found[0]:
         return None, False
@@ -170,12 +170,11 @@ def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dat
     for title, (further, column) in averages(family, states, site.values).items():
         # As in a scan, it is the statistic that gives way to a name of the model's.
         variables[title + "_" * (title in variables)] = (("arc", *further), column)
-    period *= not family.is_field
     attrs = datasets.attributes(
         family,
         (name,),
         site.values[0],
-        period=period,
+        period=family.reported_period(period),
         end=end,
         steps=problem.steps,
         angles=family.model.angles,
@@ -185,10 +184,4 @@ def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dat
 
 def _leading(family: Family, site: Site) -> dict[str, np.ndarray]:
     multipliers = in_blocks(family.block, lambda s: family.jet(s).multipliers(is_exact=True), site)
-    if not family.is_field:
-        leading = multipliers[:, 0]
-        return {"modulus": np.abs(leading), "rotation": np.abs(np.angle(leading)) / (2 * np.pi)}
-    # Neutral directions have been given multipliers of zero, and are no eigenvalues of the flow.
-    rates = family.eigenvalues(multipliers[:, : family.size - family.system.neutral.dimension])
-    leading = rates[np.arange(len(rates)), np.argmax(rates.real, axis=1)]
-    return {"growth": leading.real, "frequency": np.abs(leading.imag)}
+    return family.leading_columns(multipliers)

@@ -1,5 +1,6 @@
 """From a short bracket on a branch to the exact bifurcation inside it."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -40,7 +41,21 @@ class Crossing(NamedTuple):
 def reported_kind(family: Family, kind: np.ndarray, is_symmetric: np.ndarray) -> np.ndarray:
     """Pitchforks and Hopf points solve the equations of other kinds."""
     kind = np.where((kind == Bifurcation.TRANSCRITICAL) & is_symmetric, Bifurcation.PITCHFORK, kind)
-    return np.where((kind == Bifurcation.NEIMARK_SACKER) & family.is_field, Bifurcation.HOPF, kind)
+    return np.where(kind == Bifurcation.NEIMARK_SACKER, family.pair_kind, kind)
+
+
+def by_time_step(family: Family, walk: Walk) -> Iterator[tuple[Family, np.ndarray, Walk]]:
+    """Yield families whose time step suits these crossings, with their rows and their runs."""
+    multipliers = walk.point.multipliers
+    crossed = np.minimum(unstable_count(walk.before), unstable_count(walk.point))
+    mu = multipliers[np.arange(len(crossed)), crossed.clip(max=multipliers.shape[1] - 1)]
+    for suited, rows in family.suited_to_multipliers(mu):
+        part = take(walk, rows)
+        before, point = (
+            each._replace(multipliers=suited.multipliers_from(family, each.multipliers))
+            for each in (part.before, part.point)
+        )
+        yield suited, rows, part._replace(before=before, point=point)
 
 
 def pinpoint(family: Family, path: Path, walk: Walk) -> Crossing:
@@ -96,7 +111,7 @@ def why_unsolved(family: Family, path: Path, walk: Walk) -> np.ndarray:
     is_near = np.abs(np.abs(point.multipliers) - 1).min(axis=1) < family.bracket
     outcome = np.where(has_changed | is_near, Outcome.UNSOLVED, Outcome.LOST)
     outcome[~has_changed & ((value == path.stop) | (value == path.start))] = Outcome.LEFT_RANGE
-    if family.is_limit_cycle:
+    if family.needs_verification:
         outcome[~is_leading_confirmed(family, path.site(point.place, point.scale))] = Outcome.LOST
     return outcome
 
@@ -108,8 +123,7 @@ def _solved(family: Family, path: Path, point: Point, frame: Frame, guess: Criti
     is_near = norm((place - point.place) / point.scale) < _NEAR * family.bracket
     # det M = 1 also holds for a real pair μ and 1/μ, which is no bifurcation.
     is_on_circle = np.abs(np.trace(critical.block, axis1=1, axis2=2)) < 2 + 100 * frame.tolerance
-    # A flow's eigenvalue gives the multiplier −1 only where it is infinite.
-    is_possible = (frame.kind != Bifurcation.FLIP) | (not family.is_field)
+    is_possible = (frame.kind != Bifurcation.FLIP) | family.can_flip
     return Crossing(frame, critical, found & is_near & is_on_circle & is_possible)
 
 

@@ -14,7 +14,7 @@ Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:
     names = {*varying, *family.derived, *family.system.quantities}
-    taken = {*taken, *("frequency", "growth") * family.is_field}
+    taken = {*taken, *family.own_columns}
     if clashes := sorted(names.intersection(taken)):
         raise ValueError(f"the result has its own {clashes[0]!r}; rename it in the model")
 

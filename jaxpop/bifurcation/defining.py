@@ -114,7 +114,7 @@ def solve_critical(
     solution = in_blocks(family.block, block, _posed(family, frame, guess))
     is_exact = np.abs(solution.critical.imperfection) < frame.tolerance
     found = (solution.change <= 1) & is_exact & np.isfinite(solution.give)
-    if family.is_limit_cycle and found.any():
+    if family.needs_verification and found.any():
         found[found] = _is_confirmed(family, *take((frame, solution.critical), found))
     return solution, found
 

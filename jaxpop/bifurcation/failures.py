@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxpop.bifurcation.corrector import Path
 from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Problem
 from jaxpop.bifurcation.search import Search
 from jaxpop.bifurcation.settle import Settled
@@ -15,21 +14,11 @@ EQUILIBRIUM_INSTEAD = (
 )
 
 
-def cycle_name(family: Family, period: int) -> str:
-    if family.is_field:
-        return "equilibrium"
-    if period == 1:
-        return "limit cycle" if family.system.is_flow else "steady state"
-    return f"{period}-cycle"
-
-
 def no_stable_cycle(problem: Problem, path: Path, settled: Settled) -> str:
     family = problem.family
     last, period = np.asarray(settled.last), int(settled.period)
     populations = last[family.system.is_population]
-    where = (
-        f"no stable {cycle_name(family, int(path.period))} at {problem.name} = {path.start:.10g}"
-    )
+    where = f"no stable {family.cycle_name(int(path.period))} at {problem.name} = {path.start:.10g}"
     remedy = "start the range elsewhere, or change the initial state"
     if not np.isfinite(last).all():
         return f"{where}: the orbit escapes, or the model returns NaN; {remedy}"
@@ -37,11 +26,11 @@ def no_stable_cycle(problem: Problem, path: Path, settled: Settled) -> str:
         return f"{where}: a population goes below zero; {remedy}"
     if settled.is_at_rest:
         return f"{where}: the orbit comes to rest; set period=0 for the equilibrium, or {remedy}"
-    if family.is_field and not (period == 1 and (populations == 0).any()):
+    if family.reported_period(path.period) == 0 and not (period == 1 and (populations == 0).any()):
         return f"{where}, and the orbit reaches no limit cycle; {remedy}"
     if period and period != path.period:
         return (
-            f"{where}: the orbit settles on a {cycle_name(family, period)}; "
+            f"{where}: the orbit settles on a {family.cycle_name(period)}; "
             f"set period={period}, or {remedy}"
         )
     if period and (populations == 0).any():
@@ -64,14 +53,9 @@ def no_limit_cycle(name: str, start: float) -> str:
 def no_threshold(problem: Problem, path: Path, search: Search) -> str:
     name, walk = problem.name, search.walk
     family = problem.family.retimed(float(search.found.seed.step_time))
-    cycle = f"the {cycle_name(family, int(path.period))}"
+    cycle = f"the {family.cycle_name(int(path.period))}"
     place = f"{name} = {float(walk.point.place[-1]):.6g}"
-    multipliers = np.asarray(walk.point.multipliers)
-    leading = f"multiplier has modulus {abs(multipliers[0]):.4g}"
-    if family.is_field:
-        # Neutral directions have been given multipliers of zero.
-        rates = family.eigenvalues(multipliers[: family.size - family.system.neutral.dimension])
-        leading = f"eigenvalue has real part {rates.real.max():.4g}"
+    leading = family.leading_text(np.asarray(walk.point.multipliers))
     match Outcome(int(search.found.outcome)):
         case Outcome.LEFT_RANGE:
             return (
@@ -99,7 +83,7 @@ def no_threshold(problem: Problem, path: Path, search: Search) -> str:
                 f"{cycle} shrinks to an equilibrium near {place}, but no Hopf point was solved "
                 "for there; follow the equilibrium from the other side, with period=0"
             )
-        case Outcome.LOST if family.is_limit_cycle:
+        case Outcome.LOST if family.needs_verification:
             return (
                 f"{cycle} could not be followed beyond {place}, and no bifurcation of it was "
                 "confirmed there; it may end on a saddle or a saddle-node, where a scan's "

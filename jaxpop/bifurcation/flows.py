@@ -10,6 +10,7 @@ from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.bifurcation.numerics.equilibria import Equilibria, step_time
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.limit_cycles import LimitCycles
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.entries import whole_of
@@ -48,7 +49,7 @@ def family_of_flow(
         seen = outside.submit(_sighting, model, known, period).result()
     if seen.is_loop or period > 1:
         marked = model._watching(seen.watched) if model._watches else model
-        return Family(FlatSystem(marked).compact(), setting, is_gpu), seen.state, seen.swing
+        return LimitCycles(FlatSystem(marked).compact(), setting, is_gpu), seen.state, seen.swing
     return Equilibria(FlatSystem(model), setting, seen.step_time, is_gpu), seen.state, 0.0
 
 

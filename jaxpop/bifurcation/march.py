@@ -106,7 +106,7 @@ def _step(family: Family, path: Path, walk: Walk) -> tuple[Walk, np.ndarray]:
     guess[is_last, -1] = end[is_last]
     normal = choose(is_last, along_the_parameter(family, np.sign(speed)), tangent)
     there, found = correct(family, path, guess, scale, normal, 6)
-    if family.is_limit_cycle:
+    if family.can_shrink:
         # Past a Hopf point the equilibrium solves the same equations, but is no cycle.
         found &= speed_at(family, path, there, scale) > speed_at(family, path, here, scale) / 4
 

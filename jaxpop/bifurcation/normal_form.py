@@ -108,7 +108,7 @@ def _projected(
     mixture = [a * a * a_, a * a * b_ + 2 * a * b * a_, b * b * a_ + 2 * a * b * b_, b * b * b_]
     # The third derivative along v, v and v̄.
     cube = (np.stack(mixture, axis=1)[:, None] @ family.cubes(site, basis[:, _TRIPLES]))[:, 0]
-    still, doubled, turn = (0 * mu, 2 * eigenvalue, 1) if family.is_field else (mu**0, mu**2, mu)
+    still, doubled, turn = family.normal_form_factors(mu)
     square = bent(weights, v)
     mean = solved(still, is_one, -bent(weights, v.conj()))[:, 0, :-1]
     harmonic = solved(doubled, is_one, -square)[:, 0, :-1]

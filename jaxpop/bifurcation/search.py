@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation import time_scales
 from jaxpop.bifurcation.corrector import Path
-from jaxpop.bifurcation.crossing import Crossing, pinpoint, reported_kind, why_unsolved
+from jaxpop.bifurcation.crossing import (
+    Crossing,
+    by_time_step,
+    pinpoint,
+    reported_kind,
+    why_unsolved,
+)
 from jaxpop.bifurcation.defining import Critical, slopes_of
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.march import Walk, begin, speed_at
 from jaxpop.bifurcation.normal_form import normal_form
 from jaxpop.bifurcation.numerics.batches import by_row, dot, extended, joined, put, take
-from jaxpop.bifurcation.numerics.equilibria import Equilibria
-from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.family import Family, rotation_of
 from jaxpop.bifurcation.numerics.rest import nearest_rest
 from jaxpop.bifurcation.settle import Settled, settle
 from jaxpop.bifurcation.windows import walked
@@ -92,12 +96,12 @@ def search(
     is_thorough: bool = False,
 ) -> Search:
     """`is_thorough` is as in `walked`."""
-    if not family.is_field:
-        return _searched(family, path, origin, least_sizes, is_thorough)
     parts = [
-        (rows, _searched(own, *take((path, origin, least_sizes), rows), is_thorough))
-        for own, rows in time_scales.at_starts(family, path, origin, least_sizes)
+        (rows, _searched(suited, *take((path, origin, least_sizes), rows), is_thorough))
+        for suited, rows in family.suited_to_states(origin, path.at(path.start), least_sizes)
     ]
+    if len(parts) == 1:
+        return parts[0][1]
     rows, searches = joined(parts)
     return take(searches, np.argsort(rows))
 
@@ -116,7 +120,7 @@ def _searched(
     )
     if not len(crossed := np.flatnonzero(found.outcome == Outcome.CROSSED)):
         return Search(settled, walk, found, gap)
-    for own, part, seen in time_scales.at_crossings(family, take(walk, crossed)):
+    for own, part, seen in by_time_step(family, take(walk, crossed)):
         crossing = pinpoint(own, take(path, crossed[part]), seen)
         if len(rows := crossed[part][~crossing.found]):
             found.outcome[rows] = why_unsolved(family, *take((path, walk), rows))
@@ -129,7 +133,7 @@ def _searched(
 
 def has_shrunk(family: Family, path: Path, first: Settled, walk: Walk) -> np.ndarray:
     """Whether a walk has ended because its limit cycle closed in on an equilibrium."""
-    has_ended = np.isin(walk.outcome, (Outcome.CROSSED, Outcome.LOST)) & family.is_limit_cycle
+    has_ended = np.isin(walk.outcome, (Outcome.CROSSED, Outcome.LOST)) & family.can_shrink
     if not has_ended.any():
         return has_ended
     rows, is_shrunk = np.flatnonzero(has_ended), has_ended.copy()
@@ -174,15 +178,13 @@ def _concluded(family: Family, path: Path, crossing: Crossing) -> Found:
     is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
     is_double = is_pair & (1 - np.abs(form.multiplier.real) < frame.tolerance)
     real_kind = np.where(form.multiplier.real < 0, Bifurcation.FLIP, Bifurcation.FOLD)
-    # An equilibrium has no flip.
-    outcome[is_double & family.is_field & (form.multiplier.real < 0)] = Outcome.UNSOLVED
+    outcome[is_double & (form.multiplier.real < 0) & (not family.can_flip)] = Outcome.UNSOLVED
     kind = np.where(is_double, real_kind, reported_kind(family, frame.kind, form.is_symmetric))
     multiplier = np.where(is_double, np.sign(form.multiplier.real), form.multiplier)
-    rotation = np.abs(np.angle(multiplier)) / (2 * np.pi)
+    rotation = rotation_of(multiplier)
     turning = -np.trace(slopes.block, axis1=2, axis2=3) / (4 * np.pi * multiplier.imag[:, None])
     void = void_slopes(family, critical, slopes.imperfection, frame.tolerance)
     value_slopes = np.where(path.axis > 0, 0, slopes.steps[..., 0] * unit[:, None]) + void
-    frequency = family.frequency(rotation) if isinstance(family, Equilibria) else np.nan
     # A running total has no value of its own on a cycle, and counts from here.
     x = family.wrapped(family.without_dust(critical.x, frame.scale))
     numbers = Numbers(
@@ -195,7 +197,7 @@ def _concluded(family: Family, path: Path, crossing: Crossing) -> Found:
         elasticities=value_slopes * critical.values / value[:, None],
         multiplier=multiplier,
         coefficient=np.where(is_double, np.nan, form.reported),
-        frequency=np.where(kind == Bifurcation.HOPF, frequency, np.nan),
+        frequency=np.where(kind == Bifurcation.HOPF, family.frequency(rotation), np.nan),
     )
     is_found, step_time = outcome == Outcome.CROSSED, np.full(len(value), family.step_time)
     return Found(

@@ -10,7 +10,6 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.rest import nearest_rest
 
 _FIRST_ROUND = 32  # cycles; each round is twice the last
-_ROUNDS, _COSTLY_ROUNDS = 11, 6
 _RETURN = 1e-4  # a return this close is worth polishing
 _REACH = 0.05  # a cycle further than this from the orbit may not be the one that attracts it
 _SAME = 1e-6  # two points of a cycle that are closer than this are one
@@ -39,11 +38,10 @@ def settle(family: Family, path: Path, start: np.ndarray, least_sizes: np.ndarra
     and from the end of a damped orbit, which keeps every stable cycle but overshoots less.
     """
     search = _Search(family, path, least_sizes)
-    rounds = _COSTLY_ROUNDS if family.is_costly or family.is_field else _ROUNDS
     # The nudge frees an orbit that starts exactly on an unstable cycle, and keeps zeros zero.
     nudged = start * (1 + 1e-7 * np.cos(1 + np.arange(family.size)))
     last = nudged.copy()
-    for cycles in _FIRST_ROUND << np.arange(rounds):
+    for cycles in _FIRST_ROUND << np.arange(family.transient_rounds):
         # An orbit that has escaped has nothing more to tell.
         if not len(rows := np.flatnonzero(~search.found & np.isfinite(last).all(axis=1))):
             break
@@ -52,12 +50,12 @@ def settle(family: Family, path: Path, start: np.ndarray, least_sizes: np.ndarra
         rows = rows[search.distance(rows, last[rows], before) < _RETURN]
         search.attempt(rows, last[rows], 8, _REACH)
 
-    cycles = _FIRST_ROUND << (rounds // 2)
+    cycles = _FIRST_ROUND << (family.transient_rounds // 2)
     for guess in (
         lambda rows: last[rows],
         lambda rows: search.mean(rows, last[rows], cycles // 4),
         lambda rows: start[rows],
-        lambda rows: search.damped(rows, nudged[rows], _FIRST_ROUND if family.is_field else cycles),
+        lambda rows: search.damped(rows, nudged[rows], _FIRST_ROUND << family.damped_rounds),
     ):
         if len(rows := np.flatnonzero(~search.found)):
             search.attempt(rows, guess(rows), 30, np.inf)
@@ -130,7 +128,7 @@ class _Search:
 
     def _is_at_rest(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """An equilibrium solves the equations of a limit cycle too."""
-        if not self._family.is_limit_cycle:
+        if not self._family.can_shrink:
             return np.zeros(len(rows), bool)
         rest = nearest_rest(self._family, x, self._values[rows], self._scale(rows, x))
         return rest.distance < 100 * self._family.tolerance

@@ -228,8 +228,7 @@ class _Surface(Job):
             is_gpu = engine.backend.platform == "gpu"
             family = family_of_flow(self.study.setting, at, period, is_gpu)[0]
             _, walk, part, _ = search(family, *take((path, x, sizes), rows))
-            if family.is_field:
-                part.numbers.rotation[:] = np.nan
+            part.numbers.rotation[:] = family.reported_multiplier(part.numbers.rotation)
             put(found, rows, part)
             return walk.point.place
 

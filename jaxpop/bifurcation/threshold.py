@@ -60,7 +60,7 @@ def threshold(
     check_precision(span, params, initial)
     with working():
         problem = pose(model, name, span, params, initial, period, steps, device)
-        if period == 1 and problem.family.is_field:
+        if period == 1 and problem.family.reported_period(period) == 0:
             warnings.warn(failures.EQUILIBRIUM_INSTEAD, stacklevel=2)
         if is_staged() or is_traced((span, params, initial)):
             return _traced(problem)
@@ -123,17 +123,15 @@ def _result(
         return {each: part for each, part in parts.items() if each != name}
 
     state = family.system.layout.unflatten(numbers.x)._asdict()
-    # An equilibrium has neither a period nor multipliers.
-    known = np.nan if family.is_field else 1.0
     return Threshold(
         name=name,
         value=numbers.value,
         kind=kind,
-        period=period * (not family.is_field),
+        period=family.reported_period(period),
         state={each: part[()] for each, part in state.items()},
         params=family.free.split(library.stack(values)),
-        multiplier=numbers.multiplier * known,
-        rotation=numbers.rotation * known,
+        multiplier=family.reported_multiplier(numbers.multiplier),
+        rotation=family.reported_multiplier(numbers.rotation),
         coefficient=numbers.coefficient,
         supercritical=supercritical,
         sensitivity=of_others(numbers.value_slopes),

@@ -19,8 +19,6 @@ from jaxpop.bifurcation.settle import stable_cycles
 
 #: A scan may lose a cycle a little before it ends, where it attracts too slowly.
 _PIXELS_ON = 2.5
-#: A variable is measured against at least this share of its usual size.
-_LEAST_SHARE = 0.05
 _MOST_ATTEMPTS = 150
 #: Enough for a sample at every phase of a ring.
 _YEARS = 1024
@@ -38,9 +36,7 @@ class Seeder:
 
     def __init__(self, window: Window, picture: Picture, fixed: np.ndarray) -> None:
         self._window, self._picture, self._fixed = window, picture, fixed
-        # A limit cycle may well cross its section where a variable is zero.
-        share = 1.0 if window.family.is_limit_cycle else _LEAST_SHARE
-        self._least_sizes = share * picture.usual_sizes()
+        self._least_sizes = window.family.least_size_share * picture.usual_sizes()
 
     def walk(self, pairs: Pairs) -> tuple[np.ndarray, Node, np.ndarray]:
         """Follow each cycle towards its neighbour: the rows that meet a bifurcation, a node for
@@ -115,6 +111,4 @@ class Seeder:
         return folds, found & is_sound.all(axis=1) & is_solved.all(axis=1)
 
     def _states(self, pairs: Pairs, values: np.ndarray, period: np.ndarray) -> np.ndarray:
-        x, family = self._picture.states(pairs), self._window.family
-        # A scan of a flow may have used another section at this point.
-        return family.iterate(x, values, period) if family.is_limit_cycle else x
+        return self._window.family.from_scan(self._picture.states(pairs), values, period)

@@ -93,7 +93,7 @@ class Survey:
             self._grow_tongues()
             seeds, borders = self._unknown(take(seeds, ~is_chosen)), take(borders, ~is_due)
             borders, wave = take(borders, ~self.covers(borders)), wave + 1
-        if not self.window.family.is_field:
+        if self.window.family.has_resonances:
             self._find_thin_tongues()
 
     def covers(self, pairs: Pairs) -> np.ndarray:
@@ -101,10 +101,8 @@ class Survey:
         if self.curves is None:
             return np.zeros(count_of(pairs), bool)
         kind, period = take((self.curves.nodes.kind, self.curves.nodes.period), self.curves.firsts)
-        # A flip begets twice the period, and a Hopf point a cycle of one loop.
-        born = np.where(kind == Bifurcation.FLIP, 2 * period, -1)
-        if self.window.family.is_field:
-            period, born = 0 * period, np.where(kind == Bifurcation.NEIMARK_SACKER, 1, -1)
+        family = self.window.family
+        period, born = family.reported_period(period), family.born_period(kind, period)
         return np.any(
             [self._is_near(pairs, pairs.period, own, _COVERED) for own in (period, born)], 0
         )
@@ -159,7 +157,7 @@ class Survey:
             self._add(events.ended(self.window, curves), _Marks.of(seeds.tongue, np.arange(count)))
 
     def _grow_tongues(self) -> None:
-        if self.curves is None or self.window.family.is_field:
+        if self.curves is None or not self.window.family.has_resonances:
             return
         kind, period = take((self.curves.nodes.kind, self.curves.nodes.period), self.curves.firsts)
         is_new = (kind == Bifurcation.NEIMARK_SACKER) & ~self.marks.is_done

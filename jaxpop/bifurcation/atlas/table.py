@@ -89,7 +89,7 @@ def _columns(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
     }
     along_curve = {
         "kind": kinds.astype(np.uint8),
-        "period": nodes.period[curves.firsts] * (not family.is_field),
+        "period": family.reported_period(nodes.period[curves.firsts]),
         "tongue": np.where(kinds == Bifurcation.FOLD, survey.marks.tongue, "").astype(str),
         "ended": np.array([", ".join(dict.fromkeys(ends)) for ends in curves.ends]),
     }

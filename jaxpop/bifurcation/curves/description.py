@@ -11,7 +11,7 @@ from jaxpop.bifurcation.curves import events
 from jaxpop.bifurcation.curves.bundle import Bundle
 from jaxpop.bifurcation.curves.plane import Plane
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.equilibria import Equilibria
+from jaxpop.bifurcation.numerics.family import rotation_of
 
 CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stable")
 
@@ -33,17 +33,14 @@ def described(plane: Plane, bundle: Bundle) -> Description:
     is_formless = np.isin(bundle.event, events.SINGULAR) | np.isnan(nodes.tangent.imperfection)
     columns = {
         "event": bundle.event.astype(str),
-        "rotation": np.abs(np.angle(form.multiplier)) / (2 * np.pi),
+        "rotation": rotation_of(form.multiplier),
         "coefficient": np.where(is_formless, np.nan, form.reported),
         "supercritical": form.supercritical & ~is_formless,
         "stable": np.abs(events.next_multiplier(nodes.kind, form)) - 1 < margin,
     }
-    if isinstance(family, Equilibria):
-        columns["frequency"] = family.frequency(columns.pop("rotation"))
     is_symmetric = np.logical_and.reduceat(form.is_symmetric | is_formless, bundle.firsts)
-    return Description(
-        states, columns, reported_kind(family, nodes.kind[bundle.firsts], is_symmetric)
-    )
+    kinds = reported_kind(family, nodes.kind[bundle.firsts], is_symmetric)
+    return Description(states, family.reported_columns(columns), kinds)
 
 
 def curve_dataset(plane: Plane, curve: Bundle, **more: object) -> xr.Dataset:
@@ -54,6 +51,6 @@ def curve_dataset(plane: Plane, curve: Bundle, **more: object) -> xr.Dataset:
         **datasets.state_variables(family, states, ("arc",)),
         **{name: ("arc", column) for name, column in columns.items()},
     }
-    period, label = int(curve.nodes.period[0]) * (not family.is_field), Bifurcation(kind).label
+    period, label = family.reported_period(int(curve.nodes.period[0])), Bifurcation(kind).label
     attrs = datasets.attributes(family, plane.names, values[0], kind=label, period=period, **more)
     return xr.Dataset(variables, {"arc": np.arange(len(values))}, attrs)

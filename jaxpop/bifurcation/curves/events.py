@@ -19,9 +19,8 @@ _NAMES = np.array(["double", "cusp", "criticality", *_RESONANCES], object)
 _CRITICALITY = list(_NAMES).index("criticality")
 #: The share of the last step before a singular end in which no change of criticality is sought.
 _MARGIN = 0.02
-_TAKENS = "Bogdanov–Takens"
 #: Where the coefficient's formula divides by zero.
-SINGULAR = (*_ENDS, "1:3", _TAKENS)
+SINGULAR = (*_ENDS, "1:3", "Bogdanov–Takens")
 
 
 class Zeros(NamedTuple):
@@ -80,7 +79,7 @@ def marked(plane: Plane, bundle: Bundle) -> Bundle:
         form = forms_of(plane, nodes)
         is_same = np.abs(next_multiplier(nodes.kind, form) - form.multiplier) < 1e-3
         is_same &= (names == "double") & (nodes.kind != Bifurcation.NEIMARK_SACKER)
-        names[is_same] = _name_at_one(plane)
+        names[is_same] = plane.family.double_one_name
         names[is_same & (nodes.kind == Bifurcation.FLIP)] = "1:2"
     return bundle.with_nodes(segments[places[rows]], shares, nodes, names)
 
@@ -96,7 +95,7 @@ def ended(plane: Plane, bundle: Bundle) -> Bundle:
     zeros = locate(plane, bundle, outer - sides, lambda rows, nodes: detuning(turns[rows], nodes))
     put(bundle.nodes, outer, take(bundle.nodes, outer + 1 - 2 * sides))
     put(bundle.nodes, outer[zeros.rows], zeros.nodes)
-    names[names == "1:1"] = _name_at_one(plane)
+    names[names == "1:1"] = plane.family.double_one_name
     bundle.ends[curves, sides] = names
     # An end that was not solved for leaves the curve a step short, on an ordinary point.
     bundle.event[outer[zeros.rows]] = names[zeros.rows]
@@ -138,7 +137,7 @@ def _measures(plane: Plane, nodes: Node, form: NormalForm) -> np.ndarray:
     # Powers of the size, and the time, make a coefficient independent of the model's units.
     kind, size, time = nodes.kind, norm(nodes.critical.basis[:, 0]), plane.family.step_time
     power = np.where(kind == Bifurcation.TRANSCRITICAL, 1, 2)
-    is_turning = (kind == Bifurcation.NEIMARK_SACKER) & (not plane.family.is_field)
+    is_turning = (kind == Bifurcation.NEIMARK_SACKER) & plane.family.has_resonances
     columns = [
         np.abs(next_multiplier(kind, form)) - 1,
         np.where(kind == Bifurcation.FOLD, form.quadratic * size * time, np.nan),
@@ -146,7 +145,3 @@ def _measures(plane: Plane, nodes: Node, form: NormalForm) -> np.ndarray:
         *(np.where(is_turning, detuning(turn, nodes), np.nan) for turn in _RESONANCES.values()),
     ]
     return np.stack(columns, axis=1)
-
-
-def _name_at_one(plane: Plane) -> str:
-    return _TAKENS if plane.family.is_field else "1:1"

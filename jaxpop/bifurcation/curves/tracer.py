@@ -80,7 +80,7 @@ def trace(plane: Plane, origins: Node, stops_at_zero: np.ndarray | bool = True) 
     most = _ATTEMPTS_PER_NODE * plane.most_nodes
     last = repeated(turn, lambda head: head.end == "", course, start, most)
     end = last.end
-    if plane.family.is_limit_cycle:
+    if plane.family.can_shrink:
         # A section loses a cycle that shrinks onto an equilibrium.
         was, now = (
             plane.family.speed(*n.critical[:2], last.node.scale[:, :-2])
@@ -105,8 +105,8 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     length = np.where(is_last, room, length)
     landing = plane.along_axis(nearest) * np.sign(heading)
     following, found = plane.step(node, length, choose(is_last, landing, heading))
-    if plane.family.is_field:
-        # No eigenvalue has the multiplier −1, so a step that passes it has overshot.
+    if not plane.family.can_flip:
+        # A step that passes the multiplier −1 has overshot.
         found &= np.trace(following.critical.block, axis1=1, axis2=2) > -2
 
     offset, is_smooth = plane.offset(node, following), _is_smooth(plane, node, following, length)
@@ -146,8 +146,7 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     end[is_taken & has_escaped] = "unbounded"
     end[is_taken & (spread < 10 * bracket) & (reach < 100 * bracket)] = "merged"
     end[(is_taken & is_last) | (room < _SHORTEST)] = "range"
-    # A flow that has only slowed down comes to the trace 2 by rounding, but goes no further.
-    end[is_pair & (trace_of_block >= 2 + 1e-12 * plane.family.is_field)] = "1:1"
+    end[is_pair & (trace_of_block >= 2 + plane.family.double_one_margin)] = "1:1"
     end[is_pair & (trace_of_block <= -2)] = "1:2"
     end[is_closed] = "closed"
     following = choose(is_closed, course.origin, following)

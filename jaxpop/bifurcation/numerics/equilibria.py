@@ -3,18 +3,24 @@
 The map is one linearly implicit step, x + τ (1 − τA/2)⁻¹ f(x). It turns each eigenvalue λ of the
 Jacobian A into the multiplier (2 + τλ)/(2 − τλ), which crosses the unit circle exactly when λ
 crosses the imaginary axis, however stiff the flow. No ODE is solved.
+
+A rate far from 1/τ gives a multiplier so near ±1 that its digits are lost: a slow Hopf point then
+looks like a fold. So each equilibrium is given a time step τ that suits its own rates.
 """
 
 import copy
+from collections.abc import Iterator
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.derivatives import Function
-from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, solve_matrices
+from jaxpop.bifurcation.numerics.family import Family, Period, Value
+from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, by_falling_modulus, solve_matrices
+from jaxpop.bifurcation.numerics.rest import nearest_rest
 from jaxpop.dynamics.flat import FlatSystem, hair
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
@@ -24,12 +30,21 @@ from jaxpop.runtime.threads import interruptible
 _MOST_STEPS = 64
 #: Beside the fastest rate, no slower one than this shortens the step.
 _SLOWEST = 1e-4
+#: Time steps differ by powers of this, so that like rows share a batch.
+_STEP_FACTOR = 16.0
 
 
 class Equilibria(Family):
-    """The step solves with the whole Jacobian, so that is formed at any size."""
-
-    is_field = True
+    pair_kind = Bifurcation.HOPF
+    double_one_name = "Bogdanov–Takens"
+    # A flow that has only slowed down comes to the sum 2 by rounding, but goes no further.
+    double_one_margin = 1e-12
+    # The multiplier −1 belongs to an infinite eigenvalue.
+    can_flip = False
+    has_resonances = False
+    own_columns = ("frequency", "growth")
+    # The step solves with the whole Jacobian, so that is formed at any size.
+    _is_always_dense = True
 
     def __init__(
         self, system: FlatSystem, setting: Setting[Model], step_time: float, is_gpu: bool = False
@@ -38,7 +53,7 @@ class Equilibria(Family):
         self.step_time = step_time
         self._key += "field"
         self.tolerance, self.bracket, self.noise, self.is_costly = 1e-9, 1e-4, 0.0, False
-        self.is_limit_cycle = False
+        self.is_cheap, self.transient_rounds, self.damped_rounds = True, 6, 0
 
     @property
     def _derivatives_name(self) -> str:  # type: ignore[override]
@@ -50,6 +65,23 @@ class Equilibria(Family):
         twin.step_time = float(step_time)
         vars(twin).pop("derivatives", None)
         return twin
+
+    def suited_to_states(
+        self, x: np.ndarray, values: np.ndarray, least_sizes: np.ndarray
+    ) -> Iterator[tuple[Self, np.ndarray]]:
+        scale = np.maximum(self.sizes(x), least_sizes)
+        nearest = nearest_rest(self, x, values, np.where(scale > 0, scale, 1.0))
+        return self._suited_to_rates(middle_rate(self.system, nearest.eigenvalues))
+
+    def suited_to_multipliers(self, mu: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        """Where a pair crosses, the step is made to suit its frequency."""
+        return self._suited_to_rates(np.abs(self.eigenvalues(mu)) * (mu.imag != 0))
+
+    def multipliers_from(self, other: Self, multipliers: np.ndarray) -> np.ndarray:
+        if other is self:
+            return multipliers
+        scaled = self.step_time * other.eigenvalues(multipliers)
+        return by_falling_modulus((2 + scaled) / (2 - scaled))
 
     def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
         """At rest, a unit of time stands for the year."""
@@ -90,12 +122,50 @@ class Equilibria(Family):
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         return (2 / self.step_time) * (multipliers - 1) / (multipliers + 1)
 
-    def multipliers(self, eigenvalues: np.ndarray) -> np.ndarray:
-        return (2 + self.step_time * eigenvalues) / (2 - self.step_time * eigenvalues)
+    def normal_form_factors(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        return 0 * mu, 2 * self.eigenvalues(mu), 1
+
+    def born_period(self, kind: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """A Hopf point, which solves the Neimark–Sacker equations, gives a cycle of one loop."""
+        return np.where(kind == Bifurcation.NEIMARK_SACKER, 1, -1)
+
+    def cycle_name(self, period: int) -> str:
+        return "equilibrium"
+
+    def reported_period(self, period: Period) -> Period:
+        return period * 0
+
+    def reported_multiplier(self, value: Value) -> Value:
+        return value * np.nan
+
+    def reported_columns(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        others = {name: column for name, column in columns.items() if name != "rotation"}
+        return others | {"frequency": self.frequency(columns["rotation"])}
 
     def frequency(self, rotation: np.ndarray) -> np.ndarray:
-        """In radians per unit time, of multipliers on the unit circle that turn so far."""
+        """Return the radians per unit time of multipliers on the unit circle that turn so far."""
         return (2 / self.step_time) * np.tan(np.pi * rotation)
+
+    def leading_columns(self, multipliers: np.ndarray) -> dict[str, np.ndarray]:
+        rates = self._own_eigenvalues(multipliers)
+        leading = rates[np.arange(len(rates)), np.argmax(rates.real, axis=1)]
+        return {"growth": leading.real, "frequency": np.abs(leading.imag)}
+
+    def leading_text(self, multipliers: np.ndarray) -> str:
+        return f"eigenvalue has real part {self._own_eigenvalues(multipliers).real.max():.4g}"
+
+    def _own_eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
+        # Neutral directions were given multipliers of zero, and are no eigenvalues of the flow.
+        return self.eigenvalues(multipliers[..., : self.size - self.system.neutral.dimension])
+
+    def _suited_to_rates(self, rates: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        """A rate of 0 or NaN leaves the step alone."""
+        powers = np.round(-np.log(rates * self.step_time) / np.log(_STEP_FACTOR))
+        # A step that is only one power out loses too few digits to matter.
+        powers = np.where(np.isfinite(powers) & (np.abs(powers) > 1), powers, 0)
+        for power in np.unique(powers):
+            family = self.retimed(self.step_time * _STEP_FACTOR**power) if power else self
+            yield family, np.flatnonzero(powers == power)
 
     def _matrices(self, site: Site, directions: np.ndarray | None = None) -> MatrixJet:
         terms = self.terms(site, directions)

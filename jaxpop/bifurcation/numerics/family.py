@@ -3,7 +3,7 @@
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics import jets, krylov
 from jaxpop.bifurcation.numerics.batches import largest
 from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
@@ -30,6 +31,8 @@ from jaxpop.scans.limits import check_fits
 from jaxpop.state.layout import nan_where
 
 Code = TypeVar("Code")
+Period = TypeVar("Period", int, np.ndarray, int | jax.Array)
+Value = TypeVar("Value", np.ndarray, jax.Array)
 
 #: The most entries for which Jacobians are formed. Krylov spaces overtake them at 100 to 200.
 DENSE_LIMIT = 128
@@ -45,24 +48,44 @@ _recent_lock = threading.Lock()
 
 
 class Family:
-    """The static part of a problem. Equal families share compiled code.
+    """The cycles of a map, as its parameters vary. Equal families share compiled code.
 
-    `values` holds the free parameters, in the order of `names`. The methods take and give NumPy
+    A flow's `Equilibria` and `LimitCycles` are the fixed points of maps too. They override what
+    differs, so that searches, curves and branches treat all three alike.
+
+    `values` holds the free parameters, in the order of `names`. The methods take and return NumPy
     arrays with a row for each problem; only the model itself is compiled.
     """
 
-    #: Whether `terms` and `cubes` are those of a flow's field, and not of a map.
-    is_field = False
-    _derivatives_name = "derivatives"
-    #: The time in which `terms` moves the state. A rate times this has no unit.
+    #: The time in which the function of `terms` moves the state. A rate times this has no unit.
     step_time = 1.0
+    #: What it is called when a complex pair of multipliers crosses the unit circle.
+    pair_kind = Bifurcation.NEIMARK_SACKER
+    #: The name of the point at which that pair meets at 1,
+    double_one_name = "1:1"
+    #: and how far above 2 the pair's sum must be to have passed it.
+    double_one_margin = 0.0
+    #: Whether a multiplier can be −1.
+    can_flip = True
+    #: Whether a rational rotation is a resonance, with a tongue.
+    has_resonances = True
+    #: Whether a cycle can shrink onto an equilibrium, which solves the same equations.
+    can_shrink = False
+    #: Whether multipliers may be mere solver error, and must be checked against nearby orbits.
+    needs_verification = False
+    #: In a scan, a variable is measured against at least this share of its usual size.
+    least_size_share = 0.05
+    #: Variables that only this kind of family adds to a curve or a branch.
+    own_columns: tuple[str, ...] = ()
+    _derivatives_name = "derivatives"
+    _is_always_dense = False
 
     def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> None:
         self.model, self.size = system.model, system.size
         self.free = free = FreeParameters(setting)
         self.names, self.derived = free.names, tuple(setting.derived)
         self._resolved = Spans(setting.shapes([*self.model.params, *self.derived]))
-        self.is_dense = self.is_field or self.size <= DENSE_LIMIT
+        self.is_dense = self._is_always_dense or self.size <= DENSE_LIMIT
         unknowns, count = 3 * self.size + 7, len(self.names)
         vectors = 2 * unknowns if self.is_dense else min(unknowns, krylov.MOST_VECTORS)
         numbers = 2 * unknowns * (vectors + 8 * count) + 4 * count**2
@@ -109,9 +132,12 @@ class Family:
         #: The length of branch, relative to the state, within which a crossing is bracketed.
         self.bracket = max(1e-4, 3 * self.noise**0.5)
         self.is_costly = system.cost * system.size > _COSTLY
-        self.is_limit_cycle = system.is_flow
         #: Whether a year costs less than the search's own work on the host.
-        self.is_cheap = self.is_field or (self.is_dense and not system.is_continuous)
+        self.is_cheap = self.is_dense and not system.is_continuous
+        #: How many times an orbit's length doubles while it is left to settle.
+        self.transient_rounds = 6 if self.is_costly else 11
+        #: The same for a damped orbit.
+        self.damped_rounds = self.transient_rounds // 2
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self._key == other._key
@@ -129,6 +155,20 @@ class Family:
     def retimed(self, step_time: float) -> Self:
         """With another step for a flow's equilibria. A map's is always its cycle."""
         return self
+
+    def suited_to_states(
+        self, x: np.ndarray, values: np.ndarray, least_sizes: np.ndarray
+    ) -> Iterator[tuple[Self, np.ndarray]]:
+        """Yield families whose time step suits these states, each with the rows that it suits."""
+        yield self, np.arange(len(x))
+
+    def suited_to_multipliers(self, mu: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        """Yield families whose time step suits these critical multipliers, with their rows."""
+        yield self, np.arange(len(mu))
+
+    def multipliers_from(self, other: Self, multipliers: np.ndarray) -> np.ndarray:
+        """Convert multipliers from the time step of `other` to this family's."""
+        return multipliers
 
     def axis(self, name: str) -> np.ndarray:
         """The unit vector of one free parameter."""
@@ -168,6 +208,52 @@ class Family:
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         """Those of `terms`."""
         return multipliers
+
+    def normal_form_factors(
+        self, mu: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | int]:
+        """Return the eigenvalues of the terms z z̄ and z², and the cubic coefficient's divisor."""
+        return mu**0, mu**2, mu
+
+    def born_period(self, kind: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """Return the period of the cycle that is born at each bifurcation, or −1."""
+        return np.where(kind == Bifurcation.FLIP, 2 * period, -1)
+
+    def from_scan(self, x: np.ndarray, values: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """Return points of cycles, from the final states of a scan."""
+        return x
+
+    def durations(self, means: np.ndarray) -> np.ndarray:
+        """Return the time that each year takes, from the means of `survey`."""
+        return np.ones(means.shape[:-1])
+
+    def cycle_name(self, period: int) -> str:
+        return "steady state" if period == 1 else f"{period}-cycle"
+
+    def reported_period(self, period: Period) -> Period:
+        """Return the period as users see it, which for an equilibrium is 0."""
+        return period
+
+    def reported_multiplier(self, value: Value) -> Value:
+        """Return a multiplier or its rotation as users see it, which for an equilibrium is NaN."""
+        return value
+
+    def reported_columns(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return a curve's variables as users see them."""
+        return columns
+
+    def frequency(self, rotation: np.ndarray) -> np.ndarray:
+        """Return the angular frequency at a Hopf point. A cycle has none."""
+        return np.full_like(rotation, np.nan)
+
+    def leading_columns(self, multipliers: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the variables by which a branch reports its leading multiplier."""
+        leading = multipliers[:, 0]
+        return {"modulus": np.abs(leading), "rotation": rotation_of(leading)}
+
+    def leading_text(self, multipliers: np.ndarray) -> str:
+        """Describe the leading multiplier of one cycle, for a message."""
+        return f"multiplier has modulus {abs(multipliers[0]):.4g}"
 
     def derive(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
         """The derived parameters."""
@@ -287,6 +373,11 @@ class Family:
             if len(_recent) > _MOST_KEPT:
                 _recent.popitem(last=False)
         return code  # type: ignore[return-value]
+
+
+def rotation_of(multipliers: np.ndarray) -> np.ndarray:
+    """Return the arguments in turns, from 0 to 1/2."""
+    return np.abs(np.angle(multipliers)) / (2 * np.pi)
 
 
 def _neutral(system: FlatSystem, setting: Setting[Model]) -> tuple[Neutral, list[str]]:

@@ -63,8 +63,7 @@ class MatrixJet(NamedTuple):
             root = np.where(mean < 0, -root, root)
             values = np.stack([mean + root, mean - root], axis=1)
         else:
-            values = np.linalg.eigvals(matrix).astype(complex)
-            values = np.take_along_axis(values, _falling(values), axis=1)
+            values = by_falling_modulus(np.linalg.eigvals(matrix).astype(complex))
         return np.where(is_usable[:, None], values, np.nan)
 
     def eigenpairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -165,8 +164,8 @@ def solve_bordered(
     return jet.solve(action, sides)
 
 
-def _falling(values: np.ndarray) -> np.ndarray:
-    return np.argsort(-np.abs(values), axis=1, kind="stable")
+def by_falling_modulus(values: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(values, np.argsort(-np.abs(values), axis=1, kind="stable"), axis=1)
 
 
 def _by_parts(linear: Callable[[np.ndarray], np.ndarray], moves: np.ndarray) -> np.ndarray:

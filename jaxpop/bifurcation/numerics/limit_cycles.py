@@ -1,0 +1,23 @@
+"""A flow's limit cycles, as the cycles of its Poincaré map. A "year" is one return."""
+
+import numpy as np
+
+from jaxpop.bifurcation.numerics.family import Family
+
+
+class LimitCycles(Family):
+    can_shrink = True
+    needs_verification = True
+    # A limit cycle may well cross its section where a variable is zero.
+    least_size_share = 1.0
+
+    def from_scan(self, x: np.ndarray, values: np.ndarray, period: np.ndarray) -> np.ndarray:
+        # The scan may have used another section at this point.
+        return self.iterate(x, values, period)
+
+    def durations(self, means: np.ndarray) -> np.ndarray:
+        # A flow's survey holds integrals over a loop, and the loop's time.
+        return means[..., self.system.loop_time_place]
+
+    def cycle_name(self, period: int) -> str:
+        return "limit cycle" if period == 1 else super().cycle_name(period)
