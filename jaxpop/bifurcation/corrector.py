@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.bifurcation.numerics import krylov
-from jaxpop.bifurcation.numerics.batches import extended, in_blocks, largest, norm, repeated
+from jaxpop.bifurcation.numerics.batches import extended, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.iteration import newton, newton_error
 from jaxpop.bifurcation.numerics.jets import Site, solve_bordered
-
-#: A step this large has left every cycle behind.
-WILD = 1e3
 
 
 class Path(NamedTuple):
@@ -53,11 +51,11 @@ class Polished(NamedTuple):
     tangent: np.ndarray
     multipliers: np.ndarray
     #: The size of the last step, over the tolerance.
-    change: np.ndarray
+    error: np.ndarray
 
     @property
     def found(self) -> np.ndarray:
-        return (self.change <= 1) & np.isfinite(self.multipliers[:, 0])
+        return (self.error <= 1) & np.isfinite(self.multipliers[:, 0])
 
 
 def polish(
@@ -72,31 +70,23 @@ def polish(
         sides = np.zeros((len(now.move), 2, width))
         sides[:, 0, :size], sides[:, 1, -1] = jet.gap, 1
         step, tangent = solve_bordered(jet, np.ones(len(sides)), fixed[1], sides).swapaxes(0, 1)
-        change, multipliers = largest(np.abs(step)) / tolerance, now.multipliers.copy()
+        error, multipliers = newton_error(largest(np.abs(step)), tolerance), now.multipliers.copy()
         # The last Jacobian also gives the multipliers.
-        if (is_done := change <= 1).any():
+        if (is_done := error <= 1).any():
             multipliers[is_done] = (jet if is_done.all() else jet.rows(is_done)).multipliers()
-        return Polished(now.move - step, tangent, multipliers, change)
+        return Polished(now.move - step, tangent, multipliers, error)
 
-    def is_open(now: Polished) -> np.ndarray:
-        return (now.change > 1) & (now.change < WILD / tolerance)
-
-    def block(fixed: tuple[Site, np.ndarray]) -> Polished:
-        still = np.zeros((len(fixed[1]), width))
-        unknown = np.full((len(still), kept), np.nan, complex)
-        start = Polished(still, still, unknown, np.full(len(still), 2.0))
-        return repeated(improve, is_open, fixed, start, tries)
-
-    return in_blocks(4 * family.block, block, (guess, constraints))
+    zeros = np.zeros((len(constraints), width))
+    unknown = np.full((len(zeros), kept), np.nan, complex)
+    start = Polished(zeros, zeros, unknown, np.full(len(zeros), 2.0))
+    return newton(improve, (guess, constraints), start, tries, 4 * family.block)
 
 
 def correct(
     family: Family, path: Path, guess: np.ndarray, scale: np.ndarray, normal: np.ndarray, tries: int
 ) -> tuple[Point, np.ndarray]:
     """The cycles on the planes through `guess` with this `normal`, and whether each was found."""
-    # These points only guide the way; the threshold itself is solved for more tightly.
-    tolerance = max(1e-7, family.tolerance)
-    cycle = polish(family, path.site(guess, scale), normal[:, None], tolerance, tries)
+    cycle = polish(family, path.site(guess, scale), normal[:, None], family.branch_tolerance, tries)
     tangent = cycle.tangent / norm(cycle.tangent)[:, None]
     found = cycle.found & np.isfinite(tangent[:, -1])
     return Point(guess + cycle.move * scale, scale, tangent, cycle.multipliers), found

@@ -122,7 +122,7 @@ def _solved(family: Family, path: Path, point: Point, frame: Frame, guess: Criti
     place = extended(critical.x, dot(critical.values, path.axis))
     is_near = norm((place - point.place) / point.scale) < _NEAR * family.bracket
     # det M = 1 also holds for a real pair μ and 1/μ, which is no bifurcation.
-    is_on_circle = np.abs(np.trace(critical.block, axis1=1, axis2=2)) < 2 + 100 * frame.tolerance
+    is_on_circle = np.abs(critical.pair_sum) < 2 + 100 * frame.tolerance
     is_possible = (frame.kind != Bifurcation.FLIP) | family.can_flip
     return Crossing(frame, critical, found & is_near & is_on_circle & is_possible)
 

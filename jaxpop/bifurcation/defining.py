@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.corrector import WILD
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, repeated, take
+from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, take
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.iteration import newton, newton_error
 from jaxpop.bifurcation.numerics.jets import Site
 from jaxpop.bifurcation.verification import AGREEMENT, FOLD_AGREEMENT, orbits_confirm
 
@@ -40,6 +40,11 @@ class Critical(NamedTuple):
     basis: np.ndarray
     block: np.ndarray
     imperfection: np.ndarray
+
+    @property
+    def pair_sum(self) -> np.ndarray:
+        """The trace of M: 2 cos θ for the multipliers exp(±iθ)."""
+        return np.trace(self.block, axis1=1, axis2=2)
 
 
 class Frame(NamedTuple):
@@ -71,7 +76,7 @@ class Solution(NamedTuple):
     #: How far the state moves along v for a change of a fold's multiplier.
     give: np.ndarray
     #: The size of the last step, over what is allowed.
-    change: np.ndarray
+    error: np.ndarray
 
 
 class Unknowns(NamedTuple):
@@ -102,18 +107,12 @@ def solve_critical(
     family: Family, frame: Frame, guess: Critical, tries: int = 12
 ) -> tuple[Solution, np.ndarray]:
     """The solutions, and whether each was found."""
-
-    def is_open(now: Solution) -> np.ndarray:
-        return (now.change > 1) & np.isfinite(now.change)
-
-    def block(posed: _Posed) -> Solution:
-        change = np.where(np.isfinite(posed.guess.x).all(axis=1), 2.0, np.nan)
-        start = Solution(posed.guess, posed.guess, np.zeros(len(change)), change)
-        return repeated(partial(_improved, family), is_open, posed, start, tries)
-
-    solution = in_blocks(family.block, block, _posed(family, frame, guess))
+    posed = _posed(family, frame, guess)
+    error = np.where(np.isfinite(posed.guess.x).all(axis=1), 2.0, np.nan)
+    start = Solution(posed.guess, posed.guess, np.zeros(len(error)), error)
+    solution = newton(partial(_improved, family), posed, start, tries, family.block)
     is_exact = np.abs(solution.critical.imperfection) < frame.tolerance
-    found = (solution.change <= 1) & is_exact & np.isfinite(solution.give)
+    found = (solution.error <= 1) & is_exact & np.isfinite(solution.give)
     if family.needs_verification and found.any():
         found[found] = _is_confirmed(family, *take((frame, solution.critical), found))
     return solution, found
@@ -144,16 +143,15 @@ def _is_confirmed(family: Family, frame: Frame, critical: Critical) -> np.ndarra
 def _improved(family: Family, posed: _Posed, now: Solution) -> Solution:
     frame = posed.frame
     system = _System(family, posed, now.critical, frame.axes)
-    sides = np.zeros((len(now.change), 3, 3 * family.size + 7))
+    sides = np.zeros((len(now.error), 3, 3 * family.size + 7))
     sides[:, 0], sides[:, 1, _ALONG] = -system.residual(), 1
     sides[:, 2, _MULTIPLIER] = frame.kind == Bifurcation.FOLD
     step, along, response = system.solve(sides).swapaxes(0, 1)
     give = dot(response[:, : family.size], system.reference[:, 0])
     noise = (frame.hold != 0) * (1e-14 + family.noise) * largest(np.abs(response))
-    size = largest(np.abs(step))
-    change = np.where(size < WILD, size / (frame.tolerance + noise.clip(0, _MOST_EXCUSED)), np.nan)
+    error = newton_error(largest(np.abs(step)), frame.tolerance + noise.clip(0, _MOST_EXCUSED))
     critical = Critical(*map(np.add, now.critical, _in_own_units(frame, step)))
-    return Solution(_held(critical, posed.absent), _in_own_units(frame, along), give, change)
+    return Solution(_held(critical, posed.absent), _in_own_units(frame, along), give, error)
 
 
 class _System:

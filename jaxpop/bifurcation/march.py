@@ -10,14 +10,12 @@ from jaxpop.bifurcation.numerics.batches import (
     choose,
     dot,
     extended,
-    joined,
     largest,
     least,
     norm,
-    repeated,
-    take,
 )
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued, up_to_the_end
 
 # Lengths are relative to the size of the state and of the parameter.
 _LONGEST, _SHORTEST = 0.1, 1e-11
@@ -60,21 +58,17 @@ def begin(family: Family, point: Point, is_stable: np.ndarray) -> Walk:
 
 def march(family: Family, path: Path, walk: Walk, most: int | None = None) -> tuple[Walk, Trail]:
     """Walk until something happens, or for `most` attempts at a step."""
-    numbers = np.arange(len(walk.outcome))
-    visited, moves = [(numbers, walk.point, walk.outcome)], [np.ones(len(numbers), bool)]
 
-    def turn(fixed: tuple[Path, np.ndarray], now: Walk) -> Walk:
-        following, is_taken = _step(family, fixed[0], now)
-        visited.append((fixed[1], following.point, following.outcome))
-        moves.append(is_taken)
-        return following
+    def attempt(path: Path, now: Walk) -> tuple[Walk, tuple[Point, np.ndarray], np.ndarray]:
+        following, is_taken = _step(family, path, now)
+        return following, (following.point, following.outcome), is_taken
 
-    most = most or most_attempts(path)
-    last = repeated(turn, lambda w: w.outcome == Outcome.RUNNING, (path, numbers), walk, most)
-    owner, points, outcome = joined(visited)
+    first, most = (walk.point, walk.outcome), most or most_attempts(path)
+    last, owner, (points, outcome) = continued(
+        attempt, lambda now: now.outcome == Outcome.RUNNING, path, walk, first, most
+    )
     is_beyond = (outcome != Outcome.RUNNING) & (outcome != Outcome.LEFT_RANGE)
-    rows = np.flatnonzero(np.concatenate(moves))
-    return last, take(Trail(owner, points, is_beyond), rows[np.argsort(owner[rows], kind="stable")])
+    return last, Trail(owner, points, is_beyond)
 
 
 def unstable_count(point: Point) -> np.ndarray:
@@ -98,10 +92,7 @@ def _step(family: Family, path: Path, walk: Walk) -> tuple[Walk, np.ndarray]:
     low, high = np.minimum(path.start, path.stop), np.maximum(path.start, path.stop)
     end = np.where(speed > 0, high, low)
     length = np.minimum(walk.length, (high - low) / path.steps / np.abs(speed))
-    # The last step lands on the end of the range, beyond which the model may not be defined.
-    remaining = np.abs((end - value) / speed)
-    is_last = remaining <= 1.01 * length
-    length = np.where(is_last, remaining, length)
+    length, is_last = up_to_the_end(length, np.abs((end - value) / speed), 1.01)
     guess = here.place + length[:, None] * tangent * scale
     guess[is_last, -1] = end[is_last]
     normal = choose(is_last, along_the_parameter(family, np.sign(speed)), tangent)
@@ -114,7 +105,7 @@ def _step(family: Family, path: Path, walk: Walk) -> tuple[Walk, np.ndarray]:
     miss = norm((there.place - guess) / scale)
     drift = largest(np.abs(new.clip(0.3, 2) - old.clip(0.3, 2)))
     haste = _haste(here.multipliers, there.multipliers, bracket)
-    is_smooth = (miss < 0.2 * length) & (dot(there.tangent, tangent) > _STRAIGHT)
+    is_smooth = (miss < MOST_CORRECTION * length) & (dot(there.tangent, tangent) > _STRAIGHT)
     is_smooth &= (drift < _DRIFT) & (haste < 2)
     # No step is short enough to make a kink in the model look smooth.
     is_sound = found & (is_smooth | ((length <= bracket / 10) & (miss < bracket)))

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-Batch = TypeVar("Batch")
+from jaxpop.bifurcation.numerics.batches import Batch
 
 
 def is_traced(tree: object) -> bool:

@@ -103,7 +103,7 @@ def _is_rough(family: Family, trail: Trail) -> np.ndarray:
     cubic = np.abs(differences[4] * ((c - a) * (c - b) * (c - d) * (c - e)))
     # Close neighbours on one side make the cubic magnify the corrector's own error.
     gain = np.abs((c - b) / (b - a)) + np.abs((d - c) / (e - d))
-    noise = max(1e-7, family.tolerance) * (1 + gain) * (1 + np.abs(window(sums)[2]))
+    noise = family.branch_tolerance * (1 + gain) * (1 + np.abs(window(sums)[2]))
     is_odd = (cubic > _ROUGH * np.maximum.reduce(window(chords, 3)) + noise).any(axis=0)
     is_odd &= np.logical_and.reduce(window(is_inner, 4))
     for steps in window(is_rough, 4):

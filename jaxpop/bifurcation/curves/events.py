@@ -35,7 +35,7 @@ def forms_of(plane: Plane, nodes: Node) -> NormalForm:
 
 
 def detuning(rotation: np.ndarray | float, nodes: Node) -> np.ndarray:
-    return np.trace(nodes.critical.block, axis1=1, axis2=2) / 2 - np.cos(2 * np.pi * rotation)
+    return nodes.critical.pair_sum / 2 - np.cos(2 * np.pi * rotation)
 
 
 def next_multiplier(kind: np.ndarray, form: NormalForm) -> np.ndarray:

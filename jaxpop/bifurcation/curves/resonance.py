@@ -16,7 +16,8 @@ from jaxpop.bifurcation.curves.bundle import Bundle, words
 from jaxpop.bifurcation.curves.plane import Node, Plane
 from jaxpop.bifurcation.curves.rings import PHASES, as_folds, folds_of, nearness
 from jaxpop.bifurcation.curves.tracer import trace
-from jaxpop.bifurcation.numerics.batches import choose, inner_shares, joined, norm, repeated, take
+from jaxpop.bifurcation.numerics.batches import choose, inner_shares, joined, norm, take
+from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued
 from jaxpop.bifurcation.numerics.jets import Site
 
 _FIRST_RADIUS, _LAST_RADIUS, _GROWTH = 2e-3, 3.0, 1.4  # relative to the state
@@ -26,7 +27,6 @@ NO_FOLDS = "no folds"
 
 
 class _Surface(NamedTuple):
-    number: np.ndarray
     #: At the tip, with the period of the tongue's cycles.
     centre: Site
     #: The two moves whose products with an offset are its r cos φ and r sin φ.
@@ -67,18 +67,18 @@ def edges_from(plane: Plane, tips: Node, orders: np.ndarray) -> Bundle:
     """Two curves for each tip, whose cycles are `orders` times as long as its own."""
     surface, rays = _surface(plane, tips, orders)
     zeros, count = np.zeros(len(orders)), len(orders)
-    spine = [(surface.number, 0 * rays[:, 0])]
 
-    def widen(surface: _Surface, ring: _Ring) -> _Ring:
+    def widen(surface: _Surface, ring: _Ring) -> tuple[_Ring, np.ndarray, np.ndarray]:
         wider = _widened(plane, surface, ring)
         is_stem = (wider.radius > ring.radius) & (wider.end != NO_FOLDS)
-        spine.append(take((surface.number, wider.radius[:, None] * wider.rays[:, 0]), is_stem))
-        return wider
+        return wider, wider.radius[:, None] * wider.rays[:, 0], is_stem
 
     start = _Ring(zeros, zeros + _FIRST_RADIUS, rays, 0 * rays, rays[..., 0], words(count))
-    ring = repeated(widen, lambda ring: ring.end == "", surface, start, plane.most_nodes)
+    ring, owner, stem_moves = continued(
+        widen, lambda ring: ring.end == "", surface, start, 0 * rays[:, 0], plane.most_nodes
+    )
     ends = np.stack([words(count, "tip"), np.where(ring.end == "", "too long", ring.end)], axis=1)
-    stems = _stems(plane, surface, *joined(spine), ends).only(np.repeat(np.arange(count), 2))
+    stems = _stems(plane, surface, owner, stem_moves, ends).only(np.repeat(np.arange(count), 2))
     if not len(rows := np.flatnonzero(ring.end == NO_FOLDS)):
         return stems
 
@@ -94,7 +94,7 @@ def edges_from(plane: Plane, tips: Node, orders: np.ndarray) -> Bundle:
 def _surface(plane: Plane, tips: Node, orders: np.ndarray) -> tuple[_Surface, np.ndarray]:
     """Also the directions in which the cycles leave each tip."""
     site, block = plane.frame(tips).site(tips.critical), tips.critical.block
-    cosine = np.trace(block, axis1=1, axis2=2) / 2
+    cosine = tips.critical.pair_sum / 2
     weights = np.stack([block[:, 1, 0], cosine + 1j * np.sqrt(1 - cosine**2) - block[:, 0, 0]], 1)
     v = (weights[:, None] @ tips.critical.basis)[:, 0] / site.scale
     v = np.pad(2 * v / norm(v)[:, None], ((0, 0), (0, 2)))
@@ -102,18 +102,19 @@ def _surface(plane: Plane, tips: Node, orders: np.ndarray) -> tuple[_Surface, np
     angles = 2 * np.pi * PHASES / orders[:, None]
     phases = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
     centre = site._replace(period=site.period * orders)
-    return _Surface(np.arange(len(v)), centre, np.linalg.pinv(spans).mT, phases), phases @ spans
+    return _Surface(centre, np.linalg.pinv(spans).mT, phases), phases @ spans
 
 
 def _widened(plane: Plane, surface: _Surface, ring: _Ring) -> _Ring:
     radius = ring.radius + ring.stride
     guesses = radius[:, None, None] * (ring.rays + ring.stride[:, None, None] * ring.bend)
     each = take(surface, np.repeat(np.arange(len(radius)), len(PHASES)))
-    guess = each.centre.moved(guesses.reshape(len(each.number), -1))
+    guess = each.centre.moved(guesses.reshape(len(each.phases), -1))
     cycles = polish(plane.family, guess, each.coordinates, plane.family.tolerance, _NEWTON_STEPS)
     misses = cycles.move.reshape(guesses.shape)
     # The cycle that bifurcated solves the same equations, far from the guess.
-    is_near = cycles.found.reshape(len(radius), -1) & (norm(misses) <= 0.2 * radius[:, None])
+    is_near = norm(misses) <= MOST_CORRECTION * radius[:, None]
+    is_near &= cycles.found.reshape(len(radius), -1)
     rays, heights = (guesses + misses) / radius[:, None, None], nearness(cycles.multipliers)
     heights = heights.reshape(len(radius), -1)
 
@@ -135,7 +136,6 @@ def _stems(
     plane: Plane, surface: _Surface, owner: np.ndarray, moves: np.ndarray, ends: np.ndarray
 ) -> Bundle:
     """From the moves to each ring's first cycle, with more of them where those lie far apart."""
-    owner, moves = take((owner, moves), np.argsort(owner, kind="stable"))
     chords = np.diff(moves, axis=0) * (owner[1:] == owner[:-1])[:, None]
     after, shares = inner_shares(plane.pieces(chords[:, -2:]))
     between, guesses = take(surface, owner[after]), moves[after] + shares[:, None] * chords[after]

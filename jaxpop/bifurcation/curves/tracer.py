@@ -8,16 +8,8 @@ from jaxpop.bifurcation.curves.bundle import KINK, Bundle, words
 from jaxpop.bifurcation.curves.plane import Node, Plane
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics import jets
-from jaxpop.bifurcation.numerics.batches import (
-    choose,
-    copied,
-    dot,
-    joined,
-    norm,
-    put,
-    repeated,
-    take,
-)
+from jaxpop.bifurcation.numerics.batches import choose, copied, dot, joined, norm, put, take
+from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued, up_to_the_end
 
 _SHORTEST = 1e-8  # a step, relative to the state and the parameters
 _STRAIGHT = 0.99  # the least cosine between successive tangents
@@ -30,7 +22,6 @@ _ATTEMPTS_PER_NODE = 2
 
 
 class _Course(NamedTuple):
-    number: np.ndarray
     origin: Node
     stops_at_zero: np.ndarray
 
@@ -66,19 +57,20 @@ def trace(plane: Plane, origins: Node, stops_at_zero: np.ndarray | bool = True) 
     A Neimark–Sacker curve that ends in "1:1" or "1:2" has its last node just past that point.
     """
     count = len(origins.kind)
-    course = _Course(np.arange(count), origins, np.broadcast_to(stops_at_zero, count))
-    visited = [(origins, course.number, words(count))]
+    course = _Course(origins, np.broadcast_to(stops_at_zero, count))
 
-    def turn(course: _Course, head: _Head) -> _Head:
+    def attempt(course: _Course, head: _Head) -> tuple[_Head, tuple[Node, np.ndarray], np.ndarray]:
         following, has_leapt = _attempt(plane, course, head)
-        events = np.where(has_leapt, KINK, words(len(has_leapt)))
-        visited.append(take((following.node, course.number, events), following.taken > head.taken))
-        return following
+        return following, (following.node, has_leapt), following.taken > head.taken
 
     length = np.full(count, plane.longest / 8)
-    start = _Head(origins, length, length, plane.tour(origins)[1], 0 * course.number, words(count))
-    most = _ATTEMPTS_PER_NODE * plane.most_nodes
-    last = repeated(turn, lambda head: head.end == "", course, start, most)
+    start = _Head(
+        origins, length, length, plane.tour(origins)[1], np.zeros(count, int), words(count)
+    )
+    first, most = (origins, np.zeros(count, bool)), _ATTEMPTS_PER_NODE * plane.most_nodes
+    last, owner, (nodes, has_leapt) = continued(
+        attempt, lambda head: head.end == "", course, start, first, most
+    )
     end = last.end
     if plane.family.can_shrink:
         # A section loses a cycle that shrinks onto an equilibrium.
@@ -88,8 +80,7 @@ def trace(plane: Plane, origins: Node, stops_at_zero: np.ndarray | bool = True) 
         )
         end[np.isin(end, ["lost", "border collision"]) & (now < _SHRUNK * was)] = "merged"
     ends = np.stack([words(count), np.where(end == "", "too long", end)], axis=1)
-    bundle = Bundle(*joined(visited), ends)
-    return bundle.rows(np.argsort(bundle.owner, kind="stable"))
+    return Bundle(nodes, owner, np.where(has_leapt, KINK, words(len(owner))), ends)
 
 
 def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndarray]:
@@ -100,14 +91,12 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     rooms = np.where(np.abs(heading[:, -2:]) > 1e-12, np.abs(rooms / speeds), np.inf)
     room, nearest = rooms.min(axis=1), rooms.argmin(axis=1)
     longest = np.minimum((plane.strides(node) / np.abs(speeds)).min(axis=1), plane.longest)
-    length = np.minimum(head.length, longest)
-    is_last = room <= 1.05 * length
-    length = np.where(is_last, room, length)
+    length, is_last = up_to_the_end(np.minimum(head.length, longest), room, 1.05)
     landing = plane.along_axis(nearest) * np.sign(heading)
     following, found = plane.step(node, length, choose(is_last, landing, heading))
     if not plane.family.can_flip:
         # A step that passes the multiplier −1 has overshot.
-        found &= np.trace(following.critical.block, axis1=1, axis2=2) > -2
+        found &= following.critical.pair_sum > -2
 
     offset, is_smooth = plane.offset(node, following), _is_smooth(plane, node, following, length)
     # No step is short enough to make a corner look smooth.
@@ -132,7 +121,7 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     grown = np.minimum(np.where(is_smooth, 1.5 * length, stride), 0.6 * reach)
     length_next = np.where(is_taken, grown, length * np.where(found & ~is_barred, 0.5, 0.25))
 
-    trace_of_block = np.trace(following.critical.block, axis1=1, axis2=2)
+    pair_sum = following.critical.pair_sum
     is_pair = is_taken & (node.kind == Bifurcation.NEIMARK_SACKER)
     is_free = np.append(np.ones(plane.family.size, bool), np.isinf(plane.bounds[:, 0]))
     has_escaped = np.any(is_free & (following.scale > _ESCAPE * course.origin.scale), axis=1)
@@ -146,8 +135,8 @@ def _attempt(plane: Plane, course: _Course, head: _Head) -> tuple[_Head, np.ndar
     end[is_taken & has_escaped] = "unbounded"
     end[is_taken & (spread < 10 * bracket) & (reach < 100 * bracket)] = "merged"
     end[(is_taken & is_last) | (room < _SHORTEST)] = "range"
-    end[is_pair & (trace_of_block >= 2 + plane.family.double_one_margin)] = "1:1"
-    end[is_pair & (trace_of_block <= -2)] = "1:2"
+    end[is_pair & (pair_sum >= 2 + plane.family.double_one_margin)] = "1:1"
+    end[is_pair & (pair_sum <= -2)] = "1:2"
     end[is_closed] = "closed"
     following = choose(is_closed, course.origin, following)
     # A held phase may have crept to where the fold's own grip cancels the hold. A firmer one helps.
@@ -168,7 +157,7 @@ def _is_smooth(plane: Plane, node: Node, following: Node, length: np.ndarray) ->
         v *= (is_held / norm(v))[:, None]
         heading, turned, miss = (u - dot(u, v)[:, None] * v for u in (heading, turned, miss))
     is_straight = dot(heading, turned) > _STRAIGHT * norm(heading) * norm(turned)
-    return is_near & is_straight & (norm(miss) < 0.2 * length)
+    return is_near & is_straight & (norm(miss) < MOST_CORRECTION * length)
 
 
 def _is_inside(plane: Plane, node: Node) -> np.ndarray:

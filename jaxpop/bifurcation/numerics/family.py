@@ -152,6 +152,11 @@ class Family:
 
         return self._shared(self._derivatives_name, make)
 
+    @property
+    def branch_tolerance(self) -> float:
+        """The corrector's tolerance on a branch. A threshold is solved for more tightly."""
+        return max(1e-7, self.tolerance)
+
     def retimed(self, step_time: float) -> Self:
         """With another step for a flow's equilibria. A map's is always its cycle."""
         return self

@@ -1,0 +1,89 @@
+"""The two loops of a continuation: Newton's method, and predictor–corrector steps.
+
+Both run many rows side by side, and a row that has ended costs nothing more.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from jaxpop.bifurcation.numerics.batches import (
+    Batch,
+    Fixed,
+    count_of,
+    in_blocks,
+    joined,
+    repeated,
+    take,
+)
+
+#: A Newton step this long, relative to the state, has left every solution behind.
+_DIVERGED = 1e3
+#: The corrector may move a point by this share of the predictor's step.
+MOST_CORRECTION = 0.2
+
+
+class _NewtonState(Protocol):
+    @property
+    def error(self) -> np.ndarray: ...
+
+
+State = TypeVar("State", bound=_NewtonState)
+Record = TypeVar("Record")
+
+
+def newton(
+    step: Callable[[Fixed, State], State], fixed: Fixed, start: State, most: int, block: int
+) -> State:
+    """Take up to `most` steps, `block` rows at a time, until each `error` is at most 1, or NaN."""
+
+    def iterated(given: tuple[Fixed, State]) -> State:
+        return repeated(step, lambda state: state.error > 1, *given, most)
+
+    return in_blocks(block, iterated, (fixed, start))
+
+
+def newton_error(size: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
+    """Return the size of a Newton step over the tolerance, or NaN if the method has diverged."""
+    return np.where(size < _DIVERGED, size / tolerance, np.nan)
+
+
+def continued(
+    attempt: Callable[[Fixed, Batch], tuple[Batch, Record, np.ndarray]],
+    is_running: Callable[[Batch], np.ndarray],
+    fixed: Fixed,
+    start: Batch,
+    first: Record,
+    most: int,
+) -> tuple[Batch, np.ndarray, Record]:
+    """Attempt up to `most` steps in each row, and keep a record of those that are accepted.
+
+    `attempt` returns the next state, a record of it, and whether its step was accepted. `first` is
+    the record of the start. The result is the last state, the row of each record, and the records:
+    row by row, and each row's in order.
+    """
+    rows = np.arange(count_of(start))
+    log = [(rows, first, np.ones(len(rows), bool))]
+
+    def logged(given: tuple[Fixed, np.ndarray], state: Batch) -> Batch:
+        following, record, is_accepted = attempt(given[0], state)
+        log.append((given[1], record, is_accepted))
+        return following
+
+    last = repeated(logged, is_running, (fixed, rows), start, most)
+    owner, records, is_accepted = joined(log)
+    kept = np.flatnonzero(is_accepted)
+    return last, *take((owner, records), kept[np.argsort(owner[kept], kind="stable")])
+
+
+def up_to_the_end(
+    length: np.ndarray, remaining: np.ndarray, stretch: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the length of each step, and whether it is the last.
+
+    The last step lands on the end of the range, beyond which the model may not be defined. It may
+    grow by the factor `stretch` to get there.
+    """
+    is_last = remaining <= stretch * length
+    return np.where(is_last, remaining, length), is_last
