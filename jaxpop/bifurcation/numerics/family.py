@@ -304,8 +304,10 @@ class Family:
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """The magnitude of each entry, or of its mesh; for an angle, a radian."""
-        system = self.system
-        sizes = system.by_mesh(np.abs(x), np)
+        system, sizes = self.system, np.abs(x)
+        # Finding the meshes is slow for a call in every step, and only arrays have any.
+        if self.size > len(system.layout.names):
+            sizes = system.by_mesh(sizes, np)
         return np.where(system.is_angle, system.circumference / (2 * np.pi), sizes)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
