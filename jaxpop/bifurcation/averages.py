@@ -10,11 +10,13 @@ Averages = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages:
-    """`states` holds each year of each cycle. (cycles, years, state)"""
+    """Return the statistics of cycles, from their states in each year. (cycles, years, state)"""
     system, layout = family.system, family.system.layout
     accumulates = system.neutral.accumulates
     # From zero, a year's end is its gain, with no digits lost.
-    ends, means, lows, highs = family.survey(np.where(accumulates, 0, states), values[:, None])
+    ends, means, lows, highs = family.year_statistics(
+        np.where(accumulates, 0, states), values[:, None]
+    )
     times = family.durations(means)
     mean, gains = (each.sum(axis=1) / times.sum(axis=1)[:, None] for each in (means, ends))
     statistics = {"mean": mean, "min": lows.min(axis=1), "max": highs.max(axis=1)}

@@ -7,20 +7,25 @@ import xarray as xr
 
 from jaxpop.bifurcation import datasets, failures
 from jaxpop.bifurcation.averages import averages
-from jaxpop.bifurcation.corrector import Path, Point
-from jaxpop.bifurcation.crossing import by_time_step, pinpoint, reported_kind, why_unsolved
+from jaxpop.bifurcation.continuation import BranchRun, most_attempts, start_run, unstable_count
+from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
+from jaxpop.bifurcation.crossing import (
+    by_time_step,
+    locate_bifurcation,
+    reported_kind,
+    why_unsolved,
+)
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
-from jaxpop.bifurcation.march import Walk, begin, most_attempts, unstable_count
 from jaxpop.bifurcation.normal_form import normal_form
 from jaxpop.bifurcation.numerics.batches import in_blocks, take
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.jets import Site
+from jaxpop.bifurcation.numerics.jets import BasePoint
 from jaxpop.bifurcation.problem import Problem, pose, working
+from jaxpop.bifurcation.refinement import continue_and_refine
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import Settled, settle
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.bifurcation.verification import is_leading_confirmed
-from jaxpop.bifurcation.windows import walked
 from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
 
@@ -35,7 +40,7 @@ _ENDS = {
 
 class _Row(NamedTuple):
     #: The state, and then the parameter.
-    place: np.ndarray
+    position: np.ndarray
     scale: np.ndarray
     stable: bool
     event: str = ""
@@ -83,32 +88,33 @@ def branch(
         return _dataset(problem, path, *_rows(family, path, settled))
 
 
-def _rows(family: Family, path: Path, settled: Settled) -> tuple[list[_Row], str]:
-    walk = begin(family, settled.point, settled.is_stable)
-    rows = [_row(take(walk.point, 0))]
+def _rows(family: Family, path: ParameterPath, settled: Settled) -> tuple[list[_Row], str]:
+    """Continue the branch from one bifurcation to the next, and return also why it ends."""
+    run = start_run(family, settled.point, settled.is_stable)
+    rows = [_row(take(run.point, 0))]
     while len(rows) < most_attempts(path):
-        walk, trail, _ = walked(family, path, walk, is_thorough=True)
-        outcome, last = Outcome(walk.outcome[0]), _row(take(walk.point, 0))
-        rows += [_row(take(trail.point, k)) for k in np.flatnonzero(~trail.is_beyond)[1:]]
-        has_moved = not np.array_equal(last.place, rows[-1].place)
-        if has_shrunk(family, path, settled, walk)[0]:
+        run, history, _ = continue_and_refine(family, path, run, is_thorough=True)
+        outcome, last = Outcome(run.outcome[0]), _row(take(run.point, 0))
+        rows += [_row(take(history.point, k)) for k in np.flatnonzero(~history.is_beyond)[1:]]
+        has_moved = not np.array_equal(last.position, rows[-1].position)
+        if has_shrunk(family, path, settled, run)[0]:
             return [*rows, last._replace(event=Bifurcation.HOPF.label, stable=True)], "Hopf"
         if outcome == Outcome.CROSSED:
-            special, is_halved = _bifurcation(family, path, walk)
+            special, is_halved = _bifurcation(family, path, run)
             if special is None:
-                outcome = Outcome(why_unsolved(family, path, walk)[0])
+                outcome = Outcome(why_unsolved(family, path, run)[0])
                 special = last._replace(event="unsolved")
-            is_same = unstable_count(walk.before)[0] == unstable_count(walk.point)[0]
+            is_same = unstable_count(run.before)[0] == unstable_count(run.point)[0]
             if outcome == Outcome.LOST and is_same and has_moved:
                 # An upright branch turns to and fro by the solver's error, but may go on.
                 outcome = Outcome.UNSOLVED
             if outcome in (Outcome.CROSSED, Outcome.UNSOLVED):
                 rows.append(special)
-                if is_halved or not has_moved or last.place[-1] in (path.start[0], path.stop[0]):
+                if is_halved or not has_moved or last.position[-1] in (path.start[0], path.stop[0]):
                     return rows, "halved" if is_halved else "range" if has_moved else "lost"
-                if family.is_infeasible(last.place[None, :-1], last.scale[:-1])[0]:
+                if family.is_infeasible(last.position[None, :-1], last.scale[:-1])[0]:
                     return rows, "negative"
-                walk = walk._replace(outcome=np.full(1, Outcome.RUNNING))
+                run = run._replace(outcome=np.full(1, Outcome.RUNNING))
         if has_moved and outcome != Outcome.INFEASIBLE:
             rows.append(last)
         if outcome == Outcome.LOST and family.needs_verification:
@@ -118,62 +124,68 @@ def _rows(family: Family, path: Path, settled: Settled) -> tuple[list[_Row], str
     return rows, "too long"
 
 
-def _row(point: Point) -> _Row:
-    return _Row(point.place, point.scale, bool(abs(point.multipliers[0]) < 1))
+def _row(point: CyclePoint) -> _Row:
+    return _Row(point.position, point.scale, bool(abs(point.multipliers[0]) < 1))
 
 
-def _bifurcation(family: Family, path: Path, walk: Walk) -> tuple[_Row | None, bool]:
-    """The row of the crossing just passed, if it is found; and whether the cycle halves there."""
-    ((family, _, walk),) = by_time_step(family, walk)
-    frame, critical, found = pinpoint(family, path, walk)
+def _bifurcation(family: Family, path: ParameterPath, run: BranchRun) -> tuple[_Row | None, bool]:
+    """Return the row of the crossing just passed, or None, and whether the period halves."""
+    ((family, _, run),) = by_time_step(family, run)
+    defining, critical, found = locate_bifurcation(family, path, run)
     if not found[0]:
         return None, False
-    form = normal_form(family, frame, critical)
-    place = np.append(family.without_dust(critical.x, frame.scale), critical.values @ path.axis[0])
-    kind = Bifurcation(reported_kind(family, frame.kind, form.is_symmetric)[0])
+    form = normal_form(family, defining, critical)
+    position = np.append(
+        family.without_roundoff(critical.x, defining.scale), critical.values @ path.axis[0]
+    )
+    kind = Bifurcation(reported_kind(family, defining.kind, form.is_symmetric)[0])
     # On the edge of a stable stretch, the point counts as part of it.
     stable = bool(form.radius[0] < 1 + 100 * family.tolerance)
-    return _Row(place, walk.point.scale[0], stable, kind.label), frame.period[0] < path.period[0]
+    return _Row(position, run.point.scale[0], stable, kind.label), defining.period[0] < path.period[
+        0
+    ]
 
 
-def _confirmed(family: Family, path: Path, rows: list[_Row]) -> list[_Row]:
-    """Without the last points of a limit cycle, if their multipliers are the solver's error."""
+def _confirmed(family: Family, path: ParameterPath, rows: list[_Row]) -> list[_Row]:
+    """Drop the last points of a limit cycle, if their multipliers are the solver's error."""
     while len(rows) > 1 and rows[-1].event in ("", "unsolved"):
-        if is_leading_confirmed(family, path.site(rows[-1].place[None], rows[-1].scale[None]))[0]:
+        if is_leading_confirmed(
+            family, path.base_point(rows[-1].position[None], rows[-1].scale[None])
+        )[0]:
             break
         rows = rows[:-1]
     return rows
 
 
-def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dataset:
+def _dataset(problem: Problem, path: ParameterPath, rows: list[_Row], end: str) -> xr.Dataset:
     family, name, period = problem.family, problem.name, int(path.period[0])
-    places, scales, stable, events = map(np.array, zip(*rows))
-    site = take(path, np.zeros(len(rows), int)).site(places, scales)
-    states = family.wrapped(family.orbit(site.x, site.values, site.period))
+    positions, scales, stable, events = map(np.array, zip(*rows))
+    base = take(path, np.zeros(len(rows), int)).base_point(positions, scales)
+    states = family.wrapped(family.orbit(base.x, base.values, base.period))
     # Rounding can leave an absent population just below zero.
     states = np.where(family.system.is_population, np.maximum(states, 0), states)
     dims, years = (("arc", "year"), slice(None)) if period > 1 else (("arc",), 0)
     columns = {}
     if family.model.observables:
         measures = np.moveaxis(
-            family.measure(family.without_totals(states), site.values[:, None])[:, years], -1, 0
+            family.measure(family.without_totals(states), base.values[:, None])[:, years], -1, 0
         )
         columns = dict(zip(family.system.quantities, measures))
     variables: datasets.Variables = {
-        **datasets.parameter_variables(family, [name], site.values),
+        **datasets.parameter_variables(family, [name], base.values),
         **datasets.state_variables(family, states[:, years], dims),
         **{each: (dims, columns[each]) for each in family.model.observables},
         "stable": (("arc",), stable),
-        **{name: (("arc",), column) for name, column in _leading(family, site).items()},
+        **{name: (("arc",), column) for name, column in _leading(family, base).items()},
         "event": (("arc",), events),
     }
-    for title, (further, column) in averages(family, states, site.values).items():
+    for title, (further, column) in averages(family, states, base.values).items():
         # As in a scan, it is the statistic that gives way to a name of the model's.
         variables[title + "_" * (title in variables)] = (("arc", *further), column)
     attrs = datasets.attributes(
         family,
         (name,),
-        site.values[0],
+        base.values[0],
         period=family.reported_period(period),
         end=end,
         steps=problem.steps,
@@ -182,6 +194,6 @@ def _dataset(problem: Problem, path: Path, rows: list[_Row], end: str) -> xr.Dat
     return xr.Dataset(variables, {"arc": np.arange(len(rows))}, attrs)
 
 
-def _leading(family: Family, site: Site) -> dict[str, np.ndarray]:
-    multipliers = in_blocks(family.block, lambda s: family.jet(s).multipliers(is_exact=True), site)
+def _leading(family: Family, base: BasePoint) -> dict[str, np.ndarray]:
+    multipliers = in_blocks(family.block, lambda s: family.jet(s).multipliers(is_exact=True), base)
     return family.leading_columns(multipliers)

@@ -1,4 +1,4 @@
-"""Cycles by Newton's method, with as many parameters free as there are constraints."""
+"""The corrector: Newton's method for cycles, with as many parameters free as constraints."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from jaxpop.bifurcation.numerics import krylov
 from jaxpop.bifurcation.numerics.batches import extended, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.iteration import newton, newton_error
-from jaxpop.bifurcation.numerics.jets import Site, solve_bordered
+from jaxpop.bifurcation.numerics.jets import BasePoint, solve_bordered
 
 
-class Path(NamedTuple):
-    """Straight walks of one parameter each."""
+class ParameterPath(NamedTuple):
+    """Straight paths through parameter space, along each of which one parameter moves."""
 
     #: The free parameters, with 0 for the one that moves.
     others: np.ndarray
@@ -27,16 +27,18 @@ class Path(NamedTuple):
     def at(self, value: np.ndarray) -> np.ndarray:
         return self.others + value[:, None] * self.axis
 
-    def site(self, place: np.ndarray, scale: np.ndarray) -> Site:
+    def base_point(self, position: np.ndarray, scale: np.ndarray) -> BasePoint:
         axes = (scale[:, -1:] * self.axis)[:, None]
-        return Site(place[:, :-1], self.at(place[:, -1]), self.period, scale[:, :-1], axes)
+        return BasePoint(
+            position[:, :-1], self.at(position[:, -1]), self.period, scale[:, :-1], axes
+        )
 
 
-class Point(NamedTuple):
-    """Cycles. Vectors of length n + 1 hold the state and then the moving parameter."""
+class CyclePoint(NamedTuple):
+    """Points on branches of cycles. Vectors of length n + 1 hold the state and the parameter."""
 
-    place: np.ndarray
-    #: The size against which each entry of `place` is measured.
+    position: np.ndarray
+    #: The size against which each entry of `position` is measured.
     scale: np.ndarray
     #: The branch's direction in units of `scale`, of length 1.
     tangent: np.ndarray
@@ -44,7 +46,7 @@ class Point(NamedTuple):
     multipliers: np.ndarray
 
 
-class Polished(NamedTuple):
+class Corrected(NamedTuple):
     #: From the guess to the cycle.
     move: np.ndarray
     #: The move along the cycles that breaks only the last constraint, by 1.
@@ -58,40 +60,47 @@ class Polished(NamedTuple):
         return (self.error <= 1) & np.isfinite(self.multipliers[:, 0])
 
 
-def polish(
-    family: Family, guess: Site, constraints: np.ndarray, tolerance: float, tries: int
-) -> Polished:
-    """The cycles whose move from `guess` is at right angles to each of the `constraints`."""
+def correct_cycles(
+    family: Family, guess: BasePoint, constraints: np.ndarray, tolerance: float, tries: int
+) -> Corrected:
+    """Find the cycles whose move from `guess` is at right angles to each of the `constraints`."""
     size, width = family.size, constraints.shape[-1]
     kept = size if family.is_dense else krylov.LEADING
 
-    def improve(fixed: tuple[Site, np.ndarray], now: Polished) -> Polished:
+    def newton_step(fixed: tuple[BasePoint, np.ndarray], now: Corrected) -> Corrected:
         jet = family.jet(fixed[0].moved(now.move))
         sides = np.zeros((len(now.move), 2, width))
-        sides[:, 0, :size], sides[:, 1, -1] = jet.gap, 1
+        sides[:, 0, :size], sides[:, 1, -1] = jet.residual, 1
         step, tangent = solve_bordered(jet, np.ones(len(sides)), fixed[1], sides).swapaxes(0, 1)
         error, multipliers = newton_error(largest(np.abs(step)), tolerance), now.multipliers.copy()
         # The last Jacobian also gives the multipliers.
         if (is_done := error <= 1).any():
             multipliers[is_done] = (jet if is_done.all() else jet.rows(is_done)).multipliers()
-        return Polished(now.move - step, tangent, multipliers, error)
+        return Corrected(now.move - step, tangent, multipliers, error)
 
     zeros = np.zeros((len(constraints), width))
     unknown = np.full((len(zeros), kept), np.nan, complex)
-    start = Polished(zeros, zeros, unknown, np.full(len(zeros), 2.0))
-    return newton(improve, (guess, constraints), start, tries, 4 * family.block)
+    start = Corrected(zeros, zeros, unknown, np.full(len(zeros), 2.0))
+    return newton(newton_step, (guess, constraints), start, tries, 4 * family.block)
 
 
-def correct(
-    family: Family, path: Path, guess: np.ndarray, scale: np.ndarray, normal: np.ndarray, tries: int
-) -> tuple[Point, np.ndarray]:
-    """The cycles on the planes through `guess` with this `normal`, and whether each was found."""
-    cycle = polish(family, path.site(guess, scale), normal[:, None], family.branch_tolerance, tries)
+def correct_on_branch(
+    family: Family,
+    path: ParameterPath,
+    guess: np.ndarray,
+    scale: np.ndarray,
+    normal: np.ndarray,
+    tries: int,
+) -> tuple[CyclePoint, np.ndarray]:
+    """Return the cycles on the hyperplanes through `guess`, and whether each was found."""
+    cycle = correct_cycles(
+        family, path.base_point(guess, scale), normal[:, None], family.branch_tolerance, tries
+    )
     tangent = cycle.tangent / norm(cycle.tangent)[:, None]
     found = cycle.found & np.isfinite(tangent[:, -1])
-    return Point(guess + cycle.move * scale, scale, tangent, cycle.multipliers), found
+    return CyclePoint(guess + cycle.move * scale, scale, tangent, cycle.multipliers), found
 
 
-def along_the_parameter(family: Family, signs: np.ndarray) -> np.ndarray:
-    """The normal of a plane on which the parameter is fixed."""
+def fixed_parameter_normal(family: Family, signs: np.ndarray) -> np.ndarray:
+    """Return the normal of a hyperplane on which the parameter is fixed."""
     return extended(np.zeros((len(signs), family.size)), signs)

@@ -20,7 +20,7 @@ def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) ->
 
 
 def parameter_variables(family: Family, varying: Iterable[str], values: np.ndarray) -> Variables:
-    """The parameters that move and the derived ones, from a row of free parameters per point."""
+    """Return the parameters that move and the derived ones, from rows of free parameters."""
     moving = {name: values @ family.axis(name) for name in varying}
     columns = moving | dict(family.derive(values))
     return {
@@ -40,7 +40,7 @@ def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -
 def attributes(
     family: Family, varying: tuple[str, ...], values: np.ndarray, **more: object
 ) -> Mapping[str, str | int]:
-    """Structures are JSON, as in a scan."""
+    """Return a Dataset's attributes. Structures are written as JSON, as in a scan."""
     fixed = {
         n: v.tolist() for n, v in family.free.split(np.asarray(values)).items() if n not in varying
     }

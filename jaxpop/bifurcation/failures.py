@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.problem import Problem
 from jaxpop.bifurcation.search import Search
@@ -14,7 +14,7 @@ EQUILIBRIUM_INSTEAD = (
 )
 
 
-def no_stable_cycle(problem: Problem, path: Path, settled: Settled) -> str:
+def no_stable_cycle(problem: Problem, path: ParameterPath, settled: Settled) -> str:
     family = problem.family
     last, period = np.asarray(settled.last), int(settled.period)
     populations = last[family.system.is_population]
@@ -50,19 +50,19 @@ def no_limit_cycle(name: str, start: float) -> str:
     )
 
 
-def no_threshold(problem: Problem, path: Path, search: Search) -> str:
-    name, walk = problem.name, search.walk
+def no_threshold(problem: Problem, path: ParameterPath, search: Search) -> str:
+    name, run = problem.name, search.run
     family = problem.family.retimed(float(search.found.seed.step_time))
     cycle = f"the {family.cycle_name(int(path.period))}"
-    place = f"{name} = {float(walk.point.place[-1]):.6g}"
-    leading = family.leading_text(np.asarray(walk.point.multipliers))
+    place = f"{name} = {float(run.point.position[-1]):.6g}"
+    leading = family.leading_text(np.asarray(run.point.multipliers))
     match Outcome(int(search.found.outcome)):
         case Outcome.LEFT_RANGE:
             return (
                 f"no threshold in range: {cycle} is stable from {name} = {path.start:.10g} to "
                 f"{path.stop:.10g}, where its leading {leading}; "
                 "widen the range, or go the other way. It was checked at values up to "
-                f"{float(search.gap):.2g} apart; for a narrower window of instability, raise "
+                f"{float(search.spacing):.2g} apart; for a narrower window of instability, raise "
                 f"`steps` (--steps) from {path.steps}"
             )
         case Outcome.INFEASIBLE:

@@ -1,10 +1,11 @@
-"""Whether a walk along a flow's parameter follows an equilibrium or a limit cycle."""
+"""Deciding whether to continue a flow's equilibrium or its limit cycle."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
@@ -14,6 +15,7 @@ from jaxpop.bifurcation.numerics.limit_cycles import LimitCycles
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.types import Derived, Number
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
 from jaxpop.placement import on_host
@@ -36,11 +38,11 @@ class _Sighting(NamedTuple):
 
 
 def family_of_flow(
-    setting: Setting[Model], at: Mapping[str, Any], period: int, is_gpu: bool = False
+    setting: Setting[Model], at: Mapping[str, Number], period: int, is_gpu: bool = False
 ) -> tuple[Family, np.ndarray, np.ndarray | float]:
-    """The family, a state near its attractor, and a loop's swing. Period 0 is an equilibrium.
+    """Return the family, a state near its attractor, and each entry's greatest size on a loop.
 
-    `at` holds the varying names, and may override the starts.
+    `at` holds the varying names, and may override the starts. Period 0 is an equilibrium.
     """
     model = setting.model
     known = {n: _untraced(model, n, v) for n, v in {**setting.definitions, **at}.items()}
@@ -54,7 +56,7 @@ def family_of_flow(
 
 
 def loops_of(system: FlatSystem, result: Result[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Which orbits are limit cycles, and each entry's greatest size on those."""
+    """Return which orbits are limit cycles, and each entry's greatest size on those."""
     low, high = (part[:, : len(system.layout.names)] for part in result.summary[1:3])
     is_loop = np.isin(result.kind, (Kind.PERIODIC, Kind.EXTINCT)) & np.any(low < high, axis=1)
     lengths = np.diff(system.layout.firsts, append=system.size)
@@ -63,15 +65,15 @@ def loops_of(system: FlatSystem, result: Result[np.ndarray]) -> tuple[np.ndarray
     )
 
 
-def _untraced(model: Model, name: str, value: Any) -> Any:
-    """Under `jit` or `vmap` a value is unknown, and the model's default stands in for it."""
+def _untraced(model: Model, name: str, value: ArrayLike | Derived) -> ArrayLike | Derived:
+    """Replace a value that `jit` or `vmap` leaves unknown by the model's default."""
     if not is_traced(value):
         return value
     concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else None
     return (model.params | model.state).get(name, 1.0) if concrete is None else np.array(concrete)
 
 
-def _sighting(model: Model, known: dict[str, Any], period: int) -> _Sighting:
+def _sighting(model: Model, known: dict[str, ArrayLike | Derived], period: int) -> _Sighting:
     params = {name: value for name, value in known.items() if whole_of(name) not in model.state}
     study = Study(model, params, {name: v for name, v in known.items() if name not in params})
     starts, thetas = study.points({}, 1)

@@ -11,12 +11,12 @@ from jaxpop.inputs.types import Number
 
 
 def with_slopes(solved: Number, slopes: Number, inputs: Sequence[ArrayLike]) -> jax.Array:
-    """`solved`, with the derivative `slopes[k]` by `inputs[k]`. Second derivatives are NaN."""
+    """Give `solved` the derivative `slopes[k]` by `inputs[k]`. Second derivatives are NaN."""
     return _attach(jnp.asarray(solved), without_slopes(slopes, inputs), tuple(inputs))
 
 
 def without_slopes(solved: Number, inputs: Sequence[ArrayLike]) -> jax.Array:
-    """`solved`, with NaN derivatives. Left alone it would have zeros, which look like answers."""
+    """Give `solved` NaN derivatives. Left alone it would have zeros, which look like answers."""
     unknown = jnp.full((len(inputs), *jnp.shape(solved)), jnp.nan, jnp.result_type(solved))
     return _attach(jnp.asarray(solved), unknown, tuple(inputs))
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.defining import Critical, Frame
+from jaxpop.bifurcation.defining_system import Critical, DefiningSystem
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import extended, in_blocks, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.jets import Site, solve_bordered
+from jaxpop.bifurcation.numerics.jets import BasePoint, solve_bordered
 
 #: The distinct third derivatives along two directions.
 _TRIPLES = np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)])
@@ -42,12 +42,12 @@ class NormalForm(NamedTuple):
         )
 
 
-def normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm:
-    return in_blocks(family.block, lambda given: _normal_form(family, *given), (frame, critical))
+def normal_form(family: Family, defining: DefiningSystem, critical: Critical) -> NormalForm:
+    return in_blocks(family.block, lambda given: _normal_form(family, *given), (defining, critical))
 
 
-def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm:
-    kind, block = frame.kind, critical.block
+def _normal_form(family: Family, defining: DefiningSystem, critical: Critical) -> NormalForm:
+    kind, block = defining.kind, critical.block
     is_pair, is_flip = kind == Bifurcation.NEIMARK_SACKER, kind == Bifurcation.FLIP
     cosine = ((block[:, 0, 0] + block[:, 1, 1]) / 2).clip(-1, 1)
     # Of a small angle the cosine keeps too few digits to give the sine.
@@ -57,15 +57,17 @@ def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm
     weights = np.where(is_pair[:, None], weights, [1, 0])
     basis = critical.basis * np.stack([np.ones_like(is_pair), is_pair], axis=1)[..., None]
     weights /= norm((weights[:, None] @ basis)[:, 0])[:, None]
-    site = frame.site(critical)._replace(axes=frame.axes[:, :0])
-    quadratic, cubic, parts = _projected(family, site, basis / frame.scale[:, None], weights, mu)
+    base = defining.base_point(critical)._replace(axes=defining.axes[:, :0])
+    quadratic, cubic, parts = _projected(family, base, basis / defining.scale[:, None], weights, mu)
     is_flat = np.abs(cubic) <= 10 * family.tolerance * parts
     cubic /= np.where(is_pair, 2, 6)
 
     v = (weights[:, None] @ basis)[:, 0].real
     # The move along v that is as large as the state, whatever the units of that and of time.
-    reach = 1 / norm(v / frame.scale)
-    inward = reach * np.sum(v / frame.scale * family.is_absent(critical.x, frame.scale), axis=1)
+    reach = 1 / norm(v / defining.scale)
+    inward = reach * np.sum(
+        v / defining.scale * family.is_absent(critical.x, defining.scale), axis=1
+    )
     is_invasion = np.abs(inward) > 1e-12
     sign = np.sign(np.where(is_invasion, inward, v[np.arange(len(v)), np.abs(v).argmax(axis=1)]))
     is_pitchfork = np.abs(quadratic) <= 1e-6 * reach * np.abs(cubic)
@@ -73,13 +75,13 @@ def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm
     is_degenerate = is_flat & (is_pair | is_flip | is_symmetric)
     # A crossing hands stability to the other branch, which is of use only if it is not negative.
     is_usable = np.where(is_invasion, sign * quadratic < 0, ~np.isnan(quadratic))
-    is_gentle = np.where(is_pitchfork, cubic < 0, is_usable)
+    is_continuous = np.where(is_pitchfork, cubic < 0, is_usable)
     coefficient = np.where(is_pair | is_flip, cubic, sign * quadratic)
     supercritical = ~is_degenerate & np.where(
-        is_pair | is_flip, cubic < 0, (kind == Bifurcation.TRANSCRITICAL) & is_gentle
+        is_pair | is_flip, cubic < 0, (kind == Bifurcation.TRANSCRITICAL) & is_continuous
     )
 
-    multipliers = family.jet(site).multipliers()
+    multipliers = family.jet(base).multipliers()
     apart = np.minimum(np.abs(multipliers - mu[:, None]), np.abs(multipliers.conj() - mu[:, None]))
     radius = largest(np.where(apart <= _COINCIDENT, 0, np.abs(multipliers)))
     return NormalForm(
@@ -88,31 +90,35 @@ def _normal_form(family: Family, frame: Frame, critical: Critical) -> NormalForm
 
 
 def _projected(
-    family: Family, site: Site, basis: np.ndarray, weights: np.ndarray, mu: np.ndarray
+    family: Family, base: BasePoint, basis: np.ndarray, weights: np.ndarray, mu: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The quadratic and the cubic term along v, which is `weights` of the basis; and the size of
-    the parts that may cancel in the cubic one."""
-    terms, v = family.terms(site, basis), (weights[:, None] @ basis)[:, 0]
+    """Return the quadratic and cubic terms along v, and the size of what may cancel in the cubic.
+
+    The critical eigenvector v is the sum of the basis with these `weights`.
+    """
+    jet, v = family.model_jet(base, basis), (weights[:, None] @ basis)[:, 0]
     eigenvalue, is_one = family.eigenvalues(mu), (mu == 1)[:, None]
 
-    def bent(weights: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return (weights[:, None] @ terms.second(u[:, None, None])[:, :, 0])[:, 0]
+    def bilinear(weights: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return (weights[:, None] @ jet.second(u[:, None, None])[:, :, 0])[:, 0]
 
     def solved(shift: np.ndarray, is_singular: np.ndarray, *sides: np.ndarray) -> np.ndarray:
-        """Where the shift is an eigenvalue, the part along v is left out and stands last."""
+        """Solve a bordered system. If the shift is an eigenvalue, the part along v stands last."""
         constraint = extended(v.conj() * is_singular, ~is_singular[:, 0])[:, None]
         padded = extended(np.stack(sides, axis=1), 0)
-        return solve_bordered(terms, shift, constraint, padded, v * is_singular)
+        return solve_bordered(jet, shift, constraint, padded, v * is_singular)
 
     (a, b), (a_, b_) = weights.T, weights.T.conj()
     mixture = [a * a * a_, a * a * b_ + 2 * a * b * a_, b * b * a_ + 2 * a * b * b_, b * b * b_]
     # The third derivative along v, v and v̄.
-    cube = (np.stack(mixture, axis=1)[:, None] @ family.cubes(site, basis[:, _TRIPLES]))[:, 0]
-    still, doubled, turn = family.normal_form_factors(mu)
-    square = bent(weights, v)
-    mean = solved(still, is_one, -bent(weights, v.conj()))[:, 0, :-1]
+    cube = (
+        np.stack(mixture, axis=1)[:, None] @ family.third_derivatives(base, basis[:, _TRIPLES])
+    )[:, 0]
+    constant, doubled, divisor = family.normal_form_factors(mu)
+    square = bilinear(weights, v)
+    mean = solved(constant, is_one, -bilinear(weights, v.conj()))[:, 0, :-1]
     harmonic = solved(doubled, is_one, -square)[:, 0, :-1]
-    total = cube + 2 * bent(weights, mean) + bent(weights.conj(), harmonic)
+    total = cube + 2 * bilinear(weights, mean) + bilinear(weights.conj(), harmonic)
     quadratic, cubic = solved(eigenvalue, np.ones_like(is_one), square, total)[..., -1].T
     squares = np.where(is_one[:, 0], 0, np.abs(quadratic**2 / eigenvalue))
-    return quadratic.real / 2, (cubic / turn).real, np.abs(cubic) + squares
+    return quadratic.real / 2, (cubic / divisor).real, np.abs(cubic) + squares

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.flows import family_of_flow
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.traced import is_staged, is_traced
@@ -19,7 +19,7 @@ from jaxpop.dynamics.slips import check_for_slips
 from jaxpop.inputs.entries import entry_names, whole_of
 from jaxpop.inputs.names import check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_number, whole_number
-from jaxpop.inputs.types import Values
+from jaxpop.inputs.types import Number, Values
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
 from jaxpop.placement import on_device, on_host
@@ -53,18 +53,18 @@ class Problem(NamedTuple):
     #: The free parameters one by one, derivatives and all.
     inputs: tuple[ArrayLike, ...]
 
-    def rows(self, *given: ArrayLike) -> tuple[Path, np.ndarray, np.ndarray]:
-        """For one `Given` or rows of them: paths, origins, and the entries' least sizes."""
+    def rows(self, *given: ArrayLike) -> tuple[ParameterPath, np.ndarray, np.ndarray]:
+        """Return the paths, origins and least sizes, for one `Given` or for rows of them."""
         others, start, stop, x, origin = (np.atleast_2d(np.asarray(each)) for each in given)
         axis = np.tile(self.family.axis(self.name), (len(x), 1))
         counts = (np.full(len(x), count) for count in (self.period or 1, self.steps))
-        path = Path(others, axis, start.ravel(), stop.ravel(), *counts)
+        path = ParameterPath(others, axis, start.ravel(), stop.ravel(), *counts)
         return path, origin, np.maximum(1e-2 * self.family.sizes(x), self.swing)
 
 
 @contextmanager
 def working() -> Iterator[None]:
-    """In float64 and on the host, where NaN is how a row fails."""
+    """Compute in float64 on the host, with no warning of NaN, since that is how a row fails."""
     with jax.enable_x64(True), on_host(), np.errstate(all="ignore"):
         yield
 
@@ -79,7 +79,7 @@ def pose(
     steps: int | None,
     device: str = "auto",
 ) -> Problem:
-    """Call this while `working`."""
+    """Check the arguments of `threshold` or `branch`. Call this inside `working`."""
     system = FlatSystem(model).compact()
     on_device(device)
     check_varied(model, name, params)
@@ -107,7 +107,7 @@ def pose(
     return Problem(family, name, given, period, step_count(family, steps), swing, inputs)
 
 
-def _check_forcing(setting: Setting[Model], name: str, start: float, stop: float) -> None:
+def _check_forcing(setting: Setting[Model], name: str, start: Number, stop: Number) -> None:
     if (forcing := ForcingCheck(setting.model)).is_due:
         # A period may fit at both ends, but then hardly at the golden section too.
         values = start, start + 0.381966 * (stop - start), stop
@@ -130,8 +130,8 @@ def check_varied(model: Model, name: str, params: Values) -> None:
     check_one_number(name, model._parameter_layout.shapes.get(name, ()))
 
 
-def ends(name: str, span: Any) -> tuple[Any, Any]:
-    """The two ends of a range, which differ."""
+def ends(name: str, span: Span) -> tuple[Number, Number]:
+    """Return the two ends of a range, and check that they differ."""
     try:
         first, last = list(span if not isinstance(span, str | Mapping | set) else ())
     except (TypeError, ValueError):
@@ -164,7 +164,7 @@ def step_count(family: Family, steps: int | None, usual: int = _STEPS) -> int:
 
 
 def check_precision(*arguments: object) -> None:
-    """A plain call can switch to float64 by itself. A traced one has been given its precision."""
+    """Refuse to be traced in float32. A plain call switches to float64 by itself."""
     tracers = [leaf for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
     is_narrow = any(jnp.issubdtype(t.dtype, jnp.floating) and t.dtype.itemsize < 8 for t in tracers)
     if is_narrow or ((tracers or is_staged()) and jnp.result_type(float) != np.float64):
@@ -175,5 +175,5 @@ def check_precision(*arguments: object) -> None:
         )
 
 
-def _real(value: Any) -> Any:
-    return jnp.asarray(value, float) if is_traced(value) else np.float64(value)
+def _real(value: ArrayLike) -> Number:
+    return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, np.float64)[()]

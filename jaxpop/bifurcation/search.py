@@ -1,26 +1,29 @@
-"""From starts to the first losses of stability, with their derivatives. Failure is data."""
+"""The search for a threshold: settle on a cycle, continue it, and locate its first bifurcation.
+
+Failure is data, so that a search can run on many rows, and under `jit`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.continuation import BranchRun, speed_at, start_run
+from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.crossing import (
     Crossing,
     by_time_step,
-    pinpoint,
+    locate_bifurcation,
     reported_kind,
     why_unsolved,
 )
-from jaxpop.bifurcation.defining import Critical, slopes_of
+from jaxpop.bifurcation.defining_system import Critical, slopes_of
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
-from jaxpop.bifurcation.march import Walk, begin, speed_at
 from jaxpop.bifurcation.normal_form import normal_form
 from jaxpop.bifurcation.numerics.batches import by_row, dot, extended, joined, put, take
 from jaxpop.bifurcation.numerics.family import Family, rotation_of
-from jaxpop.bifurcation.numerics.rest import nearest_rest
+from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
+from jaxpop.bifurcation.refinement import continue_and_refine
 from jaxpop.bifurcation.settle import Settled, settle
-from jaxpop.bifurcation.windows import walked
 
 #: A limit cycle that is this much slower than it was has closed in on an equilibrium.
 _SHRUNK = 0.02
@@ -29,7 +32,7 @@ _OVERSHOOT = 1e-2
 
 
 class Numbers(NamedTuple):
-    """Slopes have an axis for the free parameters."""
+    """A threshold's numbers. Slopes are derivatives, with an axis for the free parameters."""
 
     value: np.ndarray
     x: np.ndarray
@@ -56,7 +59,7 @@ class Seed(NamedTuple):
     step_time: np.ndarray
 
 
-class Found(NamedTuple):
+class FoundThresholds(NamedTuple):
     outcome: np.ndarray
     kind: np.ndarray
     supercritical: np.ndarray
@@ -64,7 +67,8 @@ class Found(NamedTuple):
     seed: Seed
 
     @staticmethod
-    def none(family: Family, path: Path) -> "Found":
+    def none(family: Family, path: ParameterPath) -> "FoundThresholds":
+        """Return a result for each path in which nothing has been found."""
         rows, n, m = len(path.start), family.size, len(family.names)
 
         def unknown(*shape: int) -> np.ndarray:
@@ -77,25 +81,28 @@ class Found(NamedTuple):
         outcome, kind, solved = np.zeros((3, rows), int)
         seed = Seed(solved, path.period.copy(), unknown(n + 1), critical, step_time)
         numbers = numbers._replace(multiplier=unknown() + 0j)
-        return Found(outcome, kind, np.zeros(rows, bool), numbers, seed)
+        return FoundThresholds(outcome, kind, np.zeros(rows, bool), numbers, seed)
 
 
 class Search(NamedTuple):
     settled: Settled
-    walk: Walk
-    found: Found
-    #: The widest gap in the parameter between two samples of the walk.
-    gap: np.ndarray
+    run: BranchRun
+    found: FoundThresholds
+    #: The widest gap in the parameter between two samples of the run.
+    spacing: np.ndarray
 
 
 def search(
     family: Family,
-    path: Path,
+    path: ParameterPath,
     origin: np.ndarray,
     least_sizes: np.ndarray,
     is_thorough: bool = False,
 ) -> Search:
-    """`is_thorough` is as in `walked`."""
+    """Find the first loss of stability on each path.
+
+    `is_thorough` is as in `continue_and_refine`.
+    """
     parts = [
         (rows, _searched(suited, *take((path, origin, least_sizes), rows), is_thorough))
         for suited, rows in family.suited_to_states(origin, path.at(path.start), least_sizes)
@@ -107,40 +114,46 @@ def search(
 
 
 def _searched(
-    family: Family, path: Path, origin: np.ndarray, least_sizes: np.ndarray, is_thorough: bool
+    family: Family,
+    path: ParameterPath,
+    origin: np.ndarray,
+    least_sizes: np.ndarray,
+    is_thorough: bool,
 ) -> Search:
     family.derivatives.prepare()
     settled = settle(family, path, origin, least_sizes)
-    walk, _, gap = walked(
-        family, path, begin(family, settled.point, settled.is_stable), is_thorough
+    run, _, spacing = continue_and_refine(
+        family, path, start_run(family, settled.point, settled.is_stable), is_thorough
     )
-    found = Found.none(family, path)
-    found.outcome[:] = np.where(
-        has_shrunk(family, path, settled, walk), Outcome.SHRUNK, walk.outcome
-    )
+    found = FoundThresholds.none(family, path)
+    found.outcome[:] = np.where(has_shrunk(family, path, settled, run), Outcome.SHRUNK, run.outcome)
     if not len(crossed := np.flatnonzero(found.outcome == Outcome.CROSSED)):
-        return Search(settled, walk, found, gap)
-    for own, part, seen in by_time_step(family, take(walk, crossed)):
-        crossing = pinpoint(own, take(path, crossed[part]), seen)
+        return Search(settled, run, found, spacing)
+    for suited, part, converted in by_time_step(family, take(run, crossed)):
+        crossing = locate_bifurcation(suited, take(path, crossed[part]), converted)
         if len(rows := crossed[part][~crossing.found]):
-            found.outcome[rows] = why_unsolved(family, *take((path, walk), rows))
+            found.outcome[rows] = why_unsolved(family, *take((path, run), rows))
         if len(rows := crossed[part][crossing.found]):
-            put(found, rows, _concluded(own, take(path, rows), take(crossing, crossing.found)))
-    # The walk's own multipliers tell of a search that found nothing.
+            put(
+                found,
+                rows,
+                _thresholds_at(suited, take(path, rows), take(crossing, crossing.found)),
+            )
+    # The run's own multipliers tell of a search that found nothing.
     found.seed.step_time[found.outcome != Outcome.CROSSED] = family.step_time
-    return Search(settled, walk, found, gap)
+    return Search(settled, run, found, spacing)
 
 
-def has_shrunk(family: Family, path: Path, first: Settled, walk: Walk) -> np.ndarray:
-    """Whether a walk has ended because its limit cycle closed in on an equilibrium."""
-    has_ended = np.isin(walk.outcome, (Outcome.CROSSED, Outcome.LOST)) & family.can_shrink
+def has_shrunk(family: Family, path: ParameterPath, first: Settled, run: BranchRun) -> np.ndarray:
+    """Return whether a run has ended because its limit cycle shrank onto an equilibrium."""
+    has_ended = np.isin(run.outcome, (Outcome.CROSSED, Outcome.LOST)) & family.can_shrink
     if not has_ended.any():
         return has_ended
     rows, is_shrunk = np.flatnonzero(has_ended), has_ended.copy()
-    path, start, point = take((path, first.point, walk.point), rows)
+    path, start, point = take((path, first.point, run.point), rows)
     was, now = (speed_at(family, path, each, point.scale) for each in (start, point))
-    site = path.site(point.place, point.scale)
-    distance, eigenvalues = nearest_rest(family, site.x, site.values, site.scale)
+    base = path.base_point(point.position, point.scale)
+    distance, eigenvalues = nearest_equilibrium(family, base.x, base.values, base.scale)
     is_small = (distance < 10 * family.bracket) | ((now < _SHRUNK * was) & (distance < _SHRUNK))
     is_neutral = np.abs(point.multipliers - 1).min(axis=1) < _SHRUNK
     is_imaginary = np.abs(eigenvalues.real) < 10 * _SHRUNK * np.abs(eigenvalues.imag)
@@ -148,62 +161,65 @@ def has_shrunk(family: Family, path: Path, first: Settled, walk: Walk) -> np.nda
     return is_shrunk
 
 
-def around_the_end(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The range in which to seek, from its other side, the Hopf point of a cycle that shrank."""
+def hopf_range(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the range in which to seek a shrunken cycle's Hopf point, from its other side."""
     margin = _OVERSHOOT * (end - start)
     return end + margin, end - margin
 
 
-def void_slopes(
+def undefined_slopes(
     family: Family, critical: Critical, imperfections: np.ndarray, tolerance: np.ndarray
 ) -> np.ndarray:
-    """NaN for each parameter whose change leaves no threshold, and 0 for the others.
+    """Return NaN for each parameter whose change leaves no threshold, and 0 for the others.
 
     One such as immigration pulls crossing branches apart.
     """
     reach = np.where(critical.values == 0, 1.0, np.abs(critical.values))
-    is_void = np.abs(imperfections) * reach > 1e3 * tolerance[:, None]
-    return np.where(is_void | family.breaks_neutral, np.nan, 0.0)
+    is_undefined = np.abs(imperfections) * reach > 1e3 * tolerance[:, None]
+    return np.where(is_undefined | family.breaks_neutral, np.nan, 0.0)
 
 
-def _concluded(family: Family, path: Path, crossing: Crossing) -> Found:
-    frame, critical, _ = crossing
-    form, slopes = normal_form(family, frame, critical), slopes_of(family, frame, critical)
-    value, unit = dot(critical.values, path.axis), dot(frame.axes[:, 0], path.axis)
-    is_beyond = (value - path.stop) * np.sign(path.stop - path.start) > frame.tolerance * unit
+def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> FoundThresholds:
+    """Classify located bifurcations, and compute their normal forms and derivatives."""
+    defining, critical, _ = crossing
+    form, slopes = normal_form(family, defining, critical), slopes_of(family, defining, critical)
+    value, unit = dot(critical.values, path.axis), dot(defining.axes[:, 0], path.axis)
+    is_beyond = (value - path.stop) * np.sign(path.stop - path.start) > defining.tolerance * unit
     outcome = np.where(is_beyond, Outcome.LEFT_RANGE, Outcome.CROSSED)
-    outcome = np.where(form.radius < 1 + 100 * frame.tolerance, outcome, Outcome.UNSOLVED)
+    outcome = np.where(form.radius < 1 + 100 * defining.tolerance, outcome, Outcome.UNSOLVED)
 
     # A pair that meets the circle at −1 or 1 is a double real multiplier, with no such form.
-    is_pair = frame.kind == Bifurcation.NEIMARK_SACKER
-    is_double = is_pair & (1 - np.abs(form.multiplier.real) < frame.tolerance)
+    is_pair = defining.kind == Bifurcation.NEIMARK_SACKER
+    is_double = is_pair & (1 - np.abs(form.multiplier.real) < defining.tolerance)
     real_kind = np.where(form.multiplier.real < 0, Bifurcation.FLIP, Bifurcation.FOLD)
     outcome[is_double & (form.multiplier.real < 0) & (not family.can_flip)] = Outcome.UNSOLVED
-    kind = np.where(is_double, real_kind, reported_kind(family, frame.kind, form.is_symmetric))
+    kind = np.where(is_double, real_kind, reported_kind(family, defining.kind, form.is_symmetric))
     multiplier = np.where(is_double, np.sign(form.multiplier.real), form.multiplier)
     rotation = rotation_of(multiplier)
-    turning = -np.trace(slopes.block, axis1=2, axis2=3) / (4 * np.pi * multiplier.imag[:, None])
-    void = void_slopes(family, critical, slopes.imperfection, frame.tolerance)
-    value_slopes = np.where(path.axis > 0, 0, slopes.steps[..., 0] * unit[:, None]) + void
+    rotation_slopes = -np.trace(slopes.block, axis1=2, axis2=3) / (
+        4 * np.pi * multiplier.imag[:, None]
+    )
+    undefined = undefined_slopes(family, critical, slopes.imperfection, defining.tolerance)
+    value_slopes = np.where(path.axis > 0, 0, slopes.steps[..., 0] * unit[:, None]) + undefined
     # A running total has no value of its own on a cycle, and counts from here.
-    x = family.wrapped(family.without_dust(critical.x, frame.scale))
+    x = family.wrapped(family.without_roundoff(critical.x, defining.scale))
     numbers = Numbers(
         value=value,
         x=np.where(family.system.neutral.accumulates, 0.0, x),
         rotation=rotation,
         value_slopes=value_slopes,
-        x_slopes=slopes.x * frame.scale[:, None] + void[..., None],
-        rotation_slopes=np.where(is_pair[:, None], turning, void),
+        x_slopes=slopes.x * defining.scale[:, None] + undefined[..., None],
+        rotation_slopes=np.where(is_pair[:, None], rotation_slopes, undefined),
         elasticities=value_slopes * critical.values / value[:, None],
         multiplier=multiplier,
         coefficient=np.where(is_double, np.nan, form.reported),
         frequency=np.where(kind == Bifurcation.HOPF, family.frequency(rotation), np.nan),
     )
     is_found, step_time = outcome == Outcome.CROSSED, np.full(len(value), family.step_time)
-    return Found(
+    return FoundThresholds(
         outcome,
         np.where(is_found, kind, Bifurcation.NONE),
         is_found & ~is_double & form.supercritical,
         Numbers(*(np.where(by_row(is_found, part), part, np.nan) for part in numbers)),
-        Seed(frame.kind, frame.period, extended(frame.scale, unit), critical, step_time),
+        Seed(defining.kind, defining.period, extended(defining.scale, unit), critical, step_time),
     )

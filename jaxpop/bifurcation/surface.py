@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.kinds import ATTRACTORS
-from jaxpop.bifurcation.corrector import Path
+from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.failures import EQUILIBRIUM_INSTEAD
 from jaxpop.bifurcation.flows import family_of_flow, loops_of
 from jaxpop.bifurcation.kinds import FLAGS, Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import copied, put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Span, check_varied, ends, period_of, step_count, working
-from jaxpop.bifurcation.search import Found, around_the_end, search
+from jaxpop.bifurcation.search import FoundThresholds, hopf_range, search
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.types import Axes, Values
@@ -65,8 +65,8 @@ def thresholds(
     Args:
         axes: The other parameters that vary, as in `jp.scan`.
         steps: The fewest continuation steps across the range: 16, or 12 if a year is costly.
-            A window of instability that is narrower than a step is found only if it bends the
-            multipliers' course beside it.
+            A window of instability that is narrower than a step is found only if it disturbs the
+            multipliers beside it.
         options: `store`, `overwrite`, `shard`, `executor`, `device` and `progress`; see `jp.scan`.
 
     The other arguments are those of `jp.threshold`.
@@ -180,14 +180,14 @@ class _Surface(Job):
         count, varying = math.prod(region_shape(region)), self._grid.values(region)
         start, stop = (np.full(count, end) for end in self._span)
         x, thetas = self.study.points(varying | {self._name: start}, count)
-        others = np.tile(family.free.numbers(self.study.setting.fixed), (count, 1)).astype(float)
+        others = np.tile(np.array(family.free.numbers(self.study.setting.fixed), float), (count, 1))
         for name, column in varying.items():
             others[:, family.names.index(family.free.spelt(name))] = column
         axis = np.tile(family.axis(family.free.spelt(self._name)), (count, 1))
         counts = (np.full(count, each) for each in (self._period or 1, self._steps))
-        path, sizes = Path(others, axis, start, stop, *counts), 1e-2 * family.sizes(x)
+        path, sizes = ParameterPath(others, axis, start, stop, *counts), 1e-2 * family.sizes(x)
         if family.system.is_flow:
-            found = Found.none(family, path)
+            found = FoundThresholds.none(family, path)
             self._of_a_flow(engine, found, path, x, thetas, sizes, varying)
         else:
             found = search(family, path, x, sizes).found
@@ -203,8 +203,8 @@ class _Surface(Job):
     def _of_a_flow(
         self,
         engine: Engine,
-        found: Found,
-        path: Path,
+        found: FoundThresholds,
+        path: ParameterPath,
         x: np.ndarray,
         thetas: np.ndarray,
         sizes: np.ndarray,
@@ -227,10 +227,10 @@ class _Surface(Job):
             at |= {self._name: path.start[rows[0]], **system.layout.unflatten(x[rows[0]])._asdict()}
             is_gpu = engine.backend.platform == "gpu"
             family = family_of_flow(self.study.setting, at, period, is_gpu)[0]
-            _, walk, part, _ = search(family, *take((path, x, sizes), rows))
+            _, ended, part, _ = search(family, *take((path, x, sizes), rows))
             part.numbers.rotation[:] = family.reported_multiplier(part.numbers.rotation)
             put(found, rows, part)
-            return walk.point.place
+            return ended.point.position
 
         self.met_equilibria |= not is_loop.all()
         has_shrunk, nothing = np.zeros(len(x), bool), copied(found)
@@ -239,7 +239,7 @@ class _Surface(Job):
             places = searched(rows, 2)
             # A limit cycle ends at a Hopf point, which is found from its other side.
             rows, places = take((rows, places), found.outcome[rows] == Outcome.SHRUNK)
-            path.start[rows], path.stop[rows] = around_the_end(path.start[rows], places[:, -1])
+            path.start[rows], path.stop[rows] = hopf_range(path.start[rows], places[:, -1])
             x[rows], path.period[rows], has_shrunk[rows] = places[:, :-1], 1, True
         if len(rows := np.flatnonzero(~is_loop | has_shrunk)):
             searched(rows, 0)

@@ -13,7 +13,7 @@ from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, pose, working
 from jaxpop.bifurcation.result import Threshold
-from jaxpop.bifurcation.search import Found, Search, around_the_end, search
+from jaxpop.bifurcation.search import FoundThresholds, Search, hopf_range, search
 from jaxpop.bifurcation.traced import called_back, is_staged, is_traced
 from jaxpop.inputs.types import Number, Values
 from jaxpop.model.base import Model
@@ -64,15 +64,15 @@ def threshold(
             warnings.warn(failures.EQUILIBRIUM_INSTEAD, stacklevel=2)
         if is_staged() or is_traced((span, params, initial)):
             return _traced(problem)
-        path, ended = take(problem.rows(*problem.given)[0], 0), _plainly(problem)
+        path, ended = take(problem.rows(*problem.given)[0], 0), _search_one(problem)
         if ended.found.outcome == Outcome.SHRUNK:
-            place = ended.walk.point.place
-            state = problem.family.system.layout.unflatten(place[:-1])._asdict()
-            at_rest = pose(
-                model, name, around_the_end(path.start, place[-1]), params, state, 0, 1, device
+            position = ended.run.point.position
+            state = problem.family.system.layout.unflatten(position[:-1])._asdict()
+            equilibrium = pose(
+                model, name, hopf_range(path.start, position[-1]), params, state, 0, 1, device
             )
-            if (back := _plainly(at_rest)).found.kind == Bifurcation.HOPF:
-                problem, ended = at_rest, back
+            if (hopf := _search_one(equilibrium)).found.kind == Bifurcation.HOPF:
+                problem, ended = equilibrium, hopf
         if (found := ended.found).outcome == Outcome.NO_STABLE_CYCLE:
             raise ValueError(failures.no_stable_cycle(problem, path, ended.settled))
         if found.outcome != Outcome.CROSSED:
@@ -81,19 +81,19 @@ def threshold(
         return _result(problem, found, kind, bool(found.supercritical), period)
 
 
-def _plainly(problem: Problem) -> Search:
+def _search_one(problem: Problem) -> Search:
     return take(search(problem.family, *problem.rows(*problem.given), is_thorough=True), 0)
 
 
 def _traced(problem: Problem) -> Threshold:
     family, inputs = problem.family, problem.inputs
 
-    def on_the_host(*given: np.ndarray) -> Found:
+    def on_the_host(*given: np.ndarray) -> FoundThresholds:
         with working():
             return search(family, *problem.rows(*given), is_thorough=True).found
 
     path = problem.rows(*(np.ones(np.shape(each)) for each in problem.given))[0]
-    found = called_back(on_the_host, Found.none(family, path), problem.given)
+    found = called_back(on_the_host, FoundThresholds.none(family, path), problem.given)
     solved = found.numbers
     numbers = jax.tree.map(lambda part: without_slopes(part, inputs), solved)._replace(
         value=with_slopes(solved.value, solved.value_slopes, inputs),
@@ -108,12 +108,12 @@ def _traced(problem: Problem) -> Threshold:
 
 def _result(
     problem: Problem,
-    found: Found,
+    found: FoundThresholds,
     kind: Bifurcation | Array,
     supercritical: bool | Array,
     period: int | Array,
 ) -> Threshold:
-    """The last three are Python's own numbers in a plain call, and otherwise arrays."""
+    """Build the `Threshold`. The last three arguments are arrays only if the call is traced."""
     family, name, numbers = problem.family, problem.name, found.numbers
     library = jnp if isinstance(numbers.value, jax.Array) else np
     values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]

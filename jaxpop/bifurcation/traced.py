@@ -16,14 +16,14 @@ def is_traced(tree: object) -> bool:
 
 
 def is_staged() -> bool:
-    """Whether operations are being recorded, as under `jit`, and not carried out."""
+    """Return whether operations are being recorded, as under `jit`, and not carried out."""
     return is_traced(jnp.logical_not(np.True_))
 
 
 def called_back(
     function: Callable[..., Batch], like: Batch, inputs: Sequence[jax.typing.ArrayLike]
 ) -> Batch:
-    """One row of `function`, which takes rows of vectors and gives arrays shaped as `like`.
+    """Call `function` on the host for one row. It takes rows, and gives arrays shaped as `like`.
 
     The result has no derivatives.
     """

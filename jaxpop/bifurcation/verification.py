@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.bifurcation.numerics.batches import norm, take
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.jets import Site
+from jaxpop.bifurcation.numerics.jets import BasePoint
 
 #: Offsets, as powers of the solver's noise. A long one feels curvature, and a short one noise.
 _POWERS = (2 / 3, 1 / 2, 3 / 4)
@@ -20,14 +20,18 @@ AGREEMENT = 0.05
 FOLD_AGREEMENT = 1.5
 
 
-def orbits_confirm(
-    family: Family, site: Site, moves: np.ndarray, images: np.ndarray, agreement: np.ndarray | float
+def differences_confirm(
+    family: Family,
+    base: BasePoint,
+    moves: np.ndarray,
+    images: np.ndarray,
+    agreement: np.ndarray | float,
 ) -> np.ndarray:
-    """Whether central differences take the moves to their images. Both are (rows, count, state).
+    """Return whether central differences take the moves to their images. (rows, count, state)
 
     A move that brings in an absent population has only one side, and is not checked.
     """
-    is_absent = family.system.is_population & (site.x == 0)
+    is_absent = family.system.is_population & (base.x == 0)
     is_invading = norm(moves * is_absent[:, None]) > 1e-6 * norm(moves)
     length = norm(moves).max(axis=1)[:, None, None]
     moves, images = (np.where(is_invading[..., None], 0, each / length) for each in (moves, images))
@@ -37,7 +41,7 @@ def orbits_confirm(
         if not len(rows := np.flatnonzero(~is_confirmed)):
             break
         offset, count = max(family.noise, 1e-12) ** power, moves.shape[1]
-        each = take(site, np.repeat(rows, count))
+        each = take(base, np.repeat(rows, count))
         shifts = offset * moves[rows].reshape(each.x.shape) * each.scale
         ends = (family.iterate(each.x + way, each.values, each.period) for way in (shifts, -shifts))
         slopes = family.difference(*ends) / (2 * offset * each.scale)
@@ -46,11 +50,11 @@ def orbits_confirm(
     return is_confirmed
 
 
-def is_leading_confirmed(family: Family, site: Site) -> np.ndarray:
-    """Whether the orbits beside each cycle show its leading multiplier."""
-    values, vectors = family.jet(site).eigenpairs()
+def is_leading_confirmed(family: Family, base: BasePoint) -> np.ndarray:
+    """Return whether the orbits beside each cycle show its leading multiplier."""
+    values, vectors = family.jet(base).eigenpairs()
     rows, leading = np.arange(len(values)), np.abs(values).argmax(axis=1)
     vector = vectors[rows, leading]
     image = values[rows, leading, None] * vector
     moves, images = (np.stack([each.real, each.imag], axis=1) for each in (vector, image))
-    return orbits_confirm(family, site, moves, images, AGREEMENT)
+    return differences_confirm(family, base, moves, images, AGREEMENT)

@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 import xarray as xr
 
+from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
 from jaxpop.bifurcation.atlas.picture import Pairs, Picture
-from jaxpop.bifurcation.atlas.survey import Skipped, Survey
+from jaxpop.bifurcation.atlas.scan_plane import STEPS, ScanPlane, is_geometric
 from jaxpop.bifurcation.atlas.table import NAMES, atlas_dataset, skipped_record
-from jaxpop.bifurcation.atlas.window import STEPS, Window, is_geometric
-from jaxpop.bifurcation.curves.bundle import words
+from jaxpop.bifurcation.curves.curve_set import labels
 from jaxpop.bifurcation.flows import family_of_flow
 from jaxpop.bifurcation.numerics.batches import count_of, take
 from jaxpop.bifurcation.numerics.family import Family
@@ -78,8 +78,8 @@ def boundaries(
         spelt = [family.free.spelt(name) for name in names]
         if taken := sorted(set(spelt) & set(NAMES)):
             raise ValueError(f"the result has its own {taken[0]!r}; scan it under another name")
-        surveys, skipped = _surveyed(family, study, picture, spelt, longest, device == "gpu")
-        atlas = atlas_dataset(family, spelt, surveys).rename(dict(zip(spelt, names)))
+        finders, skipped = _find_curves(family, study, picture, spelt, longest, device == "gpu")
+        atlas = atlas_dataset(family, spelt, finders).rename(dict(zip(spelt, names)))
     if lost := sum("lost" in text or "too long" in text for text in atlas["ended"].values):
         warnings.warn(f"{lost} of the curves stop short; `ended` says which", stacklevel=2)
     record = {name: value for name, value in study.attributes().items() if name in _KEPT}
@@ -108,12 +108,12 @@ def _two_axes(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     return ds, names
 
 
-def _surveyed(
+def _find_curves(
     family: Family, study: Study, picture: Picture, names: list[str], longest: int, is_gpu: bool
-) -> tuple[list[Survey], list[Skipped]]:
-    borders, surveys = picture.borders(), list[Survey]()
+) -> tuple[list[CurveFinder], list[Skipped]]:
+    borders, finders = picture.borders(), list[CurveFinder]()
     long = take(borders, borders.period > longest)
-    skipped = [Skipped(picture.parameters(long), long.period, words(count_of(long), "long cycle"))]
+    skipped = [Skipped(picture.parameters(long), long.period, labels(count_of(long), "long cycle"))]
     bounds = np.array([axis[[0, -1]] for axis in picture.axes])
     is_log = np.array([is_geometric(axis) for axis in picture.axes])
     fixed = np.array(family.free.numbers(study.setting.fixed), float)
@@ -125,17 +125,17 @@ def _surveyed(
             if not count_of(pairs):
                 continue
             family = _family_of_flow(study, picture, pairs, is_gpu)
-        window = Window(family, (names[0], names[1]), bounds, STEPS, is_log)
-        survey = Survey(window, picture, fixed, longest)
-        for earlier in surveys:
+        plane = ScanPlane(family, (names[0], names[1]), bounds, STEPS, is_log)
+        finder = CurveFinder(plane, picture, fixed, longest)
+        for earlier in finders:
             pairs = take(pairs, ~earlier.covers(pairs))
-        survey.run(pairs)
-        surveys.append(survey)
-    return surveys, skipped + [each for survey in surveys for each in survey.skipped]
+        finder.find(pairs)
+        finders.append(finder)
+    return finders, skipped + [each for finder in finders for each in finder.skipped]
 
 
 def _family_of_flow(study: Study, picture: Picture, pairs: Pairs, is_gpu: bool) -> Family:
-    """Its time scale, or the variable that marks its loops, is that of a middling border."""
+    """Return a family whose time step, or Poincaré section, is that of a middling border."""
     pair = take(pairs, np.argsort(pairs.period, kind="stable")[[count_of(pairs) // 2]])
     start = study.system.layout.unflatten(picture.states(pair)[0])._asdict()
     at = dict(zip(study.setting.varying, picture.parameters(pair)[0])) | start

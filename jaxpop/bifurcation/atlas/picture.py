@@ -67,7 +67,7 @@ class Picture:
         return self._states[*pairs.pixel.T]
 
     def parameters(self, pairs: Pairs, onward: float = 0) -> np.ndarray:
-        """At the first pixels, or so many pixels on towards the second."""
+        """Return the parameters at the first pixels, or so many pixels on towards the second."""
         places = pairs.pixel[:, 1:] + onward * pairs.side[:, None] * np.eye(2)[pairs.axis]
         columns = [np.interp(at, np.arange(len(a)), a) for at, a in zip(places.T, self.axes)]
         return np.stack(columns, axis=1)
@@ -77,7 +77,7 @@ class Picture:
         return np.stack(columns, axis=1)
 
     def usual_sizes(self) -> np.ndarray:
-        """Of each entry of the state, over the cycles in which its variable is not zero."""
+        """Return the median size of each entry, over the cycles where it is not zero."""
         sizes, layout = {}, self._system.layout
         for name, place in layout.slices.items():
             ends = [np.abs(self._read(f"{end}_{name}")[self.period >= 0]) for end in ("min", "max")]
@@ -87,7 +87,7 @@ class Picture:
         return layout.spread(sizes)
 
     def borders(self) -> Pairs:
-        """Each cycle that has something else beside it."""
+        """Return each pixel with a cycle that has something else beside it."""
         system, found = self._system, []
         labels = [self.kind, self.period]
         labels += [self._read(f"max_{name}") > 0 for name in system.model.populations]
@@ -109,7 +109,7 @@ class Picture:
         return joined(found)
 
     def brackets(self, turns: np.ndarray, periods: np.ndarray) -> Pairs:
-        """Each invariant curve whose neighbour's rotation lies beyond one of these rising p/q."""
+        """Return each invariant curve whose neighbour's rotation is past one of the rising p/q."""
         found, is_curve = [], (self.kind == Kind.QUASIPERIODIC) & (self._read("bands") <= 1)
         rotation = np.where(is_curve | (self.period > 1), self.rotation, np.nan)
         rotation[_is_stray(rotation, 1) | _is_stray(rotation, 2)] = np.nan
@@ -140,7 +140,7 @@ class Picture:
 
 
 def thinned(values: np.ndarray, most: int) -> np.ndarray:
-    """The places of at most so many rising values, from the least to the greatest."""
+    """Return the indices of at most so many rising values, from the least to the greatest."""
     _, firsts = np.unique(values, return_index=True)
     return firsts[np.linspace(0, len(firsts) - 1, min(len(firsts), most)).round().astype(int)]
 
@@ -152,7 +152,7 @@ def _is_stray(rotation: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _jumps(values: np.ndarray, axis: int) -> np.ndarray:
-    """Between two cycles of one period, as at a fold with another steady state behind it."""
+    """Mark jumps between cycles of one period, as at a fold with another steady state behind it."""
     changes = np.moveaxis(np.nan_to_num(np.abs(np.diff(values, axis=axis))), axis, 0)
     beside = np.pad(changes, ((1, 1), (0, 0), (0, 0)), "reflect")
     least = _LEAST_JUMP * np.nan_to_num(np.abs(values)).mean()

@@ -1,19 +1,19 @@
-"""From pixels to exact points of curves."""
+"""Seeds: exact points of curves, found from a scan's pixels, from which to continue them."""
 
 import numpy as np
 
 from jaxpop.bifurcation.atlas.picture import Pairs, Picture
-from jaxpop.bifurcation.atlas.window import Window
-from jaxpop.bifurcation.corrector import Path, polish
-from jaxpop.bifurcation.crossing import pinpoint
-from jaxpop.bifurcation.curves.bundle import words
-from jaxpop.bifurcation.curves.plane import Node
-from jaxpop.bifurcation.curves.rings import PHASES, folds_of, nearness
-from jaxpop.bifurcation.defining import Critical
+from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
+from jaxpop.bifurcation.continuation import continue_branch, start_run
+from jaxpop.bifurcation.corrector import ParameterPath, correct_cycles
+from jaxpop.bifurcation.crossing import locate_bifurcation
+from jaxpop.bifurcation.curves.curve_set import labels
+from jaxpop.bifurcation.curves.plane import CurvePoint
+from jaxpop.bifurcation.curves.tongue_folds import PHASES, fold_test, folds_of
+from jaxpop.bifurcation.defining_system import Critical
 from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.march import begin, march
 from jaxpop.bifurcation.numerics.batches import dot, norm, take
-from jaxpop.bifurcation.numerics.jets import Site
+from jaxpop.bifurcation.numerics.jets import BasePoint
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import stable_cycles
 
@@ -34,50 +34,62 @@ _REASONS = {
 class Seeder:
     """`fixed` holds the free parameters, with 0 for the two axes."""
 
-    def __init__(self, window: Window, picture: Picture, fixed: np.ndarray) -> None:
-        self._window, self._picture, self._fixed = window, picture, fixed
-        self._least_sizes = window.family.least_size_share * picture.usual_sizes()
+    def __init__(self, plane: ScanPlane, picture: Picture, fixed: np.ndarray) -> None:
+        self._plane, self._picture, self._fixed = plane, picture, fixed
+        self._least_sizes = plane.family.least_size_share * picture.usual_sizes()
 
-    def walk(self, pairs: Pairs) -> tuple[np.ndarray, Node, np.ndarray]:
-        """Follow each cycle towards its neighbour: the rows that meet a bifurcation, a node for
-        each of those, and for every row why it meets none."""
-        window, family, rows = self._window, self._window.family, np.arange(len(pairs.axis))
+    def continue_cycles(self, pairs: Pairs) -> tuple[np.ndarray, CurvePoint, np.ndarray]:
+        """Continue each cycle towards its neighbouring pixel.
+
+        The result is the rows that meet a bifurcation, a point for each of those, and for every row
+        why it meets none.
+        """
+        plane, family, rows = self._plane, self._plane.family, np.arange(len(pairs.axis))
         here, there = (self._picture.parameters(pairs, onward) for onward in (0, _PIXELS_ON))
-        axis, values = window.axes[pairs.axis], self._fixed + here @ window.axes
+        axis, values = plane.axes[pairs.axis], self._fixed + here @ plane.axes
         start, stop = here[rows, pairs.axis], there[rows, pairs.axis]
         period = np.maximum(pairs.period, 1)
-        path = Path(values * (1 - axis), axis, start, stop, period, np.ones_like(rows))
+        path = ParameterPath(values * (1 - axis), axis, start, stop, period, np.ones_like(rows))
         x = self._states(pairs, values, period)
         settled = stable_cycles(family, path, x, np.tile(self._least_sizes, (len(x), 1)))
-        first = begin(family, settled.point, settled.is_stable)
-        walk = march(family, path, first, _MOST_ATTEMPTS)[0]
-        outcome = np.where(has_shrunk(family, path, settled, walk), Outcome.SHRUNK, walk.outcome)
-        reasons = words(len(rows), "not solved")
+        first = start_run(family, settled.point, settled.is_stable)
+        run = continue_branch(family, path, first, _MOST_ATTEMPTS)[0]
+        outcome = np.where(has_shrunk(family, path, settled, run), Outcome.SHRUNK, run.outcome)
+        reasons = labels(len(rows), "not solved")
         for each, reason in _REASONS.items():
             reasons[outcome == each] = reason
 
         rows = np.flatnonzero(outcome == Outcome.CROSSED)
-        crossing = pinpoint(family, *take((path, walk), rows))
-        rows, (frame, critical, _) = take((rows, crossing), crossing.found)
-        parameters, fixed = window.parameters(critical), 1 - pairs.axis[rows]
-        # Branches are crossed at right angles to this, and so the way that the walk went.
-        heading = Critical(*map(np.zeros_like, critical))._replace(values=window.axes[fixed])
-        scale = np.hstack([frame.scale, window.units(parameters)])
-        tolerance, hold = window.tolerances(parameters), np.zeros(len(rows))
-        guess = Node(critical, heading, scale, frame.kind, frame.period, tolerance, hold, hold != 0)
-        nodes, found = window.solve(guess, window.along_axis(fixed))
-        found &= window.contains(window.parameters(nodes.critical), 1e-9 * scale[:, -2:])
+        crossing = locate_bifurcation(family, *take((path, run), rows))
+        rows, (defining, critical, _) = take((rows, crossing), crossing.found)
+        parameters, fixed = plane.parameters(critical), 1 - pairs.axis[rows]
+        # Branches are crossed at right angles to this, and so the way that the run went.
+        direction = Critical(*map(np.zeros_like, critical))._replace(values=plane.axes[fixed])
+        scale = np.hstack([defining.scale, plane.units(parameters)])
+        tolerance, regularisation = plane.tolerances(parameters), np.zeros(len(rows))
+        guess = CurvePoint(
+            critical,
+            direction,
+            scale,
+            defining.kind,
+            defining.period,
+            tolerance,
+            regularisation,
+            regularisation != 0,
+        )
+        points, found = plane.solve(guess, plane.along_axis(fixed))
+        found &= plane.contains(plane.parameters(points.critical), 1e-9 * scale[:, -2:])
         reasons[rows[found]] = ""
-        return rows[found], take(nodes, found), reasons
+        return rows[found], take(points, found), reasons
 
-    def ring(self, pairs: Pairs) -> tuple[Node, np.ndarray]:
-        """Both folds of the tongue beside each invariant curve, and whether they were found.
+    def tongue_folds(self, pairs: Pairs) -> tuple[CurvePoint, np.ndarray]:
+        """Return both folds of the tongue beside each invariant curve, and whether they were found.
 
         The curve's orbit gives a guess at the tongue's cycle of each phase.
         """
-        window, family, count = self._window, self._window.family, len(pairs.axis)
+        plane, family, count = self._plane, self._plane.family, len(pairs.axis)
         here = self._picture.parameters(pairs)
-        values, ones = self._fixed + here @ window.axes, np.ones(count, int)
+        values, ones = self._fixed + here @ plane.axes, np.ones(count, int)
         orbit = family.orbit(self._states(pairs, values, ones), values, _YEARS * ones)
         phases = np.arange(_YEARS) * self._picture.rotation[*pairs.pixel.T][:, None]
         misses = phases[:, None] - (PHASES / pairs.period[:, None])[..., None]
@@ -85,30 +97,32 @@ class Seeder:
         samples = orbit[np.arange(count)[:, None], years]
         scale = np.maximum(family.sizes(orbit).max(axis=1), self._least_sizes)
         scale = np.where(scale > 0, scale, 1.0)
-        axes = window.axes * window.units(here)[..., None]
-        centre = Site(samples[:, 0], values, pairs.period, scale, axes)
+        axes = plane.axes * plane.units(here)[..., None]
+        centre = BasePoint(samples[:, 0], values, pairs.period, scale, axes)
 
         steps = family.difference(samples[:, 1:], samples[:, :-1]) / scale[:, None]
         guesses = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0), (0, 2)))
         along = np.gradient(guesses, axis=1)
-        fixed = np.broadcast_to(window.along_axis(1 - pairs.axis)[:, None], along.shape)
+        fixed = np.broadcast_to(plane.along_axis(1 - pairs.axis)[:, None], along.shape)
         constraints = np.stack([along / norm(along)[..., None], fixed], axis=2)
         each = take(centre, np.repeat(np.arange(count), len(PHASES)))
         guess = each.moved(guesses.reshape(len(each.x), -1))
-        tolerance = float(window.tolerances(here).max())
-        cycles = polish(family, guess, constraints.reshape(len(each.x), 2, -1), tolerance, 12)
+        tolerance = float(plane.tolerances(here).max())
+        cycles = correct_cycles(
+            family, guess, constraints.reshape(len(each.x), 2, -1), tolerance, 12
+        )
         moves = guesses + cycles.move.reshape(guesses.shape)
-        heights = nearness(cycles.multipliers).reshape(count, -1)
-        folds, found = folds_of(window, centre, moves, heights, fixed)
+        tests = fold_test(cycles.multipliers).reshape(count, -1)
+        folds, found = folds_of(plane, centre, moves, tests, fixed)
 
-        places = self._picture.in_pixels(window.parameters(folds.critical)).reshape(count, 2, 2)
+        places = self._picture.in_pixels(plane.parameters(folds.critical)).reshape(count, 2, 2)
         is_near = norm(places - pairs.pixel[:, None, 1:]) < _PIXELS_ON
-        is_inside = window.contains(window.parameters(folds.critical), 1e-9 * folds.scale[:, -2:])
+        is_inside = plane.contains(plane.parameters(folds.critical), 1e-9 * folds.scale[:, -2:])
         # The cycle inside the curve solves the same equations.
-        is_whole = window.tour(folds)[1] > 10 * family.bracket
-        is_sound = (is_inside & is_whole).reshape(count, 2) & is_near.any(axis=1, keepdims=True)
+        is_whole = plane.check_orbit(folds)[1] > 10 * family.bracket
+        is_valid = (is_inside & is_whole).reshape(count, 2) & is_near.any(axis=1, keepdims=True)
         is_solved = cycles.found.reshape(count, -1) & (dot(along, along) > 0)
-        return folds, found & is_sound.all(axis=1) & is_solved.all(axis=1)
+        return folds, found & is_valid.all(axis=1) & is_solved.all(axis=1)
 
     def _states(self, pairs: Pairs, values: np.ndarray, period: np.ndarray) -> np.ndarray:
-        return self._window.family.from_scan(self._picture.states(pairs), values, period)
+        return self._plane.family.from_scan(self._picture.states(pairs), values, period)

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.bifurcation import datasets
-from jaxpop.bifurcation.atlas.survey import Skipped, Survey
-from jaxpop.bifurcation.curves import events
+from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
+from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.description import described
-from jaxpop.bifurcation.defining import slopes_of
+from jaxpop.bifurcation.defining_system import slopes_of
 from jaxpop.bifurcation.kinds import FLAGS, Bifurcation
 from jaxpop.bifurcation.numerics.batches import joined
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.search import void_slopes
+from jaxpop.bifurcation.search import undefined_slopes
 from jaxpop.scans.variables import index_dimensions
 
 _OF_A_CURVE = ("kind", "period", "tongue", "ended")
@@ -24,9 +24,11 @@ _EXAMPLES = 8
 _PADDING = {"f": np.nan, "b": False, "U": ""}
 
 
-def atlas_dataset(family: Family, names: Sequence[str], surveys: Sequence[Survey]) -> xr.Dataset:
-    """By rising period and kind."""
-    parts = [_columns(each) for each in surveys if each.curves is not None]
+def atlas_dataset(
+    family: Family, names: Sequence[str], finders: Sequence[CurveFinder]
+) -> xr.Dataset:
+    """Return the curves by rising period and kind."""
+    parts = [_columns(each) for each in finders if each.curves is not None]
     along_arc, along_curve, counts = joined(parts) if parts else _no_columns(family, names)
     owner = np.repeat(np.arange(len(counts)), counts)
     arc = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
@@ -45,7 +47,7 @@ def atlas_dataset(family: Family, names: Sequence[str], surveys: Sequence[Survey
 
 
 def skipped_record(parts: Sequence[Skipped], names: Sequence[str]) -> str:
-    """As JSON: for each reason and period, how many pixels, and some of them."""
+    """Write as JSON, for each reason and period, how many pixels were skipped, and some of them."""
     skipped, record = joined(parts), []
     keys = np.rec.fromarrays([skipped.reason.astype(str), skipped.period])
     order = np.argsort(keys, kind="stable")
@@ -58,39 +60,41 @@ def skipped_record(parts: Sequence[Skipped], names: Sequence[str]) -> str:
     return json.dumps(record)
 
 
-def _columns(survey: Survey) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
-    window, family = survey.window, survey.window.family
-    assert survey.curves is not None
-    curves = events.marked(window, survey.curves)
-    segments, places = curves.segments, window.shares(window.parameters(curves.nodes.critical))
-    curves = curves.divided(window, segments, window.pieces(np.diff(places, axis=0)[segments]))
-    nodes, is_tip = curves.nodes, curves.ends[:, 0] == "tip"
-    _, columns, kinds = described(window, curves)
+def _columns(
+    finder: CurveFinder,
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+    plane, family = finder.plane, finder.plane.family
+    assert finder.curves is not None
+    curves = special_points.with_special_points(plane, finder.curves)
+    segments, places = curves.segments, plane.to_picture(plane.parameters(curves.points.critical))
+    curves = curves.divided(plane, segments, plane.pieces(np.diff(places, axis=0)[segments]))
+    points, is_tip = curves.points, curves.ends[:, 0] == "tip"
+    _, columns, kinds = described(plane, curves)
     curves.event[curves.firsts[is_tip]] = "tip"
 
-    frame, values = window.frame(nodes), nodes.critical.values
-    slopes = slopes_of(family, frame, nodes.critical)
-    shifts = slopes.steps[..., 0] * nodes.scale[:, -2, None]
-    shifts += void_slopes(family, nodes.critical, slopes.imperfection, nodes.tolerance)
-    shifts[:, window.axes[0] > 0] = 0
+    defining, values = plane.defining_system(points), points.critical.values
+    slopes = slopes_of(family, defining, points.critical)
+    shifts = slopes.steps[..., 0] * points.scale[:, -2, None]
+    shifts += undefined_slopes(family, points.critical, slopes.imperfection, points.tolerance)
+    shifts[:, plane.axes[0] > 0] = 0
     # The equations of a fold are singular at a tip.
     shifts[curves.event == "tip"] = np.nan
-    moving = datasets.parameter_variables(family, window.names, values)
+    moving = datasets.parameter_variables(family, plane.names, values)
     along_arc = {
         **{name: column for name, (_, column) in moving.items() if name not in NAMES},
         **{
             f"sensitivity_{n}": v
             for n, v in family.free.split(shifts).items()
-            if n != window.names[0]
+            if n != plane.names[0]
         },
         "event": curves.event.astype(str),
         "stable": columns["stable"],
-        "feasible": ~window.tour(nodes)[0],
+        "feasible": ~plane.check_orbit(points)[0],
     }
     along_curve = {
         "kind": kinds.astype(np.uint8),
-        "period": family.reported_period(nodes.period[curves.firsts]),
-        "tongue": np.where(kinds == Bifurcation.FOLD, survey.marks.tongue, "").astype(str),
+        "period": family.reported_period(points.period[curves.firsts]),
+        "tongue": np.where(kinds == Bifurcation.FOLD, finder.notes.tongue, "").astype(str),
         "ended": np.array([", ".join(dict.fromkeys(ends)) for ends in curves.ends]),
     }
     return along_arc, along_curve, curves.counts

@@ -1,1 +1,1 @@
-"""Bifurcations as curves in two parameters, traced side by side."""
+"""Bifurcations as curves in two parameters, continued side by side."""

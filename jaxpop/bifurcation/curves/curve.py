@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxpop.bifurcation.curves.bundle import Bundle
-from jaxpop.bifurcation.curves.plane import Node, Plane
-from jaxpop.bifurcation.curves.tracer import both_ways, trace
-from jaxpop.bifurcation.defining import Critical
+from jaxpop.bifurcation.curves.continuation import continue_both_ways, continue_curves
+from jaxpop.bifurcation.curves.curve_set import CurveSet
+from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
+from jaxpop.bifurcation.defining_system import Critical
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Span, check_one_number, ends, step_count
@@ -54,17 +54,19 @@ def plane_of(
     return Plane(family, (first, name), bounds, step_count(family, steps))
 
 
-def whole_curve(plane: Plane, threshold: Threshold) -> Bundle:
-    """The curve through a threshold, running the way that the second parameter rises there."""
-    return both_ways(plane, _inside(plane, _origin(plane, threshold)))
+def whole_curve(plane: Plane, threshold: Threshold) -> CurveSet:
+    """Return the curve through a threshold, oriented so that the second parameter rises there."""
+    return continue_both_ways(plane, _inside(plane, _origin(plane, threshold)))
 
 
-def _origin(plane: Plane, threshold: Threshold) -> Node:
+def _origin(plane: Plane, threshold: Threshold) -> CurvePoint:
     kind, period, scale, critical, _ = jax.tree.map(lambda a: np.array(a)[None], threshold._seed)
     second, width = abs(plane.parameters(critical)[0, 1]), np.ptp(plane.bounds[1])
     scale = np.append(scale, max(second, 1e-2 * width) if second else width)[None]
     still, tolerance = Critical(*map(np.zeros_like, critical)), np.full(1, plane.family.tolerance)
-    guess = Node(critical, still, scale, kind, period, tolerance, np.zeros(1), np.zeros(1, bool))
+    guess = CurvePoint(
+        critical, still, scale, kind, period, tolerance, np.zeros(1), np.zeros(1, bool)
+    )
     origin, found = plane.solve(guess, plane.along_axis(np.ones(1, int)))
     if not found[0]:
         raise ValueError(
@@ -74,19 +76,19 @@ def _origin(plane: Plane, threshold: Threshold) -> Node:
     return origin
 
 
-def _inside(plane: Plane, origin: Node) -> Node:
-    """A threshold that lies outside the range is first followed to its nearer end."""
+def _inside(plane: Plane, origin: CurvePoint) -> CurvePoint:
+    """Continue a threshold that lies outside the range to its nearer end."""
     value, (low, high) = plane.parameters(origin.critical)[0, 1], plane.bounds[1]
     if low <= value <= high:
         return origin
     is_below = value < low
     way = (value - (high - low), low) if is_below else (high, value + (high - low))
     approach = dataclasses.replace(plane, bounds=np.array([plane.bounds[0], way]))
-    last = take(trace(approach, origin if is_below else origin.turned_round()).nodes, [-1])
+    last = take(continue_curves(approach, origin if is_below else origin.reversed()).points, [-1])
     if not plane.contains(plane.parameters(last.critical), 1e-9 * origin.scale[:, -2:])[0]:
         name = plane.names[1]
         raise ValueError(
             f"the curve through the threshold at {name} = {value:g} does not reach the range "
             f"({low:g}, {high:g}); widen the range, or find a threshold inside it"
         )
-    return last if is_below else last.turned_round()
+    return last if is_below else last.reversed()

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from jaxpop.bifurcation.curves import events
+from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.curve import plane_of, whole_curve
 from jaxpop.bifurcation.curves.description import CURVE_NAMES, curve_dataset
 from jaxpop.bifurcation.datasets import check_names
@@ -41,5 +41,5 @@ def follow(
     with working():
         plane = plane_of(threshold, name, span, within, steps)
         check_names(plane.family, plane.names, CURVE_NAMES)
-        curve = events.marked(plane, whole_curve(plane, threshold))
+        curve = special_points.with_special_points(plane, whole_curve(plane, threshold))
         return curve_dataset(plane, curve, ends=list(curve.ends[0]))

@@ -6,38 +6,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.defining import Critical, Frame, solve_critical
+from jaxpop.bifurcation.defining_system import Critical, DefiningSystem, solve_defining_system
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import by_row, norm
 from jaxpop.bifurcation.numerics.family import Family
 
 _LONGEST = 0.2  # a step, relative to the state and the parameters
-#: A step is given up after these; a shorter one converges sooner.
+#: A step is given up after so many Newton iterations; a shorter one converges sooner.
 _TRIES = 7
-#: The least share of a fold's grip on its phase for which the hold counts.
-_HELD = 1e-3
+#: The regularisation counts where it is at least this share of a fold's own term in the phase.
+_LEAST_REGULARISED = 1e-3
 
 
-class Node(NamedTuple):
-    """Points of curves."""
+class CurvePoint(NamedTuple):
+    """Points on curves of bifurcations."""
 
     critical: Critical
     #: Of length 1 in units of `scale`. NaN on a stem, where a tongue's edges are one.
     tangent: Critical
     #: The size of each entry of the state, and then of the two parameters.
     scale: np.ndarray
-    #: These four are as in a `Frame`.
+    #: These four are as in a `DefiningSystem`.
     kind: np.ndarray
     period: np.ndarray
     tolerance: np.ndarray
-    hold: np.ndarray
-    #: Whether it is the hold, and not the fold alone, that fixes the phase.
-    is_held: np.ndarray
+    regularisation: np.ndarray
+    #: Whether it is the regularisation, and not the fold alone, that fixes the phase.
+    is_regularised: np.ndarray
 
-    def turned_round(self) -> "Node":
+    def reversed(self) -> "CurvePoint":
         return self._replace(tangent=Critical(*(-part for part in self.tangent)))
 
-    def ahead(self, lengths: np.ndarray) -> "Node":
+    def predicted(self, lengths: np.ndarray) -> "CurvePoint":
+        """Apply the tangent predictor, with steps of these lengths."""
         parts = zip(self.critical, self.tangent)
         return self._replace(critical=Critical(*(a + by_row(lengths, a) * t for a, t in parts)))
 
@@ -60,7 +61,7 @@ class Plane:
         return min(4 / self.steps, _LONGEST)
 
     @property
-    def most_nodes(self) -> int:
+    def most_points(self) -> int:
         return 20 * self.steps + 2000
 
     @property
@@ -68,85 +69,112 @@ class Plane:
         """How far from 1 the multiplier round a tongue must get, for its folds to show."""
         return float(np.clip(1e5 * self.family.noise, 1e-5, 1e-2))
 
-    def strides(self, node: Node) -> np.ndarray:
-        """The most that each parameter may move in a step."""
+    def longest_moves(self, point: CurvePoint) -> np.ndarray:
+        """Return the most that each parameter may move in a step."""
         return np.array([np.inf, np.ptp(self.bounds[1]) / self.steps])
 
     def pieces(self, moves: np.ndarray) -> np.ndarray:
-        """Into how many pieces to cut these moves of the parameters, which are in their units."""
+        """Return into how many pieces to cut these scaled moves of the parameters."""
         return np.ones(len(moves), int)
 
     def units(self, parameters: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """The sizes of the two parameters."""
+        """Return the sizes against which the two parameters are measured."""
         return np.maximum(before, np.abs(parameters))
 
     def parameters(self, critical: Critical) -> np.ndarray:
         return critical.values @ self.axes.T
 
-    def place(self, critical: Critical) -> np.ndarray:
-        """The state, and then the two parameters."""
+    def position(self, critical: Critical) -> np.ndarray:
+        """Return the state, followed by the two parameters."""
         return np.concatenate([critical.x, self.parameters(critical)], axis=-1)
 
-    def heading(self, node: Node) -> np.ndarray:
-        return self.place(node.tangent) / node.scale
+    def unit_tangent(self, point: CurvePoint) -> np.ndarray:
+        return self.position(point.tangent) / point.scale
 
-    def offset(self, node: Node, other: Node) -> np.ndarray:
-        """From `node` to `other`, in units of the first's scale."""
-        x = self.family.difference(other.critical.x, node.critical.x)
-        parameters = self.parameters(other.critical) - self.parameters(node.critical)
-        return np.concatenate([x, parameters], axis=-1) / node.scale
+    def offset(self, point: CurvePoint, other: CurvePoint) -> np.ndarray:
+        """Return the way from `point` to `other`, in units of the first's scale."""
+        x = self.family.difference(other.critical.x, point.critical.x)
+        parameters = self.parameters(other.critical) - self.parameters(point.critical)
+        return np.concatenate([x, parameters], axis=-1) / point.scale
 
     def contains(self, parameters: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
         low, high = self.bounds.T
         return np.all((low - slack <= parameters) & (parameters <= high + slack), axis=-1)
 
-    def frame(self, node: Node, normal: np.ndarray | None = None) -> Frame:
-        """By default, the second parameter is fixed."""
-        normal = self.along_axis(np.ones(len(node.kind), int)) if normal is None else normal
+    def defining_system(
+        self, point: CurvePoint, normal: np.ndarray | None = None
+    ) -> DefiningSystem:
+        """Return the equations at these points. By default, the second parameter is fixed."""
+        normal = self.along_axis(np.ones(len(point.kind), int)) if normal is None else normal
         # Branches cross most squarely at right angles to the curve, also where it turns.
-        across = self.heading(node)[:, :-3:-1] * [1, -1]
+        across = self.unit_tangent(point)[:, :-3:-1] * [1, -1]
         across = np.where(norm(across)[:, None] > 0, across / norm(across)[:, None], [1.0, 0.0])
-        axes, own = self.axes * node.scale[:, -2:, None], node.scale[:, :-2]
-        return Frame(node.kind, node.period, own, axes, across, normal, node.tolerance, node.hold)
+        axes, own = self.axes * point.scale[:, -2:, None], point.scale[:, :-2]
+        return DefiningSystem(
+            point.kind,
+            point.period,
+            own,
+            axes,
+            across,
+            normal,
+            point.tolerance,
+            point.regularisation,
+        )
 
     def along_axis(self, which: np.ndarray) -> np.ndarray:
-        """The normal on which the first or the second parameter is fixed."""
+        """Return the normal of the hyperplane that fixes the first or the second parameter."""
         return np.eye(2, self.family.size + 2, self.family.size)[which]
 
-    def solve(self, guess: Node, normal: np.ndarray, tries: int = 12) -> tuple[Node, np.ndarray]:
-        """The nodes whose offset from `guess` is at right angles to `normal`, heading along it."""
+    def solve(
+        self, guess: CurvePoint, normal: np.ndarray, tries: int = 12
+    ) -> tuple[CurvePoint, np.ndarray]:
+        """Correct `guess` at right angles to `normal`, and orient the new tangent along that."""
         family = self.family
-        solution, found = solve_critical(family, self.frame(guess, normal), guess.critical, tries)
+        solution, found = solve_defining_system(
+            family, self.defining_system(guess, normal), guess.critical, tries
+        )
         critical, tangent = solution.critical, solution.tangent
         sizes = np.maximum(guess.scale[:, :-2], family.sizes(critical.x))
         scale = np.hstack([sizes, self.units(self.parameters(critical), guess.scale[:, -2:])])
-        length = norm(self.place(tangent) / scale)
+        length = norm(self.position(tangent) / scale)
         tangent = Critical(*(part / by_row(length, part) for part in tangent))
-        # With this sign the hold adds to the fold's own grip on the phase, and never cancels it.
-        hold = self.resolution / 10 * np.sign(solution.give) * (guess.kind == Bifurcation.FOLD)
-        is_held = np.abs(hold * solution.give) > _HELD
-        node = Node(
-            critical, tangent, scale, guess.kind, guess.period, guess.tolerance, hold, is_held
+        # With this sign it adds to the fold's own term in the phase, and never cancels it.
+        regularisation = (
+            self.resolution / 10 * np.sign(solution.compliance) * (guess.kind == Bifurcation.FOLD)
         )
-        return node, found & np.isfinite(length)
+        is_regularised = np.abs(regularisation * solution.compliance) > _LEAST_REGULARISED
+        point = CurvePoint(
+            critical,
+            tangent,
+            scale,
+            guess.kind,
+            guess.period,
+            guess.tolerance,
+            regularisation,
+            is_regularised,
+        )
+        return point, found & np.isfinite(length)
 
     def step(
-        self, node: Node, lengths: np.ndarray, normal: np.ndarray | None = None
-    ) -> tuple[Node, np.ndarray]:
-        normal = self.heading(node) if normal is None else normal
-        return self.solve(node.ahead(lengths), normal, _TRIES)
+        self, point: CurvePoint, lengths: np.ndarray, normal: np.ndarray | None = None
+    ) -> tuple[CurvePoint, np.ndarray]:
+        """Predict and correct. By default this is a pseudo-arclength step."""
+        normal = self.unit_tangent(point) if normal is None else normal
+        return self.solve(point.predicted(lengths), normal, _TRIES)
 
-    def tour(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
-        """Whether a population is below zero in any year; and how far the cycle is from repeating
-        in a part of its period."""
-        family, scale = self.family, node.scale[:, None, :-2]
-        states = family.orbit(node.critical.x, node.critical.values, node.period)
-        margin = 100 * node.tolerance[:, None, None] * scale
+    def check_orbit(self, point: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether a population is ever below zero, and the cycle's repeat distance.
+
+        That is how far it is from repeating after a proper divisor of its period.
+        """
+        family, scale = self.family, point.scale[:, None, :-2]
+        states = family.orbit(point.critical.x, point.critical.values, point.period)
+        margin = 100 * point.tolerance[:, None, None] * scale
         is_negative = np.any(family.system.is_population & (states < -margin), axis=(1, 2))
         # Two years of a deep trough are not alike.
         own = family.sizes(states[:, 1:]) + family.sizes(states[:, :1]) + 1e-6 * scale
         scale = np.where(family.system.is_population, np.minimum(own, scale), scale)
         gaps = np.abs(family.difference(states[:, 1:], states[:, :1]) / scale).max(axis=2)
-        years, period = np.arange(1, states.shape[1]), node.period[:, None]
+        years, period = np.arange(1, states.shape[1]), point.period[:, None]
         is_part = (period % years == 0) & (years < period)
         return is_negative, np.where(is_part, gaps, np.inf).min(axis=1, initial=np.inf)

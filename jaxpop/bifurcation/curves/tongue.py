@@ -7,12 +7,12 @@ from fractions import Fraction
 import numpy as np
 import xarray as xr
 
-from jaxpop.bifurcation.curves import events
-from jaxpop.bifurcation.curves.bundle import Bundle
+from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.curve import plane_of, whole_curve
+from jaxpop.bifurcation.curves.curve_set import CurveSet
 from jaxpop.bifurcation.curves.description import CURVE_NAMES, curve_dataset
-from jaxpop.bifurcation.curves.plane import Node, Plane
-from jaxpop.bifurcation.curves.resonance import NO_FOLDS, edges_from, tips_of
+from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
+from jaxpop.bifurcation.curves.tongue_edges import NO_FOLDS, edges_from, tips_of
 from jaxpop.bifurcation.datasets import check_names
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import norm, take
@@ -62,7 +62,7 @@ def tongue(
                 f"no fold curves were found leaving the {ratio} point at {_where(plane, tip)}; "
                 "find the cycle with jp.threshold(..., period=q), and jp.follow its fold"
             )
-        edges = events.marked(plane, edges)
+        edges = special_points.with_special_points(plane, edges)
         edges.event[edges.firsts] = str(ratio).replace("/", ":")
         parts = [_edge(plane, edges.only(np.array([k])), edges.counts.max()) for k in (0, 1)]
     ds = xr.concat(parts, "edge").assign_coords(edge=[0, 1])
@@ -71,8 +71,8 @@ def tongue(
     return ds.assign_attrs(tongue=str(ratio), ends=json.dumps(ends))
 
 
-def _edge(plane: Plane, edge: Bundle, count: int) -> xr.Dataset:
-    """With `count` nodes, so that both edges fit one array without gaps."""
+def _edge(plane: Plane, edge: CurveSet, count: int) -> xr.Dataset:
+    """Return an edge with `count` points, so that both edges fit one array without gaps."""
     segments = edge.segments
     lengths, pieces = edge.lengths(plane, segments), np.ones(len(segments), int)
     for _ in range((count - len(edge.owner)) * bool(len(segments))):
@@ -81,11 +81,11 @@ def _edge(plane: Plane, edge: Bundle, count: int) -> xr.Dataset:
     is_spare = np.arange(count) >= len(edge.owner)
     edge = edge.rows(np.minimum(np.arange(count), len(edge.owner) - 1))
     edge.event[is_spare] = ""
-    return curve_dataset(plane, edge).assign(feasible=("arc", ~plane.tour(edge.nodes)[0]))
+    return curve_dataset(plane, edge).assign(feasible=("arc", ~plane.check_orbit(edge.points)[0]))
 
 
 def _ratio(rotation: object) -> Fraction:
-    """p/q in lowest terms, folded into [0, 1/2] like every rotation."""
+    """Return p/q in lowest terms, folded into [0, 1/2] like every rotation."""
     if not isinstance(rotation, str | Fraction):
         raise TypeError(f'give the tongue as a fraction such as "2/9", not {rotation!r}')
     match = re.fullmatch(r"\s*(\d+)\s*[/:]\s*(\d+)\s*", str(rotation))
@@ -102,11 +102,13 @@ def _ratio(rotation: object) -> Fraction:
     return min(ratio, 1 - ratio)
 
 
-def _tip(plane: Plane, threshold: Threshold, ratio: Fraction) -> Node:
-    curve = events.ended(plane, whole_curve(plane, threshold))
+def _tip(plane: Plane, threshold: Threshold, ratio: Fraction) -> CurvePoint:
+    curve = special_points.with_exact_ends(plane, whole_curve(plane, threshold))
     which, tips = tips_of(plane, curve, np.array([float(ratio)]))
     if not len(which):
-        rotations = np.arccos(events.detuning(1 / 4, curve.nodes).clip(-1, 1)) / (2 * np.pi)
+        rotations = np.arccos(special_points.resonance_test(1 / 4, curve.points).clip(-1, 1)) / (
+            2 * np.pi
+        )
         raise ValueError(
             f"the {ratio} tongue has no tip in this range of {plane.names[1]!r}: along the curve "
             f"the rotation runs from {rotations.min():.4f} to {rotations.max():.4f}, and "
@@ -118,6 +120,6 @@ def _tip(plane: Plane, threshold: Threshold, ratio: Fraction) -> Node:
     return take(tips, [int(np.argmin(norm(offsets / tips.scale[:, -2:])))])
 
 
-def _where(plane: Plane, node: Node) -> str:
-    values = plane.parameters(node.critical)[0]
+def _where(plane: Plane, point: CurvePoint) -> str:
+    values = plane.parameters(point.critical)[0]
     return ", ".join(f"{name} = {value:.10g}" for name, value in zip(plane.names, values))

@@ -34,7 +34,7 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 
 def by_row(numbers: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """A number for each row, shaped to broadcast against `like`."""
+    """Reshape a number for each row to broadcast against `like`."""
     return numbers.reshape(-1, *[1] * (like.ndim - 1))
 
 
@@ -53,7 +53,7 @@ def norm(vectors: np.ndarray) -> np.ndarray:
 
 
 def largest(values: np.ndarray) -> np.ndarray:
-    """Along the last axis. NumPy's own reduction is slow where that is short."""
+    """Return the maximum along the last axis. NumPy's own is slow where that is short."""
     if values.shape[-1] > 4 or len(values) < 64:
         return values.max(axis=-1)
     found = values[..., 0]
@@ -67,45 +67,45 @@ def least(values: np.ndarray) -> np.ndarray:
 
 
 def extended(vectors: np.ndarray, last: np.ndarray | float) -> np.ndarray:
-    """With one more entry at the end of each."""
+    """Append one more entry to each vector."""
     longer = np.empty((*vectors.shape[:-1], vectors.shape[-1] + 1), vectors.dtype)
     longer[..., :-1], longer[..., -1] = vectors, last
     return longer
 
 
-def inner_shares(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For stretches in so many pieces: the stretch of each cut, and its share of the way."""
+def subdivisions(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut intervals into so many pieces, and return each cut's interval and share of it."""
     cuts = np.maximum(pieces, 1) - 1
     which = np.repeat(np.arange(len(cuts)), cuts)
     return which, (np.arange(len(which)) + 1 - (np.cumsum(cuts) - cuts)[which]) / pieces[which]
 
 
 def in_blocks(size: int, function: Callable[[Fixed], Batch], given: Fixed) -> Batch:
-    """`function(given)`, on at most `size` rows at a time."""
+    """Return `function(given)`, computed at most `size` rows at a time."""
     if (count := count_of(given)) <= size:
         return function(given)
     return joined([function(take(given, slice(k, k + size))) for k in range(0, count, size)])
 
 
 def repeated(
-    turn: Callable[[Fixed, Batch], Batch],
-    is_going: Callable[[Batch], np.ndarray],
+    step: Callable[[Fixed, Batch], Batch],
+    is_running: Callable[[Batch], np.ndarray],
     fixed: Fixed,
     start: Batch,
     most: int,
 ) -> Batch:
-    """`state = turn(fixed, state)`, up to `most` times. A row that has ended costs nothing more."""
+    """Repeat `state = step(fixed, state)` up to `most` times. A row that has ended is left out."""
     state, ended, rows = start, None, np.arange(count_of(start))
     for _ in range(most):
-        if not (going := is_going(state)).any():
+        if not (running := is_running(state)).any():
             break
-        if not going.all():
+        if not running.all():
             if ended is None:
                 ended = copied(state)
             else:
-                put(ended, rows[~going], take(state, ~going))
-            rows, fixed, state = take((rows, fixed, state), np.flatnonzero(going))
-        state = turn(fixed, state)
+                put(ended, rows[~running], take(state, ~running))
+            rows, fixed, state = take((rows, fixed, state), np.flatnonzero(running))
+        state = step(fixed, state)
     if ended is None:
         return state
     put(ended, rows, state)

@@ -18,21 +18,22 @@ Function = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
 class Derivatives:
+    """Compiled kernels of orders 0 to 3, for a function with `count` free parameters."""
+
     def __init__(
         self, function: Function, system: FlatSystem, count: int, key: str | None, target: Target
     ) -> None:
-        """`count` is that of the free parameters."""
         self._function, self._cost, self.noise, size = (
             function,
             system.cost,
             float(system.noise),
             system.size,
         )
-        point, way = (size, count, 1), (size, count)
+        point, tangent = (size, count, 1), (size, count)
         orders: list[tuple[Callable[..., tuple[jax.Array, ...]], tuple[int, ...], int]] = [
             (self._image, point, 1),
-            (self._first, point + way, 2),
-            (self._second, point + way + way, 3),
+            (self._first, point + tangent, 2),
+            (self._second, point + tangent + tangent, 3),
             (self._third, (*point, size, size, size), 1),
         ]
         self._kernels = [
@@ -41,45 +42,55 @@ class Derivatives:
         ]
 
     def prepare(self) -> None:
+        """Start compiling in the background."""
         for kernel in self._kernels[1:]:
             kernel.prepare()
 
     def __call__(
-        self, order: int, x: np.ndarray, values: np.ndarray, years: np.ndarray, *ways: np.ndarray
+        self,
+        order: int,
+        x: np.ndarray,
+        values: np.ndarray,
+        years: np.ndarray,
+        *tangents: np.ndarray,
     ) -> list[np.ndarray]:
-        """The outputs of the method of that order. Directions have further axes after the first."""
-        more = (None,) * (ways[0].ndim - 2 if ways else 0)
+        """Run the kernel of this order. Tangents have further axes after the first."""
+        more = (None,) * (tangents[0].ndim - 2 if tangents else 0)
         point = (each[:, *more] for each in (x, values, years[:, None]))
         cost = self._cost * 2**order * years.max(initial=0)
-        return self._kernels[order](*point, *ways, cost=cost)
+        return self._kernels[order](*point, *tangents, cost=cost)
 
     def _image(self, x: jax.Array, values: jax.Array, years: jax.Array) -> tuple[jax.Array]:
         return (self._function(x, values, years),)
 
     def _first(
-        self, x: jax.Array, values: jax.Array, years: jax.Array, *way: jax.Array
+        self, x: jax.Array, values: jax.Array, years: jax.Array, *tangent: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The image, and its change along the way."""
-        return jax.jvp(lambda x, values: self._function(x, values, years), (x, values), way)
+        """Return the image, and its derivative along the tangent."""
+        return jax.jvp(lambda x, values: self._function(x, values, years), (x, values), tangent)
 
     def _second(
-        self, x: jax.Array, values: jax.Array, years: jax.Array, *ways: jax.Array
+        self, x: jax.Array, values: jax.Array, years: jax.Array, *tangents: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The image, its change along the second way, and its change along both."""
-        (image, _), (slope, bend) = jax.jvp(
-            lambda x, values: self._first(x, values, years, *ways[:2]), (x, values), ways[2:]
+        """Return the image, its derivative along the second tangent, and that along both."""
+        (image, _), (slope, second) = jax.jvp(
+            lambda x, values: self._first(x, values, years, *tangents[:2]),
+            (x, values),
+            tangents[2:],
         )
-        return image, slope, bend
+        return image, slope, second
 
     def _third(
-        self, x: jax.Array, values: jax.Array, years: jax.Array, *ways: jax.Array
+        self, x: jax.Array, values: jax.Array, years: jax.Array, *tangents: jax.Array
     ) -> tuple[jax.Array]:
-        """The change along three ways, of the state alone."""
+        """Return the third derivative along three tangents, of the state alone."""
 
-        def along(function: Callable[..., jax.Array], way: jax.Array, x: jax.Array) -> jax.Array:
-            return jax.jvp(function, (x,), (way,))[1]
+        def along(
+            function: Callable[..., jax.Array], tangent: jax.Array, x: jax.Array
+        ) -> jax.Array:
+            return jax.jvp(function, (x,), (tangent,))[1]
 
         function: Callable[..., jax.Array] = lambda x: self._function(x, values, years)  # noqa: E731
-        for way in ways:
-            function = partial(along, function, way)
+        for tangent in tangents:
+            function = partial(along, function, tangent)
         return (function(x),)

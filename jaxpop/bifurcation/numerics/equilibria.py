@@ -19,8 +19,13 @@ import numpy as np
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.derivatives import Function
 from jaxpop.bifurcation.numerics.family import Family, Period, Value
-from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, by_falling_modulus, solve_matrices
-from jaxpop.bifurcation.numerics.rest import nearest_rest
+from jaxpop.bifurcation.numerics.jets import (
+    BasePoint,
+    MatrixJet,
+    by_falling_modulus,
+    solve_matrices,
+)
+from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
 from jaxpop.dynamics.flat import FlatSystem, hair
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
@@ -70,11 +75,11 @@ class Equilibria(Family):
         self, x: np.ndarray, values: np.ndarray, least_sizes: np.ndarray
     ) -> Iterator[tuple[Self, np.ndarray]]:
         scale = np.maximum(self.sizes(x), least_sizes)
-        nearest = nearest_rest(self, x, values, np.where(scale > 0, scale, 1.0))
+        nearest = nearest_equilibrium(self, x, values, np.where(scale > 0, scale, 1.0))
         return self._suited_to_rates(middle_rate(self.system, nearest.eigenvalues))
 
     def suited_to_multipliers(self, mu: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
-        """Where a pair crosses, the step is made to suit its frequency."""
+        """Suit the time step to the frequency of a complex pair."""
         return self._suited_to_rates(np.abs(self.eigenvalues(mu)) * (mu.imag != 0))
 
     def multipliers_from(self, other: Self, multipliers: np.ndarray) -> np.ndarray:
@@ -83,41 +88,43 @@ class Equilibria(Family):
         scaled = self.step_time * other.eigenvalues(multipliers)
         return by_falling_modulus((2 + scaled) / (2 - scaled))
 
-    def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """At rest, a unit of time stands for the year."""
+    def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Let a unit of time stand for the year."""
 
-        def surveyed(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+        def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system, theta = self.system, self._theta(values)
             rates = system.rate(x + hair() * (system.is_population & (x == 0)), theta)
             return [x + jnp.where(rates**2 < hair(), 0, rates), system.measure(x, theta, True)]
 
         count = len(self.system.quantities) + 2 * len(self.model.angles)
-        following, measures = self._kernel("survey", surveyed, [self.size, count])(x, values)
+        following, measures = self._kernel("survey", statistics, [self.size, count])(x, values)
         return [following, measures, measures, measures]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         no_axes = np.zeros((len(x), 0, len(self.names)))
         for count in range(min(years.max(initial=0), _MOST_STEPS)):
-            terms = self._matrices(Site(x, values, years, np.ones_like(x), no_axes))
-            step = solve_matrices(self._implicit(terms), terms.gap[:, None])[:, 0]
+            jet = self._matrices(BasePoint(x, values, years, np.ones_like(x), no_axes))
+            step = solve_matrices(self._implicit(jet), jet.residual[:, None])[:, 0]
             # Rounding in the solution must not bring an absent population back.
-            is_absent = self.system.is_population & (x == 0) & (terms.gap == 0)
+            is_absent = self.system.is_population & (x == 0) & (jet.residual == 0)
             x = np.where(is_absent | (count >= years[:, None]), x, self.wrapped(x + step))
         return x
 
-    def jet(self, site: Site, directions: np.ndarray | None = None) -> MatrixJet:
-        """Terms that vanish at an equilibrium are left out."""
-        terms, size = self._matrices(site), self.size
-        implicit = self._implicit(terms)
-        changes = solve_matrices(implicit, np.concatenate([terms.gap[:, None], terms.slopes], 1))
-        gap, changes, bends = changes[:, 0], changes[:, 1:], None
+    def jet(self, base: BasePoint, directions: np.ndarray | None = None) -> MatrixJet:
+        """Return the jet of the implicit step, without terms that vanish at an equilibrium."""
+        jet, size = self._matrices(base), self.size
+        implicit = self._implicit(jet)
+        changes = solve_matrices(implicit, np.concatenate([jet.residual[:, None], jet.jacobian], 1))
+        residual, changes, hessian = changes[:, 0], changes[:, 1:], None
         if directions is not None:
             middles = directions.copy()
             middles[..., :size] += directions @ changes / 2
-            bends = self._matrices(site, middles).bends
-        if bends is not None:
-            bends = solve_matrices(implicit, bends.reshape(len(gap), -1, size)).reshape(bends.shape)
-        return MatrixJet(gap, changes + np.eye(*changes.shape[1:]), bends)
+            hessian = self._matrices(base, middles).hessian
+        if hessian is not None:
+            hessian = solve_matrices(implicit, hessian.reshape(len(residual), -1, size)).reshape(
+                hessian.shape
+            )
+        return MatrixJet(residual, changes + np.eye(*changes.shape[1:]), hessian)
 
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         return (2 / self.step_time) * (multipliers - 1) / (multipliers + 1)
@@ -159,7 +166,7 @@ class Equilibria(Family):
         return self.eigenvalues(multipliers[..., : self.size - self.system.neutral.dimension])
 
     def _suited_to_rates(self, rates: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
-        """A rate of 0 or NaN leaves the step alone."""
+        """Group the rows by the time step that they need. A rate of 0 or NaN keeps this one."""
         powers = np.round(-np.log(rates * self.step_time) / np.log(_STEP_FACTOR))
         # A step that is only one power out loses too few digits to matter.
         powers = np.where(np.isfinite(powers) & (np.abs(powers) > 1), powers, 0)
@@ -167,22 +174,22 @@ class Equilibria(Family):
             family = self.retimed(self.step_time * _STEP_FACTOR**power) if power else self
             yield family, np.flatnonzero(powers == power)
 
-    def _matrices(self, site: Site, directions: np.ndarray | None = None) -> MatrixJet:
-        terms = self.terms(site, directions)
-        assert isinstance(terms, MatrixJet)
-        return terms
+    def _matrices(self, base: BasePoint, directions: np.ndarray | None = None) -> MatrixJet:
+        jet = self.model_jet(base, directions)
+        assert isinstance(jet, MatrixJet)
+        return jet
 
-    def _implicit(self, terms: MatrixJet) -> np.ndarray:
-        return np.eye(self.size) / self.step_time - terms.slopes[:, : self.size] / 2
+    def _implicit(self, jet: MatrixJet) -> np.ndarray:
+        return np.eye(self.size) / self.step_time - jet.jacobian[:, : self.size] / 2
 
-    def _gap(self, image: np.ndarray, site: Site) -> np.ndarray:
-        return image / site.scale
+    def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
+        return image / base.scale
 
     def _function(self) -> Function:
         return self._traced(self._field)
 
     def _field(self, x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
-        """The flow's own, but that it leads back to the start's totals and ignores running ones."""
+        """Return the field, with a pull back to the start's totals, and without running totals."""
         system, neutral = self.system, self.system.neutral
         level = neutral.rebalanced(x, self._resolve(values)[-self.size :])
         is_absent = system.is_population & (jnp.abs(level) < hair())
@@ -193,7 +200,7 @@ class Equilibria(Family):
 
 
 def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
-    """Between the flow's time scales, and rounded so that like problems share compiled code."""
+    """Return a time between the flow's time scales, rounded so that like problems share code."""
     inside = x + hair() * (system.is_population & (x == 0))
     jacobian = jax.jit(jax.jacfwd(system.rate))
     matrix = interruptible(jacobian, system.recording.has_open_loop)(inside, theta)
@@ -202,7 +209,7 @@ def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
 
 
 def middle_rate(system: FlatSystem, eigenvalues: np.ndarray) -> np.ndarray:
-    """The geometric mean of the fastest and the slowest, along the last axis."""
+    """Return the geometric mean of the fastest and the slowest rate, along the last axis."""
     rates = np.sort(np.abs(eigenvalues))
     fastest, slowest = rates[..., -1], rates[..., system.neutral.dimension]
     return np.sqrt(fastest * np.maximum(slowest, _SLOWEST * fastest))

@@ -16,7 +16,7 @@ from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics import jets, krylov
 from jaxpop.bifurcation.numerics.batches import largest
 from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
-from jaxpop.bifurcation.numerics.jets import Jet, KrylovJet, MatrixJet, Site
+from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
 from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
 from jaxpop.dynamics.flat import FlatSystem, hair
@@ -38,8 +38,8 @@ Value = TypeVar("Value", np.ndarray, jax.Array)
 DENSE_LIMIT = 128
 #: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
 _COSTLY = 10**7
-#: What rounding leaves of an absent population.
-_DUST = 1e-13
+#: How far below zero rounding can take an absent population.
+_ROUNDOFF = 1e-13
 #: Numbers in the working arrays of a block of rows: about what a processor's last cache holds.
 _BLOCK = 2**19
 _MOST_KEPT = 128
@@ -57,7 +57,7 @@ class Family:
     arrays with a row for each problem; only the model itself is compiled.
     """
 
-    #: The time in which the function of `terms` moves the state. A rate times this has no unit.
+    #: The time in which the function of `model_jet` moves the state. A rate times this has no unit.
     step_time = 1.0
     #: What it is called when a complex pair of multipliers crosses the unit circle.
     pair_kind = Bifurcation.NEIMARK_SACKER
@@ -158,7 +158,7 @@ class Family:
         return max(1e-7, self.tolerance)
 
     def retimed(self, step_time: float) -> Self:
-        """With another step for a flow's equilibria. A map's is always its cycle."""
+        """Return this family with another time step. Only equilibria have one to choose."""
         return self
 
     def suited_to_states(
@@ -176,42 +176,45 @@ class Family:
         return multipliers
 
     def axis(self, name: str) -> np.ndarray:
-        """The unit vector of one free parameter."""
+        """Return the unit vector of one free parameter."""
         return np.eye(1, len(self.names), self.names.index(name))[0]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         return self.derivatives(0, x, values, years)[0]
 
     def orbit(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
-        """The state in each year, from x on. A row with fewer years repeats its last."""
+        """Return the state in each year, from x on. A row with fewer years repeats its last."""
         states = np.empty((len(x), years.max(initial=1), self.size))
         states[:, 0] = x
         for year in range(1, states.shape[1]):
             states[:, year] = self.iterate(states[:, year - 1], values, 1 * (year < years))
         return states
 
-    def jet(self, site: Site, directions: np.ndarray | None = None) -> Jet:
-        """The map over a whole cycle, to second order along the moves `directions`."""
-        return self.terms(site, directions)
+    def jet(self, base: BasePoint, directions: np.ndarray | None = None) -> Jet:
+        """Return the map over a whole cycle, its Jacobian, and its Hessian along `directions`."""
+        return self.model_jet(base, directions)
 
-    def terms(self, site: Site, directions: np.ndarray | None = None) -> Jet:
+    def model_jet(self, base: BasePoint, directions: np.ndarray | None = None) -> Jet:
+        """Return the jet of the model's own function: for equilibria, that of the field."""
         if not self.is_dense:
-            gap = self._gap(self.iterate(*site[:3]), site)
-            return KrylovJet(self.derivatives, site, directions, gap)
-        moves, bends = np.eye(self.size + site.axes.shape[1])[None], None
+            residual = self._residual(self.iterate(*base[:3]), base)
+            return KrylovJet(self.derivatives, base, directions, residual)
+        moves, hessian = np.eye(self.size + base.axes.shape[1])[None], None
         if directions is None:
-            image, slopes = jets.pushed(self.derivatives, site, moves)
+            image, jacobian = jets.first_derivatives(self.derivatives, base, moves)
         else:
-            image, slopes, bends = jets.bent(self.derivatives, site, directions, moves[None])
-        return MatrixJet(self._gap(image, site), slopes, bends)
+            image, jacobian, hessian = jets.second_derivatives(
+                self.derivatives, base, directions, moves[None]
+            )
+        return MatrixJet(self._residual(image, base), jacobian, hessian)
 
-    def cubes(self, site: Site, triples: np.ndarray) -> np.ndarray:
-        """The third derivative along each triple of moves. (rows, count, 3, state)"""
-        ways = np.moveaxis(triples * site.scale[:, None, None], 2, 0)
-        return self.derivatives(3, *site[:3], *ways)[0] / site.scale[:, None]
+    def third_derivatives(self, base: BasePoint, triples: np.ndarray) -> np.ndarray:
+        """Return the third derivative along each triple of moves. (rows, count, 3, state)"""
+        tangents = np.moveaxis(triples * base.scale[:, None, None], 2, 0)
+        return self.derivatives(3, *base[:3], *tangents)[0] / base.scale[:, None]
 
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
-        """Those of `terms`."""
+        """Convert multipliers to the eigenvalues of `model_jet`."""
         return multipliers
 
     def normal_form_factors(
@@ -229,7 +232,7 @@ class Family:
         return x
 
     def durations(self, means: np.ndarray) -> np.ndarray:
-        """Return the time that each year takes, from the means of `survey`."""
+        """Return the time that each year takes, from the means of `year_statistics`."""
         return np.ones(means.shape[:-1])
 
     def cycle_name(self, period: int) -> str:
@@ -261,7 +264,7 @@ class Family:
         return f"multiplier has modulus {abs(multipliers[0]):.4g}"
 
     def derive(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
-        """The derived parameters."""
+        """Return the derived parameters."""
         if not self.derived:
             return {}
         width = self._program.out_avals[0].size
@@ -272,25 +275,27 @@ class Family:
         return {name: resolved[name] for name in self.derived}
 
     def measure(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Every quantity at the start of the year."""
+        """Return every variable and observable at the start of the year."""
 
         def measured(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             return [self.system.measure(x, self._theta(values))]
 
         return self._kernel("measure", measured, [len(self.system.quantities)])(x, values)[0]
 
-    def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """The state a year on; and the mean, least and greatest of what a scan surveys in it."""
+    def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Return the state a year on, and the means, minima and maxima over that year."""
 
-        def surveyed(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+        def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
             following, summary = system.linearised().survey(x, self._theta(values))
             return [following, summary.mean, summary.low, summary.high]
 
-        return self._kernel("survey", surveyed, [self.size, *[self.system.surveyed] * 3])(x, values)
+        return self._kernel("survey", statistics, [self.size, *[self.system.surveyed] * 3])(
+            x, values
+        )
 
     def rates(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A flow's field."""
+        """Return a flow's field."""
 
         def rate(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             return [self.system.rate(x, self._theta(values))]
@@ -298,12 +303,12 @@ class Family:
         return self._kernel("rate", rate, [self.size])(x, values)[0]
 
     def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """How fast a flow moves at x, in units of `scale`."""
+        """Return how fast a flow moves at x, in units of `scale`."""
         rates = self.rates(x, values)
         return largest(np.abs(np.where(self.system.neutral.accumulates, 0, rates) / scale))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """The magnitude of each entry, or of its mesh; for an angle, a radian."""
+        """Return the magnitude of each entry, or of its mesh; for an angle, a radian."""
         system, sizes = self.system, np.abs(x)
         # Finding the meshes is slow for a call in every step, and only arrays have any.
         if self.size > len(system.layout.names):
@@ -319,31 +324,37 @@ class Family:
         return np.where(self.system.is_angle, x % whole % whole, x)
 
     def is_infeasible(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Return whether a population is below zero by more than the tolerance explains."""
         return largest(self.system.is_population & (x < -100 * self.tolerance * scale))
 
     def is_absent(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """For each entry, whether it is of a population that is zero to within the tolerance."""
+        """Return for each entry whether it is a population that is zero within the tolerance."""
         return self.system.is_population & ((self.sizes(x) < self.tolerance * scale) | (x == 0))
 
-    def without_dust(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def without_roundoff(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Set absent populations to exactly zero."""
         return np.where(self.is_absent(x, scale), 0.0, x)
 
     def without_totals(self, x: np.ndarray) -> np.ndarray:
-        """With NaN for what only accumulates, and so has no value of its own on a cycle."""
+        """Set running totals to NaN, since they have no value of their own on a cycle."""
         return np.where(self.system.neutral.accumulates, np.nan, x)
 
-    def _gap(self, image: np.ndarray, site: Site) -> np.ndarray:
-        return self.difference(image, site.x) / site.scale
+    def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
+        return self.difference(image, base.x) / base.scale
 
     def _function(self) -> Function:
+        """Return the function whose derivatives are compiled: the map over some years."""
+
         def iterate(x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
             theta, start = self._theta(values), self._resolve(values)[-self.size :]
             system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
 
             def year(_: int, x: jax.Array) -> jax.Array:
                 # A power of a population has no value below zero, and may have no slope at it.
-                is_dust = system.is_population & (x < 0) & (x > -_DUST)
-                following = system.step(x - jax.lax.stop_gradient(jnp.where(is_dust, x, 0)), theta)
+                is_roundoff = system.is_population & (x < 0) & (x > -_ROUNDOFF)
+                following = system.step(
+                    x - jax.lax.stop_gradient(jnp.where(is_roundoff, x, 0)), theta
+                )
                 if not len(system.neutral.totals):
                     return following
                 leaks = system.neutral.leaks(x, following, system.leak_tolerance)
@@ -354,12 +365,13 @@ class Family:
         return self._traced(iterate)
 
     def _traced(self, function: Function) -> Function:
-        """The model's Python runs once, for all its derivatives."""
+        """Trace a function, so that the model's Python runs once for all its derivatives."""
         with jax.enable_x64(True):
             program = jax.make_jaxpr(function)(*map(np.ones, (self.size, len(self.names), 1)))
         return lambda *point: core.jaxpr_as_fun(program)(*point)[0]
 
     def _theta(self, values: jax.Array) -> jax.Array:
+        """Return the model's own parameter vector."""
         own = self._resolve(values)[: self.model._parameter_layout.size]
         return jnp.append(own, 0.0) if self.system.watches else own
 
@@ -373,6 +385,7 @@ class Family:
         return self._shared(name, lambda key: Kernel(function, inputs, outputs, key, self._target))
 
     def _shared(self, name: str, make: Callable[[str | None], Code]) -> Code:
+        """Return the code of this name, and make it only if no equal family lately has."""
         key = f"{self._key} {name}"
         with _recent_lock:
             code = _recent.pop(key, None) or make(None if self._is_opaque else key)
@@ -388,7 +401,7 @@ def rotation_of(multipliers: np.ndarray) -> np.ndarray:
 
 
 def _neutral(system: FlatSystem, setting: Setting[Model]) -> tuple[Neutral, list[str]]:
-    """The neutral directions at the given values, and the parameters that they depend on."""
+    """Return the neutral directions at the given values, and the parameters they depend on."""
     traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
     varied = [*setting.varying, *traced]
     neutral = neutral_of(system, setting, varied)

@@ -1,6 +1,7 @@
-"""The map over a whole cycle near given points: as matrices if it is small, or else by its action.
+"""A map and its derivatives at given points: as matrices if it is small, or else matrix-free.
 
-A move is a change of the state in units of its scale, followed by a step along each axis.
+A "move" is a scaled change of the unknowns: that of the state in units of its scale, followed by a
+step along each of the base point's axes.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,8 @@ from jaxpop.bifurcation.numerics.batches import Rows, take
 from jaxpop.bifurcation.numerics.derivatives import Derivatives
 
 
-class Site(NamedTuple):
-    """Where a jet is taken."""
+class BasePoint(NamedTuple):
+    """The states and parameters at which a jet is taken, with the units of its moves."""
 
     x: np.ndarray
     #: The free parameters.
@@ -25,12 +26,12 @@ class Site(NamedTuple):
     #: A row for each parameter that may move: a change of ordinary size in `values`.
     axes: np.ndarray
 
-    def moved(self, move: np.ndarray) -> "Site":
+    def moved(self, move: np.ndarray) -> "BasePoint":
         x, values = self.change(move[:, None])
         return self._replace(x=self.x + x[:, 0], values=self.values + values[:, 0])
 
     def change(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Moves as changes of the state and of `values`."""
+        """Convert moves to changes of the state and of `values`."""
         size, more = self.x.shape[-1], (None,) * (moves.ndim - 3)
         x = moves[..., :size] * self.scale[:, *more, None]
         return x, moves[..., size:] @ self.axes[:, *more]
@@ -38,24 +39,25 @@ class Site(NamedTuple):
 
 class MatrixJet(NamedTuple):
     #: The image of the state, less the state.
-    gap: np.ndarray
-    #: The image's change in each unit move. (rows, moves, state)
-    slopes: np.ndarray
-    #: The change of those along each of the jet's directions. (rows, directions, moves, state)
-    bends: np.ndarray | None
+    residual: np.ndarray
+    #: The image's derivative along each unit move. (rows, moves, state)
+    jacobian: np.ndarray
+    #: The derivative of that along each of the jet's directions. (rows, directions, moves, n)
+    hessian: np.ndarray | None
 
     def first(self, moves: np.ndarray) -> np.ndarray:
-        return moves @ self.slopes
+        """Return the Jacobian's product with each move."""
+        return moves @ self.jacobian
 
     def second(self, moves: np.ndarray) -> np.ndarray:
-        """`moves` has an axis for the directions, which may be of length 1."""
-        return moves @ self.bends
+        """Return the Hessian's products. Axis 1 of `moves` broadcasts against the directions."""
+        return moves @ self.hessian
 
     def rows(self, rows: Rows) -> "MatrixJet":
         return take(self, rows)
 
     def multipliers(self, is_exact: bool = False) -> np.ndarray:
-        """By falling modulus."""
+        """Return the multipliers by falling modulus."""
         matrix, is_usable = self._square()
         if matrix.shape[-1] == 2:
             (a, b), (c, d) = matrix.transpose(1, 2, 0)
@@ -72,11 +74,11 @@ class MatrixJet(NamedTuple):
         return np.where(is_usable[:, None], values + 0j, np.nan), vectors.mT + 0j
 
     def solve(self, action: krylov.Action, sides: np.ndarray) -> np.ndarray:
-        """The vectors that a linear `action`, which is made from this jet, takes to `sides`."""
+        """Solve `action(u) = side` for each side. The action is linear, and made from this jet."""
         return solve_matrices(action(np.eye(sides.shape[-1])[None]), sides)
 
     def _square(self) -> tuple[np.ndarray, np.ndarray]:
-        matrix = self.slopes[:, : self.gap.shape[-1]]
+        matrix = self.jacobian[:, : self.residual.shape[-1]]
         is_usable = np.isfinite(matrix).all(axis=(1, 2))
         return np.where(is_usable[:, None, None], matrix, 0), is_usable
 
@@ -85,29 +87,41 @@ class KrylovJet:
     """The methods of `MatrixJet`, at a cost in proportion to the state's size."""
 
     def __init__(
-        self, derivatives: Derivatives, site: Site, directions: np.ndarray | None, gap: np.ndarray
+        self,
+        derivatives: Derivatives,
+        base: BasePoint,
+        directions: np.ndarray | None,
+        residual: np.ndarray,
     ) -> None:
-        self._derivatives, self._site, self._directions = derivatives, site, directions
-        self.gap = gap
+        self._derivatives, self._base, self._directions = derivatives, base, directions
+        self.residual = residual
 
     def first(self, moves: np.ndarray) -> np.ndarray:
-        return _by_parts(lambda real: pushed(self._derivatives, self._site, real)[1], moves)
+        return _by_parts(
+            lambda real: first_derivatives(self._derivatives, self._base, real)[1], moves
+        )
 
     def second(self, moves: np.ndarray) -> np.ndarray:
         directions = self._directions
         assert directions is not None
-        return _by_parts(lambda m: bent(self._derivatives, self._site, directions, m)[2], moves)
+        return _by_parts(
+            lambda m: second_derivatives(self._derivatives, self._base, directions, m)[2], moves
+        )
 
     def rows(self, rows: Rows) -> "KrylovJet":
-        return KrylovJet(self._derivatives, *take((self._site, self._directions, self.gap), rows))
+        return KrylovJet(
+            self._derivatives, *take((self._base, self._directions, self.residual), rows)
+        )
 
     def multipliers(self, is_exact: bool = False) -> np.ndarray:
         return self.eigenpairs(is_exact)[0]
 
     def eigenpairs(self, is_exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        still = self._site._replace(axes=self._site.axes[:, :0])
+        still = self._base._replace(axes=self._base.axes[:, :0])
         return krylov.arnoldi(
-            lambda moves: pushed(self._derivatives, still, moves)[1], self.gap, is_exact
+            lambda moves: first_derivatives(self._derivatives, still, moves)[1],
+            self.residual,
+            is_exact,
         )
 
     def solve(self, action: krylov.Action, sides: np.ndarray) -> np.ndarray:
@@ -117,23 +131,25 @@ class KrylovJet:
 Jet = MatrixJet | KrylovJet
 
 
-def pushed(derivatives: Derivatives, site: Site, moves: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The image, and its change in each move."""
-    image, slopes = derivatives(1, *site[:3], *site.change(moves))
-    return image[:, 0], slopes / site.scale[:, None]
-
-
-def bent(
-    derivatives: Derivatives, site: Site, directions: np.ndarray, moves: np.ndarray
+def first_derivatives(
+    derivatives: Derivatives, base: BasePoint, moves: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """As `pushed`, and the change of that along each direction."""
-    ways = *site.change(directions[:, :, None]), *site.change(moves)
-    image, slopes, bends = derivatives(2, *site[:3], *ways)
-    return image[:, 0, 0], slopes[:, 0] / site.scale[:, None], bends / site.scale[:, None, None]
+    """Return the image, and its derivative along each move."""
+    image, jacobian = derivatives(1, *base[:3], *base.change(moves))
+    return image[:, 0], jacobian / base.scale[:, None]
+
+
+def second_derivatives(
+    derivatives: Derivatives, base: BasePoint, directions: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the image, its derivative along each move, and that one's along each direction."""
+    tangents = *base.change(directions[:, :, None]), *base.change(moves)
+    image, jacobian, hessian = derivatives(2, *base[:3], *tangents)
+    return image[:, 0, 0], jacobian[:, 0] / base.scale[:, None], hessian / base.scale[:, None, None]
 
 
 def solve_matrices(images: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The rows u with u @ images = sides. A singular matrix gives NaN."""
+    """Solve u @ images = sides for the rows u. A singular matrix gives NaN."""
     try:
         return np.linalg.solve(images.mT, sides.mT).mT
     except np.linalg.LinAlgError:
@@ -149,11 +165,11 @@ def solve_bordered(
     sides: np.ndarray,
     column: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The moves u whose image less `shift` u, followed by `constraints` @ u, equals each side.
+    """Solve the bordered system whose rows are (A − shift) u and then `constraints` @ u.
 
-    With a `column`, u ends in one number more: the multiple of it that is added to the image.
+    With a `column`, u ends in one number more: the multiple of it that is added to the first rows.
     """
-    size = jet.gap.shape[-1]
+    size = jet.residual.shape[-1]
 
     def action(u: np.ndarray) -> np.ndarray:
         image = jet.first(u if column is None else u[..., :-1])
@@ -169,6 +185,7 @@ def by_falling_modulus(values: np.ndarray) -> np.ndarray:
 
 
 def _by_parts(linear: Callable[[np.ndarray], np.ndarray], moves: np.ndarray) -> np.ndarray:
+    """Apply a real linear map to complex moves."""
     if not np.iscomplexobj(moves):
         return linear(moves)
     if not moves.imag.any():

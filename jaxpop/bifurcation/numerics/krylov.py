@@ -27,15 +27,15 @@ class _Basis:
     """Orthonormal vectors. One that adds nothing to its row is zero."""
 
     def __init__(self, like: np.ndarray, most: int) -> None:
-        self._room = np.zeros((len(like), most, like.shape[-1]), like.dtype)
+        self._storage = np.zeros((len(like), most, like.shape[-1]), like.dtype)
         self.count = 0
 
     @property
     def vectors(self) -> np.ndarray:
-        return self._room[:, : self.count]
+        return self._storage[:, : self.count]
 
     def add(self, vector: np.ndarray) -> np.ndarray:
-        """Add its new part, and return its coordinates."""
+        """Orthogonalise a vector twice by Gram–Schmidt, add it, and return its coordinates."""
         known, size = self.vectors, norm(vector)
         coordinates = np.zeros((len(vector), self.count + 1), vector.dtype)
         for _ in range(2):
@@ -44,14 +44,14 @@ class _Basis:
             coordinates[:, :-1] += overlap
         rest = norm(vector)
         is_new = rest > _DEPENDENT * size
-        self._room[:, self.count] = np.where(is_new[:, None], vector / rest[:, None], 0)
+        self._storage[:, self.count] = np.where(is_new[:, None], vector / rest[:, None], 0)
         coordinates[:, -1] = np.where(is_new, rest, 0)
         self.count += 1
         return coordinates
 
 
 def gmres(action: Action, sides: np.ndarray, noise: float) -> np.ndarray:
-    """The solution for each side, from one block Krylov space. NaN where it is not reached.
+    """Solve for each side in one block Krylov space. The result is NaN if that does not converge.
 
     It is no more exact than the matrix, whose relative error is `noise`.
     """
@@ -91,7 +91,7 @@ def gmres(action: Action, sides: np.ndarray, noise: float) -> np.ndarray:
 
 
 def arnoldi(action: Action, like: np.ndarray, is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The `LEADING` eigenvalues by falling modulus, and their vectors. NaN if they are not reached.
+    """Return the `LEADING` eigenvalues by falling modulus and their vectors, or else NaN.
 
     Those near the unit circle or outside it are exact, and with `is_exact` so is the first. Of one
     that is only an estimate, the modulus alone is given.
@@ -103,13 +103,13 @@ def arnoldi(action: Action, like: np.ndarray, is_exact: bool) -> tuple[np.ndarra
     values = np.full((rows, LEADING), np.nan, complex)
     vectors = np.zeros((rows, LEADING, size), complex)
     space.add(vector)
-    is_open, look = np.ones(rows, bool), 12
+    is_open, next_check = np.ones(rows, bool), 12
     for k in range(1, most + 1):
         image = action(space.vectors[:, -1:])[:, 0]
         is_open &= np.isfinite(image).all(axis=-1)
         hessenberg[:, : k + 1, k - 1] = space.add(np.where(is_open[:, None], image, 0))
-        is_due = (k >= look) | (k == most) | (hessenberg[:, k, k - 1] == 0)
-        look = int(1.3 * k) if k >= look else look
+        is_due = (k >= next_check) | (k == most) | (hessenberg[:, k, k - 1] == 0)
+        next_check = int(1.3 * k) if k >= next_check else next_check
         for row in np.flatnonzero(is_open & is_due):
             if (found := _ritz(hessenberg[row, : k + 1, :k], is_exact, k == size)) is not None:
                 values[row], is_open[row] = 0, False
@@ -122,6 +122,7 @@ def arnoldi(action: Action, like: np.ndarray, is_exact: bool) -> tuple[np.ndarra
 def _ritz(
     hessenberg: np.ndarray, is_exact: bool, is_whole: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the leading Ritz values and vectors, or None if the space must grow further."""
     values, vectors = np.linalg.eig(hessenberg[:-1])
     order = np.argsort(-np.abs(values), kind="stable")
     values, vectors = values[order].astype(complex), vectors.T[order[:LEADING]]

@@ -16,7 +16,7 @@ class LimitCycles(Family):
         return self.iterate(x, values, period)
 
     def durations(self, means: np.ndarray) -> np.ndarray:
-        # A flow's survey holds integrals over a loop, and the loop's time.
+        # For a flow these are integrals over a loop, and the loop's time.
         return means[..., self.system.loop_time_place]
 
     def cycle_name(self, period: int) -> str:

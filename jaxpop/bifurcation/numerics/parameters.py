@@ -1,16 +1,20 @@
 """The numbers that a threshold depends on, as one vector."""
 
-import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.inputs.entries import entry_in, entry_names
+from jaxpop.inputs.types import Number
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
+
+Vector = TypeVar("Vector", np.ndarray, jax.Array)
 
 
 class Spans:
@@ -19,16 +23,17 @@ class Spans:
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes = dict(shapes)
 
-    def split(self, flat: Any) -> dict[str, Any]:
-        ends = itertools.accumulate(map(math.prod, self.shapes.values()))
-        return {
-            name: flat[..., end - math.prod(shape) : end].reshape((*flat.shape[:-1], *shape))[()]
-            for (name, shape), end in zip(self.shapes.items(), ends)
-        }
+    def split(self, flat: Vector) -> dict[str, Vector]:
+        parts, first = {}, 0
+        for name, shape in self.shapes.items():
+            end = first + math.prod(shape)
+            parts[name] = flat[..., first:end].reshape(flat.shape[:-1] + shape)[()]
+            first = end
+        return parts
 
 
 class FreeParameters(Spans):
-    """Those that are not derived. An entry that is given on its own has its place in its array."""
+    """The parameters that are not derived. An entry given on its own has its place in its array."""
 
     def __init__(self, setting: Setting[Model]) -> None:
         free, own = {*setting.fixed, *setting.varying}, setting.model.params
@@ -46,7 +51,7 @@ class FreeParameters(Spans):
         self.names = tuple(each for item in self.shapes.items() for each in entry_names(*item))
 
     def spelt(self, name: str) -> str:
-        """As it stands in `names`, if it does."""
+        """Return a name as it stands in `names`, if it does."""
         entry = entry_in(name)
         return (
             str(entry.within(self.shapes[entry.array]))
@@ -54,17 +59,17 @@ class FreeParameters(Spans):
             else name
         )
 
-    def given(self, values: Any) -> dict[str, Any]:
-        """A vector as the values of a setting."""
+    def given(self, values: jax.Array) -> dict[str, jax.Array]:
+        """Convert a vector to the values of a setting."""
         places = {name: self.names.index(spelt) for name, spelt in self._entries.items()}
         return self.split(values) | {name: values[place] for name, place in places.items()}
 
-    def numbers(self, given: Mapping[str, Any]) -> list[Any]:
-        """The values of a setting, one by one; 0 for what is missing."""
-        numbers = []
+    def numbers(self, given: Mapping[str, Number]) -> list[Number]:
+        """Return the values of a setting one by one, with 0 for what is missing."""
+        numbers: list[Number] = []
         for name, shape in self.shapes.items():
             value = given.get(name, 0.0)
-            library: Any = np if isinstance(value, float | np.ndarray) else jnp
+            library: ModuleType = np if isinstance(value, float | np.ndarray) else jnp
             numbers += (
                 list(library.broadcast_to(library.asarray(value), shape).ravel())
                 if shape

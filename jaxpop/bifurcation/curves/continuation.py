@@ -1,0 +1,223 @@
+"""Pseudo-arclength continuation of bifurcations in two parameters, many curves side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.bifurcation.curves.curve_set import KINK, CurveSet, labels
+from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
+from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.numerics import jets
+from jaxpop.bifurcation.numerics.batches import choose, copied, dot, joined, norm, put, take
+from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued, up_to_the_end
+
+_SHORTEST = 1e-8  # a step, relative to the state and the parameters
+_LEAST_COSINE = 0.99  # between successive tangents
+_UNBOUNDED = 1e3  # growth of the state or of a parameter at which a curve counts as unbounded
+#: A smooth Jacobian changes alike on both sides of a point. At a kink, one side this much more.
+_JUMP = 5.0
+_SHRUNK = 0.05  # the share of its first speed at which a limit cycle is all but a point
+#: Failed steps count too, so that every curve ends in bounded time.
+_ATTEMPTS_PER_POINT = 2
+
+
+class _CurveStart(NamedTuple):
+    origin: CurvePoint
+    stops_at_zero: np.ndarray
+
+
+class _CurveRun(NamedTuple):
+    point: CurvePoint
+    #: The length of the next step.
+    length: np.ndarray
+    #: The length that served before steps began to fail.
+    usual_length: np.ndarray
+    #: How far the cycle is from repeating in a part of its period.
+    repeat_distance: np.ndarray
+    #: How many steps have been accepted.
+    accepted: np.ndarray
+    #: Why the curve has ended, or "".
+    end: np.ndarray
+
+
+def continue_both_ways(
+    plane: Plane, origins: CurvePoint, stops_at_zero: np.ndarray | bool = True
+) -> CurveSet:
+    """Return the whole curve through each origin, oriented along its tangent."""
+    count = len(origins.kind)
+    stops = np.tile(np.broadcast_to(stops_at_zero, count), 2)
+    halves = continue_curves(plane, joined([origins, origins.reversed()]), stops)
+    ahead, behind = halves.only(np.arange(count)), halves.only(count + np.arange(count))
+    is_closed = ahead.ends[:, 1] == "closed"
+    is_kept = ~is_closed[behind.owner]
+    is_kept[behind.firsts] = False
+    behind.ends[is_closed] = "closed"
+    return behind.rows(np.flatnonzero(is_kept)).backwards().followed_by(ahead)
+
+
+def continue_curves(
+    plane: Plane, origins: CurvePoint, stops_at_zero: np.ndarray | bool = True
+) -> CurveSet:
+    """Continue from each origin along its tangent.
+
+    A Neimark–Sacker curve that ends in "1:1" or "1:2" has its last point just past that resonance.
+    """
+    count = len(origins.kind)
+    given = _CurveStart(origins, np.broadcast_to(stops_at_zero, count))
+
+    def attempt(
+        given: _CurveStart, run: _CurveRun
+    ) -> tuple[_CurveRun, tuple[CurvePoint, np.ndarray], np.ndarray]:
+        following, has_crossed_kink = _attempt_step(plane, given, run)
+        return following, (following.point, has_crossed_kink), following.accepted > run.accepted
+
+    length = np.full(count, plane.longest / 8)
+    start = _CurveRun(
+        origins, length, length, plane.check_orbit(origins)[1], np.zeros(count, int), labels(count)
+    )
+    first, most = (origins, np.zeros(count, bool)), _ATTEMPTS_PER_POINT * plane.most_points
+    last, owner, (points, has_crossed_kink) = continued(
+        attempt, lambda run: run.end == "", given, start, first, most
+    )
+    end = last.end
+    if plane.family.can_shrink:
+        # A section loses a cycle that shrinks onto an equilibrium.
+        was, now = (
+            plane.family.speed(*n.critical[:2], last.point.scale[:, :-2])
+            for n in (origins, last.point)
+        )
+        end[np.isin(end, ["lost", "border collision"]) & (now < _SHRUNK * was)] = "merged"
+    ends = np.stack([labels(count), np.where(end == "", "too long", end)], axis=1)
+    return CurveSet(points, owner, np.where(has_crossed_kink, KINK, labels(len(owner))), ends)
+
+
+def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_CurveRun, np.ndarray]:
+    """Try one predictor–corrector step on each curve, and return also whether it crossed a kink."""
+    # Predict and correct.
+    point, bracket, direction = run.point, plane.family.bracket, plane.unit_tangent(run.point)
+    speeds = plane.parameters(point.tangent)
+    to_bounds = np.where(speeds > 0, *plane.bounds.T[::-1]) - plane.parameters(point.critical)
+    to_bounds = np.where(np.abs(direction[:, -2:]) > 1e-12, np.abs(to_bounds / speeds), np.inf)
+    remaining, nearest = to_bounds.min(axis=1), to_bounds.argmin(axis=1)
+    longest = np.minimum((plane.longest_moves(point) / np.abs(speeds)).min(axis=1), plane.longest)
+    length, is_last = up_to_the_end(np.minimum(run.length, longest), remaining, 1.05)
+    landing = plane.along_axis(nearest) * np.sign(direction)
+    following, found = plane.step(point, length, choose(is_last, landing, direction))
+    if not plane.family.can_flip:
+        # A step that passes the multiplier −1 has overshot.
+        found &= following.critical.pair_sum > -2
+
+    # Accept or reject.
+    offset, is_smooth = plane.offset(point, following), _is_smooth(plane, point, following, length)
+    # No step is short enough to make a corner look smooth.
+    is_corner = ~is_smooth & (length < bracket) & (norm(offset) < 10 * bracket)
+    is_valid = (
+        found & _is_inside(plane, following) & (is_smooth | is_corner) & (remaining >= _SHORTEST)
+    )
+    is_kink, has_crossed_kink = np.zeros((2, len(found)), bool)
+    if len(rows := np.flatnonzero(~is_valid & (length < bracket) & (remaining >= _SHORTEST))):
+        is_kink[rows] = _is_at_a_kink(plane, take(point, rows))
+    if len(rows := np.flatnonzero(is_kink)):
+        lengths = np.minimum(np.minimum(run.usual_length, longest), remaining / 2)[rows]
+        beyond, has_crossed_kink[rows] = _step_over_kink(plane, take(point, rows), lengths)
+        put(following := copied(following), rows, beyond)
+        is_valid, is_last = is_valid | has_crossed_kink, is_last & ~has_crossed_kink
+
+    is_negative, repeat_distance = plane.check_orbit(choose(is_valid, following, point))
+    is_infeasible = is_valid & is_negative & given.stops_at_zero
+    is_accepted = is_valid & ~is_infeasible
+    is_closed = is_accepted & (run.accepted >= 3) & _passes(plane, point, given.origin, length)
+
+    # Control the step size.
+    # Where its points merge a cycle's curve turns back on itself, so steps stop short of that.
+    closing = run.repeat_distance - repeat_distance
+    reach = np.where(closing > 0, length * repeat_distance / closing, np.inf)
+    usual_length = np.where(
+        is_accepted, np.maximum(length, 0.9 * run.usual_length), run.usual_length
+    )
+    grown = np.minimum(np.where(is_smooth, 1.5 * length, usual_length), 0.6 * reach)
+    length_next = np.where(is_accepted, grown, length * np.where(found & ~is_infeasible, 0.5, 0.25))
+
+    # End the curves that can go no further.
+    pair_sum = following.critical.pair_sum
+    is_pair = is_accepted & (point.kind == Bifurcation.NEIMARK_SACKER)
+    is_free = np.append(np.ones(plane.family.size, bool), np.isinf(plane.bounds[:, 0]))
+    has_escaped = np.any(is_free & (following.scale > _UNBOUNDED * given.origin.scale), axis=1)
+    # Later lines overrule earlier ones.
+    end = labels(len(found))
+    end[~(length_next >= _SHORTEST)] = "lost"
+    end[~(length_next >= _SHORTEST) & (run.repeat_distance < 100 * bracket)] = "merged"
+    end[is_kink & ~has_crossed_kink] = "border collision"
+    end[is_infeasible & (length < bracket)] = "negative"
+    end[run.accepted >= plane.most_points] = "too long"
+    end[is_accepted & has_escaped] = "unbounded"
+    end[is_accepted & (repeat_distance < 10 * bracket) & (reach < 100 * bracket)] = "merged"
+    end[(is_accepted & is_last) | (remaining < _SHORTEST)] = "range"
+    end[is_pair & (pair_sum >= 2 + plane.family.double_one_margin)] = "1:1"
+    end[is_pair & (pair_sum <= -2)] = "1:2"
+    end[is_closed] = "closed"
+    following = choose(is_closed, given.origin, following)
+    # The phase may have drifted to where the fold's own term cancels the regularisation.
+    is_cancelling = point.is_regularised & (np.abs(point.regularisation) < 100 * plane.resolution)
+    point = point._replace(
+        regularisation=np.where(is_cancelling, 10 * point.regularisation, point.regularisation)
+    )
+    point, repeat_distance = choose(
+        is_accepted, (following, repeat_distance), (point, run.repeat_distance)
+    )
+    accepted = run.accepted + is_accepted
+    run = _CurveRun(point, length_next, usual_length, repeat_distance, accepted, end)
+    return run, has_crossed_kink
+
+
+def _is_smooth(
+    plane: Plane, point: CurvePoint, following: CurvePoint, length: np.ndarray
+) -> np.ndarray:
+    """Return whether the corrector stayed near the prediction, and the tangent hardly turned."""
+    direction, turned = plane.unit_tangent(point), plane.position(following.tangent) / point.scale
+    correction = plane.offset(point, following) - length[:, None] * direction
+    is_near = norm(correction) < plane.longest / 2
+    if (is_regularised := point.is_regularised | following.is_regularised).any():
+        # A regularised phase drifts towards the fold's own, however short the step.
+        v = np.pad(point.critical.basis[:, 0], ((0, 0), (0, 2))) / point.scale
+        v *= (is_regularised / norm(v))[:, None]
+        direction, turned, correction = (
+            u - dot(u, v)[:, None] * v for u in (direction, turned, correction)
+        )
+    is_straight = dot(direction, turned) > _LEAST_COSINE * norm(direction) * norm(turned)
+    return is_near & is_straight & (norm(correction) < MOST_CORRECTION * length)
+
+
+def _is_inside(plane: Plane, point: CurvePoint) -> np.ndarray:
+    parameters = plane.parameters(point.critical)
+    return plane.contains(parameters, 1e-12 * np.maximum(point.scale[:, -2:], np.abs(parameters)))
+
+
+def _is_at_a_kink(plane: Plane, point: CurvePoint) -> np.ndarray:
+    """Return whether the model's Jacobian jumps close to these points."""
+    family, slopes = plane.family, []
+    generic = np.append(1 + np.cos(np.arange(family.size) ** 2) / 2, [0.3, 0.7])[None, None]
+    for length in (-2, 0, 2):
+        beside = point.predicted(np.full(len(point.kind), length * family.bracket))
+        base = plane.defining_system(beside).base_point(beside.critical)
+        slopes.append(jets.first_derivatives(family.derivatives, base, generic)[1][:, 0])
+    changes = family.step_time * norm(np.diff(slopes, axis=0))
+    return changes.max(axis=0) > _JUMP * changes.min(axis=0) + 100 * point.tolerance
+
+
+def _step_over_kink(
+    plane: Plane, point: CurvePoint, lengths: np.ndarray
+) -> tuple[CurvePoint, np.ndarray]:
+    """Step over a kink, where the multipliers jump, if the curve jumps only a little with them."""
+    beyond, found = plane.step(point, lengths)
+    is_near = norm(plane.offset(point, beyond)) < 2 * lengths
+    is_long = lengths > 4 * plane.family.bracket
+    return beyond, found & is_near & is_long & _is_inside(plane, beyond)
+
+
+def _passes(plane: Plane, point: CurvePoint, origin: CurvePoint, length: np.ndarray) -> np.ndarray:
+    """Return whether the step from `point` goes through `origin`, in the same direction."""
+    offset, direction = plane.offset(point, origin), plane.unit_tangent(point)
+    along = dot(offset, direction)
+    is_on_the_way = (norm(offset - along[:, None] * direction) < 0.2 * along) & (along <= length)
+    return is_on_the_way & (dot(plane.position(origin.tangent) / point.scale, direction) > 0)
