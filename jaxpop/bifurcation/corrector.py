@@ -1,20 +1,18 @@
-"""Cycles by Newton's method, with as many parameters free as there are constraints."""
+"""The corrector: Newton's method for cycles, with as many parameters free as constraints."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpop.bifurcation.numerics import krylov
-from jaxpop.bifurcation.numerics.batches import extended, in_blocks, largest, norm, repeated
+from jaxpop.bifurcation.numerics.batches import extended, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.jets import Site, solve_bordered
-
-#: A step this large has left every cycle behind.
-WILD = 1e3
+from jaxpop.bifurcation.numerics.iteration import newton, newton_error
+from jaxpop.bifurcation.numerics.jets import BasePoint, solve_bordered
 
 
-class Path(NamedTuple):
-    """Straight walks of one parameter each."""
+class ParameterPath(NamedTuple):
+    """Straight paths through parameter space, along each of which one parameter moves."""
 
     #: The free parameters, with 0 for the one that moves.
     others: np.ndarray
@@ -29,16 +27,18 @@ class Path(NamedTuple):
     def at(self, value: np.ndarray) -> np.ndarray:
         return self.others + value[:, None] * self.axis
 
-    def site(self, place: np.ndarray, scale: np.ndarray) -> Site:
+    def base_point(self, position: np.ndarray, scale: np.ndarray) -> BasePoint:
         axes = (scale[:, -1:] * self.axis)[:, None]
-        return Site(place[:, :-1], self.at(place[:, -1]), self.period, scale[:, :-1], axes)
+        return BasePoint(
+            position[:, :-1], self.at(position[:, -1]), self.period, scale[:, :-1], axes
+        )
 
 
-class Point(NamedTuple):
-    """Cycles. Vectors of length n + 1 hold the state and then the moving parameter."""
+class CyclePoint(NamedTuple):
+    """Points on branches of cycles. Vectors of length n + 1 hold the state and the parameter."""
 
-    place: np.ndarray
-    #: The size against which each entry of `place` is measured.
+    position: np.ndarray
+    #: The size against which each entry of `position` is measured.
     scale: np.ndarray
     #: The branch's direction in units of `scale`, of length 1.
     tangent: np.ndarray
@@ -46,62 +46,61 @@ class Point(NamedTuple):
     multipliers: np.ndarray
 
 
-class Polished(NamedTuple):
+class Corrected(NamedTuple):
     #: From the guess to the cycle.
     move: np.ndarray
     #: The move along the cycles that breaks only the last constraint, by 1.
     tangent: np.ndarray
     multipliers: np.ndarray
     #: The size of the last step, over the tolerance.
-    change: np.ndarray
+    error: np.ndarray
 
     @property
     def found(self) -> np.ndarray:
-        return (self.change <= 1) & np.isfinite(self.multipliers[:, 0])
+        return (self.error <= 1) & np.isfinite(self.multipliers[:, 0])
 
 
-def polish(
-    family: Family, guess: Site, constraints: np.ndarray, tolerance: float, tries: int
-) -> Polished:
-    """The cycles whose move from `guess` is at right angles to each of the `constraints`."""
+def correct_cycles(
+    family: Family, guess: BasePoint, constraints: np.ndarray, tolerance: float, tries: int
+) -> Corrected:
+    """Find the cycles whose move from `guess` is at right angles to each of the `constraints`."""
     size, width = family.size, constraints.shape[-1]
     kept = size if family.is_dense else krylov.LEADING
 
-    def improve(fixed: tuple[Site, np.ndarray], now: Polished) -> Polished:
+    def newton_step(fixed: tuple[BasePoint, np.ndarray], now: Corrected) -> Corrected:
         jet = family.jet(fixed[0].moved(now.move))
         sides = np.zeros((len(now.move), 2, width))
-        sides[:, 0, :size], sides[:, 1, -1] = jet.gap, 1
+        sides[:, 0, :size], sides[:, 1, -1] = jet.residual, 1
         step, tangent = solve_bordered(jet, np.ones(len(sides)), fixed[1], sides).swapaxes(0, 1)
-        change, multipliers = largest(np.abs(step)) / tolerance, now.multipliers.copy()
+        error, multipliers = newton_error(largest(np.abs(step)), tolerance), now.multipliers.copy()
         # The last Jacobian also gives the multipliers.
-        if (is_done := change <= 1).any():
+        if (is_done := error <= 1).any():
             multipliers[is_done] = (jet if is_done.all() else jet.rows(is_done)).multipliers()
-        return Polished(now.move - step, tangent, multipliers, change)
+        return Corrected(now.move - step, tangent, multipliers, error)
 
-    def is_open(now: Polished) -> np.ndarray:
-        return (now.change > 1) & (now.change < WILD / tolerance)
-
-    def block(fixed: tuple[Site, np.ndarray]) -> Polished:
-        still = np.zeros((len(fixed[1]), width))
-        unknown = np.full((len(still), kept), np.nan, complex)
-        start = Polished(still, still, unknown, np.full(len(still), 2.0))
-        return repeated(improve, is_open, fixed, start, tries)
-
-    return in_blocks(4 * family.block, block, (guess, constraints))
+    zeros = np.zeros((len(constraints), width))
+    unknown = np.full((len(zeros), kept), np.nan, complex)
+    start = Corrected(zeros, zeros, unknown, np.full(len(zeros), 2.0))
+    return newton(newton_step, (guess, constraints), start, tries, 4 * family.block)
 
 
-def correct(
-    family: Family, path: Path, guess: np.ndarray, scale: np.ndarray, normal: np.ndarray, tries: int
-) -> tuple[Point, np.ndarray]:
-    """The cycles on the planes through `guess` with this `normal`, and whether each was found."""
-    # These points only guide the way; the threshold itself is solved for more tightly.
-    tolerance = max(1e-7, family.tolerance)
-    cycle = polish(family, path.site(guess, scale), normal[:, None], tolerance, tries)
+def correct_on_branch(
+    family: Family,
+    path: ParameterPath,
+    guess: np.ndarray,
+    scale: np.ndarray,
+    normal: np.ndarray,
+    tries: int,
+) -> tuple[CyclePoint, np.ndarray]:
+    """Return the cycles on the hyperplanes through `guess`, and whether each was found."""
+    cycle = correct_cycles(
+        family, path.base_point(guess, scale), normal[:, None], family.branch_tolerance, tries
+    )
     tangent = cycle.tangent / norm(cycle.tangent)[:, None]
     found = cycle.found & np.isfinite(tangent[:, -1])
-    return Point(guess + cycle.move * scale, scale, tangent, cycle.multipliers), found
+    return CyclePoint(guess + cycle.move * scale, scale, tangent, cycle.multipliers), found
 
 
-def along_the_parameter(family: Family, signs: np.ndarray) -> np.ndarray:
-    """The normal of a plane on which the parameter is fixed."""
+def fixed_parameter_normal(family: Family, signs: np.ndarray) -> np.ndarray:
+    """Return the normal of a hyperplane on which the parameter is fixed."""
     return extended(np.zeros((len(signs), family.size)), signs)

@@ -3,18 +3,29 @@
 The map is one linearly implicit step, x + τ (1 − τA/2)⁻¹ f(x). It turns each eigenvalue λ of the
 Jacobian A into the multiplier (2 + τλ)/(2 − τλ), which crosses the unit circle exactly when λ
 crosses the imaginary axis, however stiff the flow. No ODE is solved.
+
+A rate far from 1/τ gives a multiplier so near ±1 that its digits are lost: a slow Hopf point then
+looks like a fold. So each equilibrium is given a time step τ that suits its own rates.
 """
 
 import copy
+from collections.abc import Iterator
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.derivatives import Function
-from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.jets import MatrixJet, Site, solve_matrices
+from jaxpop.bifurcation.numerics.family import Family, Period, Value
+from jaxpop.bifurcation.numerics.jets import (
+    BasePoint,
+    MatrixJet,
+    by_falling_modulus,
+    solve_matrices,
+)
+from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
 from jaxpop.dynamics.flat import FlatSystem, hair
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
@@ -24,12 +35,21 @@ from jaxpop.runtime.threads import interruptible
 _MOST_STEPS = 64
 #: Beside the fastest rate, no slower one than this shortens the step.
 _SLOWEST = 1e-4
+#: Time steps differ by powers of this, so that like rows share a batch.
+_STEP_FACTOR = 16.0
 
 
 class Equilibria(Family):
-    """The step solves with the whole Jacobian, so that is formed at any size."""
-
-    is_field = True
+    pair_kind = Bifurcation.HOPF
+    double_one_name = "Bogdanov–Takens"
+    # A flow that has only slowed down comes to the sum 2 by rounding, but goes no further.
+    double_one_margin = 1e-12
+    # The multiplier −1 belongs to an infinite eigenvalue.
+    can_flip = False
+    has_resonances = False
+    own_columns = ("frequency", "growth")
+    # The step solves with the whole Jacobian, so that is formed at any size.
+    _is_always_dense = True
 
     def __init__(
         self, system: FlatSystem, setting: Setting[Model], step_time: float, is_gpu: bool = False
@@ -38,7 +58,7 @@ class Equilibria(Family):
         self.step_time = step_time
         self._key += "field"
         self.tolerance, self.bracket, self.noise, self.is_costly = 1e-9, 1e-4, 0.0, False
-        self.is_limit_cycle = False
+        self.is_cheap, self.transient_rounds, self.damped_rounds = True, 6, 0
 
     @property
     def _derivatives_name(self) -> str:  # type: ignore[override]
@@ -51,68 +71,125 @@ class Equilibria(Family):
         vars(twin).pop("derivatives", None)
         return twin
 
-    def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """At rest, a unit of time stands for the year."""
+    def suited_to_states(
+        self, x: np.ndarray, values: np.ndarray, least_sizes: np.ndarray
+    ) -> Iterator[tuple[Self, np.ndarray]]:
+        scale = np.maximum(self.sizes(x), least_sizes)
+        nearest = nearest_equilibrium(self, x, values, np.where(scale > 0, scale, 1.0))
+        return self._suited_to_rates(middle_rate(self.system, nearest.eigenvalues))
 
-        def surveyed(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+    def suited_to_multipliers(self, mu: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        """Suit the time step to the frequency of a complex pair."""
+        return self._suited_to_rates(np.abs(self.eigenvalues(mu)) * (mu.imag != 0))
+
+    def multipliers_from(self, other: Self, multipliers: np.ndarray) -> np.ndarray:
+        if other is self:
+            return multipliers
+        scaled = self.step_time * other.eigenvalues(multipliers)
+        return by_falling_modulus((2 + scaled) / (2 - scaled))
+
+    def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Let a unit of time stand for the year."""
+
+        def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system, theta = self.system, self._theta(values)
             rates = system.rate(x + hair() * (system.is_population & (x == 0)), theta)
             return [x + jnp.where(rates**2 < hair(), 0, rates), system.measure(x, theta, True)]
 
         count = len(self.system.quantities) + 2 * len(self.model.angles)
-        following, measures = self._kernel("survey", surveyed, [self.size, count])(x, values)
+        following, measures = self._kernel("survey", statistics, [self.size, count])(x, values)
         return [following, measures, measures, measures]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         no_axes = np.zeros((len(x), 0, len(self.names)))
         for count in range(min(years.max(initial=0), _MOST_STEPS)):
-            terms = self._matrices(Site(x, values, years, np.ones_like(x), no_axes))
-            step = solve_matrices(self._implicit(terms), terms.gap[:, None])[:, 0]
+            jet = self._matrices(BasePoint(x, values, years, np.ones_like(x), no_axes))
+            step = solve_matrices(self._implicit(jet), jet.residual[:, None])[:, 0]
             # Rounding in the solution must not bring an absent population back.
-            is_absent = self.system.is_population & (x == 0) & (terms.gap == 0)
+            is_absent = self.system.is_population & (x == 0) & (jet.residual == 0)
             x = np.where(is_absent | (count >= years[:, None]), x, self.wrapped(x + step))
         return x
 
-    def jet(self, site: Site, directions: np.ndarray | None = None) -> MatrixJet:
-        """Terms that vanish at an equilibrium are left out."""
-        terms, size = self._matrices(site), self.size
-        implicit = self._implicit(terms)
-        changes = solve_matrices(implicit, np.concatenate([terms.gap[:, None], terms.slopes], 1))
-        gap, changes, bends = changes[:, 0], changes[:, 1:], None
+    def jet(self, base: BasePoint, directions: np.ndarray | None = None) -> MatrixJet:
+        """Return the jet of the implicit step, without terms that vanish at an equilibrium."""
+        jet, size = self._matrices(base), self.size
+        implicit = self._implicit(jet)
+        changes = solve_matrices(implicit, np.concatenate([jet.residual[:, None], jet.jacobian], 1))
+        residual, changes, hessian = changes[:, 0], changes[:, 1:], None
         if directions is not None:
             middles = directions.copy()
             middles[..., :size] += directions @ changes / 2
-            bends = self._matrices(site, middles).bends
-        if bends is not None:
-            bends = solve_matrices(implicit, bends.reshape(len(gap), -1, size)).reshape(bends.shape)
-        return MatrixJet(gap, changes + np.eye(*changes.shape[1:]), bends)
+            hessian = self._matrices(base, middles).hessian
+        if hessian is not None:
+            hessian = solve_matrices(implicit, hessian.reshape(len(residual), -1, size)).reshape(
+                hessian.shape
+            )
+        return MatrixJet(residual, changes + np.eye(*changes.shape[1:]), hessian)
 
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         return (2 / self.step_time) * (multipliers - 1) / (multipliers + 1)
 
-    def multipliers(self, eigenvalues: np.ndarray) -> np.ndarray:
-        return (2 + self.step_time * eigenvalues) / (2 - self.step_time * eigenvalues)
+    def normal_form_factors(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        return 0 * mu, 2 * self.eigenvalues(mu), 1
+
+    def born_period(self, kind: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """A Hopf point, which solves the Neimark–Sacker equations, gives a cycle of one loop."""
+        return np.where(kind == Bifurcation.NEIMARK_SACKER, 1, -1)
+
+    def cycle_name(self, period: int) -> str:
+        return "equilibrium"
+
+    def reported_period(self, period: Period) -> Period:
+        return period * 0
+
+    def reported_multiplier(self, value: Value) -> Value:
+        return value * np.nan
+
+    def reported_columns(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        others = {name: column for name, column in columns.items() if name != "rotation"}
+        return others | {"frequency": self.frequency(columns["rotation"])}
 
     def frequency(self, rotation: np.ndarray) -> np.ndarray:
-        """In radians per unit time, of multipliers on the unit circle that turn so far."""
+        """Return the radians per unit time of multipliers on the unit circle that turn so far."""
         return (2 / self.step_time) * np.tan(np.pi * rotation)
 
-    def _matrices(self, site: Site, directions: np.ndarray | None = None) -> MatrixJet:
-        terms = self.terms(site, directions)
-        assert isinstance(terms, MatrixJet)
-        return terms
+    def leading_columns(self, multipliers: np.ndarray) -> dict[str, np.ndarray]:
+        rates = self._own_eigenvalues(multipliers)
+        leading = rates[np.arange(len(rates)), np.argmax(rates.real, axis=1)]
+        return {"growth": leading.real, "frequency": np.abs(leading.imag)}
 
-    def _implicit(self, terms: MatrixJet) -> np.ndarray:
-        return np.eye(self.size) / self.step_time - terms.slopes[:, : self.size] / 2
+    def leading_text(self, multipliers: np.ndarray) -> str:
+        return f"eigenvalue has real part {self._own_eigenvalues(multipliers).real.max():.4g}"
 
-    def _gap(self, image: np.ndarray, site: Site) -> np.ndarray:
-        return image / site.scale
+    def _own_eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
+        # Neutral directions were given multipliers of zero, and are no eigenvalues of the flow.
+        return self.eigenvalues(multipliers[..., : self.size - self.system.neutral.dimension])
+
+    def _suited_to_rates(self, rates: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        """Group the rows by the time step that they need. A rate of 0 or NaN keeps this one."""
+        powers = np.round(-np.log(rates * self.step_time) / np.log(_STEP_FACTOR))
+        # A step that is only one power out loses too few digits to matter.
+        powers = np.where(np.isfinite(powers) & (np.abs(powers) > 1), powers, 0)
+        for power in np.unique(powers):
+            family = self.retimed(self.step_time * _STEP_FACTOR**power) if power else self
+            yield family, np.flatnonzero(powers == power)
+
+    def _matrices(self, base: BasePoint, directions: np.ndarray | None = None) -> MatrixJet:
+        jet = self.model_jet(base, directions)
+        assert isinstance(jet, MatrixJet)
+        return jet
+
+    def _implicit(self, jet: MatrixJet) -> np.ndarray:
+        return np.eye(self.size) / self.step_time - jet.jacobian[:, : self.size] / 2
+
+    def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
+        return image / base.scale
 
     def _function(self) -> Function:
         return self._traced(self._field)
 
     def _field(self, x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
-        """The flow's own, but that it leads back to the start's totals and ignores running ones."""
+        """Return the field, with a pull back to the start's totals, and without running totals."""
         system, neutral = self.system, self.system.neutral
         level = neutral.rebalanced(x, self._resolve(values)[-self.size :])
         is_absent = system.is_population & (jnp.abs(level) < hair())
@@ -123,7 +200,7 @@ class Equilibria(Family):
 
 
 def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
-    """Between the flow's time scales, and rounded so that like problems share compiled code."""
+    """Return a time between the flow's time scales, rounded so that like problems share code."""
     inside = x + hair() * (system.is_population & (x == 0))
     jacobian = jax.jit(jax.jacfwd(system.rate))
     matrix = interruptible(jacobian, system.recording.has_open_loop)(inside, theta)
@@ -132,7 +209,7 @@ def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
 
 
 def middle_rate(system: FlatSystem, eigenvalues: np.ndarray) -> np.ndarray:
-    """The geometric mean of the fastest and the slowest, along the last axis."""
+    """Return the geometric mean of the fastest and the slowest rate, along the last axis."""
     rates = np.sort(np.abs(eigenvalues))
     fastest, slowest = rates[..., -1], rates[..., system.neutral.dimension]
     return np.sqrt(fastest * np.maximum(slowest, _SLOWEST * fastest))

@@ -3,7 +3,7 @@
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics import jets, krylov
 from jaxpop.bifurcation.numerics.batches import largest
 from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
-from jaxpop.bifurcation.numerics.jets import Jet, KrylovJet, MatrixJet, Site
+from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
 from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
 from jaxpop.dynamics.flat import FlatSystem, hair
@@ -30,13 +31,15 @@ from jaxpop.scans.limits import check_fits
 from jaxpop.state.layout import nan_where
 
 Code = TypeVar("Code")
+Period = TypeVar("Period", int, np.ndarray, int | jax.Array)
+Value = TypeVar("Value", np.ndarray, jax.Array)
 
 #: The most entries for which Jacobians are formed. Krylov spaces overtake them at 100 to 200.
 DENSE_LIMIT = 128
 #: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
 _COSTLY = 10**7
-#: What rounding leaves of an absent population.
-_DUST = 1e-13
+#: How far below zero rounding can take an absent population.
+_ROUNDOFF = 1e-13
 #: Numbers in the working arrays of a block of rows: about what a processor's last cache holds.
 _BLOCK = 2**19
 _MOST_KEPT = 128
@@ -45,24 +48,44 @@ _recent_lock = threading.Lock()
 
 
 class Family:
-    """The static part of a problem. Equal families share compiled code.
+    """The cycles of a map, as its parameters vary. Equal families share compiled code.
 
-    `values` holds the free parameters, in the order of `names`. The methods take and give NumPy
+    A flow's `Equilibria` and `LimitCycles` are the fixed points of maps too. They override what
+    differs, so that searches, curves and branches treat all three alike.
+
+    `values` holds the free parameters, in the order of `names`. The methods take and return NumPy
     arrays with a row for each problem; only the model itself is compiled.
     """
 
-    #: Whether `terms` and `cubes` are those of a flow's field, and not of a map.
-    is_field = False
-    _derivatives_name = "derivatives"
-    #: The time in which `terms` moves the state. A rate times this has no unit.
+    #: The time in which the function of `model_jet` moves the state. A rate times this has no unit.
     step_time = 1.0
+    #: What it is called when a complex pair of multipliers crosses the unit circle.
+    pair_kind = Bifurcation.NEIMARK_SACKER
+    #: The name of the point at which that pair meets at 1,
+    double_one_name = "1:1"
+    #: and how far above 2 the pair's sum must be to have passed it.
+    double_one_margin = 0.0
+    #: Whether a multiplier can be −1.
+    can_flip = True
+    #: Whether a rational rotation is a resonance, with a tongue.
+    has_resonances = True
+    #: Whether a cycle can shrink onto an equilibrium, which solves the same equations.
+    can_shrink = False
+    #: Whether multipliers may be mere solver error, and must be checked against nearby orbits.
+    needs_verification = False
+    #: In a scan, a variable is measured against at least this share of its usual size.
+    least_size_share = 0.05
+    #: Variables that only this kind of family adds to a curve or a branch.
+    own_columns: tuple[str, ...] = ()
+    _derivatives_name = "derivatives"
+    _is_always_dense = False
 
     def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> None:
         self.model, self.size = system.model, system.size
         self.free = free = FreeParameters(setting)
         self.names, self.derived = free.names, tuple(setting.derived)
         self._resolved = Spans(setting.shapes([*self.model.params, *self.derived]))
-        self.is_dense = self.is_field or self.size <= DENSE_LIMIT
+        self.is_dense = self._is_always_dense or self.size <= DENSE_LIMIT
         unknowns, count = 3 * self.size + 7, len(self.names)
         vectors = 2 * unknowns if self.is_dense else min(unknowns, krylov.MOST_VECTORS)
         numbers = 2 * unknowns * (vectors + 8 * count) + 4 * count**2
@@ -109,9 +132,12 @@ class Family:
         #: The length of branch, relative to the state, within which a crossing is bracketed.
         self.bracket = max(1e-4, 3 * self.noise**0.5)
         self.is_costly = system.cost * system.size > _COSTLY
-        self.is_limit_cycle = system.is_flow
         #: Whether a year costs less than the search's own work on the host.
-        self.is_cheap = self.is_field or (self.is_dense and not system.is_continuous)
+        self.is_cheap = self.is_dense and not system.is_continuous
+        #: How many times an orbit's length doubles while it is left to settle.
+        self.transient_rounds = 6 if self.is_costly else 11
+        #: The same for a damped orbit.
+        self.damped_rounds = self.transient_rounds // 2
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self._key == other._key
@@ -126,51 +152,119 @@ class Family:
 
         return self._shared(self._derivatives_name, make)
 
+    @property
+    def branch_tolerance(self) -> float:
+        """The corrector's tolerance on a branch. A threshold is solved for more tightly."""
+        return max(1e-7, self.tolerance)
+
     def retimed(self, step_time: float) -> Self:
-        """With another step for a flow's equilibria. A map's is always its cycle."""
+        """Return this family with another time step. Only equilibria have one to choose."""
         return self
 
+    def suited_to_states(
+        self, x: np.ndarray, values: np.ndarray, least_sizes: np.ndarray
+    ) -> Iterator[tuple[Self, np.ndarray]]:
+        """Yield families whose time step suits these states, each with the rows that it suits."""
+        yield self, np.arange(len(x))
+
+    def suited_to_multipliers(self, mu: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
+        """Yield families whose time step suits these critical multipliers, with their rows."""
+        yield self, np.arange(len(mu))
+
+    def multipliers_from(self, other: Self, multipliers: np.ndarray) -> np.ndarray:
+        """Convert multipliers from the time step of `other` to this family's."""
+        return multipliers
+
     def axis(self, name: str) -> np.ndarray:
-        """The unit vector of one free parameter."""
+        """Return the unit vector of one free parameter."""
         return np.eye(1, len(self.names), self.names.index(name))[0]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         return self.derivatives(0, x, values, years)[0]
 
     def orbit(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
-        """The state in each year, from x on. A row with fewer years repeats its last."""
+        """Return the state in each year, from x on. A row with fewer years repeats its last."""
         states = np.empty((len(x), years.max(initial=1), self.size))
         states[:, 0] = x
         for year in range(1, states.shape[1]):
             states[:, year] = self.iterate(states[:, year - 1], values, 1 * (year < years))
         return states
 
-    def jet(self, site: Site, directions: np.ndarray | None = None) -> Jet:
-        """The map over a whole cycle, to second order along the moves `directions`."""
-        return self.terms(site, directions)
+    def jet(self, base: BasePoint, directions: np.ndarray | None = None) -> Jet:
+        """Return the map over a whole cycle, its Jacobian, and its Hessian along `directions`."""
+        return self.model_jet(base, directions)
 
-    def terms(self, site: Site, directions: np.ndarray | None = None) -> Jet:
+    def model_jet(self, base: BasePoint, directions: np.ndarray | None = None) -> Jet:
+        """Return the jet of the model's own function: for equilibria, that of the field."""
         if not self.is_dense:
-            gap = self._gap(self.iterate(*site[:3]), site)
-            return KrylovJet(self.derivatives, site, directions, gap)
-        moves, bends = np.eye(self.size + site.axes.shape[1])[None], None
+            residual = self._residual(self.iterate(*base[:3]), base)
+            return KrylovJet(self.derivatives, base, directions, residual)
+        moves, hessian = np.eye(self.size + base.axes.shape[1])[None], None
         if directions is None:
-            image, slopes = jets.pushed(self.derivatives, site, moves)
+            image, jacobian = jets.first_derivatives(self.derivatives, base, moves)
         else:
-            image, slopes, bends = jets.bent(self.derivatives, site, directions, moves[None])
-        return MatrixJet(self._gap(image, site), slopes, bends)
+            image, jacobian, hessian = jets.second_derivatives(
+                self.derivatives, base, directions, moves[None]
+            )
+        return MatrixJet(self._residual(image, base), jacobian, hessian)
 
-    def cubes(self, site: Site, triples: np.ndarray) -> np.ndarray:
-        """The third derivative along each triple of moves. (rows, count, 3, state)"""
-        ways = np.moveaxis(triples * site.scale[:, None, None], 2, 0)
-        return self.derivatives(3, *site[:3], *ways)[0] / site.scale[:, None]
+    def third_derivatives(self, base: BasePoint, triples: np.ndarray) -> np.ndarray:
+        """Return the third derivative along each triple of moves. (rows, count, 3, state)"""
+        tangents = np.moveaxis(triples * base.scale[:, None, None], 2, 0)
+        return self.derivatives(3, *base[:3], *tangents)[0] / base.scale[:, None]
 
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
-        """Those of `terms`."""
+        """Convert multipliers to the eigenvalues of `model_jet`."""
         return multipliers
 
+    def normal_form_factors(
+        self, mu: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | int]:
+        """Return the eigenvalues of the terms z z̄ and z², and the cubic coefficient's divisor."""
+        return mu**0, mu**2, mu
+
+    def born_period(self, kind: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """Return the period of the cycle that is born at each bifurcation, or −1."""
+        return np.where(kind == Bifurcation.FLIP, 2 * period, -1)
+
+    def from_scan(self, x: np.ndarray, values: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """Return points of cycles, from the final states of a scan."""
+        return x
+
+    def durations(self, means: np.ndarray) -> np.ndarray:
+        """Return the time that each year takes, from the means of `year_statistics`."""
+        return np.ones(means.shape[:-1])
+
+    def cycle_name(self, period: int) -> str:
+        return "steady state" if period == 1 else f"{period}-cycle"
+
+    def reported_period(self, period: Period) -> Period:
+        """Return the period as users see it, which for an equilibrium is 0."""
+        return period
+
+    def reported_multiplier(self, value: Value) -> Value:
+        """Return a multiplier or its rotation as users see it, which for an equilibrium is NaN."""
+        return value
+
+    def reported_columns(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return a curve's variables as users see them."""
+        return columns
+
+    def frequency(self, rotation: np.ndarray) -> np.ndarray:
+        """Return the angular frequency at a Hopf point. A cycle has none."""
+        return np.full_like(rotation, np.nan)
+
+    def leading_columns(self, multipliers: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the variables by which a branch reports its leading multiplier."""
+        leading = multipliers[:, 0]
+        return {"modulus": np.abs(leading), "rotation": rotation_of(leading)}
+
+    def leading_text(self, multipliers: np.ndarray) -> str:
+        """Describe the leading multiplier of one cycle, for a message."""
+        return f"multiplier has modulus {abs(multipliers[0]):.4g}"
+
     def derive(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
-        """The derived parameters."""
+        """Return the derived parameters."""
         if not self.derived:
             return {}
         width = self._program.out_avals[0].size
@@ -181,25 +275,27 @@ class Family:
         return {name: resolved[name] for name in self.derived}
 
     def measure(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Every quantity at the start of the year."""
+        """Return every variable and observable at the start of the year."""
 
         def measured(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             return [self.system.measure(x, self._theta(values))]
 
         return self._kernel("measure", measured, [len(self.system.quantities)])(x, values)[0]
 
-    def survey(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """The state a year on; and the mean, least and greatest of what a scan surveys in it."""
+    def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Return the state a year on, and the means, minima and maxima over that year."""
 
-        def surveyed(x: jax.Array, values: jax.Array) -> list[jax.Array]:
+        def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
             following, summary = system.linearised().survey(x, self._theta(values))
             return [following, summary.mean, summary.low, summary.high]
 
-        return self._kernel("survey", surveyed, [self.size, *[self.system.surveyed] * 3])(x, values)
+        return self._kernel("survey", statistics, [self.size, *[self.system.surveyed] * 3])(
+            x, values
+        )
 
     def rates(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A flow's field."""
+        """Return a flow's field."""
 
         def rate(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             return [self.system.rate(x, self._theta(values))]
@@ -207,14 +303,16 @@ class Family:
         return self._kernel("rate", rate, [self.size])(x, values)[0]
 
     def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """How fast a flow moves at x, in units of `scale`."""
+        """Return how fast a flow moves at x, in units of `scale`."""
         rates = self.rates(x, values)
         return largest(np.abs(np.where(self.system.neutral.accumulates, 0, rates) / scale))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """The magnitude of each entry, or of its mesh; for an angle, a radian."""
-        system = self.system
-        sizes = system.by_mesh(np.abs(x), np)
+        """Return the magnitude of each entry, or of its mesh; for an angle, a radian."""
+        system, sizes = self.system, np.abs(x)
+        # Finding the meshes is slow for a call in every step, and only arrays have any.
+        if self.size > len(system.layout.names):
+            sizes = system.by_mesh(sizes, np)
         return np.where(system.is_angle, system.circumference / (2 * np.pi), sizes)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -226,31 +324,37 @@ class Family:
         return np.where(self.system.is_angle, x % whole % whole, x)
 
     def is_infeasible(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Return whether a population is below zero by more than the tolerance explains."""
         return largest(self.system.is_population & (x < -100 * self.tolerance * scale))
 
     def is_absent(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """For each entry, whether it is of a population that is zero to within the tolerance."""
+        """Return for each entry whether it is a population that is zero within the tolerance."""
         return self.system.is_population & ((self.sizes(x) < self.tolerance * scale) | (x == 0))
 
-    def without_dust(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def without_roundoff(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Set absent populations to exactly zero."""
         return np.where(self.is_absent(x, scale), 0.0, x)
 
     def without_totals(self, x: np.ndarray) -> np.ndarray:
-        """With NaN for what only accumulates, and so has no value of its own on a cycle."""
+        """Set running totals to NaN, since they have no value of their own on a cycle."""
         return np.where(self.system.neutral.accumulates, np.nan, x)
 
-    def _gap(self, image: np.ndarray, site: Site) -> np.ndarray:
-        return self.difference(image, site.x) / site.scale
+    def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
+        return self.difference(image, base.x) / base.scale
 
     def _function(self) -> Function:
+        """Return the function whose derivatives are compiled: the map over some years."""
+
         def iterate(x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
             theta, start = self._theta(values), self._resolve(values)[-self.size :]
             system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
 
             def year(_: int, x: jax.Array) -> jax.Array:
                 # A power of a population has no value below zero, and may have no slope at it.
-                is_dust = system.is_population & (x < 0) & (x > -_DUST)
-                following = system.step(x - jax.lax.stop_gradient(jnp.where(is_dust, x, 0)), theta)
+                is_roundoff = system.is_population & (x < 0) & (x > -_ROUNDOFF)
+                following = system.step(
+                    x - jax.lax.stop_gradient(jnp.where(is_roundoff, x, 0)), theta
+                )
                 if not len(system.neutral.totals):
                     return following
                 leaks = system.neutral.leaks(x, following, system.leak_tolerance)
@@ -261,12 +365,13 @@ class Family:
         return self._traced(iterate)
 
     def _traced(self, function: Function) -> Function:
-        """The model's Python runs once, for all its derivatives."""
+        """Trace a function, so that the model's Python runs once for all its derivatives."""
         with jax.enable_x64(True):
             program = jax.make_jaxpr(function)(*map(np.ones, (self.size, len(self.names), 1)))
         return lambda *point: core.jaxpr_as_fun(program)(*point)[0]
 
     def _theta(self, values: jax.Array) -> jax.Array:
+        """Return the model's own parameter vector."""
         own = self._resolve(values)[: self.model._parameter_layout.size]
         return jnp.append(own, 0.0) if self.system.watches else own
 
@@ -280,6 +385,7 @@ class Family:
         return self._shared(name, lambda key: Kernel(function, inputs, outputs, key, self._target))
 
     def _shared(self, name: str, make: Callable[[str | None], Code]) -> Code:
+        """Return the code of this name, and make it only if no equal family lately has."""
         key = f"{self._key} {name}"
         with _recent_lock:
             code = _recent.pop(key, None) or make(None if self._is_opaque else key)
@@ -289,8 +395,13 @@ class Family:
         return code  # type: ignore[return-value]
 
 
+def rotation_of(multipliers: np.ndarray) -> np.ndarray:
+    """Return the arguments in turns, from 0 to 1/2."""
+    return np.abs(np.angle(multipliers)) / (2 * np.pi)
+
+
 def _neutral(system: FlatSystem, setting: Setting[Model]) -> tuple[Neutral, list[str]]:
-    """The neutral directions at the given values, and the parameters that they depend on."""
+    """Return the neutral directions at the given values, and the parameters they depend on."""
     traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
     varied = [*setting.varying, *traced]
     neutral = neutral_of(system, setting, varied)
