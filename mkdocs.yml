@@ -70,6 +70,7 @@ nav:
           - gallery/forced_predator_prey.md
           - gallery/rossler.md
       - architecture.md
+      - glossary.md
   - Reference:
       - models.md
       - flows.md

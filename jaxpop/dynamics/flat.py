@@ -227,7 +227,7 @@ class FlatSystem:
         """For each entry, whether it is of an array that has several sizes."""
         return self._scales.is_apart
 
-    @property
+    @cached_property
     def _scales(self) -> Scales:
         model = self.model
         return Scales(self.layout, model._meshes(), model._usual_state, model.populations)

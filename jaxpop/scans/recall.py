@@ -14,7 +14,9 @@ from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
 from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.store.manifest import identifies_its_model
-from jaxpop.scans.study import Study
+from jaxpop.scans.study import Study, versions
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.placement import on_host
 from jaxpop.scans.variables import coordinate, set_free
 
 
@@ -83,10 +85,10 @@ def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:
 
 
 def _check_fingerprint(ds: xr.Dataset, model: Model) -> None:
-    now = Study(model, None, None).attributes()
-    if now["fingerprint"] == ds.attrs.get("fingerprint"):
-        return
-    then, here = _part(ds, "versions"), json.loads(now["versions"])
+    with on_host():
+        if FlatSystem(model).identity.fingerprint == ds.attrs.get("fingerprint"):
+            return
+    then, here = _part(ds, "versions"), versions()
     changed = [name for name in ("jax", "jaxpop") if then.get(name) != here[name]]
     if not changed:
         raise OtherModelError(model, ds, "the fingerprints differ")

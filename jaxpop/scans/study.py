@@ -99,7 +99,7 @@ class Study:
             written = {name: self._written(value) for name, value in setting.definitions.items()}
             start_axes = setting.start_axes
         record = {
-            "versions": {"jaxpop": __version__, **_versions()},
+            "versions": versions(),
             "fixed": {name: written[name] for name in setting.fixed},
             "derived": {name: written[name] for name in setting.derived},
             "initial": {name: v for name, v in written.items() if whole_of(name) in model.state},
@@ -127,8 +127,12 @@ class Study:
         return formula(value, names, self.setting.shapes(names))
 
 
+def versions() -> dict[str, str]:
+    return {"jaxpop": __version__, **_library_versions()}
+
+
 @functools.cache
-def _versions() -> dict[str, str]:
+def _library_versions() -> dict[str, str]:
     return {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
 
 
