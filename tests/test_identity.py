@@ -228,7 +228,7 @@ def test_all_that_the_user_wrote_is_in_the_fingerprint():
 def test_neither_defaults_nor_our_own_solver_are_in_the_fingerprint(monkeypatch):
     before = FlatSystem(season())
     key = before.code_key
-    monkeypatch.setattr("jaxpop.integrate.integrate._FIRST_STEP", 0.01)
+    monkeypatch.setattr("jaxpop.integrate.integrator._FIRST_STEP", 0.01)
     monkeypatch.setattr("jaxpop.integrate.method._RTOL", 1e-9)
     assert FlatSystem(season()).code_key != key
     other = season(state={"x": 3.0}, params={"r": 2.0}, name="other")

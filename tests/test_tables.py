@@ -26,6 +26,12 @@ def season(rate, **keywords):
     )
 
 
+def test_a_field_may_build_an_array_with_arange():
+    # Logistic growth at the rate 1.3, from 0.5 for a time of 10.
+    model = season(lambda t, p: jnp.sum(p.r * jnp.arange(3.0)) / 10)
+    assert model.advance()["x"] == pytest.approx(1.3 / (1 + 1.6 * np.exp(-13)))
+
+
 @pytest.mark.slow
 def test_the_steps_to_a_table_s_rows_do_not_count():
     # Around a cycle, the mean of x is that of the rate of growth.

@@ -39,7 +39,7 @@ Step = Callable[[Named, Params], NewState]
 #: `field(t, s, p)`, or `step(k, s, p)` of a season.
 TimedStep = Callable[["Array", Named, Params], NewState]
 #: An observable, or a flow's section.
-Reading = Callable[[Named, Params], Number]
+StateFunction = Callable[[Named, Params], Number]
 #: A value as a function of the parameters.
 Derived = Callable[[Params], Union[ArrayLike, "Array"]]
 #: Name → a parameter's value, or a variable's start.
@@ -62,4 +62,4 @@ class SeasonSolving(Solving, total=False):
 
 
 class FlowSolving(Solving, total=False):
-    section: Reading | None
+    section: StateFunction | None

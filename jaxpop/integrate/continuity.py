@@ -1,4 +1,4 @@
-"""Whether a field has one slope on both sides of a comparison, as an upwind flux has."""
+"""Proves that a field is continuous across a comparison, as an upwind flux is."""
 
 from collections.abc import Sequence
 
@@ -16,28 +16,29 @@ _proved = Memo[bool]()
 
 
 def is_continuous(program: core.ClosedJaxpr, comparison: core.JaxprEqn) -> bool:
-    """Whether that is proved, for all states and parameters."""
+    """Return whether both outcomes provably give one slope, for all states and parameters."""
 
     def gaps(*point: Array) -> list[Array]:
         sides = (_slopes(program, comparison, outcome, point) for outcome in (True, False))
         return [jnp.asarray(a, float) - jnp.asarray(b, float) for a, b in zip(*sides)]
 
-    place = [id(each) for each in program.jaxpr.eqns].index(id(comparison))
-    return _proved.get(digest(program, place), lambda: is_zero(jaxpr_of(gaps, *program.in_avals)))
+    index = [id(each) for each in program.jaxpr.eqns].index(id(comparison))
+    return _proved.get(digest(program, index), lambda: is_zero(jaxpr_of(gaps, *program.in_avals)))
 
 
 def _slopes(
     program: core.ClosedJaxpr, comparison: core.JaxprEqn, outcome: bool, point: Sequence[Array]
 ) -> list[Array]:
-    """The field's results where the two sides are equal, if the comparison has this outcome."""
-    jaxpr, flag = program.jaxpr, comparison.outvars[0]
-    moved, other = sorted(
+    """Return the field where the two operands are equal, if the comparison has this outcome."""
+    jaxpr, result = program.jaxpr, comparison.outvars[0]
+    # The larger operand that is not a literal is set equal to the other.
+    replaced, other = sorted(
         comparison.invars, key=lambda atom: -form_of(atom).size * isinstance(atom, core.Var)
     )
     (level,) = run(jaxpr, (*program.consts, *point), as_written).of([other])
     fixed = {
-        moved: jnp.broadcast_to(level, form_of(moved).shape),
-        flag: jnp.full(form_of(flag).shape, outcome),
+        replaced: jnp.broadcast_to(level, form_of(replaced).shape),
+        result: jnp.full(form_of(result).shape, outcome),
     }
     point = [fixed.get(variable, x) for variable, x in zip(jaxpr.invars, point)]
 

@@ -1,10 +1,7 @@
-"""A field's traced equations, read for where they switch and where they may hide a pulse."""
+"""A traced vector field, which can be evaluated with the modes of its switches held fixed."""
 
-import enum
-import functools
-import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,249 +9,218 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.integrate.continuity import is_continuous
-from jaxpop.integrate.shortcuts import SHORTCUTS
-from jaxpop.integrate.switches import Kind, kind_of
+from jaxpop.integrate.shortcuts import APPROXIMATIONS
+from jaxpop.integrate.stepper import State
+from jaxpop.integrate.switches import Dependence, Switch, find_switches, is_traced_float
 from jaxpop.jaxprs.interpreter import Values, evaluated, flattened, needed, run
+from jaxpop.jaxprs.symbolic.arrays import form_of
 from jaxpop.jaxprs.tables import invariants
 from jaxpop.jaxprs.tracing import as_written
 
-#: One value for each variable.
-State = tuple[Array, ...]
-#: The parameters; and any traced values that the user's functions close over, and hoisted tables.
-Given = tuple[tuple[Array, ...], tuple[Array, ...]]
+#: These are not defined for all real numbers.
+_PARTIAL_FUNCTIONS = {"acos", "acosh", "asin", "atanh", "log", "log1p", "pow", "rsqrt", "sqrt"}
 
-_LINEAR = frozenset(
-    """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
-    dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
-    split squeeze stack stop_gradient sub tile transpose unstack""".split()  # noqa: SIM905
-)
-#: What these make of a gentle function of time has no narrow feature that a step could miss.
-_GENTLE = _LINEAR | {"cos", "dot_general", "mul", "sin", "square"}
-_PARTIAL = {"acos", "acosh", "asin", "atanh", "log", "log1p", "pow", "rsqrt", "sqrt"}
-#: Above this size, finding each kink of an array costs more than stepping through them.
-_MOST_KINKS = 4
+#: `choose(switch, equation, operands)` returns the switch's mode, as a vector.
+_ChooseMode = Callable[[Switch, core.JaxprEqn, list[Array]], Array]
 
 
-class Reads(enum.Flag):
-    """What a value changes with, while the modes stay fixed."""
+class FieldArgs(NamedTuple):
+    """All that a field reads, beside the phase and the state, and may be differentiated by."""
 
-    NOTHING = 0
-    STATE = enum.auto()
-    TIME = enum.auto()
-    #: It is not a straight line in time.
-    CURVED = enum.auto()
+    parameters: tuple[Array, ...]
+    #: The traced values that the user's functions close over, and then the hoisted tables.
+    constants: tuple[Array, ...]
 
 
-class Switch(NamedTuple):
-    kind: Kind
-    #: Its entries among all the modes.
-    place: slice
-    reads: Reads
-
-
-class Gauge(NamedTuple):
-    """For each mode, the value that decides it, and that value's bounds."""
+class SwitchingValues(NamedTuple):
+    """For each mode, the value of its switching function and the bounds within which it holds."""
 
     value: Array
     low: Array
     high: Array
 
-    def beyond(self, sides: Array) -> Array:
+    def gaps(self, sides: Array) -> Array:
         """Return each value less its upper bound where `sides` is positive, and else its lower."""
         return self.value - jnp.where(sides > 0, self.high, self.low)
 
 
 class Field:
-    """`function(phase, state, parameters)` gives the slope of each variable, and then some flags.
+    """The trace of `function(phase, state, parameters)`, which returns slopes and then guards.
 
-    Each flag is a comparison of its own, and so one of the switches.
+    A guard is a comparison at which a step must end though no slope reads it, such as a
+    trigger's condition.
     """
 
-    def __init__(self, function: Callable[..., Any], state: State, parameters: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[[Array, State, tuple[Array, ...]], Sequence[Array]],
+        state: State,
+        parameters: tuple[Array, ...],
+    ) -> None:
         program = flattened(function, jnp.zeros(()), state, parameters)
-        self._jaxpr, self._size = program.jaxpr, len(state)
-        self.hidden = tuple(filter(_is_traced, program.consts))
-        self._constants = [None if _is_traced(c) else c for c in program.consts]
-        #: The variables whose values come last among the hidden ones.
-        self._hoisted: list[Any] = []
-        self._switches: dict[Any, Switch] = {}
-        #: The values that are sampled through the year, in case one has a narrow feature.
-        self._signals: list[Any] = []
-        self._read(program)
-        #: The place among the modes of each flag; None for one that never changes.
-        flags = (self._switches.get(_key(atom)) for atom in self._jaxpr.outvars[self._size :])
-        self.flags = [flag and flag.place.start for flag in flags]
-        #: Whether a branch may be undefined just beyond the switch that guards it.
-        self.is_partial = any(each.primitive.name in _PARTIAL for each in self._jaxpr.eqns)
+        self._jaxpr, self._variable_count = program.jaxpr, len(state)
+        self._slopes = self._jaxpr.outvars[: len(state)]
+        self._guards = self._jaxpr.outvars[len(state) :]
+        self._traced_constants = tuple(filter(is_traced_float, program.consts))
+        #: None stands for each traced constant, which `FieldArgs` supplies.
+        self._constants = [None if is_traced_float(c) else c for c in program.consts]
+        self._hoisted: list[core.Var] = []
+        self._switches, self._pulse_terms = find_switches(program, len(state))
+        self.mode_count = max((each.entries.stop for each in self._switches.values()), default=0)
+        #: For each guard, its index among the modes; None for one that never changes.
+        self.guard_modes = list(map(self._mode_index, self._guards))
+        #: Whether a branch may be undefined just beyond the switch that selects it.
+        self.is_partial = any(e.primitive.name in _PARTIAL_FUNCTIONS for e in self._jaxpr.eqns)
 
-    def hoist_tables(self, parameters: Sequence[Array]) -> None:
-        """Do now, for the whole season, the work on tables that reads only the parameters."""
-        jaxpr, moving = self._jaxpr, self._jaxpr.invars[: 1 + self._size]
-        self._hoisted = invariants(jaxpr, moving, sum(each.aval.size for each in moving[1:]))
-        inputs = (*jaxpr.constvars, *jaxpr.invars[len(moving) :])
-        known = dict(zip(inputs, (*self._filled(iter(self.hidden)), *parameters), strict=True))
-        self.hidden += tuple(evaluated(jaxpr, known, self._hoisted))
-
-    @property
-    def count(self) -> int:
-        return max((switch.place.stop for switch in self._switches.values()), default=0)
+    def bind(self, parameters: tuple[Array, ...]) -> FieldArgs:
+        """Return the arguments for a season, having done the work on tables that no step alters."""
+        jaxpr, varying = self._jaxpr, self._jaxpr.invars[: 1 + self._variable_count]
+        self._hoisted = invariants(jaxpr, varying, sum(form_of(x).size for x in varying[1:]))
+        inputs = (*jaxpr.constvars, *jaxpr.invars[len(varying) :])
+        values = (*self._all_constants(iter(self._traced_constants)), *parameters)
+        tables = evaluated(jaxpr, dict(zip(inputs, values, strict=True)), self._hoisted)
+        return FieldArgs(parameters, (*self._traced_constants, *tables))
 
     @property
     def reads_time(self) -> bool:
-        read = (
-            atom
-            for equation in needed(self._jaxpr, self._jaxpr.outvars)
-            for atom in equation.invars
-        )
-        return any(atom is self._jaxpr.invars[0] for atom in read)
+        phase, equations = self._jaxpr.invars[0], needed(self._jaxpr, self._jaxpr.outvars)
+        return any(atom is phase for equation in equations for atom in equation.invars)
 
     @property
     def may_pulse(self) -> bool:
-        return bool(self._signals) or any(Reads.CURVED in s.reads for s in self._switches.values())
+        return bool(self._pulse_terms) or any(
+            Dependence.NONLINEAR_IN_TIME in switch.dependence for switch in self._switches.values()
+        )
 
     @property
     def can_slide(self) -> np.ndarray:
-        """For each mode, whether the field may jump where the state changes it."""
-        slides = np.zeros(self.count, bool)
-        for switch in self._switches.values():
-            slides[switch.place] = Reads.STATE in switch.reads and not switch.kind.is_kink
-        slides[[place for place in self.flags if place is not None]] = False
-        return slides
+        """For each mode, whether the state changes it and the field may jump there."""
+        mask = np.zeros(self.mode_count, bool)
+        for op, entries, dependence in self._switches.values():
+            mask[entries] = Dependence.STATE in dependence and not op.is_kink
+        mask[[index for index in self.guard_modes if index is not None]] = False
+        return mask
 
     @property
-    def is_timed(self) -> np.ndarray:
+    def is_time_event(self) -> np.ndarray:
         """For each mode, whether the time alone changes it, as it does a table's row."""
-        timed = np.zeros(self.count, bool)
-        for switch in self._switches.values():
-            timed[switch.place] = Reads.TIME in switch.reads and Reads.STATE not in switch.reads
-        return timed
+        mask = np.zeros(self.mode_count, bool)
+        for _, entries, dependence in self._switches.values():
+            mask[entries] = Dependence.TIME in dependence and Dependence.STATE not in dependence
+        return mask
 
-    def slope(self, *point: Any, modes: Array | None = None, is_rough: bool = False) -> State:
-        """At a phase, state and `Given`. With no `modes`, each switch is as it is written."""
-        choose = None if modes is None else lambda switch, _, __: modes[switch.place]
-        values = self._run(point, choose, is_rough)
-        return tuple(map(jnp.asarray, values.of(self._jaxpr.outvars[: self._size])))
+    def slope(
+        self,
+        phase: Array,
+        state: State,
+        args: FieldArgs,
+        modes: Array | None = None,
+        approximate: bool = False,
+    ) -> State:
+        """Return the slope in these modes; with none, as the equations are written."""
+        choose = None if modes is None else lambda switch, _, __: modes[switch.entries]
+        values = self._evaluate(phase, state, args, choose, approximate)
+        return tuple(map(jnp.asarray, values.of(self._slopes)))
 
-    def raised(self, *point: Any) -> list[Array]:
-        return self._run(point).of(self._jaxpr.outvars[self._size :])
+    def guards(self, phase: Array, state: State, args: FieldArgs) -> list[Array]:
+        """Return whether each guard's comparison holds."""
+        return self._evaluate(phase, state, args).of(self._guards)
 
-    def gauge(self, *point: Any, modes: Array) -> Gauge:
+    def switching_values(
+        self, phase: Array, state: State, args: FieldArgs, modes: Array
+    ) -> SwitchingValues:
         parts = []
 
-        def choose(switch: Switch, _: Any, operands: list[Any]) -> Array:
-            parts.append(_gauge(switch.kind, modes[switch.place], operands))
-            return modes[switch.place]
+        def choose(switch: Switch, _: core.JaxprEqn, operands: list[Array]) -> Array:
+            parts.append(_switching_values(switch, modes[switch.entries], operands))
+            return modes[switch.entries]
 
-        self._run(point, choose)
-        return Gauge(*map(jnp.concatenate, zip(*parts)))
+        self._evaluate(phase, state, args, choose)
+        return SwitchingValues(*map(jnp.concatenate, zip(*parts)))
 
-    def modes(self, *point: Any, held: Array | None = None, slack: Array | None = None) -> Array:
-        """The modes at a point. Those `held` stay while within `slack` of their bounds."""
+    def modes(
+        self,
+        phase: Array,
+        state: State,
+        args: FieldArgs,
+        held: Array | None = None,
+        slack: Array | None = None,
+    ) -> Array:
+        """Return the modes at a point. Those `held` stay while within `slack` of their bounds."""
         parts = []
 
-        def choose(switch: Switch, equation: Any, operands: list[Any]) -> Array:
-            mode = _natural(switch.kind, equation, operands)
+        def choose(switch: Switch, equation: core.JaxprEqn, operands: list[Array]) -> Array:
+            mode = _mode_as_written(switch, equation, operands)
             if held is not None and slack is not None:
-                value, low, high = _gauge(switch.kind, held[switch.place], operands)
-                has_left = jnp.maximum(low - value, value - high) > slack[switch.place]
-                mode = jnp.where(has_left, mode, held[switch.place])
+                value, low, high = _switching_values(switch, held[switch.entries], operands)
+                has_left = jnp.maximum(low - value, value - high) > slack[switch.entries]
+                mode = jnp.where(has_left, mode, held[switch.entries])
             parts.append(mode)
             return mode
 
-        self._run(point, choose)
+        self._evaluate(phase, state, args, choose)
         return jnp.concatenate(parts)
 
-    def signals(self, *point: Any) -> tuple[list[Array], list[Array]]:
-        """The values that may have narrow features in time, and the modes that time decides."""
-        curves, modes = [], []
+    def forcing(
+        self, phase: Array, state: State, args: FieldArgs
+    ) -> tuple[list[Array], list[Array]]:
+        """Return the terms that may have pulses in time, and the modes that depend on time."""
+        switching_terms, modes = [], []
 
-        def choose(switch: Switch, equation: Any, operands: list[Any]) -> Array:
-            mode = _natural(switch.kind, equation, operands)
-            modes.extend([mode] * (Reads.TIME in switch.reads))
-            curves.extend([switch.kind.value(*operands)] * (Reads.CURVED in switch.reads))
+        def choose(switch: Switch, equation: core.JaxprEqn, operands: list[Array]) -> Array:
+            mode = _mode_as_written(switch, equation, operands)
+            value = switch.op.switching_function(*operands)
+            if Dependence.TIME in switch.dependence:
+                modes.append(mode)
+            if Dependence.NONLINEAR_IN_TIME in switch.dependence:
+                switching_terms.append(value)
             return mode
 
-        return self._run(point, choose).of(self._signals) + curves, modes
+        values = self._evaluate(phase, state, args, choose)
+        return values.of(self._pulse_terms) + switching_terms, modes
 
-    def _run(self, point: Sequence[Any], choose: Any = None, is_rough: bool = False) -> Values:
-        """`choose(switch, equation, operands)` gives a switch's mode, as a vector."""
-        phase, state, (parameters, hidden) = point
-        traced = iter(hidden)
-        constants, tables = self._filled(traced), dict(zip(self._hoisted, traced))
+    def _evaluate(
+        self,
+        phase: Array,
+        state: State,
+        args: FieldArgs,
+        choose: _ChooseMode | None = None,
+        approximate: bool = False,
+    ) -> Values:
+        """Run the jaxpr, with each switch in the mode that `choose` returns for it."""
+        supplied = iter(args.constants)
+        constants = self._all_constants(supplied)
+        tables = dict(zip(self._hoisted, supplied))
 
-        def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
-            if any(each in tables for each in equation.outvars):
-                return list(map(tables.get, equation.outvars, as_written(equation, operands)))
-            aval = equation.outvars[0].aval if equation.outvars else None
-            if aval and choose and (switch := self._switches.get(equation.outvars[0])):
-                mode = choose(switch, equation, operands).reshape(aval.shape)
-                return [switch.kind.result(mode, *operands).astype(aval.dtype)]
-            shortcut = SHORTCUTS.get(equation.primitive.name)
-            if aval and is_rough and shortcut and aval.dtype == np.float64:
-                return [shortcut(*operands)]
+        def rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+            results = equation.outvars
+            if any(each in tables for each in results):
+                return list(map(tables.get, results, as_written(equation, operands)))
+            if choose and results and (switch := self._switches.get(results[0])):
+                form = form_of(results[0])
+                mode = choose(switch, equation, operands).reshape(form.shape)
+                return [switch.op.result(mode, *operands).astype(form.dtype)]
+            cheaper = approximate and APPROXIMATIONS.get(equation.primitive.name)
+            if cheaper and form_of(results[0]).dtype == np.float64:
+                return [cheaper(*operands)]
             return as_written(equation, operands)
 
-        return run(self._jaxpr, (*constants, phase, *state, *parameters), rule)
+        return run(self._jaxpr, (*constants, phase, *state, *args.parameters), rule)
 
-    def _filled(self, hidden: Iterator[Array]) -> list[Any]:
-        return [next(hidden) if c is None else c for c in self._constants]
+    def _all_constants(self, traced: Iterator[Array]) -> list[Array]:
+        return [next(traced) if c is None else c for c in self._constants]
 
-    def _read(self, program: core.ClosedJaxpr) -> None:
-        phase, *variables = self._jaxpr.invars[: 1 + self._size]
-        known = {phase: Reads.TIME} | dict.fromkeys(variables, Reads.STATE)
-        flags = set(map(_key, self._jaxpr.outvars[self._size :]))
-        for equation in needed(self._jaxpr, self._jaxpr.outvars):
-            each = [known.get(_key(atom), Reads.NOTHING) for atom in equation.invars]
-            reads, name = (
-                functools.reduce(operator.or_, each, Reads.NOTHING),
-                equation.primitive.name,
-            )
-            kind, first = kind_of(equation), equation.outvars[0]
-            if not (reads or first in flags) or name in ("eq", "ne", "is_finite"):
-                continue
-            if kind and not self._is_left_alone(program, equation, kind, reads):
-                size, bends = first.aval.size, name == "rem" and Reads.TIME in each[1]
-                place = slice(self.count, self.count + size)
-                self._switches[first] = Switch(
-                    kind, place, reads | Reads.CURVED if bends else reads
-                )
-                reads = reads if kind.is_kink or name == "rem" else Reads.NOTHING
-            elif Reads.TIME in reads and name not in _LINEAR:
-                timed = [Reads.TIME in operand for operand in each]
-                is_scaling = name in ("mul", "div") and timed in (
-                    [True, False],
-                    [False, name == "mul"],
-                )
-                is_gentle = name in _GENTLE or 0 <= equation.params.get("y", -1) <= 4
-                if not (is_scaling or is_gentle or (name == "div" and Reads.STATE in each[1])):
-                    self._signals += equation.outvars
-                reads |= Reads.NOTHING if is_scaling else Reads.CURVED
-            known.update(dict.fromkeys(equation.outvars, reads))
-
-    def _is_left_alone(self, program: Any, equation: Any, kind: Kind, reads: Reads) -> bool:
-        """Whether it is a kink in the state, which the steps shorten for by themselves."""
-        is_many = Reads.STATE in reads and equation.outvars[0].aval.size > _MOST_KINKS
-        if kind.is_kink:
-            return is_many or Reads.TIME not in reads
-        is_flags = equation.outvars[0].aval.dtype == bool
-        is_fixed = not any(map(_is_traced, program.consts))
-        return is_many and is_flags and is_fixed and is_continuous(program, equation)
+    def _mode_index(self, guard: core.Var | core.Literal) -> int | None:
+        switch = None if isinstance(guard, core.Literal) else self._switches.get(guard)
+        return None if switch is None else switch.entries.start
 
 
-def _natural(kind: Kind, equation: Any, operands: list[Any]) -> Array:
-    mode = kind.mode(*operands) if kind.mode else as_written(equation, operands)[0]
+def _mode_as_written(switch: Switch, equation: core.JaxprEqn, operands: list[Array]) -> Array:
+    mode = switch.op.mode(*operands) if switch.op.mode else as_written(equation, operands)[0]
     return jax.lax.stop_gradient(jnp.ravel(mode).astype(float))
 
 
-def _gauge(kind: Kind, mode: Array, operands: list[Any]) -> Gauge:
-    value = jnp.ravel(kind.value(*operands)).astype(float)
-    return Gauge(value, *(bound.astype(float) for bound in kind.bounds(mode, *operands)))
-
-
-def _key(atom: Any) -> Any:
-    return None if isinstance(atom, core.Literal) else atom
-
-
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
+def _switching_values(switch: Switch, mode: Array, operands: list[Array]) -> SwitchingValues:
+    value = jnp.ravel(switch.op.switching_function(*operands)).astype(float)
+    low, high = switch.op.bounds(mode, *operands)
+    return SwitchingValues(value, low.astype(float), high.astype(float))

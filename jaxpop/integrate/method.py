@@ -1,47 +1,52 @@
-"""A solver with its tolerances, and one step of it."""
+"""A one-step method with its tolerances and limits."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.inputs.numbers import finite_number, whole_number
-from jaxpop.integrate.explicit import TSITOURAS, Point, Slope, Tableau, explicit_step
+from jaxpop.integrate.runge_kutta import TSITOURAS, ButcherTableau
+from jaxpop.integrate.stepper import RightHandSide, SolutionPoint, State, Stepper
 from jaxpop.jaxprs.fingerprint import fingerprint
 from jaxpop.state.scales import Meshes
 
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
 _RTOL = 1e-8
-#: Low orders would need millions of steps for that.
+#: Low orders would need millions of steps for `_RTOL`.
 _RTOL_BY_ORDER = {1: 1e-5, 2: 1e-6, 3: 1e-7}
-#: Fixed steps are held to this by an estimate of their error, which is mostly far too high.
+#: Fixed steps are held to this by the sum of their error estimates, which is mostly far too high.
 _RTOL_OF_FIXED_STEPS = 1e-3
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    #: The tableau of an explicit Runge–Kutta method, or any other solver of diffrax.
-    solver: Any
+    stepper: Stepper
     order: int
-    finest_rtol: float
-    #: The user left the tolerance to us.
+    #: The relative tolerance, unless `loose_rtol` relaxes it.
+    strict_rtol: float
+    #: The user left the tolerance to us, so `loose_rtol` applies.
     may_loosen: bool
     atol: float
+    #: The number of fixed steps in a season; None for adaptive steps.
     steps: int | None
     max_steps: int
-    #: The size of the model's own start.
-    typical: float
+    #: The largest entry of the model's default start.
+    typical_size: float
     #: A fingerprint of the user's choices, as they were given.
-    settings: str
-    #: A tolerance that will do for the work in hand. It may be traced.
-    loose_rtol: Any = None
-    #: Loop over the stages of an explicit step, in place of writing them out.
+    identity: str
+    #: A relative tolerance that will do for the work in hand. It may be traced.
+    loose_rtol: Array | float | None = None
+    #: Loop over the stages of an explicit step, in place of unrolling them.
     is_compact: bool = False
-    #: Only one tangent of the state will be asked for, so the steps may depend on it.
+    #: Only one tangent of the state will be asked for, so the step sizes may depend on it.
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
@@ -49,61 +54,73 @@ class Method:
     meshes: tuple[Meshes, ...] = ()
 
     @property
-    def rtol(self) -> Any:
-        if self.is_rough:
-            return jnp.maximum(self.finest_rtol, self.loose_rtol)
-        return self.finest_rtol
+    def rtol(self) -> Array | float:
+        if self.may_loosen and self.loose_rtol is not None:
+            return jnp.maximum(self.strict_rtol, self.loose_rtol)
+        return self.strict_rtol
 
     @property
-    def is_rough(self) -> bool:
+    def is_loose(self) -> bool:
         return self.may_loosen and self.loose_rtol is not None
 
     @property
     def is_explicit(self) -> bool:
-        return isinstance(self.solver, Tableau)
+        return isinstance(self.stepper, ButcherTableau)
 
     def sizes_of(self, state: Sequence[Array], keeps_zeros: bool = False) -> list[Array]:
-        """For each variable, and each of their tangents: one size, or a size for each entry."""
+        """Return the magnitudes to which tolerances are relative, for variables and tangents.
+
+        An array has one size if it is one mesh, and otherwise a size for each entry. An entry
+        that others feed has a least size, unless `keeps_zeros`.
+        """
 
         def size(value: Array, meshes: Meshes) -> Array:
             if meshes.is_whole:
                 return jnp.max(jnp.abs(value))
-            own = jnp.max(jnp.abs(value).reshape(-1, *meshes.shape), axis=0)
-            return meshes.shared(own) if keeps_zeros else meshes.attainable(own)
+            entries = jnp.max(jnp.abs(value).reshape(-1, *meshes.shape), axis=0)
+            return meshes.shared(entries) if keeps_zeros else meshes.attainable(entries)
 
-        each = itertools.cycle(self.meshes)
-        return [jax.lax.stop_gradient(size(*pair)) for pair in zip(state, each)]
+        pairs = zip(state, itertools.cycle(self.meshes))
+        return [jax.lax.stop_gradient(size(value, meshes)) for value, meshes in pairs]
 
-    def begin(self, field: Slope, phase: Array, state: Any) -> Point:
-        memory = None if self.is_explicit else self.solver.begin(field, phase, state)
-        return Point(phase, state, field(phase, state), memory)
+    def init(self, rhs: RightHandSide, phase: Array, state: State) -> SolutionPoint:
+        solver_state = self.stepper.init(rhs, phase, state)
+        return SolutionPoint(phase, state, rhs(phase, state), solver_state)
 
-    def step(self, field: Slope, start: Point, size: Any) -> tuple[Point, Any]:
-        """The next point, and an estimate of its error."""
-        end, error = self._bare_step(field, start, size)
-        if error is None:
-            half = self._bare_step(field, start, size / 2)[0]
-            fine = self._bare_step(field, half, size / 2)[0]
-            error = jax.tree.map(lambda a, b: 2 * (a - b), end.state, fine.state)
-        return end, error
+    def step(
+        self, rhs: RightHandSide, start: SolutionPoint, size: Array
+    ) -> tuple[SolutionPoint, State]:
+        """Return the next point and an estimate of its local error."""
 
-    def _bare_step(self, field: Slope, start: Point, size: Any) -> tuple[Point, Any]:
-        if self.is_explicit:
-            return explicit_step(self.solver, field, start, size, self.is_compact)
-        return self.solver.step(field, start, size, self.sizes_of)
+        def step(start: SolutionPoint, size: Array) -> tuple[SolutionPoint, State | None]:
+            return self.stepper.step(rhs, start, size, self.is_compact, self.sizes_of)
+
+        end, embedded_error = step(start, size)
+        if embedded_error is not None:
+            return end, embedded_error
+        # Step doubling: compare with two steps of half the size.
+        half = step(start, size / 2)[0]
+        fine = step(half, size / 2)[0]
+        return end, jax.tree.map(lambda a, b: 2 * (a - b), end.state, fine.state)
 
 
 def choose_method(
-    solver: Any, rtol: Any, atol: Any, steps: Any, max_steps: Any, typical: float
+    solver: "AbstractSolver | None",
+    rtol: float | None,
+    atol: float | None,
+    steps: int | None,
+    max_steps: int,
+    typical_size: float,
 ) -> Method:
-    """Check the user's choices and fill in the rest. `typical` is the size of the state."""
-    name, order, chosen, described = "Tsit5", 5, TSITOURAS, None
+    """Check the user's choices and fill in the rest."""
+    name, order, solver_identity = "Tsit5", 5, None
+    stepper: Stepper = TSITOURAS
     if solver is not None:
         # diffrax takes over a second to import, which the default solver need not wait for.
-        from jaxpop.integrate import foreign
+        from jaxpop.integrate import diffrax_solvers
 
-        solver, order = foreign.checked(solver)
-        name, described = type(solver).__name__, foreign.described(solver)
+        solver, order = diffrax_solvers.check_solver(solver)
+        name, solver_identity = type(solver).__name__, diffrax_solvers.identity_of(solver)
     if steps is not None:
         steps = whole_number("steps", steps)
     is_default = rtol is None
@@ -113,8 +130,19 @@ def choose_method(
     if not 1e-15 <= rtol < 1 or atol < 0:
         raise ValueError(f"rtol must be from 1e-15 to 1 and atol not negative, not {rtol}, {atol}")
     if solver is not None:
-        # A root found no better than the step's own error would make a fixed-step year rough.
-        chosen = foreign.adopted(solver, min(rtol, 1e-10) if steps else rtol, atol, typical)
-    max_steps, may_loosen = whole_number("max_steps", max_steps), is_default and not steps
-    settings = fingerprint(described, None if is_default else rtol, atol, steps, max_steps)
-    return Method(name, chosen, order, rtol, may_loosen, atol, steps, max_steps, typical, settings)
+        # With fixed steps, a root found no better than the step's own error would add noise.
+        newton_rtol = min(rtol, 1e-10) if steps else rtol
+        stepper = diffrax_solvers.as_stepper(solver, newton_rtol, atol, typical_size)
+    max_steps = whole_number("max_steps", max_steps)
+    return Method(
+        name=name,
+        stepper=stepper,
+        order=order,
+        strict_rtol=rtol,
+        may_loosen=is_default and not steps,
+        atol=atol,
+        steps=steps,
+        max_steps=max_steps,
+        typical_size=typical_size,
+        identity=fingerprint(solver_identity, None if is_default else rtol, atol, steps, max_steps),
+    )

@@ -1,44 +1,58 @@
-"""The longest step in each part of the season that cannot pass over a narrow, smooth pulse."""
+"""A limit on the step size, so that no step passes over a narrow, smooth pulse of forcing."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-#: Any feature that lasts a 2000th of the season holds one of these.
-SAMPLES = 2048
-_PARTS = 16
-#: A longer vector of signals is summed.
-_MOST_SIGNALS = 16
+#: Returns the longest step from a phase.
+StepLimit = Callable[[Array], Array]
+
+#: Any feature that lasts a 2000th of the season holds one of the samples.
+_SAMPLES = 2048
+#: The season is divided into this many intervals, each with its own limit.
+_INTERVALS = 16
+#: A longer array of forcing terms is summed.
+_MOST_TERMS = 16
 
 
-def step_limit(signals: Callable[[Array], tuple[list[Any], list[Any]]]) -> Callable[[Array], Array]:
-    """A function of the phase. `signals(phase)` gives some values, and the modes."""
+def step_limit(forcing: Callable[[Array], tuple[list[Array], list[Array]]]) -> StepLimit:
+    """Sample the forcing through the season, and limit steps to the width of its features.
 
-    def sampled(phase: Array) -> tuple[list[Array], list[Array]]:
-        values, modes = signals(phase)
-        values = [jnp.ravel(value).astype(float) for value in values]
-        return [v if len(v) <= _MOST_SIGNALS else jnp.sum(v, keepdims=True) for v in values], modes
+    `forcing(phase)` returns the terms that may have pulses, and the modes that depend on time.
+    """
 
-    values, modes = jax.vmap(sampled)((jnp.arange(SAMPLES + 2, dtype=float) - 0.5) / SAMPLES)
+    def sample(phase: Array) -> tuple[list[Array], list[Array]]:
+        terms, modes = forcing(phase)
+        terms = [jnp.ravel(term).astype(float) for term in terms]
+        return [v if len(v) <= _MOST_TERMS else jnp.sum(v, keepdims=True) for v in terms], modes
+
+    terms, modes = jax.vmap(sample)((jnp.arange(_SAMPLES + 2, dtype=float) - 0.5) / _SAMPLES)
     # Steps end on switches anyway, so what happens across one is no pulse.
-    is_smooth, sharpest = jnp.ones(SAMPLES, bool), jnp.zeros(SAMPLES)
+    is_smooth, curvature = jnp.ones(_SAMPLES, bool), jnp.zeros(_SAMPLES)
     for mode in modes:
         is_smooth &= jnp.all((mode[:-2] == mode[1:-1]) & (mode[1:-1] == mode[2:]), axis=1)
-    for value in values:
-        finite = jnp.where(jnp.isfinite(value), value, 0)
-        bend = jnp.abs(value[:-2] - 2 * value[1:-1] + value[2:])
-        swing = jnp.ptp(finite, axis=0) + 1e4 * jnp.finfo(value.dtype).eps * jnp.abs(finite).max(0)
-        sharpest = jnp.maximum(sharpest, jnp.max(jnp.where(bend > 0, bend / swing, 0), axis=1))
-    sharpest = jnp.where(is_smooth, jnp.minimum(sharpest, 1), 0).reshape(_PARTS, -1).max(axis=1)
-    # For a Gaussian this is its standard deviation.
-    widths = jax.lax.stop_gradient(jnp.minimum(1 / (SAMPLES * jnp.sqrt(sharpest)), 1 / _PARTS))
+    for term in terms:
+        curvature = jnp.maximum(curvature, _relative_curvature(term))
+    curvature = jnp.where(is_smooth, jnp.minimum(curvature, 1), 0)
+    curvature = curvature.reshape(_INTERVALS, -1).max(axis=1)
+    # For a Gaussian pulse the width is its standard deviation.
+    widths = jnp.minimum(1 / (_SAMPLES * jnp.sqrt(curvature)), 1 / _INTERVALS)
+    widths = jax.lax.stop_gradient(widths)
 
     def limit(phase: Array) -> Array:
-        part = jnp.minimum(jnp.floor(phase * _PARTS), _PARTS - 1)
-        here, ahead = (widths[jnp.minimum(part + k, _PARTS - 1).astype("int32")] for k in (0, 1))
-        return jnp.minimum(here, (part + 1) / _PARTS - phase + ahead)
+        last = _INTERVALS - 1
+        interval = jnp.minimum(jnp.floor(phase * _INTERVALS), last)
+        here, ahead = (widths[jnp.minimum(interval + k, last).astype("int32")] for k in (0, 1))
+        return jnp.minimum(here, (interval + 1) / _INTERVALS - phase + ahead)
 
     return limit
+
+
+def _relative_curvature(samples: Array) -> Array:
+    """Return, at each inner sample, the greatest second difference of a column over its range."""
+    finite = jnp.where(jnp.isfinite(samples), samples, 0)
+    second = jnp.abs(samples[:-2] - 2 * samples[1:-1] + samples[2:])
+    extent = jnp.ptp(finite, axis=0) + 1e4 * jnp.finfo(samples.dtype).eps * jnp.abs(finite).max(0)
+    return jnp.max(jnp.where(second > 0, second / extent, 0), axis=1)

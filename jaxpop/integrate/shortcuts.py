@@ -1,4 +1,4 @@
-"""Cheaper arithmetic for a field in rough years. The waves are right to 1e-9."""
+"""Cheap approximations for a field whose tolerance is loose. Sine and cosine are right to 1e-9."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
-    """A polynomial in the square of the turns, up to half a turn."""
+    """Fit a function of turns, up to half a turn, by a polynomial in their square."""
     fit = np.polynomial.Chebyshev.interpolate(lambda z: function(np.sqrt(z)), degree, (0, 0.25))
     return fit.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
@@ -20,7 +20,8 @@ _SINE = _fitted(lambda turns: np.sin(math.tau * turns) / turns, 7)
 _COSINE = _fitted(lambda turns: np.cos(math.tau * turns), 7)
 
 
-def _wave(angle: Array, series: list[float]) -> tuple[Array, Array]:
+def _reduce_and_evaluate(angle: Array, series: list[float]) -> tuple[Array, Array]:
+    """Return the angle in turns, reduced to [−½, ½], and the polynomial in its square."""
     turns = angle * (1 / math.tau)
     turns -= jnp.round(turns)
     square = turns * turns
@@ -32,32 +33,32 @@ def _wave(angle: Array, series: list[float]) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def sin(angle: Array) -> Array:
-    return jnp.multiply(*_wave(angle, _SINE))
+    return jnp.multiply(*_reduce_and_evaluate(angle, _SINE))
 
 
 @jax.custom_jvp
 def cos(angle: Array) -> Array:
-    return _wave(angle, _COSINE)[1]
+    return _reduce_and_evaluate(angle, _COSINE)[1]
 
 
-sin.defjvps(lambda change, _, angle: change * cos(angle))
-cos.defjvps(lambda change, _, angle: -change * sin(angle))
+sin.defjvps(lambda tangent, _, angle: tangent * cos(angle))
+cos.defjvps(lambda tangent, _, angle: -tangent * sin(angle))
 
 
 @jax.custom_jvp
 def div(a: Array, b: Array) -> Array:
-    """One division serves the quotient and its derivative, and none a divisor that stays."""
+    """Multiply by the reciprocal, which the derivative shares, and which can leave a loop."""
     return a * (1 / b)
 
 
-def _div_rule(operands: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
-    quotient, (by_top, by_bottom) = div(*operands), changes
-    if isinstance(by_bottom, SymbolicZero):
-        return quotient, jnp.broadcast_to(div(by_top, operands[1]), quotient.shape)
-    if isinstance(by_top, SymbolicZero):
-        return quotient, div(-quotient * by_bottom, operands[1])
-    return quotient, div(by_top - quotient * by_bottom, operands[1])
+def _div_jvp(operands: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient, (da, db) = div(*operands), tangents
+    if isinstance(db, SymbolicZero):
+        return quotient, jnp.broadcast_to(div(da, operands[1]), quotient.shape)
+    if isinstance(da, SymbolicZero):
+        return quotient, div(-quotient * db, operands[1])
+    return quotient, div(da - quotient * db, operands[1])
 
 
-div.defjvp(_div_rule, symbolic_zeros=True)
-SHORTCUTS: dict[str, Callable[..., Array]] = {"sin": sin, "cos": cos, "div": div}
+div.defjvp(_div_jvp, symbolic_zeros=True)
+APPROXIMATIONS: dict[str, Callable[..., Array]] = {"sin": sin, "cos": cos, "div": div}

@@ -1,79 +1,119 @@
-"""The operations at which a field jumps or bends.
+"""Finds the switches in a field's jaxpr, and the terms of its forcing that may hide a pulse."""
 
-Each has a whole number, its mode, which stays the same while some value stays between two bounds.
-With the modes held fixed the field is smooth, so a step can end exactly where one changes.
-"""
+import enum
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax.extend import core
 
-from jaxpop.jaxprs.interpreter import is_search
+from jaxpop.integrate.continuity import is_continuous
+from jaxpop.integrate.nonsmooth import NonsmoothOp, nonsmooth_op
+from jaxpop.jaxprs.interpreter import needed, variables
+from jaxpop.jaxprs.symbolic.arrays import form_of
 
-
-class Kind(NamedTuple):
-    """Each function takes the operands; the last two take the mode before them."""
-
-    value: Callable[..., Array]
-    #: None if the operation's own result is its mode.
-    mode: Callable[..., Array] | None
-    bounds: Callable[..., tuple[Any, Any]]
-    result: Callable[..., Array]
-    #: The result is continuous.
-    is_kink: bool = False
-
-
-def _sides(mode: Array, *_: Array) -> tuple[Array, Array]:
-    return jnp.where(mode > 0, 0, -jnp.inf), jnp.where(mode > 0, jnp.inf, 0)
+_LINEAR = frozenset(
+    """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
+    dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
+    split squeeze stack stop_gradient sub tile transpose unstack""".split()  # noqa: SIM905
+)
+#: These make no narrow feature, which a step could miss, out of functions of time that have none.
+_PULSE_FREE = _LINEAR | {"cos", "dot_general", "mul", "sin", "square"}
+#: Above this size, locating each kink of an array costs more than stepping through them.
+_MOST_KINKS = 4
 
 
-def _towards_zero(mode: Array, *_: Array) -> tuple[Array, Array]:
-    return mode - (mode <= 0), mode + (mode >= 0)
+class Dependence(enum.Flag):
+    """What a value changes with, while the modes stay fixed."""
+
+    NONE = 0
+    STATE = enum.auto()
+    TIME = enum.auto()
+    NONLINEAR_IN_TIME = enum.auto()
 
 
-def _neighbouring_knots(mode: Array, knots: Array, _: Array) -> tuple[Array, Array]:
-    place = mode.astype(int)
-    low, high = (jnp.take(knots, k, mode="clip").astype(float) for k in (place - 1, place))
-    return jnp.where(place > 0, low, -jnp.inf), jnp.where(place < len(knots), high, jnp.inf)
+class Switch(NamedTuple):
+    """A nonsmooth operation whose changes of mode are located as events."""
+
+    op: NonsmoothOp
+    #: Its entries in the vector of all modes.
+    entries: slice
+    #: That of its switching function.
+    dependence: Dependence
 
 
-def _stair(below: float) -> Kind:
-    return Kind(lambda x: x, None, lambda m, _: (m - below, m - below + 1), lambda m, _: m)
+def find_switches(
+    program: core.ClosedJaxpr, variable_count: int
+) -> tuple[dict[core.Var, Switch], list[core.Var]]:
+    """Return the switches by their results, and the values that may have pulses in time.
+
+    The program takes the phase, the variables and the parameters. It returns the slopes, and then
+    the guards, which are switches even if they depend on the parameters alone.
+    """
+    jaxpr = program.jaxpr
+    phase, *state = jaxpr.invars[: 1 + variable_count]
+    known = {phase: Dependence.TIME} | dict.fromkeys(state, Dependence.STATE)
+    guards = set(variables(jaxpr.outvars[variable_count:]))
+    switches: dict[core.Var, Switch] = {}
+    pulse_terms: list[core.Var] = []
+    mode_count = 0
+    for equation in needed(jaxpr, jaxpr.outvars):
+        name, result = equation.primitive.name, equation.outvars[0]
+        operands = [
+            Dependence.NONE if isinstance(atom, core.Literal) else known.get(atom, Dependence.NONE)
+            for atom in equation.invars
+        ]
+        dependence = functools.reduce(operator.or_, operands, Dependence.NONE)
+        if not (dependence or result in guards) or name in ("eq", "ne", "is_finite"):
+            continue
+        op = nonsmooth_op(equation)
+        if op and not _is_left_to_error_control(program, equation, op, dependence):
+            entries = slice(mode_count, mode_count + form_of(result).size)
+            mode_count = entries.stop
+            divides_by_time = name == "rem" and Dependence.TIME in operands[1]
+            nonlinear = Dependence.NONLINEAR_IN_TIME if divides_by_time else Dependence.NONE
+            switches[result] = Switch(op, entries, dependence | nonlinear)
+            if not (op.is_kink or name == "rem"):
+                dependence = Dependence.NONE  # The mode alone decides the result.
+        elif Dependence.TIME in dependence and not _is_linear_in_time(name, operands):
+            if _may_make_pulse(equation, operands):
+                pulse_terms += equation.outvars
+            dependence |= Dependence.NONLINEAR_IN_TIME
+        known.update(dict.fromkeys(equation.outvars, dependence))
+    return switches, pulse_terms
 
 
-def _kink(value: Callable[..., Array], result: Callable[..., Array]) -> Kind:
-    return Kind(value, lambda *operands: value(*operands) >= 0, _sides, result, is_kink=True)
+def is_traced_float(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-ABOVE = Kind(jnp.subtract, None, _sides, lambda m, *_: m > 0)
-BELOW = ABOVE._replace(value=lambda a, b: b - a)
-KINDS = {
-    "gt": ABOVE,
-    "ge": ABOVE,
-    "lt": BELOW,
-    "le": BELOW,
-    "abs": _kink(lambda x: x, lambda m, x: jnp.where(m > 0, x, -x)),
-    "max": _kink(jnp.subtract, lambda m, a, b: jnp.where(m > 0, a, b)),
-    "min": _kink(jnp.subtract, lambda m, a, b: jnp.where(m > 0, b, a)),
-    "floor": _stair(0),
-    "ceil": _stair(1),
-    "round": _stair(0.5),
-    "convert_element_type": _stair(0)._replace(bounds=_towards_zero),
-    "rem": Kind(
-        jnp.divide,
-        lambda a, b: jnp.round((a - lax.rem(a, b)) / b),
-        _towards_zero,
-        lambda m, a, b: a - m * b,
-    ),
-    "searchsorted": Kind(lambda _, x: x, None, _neighbouring_knots, lambda m, *_: m),
-}
+def _is_linear_in_time(primitive: str, operands: Sequence[Dependence]) -> bool:
+    has_time = [Dependence.TIME in operand for operand in operands]
+    if primitive == "mul":
+        return sum(has_time) == 1
+    if primitive == "div":
+        return has_time == [True, False]
+    return primitive in _LINEAR
 
 
-def kind_of(equation: Any) -> Kind | None:
-    name, (first, *_), (result, *_) = equation.primitive.name, equation.invars, equation.outvars
-    if is_search(equation):
-        return KINDS["searchsorted"]
-    is_cut = name != "convert_element_type" or jnp.issubdtype(result.aval.dtype, jnp.integer)
-    return KINDS.get(name) if is_cut and jnp.issubdtype(first.aval.dtype, jnp.floating) else None
+def _may_make_pulse(equation: core.JaxprEqn, operands: Sequence[Dependence]) -> bool:
+    name = equation.primitive.name
+    is_low_power = 0 <= equation.params.get("y", -1) <= 4
+    divides_by_state = name == "div" and Dependence.STATE in operands[1]
+    return not (name in _PULSE_FREE or is_low_power or divides_by_state)
+
+
+def _is_left_to_error_control(
+    program: core.ClosedJaxpr, equation: core.JaxprEqn, op: NonsmoothOp, dependence: Dependence
+) -> bool:
+    """Return whether it is only a kink in the state, for which the steps shorten by themselves."""
+    result = form_of(equation.outvars[0])
+    is_large = Dependence.STATE in dependence and result.size > _MOST_KINKS
+    if op.is_kink:
+        return is_large or Dependence.TIME not in dependence
+    is_comparison = result.dtype == bool
+    is_provable = not any(map(is_traced_float, program.consts))
+    return is_large and is_comparison and is_provable and is_continuous(program, equation)

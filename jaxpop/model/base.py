@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.inputs.names import as_dict, check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_array, finite_number
-from jaxpop.inputs.types import Named, Number, Params, Reading, Values
+from jaxpop.inputs.types import Named, Number, Params, StateFunction, Values
 from jaxpop.jaxprs.fingerprint import Digest, digest, fingerprint
 from jaxpop.jaxprs.reversible import reversible
 from jaxpop.jaxprs.tracing import check_signature
@@ -25,7 +25,7 @@ from jaxpop.placement import on_device
 from jaxpop.state.frames import Frame, orthonormalised
 from jaxpop.state.layout import Layout, real_array
 from jaxpop.state.scales import Meshes, meshes_of
-from jaxpop.state.summary import Measure, Path, Summary
+from jaxpop.state.summary import Measure, Summary, Trajectory
 
 
 class Keywords(TypedDict, total=False):
@@ -35,7 +35,7 @@ class Keywords(TypedDict, total=False):
     params: Values
     populations: Iterable[str]
     angles: Mapping[str, float] | None
-    observables: Mapping[str, Reading] | None
+    observables: Mapping[str, StateFunction] | None
     criteria: Mapping[str, float] | None
     name: str | None
 
@@ -59,8 +59,9 @@ class Model(ABC):
 
     #: Whether the year has a stretch of continuous time.
     _is_continuous: bool = False
-    #: Whether the year is one loop of an autonomous flow, and whether a scan chooses its section.
+    #: Whether the year is one Poincaré return of an autonomous flow.
     _is_flow: bool = False
+    #: Whether it is a flow whose section a scan has yet to choose.
     _watches: bool = False
     #: How many steps a year in discrete time has.
     _seasons: int = 1
@@ -76,7 +77,7 @@ class Model(ABC):
         params: Values = None,
         populations: Iterable[str] = (),
         angles: Mapping[str, float] | None = None,
-        observables: Mapping[str, Reading] | None = None,
+        observables: Mapping[str, StateFunction] | None = None,
         criteria: Mapping[str, float] | None = None,
         name: str | None = None,
     ) -> None:
@@ -96,7 +97,7 @@ class Model(ABC):
         *,
         device: str = "auto",
     ) -> dict[str, np.ndarray | Array]:
-        """Next year's state, with defaults for whatever is not given.
+        """Return next year's state, with defaults for whatever is not given.
 
         Called plainly it works in float64 and returns NumPy values. Under `jit`, `vmap` or
         `grad` it works in the precision that JAX is set to, and where that call runs.
@@ -114,7 +115,7 @@ class Model(ABC):
         }
 
     def renamed(self, name: str) -> Self:
-        """The same model under another name."""
+        """Return the same model under another name."""
         twin = copy.copy(self)
         twin.name = name
         return twin
@@ -123,7 +124,7 @@ class Model(ABC):
         state, params = ", ".join(self.state), ", ".join(self.params)
         return f"<{type(self).__name__} {self.name}: state {state}; parameters {params or 'none'}>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What is cached holds generated classes and compiled code, which do not pickle.
         cached = ("_layout", "_parameter_layout", "_compiled_years")
         return {name: value for name, value in vars(self).items() if name not in cached}
@@ -135,7 +136,7 @@ class Model(ABC):
 
     @property
     def _roughness(self) -> float:
-        """The same, as far as it makes the year rough. Fixed steps are inexact but smooth."""
+        """The part of `_error` that is noise. Fixed steps are inexact, but smooth in the state."""
         return 0.0
 
     @property
@@ -145,14 +146,17 @@ class Model(ABC):
 
     @abstractmethod
     def _year(self, s: Named, p: Params) -> Named:
-        """Next year's named state, with angles not yet wrapped."""
+        """Return next year's state, with angles not yet wrapped."""
 
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
-        """Each rate or jump by which the state changes at this phase, and all else that is read."""
+        """Return each slope or jump by which the state changes at this phase, and the signals.
+
+        A signal is any other function of the state that the year reads, such as a trigger's `when`.
+        """
         return [jump(s, self._year(s, p))], []
 
     def _meshes(self) -> tuple[Meshes, ...]:
-        """For each variable, the entries that are measured by one size."""
+        """Return, for each variable, the entries that are measured by one size."""
 
         def changes(x: Array, phase: Array, theta: Array) -> list[Array]:
             s, p = self._layout.unflatten(x), self._parameter_layout.unflatten(theta)
@@ -165,59 +169,61 @@ class Model(ABC):
         return known[self._layout]
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
-        """Next year's named state, and a summary of the year that leads to it."""
+        """Return next year's state, and a summary of the year that leads to it."""
         values = measure(s)
         return self._year(s, p), Summary(values, values, values)
 
-    def _path(self, s: Named, p: Params, samples: int) -> Path:
-        """The states within the year, with about `samples` of them in continuous time."""
-        return Path(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
+    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+        """Return the states within the year: about `samples` of them in continuous time."""
+        return Trajectory(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
     def _stretched(
         self, s: Named, p: Params, frame: Frame, loop_time: Array
     ) -> tuple[Named, Frame]:
-        """Next year's state and frame. A flow is followed for `loop_time`."""
+        """Return next year's state and tangent frame. A flow is followed for `loop_time`."""
         return self._stretched_by(lambda s: self._year(s, p), s, frame)
 
     def _stretched_by(
         self, step: Callable[[Named], Named], s: Named, frame: Frame
     ) -> tuple[Named, Frame]:
+        """Return the state and the frame after one map."""
+
         def push(tangent: tuple[Array, ...]) -> tuple[Named, Named]:
             return jax.jvp(step, (s,), (s._make(tangent),))
 
         s, tangents = jax.vmap(push, out_axes=(None, 0))(tuple(frame.tangents))
-        return s, self._renewed(frame._replace(tangents=tangents))
+        return s, self._orthonormalised(frame._replace(tangents=tangents))
 
-    def _renewed(self, frame: Frame) -> Frame:
+    def _orthonormalised(self, frame: Frame) -> Frame:
         units = np.concatenate(self._usual_state, None)
         rows, growth = orthonormalised(jax.vmap(self._layout.flatten)(frame.tangents) / units)
         return Frame(self._layout.unflatten(rows * units), frame.growth + growth)
 
-    def _watching(self, watched: Array | float) -> Self:
-        """A flow whose loops this entry marks."""
+    def _watching(self, index: Array | float) -> Self:
+        """Return a flow with this default section; see `Flow._section_index`."""
         return self
 
     @property
     def _usual_state(self) -> list[np.ndarray]:
-        """The start, with no zeros."""
-        whole = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
-        return [np.where(start == 0, whole, start) for start in self.state.values()]
+        """The default start, with a typical size in place of each zero."""
+        typical = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
+        return [np.where(start == 0, typical, start) for start in self.state.values()]
 
     def _solving(self, **changes: Any) -> Self:
-        """The same model, with these switches of `Method` set in each of its seasons."""
+        """Return the same model, with these fields of `Method` set in each of its seasons."""
         return self
 
     def _recorded(self, recording: Recording | None) -> Self:
-        """The same model, with its functions replayed from this recording."""
+        """Return the same model, with its functions replayed from this recording."""
         twin = copy.copy(self)
         twin._recording = recording
         twin._layout, twin._parameter_layout = self._layout, self._parameter_layout
         return twin
 
-    def _called(
+    def _call(
         self, role: str, function: Callable[..., object], checked: Check, *arguments: object
     ) -> Sequence[Array]:
-        """Return what one of the user's functions does, as `checked(role, returned)` makes it."""
+        """Call or replay one of the user's functions, and return `checked(role, its result)`."""
         user_function = UserFunction(role, function, checked)
         if self._recording is None:
             return user_function(*arguments)
@@ -226,7 +232,7 @@ class Model(ABC):
     def _digest_of(
         self, role: str, function: Callable[..., object], checked: Check, *arguments: object
     ) -> Digest:
-        """Return the digest of the trace that `_called` replays for such arguments."""
+        """Return the digest of the trace that `_call` replays for such arguments."""
         assert self._recording is not None
         return self._recording.record(UserFunction(role, function, checked), arguments).digest
 
@@ -255,38 +261,42 @@ class Model(ABC):
             "angles": sorted(self.angles.items()),
         }
 
-    def _state_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Named:
-        return self._layout.State(*self._called(role, function, self._layout.coerce, *arguments))
+    def _state_from(self, role: str, function: Callable[..., object], *arguments: object) -> Named:
+        return self._layout.State(*self._call(role, function, self._layout.coerce, *arguments))
 
     def _duration(self, p: Params) -> Array | float:
-        """The length of the year, in the model's own time."""
+        """Return the length of the year, in the model's own time."""
         return 1.0
 
-    def _forced_parts(self) -> list[Any]:
-        """The seasonal ODEs in its year whose forcing must be checked for repeating."""
+    def _forced_parts(self) -> Sequence["Model"]:
+        """Return the seasonal ODEs in its year whose forcing must be checked for repeating."""
+        return []
+
+    def _time_dependent(self, t: Array, s: Named, p: Params) -> list[Array]:
+        """Return all that may read the time: a field's slopes, and each trigger's `when`."""
         return []
 
     def _advice(self) -> str | None:
-        """What a user should be told before a scan."""
+        """Return what a user should be told before a scan, if anything."""
         return None
 
     def _explain_failure(self) -> str:
         return "the model gave NaN, as from the log of a negative number"
 
     def _warn_of_failure(self, values: Iterable[Number]) -> None:
-        """A solver that gives up leaves NaN, which would not say why."""
+        """Explain any NaN, which is all that a solver leaves when it gives up."""
         if self._is_continuous and any(np.isnan(value).any() for value in values):
             warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=3)
 
     def _measure(self, s: Named, p: Params) -> jax.Array:
-        """Every quantity at one moment."""
+        """Return the total of each variable, and then each observable."""
         values = [*self._wrapped(s), *self._observe(s, p).values()]
         return jnp.stack([jnp.sum(value) for value in values])
 
     def _observe(self, s: Named, p: Params) -> dict[str, jax.Array]:
         s, observed = self._wrapped(s), {}
         for name, function in self.observables.items():
-            (value,) = self._called(f"the observable {name!r}", function, _real, s, p)
+            (value,) = self._call(f"the observable {name!r}", function, _real, s, p)
             observed[name] = jnp.sum(value)
         return observed
 
@@ -303,7 +313,7 @@ class Model(ABC):
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the variables and the parameters."""
+        """The shapes of the variables and the parameters."""
         return self._layout.shapes | self._parameter_layout.shapes
 
     @property
@@ -312,11 +322,11 @@ class Model(ABC):
 
     @cached_property
     def _compiled_years(self) -> dict[str, Callable[[Named, Params], Named]]:
-        """The latest, by the fingerprint of the user's functions."""
+        """The latest compiled year, under the fingerprint of the user's functions."""
         return {}
 
     def _compiled_year(self, s: Named, p: Params) -> Callable[[Named, Params], Named]:
-        """For the functions as they compute now: a global that they read may have changed."""
+        """Return the compiled year, anew if a global that the user's functions read has changed."""
 
         def year(s: Named, p: Params) -> Named:
             return self._wrapped(self._year(s, p))
@@ -359,9 +369,9 @@ def jump(before: Named, after: Named) -> Named:
 
 
 def wrap(angle: Array, period: np.ndarray | float) -> jax.Array:
-    """The same angle in [0, period)."""
+    """Return the same angle in [0, period)."""
     wrapped = angle - period * jnp.floor(angle / period)
-    # Rounding can land a hair outside. Subtracting, not selecting 0, keeps the derivative.
+    # Rounding can land just outside. Subtracting, not selecting 0, keeps the derivative.
     outside = (wrapped < 0) | (wrapped >= period)
     return wrapped - jnp.where(outside, jax.lax.stop_gradient(wrapped), 0)
 

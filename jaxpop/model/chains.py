@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Iterator
-from typing import Any, Self, Unpack
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxpop.inputs.names import as_dict
-from jaxpop.inputs.types import Named, Params
+from jaxpop.inputs.types import Named, Number, Params
 from jaxpop.model.base import Keywords, Model
 from jaxpop.model.recording import Recording
 from jaxpop.state.frames import Frame
 from jaxpop.state.layout import has_nan, nan_where
-from jaxpop.state.summary import Measure, Path, Summary, jumped, varied
+from jaxpop.state.summary import Measure, Summary, Trajectory, with_jump, with_more_variation
+
+Default = TypeVar("Default")
 
 
 def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
-    """One year of several models with the same state: summer, harvest, winter.
+    """Join models with the same state into one year: summer, harvest, winter.
 
     A parameter that several of them name is one parameter. The start is the first model's, and
     the keywords, which are those of `Model`, add to what the parts declare. If any part is an
@@ -81,23 +83,23 @@ class _Chain(Model):
 
     def _year(self, s: Named, p: Params) -> Named:
         for part in self._parts:
-            s = self._following(s, part._year(*_own(part, s, p)))
+            s = self._after_part(s, part._year(*_arguments_of(part, s, p)))
         return s
 
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
-        each = [part._changes(phase, *_own(part, s, p)) for part in self._parts]
-        changes = [_as(self._layout.State, change) for own, _ in each for change in own]
+        each = [part._changes(phase, *_arguments_of(part, s, p)) for part in self._parts]
+        changes = [_reordered(self._layout.State, change) for own, _ in each for change in own]
         return changes, [signal for _, signals in each for signal in signals]
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
         first, duration = measure(s), self._duration(p)
         zeros = jnp.zeros_like(first)
         total = Summary(zeros, first, first, zeros if self._is_continuous else None)
-        for part, time in self._timed(p):
+        for part, time in self._parts_with_durations(p):
             end, own = part._survey(
-                *_own(part, s, p), lambda s: measure(_as(self._layout.State, s))
+                *_arguments_of(part, s, p), lambda s: measure(_reordered(self._layout.State, s))
             )
-            before, s, share = s, self._following(s, end), time / duration
+            before, s, share = s, self._after_part(s, end), time / duration
             total = total._replace(
                 mean=total.mean + share * own.mean,
                 low=jnp.minimum(total.low, own.low),
@@ -105,28 +107,29 @@ class _Chain(Model):
             )
             if own.variation is not None:
                 # A season of no length has no rate of variation, and adds none.
-                total = varied(total, jnp.where(time > 0, share * own.variation, 0))
+                total = with_more_variation(total, jnp.where(time > 0, share * own.variation, 0))
             elif self._is_continuous:
-                total = jumped(total, measure(before), measure(s), duration)
+                total = with_jump(total, measure(before), measure(s), duration)
         return s, total
 
-    def _path(self, s: Named, p: Params, samples: int) -> Path:
-        paths, elapsed = [], 0.0
-        for part, time in self._timed(p):
-            times, states = part._path(*_own(part, s, p), samples)
-            pace = 1 if part._is_continuous else time / part._duration(_as(part._Params, p))
-            paths.append(Path(elapsed + pace * times, _as(self._layout.State, states)))
-            s, elapsed = self._following(s, part._year(*_own(part, s, p))), elapsed + time
+    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+        paths = []
+        elapsed: Array | float = 0.0
+        for part, time in self._parts_with_durations(p):
+            times, states = part._path(*_arguments_of(part, s, p), samples)
+            pace = 1 if part._is_continuous else time / part._duration(_reordered(part._Params, p))
+            paths.append(Trajectory(elapsed + pace * times, _reordered(self._layout.State, states)))
+            s, elapsed = self._after_part(s, part._year(*_arguments_of(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
 
     def _stretched(
         self, s: Named, p: Params, frame: Frame, loop_time: Array
     ) -> tuple[Named, Frame]:
         for part in self._parts:
-            own = frame._replace(tangents=_as(part._layout.State, frame.tangents))
-            end, (tangents, growth) = part._stretched(*_own(part, s, p), own, loop_time)
-            frame = Frame(_as(self._layout.State, part._layout.State(*tangents)), growth)
-            s = self._following(s, end)
+            own = frame._replace(tangents=_reordered(part._layout.State, frame.tangents))
+            end, (tangents, growth) = part._stretched(*_arguments_of(part, s, p), own, loop_time)
+            frame = Frame(_reordered(self._layout.State, part._layout.State(*tangents)), growth)
+            s = self._after_part(s, end)
         return s, frame
 
     def _solving(self, **changes: Any) -> Self:
@@ -135,7 +138,7 @@ class _Chain(Model):
         return twin
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
-        parts = [part._definition(*_own(part, s, p)) for part in self._parts]
+        parts = [part._definition(*_arguments_of(part, s, p)) for part in self._parts]
         return super()._definition(s, p) | {"parts": parts}
 
     def _recorded(self, recording: Recording | None) -> Self:
@@ -144,45 +147,51 @@ class _Chain(Model):
         return twin
 
     def _duration(self, p: Params) -> Array | float:
-        return sum(time for _, time in self._timed(p))
+        return sum(time for _, time in self._parts_with_durations(p))
 
-    def _forced_parts(self) -> list[Any]:
+    def _forced_parts(self) -> list[Model]:
         return [each for part in self._parts for each in part._forced_parts()]
 
     def _explain_failure(self) -> str:
         return max(self._parts, key=lambda part: part._is_continuous)._explain_failure()
 
-    def _timed(self, p: Params) -> Iterator[tuple[Model, Any]]:
+    def _parts_with_durations(self, p: Params) -> Iterator[tuple[Model, Array | float]]:
+        """Yield each part with the time that it takes in the chain's year."""
         for part in self._parts:
             if part._is_continuous:
-                yield part, part._duration(_as(part._Params, p))
+                yield part, part._duration(_reordered(part._Params, p))
             else:
                 yield part, 0.0 if self._is_continuous else float(part._seasons)
 
-    def _following(self, before: Any, after: Any) -> Any:
-        """A part's result as the chain's state. A later part must not hide an earlier failure."""
-        return nan_where(_as(self._layout.State, after), has_nan(before))
+    def _after_part(self, before: Named, after: Named) -> Named:
+        """Return a part's result as the chain's state. It must not hide an earlier part's NaN."""
+        return nan_where(_reordered(self._layout.State, after), has_nan(before))
 
 
-def _as(named_tuple: Any, values: Any) -> Any:
+def _reordered(named_tuple: Any, values: object) -> Named:
+    """Return the fields of `values` that this class of named tuple has, in its order."""
     return named_tuple(*(getattr(values, name) for name in named_tuple._fields))
 
 
-def _own(part: Model, s: Named, p: Params) -> tuple[Any, Any]:
-    """The state and the parameters, named and ordered as a part expects them."""
-    return _as(part._layout.State, s), _as(part._Params, p)
+def _arguments_of(part: Model, s: Named, p: Params) -> tuple[Named, Params]:
+    """Return the state and the parameters, named and ordered as a part expects them."""
+    return _reordered(part._layout.State, s), _reordered(part._Params, p)
 
 
-def _observe(part: Model, name: str, s: Named, p: Params) -> Any:
-    return part.observables[name](*_own(part, s, p))
+def _observe(part: Model, name: str, s: Named, p: Params) -> Number:
+    return part.observables[name](*_arguments_of(part, s, p))
 
 
-def _merged(what: str, declared: list[dict[str, Any]], chosen: Any) -> dict[str, Any]:
-    chosen, merged = as_dict(f"{what}s", chosen), dict[str, Any]()
+def _merged(
+    what: str, declared: Sequence[Mapping[str, Default]], chosen: Mapping[str, Default] | None
+) -> dict[str, Default]:
+    """Return the union of the parts' declarations. Where they differ, `chosen` must decide."""
+    chosen, merged = as_dict(f"{what}s", chosen), dict[str, Default]()
     for name, value in (item for values in declared for item in values.items()):
         first = merged.setdefault(name, value)
-        is_same = (callable(first) and callable(value)) or np.array_equal(first, value)
-        if not is_same and name not in chosen:
+        if name in chosen or (callable(first) and callable(value)):
+            continue
+        if not np.array_equal(np.asarray(first), np.asarray(value)):
             raise ValueError(
                 f"the chained models give the {what} {name!r} two values, {first} and {value}; "
                 "rename one, or choose the value with a keyword of chain"

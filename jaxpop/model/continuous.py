@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxpop.inputs.types import Named, Number, Params
-from jaxpop.integrate.field import Field, Given, State
+from jaxpop.integrate.field import Field, FieldArgs
 from jaxpop.integrate.method import choose_method
-from jaxpop.integrate.season import Season, motion_of
+from jaxpop.integrate.ode import hybrid_ode
+from jaxpop.integrate.season import Season
+from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.model.base import Keywords, Model, jump
 from jaxpop.model.triggers import Trigger
@@ -25,7 +27,9 @@ from jaxpop.state.layout import real_array
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
-#: The form of the time, for tracing a function of it.
+Item = TypeVar("Item")
+
+#: The abstract value of the time, for tracing a function of it.
 TIME = jax.ShapeDtypeStruct((), float)
 
 
@@ -45,20 +49,20 @@ class ContinuousModel(Model):
         **keywords: Unpack[Keywords],
     ) -> None:
         super().__init__(**keywords)
-        self._triggers = listed(triggers)
+        self._triggers = as_tuple(triggers)
         for trigger in self._triggers:
             if not isinstance(trigger, Trigger):
                 raise TypeError(f"triggers must be jp.Trigger(when, then), not {trigger!r}")
-        typical = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
-        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical)
+        typical_size = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
+        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical_size)
 
     @abstractmethod
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
-        """The named rates of change."""
+        """Return the rate of change of each variable."""
 
     @property
     def _error(self) -> float:
-        return max(self._method.finest_rtol, self._method.atol / self._method.typical)
+        return max(self._method.strict_rtol, self._method.atol / self._method.typical_size)
 
     @property
     def _roughness(self) -> float:
@@ -72,9 +76,7 @@ class ContinuousModel(Model):
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         t = phase * self._duration(p)
         jumps = [jump(s, self._after_impulse(each, s, p)) for each in self._triggers]
-        signals = [
-            self._number_from("a trigger's `when`", each.when, t, s, p) for each in self._triggers
-        ]
+        signals = [self._when(each, t, s, p) for each in self._triggers]
         return [self._slope(t, s, p), *jumps], signals
 
     def _solving(self, **changes: Any) -> Self:
@@ -91,58 +93,70 @@ class ContinuousModel(Model):
             )
             for each in self._triggers
         ]
-        return super()._definition(s, p) | {"triggers": triggers, "solver": self._method.settings}
+        return super()._definition(s, p) | {"triggers": triggers, "solver": self._method.identity}
 
     def _stretched_for(
         self, length: Array | float, s: Named, p: Params, frame: Frame
     ) -> tuple[Named, Frame]:
-        season, given = self._season(s, p, length)
+        """Return the state and the frame after flowing for this length of time."""
+        season, args = self._season(s, p, length)
         # The frame follows fast decays that the state, once they are over, can step across.
-        longer = dataclasses.replace(season.method, max_steps=16 * season.method.max_steps)
-        end, frame = season._replace(method=longer).stretched(tuple(s), given, frame, self._renewed)
+        method = dataclasses.replace(season.method, max_steps=16 * season.method.max_steps)
+        season = season._replace(method=method)
+        end, frame = season.end_with_frame(tuple(s), args, frame, self._orthonormalised)
         return self._layout.State(*end), frame
 
-    def _season(self, s: Named, p: Params, length: Array | float) -> tuple[Season, Given]:
-        """The flow, with a phase of 1 for this length of time; and all that it is to be given."""
+    def _season(
+        self, s: Named, p: Params, length: Array | float
+    ) -> tuple[Season[FieldArgs], FieldArgs]:
+        """Return the problem whose phase 1 is this length of time, and its arguments."""
         parameters = (*p, jnp.asarray(length, float))
-        field = Field(self._equations, tuple(s), parameters)
-        field.hoist_tables(parameters)
+        field = Field(self._slopes_and_guards, tuple(s), parameters)
+        args = field.bind(parameters)
 
-        def impulse(trigger: Trigger, state: State, given: Given) -> State:
-            s, p = self._layout.State(*state), self._Params(*given[0][:-1])
+        def reset(trigger: Trigger, state: State, args: FieldArgs) -> State:
+            s, p = self._layout.State(*state), self._params_in(args.parameters)
             return tuple(self._after_impulse(trigger, s, p))
 
-        impulses = [functools.partial(impulse, t) for t in self._triggers for _ in t.signs]
-        typical = tuple(map(jnp.asarray, self._usual_state))
+        resets = [functools.partial(reset, each) for each in self._triggers for _ in each.signs]
+        typical_state = tuple(map(jnp.asarray, self._usual_state))
         method = dataclasses.replace(self._method, meshes=self._meshes())
-        motion = functools.partial(motion_of, field, method, impulses, typical)
+        ode_for = functools.partial(hybrid_ode, field, method, resets, typical_state)
         is_population = tuple(name in self.populations for name in self.state)
-        return Season(method, motion, is_population), (parameters, field.hidden)
+        return Season(method, ode_for, is_population), args
 
-    def _equations(self, phase: jax.Array, state: State, parameters: State) -> list[jax.Array]:
+    def _params_in(self, parameters: tuple[Array, ...]) -> Params:
+        """Name a `Field`'s parameters, and drop the last, which is the season's length."""
+        return self._Params(*parameters[:-1])
+
+    def _slopes_and_guards(
+        self, phase: Array, state: State, parameters: tuple[Array, ...]
+    ) -> list[Array]:
+        """Return what a `Field` traces: slopes by the phase, then triggers' and breaks' guards."""
         # Time is scaled to the season, so that its length is a parameter like any other.
-        s, p = self._layout.State(*state), self._Params(*parameters[:-1])
+        s, p = self._layout.State(*state), self._params_in(parameters)
         length = jnp.where(parameters[-1] < 0, jnp.nan, parameters[-1])
         t = phase * length
-        flags = [
-            sign * self._number_from("a trigger's `when`", each.when, t, s, p) >= 0
-            for each in self._triggers
-            for sign in each.signs
+        guards = [
+            sign * self._when(each, t, s, p) >= 0 for each in self._triggers for sign in each.signs
         ]
-        flags += [t >= self._number_from("a break", each, p) for each in self._breaks]
-        return [length * value for value in self._slope(t, s, p)] + flags
+        guards += [t >= self._number_from("a break", each, p) for each in self._breaks]
+        return [length * value for value in self._slope(t, s, p)] + guards
 
     def _reads_time(self) -> bool:
         with jax.enable_x64(True):
             state = tuple(map(jnp.asarray, self._usual_state))
             parameters = map(jnp.ones, (*self._parameter_layout.shapes.values(), ()))
-            return Field(self._equations, state, tuple(parameters)).reads_time
+            return Field(self._slopes_and_guards, state, tuple(parameters)).reads_time
 
-    def _after_impulse(self, trigger: Trigger, s: Named, p: Params) -> Any:
+    def _when(self, trigger: Trigger, t: Array, s: Named, p: Params) -> Array:
+        return self._number_from("a trigger's `when`", trigger.when, t, s, p)
+
+    def _after_impulse(self, trigger: Trigger, s: Named, p: Params) -> Named:
         return self._state_from("a trigger's `then`", trigger.then, s, p)
 
-    def _number_from(self, role: str, function: Callable[..., Any], *arguments: Any) -> Array:
-        return self._called(role, function, _one_number, *arguments)[0]
+    def _number_from(self, role: str, function: Callable[..., object], *arguments: object) -> Array:
+        return self._call(role, function, _one_number, *arguments)[0]
 
     def _digest_of_number(
         self, role: str, function: Callable[..., object], *arguments: object
@@ -150,12 +164,13 @@ class ContinuousModel(Model):
         return self._digest_of(role, function, _one_number, *arguments)
 
 
-def listed(given: Any) -> tuple[Any, ...]:
+def as_tuple(given: Iterable[Item] | Item) -> tuple[Item, ...]:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
-def _one_number(role: str, value: Any) -> list[Array]:
-    if jnp.result_type(value := jnp.asarray(value)) == np.bool_ or value.size != 1:
+def _one_number(role: str, returned: object) -> list[Array]:
+    value = jnp.asarray(returned)
+    if jnp.result_type(value) == np.bool_ or value.size != 1:
         raise TypeError(
             f"{role} must return one number, such as s.x - p.limit, not a truth value or a vector"
         )

@@ -3,33 +3,35 @@
 import copy
 import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import TYPE_CHECKING, Self, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.inputs.types import Named, Params, Reading, Step
-from jaxpop.integrate import tolerances
-from jaxpop.integrate.field import Given, State
-from jaxpop.integrate.hermite import summarising
-from jaxpop.integrate.integrate import Watcher
-from jaxpop.integrate.laps import Lap, Section, across_the_flow, lap
-from jaxpop.integrate.season import Season, perturbed
+from jaxpop.inputs.types import Named, Params, StateFunction, Step
+from jaxpop.integrate import error_norms
+from jaxpop.integrate.dense_output import summary_accumulator
+from jaxpop.integrate.field import FieldArgs
+from jaxpop.integrate.integrator import NO_OUTPUT, Accumulator, Output
+from jaxpop.integrate.poincare import PoincareReturn, Section, poincare_return
+from jaxpop.integrate.season import Season
+from jaxpop.integrate.stepper import State
+from jaxpop.integrate.variational import with_transverse_tangent
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords, function_name
 from jaxpop.model.continuous import ContinuousModel
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import Frame
-from jaxpop.state.summary import Measure, Path, Summary
+from jaxpop.state.summary import Measure, Summary, Trajectory
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
-#: The unit of a lap's phase, in the times that the flow takes to turn or grow by a radian.
-_UNIT = 3.0
-_SEASONAL = ("length", "event", "breaks", "steps")
+#: The unit of the phase, in the times that the flow takes to turn by a radian or grow by an e-fold.
+_PHASE_UNIT = 3.0
+_SEASONAL_KEYWORDS = ("length", "event", "breaks", "steps")
 
 
 class Flow(ContinuousModel):
@@ -48,14 +50,15 @@ class Flow(ContinuousModel):
     """
 
     _is_flow = True
-    #: The entry whose maxima end a loop; or, counted on from the last, the angle whose turns do.
-    _watched: Array | float = 0
+    #: Chooses the default section. Below the state's size n, it is the entry whose maxima end a
+    #: loop. From n on, it is n plus the entry of the angle whose whole turns do.
+    _section_index: Array | float = 0
 
     def __init__(
         self,
         field: Step,
         *,
-        section: Reading | None = None,
+        section: StateFunction | None = None,
         triggers: Iterable[Trigger] | Trigger = (),
         solver: "AbstractSolver | None" = None,
         rtol: float | None = None,
@@ -69,7 +72,7 @@ class Flow(ContinuousModel):
             raise TypeError(f"{error}; a field that reads the time is a jp.SeasonalODE") from None
         if section is not None:
             check_signature("the section", section, "s", "p")
-        if seasonal := [name for name in _SEASONAL if name in keywords]:
+        if seasonal := [name for name in _SEASONAL_KEYWORDS if name in keywords]:
             raise TypeError(f"a Flow has no year, and so no {seasonal[0]}; see jp.SeasonalODE")
         keywords["name"] = keywords.get("name") or function_name(field)
         super().__init__(triggers, solver, rtol, atol, None, max_steps, **keywords)
@@ -78,9 +81,9 @@ class Flow(ContinuousModel):
         if self._triggers and self._reads_time():
             raise ValueError("a trigger of a Flow cannot read the time t; use a jp.SeasonalODE")
 
-    def _watching(self, watched: Array | float) -> Self:
+    def _watching(self, index: Array | float) -> Self:
         twin = copy.copy(self)
-        twin._watched, twin._watches = watched, False
+        twin._section_index, twin._watches = index, False
         return twin
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
@@ -94,47 +97,53 @@ class Flow(ContinuousModel):
 
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         changes, signals = super()._changes(phase, s, p)
-        return changes, signals + (
-            [] if self._section is None else [self._height(tuple(s), tuple(s), p)]
-        )
+        if self._section is not None:
+            signals = [*signals, self._number_from("the section", self._section, s, p)]
+        return changes, signals
 
     def _year(self, s: Named, p: Params) -> Named:
-        season, given = self._season(s, p, self._time_unit(s, p))
+        season, args = self._season(s, p, self._time_unit(s, p))
 
-        def end(state: State, given: Given) -> State:
-            return self._lap(season, state, given).state
+        def end(state: State, args: FieldArgs) -> State:
+            return self._next_return(season, state, args, NO_OUTPUT).state
 
-        def guided(point: tuple[State, Given], changes: Any) -> tuple[State, State]:
-            both = self._lap(season, point[0] + changes[0], point[1]).state
+        def jvp(
+            primals: tuple[State, FieldArgs], tangents: tuple[State, FieldArgs]
+        ) -> tuple[State, State]:
+            (state, args), (tangent, _) = primals, tangents
+            both = end(state + tangent, args)
             # Several tangents at one state must share their state, and so not their steps.
-            state = both[: len(s)] if self._method.has_one_tangent else end(*point)
+            state = both[: len(s)] if self._method.has_one_tangent else end(state, args)
             return state, both[len(s) :]
 
         if self._method.is_linearised:
             linearised = jax.custom_jvp(end)
-            linearised.defjvp(guided)
-            return self._layout.State(*linearised(tuple(s), given))
-        return self._layout.State(*end(tuple(s), given))
+            linearised.defjvp(jvp)
+            return self._layout.State(*linearised(tuple(s), args))
+        return self._layout.State(*end(tuple(s), args))
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
-        """Means and variations are totals. The loop's time, and whether it missed, come last."""
+        """Return the next state and a summary whose means and variations are totals over the loop.
+
+        Two more entries come last in each statistic: the loop's time, and whether it missed.
+        """
         unit, named = self._time_unit(s, p), self._layout.State._make
-        season, given = self._season(s, p, unit)
-        watcher = summarising(lambda state: measure(named(state)), tuple(s))
-        end = self._lap(season, tuple(s), given, watcher)
-        summary = end.watched._replace(mean=end.watched.mean * unit)
-        more = jnp.stack([end.phase * unit, end.is_missed])
-        return named(end.state), Summary(*(jnp.append(values, more) for values in summary))
+        season, args = self._season(s, p, unit)
+        accumulator = summary_accumulator(lambda state: measure(named(state)), tuple(s))
+        end = self._next_return(season, tuple(s), args, accumulator)
+        summary = end.output._replace(mean=end.output.mean * unit)
+        extra = jnp.stack([end.phase * unit, end.is_missed])
+        return named(end.state), jax.tree.map(lambda values: jnp.append(values, extra), summary)
 
-    def _path(self, s: Named, p: Params, samples: int) -> Path:
+    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
         time = self._survey(s, p, lambda s: jnp.zeros(0))[1].mean[0]
-        season, given = self._season(s, p, time / samples)
+        season, args = self._season(s, p, time / samples)
 
-        def onward(state: State, _: None) -> tuple[State, State]:
-            return season.between(state, given, 0.0, 1.0)[0], state
+        def to_next_sample(state: State, _: None) -> tuple[State, State]:
+            return season.between(state, args, 0.0, 1.0), state
 
-        states = lax.scan(onward, tuple(s), length=samples)[1]
-        return Path(jnp.arange(samples) / samples * time, self._layout.State(*states))
+        states = lax.scan(to_next_sample, tuple(s), length=samples)[1]
+        return Trajectory(jnp.arange(samples) / samples * time, self._layout.State(*states))
 
     def _stretched(
         self, s: Named, p: Params, frame: Frame, loop_time: Array
@@ -145,21 +154,25 @@ class Flow(ContinuousModel):
         endless = "a trigger fires without end, or " * bool(self._triggers)
         return f"{endless}the field gave NaN, or the state slides along two switches at once"
 
-    def _lap(
-        self, season: Season, state: State, given: Given, watcher: Watcher | None = None
-    ) -> Lap:
-        """`state` may be followed by one tangent."""
-        count, method, motion = len(self.state), season.method, season.motion(given)
-        p, units = self._Params(*given[0][:-1]), tuple(np.abs(x) for x in self._usual_state)
-        section = Section(functools.partial(self._height, p=p), self._drops, motion.slope)
-        measure = tolerances.of_loop(method, season.is_population, state[:count])
+    def _next_return(
+        self,
+        season: Season[FieldArgs],
+        state: State,
+        args: FieldArgs,
+        accumulator: Accumulator[Output],
+    ) -> PoincareReturn[Output]:
+        """Integrate to the section. One tangent may follow the variables in `state`."""
+        count, method, ode = len(self.state), season.method, season.ode_for(args)
+        height = functools.partial(self._height, p=self._params_in(args.parameters))
+        section = Section(height, self._drops, ode.slope)
+        norm = error_norms.oscillation_norm(method, season.is_population, state[:count])
         if len(state) > count:
-            measure = tolerances.joined(measure, tolerances.of_tangent(method, state[count:]))
-            motion = perturbed(lambda _: season.motion(given), None, None)
-            motion = motion._replace(renew=across_the_flow(units))
-        return lap(method, motion, section, state, count, measure, watcher or Watcher())
+            norm = error_norms.combined(norm, error_norms.tangent_norm(method, state[count:]))
+            ode = with_transverse_tangent(ode, [np.abs(x) for x in self._usual_state])
+        return poincare_return(method, ode, norm, state, accumulator, section, count)
 
     def _height(self, state: State, slope: State, p: Params) -> Array:
+        """Return the function that rises through zero at the section."""
         layout = self._layout
         if self._section is not None:
             return self._number_from("the section", self._section, layout.State(*state), p)
@@ -168,24 +181,27 @@ class Flow(ContinuousModel):
             turns = layout.flatten(state) / np.maximum(layout.spread(self.angles), 1e-30)
             is_angle = layout.spread(self.angles) > 0
             heights = jnp.append(heights, jnp.sin(2 * np.pi * jnp.where(is_angle, turns, 0)))
-        return self._of_watched(heights)
+        return self._at_section_index(heights)
 
     def _drops(self, before: State, after: State) -> Array:
-        """Whether an impulse cuts the watched variable down, which leaves a maximum."""
+        """Return whether an impulse lowers the section's variable, which leaves a maximum."""
         if self._section is not None:
             return jnp.zeros((), bool)
-        return self._of_watched(self._layout.flatten(after) - self._layout.flatten(before)) < 0
+        return (
+            self._at_section_index(self._layout.flatten(after) - self._layout.flatten(before)) < 0
+        )
 
-    def _of_watched(self, values: Array) -> Array:
-        return jnp.sum(jnp.where(np.arange(len(values)) == self._watched, values, 0))
+    def _at_section_index(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(np.arange(len(values)) == self._section_index, values, 0))
 
     def _time_unit(self, s: Named, p: Params) -> Array:
+        """Return a local time scale, from the state's speed and the curvature of its orbit."""
         s, p = lax.stop_gradient((s, p))
         slope = s._make(self._slope(0.0, s, p))
-        bend = jax.jvp(lambda s: self._slope(0.0, s, p), (s,), (slope,))[1]
+        slope_rate = jax.jvp(lambda s: self._slope(0.0, s, p), (s,), (slope,))[1]
         units = self._layout.flatten(self._usual_state)
-        size, speed, turning = (
-            jnp.max(jnp.abs(self._layout.flatten(each) / units)) for each in (s, slope, bend)
+        size, speed, acceleration = (
+            jnp.max(jnp.abs(self._layout.flatten(v) / units)) for v in (s, slope, slope_rate)
         )
-        rate = jnp.fmax(speed / jnp.maximum(size, 1), turning / speed)
-        return _UNIT / jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)
+        rate = jnp.fmax(speed / jnp.maximum(size, 1), acceleration / speed)
+        return _PHASE_UNIT / jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords, Model, function_name
 from jaxpop.model.unwrapping import unwrapped
-from jaxpop.state.summary import Measure, Path, Summary
+from jaxpop.state.summary import Measure, Summary, Trajectory
+
+Output = TypeVar("Output")
 
 #: More seasons than this run in a loop, which compiles sooner. Fingerprints depend on it.
 _MOST_UNROLLED = 6
@@ -60,7 +62,7 @@ class SeasonalMap(Model):
         self._step, self._seasons = step, whole_number("seasons", seasons)
 
     def _year(self, s: Named, p: Params) -> Named:
-        return self._through_seasons(s, p, None, lambda nothing, s: None)[0]
+        return self._through_seasons(s, p, None, lambda _, s: None)[0]
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         def step(season: int | jax.ShapeDtypeStruct) -> Digest:
@@ -80,33 +82,34 @@ class SeasonalMap(Model):
         return super()._changes(phase, s, p)
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
-        def note(total: Summary, s: Named) -> Summary:
+        def update(total: Summary[Array], s: Named) -> Summary[Array]:
             values = measure(s)
             mean = total.mean + values / self._seasons
             return Summary(mean, jnp.minimum(total.low, values), jnp.maximum(total.high, values))
 
         first = measure(s)
-        return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), note)
+        return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), update)
 
-    def _path(self, s: Named, p: Params, samples: int) -> Path:
-        def note(states: Any, s: Named) -> Any:
+    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+        def update(states: Named, s: Named) -> Named:
             return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), states, s)
 
         blank = jax.tree.map(lambda value: jnp.zeros((self._seasons, *value.shape)), s)
-        states = self._through_seasons(s, p, blank, note)[1]
-        return Path(jnp.arange(self._seasons) / self._seasons, states)
+        states = self._through_seasons(s, p, blank, update)[1]
+        return Trajectory(jnp.arange(self._seasons) / self._seasons, states)
 
     def _through_seasons(
-        self, s: Named, p: Params, value: Any, note: Callable[[Any, Any], Any]
-    ) -> Any:
-        """The state after all seasons, and `value` after `note` has seen each one's start."""
+        self, s: Named, p: Params, initial: Output, update: Callable[[Output, Named], Output]
+    ) -> tuple[Named, Output]:
+        """Return the state after all seasons, and `update` folded over the start of each."""
 
-        def season(k: Any, carry: Any) -> Any:
-            s, value = carry
-            return self._state_from("the step", self._step, k, s, p), note(value, s)
+        def season(k: Array | int, carry: tuple[Named, Output]) -> tuple[Named, Output]:
+            s, output = carry
+            return self._state_from("the step", self._step, k, s, p), update(output, s)
 
+        start = s, initial
         if self._seasons > _MOST_UNROLLED:
             # A step that needs k as a Python number is unrolled after all.
             with contextlib.suppress(TypeError):
-                return jax.lax.fori_loop(0, self._seasons, season, (s, value))
-        return functools.reduce(lambda carry, k: season(k, carry), range(self._seasons), (s, value))
+                return jax.lax.fori_loop(0, self._seasons, season, start)
+        return functools.reduce(lambda carry, k: season(k, carry), range(self._seasons), start)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,15 @@ from jax import Array
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import finite_number
 from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
-from jaxpop.integrate.field import State
-from jaxpop.integrate.hermite import summarising
+from jaxpop.integrate.dense_output import summary_accumulator
+from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
-from jaxpop.model.base import Keywords, function_name, jump
-from jaxpop.model.continuous import TIME, ContinuousModel, listed
+from jaxpop.model.base import Keywords, Model, function_name, jump
+from jaxpop.model.continuous import TIME, ContinuousModel, as_tuple
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import Frame
 from jaxpop.state.layout import has_nan, nan_where
-from jaxpop.state.summary import Measure, Path, Summary, jumped
+from jaxpop.state.summary import Measure, Summary, Trajectory, with_jump
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -87,11 +87,11 @@ class SeasonalODE(ContinuousModel):
                 f"the length {length!r} is an array; name a parameter that is one number"
             )
         self._field, self._length, self._event = field, length, event
-        self._breaks = tuple(map(self._checked_break, listed(breaks)))
+        self._breaks = tuple(map(self._checked_break, as_tuple(breaks)))
 
     def _year(self, s: Named, p: Params) -> Named:
-        season, given = self._season(s, p, self._duration(p))
-        return self._after_event(self._layout.State(*season.end(tuple(s), given)), p)
+        season, args = self._season(s, p, self._duration(p))
+        return self._after_event(self._layout.State(*season.end(tuple(s), args)), p)
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         coerce, event = self._layout.coerce, self._event
@@ -107,26 +107,28 @@ class SeasonalODE(ContinuousModel):
         return [*changes, jump(s, self._after_event(s, p))], signals
 
     def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
-        (season, given), named = self._season(s, p, self._duration(p)), self._layout.State._make
-        watcher = summarising(lambda state: measure(named(state)), tuple(s))
-        end, summary = season.between(tuple(s), given, 0.0, 1.0, watcher)
+        season, args = self._season(s, p, self._duration(p))
+        named = self._layout.State._make
+        accumulator = summary_accumulator(lambda state: measure(named(state)), tuple(s))
+        end, summary = season.end_with_output(tuple(s), args, accumulator)
         following, length = self._after_event(named(end), p), self._duration(p)
+        assert summary.variation is not None
         summary = summary._replace(variation=summary.variation / length)
         if self._event is not None:
-            summary = jumped(summary, measure(named(end)), measure(following), length)
+            summary = with_jump(summary, measure(named(end)), measure(following), length)
         return following, summary
 
-    def _path(self, s: Named, p: Params, samples: int) -> Path:
-        season, given = self._season(s, p, self._duration(p))
+    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+        season, args = self._season(s, p, self._duration(p))
 
-        def onward(state: State, k: jax.Array) -> tuple[State, State]:
-            return season.between(state, given, k / samples, (k + 1) / samples)[0], state
+        def to_next_sample(state: State, k: jax.Array) -> tuple[State, State]:
+            return season.between(state, args, k / samples, (k + 1) / samples), state
 
-        end, states = jax.lax.scan(onward, tuple(s), jnp.arange(samples, dtype=float))
+        end, states = jax.lax.scan(to_next_sample, tuple(s), jnp.arange(samples, dtype=float))
         if self._event is not None:
             states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
         times = jnp.arange(len(states[0])) / samples * self._duration(p)
-        return Path(times, self._layout.State(*states))
+        return Trajectory(times, self._layout.State(*states))
 
     def _stretched(
         self, s: Named, p: Params, frame: Frame, loop_time: Array
@@ -139,12 +141,11 @@ class SeasonalODE(ContinuousModel):
     def _duration(self, p: Params) -> Array | float:
         return _time_of(self._length, p)
 
-    def _forced_parts(self) -> list[Any]:
+    def _forced_parts(self) -> list[Model]:
         return [] if self._is_known_not_to_repeat else [self]
 
-    def _forced(self, t: Array, s: Named, p: Params) -> list[Array]:
-        """All that reads the time."""
-        whens = (self._number_from("a trigger's `when`", e.when, t, s, p) for e in self._triggers)
+    def _time_dependent(self, t: Array, s: Named, p: Params) -> list[Array]:
+        whens = (self._when(each, t, s, p) for each in self._triggers)
         return [*self._slope(t, s, p), *whens]
 
     def _advice(self) -> str | None:
@@ -170,7 +171,7 @@ class SeasonalODE(ContinuousModel):
             "it is stiff, try solver=diffrax.Kvaerno5() or a larger max_steps in SeasonalODE"
         )
 
-    def _checked_break(self, given: Break) -> Callable[[Any], Any]:
+    def _checked_break(self, given: object) -> Callable[[Params], Number]:
         if callable(given):
             check_signature("a break", given, "p")
             return given
@@ -184,7 +185,7 @@ class SeasonalODE(ContinuousModel):
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         return self._state_from("the field", self._field, t, s, p)
 
-    def _after_event(self, s: Named, p: Params) -> Any:
+    def _after_event(self, s: Named, p: Params) -> Named:
         if self._event is None:
             return s
         following = self._state_from("the event", self._event, s, p)
@@ -192,5 +193,5 @@ class SeasonalODE(ContinuousModel):
         return nan_where(following, has_nan(s))
 
 
-def _time_of(time: float | str, p: Params) -> Any:
+def _time_of(time: float | str, p: Params) -> Array | float:
     return getattr(p, time) if isinstance(time, str) else time

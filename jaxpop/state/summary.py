@@ -11,34 +11,33 @@ from jaxpop.inputs.types import Named
 
 Numbers = TypeVar("Numbers", jax.Array, np.ndarray)
 
-#: Gives every quantity (the variables' totals, then the observables) of a named state.
+#: Returns every quantity (the variables' totals, then the observables) of a named state.
 Measure = Callable[[Named], jax.Array]
 
 
 class Summary(NamedTuple, Generic[Numbers]):
-    """Each quantity over some stretch of time."""
+    """Statistics of each quantity over some stretch of time."""
 
     mean: Numbers
     low: Numbers
     high: Numbers
-    #: All rises and falls, per unit of time. Only continuous time has it.
+    #: The total variation (all rises and falls) per unit of time. Only continuous time has it.
     variation: Numbers | None = None
 
 
-def varied(summary: Summary[jax.Array], more: jax.Array) -> Summary[jax.Array]:
-    """With more rises and falls."""
+def with_more_variation(summary: Summary[jax.Array], more: jax.Array) -> Summary[jax.Array]:
     before = summary.variation
     return summary._replace(variation=more if before is None else before + more)
 
 
-def jumped(
+def with_jump(
     summary: Summary[jax.Array], before: jax.Array, after: jax.Array, duration: jax.Array | float
 ) -> Summary[jax.Array]:
-    """With an instant change counted in its variation."""
-    return varied(summary, jnp.abs(after - before) / duration)
+    """Return the summary with an instant change counted in its variation."""
+    return with_more_variation(summary, jnp.abs(after - before) / duration)
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """Named states along a leading axis, from the start of the year. A jump repeats its time."""
 
     times: jax.Array

@@ -13,7 +13,6 @@ from jaxpop.dynamics.forcing.values import Values
 from jaxpop.dynamics.forcing.waves import Wave, waves_in
 from jaxpop.jaxprs.interpreter import flattened, variables
 from jaxpop.model.base import Model
-from jaxpop.model.odes import SeasonalODE
 
 #: The share of a period by which a wave may miss: 365 days for 365.25, or 3.14 for π.
 _SLACK = 1e-3
@@ -51,12 +50,12 @@ class ForcingCheck:
 
 
 class _Season:
-    def __init__(self, model: SeasonalODE) -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
         p = model._Params(*map(np.ones, model._parameter_layout.shapes.values()))
         self._state = model._layout.State(*(np.array(x, float) for x in model._usual_state))
         with jax.enable_x64(True):
-            self._program = flattened(model._forced, np.zeros(()), self._state, p)
+            self._program = flattened(model._time_dependent, np.zeros(()), self._state, p)
         self._jaxpr = self._program.jaxpr
 
     @cached_property

@@ -1,0 +1,46 @@
+"""Statistics of a season, from the cubic Hermite interpolant of each step."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.integrate.integrator import Accumulator
+from jaxpop.integrate.stepper import SolutionPoint, State
+from jaxpop.state.summary import Summary
+
+#: A cubic is of lower order than most solvers, so it is given shorter steps than they might take.
+_MAX_STEP = 1 / 16
+
+
+def summary_accumulator(
+    measure: Callable[[State], Array], start: State
+) -> Accumulator[Summary[Array]]:
+    """Accumulate the extremes and total variation of `measure`, and its integral as the mean."""
+
+    def update(total: Summary[Array], start: SolutionPoint, end: SolutionPoint) -> Summary[Array]:
+        size = end.phase - start.phase
+        first, first_slope = jax.jvp(measure, (start.state,), (start.slope,))
+        last, last_slope = jax.jvp(measure, (end.state,), (end.slope,))
+        # The slopes by u, which runs from 0 to 1. A square root has no finite slope at zero.
+        a, b = (jnp.where(jnp.isfinite(v), size * v, 0) for v in (first_slope, last_slope))
+        # The interpolant is first + a u + c2 u² + c3 u³.
+        rise = last - first
+        c2, c3 = 3 * rise - 2 * a - b, a + b - 2 * rise
+        # If its slope changes sign, it does so once. This form of the root holds as c3 vanishes.
+        radical = jnp.sqrt(jnp.maximum(c2**2 - 3 * c3 * a, 0))
+        has_extremum = a * b < 0
+        u = jnp.clip(a / jnp.where(has_extremum, jnp.sign(a) * radical - c2, 1), 0, 1)
+        extremum = jnp.where(has_extremum, first + u * (a + u * (c2 + u * c3)), last)
+        assert total.variation is not None
+        return Summary(
+            total.mean + size * ((first + last) / 2 + (a - b) / 12),
+            jnp.minimum(total.low, jnp.minimum(extremum, last)),
+            jnp.maximum(total.high, jnp.maximum(extremum, last)),
+            total.variation + jnp.abs(extremum - first) + jnp.abs(last - extremum),
+        )
+
+    values = measure(start)
+    zeros = jnp.zeros_like(values)
+    return Accumulator(update, Summary(zeros, values, values, zeros), _MAX_STEP)

@@ -1,0 +1,107 @@
+"""Variational equations: an ODE extended by tangents, which follow the variables in its state."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.integrate.events import Transition
+from jaxpop.integrate.filippov import Regime
+from jaxpop.integrate.ode import HybridODE
+from jaxpop.integrate.stepper import SolutionPoint, State
+from jaxpop.state.frames import Frame
+
+Args = TypeVar("Args")
+
+
+def with_tangent(ode: HybridODE) -> HybridODE:
+    """Return the ODE of the variables and one tangent."""
+    return with_sensitivity(lambda _: ode, None, None)
+
+
+def with_sensitivity(
+    ode_for: Callable[[Args], HybridODE], args: Args, args_tangent: Args
+) -> HybridODE:
+    """Return the ODE of the variables and one tangent, where the arguments have a tangent too."""
+
+    def jvp(function: Callable[[State, Args], State], both: State) -> State:
+        half = len(both) // 2
+        value, tangent = jax.jvp(function, (both[:half], args), (both[half:], args_tangent))
+        return value + tangent
+
+    def slope(phase: Array, both: State, regime: Regime | None) -> State:
+        return jvp(lambda state, args: ode_for(args).slope(phase, state, regime), both)
+
+    def jump(phase: Array, both: State, transition: Transition) -> State:
+        return jvp(lambda state, args: ode_for(args).jump(phase, state, transition), both)
+
+    return ode_for(args)._replace(slope=slope, jump=jump)
+
+
+def with_passive_tangent(ode: HybridODE, variable_count: int) -> HybridODE:
+    """Return `with_tangent`, for a tangent that serves only to control the step size.
+
+    It is not differentiated, and events leave it as it is.
+    """
+    count, extended = variable_count, with_tangent(ode)
+
+    def slope(phase: Array, both: State, regime: Regime | None) -> State:
+        slopes = extended.slope(phase, both, regime)
+        return slopes[:count] + lax.stop_gradient(slopes[count:])
+
+    def jump(phase: Array, both: State, transition: Transition) -> State:
+        return ode.jump(phase, both[:count], transition) + both[count:]
+
+    return ode._replace(slope=slope, jump=jump)
+
+
+def with_transverse_tangent(ode: HybridODE, units: Sequence[np.ndarray]) -> HybridODE:
+    """Return `with_tangent`, with the tangent's part along the flow removed after each step.
+
+    That part is only a shift in time, but its rounding would soon hide a tangent that shrinks.
+    `units` scale the variables in the inner product.
+    """
+    count = len(units)
+
+    def dot(a: State, b: State) -> Array:
+        return sum((jnp.sum(x * y * unit**-2.0) for x, y, unit in zip(a, b, units)), jnp.zeros(()))
+
+    def project(point: SolutionPoint) -> State:
+        state, tangent, slope = point.state[:count], point.state[count:], point.slope[:count]
+        speed_squared = dot(slope, slope)
+        shift = dot(slope, tangent) / jnp.where(speed_squared > 0, speed_squared, 1)
+        return state + tuple(v - shift * f for v, f in zip(tangent, slope))
+
+    return with_tangent(ode)._replace(project=project)
+
+
+def with_frame(
+    ode: HybridODE, variable_count: int, orthonormalise: Callable[[Frame], Frame]
+) -> HybridODE:
+    """Return the ODE of `(*variables, *frame.tangents, frame.growth)`.
+
+    The frame is orthonormalised after each step.
+    """
+    count = variable_count
+
+    def jvps(function: Callable[[State], State], state: State) -> State:
+        def jvp(tangent: State) -> tuple[State, State]:
+            return jax.jvp(function, (state[:count],), (tangent,))
+
+        value, tangents = jax.vmap(jvp, out_axes=(None, 0))(state[count:-1])
+        return (*value, *tangents)
+
+    def slope(phase: Array, state: State, regime: Regime | None) -> State:
+        return (*jvps(lambda x: ode.slope(phase, x, regime), state), jnp.zeros_like(state[-1]))
+
+    def jump(phase: Array, state: State, transition: Transition) -> State:
+        return (*jvps(lambda x: ode.jump(phase, x, transition), state), state[-1])
+
+    def project(point: SolutionPoint) -> State:
+        tangents, growth = orthonormalise(Frame(point.state[count:-1], point.state[-1]))
+        return (*point.state[:count], *tangents, growth)
+
+    return ode._replace(slope=slope, jump=jump, project=project)
