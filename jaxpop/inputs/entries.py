@@ -11,43 +11,44 @@ from jaxpop.inputs.types import Number
 _ENTRY = re.compile(r"(\w+)\[( *-?[0-9]{1,9} *(?:, *-?[0-9]{1,9} *)*)\]")
 
 
-class Entry(NamedTuple):
+class ArrayEntry(NamedTuple):
     array: str
     place: tuple[int, ...]
 
     def __str__(self) -> str:
         return f"{self.array}[{','.join(map(str, self.place))}]"
 
-    def within(self, shape: tuple[int, ...]) -> "Entry":
-        """The same entry, counted from the start of an array of this shape."""
+    def within(self, shape: tuple[int, ...]) -> "ArrayEntry":
+        """Return the same entry with no negative index, or refuse one outside this shape."""
         if not shape:
             raise ValueError(f"{self.array!r} is one number, so it has no entry {self}")
         fits = len(shape) == len(self.place) and all(-n <= k < n for k, n in zip(self.place, shape))
         if not fits:
-            last = Entry(self.array, tuple(n - 1 for n in shape))
+            last = ArrayEntry(self.array, tuple(n - 1 for n in shape))
             raise ValueError(
                 f"there is no {self}: {self.array} has shape {shape}, and ends at {last}"
             )
         return self._replace(place=tuple(k % n for k, n in zip(self.place, shape)))
 
 
-def entry_in(name: object) -> Entry | None:
+def entry_in(name: object) -> ArrayEntry | None:
+    """Parse a name such as "A[0,1]", and return None for any other."""
     found = _ENTRY.fullmatch(name) if isinstance(name, str) else None
-    return found and Entry(found[1], tuple(map(int, found[2].split(","))))
+    return found and ArrayEntry(found[1], tuple(map(int, found[2].split(","))))
 
 
 def whole_of(name: str) -> str:
-    """The array that an entry is of; any other name as it is."""
+    """Return "A" for "A[0,1]", and any other name as it is."""
     return entry.array if (entry := entry_in(name)) else name
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """In C order; the name itself for a number."""
-    return [str(Entry(name, place)) for place in np.ndindex(shape)] if shape else [name]
+    """Return the names of an array's entries in C order; for a number, its own name."""
+    return [str(ArrayEntry(name, place)) for place in np.ndindex(shape)] if shape else [name]
 
 
 def by_entry_name(values: Mapping[str, Number], skipping: str = "") -> dict[str, float]:
-    """Each number in named numbers and arrays, under a name of its own."""
+    """Return each number in named numbers and arrays under a name of its own."""
     return {
         label: float(number)
         for name, array in values.items()

@@ -5,17 +5,19 @@ import keyword
 import unicodedata
 from collections import namedtuple
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
 
 
 def unknown_name(what: str, name: object, known: Iterable[str], owner: str) -> str:
-    """The message for a name that is not among `known`, with the nearest that is."""
+    """Return the message for a name that is not among `known`, with the nearest that is."""
     known = list(known)
     return f"{with_nearest(what, name, known)} {owner} has {', '.join(known) or 'none'}"
 
 
 def with_nearest(what: str, name: object, known: Iterable[str]) -> str:
-    """The opening of `unknown_name`, for names too many to list."""
+    """Return the opening of `unknown_name`, for names too many to list."""
     lowered = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
     hint = f"; did you mean {lowered[nearest[0]]!r}?" if nearest else ";"
@@ -41,7 +43,10 @@ def check_identifier(what: str, name: object) -> None:
 
 
 def as_declared(name: str, declared: Iterable[str]) -> str:
-    """Python reads `p.µ` with a Greek mu, though the keyboard's key gives the micro sign."""
+    """Return the declared name that Python normalises to `name`, or else `name` itself.
+
+    Python reads `p.µ` with a Greek mu, though the keyboard's key gives the micro sign.
+    """
     return next((each for each in declared if unicodedata.normalize("NFKC", each) == name), name)
 
 
@@ -50,38 +55,38 @@ class UnknownName(AttributeError, ValueError):
 
 
 def named_tuple(what: str, names: Iterable[str], owner: str) -> Any:
-    """A named-tuple class that answers a misspelt field with the nearest real one."""
+    """Return a named-tuple class that answers a misspelt field with the nearest real one."""
     fields, title = tuple(names), what.title().replace(" ", "")
     plain: Any = namedtuple(title, fields)  # type: ignore[misc]
 
-    def missing(self: object, name: str) -> Any:
+    def missing(self: object, name: str) -> object:
         if (declared := as_declared(name, fields)) != name:
             return getattr(self, declared)
         raise UnknownName(unknown_name(what, name, fields, owner))
 
-    def replace(self: Any, /, **changes: Any) -> Any:
+    def replace(self: Any, /, **changes: object) -> object:
         return plain._replace(self, **{as_declared(n, fields): v for n, v in changes.items()})
 
-    def item(self: Any, place: Any) -> Any:
+    def item(self: tuple[object, ...], place: int | slice | str) -> object:
         if isinstance(place, str):
             raise TypeError(
                 f"a {what} is read with a dot: write {what[0]}.{place}, not {what[0]}[{place!r}]"
             )
         return tuple.__getitem__(self, place)
 
-    def assign(self: object, name: Any, value: object) -> None:
+    def assign(self: object, name: object, value: object) -> None:
         raise TypeError(
             f"a {what} cannot be changed in place; return the new values, as in "
             f"s._replace({name if isinstance(name, str) else fields[0]}=...)"
         )
 
-    methods: dict[str, Any] = {"__getattr__": missing, "__getitem__": item, "_replace": replace}
+    methods: dict[str, object] = {"__getattr__": missing, "__getitem__": item, "_replace": replace}
     methods |= dict.fromkeys(("__setattr__", "__setitem__"), assign)
     return type(title, (plain,), {"__slots__": (), **methods})
 
 
-def as_dict(what: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A copy of a keyword that maps names to values."""
+def as_dict(what: str, given: Mapping[str, Item] | None) -> dict[str, Item]:
+    """Return a copy of a keyword that maps names to values."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):

@@ -2,13 +2,12 @@
 
 import numbers
 import reprlib
-from typing import Any
 
 import numpy as np
 
 
 def finite_array(what: str, given: object) -> np.ndarray:
-    """`given` as a float64 array that holds at least one value, all finite."""
+    """Return `given` as a float64 array that holds at least one value, all finite."""
     try:
         array = np.asarray(given)
         if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
@@ -35,8 +34,8 @@ def finite_number(what: str, given: object, remedy: str = "") -> float:
     return float(array)
 
 
-def whole_number(what: str, given: Any, least: int = 1) -> int:
-    """An integer of at least `least`; 1e6 counts as one."""
+def whole_number(what: str, given: object, least: int = 1) -> int:
+    """Return `given` as an integer of at least `least`. A float such as 1e6 will do."""
     if isinstance(given, bool) or not isinstance(given, numbers.Real):
         raise TypeError(f"{what} must be a whole number, not {reprlib.repr(given)}")
     if not float(given).is_integer() or float(given) < least:

@@ -10,43 +10,45 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.jaxprs.fingerprint import fingerprint
+from jaxpop.jaxprs.symbolic.arrays import form_of
 
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
-_SILENT = ("convert_element_type", "broadcast_in_dim", "copy")
+_LEFT_OUT = ("convert_element_type", "broadcast_in_dim", "copy")
 _LONGEST = 400
 
 
 def formula(
-    function: Callable[[Any], Any],
+    function: Callable[[Any], object],
     names: Iterable[str],
     shapes: Mapping[str, tuple[int, ...]] | None = None,
 ) -> str:
-    """What `function(p)` computes from the `names` of `p`; a digest if that is too intricate."""
+    """Return `function(p)` as text in the `names` of `p`; a digest if that is too intricate."""
     arguments = {name: np.ones((shapes or {}).get(name, ())) for name in sorted(names)}
     with jax.enable_x64(True):
-        program = jax.make_jaxpr(lambda p: function(SimpleNamespace(**_as_read(p))))(arguments)
-    texts: dict[Any, str] = dict(zip(program.jaxpr.invars, arguments))
+        program = jax.make_jaxpr(lambda p: function(SimpleNamespace(**_normalised(p))))(arguments)
+    texts: dict[core.Var, str] = dict(zip(program.jaxpr.invars, arguments))
     texts.update(zip(program.jaxpr.constvars, map(_number, program.consts)))
 
-    def text(atom: Any) -> str:
+    def text(atom: core.Var | core.Literal) -> str:
         return _number(atom.val) if isinstance(atom, core.Literal) else texts[atom]
 
     for equation in program.jaxpr.eqns:
-        written = _written(equation, [text(atom) for atom in equation.invars])
-        if written is None or len(written) > _LONGEST:
+        expression = _expression(equation, [text(atom) for atom in equation.invars])
+        if expression is None or len(expression) > _LONGEST:
             return f"function {fingerprint(program, list(arguments))}"
-        texts[equation.outvars[0]] = written
+        texts[equation.outvars[0]] = expression
     results = [text(atom) for atom in program.jaxpr.outvars]
     if len(results) != 1:
         return f"[{', '.join(results)}]"
     return results[0][1:-1] if results[0].startswith("(") else results[0]
 
 
-def _as_read(values: Mapping[str, Any]) -> dict[str, Any]:
+def _normalised(values: Mapping[str, object]) -> dict[str, object]:
+    """Normalise the names, as Python does those of attributes."""
     return {unicodedata.normalize("NFKC", name): value for name, value in values.items()}
 
 
-def _written(equation: core.JaxprEqn, operands: list[str]) -> str | None:
+def _expression(equation: core.JaxprEqn, operands: list[str]) -> str | None:
     name = equation.primitive.name
     if name in _OPERATORS:
         return f"({operands[0]} {_OPERATORS[name]} {operands[1]})"
@@ -54,12 +56,12 @@ def _written(equation: core.JaxprEqn, operands: list[str]) -> str | None:
         return f"({operands[0]} ** {equation.params['y']})"
     if name == "neg":
         return f"(-{operands[0]})"
-    if name in _SILENT and equation.outvars[0].aval.dtype.kind == "f":  # type: ignore[attr-defined]
+    if name in _LEFT_OUT and form_of(equation.outvars[0]).dtype.kind == "f":
         return operands[0]
     if len(equation.outvars) == 1 and all(option is None for option in equation.params.values()):
         return f"{name}({', '.join(operands)})"
     return None
 
 
-def _number(value: Any) -> str:
+def _number(value: object) -> str:
     return repr(np.asarray(value).tolist())

@@ -7,7 +7,7 @@ reads may have changed. So kernels replay the traces that were made with the fin
 import contextlib
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxpop.jaxprs.tracing import call_traced, jaxpr_of, with_inner_copies
 from jaxpop.state.layout import Layout
 from jaxpop.state.scales import Meshes
 
-#: Of a function's role and what it returned: the arrays in that, or an error that names the role.
+#: `check(role, returned)` gives the arrays that a function returned, or an error with its role.
 Check = Callable[[str, object], Iterable[Array]]
 
 
@@ -39,8 +39,8 @@ class UserFunction(NamedTuple):
 
 class _Trace(NamedTuple):
     call: UserFunction
-    #: The types of the arguments; or, for the number of a season, its value.
-    forms: tuple[Any, ...]
+    #: The abstract values of the arguments; or, for the number of a season, its value.
+    forms: tuple[object, ...]
     is_double: bool
     #: JAX's setting at the time, which it writes into each matrix product.
     matmul_precision: str | None
@@ -52,7 +52,7 @@ class _Trace(NamedTuple):
     constants: list[np.ndarray]
 
     def is_same(self, other: "_Trace") -> bool:
-        """Whether both are of one function.
+        """Return whether both are traces of one function.
 
         JAX gives a trace the other precision's view of a NumPy constant, for as long as that view
         has not been collected. Two such traces can be compared only roughly.
@@ -71,7 +71,7 @@ class Recording:
         self._traces: dict[Hashable, dict[Hashable, _Trace]] = {}
         self._errors: dict[Hashable, TypeError] = {}
         self._lock = threading.RLock()
-        #: Of the model and of each of its parts, once they have been read from these traces.
+        #: The meshes of the model and of each of its parts, once read from these traces.
         self.meshes: dict[Layout, tuple[Meshes, ...]] = {}
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
@@ -89,7 +89,7 @@ class Recording:
         return self._uses("while")
 
     @property
-    def lock(self) -> contextlib.AbstractContextManager[Any]:
+    def lock(self) -> contextlib.AbstractContextManager[object]:
         """Hold it to trace in several threads: JAX works out custom rules lazily and unguarded."""
         return self._lock if self._uses("custom_jvp_call") else contextlib.nullcontext()
 
@@ -98,22 +98,23 @@ class Recording:
         """Whether a function has a callback, whose code no digest can read."""
         return any("callback" in name for trace in self._all() for name in trace.primitives)
 
-    def replay(self, call: UserFunction, arguments: Sequence[Any]) -> Sequence[Array]:
+    def replay(self, call: UserFunction, arguments: Sequence[object]) -> Sequence[Array]:
         """Return what `call(*arguments)` would have, when the function was first traced."""
-        earlier = list(self._traces.get(_name(call, arguments), {}).values())
+        previous = list(self._traces.get(_function_key(call, arguments), {}).values())
         trace = self.record(call, arguments)
         if trace.program is None:
             results = call(*arguments)
-            self._check([trace, *earlier[:1]])
+            self._check([trace, *previous[:1]])
             return results
-        if all(trace is not each for each in earlier):
-            self._check(earlier[:1])
-        results = jaxpr_as_fun(trace.program)(*jax.tree.leaves(_varying(arguments)))
+        if all(trace is not each for each in previous):
+            self._check(previous[:1])
+        results = jaxpr_as_fun(trace.program)(*jax.tree.leaves(_dynamic(arguments)))
         return list(map(jnp.asarray, results))
 
-    def record(self, call: UserFunction, arguments: Sequence[Any]) -> _Trace:
-        name = _name(call, arguments)
-        forms = tuple(a if _is_count(a) else jax.tree.map(_form, a) for a in arguments)
+    def record(self, call: UserFunction, arguments: Sequence[object]) -> _Trace:
+        """Return the trace for such arguments, and make it if there is none yet."""
+        name = _function_key(call, arguments)
+        forms = tuple(a if _is_static(a) else jax.tree.map(_form, a) for a in arguments)
         key = jax.enable_x64.value, *jax.tree.leaves(forms)
         own = self._traces.setdefault(name, {})
         if (name, key) in self._errors:
@@ -121,7 +122,7 @@ class Recording:
         if key in own:
             return own[key]
         try:
-            trace = _traced(call, forms)
+            trace = _trace(call, forms)
         except TypeError as error:
             # A seasonal step may refuse a traced number, and is then given each in turn.
             self._errors[name, key] = error
@@ -142,7 +143,7 @@ class Recording:
                 jax.enable_x64(trace.is_double),
                 jax.default_matmul_precision(trace.matmul_precision),
             ):
-                if not trace.is_same(_traced(trace.call, trace.forms)):
+                if not trace.is_same(_trace(trace.call, trace.forms)):
                     raise impurity(self._name)
 
     def _all(self) -> list[_Trace]:
@@ -153,6 +154,7 @@ class Recording:
 
 
 def impurity(name: str) -> ValueError:
+    """Return the error for a model whose functions are not pure."""
     return ValueError(
         f"{name} computes something else each time that it is called, as with "
         "np.random, the clock or a counter. JAX calls it once, and would keep that one value "
@@ -161,17 +163,17 @@ def impurity(name: str) -> ValueError:
     )
 
 
-def _name(call: UserFunction, arguments: Sequence[object]) -> Hashable:
+def _function_key(call: UserFunction, arguments: Sequence[object]) -> Hashable:
     # The parts of a chain may give one function their parameters in different orders.
     return call.role, id(call.function), *(getattr(each, "_fields", None) for each in arguments)
 
 
-def _traced(call: UserFunction, forms: tuple[Any, ...]) -> _Trace:
-    leaves, structure = jax.tree.flatten(_varying(forms))
+def _trace(call: UserFunction, forms: tuple[object, ...]) -> _Trace:
+    leaves, structure = jax.tree.flatten(_dynamic(forms))
 
     def flat(*values: Array) -> list[Array]:
         rest = iter(jax.tree.unflatten(structure, values))
-        return list(call(*(form if _is_count(form) else next(rest) for form in forms)))
+        return list(call(*(form if _is_static(form) else next(rest) for form in forms)))
 
     program = jaxpr_of(flat, *leaves)
     used, derivative, is_lasting = primitives(program.jaxpr), None, True
@@ -199,32 +201,33 @@ def _traced(call: UserFunction, forms: tuple[Any, ...]) -> _Trace:
     )
 
 
-def _derivative(function: Callable[..., object], forms: Sequence[Any]) -> ClosedJaxpr | None:
+def _derivative(function: Callable[..., object], forms: Sequence[object]) -> ClosedJaxpr | None:
     """Return the program of a tangent, or None if JAX has none."""
 
-    def tangent(x: Array) -> Any:
+    def tangent(x: Array) -> Array | np.ndarray:
         return x if jnp.issubdtype(x.dtype, jnp.floating) else np.zeros(x.shape, jax.dtypes.float0)
 
-    def pushed(*point: Array) -> Any:
+    def jvp(*point: Array) -> object:
         return jax.jvp(function, point, tuple(map(tangent, point)))
 
     try:
-        return jaxpr_of(pushed, *forms)
+        return jaxpr_of(jvp, *forms)
     except jax.errors.UnexpectedTracerError:
         raise
     except (NotImplementedError, TypeError, ValueError):
         return None
 
 
-def _is_count(argument: object) -> bool:
+def _is_static(argument: object) -> bool:
+    """Return whether it is a season's number, which is traced by its value."""
     return isinstance(argument, int | np.integer)
 
 
-def _varying(arguments: Sequence[Any]) -> list[Any]:
-    return [argument for argument in arguments if not _is_count(argument)]
+def _dynamic(arguments: Sequence[object]) -> list[object]:
+    return [argument for argument in arguments if not _is_static(argument)]
 
 
-def _form(value: Any) -> jax.ShapeDtypeStruct:
+def _form(value: object) -> jax.ShapeDtypeStruct:
     aval = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(value)
     dtype = jax.dtypes.canonicalize_dtype(aval.dtype)
     return jax.ShapeDtypeStruct(aval.shape, dtype, weak_type=aval.weak_type)

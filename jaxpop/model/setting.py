@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.inputs.entries import Entry, entry_in, whole_of
+from jaxpop.inputs.entries import ArrayEntry, entry_in, whole_of
 from jaxpop.inputs.names import UnknownName, as_declared, as_dict, check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_array, finite_number
 from jaxpop.inputs.types import Derived, Named, Number, Params, Values
@@ -67,7 +67,7 @@ class Setting(Generic[Declared]):
         self._check_all_are_read([*self.varying, *params])
 
     def named(self, values: Mapping[str, Number]) -> tuple[Named, Params]:
-        """The named start and parameters. `values` holds the varying names, and may override."""
+        """Return the start and parameters. `values` holds the varying names, and may override."""
         return self._resolve(self.namespace(values))
 
     def parameters(self, values: Mapping[str, Number]) -> list[jax.Array]:
@@ -75,7 +75,7 @@ class Setting(Generic[Declared]):
         return [getattr(names, name) for name in self.model.params]
 
     def flat(self, values: Mapping[str, Number]) -> tuple[jax.Array, jax.Array]:
-        """The start and the parameters as vectors."""
+        """Return the start and the parameters as vectors."""
         s, p = self.named(values)
         return self.model._layout.flatten(s), self.model._parameter_layout.flatten(p)
 
@@ -84,7 +84,7 @@ class Setting(Generic[Declared]):
         for name in self.model.populations:
             start = self.definitions.get(name, 0.0)
             is_fixed = isinstance(start, float | np.ndarray)
-            if is_fixed and np.any(_without_dust(self.model, name, start) < 0):
+            if is_fixed and np.any(_clip_solver_error(self.model, name, start) < 0):
                 raise ValueError(
                     f"the population {name!r} starts below zero; start it at 0 or more"
                 )
@@ -93,7 +93,7 @@ class Setting(Generic[Declared]):
         return Namespace({**self.definitions, **values}, self.model, self.model._shapes)
 
     def shapes(self, names: Iterable[str]) -> dict[str, tuple[int, ...]]:
-        """Of what these names come to."""
+        """Return the shapes of these names' values."""
 
         def resolve(values: dict[str, Number]) -> list[jax.Array]:
             namespace = self.namespace(values)
@@ -132,7 +132,7 @@ class Setting(Generic[Declared]):
     def _resolve(self, names: "Namespace") -> tuple[Named, Params]:
         model = self.model
         p = model._Params(*(getattr(names, name) for name in model.params))
-        starts = (_without_dust(model, name, getattr(names, name)) for name in model.state)
+        starts = (_clip_solver_error(model, name, getattr(names, name)) for name in model.state)
         return model._layout.State(*starts), p
 
     def _checked(self, name: str, value: Any) -> Any:
@@ -150,7 +150,7 @@ class Setting(Generic[Declared]):
         return array if array.ndim else float(array)
 
     def _check_all_are_read(self, names: list[str]) -> None:
-        """A new name that nothing reads is a misspelling."""
+        """Refuse a new name that nothing reads, since it must be a misspelling."""
         model, read = self.model, set[str]()
 
         def resolve(values: dict[str, Number]) -> None:
@@ -170,7 +170,7 @@ class Setting(Generic[Declared]):
 
 
 def default_shapes(model: Declaration) -> dict[str, tuple[int, ...]]:
-    """Of the parameters. One that reads a name with no default is taken for a number."""
+    """Return the parameters' shapes. One that reads a name with no default counts as a number."""
 
     def shape(name: str) -> tuple[int, ...]:
         if not callable(default := model.params[name]):
@@ -185,8 +185,11 @@ def default_shapes(model: Declaration) -> dict[str, tuple[int, ...]]:
     return {name: shape(name) for name in model.params}
 
 
-def _without_dust(model: Declaration, name: str, start: Any) -> Any:
-    """A solver leaves empty classes a little below zero, yet its result must serve as a start."""
+def _clip_solver_error(model: Declaration, name: str, start: Any) -> Any:
+    """Set to zero the entries of a population that are negative only by the solver's error.
+
+    A solver leaves empty classes a little below zero, yet its result must serve as a start.
+    """
     if name not in model.populations or not (model._error and jnp.ndim(start)):
         return start
     return start * ((start >= 0) | (start < -10 * model._error * start.max()))
@@ -194,11 +197,11 @@ def _without_dust(model: Declaration, name: str, start: Any) -> Any:
 
 def check_places(
     model: Declaration,
-    params: dict[str, Any],
-    initial: dict[str, Any],
+    params: Mapping[str, object],
+    initial: Mapping[str, object],
     varying: tuple[str, ...] = (),
 ) -> None:
-    """Each name must be given once, and under the keyword where it belongs."""
+    """Refuse a name that is given twice, or under a keyword where it does not belong."""
     for name in (*varying, *params):
         check_identifier("parameter", whole_of(name))
     for name in map(whole_of, initial):
@@ -221,15 +224,16 @@ class Namespace:
 
     def __init__(
         self,
-        definitions: Mapping[str, Any],
+        definitions: Mapping[str, object],
         model: Declaration,
         shapes: Mapping[str, tuple[int, ...]],
     ) -> None:
-        """What is not in `shapes` may have any."""
+        """A name that is not in `shapes` may have any shape."""
         self._definitions, self._shapes = definitions, shapes
         self._entries = {name: entry for name in definitions if (entry := entry_in(name))}
         self._model = model
         self._known: dict[str, jax.Array] = {}
+        #: The names that are being worked out, each for the one before it.
         self._waiting: list[str] = []
 
     def __getattr__(self, name: str) -> jax.Array:
@@ -269,7 +273,7 @@ class Namespace:
         return array
 
     def _with_entries(self, name: str, array: jax.Array) -> jax.Array:
-        given: dict[Entry, str] = {}
+        given: dict[ArrayEntry, str] = {}
         for text, entry in self._entries.items():
             if entry.array == name:
                 entry = entry.within(array.shape)

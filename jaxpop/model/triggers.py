@@ -37,5 +37,5 @@ class Trigger:
 
     @property
     def signs(self) -> tuple[int, ...]:
-        """The factors by which `when` rises through zero."""
+        """The signs for which the trigger fires as `sign * when` rises through zero."""
         return (self.direction,) if self.direction else (1, -1)

@@ -1,9 +1,10 @@
-"""Several tangents that are kept at right angles, for the whole Lyapunov spectrum.
+"""An orthonormal frame of tangents, for the whole Lyapunov spectrum.
 
 This is the method of Benettin, Galgani, Giorgilli and Strelcyn (1980), Meccanica 15.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +12,28 @@ from jax import Array
 
 
 class Frame(NamedTuple):
-    #: A named state, with a leading axis of tangents.
-    tangents: Any
-    #: The e-folds by which each has been shrunk back to length 1.
+    #: One array for each variable, with a leading axis of tangents.
+    tangents: Iterable[Array]
+    #: For each tangent, the sum of the logarithms of the lengths by which it has been divided.
     growth: Array
 
 
 def orthonormalised(rows: Array) -> tuple[Array, Array]:
-    """Gram and Schmidt's rows, and the logarithm of each one's length before it was scaled."""
+    """Return the rows after Gram–Schmidt, and the log of each one's length before scaling."""
     index, tiny = jnp.arange(len(rows)), jnp.finfo(rows.dtype).tiny
 
-    def one(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def next_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, logs = carry
         row = jnp.sum(jnp.where((index == k)[:, None], rows, 0), axis=0)
         size = jnp.maximum(jnp.max(jnp.abs(row)), tiny)
         row, done = row / size, jnp.where((index < k)[:, None], rows, 0)
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes what rounding left of the first.
             row -= (done @ row) @ done
         length = jnp.linalg.norm(row)
         # What is left of a row that the others span is only rounding.
-        is_lost = length < 8 * jnp.finfo(rows.dtype).eps
-        log = jnp.where(is_lost, -jnp.inf, jnp.log(size * length))
+        is_dependent = length < 8 * jnp.finfo(rows.dtype).eps
+        log = jnp.where(is_dependent, -jnp.inf, jnp.log(size * length))
         row = row / jnp.maximum(length, tiny)
         return jnp.where((index == k)[:, None], row, rows), jnp.where(index == k, log, logs)
 
-    return jax.lax.fori_loop(0, len(rows), one, (rows, jnp.zeros(len(rows))))
+    return jax.lax.fori_loop(0, len(rows), next_row, (rows, jnp.zeros(len(rows))))

@@ -29,14 +29,16 @@ class Layout:
             length = math.prod(shape)
             self.slices[name] = slice(self.size, self.size + length)
             self.size += length
+        #: The index of each variable's first entry.
         self.firsts = np.array([place.start for place in self.slices.values()])
+        #: The class of named tuples that the user's functions receive.
         self.State = named_tuple(what, self.names, owner)
 
     def flatten(self, state: Iterable[Number]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(value) for value in state] or [jnp.zeros(0)])
 
     def unflatten(self, flat: np.ndarray | jax.Array) -> Any:
-        """The named state; leading axes of `flat` are kept."""
+        """Return the named state. Leading axes of `flat` are kept."""
         return self.State(*(self._part(flat, name) for name in self.names))
 
     def _part(self, flat: np.ndarray | jax.Array, name: str) -> np.ndarray | jax.Array:
@@ -45,22 +47,22 @@ class Layout:
         return part.reshape(*flat.shape[:-1], *shape) if len(shape) > 1 else part
 
     def spread(self, values: Mapping[str, float]) -> np.ndarray:
-        """A flat vector with each variable's value in all of its places, and 0 elsewhere."""
+        """Return a flat vector with each variable's value in all its entries, and 0 elsewhere."""
         flat = np.zeros(self.size)
         for name, value in values.items():
             flat[self.slices[name]] = value
         return flat
 
     def variable_sizes(self, states: np.ndarray) -> np.ndarray:
-        """The largest entry of each variable, for each row."""
+        """Return the largest entry of each variable, for each row."""
         return np.maximum.reduceat(np.abs(states), self.firsts, axis=-1)
 
     def by_entry(self, values: np.ndarray) -> np.ndarray:
-        """Rows of one value for each variable, with that repeated for each of its entries."""
+        """Repeat each variable's value for each of its entries, along the last axis."""
         return np.repeat(values, np.diff(self.firsts, append=self.size), axis=-1)
 
     def coerce(self, role: str, returned: object) -> Named:
-        """The named state, from any of the forms in which a user's function may return it."""
+        """Return the named state, from any of the forms that a user's function may return."""
         values = self._in_order(role, returned)
         return self.State(*(self._checked(role, n, v) for n, v in zip(self.names, values)))
 
@@ -98,7 +100,7 @@ class Layout:
             return list(returned)
         raise ValueError(f"{role} returned one value of shape {shape}; {wanted}")
 
-    def _checked(self, role: str, name: str, value: Any) -> jax.Array:
+    def _checked(self, role: str, name: str, value: object) -> jax.Array:
         array = real_array(f"{role} returned, for {name!r},", value)
         shape = self.shapes[name]
         if array.size == 1 and shape in ((), (1,)):
@@ -112,7 +114,7 @@ class Layout:
 
 
 def as_rows(parts: Iterable[Number], count: int) -> np.ndarray:
-    """Arrays that each lead with `count` points or with one for all, flattened side by side.
+    """Flatten arrays side by side. Each leads with an axis of `count` points, or of one for all.
 
     Rows that are all alike are one read-only row, broadcast.
     """
@@ -126,8 +128,8 @@ def as_rows(parts: Iterable[Number], count: int) -> np.ndarray:
     return rows
 
 
-def real_array(source: str, value: Any) -> jax.Array:
-    """What a user's function returned, in the working precision."""
+def real_array(source: str, value: object) -> jax.Array:
+    """Convert what a user's function returned to the working precision. `source` opens an error."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -142,5 +144,5 @@ def has_nan(state: Iterable[jax.Array]) -> jax.Array:
 
 
 def nan_where(state: Tree, condition: jax.Array) -> Tree:
-    """The state, or NaN throughout (derivatives too) if the condition holds."""
+    """Return the state, or NaN throughout (derivatives too) if the condition holds."""
     return jax.tree.map(lambda value: value * jnp.where(condition, jnp.nan, 1.0), state)

@@ -2,6 +2,7 @@
 
 An entry has its own size, like a separate variable. But the cells of a mesh share one: they pass
 their contents on to each other, and those in the tails hold only a solver's errors or rounding.
+An entry is *fed* by those that can change it while it is zero.
 """
 
 import math
@@ -21,22 +22,26 @@ from jaxpop.state.layout import Layout
 
 Sizes = TypeVar("Sizes", Array, np.ndarray)
 
-#: More entries of one variable than this, if they feed each other, are a mesh. Fewer will do
-#: if their feeding switches with the state, as upwind: no relative tolerance holds at its onset.
-_MOST_APART, _MOST_SWITCHED = 16, 4
+#: More entries of one variable than this, if they feed each other, are a mesh.
+_MOST_APART = 16
+#: The same, if the flux between them switches with the state, as an upwind flux does. No relative
+#: tolerance holds at its onset.
+_MOST_SWITCHED = 4
 #: The equations of a larger state are not read, and each of its long arrays is one mesh.
 _MOST_ENTRIES = 4096
-#: Of the largest entry. Down a chain, a class fills as a high power of time, and no step is short
-#: enough for a relative error at its very beginning.
+#: The least size of a fed entry, as a share of the largest. Down a chain, a class fills as a high
+#: power of time, and no step is short enough for a relative error at its very beginning.
 _LEAST_FED = 1e-36
-#: Of the greatest cell of a map's mesh, whose rounding is then well within a cycle's tolerance.
+#: The least size of a cell in a map's mesh, as a share of the greatest. The rounding of that is
+#: then well within a cycle's tolerance.
 _LEAST_CELL = 1e-4
-#: Of its share at the start. An entry that is no population may be zero but for rounding.
+#: The least size of an entry that is no population, over what its share at the start would give.
+#: Such an entry may be zero but for rounding.
 _LEAST_SIGNED = 1e-5
 
 
 class Meshes(NamedTuple):
-    """Of one variable."""
+    """The meshes within one variable."""
 
     shape: tuple[int, ...]
     #: For each mesh, which entries it has.
@@ -54,7 +59,7 @@ class Meshes(NamedTuple):
         return math.prod(self.shape) == 1 or any(mask.all() for mask in self.masks)
 
     def shared(self, sizes: Sizes, library: ModuleType = jnp) -> Sizes:
-        """Each cell's size replaced by the greatest in its mesh. Leading axes are kept."""
+        """Replace each cell's size by the greatest in its mesh. Leading axes are kept."""
         axes = tuple(range(-len(self.shape), 0))
         for mask in self.masks:
             greatest = library.max(library.where(mask, sizes, 0), axes, keepdims=True)
@@ -62,14 +67,14 @@ class Meshes(NamedTuple):
         return sizes
 
     def attainable(self, sizes: Array) -> Array:
-        """The sizes to which a solver can hold the entries."""
+        """Return the sizes relative to which a solver can keep its tolerance."""
         if self.is_fed is None or not self.is_fed.any():
             return self.shared(sizes)
         return jnp.maximum(self.shared(sizes), _LEAST_FED * self.is_fed * jnp.max(sizes))
 
 
 class Scales(NamedTuple):
-    """Of a flat state."""
+    """The rule by which each entry of a flat state is given a size."""
 
     layout: Layout
     meshes: tuple[Meshes, ...]
@@ -79,11 +84,12 @@ class Scales(NamedTuple):
 
     @property
     def is_apart(self) -> np.ndarray:
+        """For each entry, whether it is of an array that has several sizes."""
         each = zip(self.layout.names, self.meshes)
         return self.layout.spread({name: not meshes.is_whole for name, meshes in each}) > 0
 
     def of(self, sizes: Sizes, library: ModuleType, is_exact: bool) -> Sizes:
-        """What measures each entry. If the model `is_exact`, smaller cells of a mesh count too."""
+        """Return each entry's scale. If the model `is_exact`, smaller cells of a mesh count too."""
         if self.layout.size == len(self.meshes):
             return sizes
         parts, variables = [], self.layout.unflatten(sizes)
@@ -98,13 +104,13 @@ class Scales(NamedTuple):
         return library.concatenate(parts, -1)
 
 
-_found = Memo[tuple[Meshes, ...]]()
+_known_meshes = Memo[tuple[Meshes, ...]]()
 
 
 def meshes_of(
     layout: Layout, changes: Callable[[Array, Array, Array], Sequence[Array]], parameter_count: int
 ) -> tuple[Meshes, ...]:
-    """For each variable. `changes(x, phase, theta)` is as `changes_of` wants it."""
+    """Return each variable's meshes. `changes(x, phase, theta)` is as `changes_of` wants it."""
     shapes = layout.shapes.values()
     is_long = [math.prod(shape) > _MOST_SWITCHED for shape in shapes]
     if not any(is_long) or layout.size > _MOST_ENTRIES:
@@ -112,7 +118,7 @@ def meshes_of(
     with jax.enable_x64(True):
         program = jaxpr_of(changes, np.ones(layout.size), np.zeros(()), np.ones(parameter_count))
     key = digest(program, layout.shapes)
-    return _found.get(key, lambda: _meshes_in(changes_of(program, layout.size), layout))
+    return _known_meshes.get(key, lambda: _meshes_in(changes_of(program, layout.size), layout))
 
 
 def _meshes_in(changes: Changes, layout: Layout) -> tuple[Meshes, ...]:
@@ -129,10 +135,8 @@ def _meshes_in(changes: Changes, layout: Layout) -> tuple[Meshes, ...]:
 
 
 def _linked_entries(changes: Changes, layout: Layout) -> list[tuple[np.ndarray, int]]:
-    """For each set of entries that feed each other: its mask, and the most that are no mesh.
-
-    An entry is fed by those that can change it while it is zero.
-    """
+    """Return a mask for each set of entries that feed each other, and the most that are no mesh."""
+    # Sets of entries are integers, with a bit for each entry.
     places = (range(own.start, own.stop) for own in layout.slices.values())
     in_arrays = sum(1 << entry for own in places if len(own) > 1 for entry in own)
     sets: list[int] = []

@@ -1,17 +1,19 @@
 """A program's values at many points, by NumPy where it can: JAX would compile each operation."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
 from jaxpop.jaxprs.interpreter import needed
+from jaxpop.jaxprs.symbolic.arrays import form_of
 from jaxpop.jaxprs.tracing import as_written
 from jaxpop.placement import on_host
 
-_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
+Atom = core.Var | core.Literal
+
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(np, name) for name in ("abs", "add", "ceil", "cos", "floor", "sin", "sqrt")},
     **{"sub": np.subtract, "mul": np.multiply, "neg": np.negative, "rem": np.fmod},
     **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
@@ -22,34 +24,37 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-class Values:
-    """Each value leads with an axis of points, of length 1 if it is the same at all."""
+class SampledProgram:
+    """The value of any atom of a program, worked out when first asked for.
 
-    def __init__(self, program: core.ClosedJaxpr, arguments: Mapping[Any, np.ndarray]) -> None:
+    Each value leads with an axis of points, of length 1 if it is the same at all of them.
+    """
+
+    def __init__(self, program: core.ClosedJaxpr, arguments: Mapping[core.Var, np.ndarray]) -> None:
         self._jaxpr = program.jaxpr
         constants = zip(self._jaxpr.constvars, program.consts)
         self._known = {name: np.asarray(value)[None] for name, value in constants} | {**arguments}
 
-    def __getitem__(self, atom: Any) -> np.ndarray:
+    def __getitem__(self, atom: Atom) -> np.ndarray:
         if isinstance(atom, core.Literal):
             return np.asarray(atom.val)[None]
         if atom not in self._known:
             for equation in needed(self._jaxpr, [atom], self._known):
                 operands = [self[each] for each in equation.invars]
-                self._known.update(zip(equation.outvars, _applied(equation, operands)))
+                self._known.update(zip(equation.outvars, _apply(equation, operands)))
         return self._known[atom]
 
 
-def _applied(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
-    if function := _FUNCTIONS.get(equation.primitive.name):
-        aval = equation.outvars[0].aval
+def _apply(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
+    if function := _IN_NUMPY.get(equation.primitive.name):
+        aval = form_of(equation.outvars[0])
         aligned = (x.reshape(*x.shape, *[1] * (1 + aval.ndim - x.ndim)) for x in operands)
         return [function(*aligned).astype(aval.dtype, copy=False)]
     axes = [0 if len(x) > 1 else None for x in operands]
-    each = jax.vmap(
+    batched = jax.vmap(
         lambda *operands: as_written(equation, list(operands)),
         tuple(axes),
         axis_size=max(map(len, operands), default=1),
     )
     with jax.enable_x64(True), jax.core.eval_context(), on_host():
-        return list(map(np.asarray, each(*(x if len(x) > 1 else x[0] for x in operands))))
+        return list(map(np.asarray, batched(*(x if len(x) > 1 else x[0] for x in operands))))
