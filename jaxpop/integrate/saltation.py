@@ -67,8 +67,8 @@ class DiscontinuityMap(NamedTuple):
             if has_several_modes:
                 # A mode may also follow from another, as `x % 1 < 0.5` does from the remainder's.
                 slack = jnp.where(is_involved | (after.modes == before.modes), jnp.inf, 0)
-                point = lax.stop_gradient((time + delay, state, system.args))
-                regime = regime._replace(modes=system.field.modes(*point, regime.modes, slack))
+                point = lax.stop_gradient((time + delay, state))
+                regime = regime._replace(modes=system.modes(*point, regime.modes, slack))
             return _PartlyCrossed(is_pending, now.delay + delay, state, regime)
 
         start = _PartlyCrossed(is_involved, jnp.zeros(()), state, before)
