@@ -4,9 +4,8 @@ Tangents are orthonormalised as they go, as by Benettin and others (1980).
 """
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Self
+from typing import Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,9 +29,6 @@ class OnAttractor(NamedTuple, Generic[Numbers]):
     loop_time: Numbers
     #: Rounding might otherwise catch the orbit on an unstable cycle.
     is_dithered: Numbers
-
-    def only(self, chosen: np.ndarray) -> Self:
-        return jax.tree.map(lambda values: values[chosen], self)
 
 
 class _Stretching(NamedTuple):
@@ -59,7 +55,7 @@ class LyapunovSpectrum(YearlyAnalysis[OnAttractor, _Stretching, Array]):
         self, given: OnAttractor[Array], state: _Stretching, year: Array, years: Array
     ) -> _Stretching:
         def stretched(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            following, tangents, e_folds = self.system.stretched(
+            following, tangents, e_folds = self.system.push_frame(
                 x, given.theta, state.tangents, given.loop_time
             )
             return following, (tangents, e_folds)

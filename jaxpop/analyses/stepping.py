@@ -64,7 +64,7 @@ class YearMap(NamedTuple):
         else:
             proposed, extra = year(at.state)
         good, kept = self.is_good(Position(at.state, proposed)), proposed
-        if system.folds and self.dither is not None:
+        if system.has_kinks and self.dither is not None:
             kept -= self.dither * proposed
         kept = system.wrapped(kept)
         kept = jnp.where(system.is_population & (kept < self.floor), self.floor, kept)

@@ -33,7 +33,7 @@ class _Sighting(NamedTuple):
     is_loop: bool
     #: Each entry's greatest size on a loop.
     swing: np.ndarray
-    watched: float
+    section_entry: float
     step_time: float
 
 
@@ -50,7 +50,7 @@ def family_of_flow(
     with Threads(1) as outside:
         seen = outside.submit(_sighting, model, known, period).result()
     if seen.is_loop or period > 1:
-        marked = model._watching(seen.watched) if model._watches else model
+        marked = model._with_section(seen.section_entry) if model._needs_section else model
         return LimitCycles(FlatSystem(marked).compact(), setting, is_gpu), seen.state, seen.swing
     return Equilibria(FlatSystem(model), setting, seen.step_time, is_gpu), seen.state, 0.0
 
@@ -77,12 +77,14 @@ def _sighting(model: Model, known: dict[str, ArrayLike | Derived], period: int) 
     params = {name: value for name, value in known.items() if whole_of(name) not in model.state}
     study = Study(model, params, {name: v for name, v in known.items() if name not in params})
     starts, thetas = study.points({}, 1)
-    state, is_loop, swing, watched = starts[0], False, np.zeros(study.system.size), 0.0
+    state, is_loop, swing, section_entry = starts[0], False, np.zeros(study.system.size), 0.0
     if period:
         engine = Engine(study.system, study.criteria, Choices(device="cpu"))
         result = Outcomes.of(engine, starts, thetas).result
         (is_loop,), (swing,) = loops_of(study.system, result)
         state = result.state[0] if result.kind[0] in ATTRACTORS else state
-        watched = float(result.watched[0])
+        section_entry = float(result.section_entry[0])
     with jax.enable_x64(True), on_host():
-        return _Sighting(state, is_loop, swing, watched, step_time(study.system, state, thetas[0]))
+        return _Sighting(
+            state, is_loop, swing, section_entry, step_time(study.system, state, thetas[0])
+        )

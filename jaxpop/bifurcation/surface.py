@@ -211,14 +211,14 @@ class _Surface(Job):
         varying: Mapping[str, np.ndarray],
     ) -> None:
         """Each point follows the equilibrium or the limit cycle that its orbit reaches."""
-        system, is_loop, watched = self.study.system, np.zeros(len(x), bool), np.zeros(len(x))
+        system, is_loop, section_entry = self.study.system, np.zeros(len(x), bool), np.zeros(len(x))
         if self._period:
             result = Outcomes.of(engine, x, thetas).result
             is_loop, swing = loops_of(system, result)
             x = np.where(np.isin(result.kind, ATTRACTORS)[:, None], result.state, x)
-            is_loop, watched, sizes = (
+            is_loop, section_entry, sizes = (
                 is_loop | (self._period > 1),
-                result.watched,
+                result.section_entry,
                 np.maximum(sizes, swing),
             )
 
@@ -234,8 +234,8 @@ class _Surface(Job):
 
         self.met_equilibria |= not is_loop.all()
         has_shrunk, nothing = np.zeros(len(x), bool), copied(found)
-        for entry in np.unique(watched[is_loop]):
-            rows = np.flatnonzero(is_loop & (watched == entry))
+        for entry in np.unique(section_entry[is_loop]):
+            rows = np.flatnonzero(is_loop & (section_entry == entry))
             places = searched(rows, 2)
             # A limit cycle ends at a Hopf point, which is found from its other side.
             rows, places = take((rows, places), found.outcome[rows] == Outcome.SHRUNK)

@@ -13,7 +13,7 @@ from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Op, Scopes, constant, lo
 
 #: An array with up to this many entries is unrolled, into a node for each. That covers the
 #: Jacobian of four variables.
-MOST_CELLS = 16
+MOST_UNROLLED = 16
 
 Shape = tuple[int, ...]
 Axes = Sequence[int]
@@ -135,7 +135,7 @@ class Loops:
             if len(index) == len(shape):
                 return step(index, *values)
             size = shape[len(index)]
-            if size == 1 or math.prod(shape) <= MOST_CELLS:
+            if size == 1 or math.prod(shape) <= MOST_UNROLLED:
                 for k in range(size):
                     values = tuple(nest((*index, k), *values))
                 return values
@@ -169,7 +169,7 @@ class Loops:
         self, shape: Shape, dtype: np.dtype, entry: Entry, vectorise: bool = True
     ) -> LazyArray:
         """Compute every entry here, and return the array that reads them."""
-        if (size := math.prod(shape)) <= MOST_CELLS:
+        if (size := math.prod(shape)) <= MOST_UNROLLED:
             return of_nodes(list(map(entry, indices(shape))), shape, dtype)
         return in_memory(
             self.write(nodes.buffer(size, dtype), shape, entry, None, vectorise), shape
@@ -184,7 +184,7 @@ class Loops:
     def _shared(self, array: LazyArray) -> LazyArray:
         """Tabulate equal arrays once. Copies for each stage of a solver would overfill a cache."""
         shape = array.shape
-        if array.size <= MOST_CELLS:
+        if array.size <= MOST_UNROLLED:
             return self.tabulate(shape, array.dtype, array.entry)
         any_index = (self._any_index.setdefault(k, Node(Op.PHI, INDEX)) for k in range(len(shape)))
         key = shape, array[any_index].key
@@ -195,7 +195,7 @@ class Loops:
     def unaliased(self, array: LazyArray, others: Sequence[LazyArray]) -> LazyArray:
         """Return the array's values in a place that is not the memory of any of the others."""
         is_separate = not array.memory or all(array.memory is not x.memory for x in others)
-        if array.read and is_separate and array.size > MOST_CELLS:
+        if array.read and is_separate and array.size > MOST_UNROLLED:
             return array
         return self.tabulate(array.shape, array.dtype, array.__getitem__)
 
@@ -208,7 +208,7 @@ class Loops:
         vectorise: bool,
     ) -> Node:
         """Combine all the entries. With `vectorise`, each lane first combines a share of them."""
-        if math.prod(shape) <= MOST_CELLS:
+        if math.prod(shape) <= MOST_UNROLLED:
             return functools.reduce(combine, list(map(entry, indices(shape))) or [identity])
         size, width = shape[-1], self.width
         if not (vectorise and size >= width > 1):

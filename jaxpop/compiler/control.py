@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import (
-    MOST_CELLS,
+    MOST_UNROLLED,
     Index,
     Integer,
     LazyArray,
@@ -32,7 +32,7 @@ class _Carry:
         self._loops, self._forms, self.starts = loops, starts, list[Node]()
         for x in starts:
             memory = nodes.pinned(nodes.buffer(x.size, x.dtype), scopes)
-            is_small = x.size <= MOST_CELLS
+            is_small = x.size <= MOST_UNROLLED
             self.starts += (
                 x.entries() if is_small else [loops.write(memory, x.shape, x.__getitem__)]
             )
@@ -42,7 +42,7 @@ class _Carry:
         rest = iter(values)
         return [
             of_nodes([next(rest) for _ in range(x.size)], x.shape, x.dtype)
-            if x.size <= MOST_CELLS
+            if x.size <= MOST_UNROLLED
             else in_memory(next(rest), x.shape)
             for x in self._forms
         ]

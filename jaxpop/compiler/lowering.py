@@ -9,7 +9,7 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpop.compiler import control, elementwise, indexing, reductions
-from jaxpop.compiler.arrays import MOST_CELLS, Entry, Index, LazyArray, Loops, of_constants
+from jaxpop.compiler.arrays import MOST_UNROLLED, Entry, Index, LazyArray, Loops, of_constants
 from jaxpop.compiler.decompositions import decomposed
 from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes
 from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
@@ -50,7 +50,7 @@ class Lowering:
             for variable, x in zip(targets, arrays):
                 if count := readers[variable]:
                     is_costly = x.cost > (_MOST_COST_IF_SHARED if count > 1 else _MOST_COST)
-                    is_stored = is_costly or x.size <= MOST_CELLS
+                    is_stored = is_costly or x.size <= MOST_UNROLLED
                     values[variable] = self._loops.materialise(x) if is_stored else x
 
         def read(atom: Atom) -> LazyArray:
@@ -75,7 +75,7 @@ class Lowering:
 
     def _constant(self, values: np.ndarray) -> LazyArray:
         """Return one array for equal tables, so that what is computed from them is shared."""
-        if values.size <= MOST_CELLS:
+        if values.size <= MOST_UNROLLED:
             return of_constants(values)
         key = values.shape, values.dtype, values.tobytes()
         return self._tables.get(key) or self._tables.setdefault(key, of_constants(values))

@@ -14,13 +14,13 @@ from jax.extend import core
 
 from jaxpop.dynamics.neutral import Neutral
 from jaxpop.inputs.types import Named, Params
-from jaxpop.integrate.shortcuts import cos, sin
+from jaxpop.integrate.approximations import cos, sin
 from jaxpop.jaxprs.cost import operations, primitives
 from jaxpop.jaxprs.fingerprint import Digest, digest
 from jaxpop.jaxprs.tracing import jaxpr_of
 from jaxpop.model.base import Model, wrap
 from jaxpop.model.recording import Recording
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 from jaxpop.state.scales import Scales
 from jaxpop.state.summary import Summary
 
@@ -44,8 +44,8 @@ _CORNERS = {
 _CORNERS |= {"ge", "gt", "le", "lt", "max", "min"}
 
 
-def hair() -> float:
-    """A share of a population's size that is as good as none, but whose square is still a float."""
+def infinitesimal() -> float:
+    """Return a share of a population that is as good as none, but whose square is a float."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3)
 
 
@@ -67,12 +67,12 @@ class FlatSystem:
         self.layout = layout = model._layout
         self.size = layout.size
         #: A flow with no section of its own has one more parameter: the entry that marks its loops.
-        self.is_flow, self.watches = model._is_flow, model._watches
-        self.parameter_count = model._parameter_layout.size + self.watches
+        self.is_flow, self.needs_section = model._is_flow, model._needs_section
+        self.parameter_count = model._parameter_layout.size + self.needs_section
         self.quantities = (*model.state, *model.observables)
         #: The relative error of a year, and the part of it that varies roughly with the state.
         self.error: float | jax.Array = model._error
-        self.noise: float | jax.Array = model._roughness
+        self.noise: float | jax.Array = model._noise
         self.is_continuous = model._is_continuous
         #: Whether a solver's tolerance was left to us.
         self.may_loosen = model._may_loosen
@@ -92,32 +92,32 @@ class FlatSystem:
         return hash(self.code_key)
 
     def compact(self) -> Self:
-        """For work that takes longer to compile than to run."""
+        """Return the system for work that takes longer to compile than to run."""
         return self._solving(is_compact=True)
 
     def rough(self, rtol: jax.Array) -> Self:
-        """For years that only wait, or feed an average. A tolerance that the user chose stays."""
+        """Return the system at a looser tolerance, unless the user chose one."""
         rough = self._solving(loose_rtol=rtol) if self.may_loosen else self
         if rough is not self:
             rough.error, rough.noise = (jnp.maximum(own, rtol) for own in (self.error, self.noise))
         return rough
 
     def linearised(self) -> Self:
-        """For work that needs no derivative beyond the first."""
+        """Return the system for work that needs no derivative beyond the first."""
         return self._solving(is_linearised=True)
 
     def without(self, neutral: Neutral) -> Self:
-        """With no tangent or distance in these directions."""
+        """Return the system with no tangent or distance in these directions."""
         return (
             self._changed(neutral=neutral) if neutral.dimension or self.neutral.dimension else self
         )
 
     def off_boundary(self, stand_ins: jax.Array) -> Self:
-        """With zeros taken as these tiny numbers, for a model that is 0/0 or infinitely steep."""
+        """Return the system with these tiny numbers for zeros, if it is 0/0 or steep there."""
         return self._changed(_stand_ins=stand_ins) if self.is_population.any() else self
 
     def lift(self, x: jax.Array, theta: jax.Array) -> jax.Array:
-        """Next year's state, with angles as the model returns them."""
+        """Return next year's state, with angles not yet wrapped."""
         following = self._back_on_boundary(x, self._year(self._inside(x), theta))
         held = lax.stop_gradient(following)
         if len(self.neutral.totals):
@@ -130,7 +130,7 @@ class FlatSystem:
     def push(
         self, x: jax.Array, theta: jax.Array, tangent: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """`lift`, with one tangent. Several at one state are better taken through `lift`."""
+        """Return `lift` and the image of one tangent. For several, differentiate `lift`."""
         guided = self._solving(has_one_tangent=True, is_linearised=True)
         return jax.jvp(lambda x: guided.lift(x, theta), (x,), (tangent,))
 
@@ -138,59 +138,59 @@ class FlatSystem:
         return self.wrapped(self.lift(x, theta))
 
     def survey(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
-        """`lift`, with a summary of each quantity, and then of each angle's cosine and sine."""
+        """Return `lift` and a summary of each quantity, then of each angle's cosine and sine."""
         following, summary = self._surveyed(self._inside(x), theta)
         if self._stand_ins is not None:
             summary = jax.tree.map(lambda v: jnp.where(jnp.abs(v) < self._trace, 0, v), summary)
         return self._back_on_boundary(x, following), summary
 
-    def scout(
+    def survey_of(
         self, x: jax.Array, theta: jax.Array, measure: Callable[[jax.Array], jax.Array]
     ) -> tuple[jax.Array, Summary]:
-        """`lift`, with a summary of what `measure` makes of the flat state."""
+        """Return `lift` and a summary of what `measure` makes of the flat state."""
         s, p = self._named(x, theta)
-        following, summary = self._at(theta)._survey(
+        following, summary = self._at(theta)._year_with_summary(
             s, p, lambda s: measure(self.layout.flatten(s))
         )
         return self.layout.flatten(following), summary
 
-    def stretched(
+    def push_frame(
         self, x: jax.Array, theta: jax.Array, rows: jax.Array, loop_time: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """`lift`, with tangents that are kept at right angles, and the e-folds that each grew."""
-        frame = Frame(self.layout.unflatten(rows), jnp.zeros(len(rows)))
-        s, frame = self.model._stretched(*self._named(x, theta), frame, loop_time)
+        """Return `lift`, tangents that were kept orthonormal, and the e-folds that each grew."""
+        frame = TangentFrame(self.layout.unflatten(rows), jnp.zeros(len(rows)))
+        s, frame = self.model._year_with_frame(*self._named(x, theta), frame, loop_time)
         return self.layout.flatten(s), jax.vmap(self.layout.flatten)(frame.tangents), frame.growth
 
     def rate(self, x: jax.Array, theta: jax.Array) -> jax.Array:
-        """A flow's field."""
+        """Return a flow's field."""
         return self.changes(jnp.zeros(()), x, theta)[0][0]
 
     def padded(self, parameters: np.ndarray) -> np.ndarray:
-        """Rows of the model's own parameters, as rows of `theta`."""
-        return np.pad(parameters, ((0, 0), (0, 1))) if self.watches else parameters
+        """Return rows of the model's own parameters as rows of `theta`."""
+        return np.pad(parameters, ((0, 0), (0, 1))) if self.needs_section else parameters
 
     def changes(
         self, phase: jax.Array, x: jax.Array, theta: jax.Array, observed: bool = False
     ) -> tuple[jax.Array, jax.Array]:
-        """A row for each way in which the state changes at this phase, and what else is read."""
+        """Return a row for each way in which the state changes at this phase, and all else read."""
         s, p = self._named(x, theta)
         changes, signals = self.model._changes(phase, s, p)
         signals += [self.model._measure(s, p)] if observed else []
         return jnp.stack([self.layout.flatten(c) for c in changes]), jnp.hstack([0.0, *signals])
 
     def path(self, x: jax.Array, theta: jax.Array, samples: int) -> tuple[jax.Array, jax.Array]:
-        """Times within the year, as shares of it or in a flow's own unit; and the state at each."""
+        """Return times within the year (shares of it, or a flow's own), and the state at each."""
         s, p = self._named(x, theta)
         times, states = self._at(theta)._path(s, p, samples)
         return times / self.model._duration(p), self.wrapped(jax.vmap(self.layout.flatten)(states))
 
     def year_length(self, theta: jax.Array) -> float | jax.Array:
-        """In the model's own time; 1 for a flow."""
+        """Return it in the model's own time; 1 for a flow."""
         return self.model._duration(self._named(jnp.zeros(self.size), theta)[1])
 
     def measure(self, x: jax.Array, theta: jax.Array, with_waves: bool = False) -> jax.Array:
-        """Every quantity at the start of the year."""
+        """Return every quantity at the start of the year."""
         return (self._with_waves if with_waves else self.model._measure)(*self._named(x, theta))
 
     def wrapped(self, x: jax.Array) -> jax.Array:
@@ -199,7 +199,7 @@ class FlatSystem:
         return jnp.where(self.is_angle, wrap(x, self.circumference), x)
 
     def difference(self, x: Vector, y: Vector, library: ModuleType = jnp) -> Vector:
-        """x − y, the short way round for angles, and none for what only accumulates."""
+        """Return x − y: the short way round for angles, and zero for what only accumulates."""
         way, accumulates = x - y, self.neutral.accumulates
         if self.is_angle.any():
             turns = library.floor(way / self.circumference + 0.5)
@@ -207,19 +207,19 @@ class FlatSystem:
         return library.where(accumulates, 0, way) if accumulates.any() else way
 
     def by_variable(self, sizes: jax.Array) -> jax.Array:
-        """Each entry replaced by the greatest within its variable."""
+        """Return each entry replaced by the greatest within its variable."""
         return self.layout.flatten(
             jnp.broadcast_to(jnp.max(part), part.shape) for part in self.layout.unflatten(sizes)
         )
 
     def scales(self, sizes: jax.Array) -> jax.Array:
-        """What measures each entry: its own size, or in a mesh a share of the greatest."""
+        """Return what measures each entry: its own size, or in a mesh a share of the greatest."""
         # A map's rounding is so far below the tolerances that its smaller cells can be seen.
         is_exact = not (self.is_continuous or self.noise) and sizes.dtype == np.float64
         return self._scales.of(sizes, jnp, is_exact)
 
     def by_mesh(self, sizes: Vector, library: ModuleType = jnp) -> Vector:
-        """`scales`, with one size for all the cells of a mesh."""
+        """Return `scales`, with one size for all the cells of a mesh."""
         return self._scales.of(sizes, library, is_exact=False)
 
     @property
@@ -230,10 +230,10 @@ class FlatSystem:
     @cached_property
     def _scales(self) -> Scales:
         model = self.model
-        return Scales(self.layout, model._meshes(), model._usual_state, model.populations)
+        return Scales(self.layout, model._meshes(), model._typical_state, model.populations)
 
     def by_entry(self, values: jax.Array) -> jax.Array:
-        """The first values, one for each variable, repeated for each of its entries."""
+        """Return the first values, one for each variable, repeated for each of its entries."""
         shapes = self.layout.shapes.values()
         return self.layout.flatten(jnp.broadcast_to(values[k], s) for k, s in enumerate(shapes))
 
@@ -291,7 +291,7 @@ class FlatSystem:
         return not self._digest.is_complete or self.recording.calls_python
 
     @cached_property
-    def folds(self) -> bool:
+    def has_kinks(self) -> bool:
         """Whether it is a map with a corner or a cut, which can have a constant slope of 2."""
         if self.is_continuous:
             return False
@@ -321,7 +321,9 @@ class FlatSystem:
 
     def _surveyed(self, x: jax.Array, theta: jax.Array) -> tuple[jax.Array, Summary]:
         s, p = self._named(x, theta)
-        following, summary = self._at(theta)._survey(s, p, lambda s: self._with_waves(s, p))
+        following, summary = self._at(theta)._year_with_summary(
+            s, p, lambda s: self._with_waves(s, p)
+        )
         return self.layout.flatten(following), summary
 
     def _with_waves(self, s: Named, p: Params) -> jax.Array:
@@ -331,7 +333,11 @@ class FlatSystem:
         return jnp.hstack([values, *waves]) if waves else values
 
     def _at(self, theta: jax.Array) -> Model:
-        return self.model._watching(lax.stop_gradient(theta[-1])) if self.watches else self.model
+        return (
+            self.model._with_section(lax.stop_gradient(theta[-1]))
+            if self.needs_section
+            else self.model
+        )
 
     def _inside(self, x: jax.Array) -> jax.Array:
         return x if self._stand_ins is None else x + jnp.where(x == 0, self._stand_ins, 0)
@@ -346,7 +352,7 @@ class FlatSystem:
     def _trace(self) -> jax.Array:
         """Less than this has grown from the stand-ins alone."""
         assert self._stand_ins is not None
-        return jnp.max(self._stand_ins) * hair() ** -0.5
+        return jnp.max(self._stand_ins) * infinitesimal() ** -0.5
 
     def _solving(self, **changes: object) -> Self:
         return self._changed(model=self.model._solving(**changes)) if self.is_continuous else self

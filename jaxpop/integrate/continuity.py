@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.fingerprint import Memo, digest
 from jaxpop.jaxprs.interpreter import run
-from jaxpop.jaxprs.symbolic.arrays import form_of
 from jaxpop.jaxprs.symbolic.changes import is_zero
 from jaxpop.jaxprs.tracing import as_written, jaxpr_of
 

@@ -94,7 +94,7 @@ def tangent_norm(method: Method, start: State) -> ErrorNorm:
 
 
 def frame_norm(method: Method, is_population: Sequence[bool], start: State) -> ErrorNorm:
-    """Return the norm for the variables, followed by a `Frame`'s tangents and its growth."""
+    """Return the norm for the variables, followed by a `TangentFrame`'s tangents and its growth."""
     count, plain = len(start), state_norm(method, is_population, start)
 
     def norm(error: State, before: State, after: State, step_size: Array) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.integrate.shortcuts import APPROXIMATIONS
+from jaxpop.integrate.approximations import APPROXIMATIONS
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.switches import Dependence, Switch, find_switches, is_traced_float
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.interpreter import Values, evaluated, flattened, needed, run
-from jaxpop.jaxprs.symbolic.arrays import form_of
 from jaxpop.jaxprs.tables import invariants
 from jaxpop.jaxprs.tracing import as_written
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.interpreter import is_search
-from jaxpop.jaxprs.symbolic.arrays import form_of
 
 
 class NonsmoothOp(NamedTuple):

@@ -15,7 +15,7 @@ from jaxpop.integrate.method import Method
 from jaxpop.integrate.ode import HybridODE
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.variational import Args
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 
 
 class Season(NamedTuple, Generic[Args]):
@@ -52,15 +52,19 @@ class Season(NamedTuple, Generic[Args]):
         return integrate(self.method, self.ode_for(args), norm, state, accumulator)
 
     def end_with_frame(
-        self, state: State, args: Args, frame: Frame, orthonormalise: Callable[[Frame], Frame]
-    ) -> tuple[State, Frame]:
+        self,
+        state: State,
+        args: Args,
+        frame: TangentFrame,
+        orthonormalise: Callable[[TangentFrame], TangentFrame],
+    ) -> tuple[State, TangentFrame]:
         """Return the state and the frame at phase 1. The frame is orthonormalised at each step."""
         count = len(state)
         ode = variational.with_frame(self.ode_for(args), count, orthonormalise)
         norm = error_norms.frame_norm(self.method, self.is_population, state)
         start = (*state, *frame.tangents, frame.growth)
         end = integrate(self.method, ode, norm, start, NO_OUTPUT)[0]
-        return end[:count], Frame(end[count:-1], end[-1])
+        return end[:count], TangentFrame(end[count:-1], end[-1])
 
     def _jvp_by_sensitivity_equation(
         self, primals: tuple[State, Args], tangents: tuple[State, Args]

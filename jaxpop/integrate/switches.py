@@ -12,8 +12,8 @@ from jax.extend import core
 
 from jaxpop.integrate.continuity import is_continuous
 from jaxpop.integrate.nonsmooth import NonsmoothOp, nonsmooth_op
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.interpreter import needed, variables
-from jaxpop.jaxprs.symbolic.arrays import form_of
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice

@@ -12,7 +12,7 @@ from jaxpop.integrate.events import Transition
 from jaxpop.integrate.filippov import Regime
 from jaxpop.integrate.ode import HybridODE
 from jaxpop.integrate.stepper import SolutionPoint, State
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 
 Args = TypeVar("Args")
 
@@ -79,7 +79,7 @@ def with_transverse_tangent(ode: HybridODE, units: Sequence[np.ndarray]) -> Hybr
 
 
 def with_frame(
-    ode: HybridODE, variable_count: int, orthonormalise: Callable[[Frame], Frame]
+    ode: HybridODE, variable_count: int, orthonormalise: Callable[[TangentFrame], TangentFrame]
 ) -> HybridODE:
     """Return the ODE of `(*variables, *frame.tangents, frame.growth)`.
 
@@ -101,7 +101,7 @@ def with_frame(
         return (*jvps(lambda x: ode.jump(phase, x, transition), state), state[-1])
 
     def project(point: SolutionPoint) -> State:
-        tangents, growth = orthonormalise(Frame(point.state[count:-1], point.state[-1]))
+        tangents, growth = orthonormalise(TangentFrame(point.state[count:-1], point.state[-1]))
         return (*point.state[:count], *tangents, growth)
 
     return ode._replace(slope=slope, jump=jump, project=project)

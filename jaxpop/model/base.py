@@ -22,7 +22,7 @@ from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.recording import Check, Recording, UserFunction
 from jaxpop.model.setting import Setting, Value, default_shapes
 from jaxpop.placement import on_device
-from jaxpop.state.frames import Frame, orthonormalised
+from jaxpop.state.frames import TangentFrame, orthonormalised
 from jaxpop.state.layout import Layout, real_array
 from jaxpop.state.scales import Meshes, meshes_of
 from jaxpop.state.summary import Measure, Summary, Trajectory
@@ -62,7 +62,7 @@ class Model(ABC):
     #: Whether the year is one Poincaré return of an autonomous flow.
     _is_flow: bool = False
     #: Whether it is a flow whose section a scan has yet to choose.
-    _watches: bool = False
+    _needs_section: bool = False
     #: How many steps a year in discrete time has.
     _seasons: int = 1
     #: Whether the user has been told already that the forcing does not repeat.
@@ -135,7 +135,7 @@ class Model(ABC):
         return 0.0
 
     @property
-    def _roughness(self) -> float:
+    def _noise(self) -> float:
         """The part of `_error` that is noise. Fixed steps are inexact, but smooth in the state."""
         return 0.0
 
@@ -168,7 +168,9 @@ class Model(ABC):
             known[self._layout] = meshes_of(self._layout, changes, self._parameter_layout.size)
         return known[self._layout]
 
-    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+    def _year_with_summary(
+        self, s: Named, p: Params, measure: Measure
+    ) -> tuple[Named, Summary[Array]]:
         """Return next year's state, and a summary of the year that leads to it."""
         values = measure(s)
         return self._year(s, p), Summary(values, values, values)
@@ -177,15 +179,15 @@ class Model(ABC):
         """Return the states within the year: about `samples` of them in continuous time."""
         return Trajectory(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
-    def _stretched(
-        self, s: Named, p: Params, frame: Frame, loop_time: Array
-    ) -> tuple[Named, Frame]:
+    def _year_with_frame(
+        self, s: Named, p: Params, frame: TangentFrame, loop_time: Array
+    ) -> tuple[Named, TangentFrame]:
         """Return next year's state and tangent frame. A flow is followed for `loop_time`."""
-        return self._stretched_by(lambda s: self._year(s, p), s, frame)
+        return self._frame_through(lambda s: self._year(s, p), s, frame)
 
-    def _stretched_by(
-        self, step: Callable[[Named], Named], s: Named, frame: Frame
-    ) -> tuple[Named, Frame]:
+    def _frame_through(
+        self, step: Callable[[Named], Named], s: Named, frame: TangentFrame
+    ) -> tuple[Named, TangentFrame]:
         """Return the state and the frame after one map."""
 
         def push(tangent: tuple[Array, ...]) -> tuple[Named, Named]:
@@ -194,17 +196,17 @@ class Model(ABC):
         s, tangents = jax.vmap(push, out_axes=(None, 0))(tuple(frame.tangents))
         return s, self._orthonormalised(frame._replace(tangents=tangents))
 
-    def _orthonormalised(self, frame: Frame) -> Frame:
-        units = np.concatenate(self._usual_state, None)
+    def _orthonormalised(self, frame: TangentFrame) -> TangentFrame:
+        units = np.concatenate(self._typical_state, None)
         rows, growth = orthonormalised(jax.vmap(self._layout.flatten)(frame.tangents) / units)
-        return Frame(self._layout.unflatten(rows * units), frame.growth + growth)
+        return TangentFrame(self._layout.unflatten(rows * units), frame.growth + growth)
 
-    def _watching(self, index: Array | float) -> Self:
+    def _with_section(self, index: Array | float) -> Self:
         """Return a flow with this default section; see `Flow._section_index`."""
         return self
 
     @property
-    def _usual_state(self) -> list[np.ndarray]:
+    def _typical_state(self) -> list[np.ndarray]:
         """The default start, with a typical size in place of each zero."""
         typical = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
         return [np.where(start == 0, typical, start) for start in self.state.values()]

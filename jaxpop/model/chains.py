@@ -14,7 +14,7 @@ from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Named, Number, Params
 from jaxpop.model.base import Keywords, Model
 from jaxpop.model.recording import Recording
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import has_nan, nan_where
 from jaxpop.state.summary import Measure, Summary, Trajectory, with_jump, with_more_variation
 
@@ -74,8 +74,8 @@ class _Chain(Model):
         return max(part._error for part in self._parts)
 
     @property
-    def _roughness(self) -> float:
-        return max(part._roughness for part in self._parts)
+    def _noise(self) -> float:
+        return max(part._noise for part in self._parts)
 
     @property
     def _may_loosen(self) -> bool:
@@ -91,12 +91,14 @@ class _Chain(Model):
         changes = [_reordered(self._layout.State, change) for own, _ in each for change in own]
         return changes, [signal for _, signals in each for signal in signals]
 
-    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+    def _year_with_summary(
+        self, s: Named, p: Params, measure: Measure
+    ) -> tuple[Named, Summary[Array]]:
         first, duration = measure(s), self._duration(p)
         zeros = jnp.zeros_like(first)
         total = Summary(zeros, first, first, zeros if self._is_continuous else None)
         for part, time in self._parts_with_durations(p):
-            end, own = part._survey(
+            end, own = part._year_with_summary(
                 *_arguments_of(part, s, p), lambda s: measure(_reordered(self._layout.State, s))
             )
             before, s, share = s, self._after_part(s, end), time / duration
@@ -122,13 +124,17 @@ class _Chain(Model):
             s, elapsed = self._after_part(s, part._year(*_arguments_of(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
 
-    def _stretched(
-        self, s: Named, p: Params, frame: Frame, loop_time: Array
-    ) -> tuple[Named, Frame]:
+    def _year_with_frame(
+        self, s: Named, p: Params, frame: TangentFrame, loop_time: Array
+    ) -> tuple[Named, TangentFrame]:
         for part in self._parts:
             own = frame._replace(tangents=_reordered(part._layout.State, frame.tangents))
-            end, (tangents, growth) = part._stretched(*_arguments_of(part, s, p), own, loop_time)
-            frame = Frame(_reordered(self._layout.State, part._layout.State(*tangents)), growth)
+            end, (tangents, growth) = part._year_with_frame(
+                *_arguments_of(part, s, p), own, loop_time
+            )
+            frame = TangentFrame(
+                _reordered(self._layout.State, part._layout.State(*tangents)), growth
+            )
             s = self._after_part(s, end)
         return s, frame
 

@@ -21,7 +21,7 @@ from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.model.base import Keywords, Model, jump
 from jaxpop.model.triggers import Trigger
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import real_array
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class ContinuousModel(Model):
         return max(self._method.strict_rtol, self._method.atol / self._method.typical_size)
 
     @property
-    def _roughness(self) -> float:
+    def _noise(self) -> float:
         # Beyond this, tolerances that follow the solver's would merge the phases of any cycle.
         return 0.0 if self._method.steps else min(self._error, 1e-4)
 
@@ -95,9 +95,9 @@ class ContinuousModel(Model):
         ]
         return super()._definition(s, p) | {"triggers": triggers, "solver": self._method.identity}
 
-    def _stretched_for(
-        self, length: Array | float, s: Named, p: Params, frame: Frame
-    ) -> tuple[Named, Frame]:
+    def _flow_with_frame(
+        self, length: Array | float, s: Named, p: Params, frame: TangentFrame
+    ) -> tuple[Named, TangentFrame]:
         """Return the state and the frame after flowing for this length of time."""
         season, args = self._season(s, p, length)
         # The frame follows fast decays that the state, once they are over, can step across.
@@ -119,7 +119,7 @@ class ContinuousModel(Model):
             return tuple(self._after_impulse(trigger, s, p))
 
         resets = [functools.partial(reset, each) for each in self._triggers for _ in each.signs]
-        typical_state = tuple(map(jnp.asarray, self._usual_state))
+        typical_state = tuple(map(jnp.asarray, self._typical_state))
         method = dataclasses.replace(self._method, meshes=self._meshes())
         ode_for = functools.partial(hybrid_ode, field, method, resets, typical_state)
         is_population = tuple(name in self.populations for name in self.state)
@@ -145,7 +145,7 @@ class ContinuousModel(Model):
 
     def _reads_time(self) -> bool:
         with jax.enable_x64(True):
-            state = tuple(map(jnp.asarray, self._usual_state))
+            state = tuple(map(jnp.asarray, self._typical_state))
             parameters = map(jnp.ones, (*self._parameter_layout.shapes.values(), ()))
             return Field(self._slopes_and_guards, state, tuple(parameters)).reads_time
 

@@ -23,7 +23,7 @@ from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords, function_name
 from jaxpop.model.continuous import ContinuousModel
 from jaxpop.model.triggers import Trigger
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 from jaxpop.state.summary import Measure, Summary, Trajectory
 
 if TYPE_CHECKING:
@@ -77,13 +77,13 @@ class Flow(ContinuousModel):
         keywords["name"] = keywords.get("name") or function_name(field)
         super().__init__(triggers, solver, rtol, atol, None, max_steps, **keywords)
         self._field, self._section = field, section
-        self._watches = section is None
+        self._needs_section = section is None
         if self._triggers and self._reads_time():
             raise ValueError("a trigger of a Flow cannot read the time t; use a jp.SeasonalODE")
 
-    def _watching(self, index: Array | float) -> Self:
+    def _with_section(self, index: Array | float) -> Self:
         twin = copy.copy(self)
-        twin._section_index, twin._watches = index, False
+        twin._section_index, twin._needs_section = index, False
         return twin
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
@@ -122,7 +122,9 @@ class Flow(ContinuousModel):
             return self._layout.State(*linearised(tuple(s), args))
         return self._layout.State(*end(tuple(s), args))
 
-    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+    def _year_with_summary(
+        self, s: Named, p: Params, measure: Measure
+    ) -> tuple[Named, Summary[Array]]:
         """Return the next state and a summary whose means and variations are totals over the loop.
 
         Two more entries come last in each statistic: the loop's time, and whether it missed.
@@ -136,7 +138,7 @@ class Flow(ContinuousModel):
         return named(end.state), jax.tree.map(lambda values: jnp.append(values, extra), summary)
 
     def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
-        time = self._survey(s, p, lambda s: jnp.zeros(0))[1].mean[0]
+        time = self._year_with_summary(s, p, lambda s: jnp.zeros(0))[1].mean[0]
         season, args = self._season(s, p, time / samples)
 
         def to_next_sample(state: State, _: None) -> tuple[State, State]:
@@ -145,10 +147,10 @@ class Flow(ContinuousModel):
         states = lax.scan(to_next_sample, tuple(s), length=samples)[1]
         return Trajectory(jnp.arange(samples) / samples * time, self._layout.State(*states))
 
-    def _stretched(
-        self, s: Named, p: Params, frame: Frame, loop_time: Array
-    ) -> tuple[Named, Frame]:
-        return self._stretched_for(loop_time, s, p, frame)
+    def _year_with_frame(
+        self, s: Named, p: Params, frame: TangentFrame, loop_time: Array
+    ) -> tuple[Named, TangentFrame]:
+        return self._flow_with_frame(loop_time, s, p, frame)
 
     def _explain_failure(self) -> str:
         endless = "a trigger fires without end, or " * bool(self._triggers)
@@ -168,7 +170,7 @@ class Flow(ContinuousModel):
         norm = error_norms.oscillation_norm(method, season.is_population, state[:count])
         if len(state) > count:
             norm = error_norms.combined(norm, error_norms.tangent_norm(method, state[count:]))
-            ode = with_transverse_tangent(ode, [np.abs(x) for x in self._usual_state])
+            ode = with_transverse_tangent(ode, [np.abs(x) for x in self._typical_state])
         return poincare_return(method, ode, norm, state, accumulator, section, count)
 
     def _height(self, state: State, slope: State, p: Params) -> Array:
@@ -199,7 +201,7 @@ class Flow(ContinuousModel):
         s, p = lax.stop_gradient((s, p))
         slope = s._make(self._slope(0.0, s, p))
         slope_rate = jax.jvp(lambda s: self._slope(0.0, s, p), (s,), (slope,))[1]
-        units = self._layout.flatten(self._usual_state)
+        units = self._layout.flatten(self._typical_state)
         size, speed, acceleration = (
             jnp.max(jnp.abs(self._layout.flatten(v) / units)) for v in (s, slope, slope_rate)
         )

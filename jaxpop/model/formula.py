@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.fingerprint import fingerprint
-from jaxpop.jaxprs.symbolic.arrays import form_of
 
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 _LEFT_OUT = ("convert_element_type", "broadcast_in_dim", "copy")

@@ -81,7 +81,9 @@ class SeasonalMap(Model):
             self._state_from("the step", self._step, np.int32(self._seasons - 1), s, p)
         return super()._changes(phase, s, p)
 
-    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+    def _year_with_summary(
+        self, s: Named, p: Params, measure: Measure
+    ) -> tuple[Named, Summary[Array]]:
         def update(total: Summary[Array], s: Named) -> Summary[Array]:
             values = measure(s)
             mean = total.mean + values / self._seasons

@@ -17,7 +17,7 @@ from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
 from jaxpop.model.base import Keywords, Model, function_name, jump
 from jaxpop.model.continuous import TIME, ContinuousModel, as_tuple
 from jaxpop.model.triggers import Trigger
-from jaxpop.state.frames import Frame
+from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import has_nan, nan_where
 from jaxpop.state.summary import Measure, Summary, Trajectory, with_jump
 
@@ -106,7 +106,9 @@ class SeasonalODE(ContinuousModel):
         changes, signals = super()._changes(phase, s, p)
         return [*changes, jump(s, self._after_event(s, p))], signals
 
-    def _survey(self, s: Named, p: Params, measure: Measure) -> tuple[Named, Summary[Array]]:
+    def _year_with_summary(
+        self, s: Named, p: Params, measure: Measure
+    ) -> tuple[Named, Summary[Array]]:
         season, args = self._season(s, p, self._duration(p))
         named = self._layout.State._make
         accumulator = summary_accumulator(lambda state: measure(named(state)), tuple(s))
@@ -130,13 +132,13 @@ class SeasonalODE(ContinuousModel):
         times = jnp.arange(len(states[0])) / samples * self._duration(p)
         return Trajectory(times, self._layout.State(*states))
 
-    def _stretched(
-        self, s: Named, p: Params, frame: Frame, loop_time: Array
-    ) -> tuple[Named, Frame]:
-        s, frame = self._stretched_for(self._duration(p), s, p, frame)
+    def _year_with_frame(
+        self, s: Named, p: Params, frame: TangentFrame, loop_time: Array
+    ) -> tuple[Named, TangentFrame]:
+        s, frame = self._flow_with_frame(self._duration(p), s, p, frame)
         if self._event is None:
             return s, frame
-        return self._stretched_by(lambda s: self._after_event(s, p), s, frame)
+        return self._frame_through(lambda s: self._after_event(s, p), s, frame)
 
     def _duration(self, p: Params) -> Array | float:
         return _time_of(self._length, p)

@@ -7,8 +7,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.inputs.types import Named, Params
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.interpreter import run
-from jaxpop.jaxprs.symbolic.arrays import form_of
 from jaxpop.jaxprs.tracing import as_written
 
 

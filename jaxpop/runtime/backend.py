@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxpop.compiler.arrays import MOST_CELLS
+from jaxpop.compiler.arrays import MOST_UNROLLED
 from jaxpop.compiler.native import host
 from jaxpop.placement import MISSING, local_devices, on_host
 from jaxpop.runtime.computation import Computation, Workload
@@ -141,7 +141,7 @@ def xla_backend(workload: Workload, precision: str, gpus: Sequence[jax.Device] =
         64 * (min(workload.size, MOST_IN_LANES) + 4) * workload.size * np.dtype(precision).itemsize
     )
     # The entries of a large state are threads too.
-    widest = _WIDEST_TILE // max(1, workload.size // MOST_CELLS)
+    widest = _WIDEST_TILE // max(1, workload.size // MOST_UNROLLED)
     tile = power_of_two(min(memory // (2 * THREADS_PER_GPU * lane), widest))
     return Backend(tuple(gpus) * THREADS_PER_GPU, tile, _TILES * tile, "gpu", Scheme.XLA, precision)
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import xarray as xr
 
+from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
+from jaxpop.placement import on_host
 from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.store.manifest import identifies_its_model
 from jaxpop.scans.study import Study, versions
-from jaxpop.dynamics.flat import FlatSystem
-from jaxpop.placement import on_host
 from jaxpop.scans.variables import coordinate, set_free
 
 

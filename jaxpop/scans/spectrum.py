@@ -1,6 +1,7 @@
 """The Lyapunov spectrum and the Kaplan–Yorke dimension of classified orbits."""
 
 import warnings
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
 from jaxpop.analyses.spectrum import OnAttractor
-from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.dynamics.flat import FlatSystem, infinitesimal
 from jaxpop.placement import on_host
 from jaxpop.scans.engine import Engine
 
@@ -43,7 +44,10 @@ def measured_spectrum(
     orbits = OnAttractor(result.state, thetas, free, times, kind == Kind.CHAOTIC)
     for length in np.unique(years[has_attractor & ~rests]):
         now = has_attractor & ~rests & (years == length)
-        exponents[now] = engine.exponents(count, int(length), orbits.only(now)) / times[now, None]
+        exponents[now] = (
+            engine.exponents(count, int(length), jax.tree.map(itemgetter(now), orbits))
+            / times[now, None]
+        )
     if rests.any():
         parts = _real_parts(system, result.state[rests], thetas[rests], free[rests])
         exponents[rests] = parts[:, :count]
@@ -91,7 +95,7 @@ def _real_parts(
 ) -> np.ndarray:
     """Of a flow's eigenvalues at rest, largest first. Entries that are not free come last."""
     with jax.enable_x64(True), on_host():
-        inside = states + hair() * (system.is_population & (states == 0))
+        inside = states + infinitesimal() * (system.is_population & (states == 0))
         matrices = np.array(jax.vmap(jax.jacfwd(system.rate))(inside, thetas))
     is_finite = np.isfinite(matrices).all(axis=(1, 2))
     matrices = np.where(is_finite[:, None, None] & free[:, None] & free[..., None], matrices, 0)

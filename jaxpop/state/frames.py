@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Frame(NamedTuple):
+class TangentFrame(NamedTuple):
     #: One array for each variable, with a leading axis of tangents.
     tangents: Iterable[Array]
     #: For each tangent, the sum of the logarithms of the lengths by which it has been divided.

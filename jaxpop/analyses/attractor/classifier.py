@@ -57,7 +57,7 @@ class Classifier:
 
     def init(self, given: InitialValues) -> Orbit:
         orbit = orbit_at(self._system, given.start)
-        return orbit.update(watched=given.theta[-1]) if self._system.watches else orbit
+        return orbit.update(section_entry=given.theta[-1]) if self._system.needs_section else orbit
 
     def step(
         self,
@@ -70,8 +70,8 @@ class Classifier:
         system, theta = self._system.linearised(), given.theta
         orbit = self.init(given) if stage == Stage.BEGIN else state
         orbit = orbit._replace(stage=jnp.full((), stage, float), length=length.astype(float))
-        if system.watches:
-            theta = theta.at[-1].set(orbit.result.watched)
+        if system.needs_section:
+            theta = theta.at[-1].set(orbit.result.section_entry)
         task = Task(system, theta, Criteria._unchecked(settings), length)
         orbit = STAGES[Stage(stage)](task, orbit)
         # Newton's method takes as long as the longest cycle in a tile.

@@ -1,7 +1,9 @@
 """A flow's results in its own time. The classifier counts its loops as years."""
 
 from collections.abc import Callable
+from operator import itemgetter
 
+import jax
 import numpy as np
 
 from jaxpop.analyses.attractor.classifier import InitialValues
@@ -51,6 +53,6 @@ def limit_cycle_exponents(
     orbits = OnAttractor(result.state, given.theta, is_free, times, np.zeros(len(times), bool))
     for period in np.unique(result.period[is_steep]):
         now = is_steep & (result.period == period)
-        spectra = measured(count, _PERIODS * int(period), orbits.only(now))
+        spectra = measured(count, _PERIODS * int(period), jax.tree.map(itemgetter(now), orbits))
         exponents[now] = np.fmax(spectra.min(axis=1) / times[now], -np.inf)
     return exponents

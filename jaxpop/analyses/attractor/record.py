@@ -47,7 +47,7 @@ class Result(NamedTuple, Generic[Numbers]):
     bands: Numbers
     steps: Numbers
     #: The entry that marks a flow's loops.
-    watched: Numbers
+    section_entry: Numbers
     state: Numbers
     summary: Summary[Numbers]
 
@@ -180,7 +180,7 @@ class Orbit(NamedTuple):
         return blank.update(
             stage=Stage.RESTART,
             state=state,
-            watched=self.result.watched,
+            section_entry=self.result.section_entry,
             sizes=blank.sizes._replace(greatest=self.sizes.greatest),
             absence=blank.absence._replace(was_zeroed=self.absence.was_zeroed),
             loose_years=loose and blank.loose_years._replace(are_forbidden=loose.are_forbidden),

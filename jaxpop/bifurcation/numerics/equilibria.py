@@ -26,7 +26,7 @@ from jaxpop.bifurcation.numerics.jets import (
     solve_matrices,
 )
 from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
-from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.dynamics.flat import FlatSystem, infinitesimal
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
 from jaxpop.runtime.threads import interruptible
@@ -93,8 +93,11 @@ class Equilibria(Family):
 
         def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system, theta = self.system, self._theta(values)
-            rates = system.rate(x + hair() * (system.is_population & (x == 0)), theta)
-            return [x + jnp.where(rates**2 < hair(), 0, rates), system.measure(x, theta, True)]
+            rates = system.rate(x + infinitesimal() * (system.is_population & (x == 0)), theta)
+            return [
+                x + jnp.where(rates**2 < infinitesimal(), 0, rates),
+                system.measure(x, theta, True),
+            ]
 
         count = len(self.system.quantities) + 2 * len(self.model.angles)
         following, measures = self._kernel("survey", statistics, [self.size, count])(x, values)
@@ -192,16 +195,18 @@ class Equilibria(Family):
         """Return the field, with a pull back to the start's totals, and without running totals."""
         system, neutral = self.system, self.system.neutral
         level = neutral.rebalanced(x, self._resolve(values)[-self.size :])
-        is_absent = system.is_population & (jnp.abs(level) < hair())
-        rates = system.rate(level + hair() * is_absent, self._theta(values))
-        rates -= jax.lax.stop_gradient(jnp.where(is_absent & (rates**2 < hair()), rates, 0))
+        is_absent = system.is_population & (jnp.abs(level) < infinitesimal())
+        rates = system.rate(level + infinitesimal() * is_absent, self._theta(values))
+        rates -= jax.lax.stop_gradient(
+            jnp.where(is_absent & (rates**2 < infinitesimal()), rates, 0)
+        )
         held = jnp.where(neutral.accumulates, jax.lax.stop_gradient(x), level)
         return jnp.where(neutral.accumulates, 0, rates) + (held - x) * (2 / self.step_time)
 
 
 def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
     """Return a time between the flow's time scales, rounded so that like problems share code."""
-    inside = x + hair() * (system.is_population & (x == 0))
+    inside = x + infinitesimal() * (system.is_population & (x == 0))
     jacobian = jax.jit(jax.jacfwd(system.rate))
     matrix = interruptible(jacobian, system.recording.has_open_loop)(inside, theta)
     eigenvalues = np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))

@@ -19,7 +19,7 @@ from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
 from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
 from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
-from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.dynamics.flat import FlatSystem, infinitesimal
 from jaxpop.dynamics.neutral import Neutral
 from jaxpop.dynamics.totals import neutral_of
 from jaxpop.inputs.entries import whole_of
@@ -286,7 +286,9 @@ class Family:
         """Return the state a year on, and the means, minima and maxima over that year."""
 
         def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
-            system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
+            system = self.system.off_boundary(
+                infinitesimal() * jnp.asarray(self.system.is_population)
+            )
             following, summary = system.linearised().survey(x, self._theta(values))
             return [following, summary.mean, summary.low, summary.high]
 
@@ -347,7 +349,9 @@ class Family:
 
         def iterate(x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
             theta, start = self._theta(values), self._resolve(values)[-self.size :]
-            system = self.system.off_boundary(hair() * jnp.asarray(self.system.is_population))
+            system = self.system.off_boundary(
+                infinitesimal() * jnp.asarray(self.system.is_population)
+            )
 
             def year(_: int, x: jax.Array) -> jax.Array:
                 # A power of a population has no value below zero, and may have no slope at it.
@@ -373,7 +377,7 @@ class Family:
     def _theta(self, values: jax.Array) -> jax.Array:
         """Return the model's own parameter vector."""
         own = self._resolve(values)[: self.model._parameter_layout.size]
-        return jnp.append(own, 0.0) if self.system.watches else own
+        return jnp.append(own, 0.0) if self.system.needs_section else own
 
     def _resolve(self, values: jax.Array) -> jax.Array:
         return core.jaxpr_as_fun(self._program)(values)[0]

@@ -59,7 +59,7 @@ class _ForcedSeason:
     def __init__(self, model: Model) -> None:
         self._model = model
         p = model._Params(*map(np.ones, model._parameter_layout.shapes.values()))
-        self._state = model._layout.State(*(np.array(x, float) for x in model._usual_state))
+        self._state = model._layout.State(*(np.array(x, float) for x in model._typical_state))
         with jax.enable_x64(True):
             self._program = flattened(model._time_dependent, np.zeros(()), self._state, p)
         self._jaxpr = self._program.jaxpr

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.interpreter import needed
-from jaxpop.jaxprs.symbolic.arrays import form_of
 from jaxpop.jaxprs.tracing import as_written
 from jaxpop.placement import on_host
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.dynamics.forcing.samples import Atom, SampledProgram
+from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.interpreter import needed, variables
-from jaxpop.jaxprs.symbolic.arrays import form_of
 
 _PERIODS = {"sin": math.tau, "cos": math.tau, "tan": math.pi}
 _ROUNDINGS = frozenset({"floor", "ceil", "round"})

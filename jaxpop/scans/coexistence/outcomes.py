@@ -26,8 +26,8 @@ class Outcomes(NamedTuple):
     ) -> "Outcomes":
         with closing(engine.classify([(starts, thetas)], 1, on_finished)) as results:
             result = next(results)
-        if engine.system.watches:
-            thetas = np.column_stack([thetas[:, :-1], result.watched])
+        if engine.system.needs_section:
+            thetas = np.column_stack([thetas[:, :-1], result.section_entry])
         return Outcomes(result, thetas)
 
     def at(self, places: np.ndarray | int) -> "Outcomes":

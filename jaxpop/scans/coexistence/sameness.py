@@ -89,7 +89,9 @@ def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray
     living = [np.isin(statistics.kind, ATTRACTORS[1:]) for statistics in (first, second)]
     possible = living[0] & living[1] & overlap(first, second)
     cycles = np.isin(first.kind, EXACT) & np.isin(second.kind, EXACT)
-    is_comparable = (first.period == second.period) | (a.result.watched != b.result.watched)
+    is_comparable = (first.period == second.period) | (
+        a.result.section_entry != b.result.section_entry
+    )
     # A steady state at zero is there only to rounding, and has no range to meet.
     for compare, chosen in (
         (_same_cycle, cycles & (first.kind == second.kind) & is_comparable),
@@ -133,7 +135,7 @@ def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -
     distance = np.max(np.abs(a.result.state - b.result.state) / units, axis=1)
     rounded = 2 ** np.ceil(np.log2(np.maximum(period, b.result.period)))
     # The same limit cycle may have been cut at the maxima of another variable.
-    rounded *= 1 + (a.result.watched != b.result.watched)
+    rounded *= 1 + (a.result.section_entry != b.result.section_entry)
     open_ = ~(distance <= tolerance) & (a.result.kind == Kind.PERIODIC)
     for years in np.unique(rounded[open_]):
         now = open_ & (rounded == years)
@@ -154,7 +156,7 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     targets = np.where(on_cycle, a.result.state, b.result.state)
     thetas = np.where(on_cycle, a.theta, b.theta)
     takes_turns = ~on_cycle[:, 0] & ~np.isin(b.result.kind, EXACT)
-    takes_turns &= a.result.watched == b.result.watched
+    takes_turns &= a.result.section_entry == b.result.section_entry
 
     same, open_ = np.zeros(len(units), bool), np.arange(len(units))
     usual = max(criteria.max_steps // 16, 1)
@@ -229,7 +231,7 @@ def _units(
 
 def _shares(system: FlatSystem, *states: np.ndarray) -> np.ndarray:
     """Of its variable's unit: less for an entry that is tiny at the start and in each state."""
-    layout, usual = system.layout, np.concatenate(system.model._usual_state, None)
+    layout, usual = system.layout, np.concatenate(system.model._typical_state, None)
     shares = np.zeros(states[0].shape)
     for x in (usual, *states):
         greatest = layout.by_entry(layout.variable_sizes(x))

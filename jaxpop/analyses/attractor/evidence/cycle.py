@@ -20,7 +20,7 @@ from jaxpop.analyses.attractor.record import (
 )
 from jaxpop.analyses.precision import floor_level, precision
 from jaxpop.analyses.stepping import solver_noise
-from jaxpop.dynamics.flat import FlatSystem, hair
+from jaxpop.dynamics.flat import FlatSystem, infinitesimal
 from jaxpop.state.summary import Summary
 
 #: In `cycle_tolerance`: how far from 0 a multiplier's logarithm must be to have a sign, and how
@@ -193,7 +193,9 @@ def _defined_at_zero(system: FlatSystem, orbit: Orbit) -> FlatSystem:
     """Return the system, which if it is singular at zero nears that in the orbit's proportions."""
     shares = jnp.where(system.is_population & (orbit.sizes.floor > 0), orbit.x / orbit.units, 0)
     # The fourth root keeps the square of the smallest stand-in a float.
-    shares = jnp.maximum(shares / jnp.maximum(jnp.max(shares), precision().tiny), hair() ** 0.25)
+    shares = jnp.maximum(
+        shares / jnp.maximum(jnp.max(shares), precision().tiny), infinitesimal() ** 0.25
+    )
     return system.off_boundary(
-        hair() * orbit.units * shares * system.is_population * orbit.absence.is_singular
+        infinitesimal() * orbit.units * shares * system.is_population * orbit.absence.is_singular
     )

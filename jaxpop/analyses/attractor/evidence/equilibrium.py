@@ -19,7 +19,7 @@ from jaxpop.analyses.attractor.record import (
     Task,
 )
 from jaxpop.analyses.precision import floor_level, precision
-from jaxpop.dynamics.flat import hair
+from jaxpop.dynamics.flat import infinitesimal
 from jaxpop.state.summary import Summary
 
 #: A step of this share of the orbit's size has left the equilibrium that the orbit is near.
@@ -119,7 +119,7 @@ def _linearised(task: Task, orbit: Orbit, x: Array, free: Array) -> _Linearised:
     """Linearise the field. Directions that are not free, or that change a total, decay fast."""
     system = task.system
     unit, eye = orbit.units, jnp.eye(system.size)
-    inside = x + hair() * unit * (system.is_population & (x == 0))
+    inside = x + infinitesimal() * unit * (system.is_population & (x == 0))
 
     def allowed(change: Array) -> Array:
         tangent = jnp.where(free, change * unit, 0)
@@ -143,7 +143,7 @@ def _solved(task: Task, orbit: Orbit, start: Array, free: Array) -> _Equilibrium
         step = -solve(matrix, rates)
         x = now.state + step * unit
         # The slopes at zero are taken just beside it, and must not lift a population that far.
-        least = jnp.maximum(GONE * start, hair() * unit * (now.state == 0))
+        least = jnp.maximum(GONE * start, infinitesimal() * unit * (now.state == 0))
         x = jnp.where(system.is_population & (x < least), 0, x)
         x = system.wrapped(system.neutral.rebalanced(x, start))
         first_step = jnp.where(now.iteration == 0, step, now.first_step)

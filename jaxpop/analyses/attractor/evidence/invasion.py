@@ -14,7 +14,7 @@ from jaxpop.analyses.attractor.record import (
     Orbit,
     Task,
 )
-from jaxpop.dynamics.flat import hair
+from jaxpop.dynamics.flat import infinitesimal
 
 _PHASES = 64
 
@@ -35,7 +35,9 @@ def on_a_cycle(task: Task, orbit: Orbit) -> Invasion:
         task.system.by_mesh(orbit.units),
     )
     # A solver holds a population to its own size, and so follows any rate if there is a trace.
-    system = task.system.off_boundary(hair() * unit * is_absent * task.system.is_continuous)
+    system = task.system.off_boundary(
+        infinitesimal() * unit * is_absent * task.system.is_continuous
+    )
     iterate = Iterate(system, task.theta, period, unit, is_absent)
     seed = generic_entries(system) * is_absent
     exponent, is_exact = leading_log_multiplier(iterate, orbit.x, seed)

@@ -75,30 +75,30 @@ def rests_on_the_floor(system: FlatSystem, seen: LoopRanges) -> Array:
 
 def chosen_section(task: Task, orbit: Orbit, seen: LoopRanges) -> SectionChoice:
     """Choose the entry whose maxima mark the loops, from what the last few showed."""
-    system, criteria, watched = task.system, task.criteria, orbit.result.watched
+    system, criteria, section_entry = task.system, task.criteria, orbit.result.section_entry
     fresh = orbit.update(
         tangent=0,
         chaos=orbit.chaos.unsuspected(),
         window=orbit.window.without_exponent(),
     )
-    if system.watches:
+    if system.needs_section:
         # Where the solver's errors make the maxima, an orbit contracts but no cycle closes.
         is_ragged = (task.search_length >= criteria.max_period) | is_near_return(task, orbit)
         is_ragged &= (task.length > criteria.first_round) & (
             orbit.window.exponent * task.length < -_PULLED
         )
-        following = jnp.where(watched + 1 < system.size, watched + 1, 0)
-        watched = jnp.where(is_ragged, following, _section_entry(task, orbit, seen))
-        fresh = fresh.update(watched=watched)
+        following = jnp.where(section_entry + 1 < system.size, section_entry + 1, 0)
+        section_entry = jnp.where(is_ragged, following, _section_entry(task, orbit, seen))
+        fresh = fresh.update(section_entry=section_entry)
     spent = orbit.result.steps / (_BUDGET_WITHOUT_LOOPS * criteria.max_steps)
-    has_changed = watched != orbit.result.watched
+    has_changed = section_entry != orbit.result.section_entry
     is_hopeless = (seen.misses > 0) & (spent > jnp.where(has_changed, _WHILE_TRYING, 1))
     return SectionChoice(fresh, has_changed, is_hopeless)
 
 
 def with_section(system: FlatSystem, start: Array, theta: Array) -> Array:
     """Return `theta` with the entry that marks the loops of an orbit from this start."""
-    if not system.watches:
+    if not system.needs_section:
         return theta
     task = Task(system, theta, Criteria(), jnp.zeros((), int))
     orbit = started(task, orbit_at(system, start))
@@ -115,7 +115,7 @@ def ranges_in_loops(task: Task, orbit: Orbit) -> LoopRanges:
 
     def loop(_: Array, seen: LoopRanges) -> LoopRanges:
         at, own = task.year_map(orbit).advance(
-            seen.at, lambda x: system.scout(x, task.theta, measure)
+            seen.at, lambda x: system.survey_of(x, task.theta, measure)
         )
         return LoopRanges(
             at,
@@ -136,7 +136,7 @@ def ranges_in_loops(task: Task, orbit: Orbit) -> LoopRanges:
 def _section_entry(task: Task, orbit: Orbit, seen: LoopRanges) -> Array:
     """Return the entry that marks the loops: the present one, or else the first that can."""
     system = task.system
-    index, unit, now = jnp.arange(system.size), orbit.units, orbit.result.watched
+    index, unit, now = jnp.arange(system.size), orbit.units, orbit.result.section_entry
     is_plain = (seen.variation > _LEAST_SWING * unit) & ~system.neutral.accumulates
     is_plain &= ~system.is_population | (seen.high > _LEAST_POPULATION * unit)
     turns = system.is_angle & (jnp.abs(seen.net) > _LEAST_TURNS * system.circumference)

@@ -22,9 +22,9 @@ from jaxpop.analyses.attractor.schedule import long_window
 from jaxpop.analyses.birkhoff import weight
 from jaxpop.analyses.precision import floor_level
 from jaxpop.analyses.stepping import Position
-from jaxpop.dynamics.flat import hair
+from jaxpop.dynamics.flat import infinitesimal
 
-#: A suspect still falls if its peak drops below this share from one half of a watch to the next.
+#: A suspect still falls if its peak drops below this share from one half of a run to the next.
 _FALLING = 0.75
 #: A rare population's exponent converges more slowly than the attractor's own evidence did.
 _WINDOWS = 4
@@ -40,7 +40,7 @@ class Rarity(NamedTuple):
     is_suppressed: Array
 
 
-class _Watching(NamedTuple):
+class _Peaks(NamedTuple):
     year: Array
     at: Position
     #: Each entry's peak in the first half, and in the second.
@@ -103,13 +103,13 @@ def _falls(task: Task, orbit: Orbit, years: Array, was_there: Array) -> Array:
     """Return, for each entry, whether its variable's peak still drops."""
     length = years * jnp.any(orbit.absence.is_suspect & was_there)
 
-    def year(now: _Watching) -> _Watching:
+    def year(now: _Peaks) -> _Peaks:
         at, is_early = task.year_map(orbit).next(now.at), 2 * now.year < length
         early = jnp.where(is_early, jnp.maximum(now.early, at.state), now.early)
         late = jnp.where(is_early, now.late, jnp.maximum(now.late, at.state))
-        return _Watching(now.year + 1, at, early, late)
+        return _Peaks(now.year + 1, at, early, late)
 
-    start = _Watching(0 * years, Position.at(orbit.x), 0 * orbit.x, 0 * orbit.x)
+    start = _Peaks(0 * years, Position.at(orbit.x), 0 * orbit.x, 0 * orbit.x)
     end = jax.lax.while_loop(lambda now: now.year < length, year, start)
     early, late = map(task.system.by_variable, (end.early, end.late))
     return (late < _FALLING * early) | ((late < floor_level()) & (orbit.sizes.floor > 0))
@@ -121,7 +121,9 @@ def _invaded(task: Task, orbit: Orbit, is_rare: Array, years: Array) -> _Invadin
 
     def year(t: Array, now: _Invading) -> _Invading:
         # A model of ratios has a slope at zero only along the direction in which it is approached.
-        traces = hair() * unit * jnp.maximum(now.shares, hair()) * is_rare * is_traced
+        traces = (
+            infinitesimal() * unit * jnp.maximum(now.shares, infinitesimal()) * is_rare * is_traced
+        )
         near, tangent = system.off_boundary(traces), now.shares * unit
         at, tangent = task.year_map(orbit).advance(
             now.at, lambda x: near.push(x, task.theta, tangent)
