@@ -2,6 +2,7 @@
 
 import functools
 import mmap
+import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ _THREADS_PER_UNIT = 512
 
 
 def openers() -> list[Callable[[], "OpenCLDevice"]]:
+    # PoCL's vectoriser makes code on which LLVM 15 crashes for AVX-512. It has no build option to
+    # turn that off, and other drivers ignore this variable.
+    os.environ.setdefault("POCL_WORK_GROUP_METHOD", "loops")
     try:
         platforms = cl.get_platforms()
     except cl.Error:
