@@ -40,6 +40,7 @@ def ricker(exponential):
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in HEAVY)) for n in jp.models.__all__]
 )
+@pytest.mark.slow
 def test_a_year_of_each_built_in_model_is_the_same_as_in_xla(name):
     # At Daphnia's stability limit, rounding decides which adaptive steps are taken.
     options = {"daphnia": {"cells": 40, "steps": 400}, "leslie": {"classes": 20}}

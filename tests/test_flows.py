@@ -158,6 +158,7 @@ def test_an_epidemic_with_its_total_and_its_count_of_cases():
     assert (found.kind, found.value) == (jp.Bifurcation.TRANSCRITICAL, pytest.approx(1))
 
 
+@pytest.mark.slow
 def test_coexisting_attractors_of_lorenz_are_counted_and_show_hysteresis():
     starts = {"x": [8, -8, 7.9, 1], "y": [8, -8, 7.9, 1], "z": [23, 23, 23, 1]}
     found = jp.attractors(LORENZ, {"rho": [0.5, 10, 24.4, 350]}, starts)

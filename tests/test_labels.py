@@ -56,6 +56,7 @@ def test_few_points_are_wrong_or_unresolved():
         pytest.param(FLOWS, 0.005, 0.005, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_few_points_of_odes_are_wrong_or_unresolved(problems, most_wrong, most_unresolved):
     wrong, unresolved = [], []
     for problem in problems:

@@ -58,6 +58,7 @@ def linked(*arguments):
         ("aarch64-unknown-linux-gnu", "neoverse-n1", ELF),
     ],
 )
+@pytest.mark.slow
 def test_a_call_reaches_a_distant_library(triple, name, magic):
     assert linked(triple, name).startswith(magic)
 

@@ -36,6 +36,7 @@ def test_an_epidemic_keeps_its_total_and_counts_its_cases():
     assert np.isnan(ds.mean_cases[0])
 
 
+@pytest.mark.slow
 def test_a_threshold_holds_the_total_and_follows_its_size():
     start = {"S": lambda p: p.N - 0.1}
     found = jp.threshold(SIRS, "beta", (0.1, 1), params={"N": 2.0}, initial=start)

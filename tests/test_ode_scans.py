@@ -65,6 +65,7 @@ def test_an_implicit_solver_scans_stiff_points_beside_broken_ones():
 
 
 @pytest.mark.parametrize("side", [24, pytest.param(128, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_fast_season_has_the_attractors_of_its_closed_form(side):
     exact = showcase(models.consumer_resource(), side)
     ours = showcase(models.growing_season(fast_resource=True), side)
@@ -74,6 +75,7 @@ def test_the_fast_season_has_the_attractors_of_its_closed_form(side):
 @pytest.mark.parametrize(
     ("along", "solver"), [("push", None), ("lift", None), ("lift", diffrax.Kvaerno5())]
 )
+@pytest.mark.slow
 def test_a_tangent_whose_slope_jumps_at_a_kink_matches_its_closed_form(along, solver):
     def field(t, s, p):
         return {"x": 1.0, "y": 1e9 * jnp.maximum(s.x - 1, 0)}

@@ -92,6 +92,7 @@ def test_a_deep_trough_keeps_its_relative_accuracy():
     np.testing.assert_allclose(flat(ours), flow(field, [0.04, 3, 1]) * [1, 1e-30, 1e-30], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_daphnia_agrees_with_scipy():
     faces = np.linspace(0.6, 3.5, 41)
     x, width = (faces[1:] + faces[:-1]) / 2, faces[1] - faces[0]
@@ -159,6 +160,7 @@ def test_too_coarse_a_fixed_step_is_not_taken_for_the_model():
 
 
 @pytest.mark.parametrize("solving", [{}, {"steps": 32}, {"solver": diffrax.Kvaerno5()}])
+@pytest.mark.slow
 def test_gradients_pass_through_the_solver_the_length_and_the_event(solving):
     model = jp.SeasonalODE(
         lambda t, s, p: p.r * s.x * (1 - s.x),

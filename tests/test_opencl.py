@@ -95,6 +95,7 @@ def test_sweeps_attractors_and_maxima(queued):
 
 
 @pytest.mark.parametrize("kernels", [("opencl", "llvm"), ("llvm", "opencl")])
+@pytest.mark.slow
 def test_a_store_begun_on_one_resumes_on_the_other(kernels, tmp_path, queued):
     first, second = ({"kernel": kernel, "device": "auto"} for kernel in kernels)
     begun = scanning.scan(tmp_path, shard=(0, 2), **first)

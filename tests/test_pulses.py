@@ -47,6 +47,7 @@ def rare_growth(model, dates, width):
 
 
 @pytest.mark.parametrize("form", PULSES)
+@pytest.mark.slow
 def test_a_pulse_is_felt_whatever_its_form_and_date(form):
     model, dates = stock(PULSES[form]), np.random.default_rng(0).uniform(0.1, 0.85, 24)
     for width in (SHORTEST, 3 / 365):
@@ -54,6 +55,7 @@ def test_a_pulse_is_felt_whatever_its_form_and_date(form):
 
 
 @pytest.mark.parametrize("form", ["where", "gaussian"])
+@pytest.mark.slow
 def test_a_scan_feels_a_pulse_whose_date_and_width_vary(form):
     axes = {"width": [SHORTEST, 1 / 365, 14 / 365], "date": np.linspace(0.15, 0.7, 9)}
     ds = jp.scan(stock(PULSES[form]), axes)

@@ -32,6 +32,7 @@ def test_henon_and_its_determinant():
     np.testing.assert_allclose(ds.exponents[cycles, 0], ds.lyapunov[cycles], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_season_that_shrinks_a_volume_beyond_any_float_is_chained_to_a_map():
     start = {"x": 1.0, "y": 1.0}
     season = jp.SeasonalODE(lambda t, s, p: (jnp.cos(t) - s.x, s.x - 900 * s.y), state=start)

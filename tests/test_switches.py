@@ -78,6 +78,7 @@ def test_a_chain_keeps_its_triggers():
 
 
 @pytest.mark.parametrize(("direction", "count"), [(1, 2), (-1, 3), (0, 5)])
+@pytest.mark.slow
 def test_a_trigger_has_a_direction(direction, count):
     trigger = jp.Trigger(lambda t, s, p: jnp.cos(5 * np.pi * t), lambda s, p: s.x + 1, direction)
     model = jp.SeasonalODE(lambda t, s, p: 0.0, state={"x": 0.0}, triggers=trigger)
@@ -92,6 +93,7 @@ def test_a_trigger_has_a_direction(direction, count):
         (lambda t, s, p: jnp.where(t > 0.4, 1.0, -1.0), 1),
     ],
 )
+@pytest.mark.slow
 def test_a_crossing_at_the_years_end_or_by_a_jump_fires_once(when, direction):
     trigger = jp.Trigger(when, lambda s, p: s.x + 1, direction)
     model = jp.SeasonalODE(lambda t, s, p: 0.0, state={"x": 0.0}, triggers=trigger)
@@ -117,6 +119,7 @@ def test_endless_firing_fails_with_its_reason():
     assert "a trigger fires without end" in ds.attrs["failure"]
 
 
+@pytest.mark.slow
 def test_a_forced_neuron_locks_as_its_closed_form_says():
     # It fires once a year, when the drive has made up the drop; a shift decays by the ratio of
     # the slopes on either side of the reset, and by the leak.

@@ -27,6 +27,7 @@ CENTRES = np.random.default_rng(0).uniform(0.05, 0.95, 6)
 
 @pytest.mark.parametrize("centre", CENTRES)
 @pytest.mark.parametrize(("parabola", "width"), [(1, 1 / 600), (0, 2e-5)])
+@pytest.mark.slow
 def test_the_near_edge_is_found_by_default(centre, parabola, width):
     params = {"centre": centre, "width": width, "parabola": parabola}
     for span, edge in (((0, 1), centre - width / 2), ((1, 0), centre + width / 2)):

@@ -57,6 +57,7 @@ def read(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*a flag of sign 0")
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_orbits_agree_with_xppaut(name):
     expected = np.loadtxt(DATA / f"{name}.dat")[:, 1:]
     model = jp.read_xpp(DATA / f"{name}.ode", length=LENGTHS.get(name))
