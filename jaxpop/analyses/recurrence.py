@@ -14,7 +14,7 @@ from jaxpop.analyses.yearly import YearlyAnalysis
 from jaxpop.state.summary import Numbers
 
 
-class Target(NamedTuple, Generic[Numbers]):
+class StartAndTarget(NamedTuple, Generic[Numbers]):
     start: Numbers
     theta: Numbers
     target: Numbers
@@ -37,12 +37,14 @@ class Distances(NamedTuple, Generic[Numbers]):
     to_start: Numbers
 
 
-class NearestPass(YearlyAnalysis[Target, _Passing, Distances]):
-    def init(self, given: Target[Array]) -> _Passing:
+class NearestPass(YearlyAnalysis[StartAndTarget, _Passing, Distances]):
+    def init(self, given: StartAndTarget[Array]) -> _Passing:
         far = jnp.full((), jnp.inf)
         return _Passing(Position.at(self.system.wrapped(given.start)), far, far)
 
-    def step(self, given: Target[Array], state: _Passing, year: Array, years: Array) -> _Passing:
+    def step(
+        self, given: StartAndTarget[Array], state: _Passing, year: Array, years: Array
+    ) -> _Passing:
         start = self.system.wrapped(given.start)
         at = self.year_map(start, given.theta).next(state.at)
 
@@ -55,7 +57,7 @@ class NearestPass(YearlyAnalysis[Target, _Passing, Distances]):
             jnp.minimum(state.to_start, distance(start)),
         )
 
-    def result(self, given: Target[Array], state: _Passing) -> Distances[Array]:
+    def result(self, given: StartAndTarget[Array], state: _Passing) -> Distances[Array]:
         start = self.system.wrapped(given.start)
         is_lost = kind_of_start(self.system, start, given.theta) != Kind.PENDING
         is_lost |= ~self.year_map(start, given.theta).is_good(state.at)

@@ -10,7 +10,7 @@ from jaxpop.analyses.attractor.classifier import Classifier, InitialValues
 from jaxpop.analyses.attractor.flows import limit_cycle_exponents, per_unit_time
 from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.criteria import Criteria, criteria_in
-from jaxpop.analyses.recurrence import Distances, NearestPass, Target
+from jaxpop.analyses.recurrence import Distances, NearestPass, StartAndTarget
 from jaxpop.analyses.spectrum import LyapunovSpectrum, OnAttractor
 from jaxpop.analyses.yearly import YearlyAnalysis, YearlyRun
 from jaxpop.dynamics.flat import FlatSystem
@@ -71,7 +71,7 @@ class Engine:
         """Run orbits for some years, and see how near they pass to `targets`, in `units`."""
         targets = starts if targets is None else targets
         units = np.ones_like(starts) if units is None else units
-        given = Target(self._positive(starts), thetas, targets, units)
+        given = StartAndTarget(self._positive(starts), thetas, targets, units)
         return self.run(NearestPass(self.system, self.criteria.escape), years, given)
 
     def exponents(self, count: int, years: int, orbits: OnAttractor[np.ndarray]) -> np.ndarray:
