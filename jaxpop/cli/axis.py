@@ -8,12 +8,15 @@ from numpy.typing import DTypeLike
 
 from jaxpop.cli import arithmetic
 
-_MOST_VALUES = 10**8
+_MAX_COUNT = 10**8
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Its values are made only when NumPy asks, so a grid can be refused by its size first."""
+    """Evenly or geometrically spaced values.
+
+    They are made only when NumPy asks, so that a grid can be refused by its size first.
+    """
 
     low: float
     high: float
@@ -35,9 +38,9 @@ def parse_axis(text: str) -> Axis:
     low, high, count = map(arithmetic.number, parts[:3])
     if count == 0:
         raise ValueError("the axis is empty; give a count of at least 1")
-    if not (count.is_integer() and 1 <= count <= _MOST_VALUES):
+    if not (count.is_integer() and 1 <= count <= _MAX_COUNT):
         raise ValueError(
-            f"in low:high:count, the count must be a whole number from 1 to {_MOST_VALUES:,}"
+            f"in low:high:count, the count must be a whole number from 1 to {_MAX_COUNT:,}"
         )
     if low == high and count > 1:
         raise ValueError("the ends of the axis are equal; widen it, or give one number")

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from jaxpop.cli import ode_file
 from jaxpop.cli.commands import COMMANDS
-from jaxpop.cli.model_file import blame
+from jaxpop.cli.model_file import failing_line
 from jaxpop.cli.printing import checked_stdout
 from jaxpop.inputs.names import unknown_name
 from jaxpop.version import __version__
@@ -22,6 +22,8 @@ A first map:
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises its errors, so that `main` reports them like any other."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see `{self.prog} --help`")
 
@@ -29,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status: 0, or 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
-    _keep_kernels()
+    _enable_kernel_cache()
     try:
         with checked_stdout():
             _run(words)
@@ -45,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             os._exit(130)
         return 130
     except BrokenPipeError:
-        return 141  # The reader, such as `head`, has had enough.
+        return 141  # 128 + SIGPIPE: the reader, such as `head`, closed the pipe.
     except Exception as error:
         message = _explain(error)
         if message is None or "--traceback" in words:
@@ -55,15 +57,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _keep_kernels() -> None:
-    """Each command is a new process, which would compile its model again."""
+def _enable_kernel_cache() -> None:
+    """Cache kernels on disk, or each command, being a new process, would compile them again."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.join("~", ".cache")
     os.environ.setdefault("JAXPOP_CACHE", os.path.join(home, "jaxpop"))
 
 
 def _explain(error: Exception) -> str | None:
-    """The message for an error that the user can mend; None for a fault of ours."""
-    if (place := blame(error)) is not None:
+    """Return the message for an error that the user can correct, or None for a bug of ours."""
+    if (place := failing_line(error)) is not None:
         return f"{place}: {type(error).__name__}: {error}"
     if isinstance(error, MemoryError):
         return "out of memory; ask for fewer points or years, or stream the scan to a store with -o"

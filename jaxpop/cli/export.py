@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,21 +17,23 @@ from jaxpop.files import output_file, write_folder
 
 if TYPE_CHECKING:
     import xarray as xr
+    from zarr.abc.buffer import Buffer
 
 SUFFIXES = (".nc", ".csv")
 _ROWS_AT_ONCE = 2**16
-_LONGEST_HEADER = 2**26  # bytes
+_MAX_HEADER_LENGTH = 2**26  # bytes
 #: A spreadsheet runs a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SIGNED_NUMBER = re.compile(r"[-+](\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 
 
 def is_file_name(text: str) -> bool:
+    """Return whether `text` names a single file, rather than a Zarr store."""
     return Path(text).suffix.lower() in SUFFIXES
 
 
 def file_path(text: str, overwrite: bool, shard: str | None = None) -> Path:
-    """A path where a result can be written, and where it would replace only another."""
+    """Return the path for a result, after checking that it would replace only another result."""
     if "://" in text or shard is not None:
         what = "shards" if shard is not None else "URLs"
         raise ValueError(f"{what} need a Zarr store, not {text}; end the name in .zarr")
@@ -50,16 +52,17 @@ def file_path(text: str, overwrite: bool, shard: str | None = None) -> Path:
 
 
 def write_table(columns: Mapping[str, np.ndarray], path: Path) -> None:
-    """Columns of numbers or of text, as a CSV file."""
+    """Write columns of numbers or of text as a CSV file."""
     with output_file(path) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
-        writer.writerow(map(_as_text, columns))
+        writer.writerow(map(_escape_formula, columns))
         for first in range(0, columns["kind"].size, _ROWS_AT_ONCE):
             blocks = (values.flat[first : first + _ROWS_AT_ONCE] for values in columns.values())
             writer.writerows(zip(*map(_cells, blocks)))
 
 
 def write(ds: "xr.Dataset", path: Path) -> None:
+    """Write `ds` in the format that the suffix of `path` names."""
     if path.suffix.lower() == ".csv":
         write_table(dict(columns_of(ds)), path)
     elif path.suffix.lower() == ".zarr":
@@ -71,21 +74,22 @@ def write(ds: "xr.Dataset", path: Path) -> None:
 
 
 def _as_zarr(ds: "xr.Dataset") -> dict[str, bytes]:
-    """For a small result that is whole already. A scan streams to its store."""
+    """Return the files of a Zarr store, for a small result. A scan streams to its store instead."""
     from zarr.storage import MemoryStore
 
-    files: dict[str, Any] = {}
+    files: dict[str, Buffer] = {}
     texts = {name: v.astype(object) for name, v in ds.data_vars.items() if v.dtype.kind == "U"}
     ds.assign(texts).to_zarr(MemoryStore(files), zarr_format=3, consolidated=False)
     return {key: content.to_bytes() for key, content in files.items()}
 
 
 def _is_result(path: Path) -> bool:
+    """Return whether the .csv or .nc file at `path` was written by jaxpop."""
     try:
         if path.suffix.lower() == ".csv":
             with path.open("rb") as file:
                 return b",kind,period,rotation,lyapunov,bands,steps," in file.readline(
-                    _LONGEST_HEADER
+                    _MAX_HEADER_LENGTH
                 )
         import h5netcdf
 
@@ -96,12 +100,12 @@ def _is_result(path: Path) -> bool:
 
 
 def _as_netcdf(ds: "xr.Dataset") -> memoryview:
-    """In memory, because HDF5 crashes the process after a write that fails."""
+    """Return a NetCDF-4 file, built in memory because HDF5 crashes after a failed write."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
 
     ds = ds.drop_encoding()
-    # CF wants flags in the type of their variable.
+    # The CF conventions want flags in the type of their variable.
     flags = np.array(ds["kind"].attrs["flag_values"], ds["kind"].dtype)
     ds["kind"] = ds["kind"].assign_attrs(flag_values=flags)
     for name, coordinate in ds.coords.items():
@@ -117,30 +121,35 @@ def _as_netcdf(ds: "xr.Dataset") -> memoryview:
 
 
 def columns_of(ds: "xr.Dataset", kinds: type[IntEnum] = Kind) -> Iterator[tuple[str, np.ndarray]]:
-    """A row for each point. What has fewer dimensions than `kind` is repeated."""
+    """Yield the title and values of each column of a table that has a row for each point.
+
+    A variable with fewer dimensions than `kind` is repeated. One with extra dimensions gives a
+    column for each entry.
+    """
     sizes = dict(ds["kind"].sizes)
     names = np.array([kind.name.lower() for kind in kinds], object)
     for name in dict.fromkeys([*sizes, *ds.coords, *ds.data_vars]):
         variable = ds[name].variable
-        further = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
-        if name in further:
+        extra_sizes = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+        if name in extra_sizes:
             continue
-        values = variable.compute().set_dims(sizes | further).values
-        for index in np.ndindex(*further.values()):
+        values = variable.compute().set_dims(sizes | extra_sizes).values
+        for index in np.ndindex(*extra_sizes.values()):
             part = values[(..., *index)]
             label = f"{name}{list(index) or ''}"
             yield label, names[part] if name == "kind" else part
 
 
-def _cells(values: np.ndarray) -> list[Any]:
+def _cells(values: np.ndarray) -> list[str | float]:
     if values.dtype.kind in "OTU":
-        return [_as_text(str(value)) for value in values]
+        return [_escape_formula(str(value)) for value in values]
     if values.dtype.kind != "f":
         return values.tolist()
-    # As R spells it. Python's own text for the rest reads back to the same float.
+    # NaN is spelt as R spells it. Python's text for any other float reads back exactly.
     return np.where(np.isnan(values), np.array("NaN", object), values.astype(object)).tolist()
 
 
-def _as_text(text: str) -> str:
+def _escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_formula = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
     return f"'{text}" if is_formula and not _SIGNED_NUMBER.fullmatch(text) else text

@@ -3,11 +3,12 @@
 import argparse
 import json
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import jaxpop
 from jaxpop.cli import outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
+from jaxpop.inputs.types import Values
 from jaxpop.scans.limits import check_grid, check_held
 
 if TYPE_CHECKING:
@@ -15,6 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxpop.model.base import Model
+
+
+class _ModelOptions(TypedDict):
+    """The keywords that a scan and its bifurcation diagram share."""
+
+    params: Values
+    initial: Values
+    criteria: dict[str, float]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,28 +55,32 @@ def add_show_argument(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def run(args: argparse.Namespace, function: str, **more: Any) -> None:
-    """Call `jp.scan` or its like. It is named, so that a bad path is refused before JAX loads."""
+def run(args: argparse.Namespace, function: str, **more: object) -> None:
+    """Run `jaxpop.<function>` over the grid in `args`, then save, summarise and draw the result.
+
+    The function is given by name, so that a bad path is refused before JAX loads. `more` holds
+    the keywords that only this function takes.
+    """
     store = running.store(args)
     picture = None if args.plot is None else outputs.picture_path(args.plot)
     criteria = settings.read_criteria(args)
     model, _ = find_model(args.model)
     given = settings.read_settings(args.settings, model)
     _check_axes(args, given, model)
-    # Before any wait for a cluster.
+    # Refuse a grid that is too large before waiting for a cluster.
     check_grid(given.axes)
     if store is None or running.is_export(args):
         check_held(given.axes, model)
 
-    options: dict[str, Any] = {
+    options: _ModelOptions = {
         "params": given.params,
         "initial": given.initial,
         "criteria": criteria,
     }
     compute = getattr(jaxpop, function)
-    with running.options(args) as how:
+    with running.options(args) as run_options:
         began = time.perf_counter()
-        ds = compute(model, given.axes, **more, **options, **how)
+        ds = compute(model, given.axes, **more, **options, **run_options)
         seconds = time.perf_counter() - began
     running.save(args, ds)
     found = summary.summarise(ds)
@@ -80,7 +93,7 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             if ds["kind"].ndim == 1:
-                _draw_samples(ax, ds, model, args.variable, options | {"device": args.device})
+                _draw_samples(ax, ds, model, args.variable, options, args.device)
             else:
                 draw(ax, ds, args)
     written = {"store": args.output, "plot": args.plot}
@@ -94,12 +107,12 @@ def run(args: argparse.Namespace, function: str, **more: Any) -> None:
 
 
 def free_axes(ds: "xr.Dataset") -> list[str]:
-    """The axes that have more than one value."""
+    """Return the axes that have more than one value."""
     return [name for name in summary.axes_of(ds) if ds.sizes[name] > 1]
 
 
 def draw(ax: "Axes", ds: "xr.Dataset", args: argparse.Namespace, labels: int = 10) -> None:
-    """The figure that suits a result over one or two axes."""
+    """Draw the figure that suits a result over one or two axes."""
     from jaxpop import plot
     from jaxpop.plot.coexistence import shows_basins
 
@@ -132,11 +145,19 @@ def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "Mode
 
 
 def _draw_samples(
-    ax: "Axes", ds: "xr.Dataset", model: "Model", variable: str | None, options: dict[str, Any]
+    ax: "Axes",
+    ds: "xr.Dataset",
+    model: "Model",
+    variable: str | None,
+    options: _ModelOptions,
+    device: str,
 ) -> None:
+    """Draw a bifurcation diagram from samples of each attractor."""
     from jaxpop import plot
     from jaxpop.plot.raster import side
 
     # A scan keeps no orbits, so the values that fit in the picture are run again.
     name = str(ds["kind"].dims[0])
-    plot.bifurcation(model, {name: side(name, ds[name].values).values}, variable, ax=ax, **options)
+    plot.bifurcation(
+        model, {name: side(name, ds[name].values).values}, variable, ax=ax, device=device, **options
+    )

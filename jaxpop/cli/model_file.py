@@ -4,13 +4,12 @@ import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
-_MODULE = "_jaxpop_model_file"  # not "__main__", so that the file's own script part stays idle
+_MODULE = "_jaxpop_model_file"  # not "__main__", so that the file's main block does not run
 
 
-def run_file(path: Path) -> dict[str, Any]:
-    """The names that the file defines."""
+def run_file(path: Path) -> dict[str, object]:
+    """Run the file, and return the names that it defines."""
     if not path.is_file():
         raise ValueError(f"there is no model file {path}; check the path")
     try:
@@ -31,8 +30,8 @@ def run_file(path: Path) -> dict[str, Any]:
     return vars(module)
 
 
-def blame(error: BaseException) -> str | None:
-    """The innermost line of a model file that `error` came through, if there is one."""
+def failing_line(error: BaseException) -> str | None:
+    """Return the innermost line of a model file in the traceback of `error`, if there is one."""
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         if frame.f_globals.get("__name__") == _MODULE:
             return f"{frame.f_code.co_filename}, line {line}"

@@ -1,11 +1,11 @@
-"""From the MODEL word of a command to a model."""
+"""Finding the model that a command's MODEL argument names."""
 
 import ast
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxpop.cli import ode_file
 from jaxpop.cli.model_file import run_file
@@ -17,20 +17,23 @@ if TYPE_CHECKING:
 
 
 def catalogue() -> dict[str, Callable[..., "Model"]]:
+    """Return the function that makes each built-in model, by name."""
     from jaxpop import models
 
     return {name: getattr(models, name) for name in models.__all__}
 
 
-def find_model(spec: str) -> tuple["Model", Any]:
-    """The model for `name`, `file.py[:name]` or `file.ode`, and what the name refers to.
+def find_model(spec: str) -> tuple["Model", object]:
+    """Return the model for `name`, `file.py[:name]` or `file.ode`, and its source.
 
-    Each may be followed by `:options`.
+    Each form may be followed by `:options`. The source is the function that made the model, or
+    the model itself, or None for an .ode file.
     """
     from jaxpop.model.base import Model
 
     if ode_file.is_named_by(spec):
         return ode_file.read(spec), None
+    names: Mapping[str, object]
     # The path may hold colons of its own, as on Windows.
     if in_file := re.fullmatch(r"(.*?\.py)(?::([^:]*)(?::(.*))?)?", spec):
         path, name, options = in_file.groups("")
@@ -50,7 +53,7 @@ def find_model(spec: str) -> tuple["Model", Any]:
     source = names[name]
     if isinstance(source, Model) and options:
         raise ValueError(f"{name} takes no options; set a parameter after it, as name=value")
-    model = source if isinstance(source, Model) else _build(name, source, options)
+    model = source if isinstance(source, Model) else _call_factory(name, source, options)
     if not isinstance(model, Model):
         raise TypeError(f"{name}() must return a model such as jp.Map(...), not {model!r:.60}")
     # A model with no name of its own is called after its step function, which says little.
@@ -59,7 +62,8 @@ def find_model(spec: str) -> tuple["Model", Any]:
     return (model.renamed(f"{model.name}:{options}") if options else model), source
 
 
-def _name_in_file(path: str, name: str, names: dict[str, Any]) -> str:
+def _name_in_file(path: str, name: str, names: Mapping[str, object]) -> str:
+    """Return `name` if the file defines it. With no name, return that of the file's only model."""
     from jaxpop.model.base import Model
 
     models = [key for key, value in names.items() if isinstance(value, Model)]
@@ -78,7 +82,8 @@ def _name_in_file(path: str, name: str, names: dict[str, Any]) -> str:
     return name
 
 
-def _build(name: str, function: Any, options: str) -> Any:
+def _call_factory(name: str, function: object, options: str) -> object:
+    """Call a function that should return a model, with `options` as its keywords."""
     if not callable(function):
         raise TypeError(
             f"{name} is a {type(function).__name__}; name a model such as jp.Map(...), "
@@ -101,8 +106,8 @@ def _build(name: str, function: Any, options: str) -> Any:
     return function(**{option: _literal(text) for option, text in given.items()})
 
 
-def _literal(text: str) -> Any:
-    """A number, a truth value or None if `text` spells one, else the text itself."""
+def _literal(text: str) -> object:
+    """Return the Python literal that `text` spells, such as 2 or true, or else the text itself."""
     try:
         return ast.literal_eval(text.title() if text.lower() in ("true", "false") else text)
     except (ValueError, SyntaxError, RecursionError, MemoryError):

@@ -1,4 +1,4 @@
-"""An XPPAUT file as the MODEL of a command, with what is given beside it."""
+"""An XPPAUT file as the MODEL of a command, with the options that the file cannot state."""
 
 import argparse
 import re
@@ -10,8 +10,11 @@ from jaxpop.cli import arithmetic
 from jaxpop.inputs.names import unknown_name
 
 if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
     from jaxpop.model.base import Model
 
+#: Name → its placeholder and its text in the help.
 _FLAGS = {
     "length": ("PERIOD", "the forcing period, if any: a number, a parameter or a formula"),
     "populations": ("X,Y", "the variables that must not go negative"),
@@ -39,7 +42,10 @@ def fold_options(args: argparse.Namespace) -> None:
 
 
 def with_options(spec: str, args: argparse.Namespace) -> str:
-    """`f.ode` with `--length 1` is `f.ode:length=1`. The flags are used up."""
+    """Return `spec` with the flags appended, and remove them from `args`.
+
+    `f.ode` with `--length 1` becomes `f.ode:length=1`.
+    """
     for name in _FLAGS:
         if values := vars(args).pop(f"ode_{name}", None):
             if not is_named_by(spec):
@@ -49,10 +55,12 @@ def with_options(spec: str, args: argparse.Namespace) -> str:
 
 
 def is_named_by(spec: str) -> bool:
+    """Return whether the MODEL argument `spec` names an .ode file."""
     return bool(_SPEC.fullmatch(spec)) and ".py:" not in spec
 
 
 def read(spec: str) -> "Model":
+    """Read the model of `file.ode[:options]`, and print the reader's warnings."""
     from jaxpop.xpp.reader import read_xpp
 
     path, text = found.groups("") if (found := _SPEC.fullmatch(spec)) else (spec, "")
@@ -64,7 +72,7 @@ def read(spec: str) -> "Model":
             raise ValueError(f"{message}. Parameters follow the model, after a space")
         if name in options:
             raise ValueError(f"{name} is given twice; remove one of them")
-        options[name] = _value(name, value)
+        options[name] = _parse_option(name, value)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         model = read_xpp(path, **options)
@@ -73,7 +81,9 @@ def read(spec: str) -> "Model":
     return model.renamed(f"{model.name}:{text}") if text else model
 
 
-def _value(name: str, text: str) -> Any:
+def _parse_option(
+    name: str, text: str
+) -> "str | float | list[str] | dict[str, float] | AbstractSolver":
     parts = [part.strip() for part in text.split(",") if part.strip()]
     if name == "length":
         return text

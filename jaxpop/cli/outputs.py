@@ -26,7 +26,7 @@ def add_picture_arguments(parser: "argparse._ActionsContainer") -> None:
 
 
 def picture_path(text: str) -> Path:
-    """A path where a picture can be written, and where it would replace only another."""
+    """Return the path for a picture, after checking that it would replace only another picture."""
     path = Path(text).expanduser()
     suffix = path.suffix.lower()
     if suffix not in _SIGNATURES:
@@ -41,7 +41,7 @@ def picture_path(text: str) -> Path:
 
 
 def store_path(text: str) -> Path:
-    """A path fit for a Zarr store. The scan itself guards whatever is already there."""
+    """Return the path for a Zarr store. The scan itself checks whatever is already there."""
     path = Path(text).expanduser()
     if not text:
         raise ValueError("-o needs a name, such as scan.zarr, scan.nc or scan.csv")
@@ -58,7 +58,7 @@ def store_path(text: str) -> Path:
 
 @contextmanager
 def picture(path: Path, dpi: int, *axis_labels: str | None) -> Iterator["Axes"]:
-    """Axes to draw on, saved to `path` afterwards. No window or display is involved."""
+    """Yield axes to draw on, and save them to `path` afterwards. No display is needed."""
     from jaxpop.plot.canvas import FIGURE_SIZE, literal
     from jaxpop.plot.saving import AtomicFigure
 
@@ -80,7 +80,7 @@ def check_file(path: Path) -> None:
 
 
 def is_vacant(path: Path) -> bool:
-    """Return whether writing there loses nothing. `mktemp` makes an empty file."""
+    """Return whether writing there loses nothing, as with the empty file that `mktemp` makes."""
     return not path.exists() or is_stream(path) or (path.is_file() and not path.stat().st_size)
 
 

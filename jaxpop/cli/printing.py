@@ -5,21 +5,21 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
-from typing import Any, TextIO
+from typing import TextIO
 
 from jaxpop.files import unwritten
 
 
 @contextmanager
 def checked_stdout() -> Iterator[None]:
-    """Within this, a failure to print is one error that names the standard output."""
+    """Turn any failure to print within the block into one error that names the standard output."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="replace")  # A Windows pipe has no Greek letters.
-    stream: Any = _Checked(sys.stdout)
+    stream = _CheckedStream(sys.stdout)
     with redirect_stdout(stream):
         try:
             yield
-        except SystemExit:  # argparse ends so after --help.
+        except SystemExit:  # argparse raises it after --help.
             stream.flush()
             raise
         except BaseException:
@@ -29,12 +29,12 @@ def checked_stdout() -> Iterator[None]:
         stream.flush()
 
 
-class _Checked:
+class _CheckedStream:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._error: OSError | None = None
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:

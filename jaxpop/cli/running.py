@@ -6,18 +6,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxpop.cli import export, outputs
 from jaxpop.runtime.choices import ALLOWED
 
 if TYPE_CHECKING:
     import xarray as xr
+    from distributed import Client
 
     from jaxpop.scans.running import RunOptions
 
-_PATIENCE = 30  # seconds for a scheduler to answer
-_CHOICES = {
+_SCHEDULER_TIMEOUT = 30  # seconds
+_CHOICE_HELP = {
     "device": "by default this machine's GPUs, or else the CPU",
     "precision": "float32 is faster on most GPUs, and wrong more often",
     "kernel": "by default llvm on a CPU, cuda on NVIDIA's cards and opencl on others",
@@ -31,18 +32,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an earlier jaxpop result")
     add("--shard", metavar="I/N", help="compute only share I of N, with I from 0")
     add("--scheduler", metavar="ADDRESS", help="run on Dask: tcp://host:port or a scheduler file")
-    for name in _CHOICES:
+    for name in _CHOICE_HELP:
         add_choice(group, name)
     add("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
 def add_choice(parser: "argparse._ActionsContainer", name: str) -> None:
     allowed = ALLOWED[name]
-    parser.add_argument(f"--{name}", choices=allowed, default=allowed[0], help=_CHOICES[name])
+    parser.add_argument(f"--{name}", choices=allowed, default=allowed[0], help=_CHOICE_HELP[name])
 
 
 def store(args: argparse.Namespace) -> Path | str | None:
-    """Where -o points. This is quick, so call it before the model is loaded."""
+    """Check and return where -o points. This is quick, so call it before the model is loaded."""
     if is_export(args):
         return export.file_path(args.output, args.overwrite, args.shard)
     if args.output is None or "://" in args.output:
@@ -52,7 +53,7 @@ def store(args: argparse.Namespace) -> Path | str | None:
 
 @contextmanager
 def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
-    """The keywords for `scan` and its like, with a cluster connected for as long as it lasts."""
+    """Yield the run options of `scan` and its like. Any cluster stays connected meanwhile."""
     chosen: RunOptions = {
         "store": None if is_export(args) else store(args),
         "overwrite": args.overwrite,
@@ -76,21 +77,22 @@ def save(args: argparse.Namespace, ds: "xr.Dataset") -> None:
 
 
 def report(ds: "xr.Dataset", seconds: float) -> str:
-    """One line on what the run that returned `ds` did."""
+    """Return one line on how many points were computed, how fast and where."""
     device, computed, kept = ds.encoding["run"]
     line = f"{computed:,} points in {seconds:.1f} s on {device}"
     return f"{line}; {kept:,} were already in the store" if kept else line
 
 
 def is_export(args: argparse.Namespace) -> bool:
+    """Return whether -o names a single file, which is written after the run."""
     return args.output is not None and export.is_file_name(args.output)
 
 
-def _show_warning(message: Warning | str, *source: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *source: object, **more: object) -> None:
     print(f"jaxpop: {message}", file=sys.stderr)
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -105,7 +107,7 @@ def _connect(address: str) -> Any:
         )
     place = {"scheduler_file" if is_file else "address": address}
     try:
-        client = Client(**place, timeout=_PATIENCE, set_as_default=False)
+        client = Client(**place, timeout=_SCHEDULER_TIMEOUT, set_as_default=False)
     except OSError:
         raise ValueError(
             f"no Dask scheduler answers at {address}; start one with `dask scheduler`, "

@@ -5,13 +5,16 @@ import keyword
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from jaxpop.cli import arithmetic, ode_file
 from jaxpop.cli.axis import Axis, parse_axis
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Derived
 
 if TYPE_CHECKING:
     from jaxpop.model.base import Model
@@ -22,8 +25,8 @@ class Settings:
     """The arguments of the same names in `jp.scan`."""
 
     axes: dict[str, Axis] = field(default_factory=dict)
-    params: dict[str, Any] = field(default_factory=dict)
-    initial: dict[str, Any] = field(default_factory=dict)
+    params: dict[str, ArrayLike | Derived] = field(default_factory=dict)
+    initial: dict[str, ArrayLike | Derived] = field(default_factory=dict)
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +51,7 @@ def add_criteria_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def pairs(words: Iterable[str]) -> dict[str, str]:
-    """Name → text, for words of the form name=text."""
+    """Split words of the form name=text into a dict."""
     found: dict[str, str] = {}
     for word in words:
         name, _, text = (part.strip() for part in word.partition("="))
@@ -65,6 +68,7 @@ def pairs(words: Iterable[str]) -> dict[str, str]:
 
 
 def read_settings(words: Iterable[str], model: "Model") -> Settings:
+    """Parse each name=value as an axis, a parameter's value or a variable's start."""
     given, settings = pairs(words), Settings()
     for name, text in given.items():
         with about(name, text):
@@ -77,7 +81,7 @@ def read_settings(words: Iterable[str], model: "Model") -> Settings:
                         "only the start of a vector, or an array, takes a list; "
                         "give one number, or an axis as low:high:count"
                     )
-                value: Any = arithmetic.array(text)
+                value: ArrayLike | Derived = arithmetic.array(text)
             else:
                 value = arithmetic.parse(text, {*model.params, *model.state, *given})
         (settings.initial if whole_of(name) in model.state else settings.params)[name] = value
@@ -85,7 +89,7 @@ def read_settings(words: Iterable[str], model: "Model") -> Settings:
 
 
 def read_criteria(args: argparse.Namespace) -> dict[str, float]:
-    """Only the fields that were given, so that the model's own defaults hold for the rest."""
+    """Return only the criteria that were given, so that the model's defaults hold for the rest."""
     flags = {"max_period": args.max_period, "max_steps": args.max_steps}
     words = [f"{name}={text}" for name, text in flags.items() if text is not None]
     changes = {}
@@ -105,7 +109,7 @@ def check_variables(names: Iterable[str | None], model: "Model") -> None:
 
 @contextmanager
 def about(name: str, text: str) -> Iterator[None]:
-    """Begin any message with the word that it concerns."""
+    """Prefix `name=text` to the message of any ValueError that the block raises."""
     try:
         yield
     except ValueError as error:
@@ -114,6 +118,7 @@ def about(name: str, text: str) -> Iterator[None]:
 
 
 def count(flag: str, text: str, least: int = 1) -> int:
+    """Parse the value of `flag` as a whole number of at least `least`."""
     with about(flag, text):
         value = arithmetic.number(text)
     return whole_number(flag, int(value) if value.is_integer() else value, least)

@@ -1,17 +1,27 @@
-"""The model and the functions that made a stored scan."""
+"""Recovering the model, derived parameters and starts that made a stored scan."""
 
 import argparse
 import contextlib
 import json
 import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 from jaxpop.cli import arithmetic, ode_file, settings
 from jaxpop.cli.model_spec import catalogue, find_model
+from jaxpop.inputs.types import Derived, Values
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxpop.model.base import Model
+
+
+class ModelKeywords(TypedDict, total=False):
+    """What `boundaries` and `explore` need in order to run a stored scan's model again."""
+
+    model: "Model"
+    params: Values
+    initial: Values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,9 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ode_file.add_arguments(parser)
 
 
-def recall(ds: "xr.Dataset", words: dict[str, str], args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords `model`, `params` and `initial`; none if the model is not known."""
-    if (spec := args.model or _built_in(ds)) is None:
+def recall(ds: "xr.Dataset", words: dict[str, str], args: argparse.Namespace) -> ModelKeywords:
+    """Return the keywords that run the scan's model again, or none if the model is not known.
+
+    `words` are the command's name=value settings, which take the place of the stored formulas.
+    """
+    if (spec := args.model or _built_in_spec(ds)) is None:
         return {}
     model, _ = find_model(ode_file.with_options(spec, args))
     given = settings.read_settings(map("=".join, words.items()), model)
@@ -30,20 +43,24 @@ def recall(ds: "xr.Dataset", words: dict[str, str], args: argparse.Namespace) ->
     names = {*model.params, *model.state, *ds.coords, *json.loads(ds.attrs["fixed"])}
     for key, values in (("derived", given.params), ("initial", given.initial)):
         for name, text in json.loads(ds.attrs[key]).items():
-            # What is too intricate to read back is the model's own default, or is asked for.
+            # A formula that cannot be parsed is left out. Either it is the model's own default,
+            # or a later check asks the user for it.
             if isinstance(text, str) and name not in values:
                 with contextlib.suppress(ValueError):
-                    values[name] = _function(arithmetic.parse(text, set(map(str, names))))
-    made: dict[str, Any] = {"model": model, "params": given.params, "initial": given.initial}
+                    values[name] = _as_function(arithmetic.parse(text, set(map(str, names))))
+    made: ModelKeywords = {"model": model, "params": given.params, "initial": given.initial}
     return made if args.model or _is_reproduced(ds, made) else {}
 
 
-def _function(term: arithmetic.Term) -> Callable[..., Any]:
+def _as_function(term: arithmetic.Term) -> Derived:
     return term if callable(term) else lambda p: term
 
 
-def _built_in(ds: "xr.Dataset") -> str | None:
-    """The scan's model if it may be ours. A file that a store names is never run unasked."""
+def _built_in_spec(ds: "xr.Dataset") -> str | None:
+    """Return the MODEL argument of the built-in model that may have made the scan, or None.
+
+    A file that a store names is never run unasked.
+    """
     from jaxpop.dynamics.flat import FlatSystem
     from jaxpop.scans.store.manifest import identifies_its_model
 
@@ -57,8 +74,8 @@ def _built_in(ds: "xr.Dataset") -> str | None:
     return None
 
 
-def _is_reproduced(ds: "xr.Dataset", made: dict[str, Any]) -> bool:
-    """Whether a built-in model gives the scan's values, where its fingerprint could not tell."""
+def _is_reproduced(ds: "xr.Dataset", made: ModelKeywords) -> bool:
+    """Return whether the model gives the scan's values, if the fingerprint could not tell."""
     from jaxpop.scans.recall import OtherModelError, recalled
     from jaxpop.scans.store.manifest import identifies_its_model
     from jaxpop.scans.variables import LAYERS

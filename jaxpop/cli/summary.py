@@ -5,10 +5,11 @@ import json
 import math
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.analyses.kinds import Kind
 from jaxpop.scans.variables import LAYERS, check_is_scan
@@ -16,14 +17,38 @@ from jaxpop.scans.variables import LAYERS, check_is_scan
 if TYPE_CHECKING:
     import xarray as xr
 
-_RECORDS = ("fixed", "derived", "initial", "criteria", "versions")
 _POINTS_PER_READ = 2**22
-_MOST_PERIODS = 6
+_MAX_PERIODS_LISTED = 6
 _WIDTH = 100  # characters
 
 
-def summarise(ds: "xr.Dataset") -> dict[str, Any]:
-    """Plain data, fit for JSON. A lazy store is read a block at a time.
+class ScanSummary(TypedDict):
+    """How a scan was made and what it found, as `--json` prints it."""
+
+    model: str | None
+    fingerprint: str | None
+    device: str | None
+    #: What a failed point means for this model.
+    failure: str | None
+    #: Name → its first value, its last value and its count.
+    axes: dict[str, dict[str, float]]
+    fixed: dict[str, object]
+    derived: dict[str, object]
+    initial: dict[str, object]
+    criteria: dict[str, object]
+    versions: dict[str, str]
+    variables: list[str]
+    points: int
+    #: The number of points of each kind, with each period, and with each count of attractors.
+    kinds: dict[str, int]
+    periods: dict[str, int]
+    count: NotRequired[dict[str, int]]
+    #: The number of points where the two directions of a sweep differ.
+    hysteresis: NotRequired[int]
+
+
+def summarise(ds: "xr.Dataset") -> ScanSummary:
+    """Count the points of each kind and period. A lazy store is read a block at a time.
 
     Kinds and periods are those of a sweep's forward direction, or of the largest basin.
     """
@@ -41,27 +66,38 @@ def summarise(ds: "xr.Dataset") -> dict[str, Any]:
             counts += _tally(ds["count"].variable[block].values[kind != Kind.PENDING])
         if "hysteresis" in ds.data_vars:
             hysteresis += int(ds["hysteresis"].variable[block].values.sum())
-    coexistence = {"count": _by_number(counts), "hysteresis": hysteresis}
-    return {
-        **{name: ds.attrs.get(name) for name in ("model", "fingerprint", "device", "failure")},
+    summary: ScanSummary = {
+        "model": ds.attrs.get("model"),
+        "fingerprint": ds.attrs.get("fingerprint"),
+        "device": ds.attrs.get("device"),
+        "failure": ds.attrs.get("failure"),
         "axes": {
-            name: {"first": float(ds[name][0]), "last": float(ds[name][-1]), "count": count}
+            str(name): {"first": float(ds[name][0]), "last": float(ds[name][-1]), "count": count}
             for name, count in first["kind"].sizes.items()
         },
-        **{name: json.loads(ds.attrs.get(name, "{}")) for name in _RECORDS},
+        "fixed": json.loads(ds.attrs.get("fixed", "{}")),
+        "derived": json.loads(ds.attrs.get("derived", "{}")),
+        "initial": json.loads(ds.attrs.get("initial", "{}")),
+        "criteria": json.loads(ds.attrs.get("criteria", "{}")),
+        "versions": json.loads(ds.attrs.get("versions", "{}")),
         "variables": sorted(map(str, ds.data_vars)),
         "points": first["kind"].size,
         "kinds": {kind.name.lower(): int(kinds[kind]) for kind in Kind},
         "periods": _by_number(periods),
-        **{name: value for name, value in coexistence.items() if name in ds.data_vars},
     }
+    if "count" in ds.data_vars:
+        summary["count"] = _by_number(counts)
+    if "hysteresis" in ds.data_vars:
+        summary["hysteresis"] = hysteresis
+    return summary
 
 
 def axes_of(ds: "xr.Dataset") -> list[str]:
+    """Return the axes of the grid, without a sweep's direction or the index of attractors."""
     return [str(name) for name in ds["kind"].dims if name not in LAYERS]
 
 
-def heading(summary: dict[str, Any]) -> str:
+def heading(summary: ScanSummary) -> str:
     axes = " × ".join(
         f"{name} {axis['first']:g} to {axis['last']:g} ({axis['count']})"
         for name, axis in summary["axes"].items()
@@ -69,31 +105,34 @@ def heading(summary: dict[str, Any]) -> str:
     return f"{summary['model']}: {axes}"
 
 
-def findings(summary: dict[str, Any]) -> list[str]:
-    """Lines that count each kind that occurs, and name the commonest periods."""
+def findings(summary: ScanSummary) -> list[str]:
+    """Return lines that count each kind that occurs, and name the commonest periods."""
     points, kinds = summary["points"], summary["kinds"]
     width = len(f"{points:,}")
     lines = [
-        f"  {name:<14}{count:>{width},} {_share(count, points):>7}"
+        f"  {name:<14}{count:>{width},} {_percentage(count, points):>7}"
         for name, count in Counter(kinds).most_common()
         if count
     ]
     if ranked := Counter(summary["periods"]).most_common():
-        listed = [f"{period} ({_share(n, points)})" for period, n in ranked[:_MOST_PERIODS]]
-        if rest := ranked[_MOST_PERIODS:]:
+        listed = [
+            f"{period} ({_percentage(n, points)})" for period, n in ranked[:_MAX_PERIODS_LISTED]
+        ]
+        if rest := ranked[_MAX_PERIODS_LISTED:]:
             listed.append(f"and {len(rest)} more")
         lines.append(f"Periods: {', '.join(listed)}")
     if "hysteresis" in summary:
         marked = summary["hysteresis"]
-        where = f"{marked:,} points ({_share(marked, points)})" if marked else "no point"
+        where = f"{marked:,} points ({_percentage(marked, points)})" if marked else "no point"
         lines = ["Forward:", *lines, f"Hysteresis at {where}"]
     if "count" in summary:
-        listed = [f"{count} ({_share(n, points)})" for count, n in summary["count"].items()]
+        listed = [f"{count} ({_percentage(n, points)})" for count, n in summary["count"].items()]
         lines = [f"Attractors at a point: {', '.join(listed)}", "With the largest share:", *lines]
     return lines
 
 
-def advice(summary: dict[str, Any]) -> Iterator[str]:
+def advice(summary: ScanSummary) -> Iterator[str]:
+    """Yield what to do about any unresolved, failed or pending points."""
     kinds, criteria = summary["kinds"], summary["criteria"]
     if kinds["unresolved"]:
         yield (
@@ -106,13 +145,13 @@ def advice(summary: dict[str, Any]) -> Iterator[str]:
         yield "This scan is not finished: pending points have not been computed."
 
 
-def assignments(values: Iterable[tuple[str, Any]]) -> str:
-    """`name=value, ...` with numbers and vectors kept short."""
-    return ", ".join(f"{name}={_short(value)}" for name, value in values)
+def assignments(values: Iterable[tuple[str, object]]) -> str:
+    """Return `name=value, ...`, with numbers and vectors kept short."""
+    return ", ".join(f"{name}={_abbreviate(value)}" for name, value in values)
 
 
-def table(rows: dict[str, str]) -> str:
-    """Titles and wrapped text in two columns, without the empty rows."""
+def table(rows: Mapping[str, str | None]) -> str:
+    """Lay out titles and wrapped text in two columns, leaving out the empty rows."""
     indent = max(map(len, rows)) + 2
     return "\n".join(
         textwrap.fill(
@@ -123,6 +162,11 @@ def table(rows: dict[str, str]) -> str:
     )
 
 
+def json_numbers(values: ArrayLike) -> object:
+    """Return a number or nested lists, with None for NaN and infinity, which JSON lacks."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
 def _tally(values: np.ndarray) -> Counter[int]:
     return Counter(dict(zip(*(part.tolist() for part in np.unique(values, return_counts=True)))))
 
@@ -131,19 +175,19 @@ def _by_number(tally: Counter[int]) -> dict[str, int]:
     return {str(number): tally[number] for number in sorted(tally)}
 
 
-def _short(value: Any) -> str:
+def _abbreviate(value: object) -> str:
     if isinstance(value, list | np.ndarray):
-        shown = ", ".join(map(_short, value[:6]))
+        shown = ", ".join(map(_abbreviate, value[:6]))
         return f"[{shown}]" if len(value) <= 6 else f"[{shown}, ... {len(value)} values]"
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def _share(count: int, total: int) -> str:
+def _percentage(count: int, total: int) -> str:
     return f"{count / total:.1%}" if count >= total / 1000 else "<0.1%"
 
 
 def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Slices that tile `shape`. Halving the longest side keeps them near square, like chunks."""
+    """Return slices that tile `shape`. Halving the longest side keeps them shaped like chunks."""
     sides = [1 << (size - 1).bit_length() for size in shape]
     while math.prod(sides) > _POINTS_PER_READ:
         sides[sides.index(max(sides))] //= 2

@@ -11,7 +11,6 @@ example:
 """
 
 import argparse
-from typing import Any
 
 from jaxpop.cli import arithmetic, gridded, settings
 
@@ -26,18 +25,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    starts: dict[str, Any] = {}
+    starts: dict[str, tuple[float, ...] | list[float]] = {}
     logarithmic = []
     for name, text in settings.pairs(args.start).items():
         with settings.about(name, text):
             if text.endswith(":log"):
                 logarithmic.append(name)
-            starts[name] = _starts(text.removesuffix(":log"))
+            starts[name] = _parse_starts(text.removesuffix(":log"))
     sampling = {"samples": args.samples, "seed": args.seed, "log": logarithmic or False}
     gridded.run(args, "attractors", starts=starts, max_attractors=args.max_attractors, **sampling)
 
 
-def _starts(text: str) -> tuple[float, ...] | list[float]:
+def _parse_starts(text: str) -> tuple[float, ...] | list[float]:
+    """Return a tuple for a range to sample, or a list of given starts, as `jp.attractors` takes."""
     if ":" not in text:
         return [arithmetic.number(part) for part in text.split(",")]
     if text.count(":") > 1:

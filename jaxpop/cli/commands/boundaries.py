@@ -23,10 +23,10 @@ from jaxpop.cli.commands.plot import select
 if TYPE_CHECKING:
     import xarray as xr
 
-#: So many regions are labelled from the map. The curves name the other tongues.
-_WIDEST = 3
+#: How many of the widest regions the map labels. The curves label the other tongues.
+_MAP_LABELS = 3
 #: How a table of curves begins.
-_HEADER = b"curve,arc,kind,period,tongue,ended,"
+_CSV_HEADER = b"curve,arc,kind,period,tongue,ended,"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -57,34 +57,36 @@ def run(args: argparse.Namespace) -> None:
 
     ds, words = load(args.store), settings.pairs(args.settings)
     ds = select(ds, {name: words.pop(name) for name in list(words) if name in ds["kind"].dims})
-    if not (made := stored_model.recall(ds, words, args)):
-        raise ValueError(f"the scan's model is not built in; name its file, as --model {_hint(ds)}")
+    if not (keywords := stored_model.recall(ds, words, args)):
+        raise ValueError(
+            f"the scan's model is not built in; name its file, as --model {_model_file_hint(ds)}"
+        )
 
     from jaxpop.bifurcation.atlas.boundaries import boundaries
 
-    curves = boundaries(ds=ds, max_denominator=longest, device=args.device, **made)
+    curves = boundaries(ds=ds, max_denominator=longest, device=args.device, **keywords)
     if output and output.suffix.lower() == ".csv":
-        export.write_table(_rows(curves), output)
+        export.write_table(_csv_columns(curves), output)
     elif output:
         export.write(curves, output)
     if picture:
         from jaxpop import plot
 
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-            plot.boundaries(curves, plot.tongues(ds, ax, labels=_WIDEST))
+            plot.boundaries(curves, plot.tongues(ds, ax, labels=_MAP_LABELS))
     if args.json:
-        print(json.dumps(_facts(curves), indent=2))
+        print(json.dumps(_as_json(curves), indent=2))
     else:
-        print(_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
+        print(_as_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
 
 
-def _hint(ds: "xr.Dataset") -> str:
+def _model_file_hint(ds: "xr.Dataset") -> str:
     name = str(ds.attrs.get("model", ""))
     return name if name.endswith((".py", ".ode")) else "FILE"
 
 
 def _output_path(text: str, overwrite: bool) -> Path:
-    """Only earlier curves are ever replaced, never a scan."""
+    """Return the path for the curves, after checking that it would replace only earlier curves."""
     if "://" in text or Path(text).suffix.lower() not in (".zarr", *export.SUFFIXES):
         raise ValueError(f"cannot write curves to {text}: give a local .zarr, .nc or .csv")
     outputs.check_file(path := Path(text).expanduser())
@@ -100,12 +102,13 @@ def _output_path(text: str, overwrite: bool) -> Path:
 
 
 def _holds_curves(path: Path) -> bool:
+    """Return whether `path` holds a result of this command, and nothing else."""
     from jaxpop.scans.store.results import open_result
 
     try:
         if path.suffix.lower() == ".csv":
             with path.open("rb") as file:
-                return file.read(len(_HEADER)) == _HEADER
+                return file.read(len(_CSV_HEADER)) == _CSV_HEADER
         ds = open_result(path)
     except (OSError, ValueError):
         return False
@@ -114,14 +117,14 @@ def _holds_curves(path: Path) -> bool:
     return ds.attrs.get("result") == "boundaries" and not has_more
 
 
-def _rows(curves: "xr.Dataset") -> dict[str, np.ndarray]:
-    """A row for each point of each curve, without the padding."""
+def _csv_columns(curves: "xr.Dataset") -> dict[str, np.ndarray]:
+    """Return the columns of a table with a row for each point of each curve, without padding."""
     is_point = np.isfinite(curves[json.loads(curves.attrs["axes"])[0]].values)
     whole = curves.assign(kind=curves["kind"].broadcast_like(curves["event"]))
     return {name: values[is_point] for name, values in export.columns_of(whole, Bifurcation)}
 
 
-def _facts(curves: "xr.Dataset") -> dict[str, object]:
+def _as_json(curves: "xr.Dataset") -> dict[str, object]:
     columns = {name: curves[name].values.tolist() for name in ("period", "tongue", "ended")}
     columns = {
         "kind": [Bifurcation(kind).name.lower() for kind in curves["kind"].values],
@@ -132,7 +135,7 @@ def _facts(curves: "xr.Dataset") -> dict[str, object]:
     return {"model": curves.attrs["model"], "curves": rows, "skipped": skipped}
 
 
-def _text(curves: "xr.Dataset") -> str:
+def _as_text(curves: "xr.Dataset") -> str:
     kinds = Counter(Bifurcation(kind).label for kind in curves["kind"].values)
     tongues = dict.fromkeys(filter(None, curves["tongue"].values.tolist()))
     ends = Counter(end for text in curves["ended"].values.tolist() for end in text.split(", "))

@@ -15,6 +15,9 @@ from jaxpop.cli import export, gridded, ode_file, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names, whole_of
 
+#: A name in a formula, other than that of a function being called.
+_NAME = re.compile(r"\b[^\W\d]\w*\b(?!\s*\()")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a built-in, file.py:name or file.ode")
@@ -46,24 +49,23 @@ def run(args: argparse.Namespace) -> None:
     from jaxpop.cli.points import free_titles, read_points
     from jaxpop.scans.classify import classify
 
+    # A column may also give a name that only a derived setting reads.
     derived = (
         text
         for name, text in settings.pairs(args.settings).items()
         if callable((given.params | given.initial)[name])
     )
-    read = {name for text in derived for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", text)} - {
-        "pi"
-    }
+    read = {name for text in derived for name in _NAME.findall(text)} - {"pi"}
     points = read_points(
         Path(args.points).expanduser(), {*model.params, *model.state, *read}, args.decimal
     )
     for name, values in points.values.items():
-        place = given.initial if whole_of(name) in model.state else given.params
-        if name in place:
+        destination = given.initial if whole_of(name) in model.state else given.params
+        if name in destination:
             raise ValueError(f"{name} is both a column and a setting; remove one of them")
         if shape := model._shapes.get(name):
             raise ValueError(f"{name} is an array; name a column {entry_names(name, shape)[0]}")
-        place[name] = values
+        destination[name] = values
     ds = classify(
         model,
         params=given.params,

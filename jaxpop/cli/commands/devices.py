@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from jaxpop.runtime.device.protocol import Device
 
 
-class _Entry(TypedDict):
+class _DeviceReport(TypedDict):
     name: str
     kernel: str
-    #: Each fact, in words.
+    #: The rows of its table: title → text.
     facts: dict[str, str]
 
 
@@ -41,15 +41,15 @@ def run(args: argparse.Namespace) -> None:
     from jaxpop.scans.study import Study
 
     system = Study(find_model(args.model)[0], None, None).system if args.model else None
-    entries, defaults = [_cpu(system)], wanted_devices(Choices())
+    entries, defaults = [_describe_cpu(system)], wanted_devices(Choices())
     for host in HOSTS:
         devices, absence, faults = found_by(host)
-        entries += [_device(device, system, device in defaults) for device in devices]
+        entries += [_describe_device(device, system, device in defaults) for device in devices]
         for reason in [absence] if absence else faults:
-            entries.append(_Entry(name="no device", kernel=host, facts={"reason": reason}))
+            entries.append(_DeviceReport(name="no device", kernel=host, facts={"reason": reason}))
     for gpu in local_devices("gpu"):
         facts = {"runs": "any model", "used": "for what no other GPU kernel runs"}
-        entries.append(_Entry(name=gpu.device_kind, kernel="xla", facts=facts))
+        entries.append(_DeviceReport(name=gpu.device_kind, kernel="xla", facts=facts))
     if args.json:
         print(json.dumps(entries, indent=2))
         return
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
     print(*blocks, sep="\n\n")
 
 
-def _cpu(system: "FlatSystem | None") -> _Entry:
+def _describe_cpu(system: "FlatSystem | None") -> _DeviceReport:
     from jaxpop.analyses.workload import workload_of
     from jaxpop.compiler.native import host
     from jaxpop.runtime.backend import usable_cores
@@ -69,10 +69,12 @@ def _cpu(system: "FlatSystem | None") -> _Entry:
     }
     if system:
         facts["this model"] = obstacle(workload_of(system)) or "runs"
-    return _Entry(name=host().name, kernel="llvm", facts=facts)
+    return _DeviceReport(name=host().name, kernel="llvm", facts=facts)
 
 
-def _device(device: "Device", system: "FlatSystem | None", is_default: bool) -> _Entry:
+def _describe_device(
+    device: "Device", system: "FlatSystem | None", is_default: bool
+) -> _DeviceReport:
     from jaxpop.analyses.workload import workload_of
     from jaxpop.runtime.coverage import MOST_IN_LANES, obstacle
     from jaxpop.runtime.device.check import fault_of
@@ -84,10 +86,10 @@ def _device(device: "Device", system: "FlatSystem | None", is_default: bool) -> 
     for precision, fault in faults.items():
         facts[precision] = f"self-check failed: {fault}" if fault else "self-check passed"
     if all(faults.values()):
-        return _Entry(name=own.name, kernel=own.host, facts=facts | {"runs": "nothing"})
+        return _DeviceReport(name=own.name, kernel=own.host, facts=facts | {"runs": "nothing"})
     facts["runs"] = f"states of up to {MOST_IN_LANES} numbers, with elementary functions"
     other = "not while another GPU or driver serves" if own.is_gpu else "with --kernel opencl"
     facts["used"] = "by default" if is_default else other
     if system:
         facts["this model"] = obstacle(workload_of(system), own) or "runs"
-    return _Entry(name=own.name, kernel=own.host, facts=facts)
+    return _DeviceReport(name=own.name, kernel=own.host, facts=facts)

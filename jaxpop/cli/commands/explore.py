@@ -12,10 +12,22 @@ examples:
 import argparse
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxpop.cli import ode_file, settings, stored_model
 from jaxpop.cli.model_spec import find_model
+from jaxpop.inputs.types import Axes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxpop.model.base import Model
+
+
+class _ExploreKeywords(stored_model.ModelKeywords, total=False):
+    source: "Model | xr.Dataset"
+    axes: Axes
+    criteria: dict[str, float]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
 
     from jaxpop.plot import explore
 
-    given = _stored(args) if _is_store(args.source) else _fresh(args)
+    given = _keywords_for_store(args) if _is_store(args.source) else _keywords_for_model(args)
     explore(**given, boundaries=args.boundaries)
     pyplot.show()
 
@@ -65,7 +77,7 @@ def _is_store(text: str) -> bool:
     return (Path(text).expanduser() / "zarr.json").is_file()
 
 
-def _fresh(args: argparse.Namespace) -> dict[str, Any]:
+def _keywords_for_model(args: argparse.Namespace) -> _ExploreKeywords:
     if args.model is not None:
         raise ValueError("--model goes with a stored scan; give the model once, as the first word")
     criteria = settings.read_criteria(args)
@@ -75,10 +87,16 @@ def _fresh(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(
             f"the explorer needs two axes, not {len(given.axes)}; give each as name=low:high:count"
         )
-    return {"source": model, "criteria": criteria, **vars(given)}
+    return {
+        "source": model,
+        "criteria": criteria,
+        "axes": given.axes,
+        "params": given.params,
+        "initial": given.initial,
+    }
 
 
-def _stored(args: argparse.Namespace) -> dict[str, Any]:
+def _keywords_for_store(args: argparse.Namespace) -> _ExploreKeywords:
     from jaxpop.cli.commands.plot import select
     from jaxpop.scans.store.results import open_result
 
@@ -89,8 +107,9 @@ def _stored(args: argparse.Namespace) -> dict[str, Any]:
     if len(free := [name for name, size in ds["kind"].sizes.items() if size > 1]) != 2:
         remedy = f"choose a slice, as {free[-1]}=value" if free[2:] else "use `jaxpop plot`"
         raise ValueError(f"the explorer needs two axes, and this scan has {len(free)}; {remedy}")
+    # Only a plain scan can be run again: a sweep, say, has a dimension beyond its axes.
     is_plain = set(whole["kind"].dims) == set(json.loads(whole.attrs.get("axes", "[]")))
-    made = stored_model.recall(ds, words, args) if is_plain or args.model else {}
-    if words and not made:
+    keywords = stored_model.recall(ds, words, args) if is_plain or args.model else {}
+    if words and not keywords:
         raise ValueError(f"{min(words)} is not an axis of the scan; leave it out, or add --model")
-    return {"source": ds, **made}
+    return {"source": ds, **keywords}

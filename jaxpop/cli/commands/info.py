@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> None:
     print(summary.heading(found), *summary.findings(found), *summary.advice(found), sep="\n")
     print()
     versions = ", ".join(f"{name} {version}" for name, version in found["versions"].items())
-    rows = {
+    rows: dict[str, str | None] = {
         name: summary.assignments(found[name].items())
         for name in ("fixed", "derived", "initial", "criteria")
     }

@@ -9,7 +9,8 @@ examples:
 import argparse
 import inspect
 import json
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -48,16 +49,15 @@ def run(args: argparse.Namespace) -> None:
     print(*filter(None, [name, description, summary.table(rows)]), sep="\n\n")
 
 
-def _describe(model: "Model", source: Any) -> dict[str, Any]:
-    """`source` is the function that made the model, or the model itself."""
+def _describe(model: "Model", source: object) -> dict[str, str | list[str] | Mapping[str, object]]:
+    """Return the facts about a model, by title. `source` is what `find_model` gives with it."""
     from jaxpop.model.formula import formula
 
-    made = inspect.isfunction(source)
-    options = inspect.signature(source).parameters.values() if made else []
+    options = inspect.signature(source).parameters.values() if inspect.isfunction(source) else []
     shapes = model._shapes
     return {
         "name": model.name,
-        "description": (inspect.getdoc(source) or "") if made else "",
+        "description": (inspect.getdoc(source) or "") if inspect.isfunction(source) else "",
         "state": {name: np.asarray(start).tolist() for name, start in model.state.items()},
         "parameters": {
             name: formula(value, [*model.params, *model.state], shapes)

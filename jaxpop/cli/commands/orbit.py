@@ -14,14 +14,11 @@ import argparse
 import csv
 import json
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from jaxpop.cli import arithmetic, outputs, running, settings
+from jaxpop.cli import outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names
-from jaxpop.inputs.numbers import whole_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,8 +44,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    steps, discard = _years("--steps", args.steps, 1), _years("--discard", args.discard, 0)
-    within = args.within is not None and _years("--within", args.within, 1)
+    steps = settings.count("--steps", args.steps)
+    discard = settings.count("--discard", args.discard, least=0)
+    within = args.within is not None and settings.count("--within", args.within)
     if args.against and not picture:
         raise ValueError("--against is for a picture; add --plot FILE")
     model, _ = find_model(args.model)
@@ -80,22 +78,11 @@ def run(args: argparse.Namespace) -> None:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             plot.orbit(ds, args.variable, against=args.against, ax=ax)
     if args.json:
-        print(json.dumps({name: _without_nan(ds[name].values) for name in names}))
+        print(json.dumps({name: summary.json_numbers(ds[name].values) for name in names}))
     elif picture:
         print("Wrote", picture)
     else:
         _print_table(ds, names)
-
-
-def _years(flag: str, text: str, least: int) -> int:
-    with settings.about(flag, text):
-        value = arithmetic.number(text)
-    return whole_number(flag, int(value) if value.is_integer() else value, least)
-
-
-def _without_nan(values: np.ndarray) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 def _print_table(ds: "xr.Dataset", names: list[str]) -> None:

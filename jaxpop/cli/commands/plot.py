@@ -69,6 +69,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
+    """Return the part of a scan that the selections name, as the help above describes them."""
     check_is_scan(ds)
     axes = [str(name) for name in ds["kind"].dims]
     for name, text in selections.items():
@@ -80,6 +81,7 @@ def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
 
 
 def _positions(values: NDArray, text: str) -> int | NDArray:
+    """Return the index of the value nearest to `text`, or the indices within its range."""
     if values.dtype.kind not in "iuf":
         if text not in (choices := values.tolist()):
             raise ValueError(f"choose {' or '.join(choices)}")

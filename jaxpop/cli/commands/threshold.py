@@ -13,13 +13,14 @@ examples:
 
 import argparse
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.cli import arithmetic, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
+from jaxpop.cli.summary import json_numbers
 from jaxpop.inputs.entries import by_entry_name
 
 if TYPE_CHECKING:
@@ -47,9 +48,9 @@ def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
     steps = None if args.steps is None else settings.count("--steps", args.steps)
     words = settings.pairs(args.settings)
-    name, span = _range(words)
+    name, span = _parse_range(words)
     model, _ = find_model(args.model)
-    least = int(not model._is_flow)
+    least = int(not model._is_flow)  # A flow's equilibrium has period 0.
     period = None if args.period is None else settings.count("--period", args.period, least=least)
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
@@ -73,12 +74,13 @@ def run(args: argparse.Namespace) -> None:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             plot.elasticities(found, ax)
     if args.json:
-        print(json.dumps({"model": model.name, **_facts(found)}, indent=2))
+        print(json.dumps({"model": model.name, **_as_json(found)}, indent=2))
     else:
-        print(_text(model.name, found), *(["", f"Wrote {picture}"] if picture else []), sep="\n")
+        print(_as_text(model.name, found), *(["", f"Wrote {picture}"] if picture else []), sep="\n")
 
 
-def _range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
+def _parse_range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
+    """Return the name and the ends of the one setting that is written as start:stop."""
     ranged = [name for name, text in words.items() if ":" in text]
     if len(ranged) != 1:
         had = f", not {len(ranged)} ({', '.join(ranged)})" if ranged else ""
@@ -91,27 +93,27 @@ def _range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
     return name, (start, stop)
 
 
-def _facts(found: "Threshold") -> dict[str, Any]:
-    def plain(values: Any) -> Any:
-        # JSON has no NaN or infinity, so they become null.
-        return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
+def _as_json(found: "Threshold") -> dict[str, object]:
     tables = ("state", "params", "sensitivity", "elasticity")
     return {
         "name": found.name,
         "value": found.value,
         "kind": Bifurcation(int(found.kind)).name.lower(),
         "period": found.period,
-        "multiplier": {"real": plain(found.multiplier.real), "imag": plain(found.multiplier.imag)},
-        "rotation": plain(found.rotation),
-        "frequency": plain(found.frequency),
-        "coefficient": plain(found.coefficient),
+        "multiplier": {
+            "real": json_numbers(found.multiplier.real),
+            "imag": json_numbers(found.multiplier.imag),
+        },
+        "rotation": json_numbers(found.rotation),
+        "frequency": json_numbers(found.frequency),
+        "coefficient": json_numbers(found.coefficient),
         "supercritical": found.supercritical,
-        **{key: {n: plain(v) for n, v in getattr(found, key).items()} for key in tables},
+        **{key: {n: json_numbers(v) for n, v in getattr(found, key).items()} for key in tables},
     }
 
 
-def _text(model: str, found: "Threshold") -> str:
+def _as_text(model: str, found: "Threshold") -> str:
+    """Describe the threshold, and list the other parameters by the size of their elasticity."""
     mu = found.multiplier
     multiplier = f"{mu.real:.9g}" + (f" ± {mu.imag:.9g}i" if mu.imag else "")
     head = summary.table(
