@@ -1,4 +1,4 @@
-"""Writing out `x[1..n]` lines and `%[1..n]` blocks. As in XPPAUT, this is done to the text."""
+"""Expanding `x[1..n]` lines and `%[1..n]` blocks. As in XPPAUT, this is done to the text."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -12,6 +12,7 @@ _SUBSCRIPT = re.compile(r"\[(?:(\d{1,9})|j(?:([-+*])(\d{1,9}))?)\]", re.ASCII | 
 
 
 def expanded(lines: Iterable[Line]) -> list[Line]:
+    """Return the lines, with each array line or block repeated for every value of its index j."""
     groups = list(_groups(iter(lines)))
     statements = characters = 0
     for span, group in groups:
@@ -19,11 +20,11 @@ def expanded(lines: Iterable[Line]) -> list[Line]:
         characters += len(span) * sum(len(line.text) for line in group)
         if group and (statements > MOST_STATEMENTS or characters > MOST_CHARACTERS):
             raise _too_large(group[0])
-    return [_at(line, j) for span, group in groups if group for j in span for line in group]
+    return [_substitute(line, j) for span, group in groups if group for j in span for line in group]
 
 
 def _groups(lines: Iterator[Line]) -> Iterator[tuple[range | list[None], list[Line]]]:
-    """Lines that are repeated together, and the values of j for them."""
+    """Yield the values of j, and the lines repeated for them. Outside an array, j is None."""
     for line in lines:
         found = _RANGE.search(line.text)
         if not line.text.startswith("%"):
@@ -31,7 +32,7 @@ def _groups(lines: Iterator[Line]) -> Iterator[tuple[range | list[None], list[Li
                 yield [None], [line]
             else:
                 text = line.text.replace(found[0], "[j]", 1)
-                yield _span(line, found), [line._replace(text=text)]
+                yield _parse_range(line, found), [line._replace(text=text)]
             continue
         if line.text == "%":
             continue
@@ -44,10 +45,10 @@ def _groups(lines: Iterator[Line]) -> Iterator[tuple[range | list[None], list[Li
             block.append(inner)
         else:
             raise line.error("this array block is never closed; end it with a line that holds %")
-        yield _span(line, found), block
+        yield _parse_range(line, found), block
 
 
-def _span(line: Line, found: re.Match[str]) -> range:
+def _parse_range(line: Line, found: re.Match[str]) -> range:
     if max(map(len, found.groups())) > 9:
         raise _too_large(line)
     first, last = map(int, found.groups())
@@ -63,7 +64,9 @@ def _too_large(line: Line) -> ValueError:
     )
 
 
-def _at(line: Line, j: int | None) -> Line:
+def _substitute(line: Line, j: int | None) -> Line:
+    """Return the line with each subscript, such as [j+1], replaced by its value."""
+
     def written(brackets: re.Match[str]) -> str:
         if len(brackets[0]) == 1:
             raise line.error(f"an array subscript has an unmatched {brackets[0]}; write it as [j]")

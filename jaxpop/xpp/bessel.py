@@ -5,52 +5,60 @@ Bessel's integrals (DLMF 10.9.2, 10.9.7) serve up to x = 100, and Hankel's expan
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-_HIGHEST_ORDER, _FAR = 20, 100.0
+from jaxpop.inputs.types import Number
+
+_HIGHEST_ORDER, _HANKEL_FROM = 20, 100.0
 
 
-def first_kind(order: Any, x: Any) -> jax.Array:
-    n, size = _whole(order), jnp.abs(x)
-    angles, weights = _rule(np.pi)
+def first_kind(order: Number, x: Number) -> jax.Array:
+    """Return Jₙ(x)."""
+    n, size = _integer_order(order), jnp.abs(x)
+    angles, weights = _quadrature(np.pi)
     near = jnp.sum(weights * jnp.cos(x * np.sin(angles) - n * angles)) / np.pi
-    far = _hankel(n, jnp.maximum(size, _FAR))[0] * jnp.where(x < 0, _parity(n), 1)
-    return jnp.where(size <= _FAR, near, far)
+    far = _hankel(n, jnp.maximum(size, _HANKEL_FROM))[0] * jnp.where(x < 0, _parity(n), 1)
+    return jnp.where(size <= _HANKEL_FROM, near, far)
 
 
-def second_kind(order: Any, x: Any) -> jax.Array:
-    n = _whole(order)
-    angles, weights = _rule(np.pi)
+def second_kind(order: Number, x: Number) -> jax.Array:
+    """Return Yₙ(x)."""
+    n = _integer_order(order)
+    angles, weights = _quadrature(np.pi)
     waves = jnp.sum(weights * jnp.sin(x * np.sin(angles) - n * angles))
-    # Past this the integrand has fallen by more than the precision.
-    t, weights = _rule(jax.lax.stop_gradient(jnp.arcsinh((50 + 6 * jnp.abs(n)) / x)))
+    # The integral to infinity is cut off where its integrand falls below rounding error.
+    t, weights = _quadrature(jax.lax.stop_gradient(jnp.arcsinh((50 + 6 * jnp.abs(n)) / x)))
     decay = x * jnp.sinh(t)
     tail = jnp.sum(weights * (jnp.exp(n * t - decay) + _parity(n) * jnp.exp(-n * t - decay)))
     near = jnp.where(x > 0, (waves - tail) / np.pi, jnp.where(x == 0, -jnp.inf, jnp.nan))
-    return jnp.where(x <= _FAR, near, _hankel(n, jnp.maximum(x, _FAR))[1])
+    return jnp.where(x <= _HANKEL_FROM, near, _hankel(n, jnp.maximum(x, _HANKEL_FROM))[1])
 
 
-def modified(order: Any, x: Any) -> jax.Array:
-    """By its series, whose terms are all of one sign, and enough until the sum overflows."""
-    n, k = jnp.abs(_whole(order)), np.arange(1.0, 513.0)
+def modified(order: Number, x: Number) -> jax.Array:
+    """Return Iₙ(x) by its power series.
+
+    The terms all have one sign, and 512 of them suffice for any x at which the sum is finite.
+    """
+    n, k = jnp.abs(_integer_order(order)), np.arange(1.0, 513.0)
     first = jnp.prod(jnp.where(k[:_HIGHEST_ORDER] <= n, x / 2 / k[:_HIGHEST_ORDER], 1.0))
     return first * (1 + jnp.sum(jnp.cumprod(x * x / 4 / (k * (k + n)))))
 
 
-def _whole(order: Any) -> jax.Array:
+def _integer_order(order: Number) -> jax.Array:
     n = jnp.trunc(order)
     return jnp.where(jnp.abs(n) <= _HIGHEST_ORDER, n, jnp.nan)
 
 
 def _parity(n: jax.Array) -> jax.Array:
+    """Return (−1)ⁿ."""
     return 1 - 2 * jnp.mod(n, 2)
 
 
 def _hankel(n: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return Jₙ(x) and Yₙ(x) for large x."""
     k = np.arange(1.0, 29.0)
     terms = jnp.cumprod((4 * n * n - (2 * k - 1) ** 2) / (8 * k * x)) * (-1.0) ** (k // 2)
     even, odd = 1 + jnp.sum(terms[1::2]), jnp.sum(terms[::2])
@@ -59,8 +67,8 @@ def _hankel(n: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return even * cos - odd * sin, even * sin + odd * cos
 
 
-def _rule(end: Any) -> tuple[Any, Any]:
-    """Gauss–Legendre points and weights from 0 to `end`."""
+def _quadrature(end: Number) -> tuple[Number, Number]:
+    """Return the Gauss–Legendre points and weights from 0 to `end`."""
     points, weights = _legendre()
     return (points + 1) / 2 * end, weights / 2 * end
 

@@ -8,7 +8,7 @@ from jaxpop.xpp.syntax import Formula, parse_formula
 
 _FLAG = re.compile(r"([-+]?[01])(?: ?\{([^{}]+)\} ?| ([^{}]+))\{([^{}]*)\}")
 #: These only steer XPPAUT's output.
-_IDLE = ("out_put", "no_interp")
+_IGNORED = ("out_put", "no_interp")
 
 
 class Flag(NamedTuple):
@@ -29,6 +29,6 @@ def parse_flag(line: Line, text: str) -> Flag:
         name, _, formula = (piece.strip().lower() for piece in part.partition("="))
         if name == "arret":
             raise line.error("a flag that stops the run (`arret`) is not supported; remove it")
-        if name not in _IDLE:
+        if name not in _IGNORED:
             assignments.append((name, parse_formula(line, formula)))
     return Flag(line, sign, condition, tuple(assignments))

@@ -1,130 +1,150 @@
 """A file's arithmetic as a list of operations, which JAX traces like hand-written code."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.inputs.types import Number
 from jaxpop.xpp.operations import ON_ARRAYS, ON_NUMBERS
 from jaxpop.xpp.refusals import Refusal
 
+#: A node's index in its graph. Operands come before the nodes that read them.
+NodeId = int
 
-class Node(NamedTuple):
+
+class ExpressionNode(NamedTuple):
     operation: str
-    #: The places of earlier nodes.
-    operands: tuple[int, ...] = ()
-    #: A constant's value, an input's name, a power, a table, or a sum's index, term and limit.
+    operands: tuple[NodeId, ...] = ()
+    #: By operation: a constant's value, an input's name, an integer exponent, a table's values,
+    #: a refusal, or the `index`, `term` and `most` of a series.
     detail: Any = None
 
 
 class Graph:
-    """A node is known by its place. Equal nodes are one, and constants are worked out at once."""
+    """An expression graph that shares equal nodes, and folds constants as it is built."""
 
     def __init__(self) -> None:
-        self._nodes: list[Node] = []
-        self._places: dict[Any, int] = {}
+        self._nodes: list[ExpressionNode] = []
+        self._ids: dict[Hashable, NodeId] = {}
         #: Each node that cannot be computed → why not.
-        self._refusals: dict[int, Refusal] = {}
+        self._refusals: dict[NodeId, Refusal] = {}
 
-    def constant(self, value: float) -> int:
-        # As text, −0 differs from 0, and NaN equals itself.
-        return self._add(Node("constant", (), float(value)), float(value).hex())
+    def constant(self, value: float) -> NodeId:
+        # The key is text, in which −0 differs from 0, and NaN equals itself.
+        return self._add(ExpressionNode("constant", (), float(value)), float(value).hex())
 
-    def input(self, name: str) -> int:
-        return self._add(Node("input", (), name))
+    def input(self, name: str) -> NodeId:
+        return self._add(ExpressionNode("input", (), name))
 
-    def refused(self, refusal: Refusal) -> int:
+    def refused(self, refusal: Refusal) -> NodeId:
         """Return a node that cannot be computed, and so neither can any that reads it."""
-        place = self._add(Node("refused", (), refusal))
-        self._refusals[place] = refusal
-        return place
+        node_id = self._add(ExpressionNode("refused", (), refusal))
+        self._refusals[node_id] = refusal
+        return node_id
 
-    def refusal(self, places: Iterable[int]) -> Refusal | None:
+    def refusal(self, node_ids: Iterable[NodeId]) -> Refusal | None:
         """Return a reason why these nodes cannot be computed, if there is one."""
-        return next(filter(None, map(self._refusals.get, places)), None)
+        return next(filter(None, map(self._refusals.get, node_ids)), None)
 
-    def value(self, place: int) -> float | None:
-        """The number, if the node is a constant."""
-        node = self._nodes[place]
+    def value(self, node_id: NodeId) -> float | None:
+        """Return the node's value if it is a constant, or else None."""
+        node = self._nodes[node_id]
         return node.detail if node.operation == "constant" else None
 
-    def apply(self, operation: str, *operands: int) -> int:
+    def apply(self, operation: str, *operands: NodeId) -> NodeId:
         values = [self.value(each) for each in operands]
         if operation in ON_NUMBERS and None not in values:
             with np.errstate(all="ignore"):
-                return self.constant(ON_NUMBERS[operation](*np.array(values)))
+                return self.constant(float(ON_NUMBERS[operation](*np.array(values))))
         if operation == "^" and values[1] in range(-64, 65):
             # Multiplying is faster than pow, and its derivative is defined at zero.
-            return self._add(Node("whole power", operands[:1], int(values[1])))  # type: ignore[arg-type]
-        return self._add(Node(operation, operands))
+            return self._add(ExpressionNode("whole power", operands[:1], int(values[1])))  # type: ignore[arg-type]
+        return self._add(ExpressionNode(operation, operands))
 
-    def series(self, first: int, last: int, index: int, term: int, most: int) -> int:
-        """The sum of `term` as the input `index` runs; NaN if it has more than `most` terms."""
-        return self._add(Node("series", (first, last), (index, term, most)))
+    def series(self, first: NodeId, last: NodeId, index: NodeId, term: NodeId, most: int) -> NodeId:
+        """Return the sum of `term` as the input `index` runs from `first` to `last`.
 
-    def pick(self, position: int, options: Iterable[int]) -> int:
-        """One of the options, counted from 0; NaN outside them."""
-        return self._add(Node("pick", (position, *options)))
+        Its value is NaN if it has more than `most` terms.
+        """
+        return self._add(ExpressionNode("series", (first, last), (index, term, most)))
 
-    def look_up(self, place: int, values: tuple[float, ...]) -> int:
-        """The value at a place that lies within the table."""
-        if (known := self.value(place)) is not None:
+    def pick(self, position: NodeId, options: Iterable[NodeId]) -> NodeId:
+        """Return the option at `position`, counted from 0. Its value is NaN outside them."""
+        return self._add(ExpressionNode("pick", (position, *options)))
+
+    def look_up(self, position: NodeId, values: tuple[float, ...]) -> NodeId:
+        """Return `values[position]`, for a position that lies within the table."""
+        if (known := self.value(position)) is not None:
             return self.constant(values[int(known)] if known >= 0 else np.nan)
-        return self._add(Node("table", (place,), values), (place, id(values)))
+        return self._add(ExpressionNode("table", (position,), values), (position, id(values)))
 
-    def inputs(self, outputs: Iterable[int]) -> set[str]:
-        """The names that `outputs` depend on."""
-        nodes = map(self._nodes.__getitem__, self._needed(outputs, {}, into_sums=True))
+    def inputs(self, outputs: Iterable[NodeId]) -> set[str]:
+        """Return the names of the inputs that `outputs` depend on."""
+        nodes = map(self._nodes.__getitem__, self._dependencies(outputs, {}, into_sums=True))
         return {node.detail for node in nodes if node.operation == "input"}
 
-    def run(self, outputs: Iterable[int], inputs: Mapping[str, Any]) -> list[Any]:
+    def run(self, outputs: Iterable[NodeId], inputs: Mapping[str, Number]) -> list[Number]:
+        """Evaluate `outputs` with JAX, given the value of each input."""
         return self._run(list(outputs), inputs, {})
 
-    def _add(self, node: Node, key: Any = None) -> int:
-        place = self._places.setdefault(key or node, len(self._nodes))
-        if place == len(self._nodes):
+    def _add(self, node: ExpressionNode, key: Hashable = None) -> NodeId:
+        """Add a node unless one with its key is there already. A node is its own key by default."""
+        node_id = self._ids.setdefault(key or node, len(self._nodes))
+        if node_id == len(self._nodes):
             self._nodes.append(node)
             terms = node.detail[1:2] if node.operation == "series" else ()
             if refusal := self.refusal((*node.operands, *terms)):
-                self._refusals[place] = refusal
-        return place
+                self._refusals[node_id] = refusal
+        return node_id
 
-    def _needed(self, outputs: Iterable[int], known: Any, into_sums: bool = False) -> list[int]:
+    def _dependencies(
+        self, outputs: Iterable[NodeId], known: Container[NodeId], into_sums: bool = False
+    ) -> list[NodeId]:
+        """Return `outputs` and the nodes that they read, in order, stopping at `known` ones."""
         found, waiting = set(), list(outputs)
         while waiting:
-            place = waiting.pop()
-            if place not in found and place not in known:
-                found.add(place)
-                node = self._nodes[place]
+            node_id = waiting.pop()
+            if node_id not in found and node_id not in known:
+                found.add(node_id)
+                node = self._nodes[node_id]
                 waiting += node.operands
                 if into_sums and node.operation == "series":
                     waiting.append(node.detail[1])
         return sorted(found)
 
-    def _run(self, outputs: list[int], inputs: Mapping[str, Any], known: dict[int, Any]) -> Any:
-        for place in self._needed(outputs, known):
-            operation, places, detail = self._nodes[place]
-            operands = [known[each] for each in places]
+    def _run(
+        self, outputs: list[NodeId], inputs: Mapping[str, Number], known: dict[NodeId, Number]
+    ) -> list[Number]:
+        for node_id in self._dependencies(outputs, known):
+            operation, node_ids, detail = self._nodes[node_id]
+            operands = [known[each] for each in node_ids]
             match operation:
                 case "constant":
-                    known[place] = detail
+                    known[node_id] = detail
                 case "input":
-                    known[place] = inputs[detail]
+                    known[node_id] = inputs[detail]
                 case "whole power":
-                    known[place] = operands[0] ** detail
+                    known[node_id] = operands[0] ** detail
                 case "pick":
-                    known[place] = _picked(*operands)
+                    known[node_id] = _pick(*operands)
                 case "table":
-                    known[place] = jnp.asarray(np.array(detail))[jnp.asarray(operands[0], int)]
+                    known[node_id] = jnp.asarray(np.array(detail))[jnp.asarray(operands[0], int)]
                 case "series":
-                    known[place] = self._summed(operands, detail, inputs, known)
+                    known[node_id] = self._run_series(operands, detail, inputs, known)
                 case _:
-                    known[place] = ON_ARRAYS[operation](*operands)
+                    known[node_id] = ON_ARRAYS[operation](*operands)
         return [known[each] for each in outputs]
 
-    def _summed(self, ends: list[Any], detail: Any, inputs: Any, known: Any) -> jax.Array:
+    def _run_series(
+        self,
+        ends: list[Number],
+        detail: tuple[NodeId, NodeId, int],
+        inputs: Mapping[str, Number],
+        known: Mapping[NodeId, Number],
+    ) -> jax.Array:
         (first, last), (index, term, most) = ends, detail
 
         def add(k: jax.Array, total: jax.Array) -> jax.Array:
@@ -138,7 +158,7 @@ class Graph:
         return jnp.where(fits, total, jnp.nan)
 
 
-def _picked(position: Any, *options: Any) -> jax.Array:
+def _pick(position: Number, *options: Number) -> jax.Array:
     inside = (position >= 0) & (position < len(options))
     return jnp.where(
         inside, jnp.stack(options)[jnp.where(inside, position, 0).astype(int)], jnp.nan

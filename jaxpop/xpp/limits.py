@@ -3,8 +3,9 @@
 MOST_BYTES = 2**20
 #: Statements, and their characters in all, once arrays are written out.
 MOST_STATEMENTS, MOST_CHARACTERS = 20_000, 2**20
-#: Of the files that tables are read from, in all.
+#: Characters of all the files that tables are read from.
 MOST_TABLE_CHARACTERS = 2**22
+#: Levels of nested parentheses.
 MOST_PARENTHESES = 64
 #: Levels of a formula, with those of the functions that it calls. Each takes a Python frame or two.
 MOST_DEPTH = 256

@@ -17,7 +17,7 @@ from jaxpop.xpp.operations import FUNCTIONS
 from jaxpop.xpp.refusals import UNSUPPORTED_CALLS, refuse_unsupported
 from jaxpop.xpp.source import Line, read_lines
 from jaxpop.xpp.syntax import Formula
-from jaxpop.xpp.tables import Table, parse_table
+from jaxpop.xpp.tables import LookupTable, parse_table
 
 _KEYWORD = re.compile(r"([a-z]\w*) (?![=('/])(.*)", re.IGNORECASE | re.ASCII)
 _OPTION = re.compile(r"(?<!\w)(\w+) ?= ?([^ ,]+)")
@@ -27,13 +27,17 @@ _VALUE = re.compile(
     r"(?P<letters>[a-z]+)?(?:(?:\[(?P<low>\d+)|\ ?\[)[^][,]*,[^][]*\])?(?=$|[ ,;])",
     re.IGNORECASE | re.ASCII,
 )
-#: Parameters are finite, and this serves wherever infinity would.
-_ALL_BUT_INFINITE = "1e300"
+#: This stands in for infinity, since parameters must be finite.
+_LARGE_NUMBER = "1e300"
 _RESERVED = {"t", "pi", "if", "then", "else", "sum", "of", "shift", *FUNCTIONS}
 
 
 class Entry(NamedTuple):
-    """`kind` is variable, parameter, number, derived, fixed, function, aux or flag."""
+    """A named formula, with the line that declares it.
+
+    `kind` is variable, parameter, number, derived, fixed, function, aux or flag. `spelling` is the
+    name in the case of its declaration. A variable's formula is its right-hand side.
+    """
 
     kind: str
     spelling: str
@@ -43,14 +47,16 @@ class Entry(NamedTuple):
 
 
 class Listing:
+    """The symbol table of a file. Making one reads the file, and checks every name in it."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.entries: dict[str, Entry] = {}
         #: No formula can read these, so they may share a name with anything.
         self.auxiliaries: list[Entry] = []
         self.flags: list[Flag] = []
-        #: Parameters that a flag sets. They are variables that rest in between.
-        self.freed: set[str] = set()
+        #: Parameters that a flag sets. They become variables whose derivative is zero.
+        self.promoted: set[str] = set()
         self.starts: dict[str, float] = {}
         #: Each `x(0)=formula`, with its variable.
         self.histories: list[tuple[Line, str]] = []
@@ -62,16 +68,16 @@ class Listing:
         self._table_characters = 0
         self._given_starts: list[tuple[Line, str, float]] = []
 
-        for line in expanded(map(_plain_numbers, _supported(modernised(read_lines(path))))):
-            self._read(line)
-        self._free_parameters()
+        for line in expanded(map(_plain_numbers, _relevant_lines(modernised(read_lines(path))))):
+            self._read_statement(line)
+        self._promote_assigned_parameters()
         self.starts = dict.fromkeys(self.of_kind("variable"), 0.0)
         if not self.starts:
             raise Line(str(path), 1, "").error(
                 "the file has no equation; write x(t+1)=formula for a map, or x'=formula"
             )
         for line, name, value in self._given_starts:
-            self.starts[self._variable(line, name)] = value
+            self.starts[self._variable_key(line, name)] = value
         self._apply_options()
         for entry in (*self.entries.values(), *self.auxiliaries):
             self.check_names(entry)
@@ -87,16 +93,18 @@ class Listing:
         return {name: entry for name, entry in self.entries.items() if entry.kind in kinds}
 
     def check_names(self, entry: Entry) -> None:
+        """Refuse a formula that reads an unknown name, or calls a function wrongly."""
         for kind, name, parts in entry.formula.walk():
             if kind == "call":
                 self._check_call(entry.line, name, len(parts))
             elif kind == "name" and name not in ("t", "pi", *entry.arguments):
                 self._check_value(entry.line, name)
 
-    def _free_parameters(self) -> None:
+    def _promote_assigned_parameters(self) -> None:
+        """Turn each parameter that a flag sets into a variable."""
         for name in {name: None for flag in self.flags for name, _ in flag.assignments}:
             if (entry := self.entries.get(name)) and entry.kind == "parameter":
-                self.freed.add(name)
+                self.promoted.add(name)
                 del self.entries[name]
                 self.entries[name] = entry._replace(kind="variable", formula=Formula("number", 0.0))
                 self._given_starts.append((entry.line, name, entry.formula.word))
@@ -108,7 +116,7 @@ class Listing:
             )
         self.check_names(Entry("flag", "the flag", flag.line, flag.condition))
         for name, formula in flag.assignments:
-            self.check_names(Entry("flag", self._variable(flag.line, name), flag.line, formula))
+            self.check_names(Entry("flag", self._variable_key(flag.line, name), flag.line, formula))
 
     def _check_value(self, line: Line, name: str) -> None:
         if name in FUNCTIONS or (name in self.entries and self.entries[name].kind == "function"):
@@ -118,7 +126,7 @@ class Listing:
         if any(name == each.spelling.lower() for each in self.auxiliaries):
             raise line.error(f"a formula cannot read the aux {name!r}; define it as {name}=formula")
         known = [each.spelling for each in self.entries.values() if each.kind != "function"]
-        raise line.error(_unknown("name", name, known))
+        raise line.error(_unknown_message("name", name, known))
 
     def _check_call(self, line: Line, name: str, count: int) -> None:
         if name in FUNCTIONS or name == "shift":
@@ -131,12 +139,13 @@ class Listing:
             raise line.error(f"{name} is not a function; for a product, write {name}*(...)")
         else:
             known = [*self.of_kind("function"), *filter(str.isalnum, FUNCTIONS)]
-            raise line.error(_unknown("function", name, known))
+            raise line.error(_unknown_message("function", name, known))
         if count != wanted:
             raise line.error(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}")
 
-    def _read(self, line: Line) -> None:
-        keyword, rest = _split(line)
+    def _read_statement(self, line: Line) -> None:
+        """Record one statement. As in XPPAUT, only the first letters of its keyword count."""
+        keyword, rest = _split_keyword(line)
         if line.text.startswith("@"):
             self._options += [(line, n.lower(), text) for n, text in _OPTION.findall(line.text)]
         elif not keyword:
@@ -162,7 +171,7 @@ class Listing:
                 "or begin a comment with #"
             )
 
-    def _add_table(self, line: Line, table: Table) -> None:
+    def _add_table(self, line: Line, table: LookupTable) -> None:
         self._table_characters += table.characters
         if self._table_characters > MOST_TABLE_CHARACTERS:
             raise line.error(
@@ -194,22 +203,23 @@ class Listing:
             )
         self.entries[name] = entry
 
-    def _variable(self, line: Line, name: str) -> str:
+    def _variable_key(self, line: Line, name: str) -> str:
+        """Return the key of the variable `name`, and refuse any other name."""
         if name.lower() not in self.starts:
-            raise line.error(_unknown("variable", name, list(self.starts)))
+            raise line.error(_unknown_message("variable", name, list(self.starts)))
         return name.lower()
 
     def _apply_options(self) -> None:
-        """The rest of the options concern XPPAUT's windows, output and solvers."""
+        """Apply the `@` options that change the model. The rest set windows, output and solvers."""
         last = {name[:4]: text for _, name, text in self._options}
         self.is_map |= last.get("meth", "").lower().startswith(("d", "0"))
         period, folded = 2 * math.pi, []
         for line, name, text in self._options:
             if name == "t0":
-                self.first_time = _number(line, name, text)
+                self.first_time = _option_number(line, name, text)
             elif name == "fold":
-                folded.append(self._variable(line, text))
-            elif name == "tor_per" and (period := _number(line, name, text)) <= 0:
+                folded.append(self._variable_key(line, text))
+            elif name == "tor_per" and (period := _option_number(line, name, text)) <= 0:
                 raise line.error("tor_per is the period of the angles; make it positive")
             elif name == "dt" and text.startswith("-") and not self.is_map:
                 raise line.error(
@@ -219,45 +229,51 @@ class Listing:
         self.angles = dict.fromkeys(folded, period)
 
 
-def _split(line: Line) -> tuple[str, str]:
+def _split_keyword(line: Line) -> tuple[str, str]:
+    """Return a statement's keyword in lower case, or "" if it has none, and the rest of it."""
     found = _KEYWORD.fullmatch(line.text)
     return (found[1].lower(), found[2]) if found else ("", line.text)
 
 
-def _supported(lines: Iterator[Line]) -> Iterator[Line]:
-    """Without boundary conditions, named sets and output lists, which do not change an orbit."""
+def _relevant_lines(lines: Iterator[Line]) -> Iterator[Line]:
+    """Yield the lines that bear on an orbit, and refuse any that are not supported.
+
+    Boundary conditions, named sets and output lists are dropped.
+    """
     for line in lines:
-        keyword = _split(line)[0]
-        is_idle = keyword.startswith(("se", "on")) or (keyword[:1] == "b" and "=" not in line.text)
-        if not is_idle:
+        keyword = _split_keyword(line)[0]
+        is_ignored = keyword.startswith(("se", "on")) or (
+            keyword[:1] == "b" and "=" not in line.text
+        )
+        if not is_ignored:
             refuse_unsupported(line, keyword)
             yield line
 
 
 def _plain_numbers(line: Line) -> Line:
-    """A given value may be followed by a slider's range, or by a unit."""
-    if not (_split(line)[0].startswith(("p", "n", "i")) or _START.match(line.text)):
+    """Return the line without the slider's range, or the unit, that may follow a value."""
+    if not (_split_keyword(line)[0].startswith(("p", "n", "i")) or _START.match(line.text)):
         return line
 
     def plain(found: re.Match[str]) -> str:
         if found["letters"]:
             message = f"{found[0][1:].strip()[:40]} is read as {found['number'][:40]}, as in XPPAUT"
             warnings.warn(line.about(message), stacklevel=2)
-        if found["low"] and float(found["number"]) != float(joined := _joined(found)):
+        if found["low"] and float(found["number"]) != float(joined := _as_xppaut_misreads(found)):
             message = f"{found['number']:.40} is read as written, "
             message += f"though XPPAUT 6.11b takes {joined:.40}"
             warnings.warn(line.about(message), stacklevel=2)
-        return "=" + re.sub("(?i)inf(inity)?", _ALL_BUT_INFINITE, found["number"])
+        return "=" + re.sub("(?i)inf(inity)?", _LARGE_NUMBER, found["number"])
 
     return line._replace(text=_VALUE.sub(plain, line.text))
 
 
-def _joined(found: re.Match[str]) -> str:
-    """It mistakes a range for a subscript, and writes that after the number."""
+def _as_xppaut_misreads(found: re.Match[str]) -> str:
+    """Return what XPPAUT makes of 1[2,3]: it takes the range for a subscript, and reads 12."""
     return found["number"] + found["low"] * found["number"][-1].isdigit()
 
 
-def _number(line: Line, name: str, text: str) -> float:
+def _option_number(line: Line, name: str, text: str) -> float:
     try:
         value = float(text)
     except ValueError:
@@ -267,6 +283,6 @@ def _number(line: Line, name: str, text: str) -> float:
     return value
 
 
-def _unknown(what: str, name: str, known: list[str]) -> str:
+def _unknown_message(what: str, name: str, known: list[str]) -> str:
     message = unknown_name(what, name[:40], known, "the file")
     return message if len(message) <= 300 else f"{message[:300].rpartition(',')[0]}, ..."

@@ -1,65 +1,73 @@
-"""From formulas to the graph: names are resolved, and functions and short sums written out."""
+"""From formulas to the graph: names are resolved, functions inlined and short sums unrolled."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 from jaxpop.xpp import limits
 from jaxpop.xpp.flags import Flag
-from jaxpop.xpp.graph import Graph
+from jaxpop.xpp.graph import Graph, NodeId
 from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.refusals import UNSUPPORTED_CALLS, Refusal, refusal_of_call
 from jaxpop.xpp.syntax import Formula
 
-#: More terms than this, those of the sums round it included, run in a loop.
-_MOST_UNROLLED = 128
-#: XPPAUT keeps each of these families in a row, in the order of the file.
-_ROWS = (("variable",), ("fixed",), ("parameter", "number", "derived"))
+#: A sum runs in a loop if its terms, times the unrolled copies of it, are more than this.
+_MAX_UNROLLED_TERMS = 128
+#: XPPAUT stores each of these groups in one array, in the file's order. `shift` indexes into it.
+_SHIFT_GROUPS = (("variable",), ("fixed",), ("parameter", "number", "derived"))
 #: XPPAUT's least change of a condition, for an impulse to set off another flag.
-_LEAST_JUMP = 1e-10
+_MIN_JUMP = 1e-10
 #: Relative to its jump. A condition this near to zero is on it, but for rounding.
-_ON_ZERO = 1e-9
+_ZERO_TOLERANCE = 1e-9
 
-Scope = Mapping[str, int]
+#: Each argument of the function being inlined → its node.
+Scope = Mapping[str, NodeId]
 
 
-class Lowering:
+class GraphBuilder:
+    """Lowers the formulas of a listing into one `graph`."""
+
     def __init__(self, listing: Listing) -> None:
         self.graph = graph = Graph()
-        self._entries, self._freed = listing.entries, listing.freed
+        self._entries, self._promoted = listing.entries, listing.promoted
+        #: Each name → the node that holds its value.
         self._values = {"t": graph.input("t"), "pi": graph.constant(math.pi)}
         for name, entry in listing.of_kind("variable", "parameter", "derived", "number").items():
             is_number = entry.kind == "number"
             self._values[name] = (
                 graph.constant(entry.formula.word) if is_number else graph.input(name)
             )
-        rows = [list(listing.of_kind(*kinds)) for kinds in _ROWS]
-        self._rows = {name: (row, place) for row in rows for place, name in enumerate(row)}
+        groups = [list(listing.of_kind(*kinds)) for kinds in _SHIFT_GROUPS]
+        #: Each name → the names of its group, and its place among them.
+        self._shift_groups = {
+            name: (group, place) for group in groups for place, name in enumerate(group)
+        }
         self._operations = self._loops = 0
-        self._calling: list[str] = []
-        self._index: int | None = None
-        #: How many times the enclosing sums repeat what is being written, and copy it.
+        self._call_stack: list[str] = []
+        #: The node of i', the index of the sum being lowered.
+        self._index: NodeId | None = None
+        #: How often the enclosing sums evaluate the present term, and how often they unroll it.
         self._repeats = self._copies = 1
         #: Each fixed quantity that is read above its definition → the first entry that does so.
-        self.read_early: dict[str, Entry] = {}
-        #: Fixed quantities: those being written out, each waiting for the next, and those that
-        #: the last of them was found to need.
-        self._waiting: dict[str, None] = {}
-        self._needed: dict[str, None] = {}
+        self.forward_references: dict[str, Entry] = {}
+        #: An ordered set of the fixed quantities being defined. Each waits for the next.
+        self._in_progress: dict[str, None] = {}
+        #: The fixed quantities that the last of those reads, and that have no node yet.
+        self._missing: dict[str, None] = {}
         for name in listing.of_kind("fixed"):
-            self._define(name)
+            self._define_fixed(name)
 
-    def lower(self, entry: Entry) -> int:
+    def lower(self, entry: Entry) -> NodeId:
         self._line = entry.line
         return self._visit(entry.formula, {}, 0)
 
-    def assigned(self, flag: Flag, followers: Sequence[Flag] = ()) -> dict[str, int]:
+    def assigned(self, flag: Flag, followers: Sequence[Flag] = ()) -> dict[str, NodeId]:
         """Return what a flag sets, with any flags of sign 0 that its impulse sets off."""
         before, self._values = self._values, dict(self._values)
-        conditions = [self._condition(each) for each in followers]
-        own = self._condition(flag) if followers else None
+        conditions = [self._lower_condition(each) for each in followers]
+        own = self._lower_condition(flag) if followers else None
         assigned = self._assign(flag)
         for follower, earlier in zip(followers, conditions):
-            if (later := self._condition(follower)) != earlier:
+            if (later := self._lower_condition(follower)) != earlier:
                 fires = self._crosses(earlier, later, flag.sign if earlier == own else 0)
                 unfired = {name: self._values[name] for name, _ in follower.assignments}
                 for name, value in self._assign(follower).items():
@@ -68,45 +76,52 @@ class Lowering:
         self._values = before
         return assigned
 
-    def _condition(self, flag: Flag) -> int:
+    def _lower_condition(self, flag: Flag) -> NodeId:
         self._line = flag.line
         return self._visit(flag.condition, {}, 0)
 
-    def _assign(self, flag: Flag) -> dict[str, int]:
-        """Only true variables change before the flag's last formula is worked out."""
+    def _assign(self, flag: Flag) -> dict[str, NodeId]:
+        """Lower a flag's assignments in order, and return the node of each new value.
+
+        Later formulas see a variable's new value at once. A promoted parameter keeps its old value
+        until all are done.
+        """
         assigned, self._line = {}, flag.line
         for name, formula in flag.assignments:
             assigned[name] = self._visit(formula, {}, 0)
-            if name not in self._freed:
+            if name not in self._promoted:
                 self._values[name] = assigned[name]
         self._values.update(assigned)
         return assigned
 
-    def _crosses(self, earlier: int, later: int, sign: int) -> int:
-        """Whether a jump reaches zero. With a `sign`, it starts just past zero on that side."""
+    def _crosses(self, earlier: NodeId, later: NodeId, sign: int) -> NodeId:
+        """Return a node for whether a condition reaches zero in jumping to `later`.
+
+        It jumps from `earlier`, or with a `sign` from just past zero on that side.
+        """
         apply, constant = self.graph.apply, self.graph.constant
         jump = apply("abs", apply("-", later, earlier))
         product = apply("*", apply("*", constant(sign), jump) if sign else earlier, later)
-        slack = apply("*", constant(_ON_ZERO), apply("*", jump, jump))
-        return apply("&", apply(">", jump, constant(_LEAST_JUMP)), apply("<=", product, slack))
+        slack = apply("*", constant(_ZERO_TOLERANCE), apply("*", jump, jump))
+        return apply("&", apply(">", jump, constant(_MIN_JUMP)), apply("<=", product, slack))
 
-    def _define(self, name: str) -> None:
-        """Write out a fixed quantity after those that it needs, without recursion."""
-        due = [name]
-        while due:
-            if (name := due[-1]) in self._values:
-                due.pop()
+    def _define_fixed(self, name: str) -> None:
+        """Lower a fixed quantity after those that it needs, without recursion."""
+        stack = [name]
+        while stack:
+            if (name := stack[-1]) in self._values:
+                stack.pop()
                 continue
-            self._waiting[name], self._needed = None, {}
+            self._in_progress[name], self._missing = None, {}
             node = self.lower(self._entries[name])
-            if self._needed:
-                due += self._needed
+            if self._missing:
+                stack += self._missing
             else:
                 self._values[name] = node
-                del self._waiting[name]
+                del self._in_progress[name]
 
-    def _visit(self, formula: Formula, scope: Scope, depth: int) -> int:
-        self._spend(1)
+    def _visit(self, formula: Formula, scope: Scope, depth: int) -> NodeId:
+        self._count_operations(1)
         if (depth := depth + 1) > limits.MOST_DEPTH:
             raise self._line.error(
                 f"formulas and the functions that they call are nested past the limit of "
@@ -116,7 +131,7 @@ class Lowering:
         if kind == "number":
             return self.graph.constant(word)
         if kind == "name":
-            return scope[word] if word in scope else self._named(word)
+            return scope[word] if word in scope else self._lower_name(word)
         if kind == "index":
             if self._index is None:
                 raise self._line.error(
@@ -125,11 +140,11 @@ class Lowering:
                 )
             return self._index
         if kind == "series":
-            return self._series(parts, scope, depth)
+            return self._lower_sum(parts, scope, depth)
         if (kind, word) == ("call", "shift"):
-            return self._shifted(parts[0], self._visit(parts[1], scope, depth), scope)
+            return self._lower_shift(parts[0], self._visit(parts[1], scope, depth), scope)
         if kind == "call" and word in UNSUPPORTED_CALLS and not self._is_function(word):
-            line = self._entries[self._calling[-1]].line if self._calling else self._line
+            line = self._entries[self._call_stack[-1]].line if self._call_stack else self._line
             return self.graph.refused(refusal_of_call(line, word))
         first = self._visit(parts[0], scope, depth)
         if kind == "table":
@@ -144,10 +159,10 @@ class Lowering:
                 first = self.graph.apply("^" if operator == "**" else operator, first, operand)
             return first
         if word in self._entries:
-            return self._called(word, [first, *rest], depth)
+            return self._inline_call(word, [first, *rest], depth)
         return self.graph.apply(word or "if", first, *rest)
 
-    def _spend(self, operations: int) -> None:
+    def _count_operations(self, operations: int) -> None:
         self._operations += operations
         if self._operations > limits.MOST_OPERATIONS:
             raise self._line.error(
@@ -158,42 +173,43 @@ class Lowering:
     def _is_function(self, name: str) -> bool:
         return name in self._entries and self._entries[name].kind == "function"
 
-    def _named(self, name: str) -> int:
+    def _lower_name(self, name: str) -> NodeId:
         if name in self._values:
             return self._values[name]
-        if name in self._waiting:
+        if name in self._in_progress:
             what = f"a fixed quantity that depends on itself (`{self._entries[name].spelling}`)"
             remedy = "XPPAUT takes its value from the last evaluation, so make it a variable"
             return self.graph.refused(Refusal(self._line, what, remedy))
-        self.read_early.setdefault(name, self._entries[next(reversed(self._waiting))])
-        self._needed[name] = None
-        return self.graph.input(name)  # For now: `_define` writes the formula out again.
+        self.forward_references.setdefault(name, self._entries[next(reversed(self._in_progress))])
+        self._missing[name] = None
+        return self.graph.input(name)  # A placeholder: the formula will be lowered again.
 
-    def _called(self, name: str, arguments: list[int], depth: int) -> int:
+    def _inline_call(self, name: str, arguments: list[NodeId], depth: int) -> NodeId:
         function = self._entries[name]
-        if name in self._calling:
-            cycle = " → ".join([*self._calling[self._calling.index(name) :], name])
+        if name in self._call_stack:
+            cycle = " → ".join([*self._call_stack[self._call_stack.index(name) :], name])
             raise function.line.error(f"recursive functions ({cycle}) are not supported; use a sum")
-        self._calling.append(name)
+        self._call_stack.append(name)
         result = self._visit(function.formula, dict(zip(function.arguments, arguments)), depth)
-        self._calling.pop()
+        self._call_stack.pop()
         return result
 
-    def _series(self, parts: tuple[Formula, ...], scope: Scope, depth: int) -> int:
+    def _lower_sum(self, parts: tuple[Formula, ...], scope: Scope, depth: int) -> NodeId:
+        """Lower sum(first, last)of(term): unrolled if it is short, or else as a loop."""
         graph, outer = self.graph, (self._repeats, self._copies)
         first, last = (graph.apply("trunc", self._visit(end, scope, depth)) for end in parts[:2])
         low, high = graph.value(first), graph.value(last)
         room = limits.MOST_TERMS // self._repeats
         count = None if low is None or high is None else high - low + 1
         most = min(room, limits.MOST_VARYING_TERMS) if count is None else count
-        if not -math.inf < most <= room or (count is None and most < _MOST_UNROLLED):
+        if not -math.inf < most <= room or (count is None and most < _MAX_UNROLLED_TERMS):
             raise self._line.error(
                 f"this sum, with those round it, can pass the limit of {limits.MOST_TERMS:,} "
                 "terms; give it fewer, between limits that are numbers"
             )
         most = max(int(most), 0)
         self._repeats *= max(most, 1)
-        if count is not None and low is not None and most * self._copies <= _MOST_UNROLLED:
+        if count is not None and low is not None and most * self._copies <= _MAX_UNROLLED_TERMS:
             self._copies *= most
             total = graph.constant(0.0)
             for k in range(most):
@@ -209,27 +225,30 @@ class Lowering:
         self._repeats, self._copies = outer
         return total
 
-    def _shifted(self, origin: Formula, offset: int, scope: Scope) -> int:
-        if origin.kind != "name" or origin.word in scope or origin.word not in self._rows:
+    def _lower_shift(self, origin: Formula, offset: NodeId, scope: Scope) -> NodeId:
+        """Lower shift(origin, offset): the quantity declared `offset` places after `origin`."""
+        if origin.kind != "name" or origin.word in scope or origin.word not in self._shift_groups:
             raise self._line.error("shift() counts from a variable or parameter; name one first")
-        row, place = self._rows[origin.word]
+        group, place = self._shift_groups[origin.word]
         is_fixed = self._entries[origin.word].kind == "fixed"
-        if self._needed and self.graph.value(offset) is None:
-            return offset  # It may turn out a number, when this formula is written out again.
-        if self.graph.value(offset) is None and self._waiting and is_fixed:
+        if self._missing and self.graph.value(offset) is None:
+            return offset  # It may turn out a number, when this formula is lowered again.
+        if self.graph.value(offset) is None and self._in_progress and is_fixed:
             # A fixed quantity cannot pick itself, so it picks from one side of its own place.
-            own = self._rows[next(reversed(self._waiting))][1]
-            row, place = (row[:own], place) if place < own else (row[own + 1 :], place - own - 1)
+            own = self._shift_groups[next(reversed(self._in_progress))][1]
+            group, place = (
+                (group[:own], place) if place < own else (group[own + 1 :], place - own - 1)
+            )
         position = self.graph.apply("trunc", offset)
         position = self.graph.apply("+", position, self.graph.constant(place))
         if (known := self.graph.value(position)) is None:
             if place < 0:
-                return self._named(origin.word)
-            self._spend(len(row))
-            return self.graph.pick(position, [self._named(name) for name in row])
-        if not 0 <= known < len(row):
+                return self._lower_name(origin.word)
+            self._count_operations(len(group))
+            return self.graph.pick(position, [self._lower_name(name) for name in group])
+        if not 0 <= known < len(group):
             raise self._line.error(
-                f"shift({origin.word}, {known - place:g}) lies outside {row[0]} to {row[-1]}; "
+                f"shift({origin.word}, {known - place:g}) lies outside {group[0]} to {group[-1]}; "
                 "check the limits of the sum"
             )
-        return self._named(row[int(known)])
+        return self._lower_name(group[int(known)])

@@ -26,7 +26,7 @@ _KEYWORDS = {
     "c": "options",
 }
 #: Boundary conditions, named sets, and two requests for help.
-_IDLE = "bxsh"
+_IGNORED_LETTERS = "bxsh"
 
 
 def modernised(lines: Iterator[Line]) -> Iterator[Line]:
@@ -41,6 +41,8 @@ def modernised(lines: Iterator[Line]) -> Iterator[Line]:
 
 
 def _rewritten(first: Line, count: int, lines: Iterable[Line]) -> Iterator[Line]:
+    """Yield the statements of an old file, whose `first` line gives its `count` of equations."""
+    # Variables, fixed quantities and aux quantities, by the first letter of their keyword.
     names: dict[str, list[str]] = {"v": [], "f": [], "a": []}
     formulas = []
     for line in lines:
@@ -60,8 +62,8 @@ def _rewritten(first: Line, count: int, lines: Iterable[Line]) -> Iterator[Line]
         elif letter == "o":
             formulas.append(line._replace(text=rest))
         elif letter == "u":
-            yield _function(line, rest)
-        elif letter not in _IDLE:
+            yield _rewrite_function(line, rest)
+        elif letter not in _IGNORED_LETTERS:
             raise line.error(
                 f"the number on line {first.number} marks XPPAUT's old format, which has no such "
                 "statement; use variables, fixed, aux, par, user or ode, or remove that number"
@@ -81,7 +83,7 @@ def _rewritten(first: Line, count: int, lines: Iterable[Line]) -> Iterator[Line]
         yield line._replace(text=f"{head}={line.text}")
 
 
-def _function(line: Line, text: str) -> Line:
+def _rewrite_function(line: Line, text: str) -> Line:
     if (found := _FUNCTION.fullmatch(text)) is None:
         raise line.error("in XPPAUT's old format, write a function as user f 2 arg1*arg2")
     arguments = ",".join(f"arg{k + 1}" for k in range(int(found[2])))

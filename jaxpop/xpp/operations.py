@@ -2,48 +2,49 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
+from jaxpop.inputs.types import Number
 from jaxpop.xpp import bessel
 
 #: What XPPAUT divides by in place of zero. So 0/0 is 0, which ratio-dependent models rely on.
 TINY = 2.23e-15
 
-Operations = dict[str, Callable[..., Any]]
+Operations = dict[str, Callable[..., Number]]
 
 
-def _operations(xp: Any) -> Operations:
-    """The same arithmetic for NumPy, which works out constants, and for JAX."""
+def _operations(xp: ModuleType) -> Operations:
+    """Return each operation by name, for NumPy, which folds constants, or for `jax.numpy`."""
 
-    def truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    def as_number(test: Callable[..., Number]) -> Callable[..., Number]:
         return lambda *operands: xp.where(test(*operands), 1.0, 0.0)
 
-    def mod(a: Any, b: Any) -> Any:
+    def mod(a: Number, b: Number) -> Number:
         rest = xp.fmod(a, b)
         return xp.where(rest < 0, rest + b, rest)
 
-    alike = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"]
-    alike += ["exp", "log", "log10", "sqrt", "abs", "sign", "ceil"]
-    return {name: getattr(xp, name) for name in alike} | {
+    same_name = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"]
+    same_name += ["exp", "log", "log10", "sqrt", "abs", "sign", "ceil"]
+    return {name: getattr(xp, name) for name in same_name} | {
         "+": operator.add,
         "-": operator.sub,
         "*": operator.mul,
         "/": operator.truediv,
         "^": operator.pow,
         "~": operator.neg,
-        "<": truth(operator.lt),
-        ">": truth(operator.gt),
-        "<=": truth(operator.le),
-        ">=": truth(operator.ge),
-        "==": truth(operator.eq),
-        "!=": truth(operator.ne),
-        "&": truth(lambda a, b: (a != 0) & (b != 0)),
-        "|": truth(lambda a, b: (a != 0) | (b != 0)),
-        "not": truth(lambda a: a == 0),
+        "<": as_number(operator.lt),
+        ">": as_number(operator.gt),
+        "<=": as_number(operator.le),
+        ">=": as_number(operator.ge),
+        "==": as_number(operator.eq),
+        "!=": as_number(operator.ne),
+        "&": as_number(lambda a, b: (a != 0) & (b != 0)),
+        "|": as_number(lambda a, b: (a != 0) | (b != 0)),
+        "not": as_number(lambda a: a == 0),
         "if": lambda test, then, otherwise: xp.where(test != 0, then, otherwise),
         "nonzero": lambda a: xp.where(a == 0, TINY, a),
         "trunc": xp.trunc,

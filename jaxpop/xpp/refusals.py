@@ -1,4 +1,4 @@
-"""The parts of XPPAUT's language that have no meaning here, each with its name and a way out."""
+"""The parts of XPPAUT's language that are not supported, each with its name and a remedy."""
 
 import re
 from typing import NamedTuple
@@ -42,6 +42,8 @@ _INTEGRAL_SIGN = re.compile(r"(?<![\w.])int ?[{[]", re.IGNORECASE)
 
 
 class Refusal(NamedTuple):
+    """An unsupported construct. It becomes an error only if the dynamics depend on it."""
+
     line: Line
     what: str
     remedy: str
@@ -56,7 +58,10 @@ def refusal_of_call(line: Line, name: str) -> Refusal:
 
 
 def refuse_unsupported(line: Line, keyword: str) -> None:
-    """`keyword` is the word that opens the statement, in lower case, or empty."""
+    """Raise an error for an unsupported statement.
+
+    `keyword` is the word that opens it, in lower case, or empty.
+    """
     for start, (what, remedy) in _STATEMENTS.items():
         if re.match(start, keyword):
             raise _refusal(line, what, keyword, remedy)

@@ -15,11 +15,14 @@ _INCLUDE = re.compile(r"#include\s+\S+", re.IGNORECASE)
 
 
 class Line(NamedTuple):
+    """The text of one statement, with the number of the line on which it begins."""
+
     path: str
     number: int
     text: str
 
     def about(self, message: str) -> str:
+        """Return the message, prefixed with the file and the line."""
         return f"{self.path}, line {self.number}: {clipped(message, 500)}"
 
     def error(self, message: str) -> ValueError:
@@ -27,8 +30,8 @@ class Line(NamedTuple):
 
 
 def read_lines(path: Path) -> Iterator[Line]:
-    """Each statement before `done`, without comments and with its continuation lines joined."""
-    for line in _joined(str(path), read_text(path)):
+    """Yield each statement before `done`, without comments and with continuation lines joined."""
+    for line in _join_continuations(str(path), read_text(path)):
         if _INCLUDE.fullmatch(line.text):
             raise line.error("included files (#include) are not read; paste that file's text here")
         # In an integral, # means convolution. Such a line is refused by what comes before it.
@@ -47,11 +50,11 @@ def read_lines(path: Path) -> Iterator[Line]:
 
 
 def read_text(path: Path) -> str:
-    """A word processor's minus sign is read as its author meant it."""
-    return decoded(_content(path)).replace("\u2212", "-")
+    """Return the text of a file, with any Unicode minus sign replaced by a hyphen."""
+    return decoded(_read_bytes(path)).replace("\u2212", "-")
 
 
-def _content(path: Path) -> bytes:
+def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)
@@ -67,7 +70,7 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _joined(path: str, text: str) -> Iterator[Line]:
+def _join_continuations(path: str, text: str) -> Iterator[Line]:
     parts: list[str] = []
     # `splitlines` would also break at characters that a Latin-1 comment may hold.
     # Looking behind keeps a long run of carriage returns from taking quadratic time.

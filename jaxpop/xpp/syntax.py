@@ -14,10 +14,11 @@ from jaxpop.xpp.source import Line
 
 
 class Formula(NamedTuple):
-    """`kind` is number, name, index, call, chain, choice, series or table.
+    """A syntax tree.
 
-    `word` is the number, the name in lower case, the operators between the parts of a chain, or
-    the values of a table.
+    `kind` is number, name, index (a sum's i'), call, chain (operators of one precedence), choice
+    (if-then-else), series (a sum) or table. By kind, `word` is the number, the name in lower case,
+    the operators between the parts of a chain, or the values of a table.
     """
 
     kind: str
@@ -25,6 +26,7 @@ class Formula(NamedTuple):
     parts: tuple["Formula", ...] = ()
 
     def walk(self) -> Iterator["Formula"]:
+        """Yield this formula and all within it, in preorder."""
         waiting = [self]
         while waiting:
             yield (formula := waiting.pop())
@@ -32,7 +34,11 @@ class Formula(NamedTuple):
 
 
 class Definition(NamedTuple):
-    """`kind` is rate, step, start, function, fixed or derived."""
+    """A statement with no keyword.
+
+    `kind` is rate (x'=), step (x(t+1)=), start (x(0)=), function (f(a)=), fixed (y=) or
+    derived (!y=).
+    """
 
     kind: str
     name: str
@@ -56,7 +62,9 @@ _NEXT_YEAR = Formula("chain", ("+",), (Formula("name", "t"), Formula("number", 1
 
 
 @v_args(inline=True)
-class _Builder(Transformer):
+class _FormulaBuilder(Transformer):
+    """Lark calls the method that is named after each rule of grammar.lark."""
+
     def number(self, text: Token) -> Formula:
         return Formula("number", _finite(text))
 
@@ -138,10 +146,11 @@ def _finite(text: str) -> float:
 def _parser() -> Lark:
     grammar = files("jaxpop.xpp").joinpath("grammar.lark").read_text(encoding="utf-8")
     starts = ["definition", "formula", "values"]
-    return Lark(grammar, parser="lalr", start=starts, transformer=_Builder())
+    return Lark(grammar, parser="lalr", start=starts, transformer=_FormulaBuilder())
 
 
 def _parse(line: Line, text: str, start: str) -> Any:
+    """Parse `text` from the grammar's rule `start`, which decides the type of the result."""
     depths = list(itertools.accumulate((c == "(") - (c == ")") for c in text if c in "()")) or [0]
     if max(depths) > MOST_PARENTHESES:
         raise line.error(

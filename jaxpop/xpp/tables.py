@@ -1,4 +1,4 @@
-"""`table`: a function that is linear between evenly spaced values, and goes straight on beyond."""
+"""`table`: a function that interpolates, and extrapolates, evenly spaced values linearly."""
 
 import math
 from pathlib import Path
@@ -11,13 +11,13 @@ from jaxpop.xpp.syntax import Formula, parse_formula
 _FORMS = "table f % count low high formula, table f @ count low high values, or table f file"
 
 
-class Table(NamedTuple):
+class LookupTable(NamedTuple):
     name: str
-    #: The function, of `x`. It calls `values_name` for the value at a place.
+    #: The interpolation, as a formula of `x`. It calls the function `values_name`.
     formula: Formula
-    #: The value at the `t` of a formula, or at the place `t` of a list.
+    #: That function, of `t`: the table's own formula, or entry `t` of its list of values.
     values: Formula
-    #: Of its file, if it has one.
+    #: The length of the file that it was read from, or 0.
     characters: int
 
     @property
@@ -25,13 +25,13 @@ class Table(NamedTuple):
         return _values_name(self.name)
 
 
-def parse_table(line: Line, text: str) -> Table:
+def parse_table(line: Line, text: str) -> LookupTable:
     name, source, *words = text.split() if " " in text else (text, "")
     if not (name.isidentifier() and name.isascii() and source):
         raise line.error(f"write {_FORMS}")
     is_stepped, content = False, ""
     if source not in ("%", "@"):
-        content = _beside(line, source)
+        content = _read_table_file(line, source)
         words = [row.split()[0] for row in content.splitlines() if row.split()] or ["0"]
         is_stepped = words[0][0] in "iI"
         if words[0][0] in "sS":
@@ -49,23 +49,26 @@ def parse_table(line: Line, text: str) -> Table:
         listed = _numbers(line, words[3 : 3 + int(count)], int(count))
         values, first, step = Formula("table", tuple(listed), (Formula("name", "t"),)), 0.0, 1.0
 
-    def value(place: Formula) -> Formula:
-        return _call(_values_name(name), _chain(place, "*", step, "+", first))
+    def value(index: Formula) -> Formula:
+        return _call(_values_name(name), _chain(index, "*", step, "+", first))
 
     position = _chain(Formula("name", "x"), "-", low, "/", width)
-    place = _call("min", _call("max", _call("flr", position), 0.0), count - 2)
-    past = _chain(position, "-", place)
+    index = _call("min", _call("max", _call("flr", position), 0.0), count - 2)
+    fraction = _chain(position, "-", index)
     if is_stepped:  # XPPAUT rounds towards zero, and then takes the ends' slopes like any other.
-        past = _chain(past, "*", _chain(_chain(past, "<=", -1.0), "|", _chain(past, ">=", 1.0)))
-    rise = _chain(value(_chain(place, "+", 1.0)), "-", value(place))
-    return Table(name, _chain(rise, "*", past, "+", value(place)), values, len(content))
+        fraction = _chain(
+            fraction, "*", _chain(_chain(fraction, "<=", -1.0), "|", _chain(fraction, ">=", 1.0))
+        )
+    rise = _chain(value(_chain(index, "+", 1.0)), "-", value(index))
+    return LookupTable(name, _chain(rise, "*", fraction, "+", value(index)), values, len(content))
 
 
 def _values_name(name: str) -> str:
     return f"the table {name.lower()}"
 
 
-def _beside(line: Line, name: str) -> str:
+def _read_table_file(line: Line, name: str) -> str:
+    """Return the text of a table's file, which must lie within the model's folder."""
     folder = Path(line.path).absolute().parent.resolve()
     try:
         path = (folder / name).resolve()
@@ -92,14 +95,14 @@ def _numbers(line: Line, words: list[str], count: int) -> list[float]:
     return numbers
 
 
-def _term(item: Formula | float | str) -> Formula:
+def _as_formula(item: Formula | float | str) -> Formula:
     return item if isinstance(item, Formula) else Formula("number", item)
 
 
 def _call(name: str, *arguments: Formula | float) -> Formula:
-    return Formula("call", name, tuple(map(_term, arguments)))
+    return Formula("call", name, tuple(map(_as_formula, arguments)))
 
 
 def _chain(*items: Formula | float | str) -> Formula:
-    """Terms with operators between them, worked out from the left."""
-    return Formula("chain", items[1::2], tuple(map(_term, items[::2])))
+    """Return the formula of terms with operators between them, evaluated from the left."""
+    return Formula("chain", items[1::2], tuple(map(_as_formula, items[::2])))
