@@ -35,6 +35,7 @@ def test_a_half_finished_ode_scan_goes_on_in_its_own_chunks(stores):
     [
         (runs.season, 1e-4, "mean_n"),
         (runs.steady, 1e-3, "lyapunov"),
+        (runs.absent, 1e-2, "invasion"),
         (runs.chaos, 0.1, "(kind|max_n)"),
         (runs.flow, 1e-4, "duration"),
         (runs.surface, 1e-6, "value"),

@@ -48,6 +48,17 @@ def circling(change=0):
     return jp.Flow(field, state={"x": 0.5, "y": 0.0}, params={"mu": 1.0, "omega": 3.0})
 
 
+def absent(store, change=0):
+    """The parasitoid dies out, more slowly than the host settles, or is not there at all."""
+
+    def step(s, p):
+        attacked = -jnp.expm1(-p.a * s.P)
+        return s.H * jnp.exp(0.5 * (1 - s.H)) * (1 - attacked), (1 + change) * s.H * attacked
+
+    model = jp.Map(step, state={"H": 1.0, "P": 0.1}, params={"a": 0.9}, populations=("H", "P"))
+    return jp.scan(model, {"a": [0.8, 0.9], "P": [0, 0.1]}, store=store)
+
+
 def season(store, change=0, **options):
     axes = {"r": np.linspace(1, 5, 9), "h": np.linspace(0, 0.6, 4)}
     return jp.scan(harvested(change), axes, store=store, **options)
@@ -89,6 +100,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         with mock.patch("jaxpop.scans.scan.chunk_points", lambda system: 20):
             season(f"{folder}/season", shard="0/2")
-        for run in (steady, chaos, flow, surface, built_in, namesake):
+        for run in (steady, absent, chaos, flow, surface, built_in, namesake):
             run(f"{folder}/{run.__name__}")
         shutil.make_archive(str(ARCHIVE.with_suffix("")), "zip", folder)

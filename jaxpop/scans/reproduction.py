@@ -24,7 +24,6 @@ from jaxpop.scans.variables import columns
 #: For each variable of a result, its values at some points, which lead the axes.
 Columns = Mapping[str, np.ndarray]
 
-_CYCLES = (*EXACT, Kind.EXTINCT)
 _OTHERS = (Kind.QUASIPERIODIC, Kind.CHAOTIC, *ESCAPES)
 #: A larger result is thinned before any of it is read.
 _MOST_READ = 2**18
@@ -43,7 +42,9 @@ def contradiction(study: Study, ds: xr.Dataset, axes: Sequence[str]) -> str | No
     """Return in words a stored value that the study's model does not give, if one is found."""
     system = study.system
     ds = thinned(ds)
-    cycles = spread(ds["kind"].isin(_CYCLES), min(chunk_points(system), _MOST_CYCLES))
+    # What is left after an extinction need not be a cycle.
+    is_cycle = ds["kind"].isin(EXACT) | ((ds["kind"] == Kind.EXTINCT) & (ds["lyapunov"] < 0))
+    cycles = spread(is_cycle, min(chunk_points(system), _MOST_CYCLES))
     others = spread(ds["kind"].isin(_OTHERS), _MOST_OTHERS)
     for points, differences in ((cycles, _of_cycles), (others, _of_others)):
         if points:
@@ -139,13 +140,20 @@ def _of_cycles(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
             size = np.abs(stored[f"final_{name}"]).reshape(len(error), -1).max(axis=1)
             differs = pair.gap(f"final_{name}") > error * np.fmax(size, pair.size(name))
             differences[f"final_{name}"] = is_steady & differs
-    # A larger state's exponent may be an estimate, and who is present decides what it covers.
+    # A larger state's exponents may be estimates, and who is present decides what they cover.
     is_alike = (stored["kind"] == found["kind"]) & (system.size <= DENSE_LIMIT)
+    has_zeros = np.zeros(len(error), bool)
     for name in system.model.populations:
         is_alike &= stored.get(f"present_{name}", True) == found.get(f"present_{name}", True)
-    # A double multiplier moves by the square root of the matrix's error.
-    moved = np.abs(np.exp(found["lyapunov"] * period) - np.exp(exponent))
-    return differences | {"lyapunov": is_alike & (moved > np.sqrt(error))}
+        has_zeros |= (stored[f"final_{name}"] == 0).reshape(len(error), -1).any(axis=1)
+    # `lyapunov` leaves out a population that starts at zero, as an absent one now does.
+    for name, is_compared in (("lyapunov", is_alike & ~has_zeros), ("invasion", is_alike)):
+        if name in stored and name in found:
+            # A double multiplier moves by the square root of the matrix's error.
+            moved = np.abs(np.exp(found[name] * period) - np.exp(stored[name] * period))
+            allowed = np.sqrt(error) * np.maximum(np.exp(stored[name] * period), 1)
+            differences[name] = is_compared & (moved > allowed)
+    return differences
 
 
 def _of_others(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
