@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxpop.runtime import backend, selection
 from jaxpop.runtime.device import pace as pace_module
-from jaxpop.runtime.device.pace import Pace, Tally
+from jaxpop.runtime.device.pace import LaunchCounts, Pace
 from jaxpop.runtime.device.protocol import Device, Kernel, Memory
 from jaxpop.runtime.staged import NativeKernels
 
@@ -36,7 +36,7 @@ class Recording:
         self._spent, self._running = Counter[str](), set[str]()
         self._reads, self._sizes = list[np.ndarray](), list[int]()
         #: Each launch of a stage, with its seconds.
-        self.launches: list[tuple[Tally, float]] = []
+        self.launches: list[tuple[LaunchCounts, float]] = []
 
     def record(self, scan: Callable[[], object]) -> Seconds:
         device, rows, record = self._device, Pace.rows, Pace.record
@@ -59,7 +59,7 @@ class Recording:
             self._sizes.append(rows(pace, operations))
             return self._sizes[-1]
 
-        def noted_launch(pace: Pace, tally: Tally, seconds: float) -> None:
+        def noted_launch(pace: Pace, tally: LaunchCounts, seconds: float) -> None:
             self.launches.append((tally, seconds))
             record(pace, tally, seconds)
 

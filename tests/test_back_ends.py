@@ -21,7 +21,6 @@ from jaxpop.scans.engine import Engine
 from jaxpop.scans.study import Study
 
 RATES = {"r": np.array([1.5, 2.2, 2.6, 3.0])}
-HEAVY = {"daphnia", "hastings_powell", "rosenzweig_macarthur"}
 ARM = native.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
 
 
@@ -37,9 +36,7 @@ def ricker(exponential):
     return jp.Map(step, state={"x": 0.3}, params={"r": 1.0}, populations="x")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in HEAVY)) for n in jp.models.__all__]
-)
+@pytest.mark.parametrize("name", jp.models.__all__)
 @pytest.mark.slow
 def test_a_year_of_each_built_in_model_is_the_same_as_in_xla(name):
     # At Daphnia's stability limit, rounding decides which adaptive steps are taken.

@@ -313,9 +313,8 @@ class RandomProgram:
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.slow) for k in range(8, 160))]
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 160))]
 )
-@pytest.mark.slow
 def test_a_random_program_gives_what_xla_does_in_any_batch(seed):
     program = RandomProgram(seed)
     wanted = by_xla(program, ROWS)

@@ -33,9 +33,9 @@ OTHERS = [
 A100, H100 = Card("A100", 80, 2**28), Card("H100", 90, 2**28)
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", pytest.param("sm_90", marks=slow)])
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 @pytest.mark.parametrize("name", ["consumer", *OTHERS])
-@pytest.mark.slow
+@slow
 def test_nvrtc_compiles_every_stage(name, architecture):
     system, log = Study(problem(name)[0], None, None).system, io.StringIO()
     classifier = Classifier(system, jp.Criteria())

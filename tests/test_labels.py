@@ -50,11 +50,7 @@ def test_few_points_are_wrong_or_unresolved():
 
 @pytest.mark.parametrize(
     ("problems", "most_wrong", "most_unresolved"),
-    [
-        (FORCED[:2], 0.003, 0.002),
-        pytest.param(FORCED, 0.003, 0.002, marks=pytest.mark.slow),
-        pytest.param(FLOWS, 0.005, 0.005, marks=pytest.mark.slow),
-    ],
+    [(FORCED, 0.003, 0.002), (FLOWS, 0.005, 0.005)],
 )
 @pytest.mark.slow
 def test_few_points_of_odes_are_wrong_or_unresolved(problems, most_wrong, most_unresolved):

@@ -64,11 +64,10 @@ def test_an_implicit_solver_scans_stiff_points_beside_broken_ones():
     assert ds.max_x[1] == pytest.approx(3, rel=1e-3)
 
 
-@pytest.mark.parametrize("side", [24, pytest.param(128, marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_the_fast_season_has_the_attractors_of_its_closed_form(side):
-    exact = showcase(models.consumer_resource(), side)
-    ours = showcase(models.growing_season(fast_resource=True), side)
+def test_the_fast_season_has_the_attractors_of_its_closed_form():
+    exact = showcase(models.consumer_resource(), 128)
+    ours = showcase(models.growing_season(fast_resource=True), 128)
     assert ((ours.kind == exact.kind) & (ours.period == exact.period)).mean() >= 0.995
 
 

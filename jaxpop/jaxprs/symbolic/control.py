@@ -15,7 +15,7 @@ from jaxpop.jaxprs.symbolic.polynomials import Expression, Monomial, Polynomial,
 _MOST_TERMS, _MOST_ROWS, _MOST_ENTRIES = 20_000, 64, 4096
 
 
-class Runner(Protocol):
+class ProgramEvaluator(Protocol):
     """What these rules need of `evaluation.Evaluator`."""
 
     ring: Ring
@@ -29,7 +29,7 @@ def is_short(table: np.ndarray) -> bool:
     return 0 < table.size <= _MOST_ENTRIES and len(table) <= _MOST_ROWS
 
 
-def one_of(runner: Runner, cases: Sequence[np.ndarray], which: Expression) -> np.ndarray:
+def one_of(runner: ProgramEvaluator, cases: Sequence[np.ndarray], which: Expression) -> np.ndarray:
     """Return an array that equals one of the cases, chosen by an unknown function of `which`."""
     ring = runner.ring
     flags = [ring.function(("case", k, len(cases)), which) for k in range(1, len(cases))]
@@ -41,7 +41,7 @@ def one_of(runner: Runner, cases: Sequence[np.ndarray], which: Expression) -> np
     return mapped(entry, *cases)
 
 
-def _cond(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+def _cond(runner: ProgramEvaluator, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
     (index, *operands), branches = operands, equation.params["branches"]
     assert isinstance(index, np.ndarray)
     if not isinstance(which := objects(index).item(), dict):
@@ -55,7 +55,7 @@ def _cond(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> lis
     return results
 
 
-def _while(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+def _while(runner: ProgramEvaluator, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
     params = equation.params
     test_constants, constants, starts = while_operands(equation, operands)
 
@@ -66,7 +66,7 @@ def _while(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> li
     return _by_induction(runner, equation, starts, iterate)
 
 
-def _scan(runner: Runner, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+def _scan(runner: ProgramEvaluator, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
     body = equation.params["jaxpr"]
     constants, starts, sequences = scan_operands(equation, operands)
     which = runner.ring.unknown(0)
@@ -93,7 +93,7 @@ class _Iteration(NamedTuple):
 
 
 def _by_induction(
-    runner: Runner,
+    runner: ProgramEvaluator,
     equation: core.JaxprEqn,
     starts: list[Value],
     iterate: Callable[[list[Value]], _Iteration],

@@ -15,7 +15,7 @@ _LEAST_BUDGET, _MOST_BUDGET, _MOST_WORK = 2**10, 2**30, 2**39
 _SLACK = 1.5
 
 
-class Tally(NamedTuple):
+class LaunchCounts(NamedTuple):
     """What one launch did."""
 
     paused: int
@@ -49,7 +49,7 @@ class Pace:
         """The operations after which each of these pauses. A half-empty card is no faster."""
         return int(min(max(self._work / max(rows, self._threads), _LEAST_BUDGET), _MOST_BUDGET))
 
-    def record(self, tally: Tally, seconds: float) -> None:
+    def record(self, tally: LaunchCounts, seconds: float) -> None:
         rate = max(tally.operations, tally.longest * self._threads) / max(seconds, 1e-6)
         rate = min(rate, _GROWTH * self._rate)
         # A brief launch is mostly overhead, and does not show that the device is slow.

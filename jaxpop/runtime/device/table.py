@@ -12,7 +12,7 @@ import numpy as np
 from jaxpop.compiler.c.source import prelude
 from jaxpop.runtime.computation import DONE
 from jaxpop.runtime.device.binaries import Advance, loaded_module
-from jaxpop.runtime.device.pace import Pace, Tally
+from jaxpop.runtime.device.pace import LaunchCounts, Pace
 from jaxpop.runtime.device.protocol import (
     BLOCK,
     THREADS_PER_GPU,
@@ -30,7 +30,7 @@ ROUNDS, CLASSES = 32, 18
 DONE_KEY = ROUNDS * (DONE + 1) * CLASSES
 _UNIT_BITS = 10
 #: Where the parts of a table's counters begin.
-_CHOSEN, _COUNTS = len(Tally._fields), len(Tally._fields) + CLASSES
+_CHOSEN, _COUNTS = len(LaunchCounts._fields), len(LaunchCounts._fields) + CLASSES
 #: A row has a place in five lists of int32.
 _LIST_BYTES = 20
 _TRANSFER_BYTES = 2**23
@@ -154,7 +154,7 @@ class Table:
                 self._start(self._kernels["tally"], count, *tallying, self._counters)
                 self.device.read(self._counters, self._numbers)
                 pauses, longest, *sums = self._numbers[:_CHOSEN].tolist()
-                tally = Tally(pauses, longest, *(each << _UNIT_BITS for each in sums))
+                tally = LaunchCounts(pauses, longest, *(each << _UNIT_BITS for each in sums))
                 pace.record(tally, time.perf_counter() - began)
             operations += tally.operations
             count, is_fresh, slots, paused = tally.paused, False, paused, slots
