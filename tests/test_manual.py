@@ -1,9 +1,13 @@
-"""The manual's examples run and print what it says, and its site is complete."""
+"""The examples of the manual and of the docstrings print what they say, and the site is whole."""
 
+import doctest
 import inspect
 import json
 import re
+from operator import attrgetter
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from mkdocs.commands.build import build
@@ -42,14 +46,23 @@ def test_the_examples_of_a_page_run_in_order(page):
             assert printed == block.output, block.text
 
 
-def test_every_public_name_has_an_example_that_uses_it():
-    _, *entries = re.split(r"^::: jaxpop\.", (DOCS / "api.md").read_text(), flags=re.MULTILINE)
-    shown = set()
-    for name, text in (entry.split("\n", 1) for entry in entries):
-        code = "".join(block.text for block in blocks(text) if block.language == "python")
-        if re.search(rf"\bjp\.{re.escape(name)}\b", code):
-            shown.add(name)
-    assert shown == PUBLIC
+@pytest.mark.filterwarnings("ignore:the explorer needs an interactive window")
+@pytest.mark.parametrize("name", sorted(PUBLIC))
+def test_a_public_name_has_an_example_in_its_docstring_that_runs(name):
+    docstring = attrgetter(name)(jp).__doc__
+    assert re.search(r"^ *Examples:$", docstring, re.MULTILINE)
+    imports = {"np": np, "jnp": jnp, "jp": jp}
+    test = doctest.DocTestParser().get_doctest(docstring, imports, name, None, None)
+    code = "".join(example.source for example in test.examples)
+    assert re.search(rf"\bjp\.{re.escape(name)}\b", code), "no example uses it"
+    report = []
+    outcome = doctest.DocTestRunner(verbose=False).run(test, out=report.append)
+    assert not outcome.failed, "".join(report)
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: jaxpop\.(.+)$", (DOCS / "api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(PUBLIC)
 
 
 def test_every_built_in_model_gives_its_equations_and_source():

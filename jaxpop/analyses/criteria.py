@@ -14,6 +14,14 @@ class Criteria:
 
     Tolerances on the state are relative to the attractor's size, and widen by themselves to
     what a model's ODE solver can deliver.
+
+    Examples:
+        At r = 3.5 the logistic map has period 4, which is beyond this budget:
+
+        >>> short = jp.Criteria(max_period=2)
+        >>> point = jp.classify(jp.models.logistic(), params={"r": 3.5}, criteria=short)
+        >>> jp.Kind(int(point.kind)).name
+        'UNRESOLVED'
     """
 
     max_period: int = 256

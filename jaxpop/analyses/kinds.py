@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Kind(IntEnum):
-    """Where an orbit ends up. Stored results hold these numbers, so they never change."""
+    """Where an orbit ends up. Stored results hold these numbers, so they never change.
+
+    Examples:
+        >>> ds = jp.scan(jp.models.logistic(), {"r": [0.5, 3.2, 3.9]})
+        >>> [jp.Kind(kind).name for kind in ds.kind.values]
+        ['EXTINCT', 'PERIODIC', 'CHAOTIC']
+    """
 
     PENDING = 0
     """Not computed yet: what an unwritten chunk reads as."""

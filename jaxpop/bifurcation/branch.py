@@ -72,6 +72,14 @@ def branch(
         `mean_<x>`, `min_<x>`, `max_<x>` and `gain_<x>` are those that a scan would give on the
         cycle. A running total has only its gain, and is itself NaN. The attribute `steps` holds
         the least number of continuation steps.
+
+    Examples:
+        The logistic map's steady state is stable up to r = 3:
+
+        >>> steady = jp.branch(jp.models.logistic(), "r", (2, 4), steps=10)
+        >>> flip = steady.isel(arc=steady.event == "flip")
+        >>> print(f"{flip.r.item():.4f}")
+        3.0000
     """
     if is_traced((span, params, initial)):
         raise TypeError("a branch cannot be followed under jit, vmap or grad; call this plainly")

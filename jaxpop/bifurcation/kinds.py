@@ -4,7 +4,12 @@ from enum import IntEnum
 
 
 class Bifurcation(IntEnum):
-    """How a steady state or cycle loses its stability."""
+    """How a steady state or cycle loses its stability.
+
+    Examples:
+        >>> jp.threshold(jp.models.logistic(), "r", (2, 4)).kind == jp.Bifurcation.FLIP
+        True
+    """
 
     NONE = 0
     """No threshold was found. Seen only under a JAX transformation; a plain call raises."""

@@ -38,6 +38,13 @@ class Threshold:
         sensitivity: Every other free parameter → d value / d parameter, in its shape. The entry
             that was varied has 0.
         elasticity: The same in relative terms, d ln value / d ln parameter.
+
+    Examples:
+        >>> onset = jp.threshold(jp.models.logistic(), "r", (2, 4))
+        >>> isinstance(onset, jp.Threshold)
+        True
+        >>> print(f"r = {onset.value:.4f}, x = {onset.state['x']:.4f}")
+        r = 3.0000, x = 0.6667
     """
 
     name: str = field(metadata={"static": True})

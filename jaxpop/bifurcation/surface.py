@@ -60,7 +60,7 @@ def thresholds(
     steps: int | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """`jp.threshold` at every point of a grid, with its sensitivities and elasticities.
+    """Run `jp.threshold` at every point of a grid, with its sensitivities and elasticities.
 
     Args:
         axes: The other parameters that vary, as in `jp.scan`.
@@ -76,6 +76,12 @@ def thresholds(
         `frequency` too; `coefficient`; `supercritical`; and `sensitivity_<name>` and
         `elasticity_<name>` for every other free parameter. Where there is no threshold the numbers
         are NaN, `kind` is `NONE`, and `outcome` says why.
+
+    Examples:
+        >>> model = jp.models.consumer_resource()
+        >>> ds = jp.thresholds(model, "theta", (10, 30), {"delta": [0.4, 0.5]})
+        >>> ds.value.values.round(2).tolist()
+        [20.17, 16.02]
     """
     if is_traced((span, params, initial)):
         raise TypeError("a surface cannot be traced; use jp.threshold under jit, vmap or grad")

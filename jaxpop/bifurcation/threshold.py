@@ -30,7 +30,7 @@ def threshold(
     steps: int | None = None,
     device: str = "auto",
 ) -> Threshold:
-    """Where the cycle that is stable at `start` first loses stability on the way to `stop`.
+    """Find where the cycle that is stable at `start` first loses stability on the way to `stop`.
 
     With 64-bit types enabled, this works under `jax.jit`, `vmap`, `grad` and `jacfwd`: the range
     and the values in `params` and `initial` may be traced. `value`, `state` and `rotation` have
@@ -56,6 +56,15 @@ def threshold(
         ValueError: There is no stable cycle at `start`; it is stable at every value checked up
             to `stop`; it goes negative or unbounded; or the equations do not converge. Under a JAX
             transformation these give `Bifurcation.NONE` and NaN instead.
+
+    Examples:
+        >>> print(f"{jp.threshold(jp.models.logistic(), 'r', (2, 4)).value:.6f}")
+        3.000000
+
+        The 2-cycle doubles in turn at 1 + √6:
+
+        >>> print(f"{jp.threshold(jp.models.logistic(), 'r', (3.2, 4), period=2).value:.6f}")
+        3.449490
     """
     check_precision(span, params, initial)
     with working():

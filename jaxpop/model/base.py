@@ -55,6 +55,13 @@ class Model(ABC):
         criteria: Fields of `Criteria` whose defaults this model changes, such as smaller
             budgets for a costly year.
         name: What results and messages call the model.
+
+    Examples:
+        >>> model = jp.models.logistic()
+        >>> isinstance(model, jp.Model)
+        True
+        >>> print(model.advance({"x": 0.5}, params={"r": 3.0})["x"])
+        0.75
     """
 
     #: Whether the year has a stretch of continuous time.

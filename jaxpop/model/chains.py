@@ -27,6 +27,12 @@ def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
     A parameter that several of them name is one parameter. The start is the first model's, and
     the keywords, which are those of `Model`, add to what the parts declare. If any part is an
     ODE, the maps take no time; otherwise every step counts the same in a mean.
+
+    Examples:
+        >>> summer = jp.Map(lambda s, p: p.r * s.x, state={"x": 10.0}, params={"r": 3.0})
+        >>> harvest = jp.Map(lambda s, p: s.x - p.h, state={"x": 10.0}, params={"h": 5.0})
+        >>> print(jp.chain(summer, harvest).advance()["x"])
+        25.0
     """
     if not models:
         raise ValueError("chain needs at least one model")

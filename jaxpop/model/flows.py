@@ -47,6 +47,15 @@ class Flow(ContinuousModel):
             turn of an angle.
         triggers: Impulses that the state sets off. Their `when(t, s, p)` must not read `t`.
         max_steps: The most steps in a loop. A loop that needs more leaves its point unresolved.
+
+    Examples:
+        Van der Pol's oscillator:
+
+        >>> def field(s, p):
+        ...     return s.v, p.mu * (1 - s.x**2) * s.v - s.x
+        >>> model = jp.Flow(field, state={"x": 2.0, "v": 0.0}, params={"mu": 1.0})
+        >>> list(model.state)
+        ['x', 'v']
     """
 
     _is_flow = True

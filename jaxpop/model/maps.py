@@ -30,6 +30,13 @@ class Map(Model):
     `s` and `p` are named tuples: write `s.x`, or `x, y = s`. The function returns next year's
     state as a tuple, list, dict, named tuple or array, or as a bare value if there is one
     variable. The keywords are those of `Model`.
+
+    Examples:
+        >>> def step(s, p):
+        ...     return p.r * s.x * (1 - s.x)
+        >>> logistic = jp.Map(step, state={"x": 0.5}, params={"r": 3.0})
+        >>> print(logistic.advance()["x"])
+        0.75
     """
 
     def __init__(self, step: Step, **keywords: Unpack[Keywords]) -> None:
@@ -53,6 +60,15 @@ class SeasonalMap(Model):
     """A model whose year is `seasons` calls of `step(k, s, p)`, for k = 0 … seasons − 1.
 
     Statistics cover the state at the start of every season. The keywords are those of `Model`.
+
+    Examples:
+        A population that triples in the first of three seasons, and halves in the others:
+
+        >>> def step(k, s, p):
+        ...     return s.x * jnp.where(k == 0, p.births, 0.5)
+        >>> model = jp.SeasonalMap(step, 3, state={"x": 8.0}, params={"births": 3.0})
+        >>> print(model.advance()["x"])
+        6.0
     """
 
     def __init__(self, step: TimedStep, seasons: int, **keywords: Unpack[Keywords]) -> None:

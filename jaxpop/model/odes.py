@@ -51,6 +51,15 @@ class SeasonalODE(ContinuousModel):
         steps: Take this many equal steps in a season instead of adapting them.
         max_steps: The most adaptive steps in a season, before the solver gives up. Those that
             end on a switch in time, such as a table's row, do not count.
+
+    Examples:
+        Growth for one unit of time, and a winter that half survive, give e/2:
+
+        >>> model = jp.SeasonalODE(
+        ...     lambda t, s, p: s.x, event=lambda s, p: s.x / 2, state={"x": 1.0}
+        ... )
+        >>> print(f"{model.advance()['x']:.5f}")
+        1.35914
     """
 
     def __init__(

@@ -20,6 +20,12 @@ class Trigger:
         when: A function of the time, the state and the parameters that returns one number.
         then: `then(s, p)` gives the state after the impulse, in any form that a `Map` may return.
         direction: 1 to fire as `when` rises through zero, −1 as it falls, and 0 for both.
+
+    Examples:
+        Half are culled whenever the population rises to 0.8:
+
+        >>> cull = jp.Trigger(when=lambda t, s, p: s.x - 0.8, then=lambda s, p: s.x / 2)
+        >>> model = jp.Flow(lambda s, p: s.x * (1 - s.x), state={"x": 0.1}, triggers=[cull])
     """
 
     when: Callable[[Array, Named, Params], Number]

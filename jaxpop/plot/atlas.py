@@ -67,6 +67,11 @@ def boundaries(
         events: Whether to mark the points of codimension two on stable stretches.
         unstable: Whether to draw, dotted, where the cycle is unstable already.
         legend: Whether to explain the lines and marks, below the axes.
+
+    Examples:
+        >>> model = jp.models.consumer_resource()
+        >>> ds = jp.scan(model, {"theta": [2, 6, 10], "delta": [0.4, 0.5]})
+        >>> ax = jp.plot.boundaries(jp.boundaries(model, ds, max_denominator=1))
     """
     if not isinstance(curves, xr.Dataset) or curves.attrs.get("result") != "boundaries":
         raise TypeError(

@@ -29,6 +29,11 @@ def branch(
         ax: Where to draw, such as over another branch; a new figure by default.
         events: Whether to mark and name the bifurcations, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
+
+    Examples:
+        >>> ax = jp.plot.branch(jp.branch(jp.models.logistic(), "r", (2, 4), steps=10))
+        >>> [text.get_text() for text in ax.texts]
+        ['flip']
     """
     if (
         not isinstance(ds, xr.Dataset)

@@ -24,7 +24,14 @@ _MOST_BASINS = 12
 
 
 def attractors(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
-    """Draw how many attractors `jp.attractors` found, over its two axes."""
+    """Draw how many attractors `jp.attractors` found, over its two axes.
+
+    Examples:
+        >>> model = jp.models.prey_predator(case=3)
+        >>> axes = {"beta": [0.28, 0.35], "F": [19, 20]}
+        >>> starts = {"x1": [0.05, 2.7], "x2": [0.05, 2.7]}
+        >>> ax = jp.plot.attractors(jp.attractors(model, axes, starts))
+    """
     if isinstance(ds, xr.Dataset) and "attractor" in ds.dims:
         ds = ds.isel(attractor=0, drop=True)
     ds, (x, y) = scan_sides(ds, 2, ("kind", "count"))
@@ -49,6 +56,11 @@ def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Ax
 
     Attractors are told apart by kind, period and statistics, and steady states by their place
     too. The legend gives each one's mean and its share of the picture.
+
+    Examples:
+        >>> model = jp.models.prey_predator(case=3)
+        >>> starts = {"x1": np.linspace(0.05, 4, 4), "x2": np.linspace(0.05, 4, 4)}
+        >>> ax = jp.plot.basins(jp.scan(model, starts, params={"beta": 0.28}))
     """
     ds, (x, y) = scan_sides(ds, 2, ("kind", "period"))
     names = json.loads(ds.attrs.get("variables", "[]"))

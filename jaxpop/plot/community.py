@@ -27,6 +27,11 @@ def communities(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) 
     """Draw a two-axis scan with a colour for each set of populations that persist together.
 
     Of a sweep this draws the forward direction; of `jp.attractors`, the largest share.
+
+    Examples:
+        >>> ds = jp.scan(jp.models.consumer_resource(), {"theta": [1, 10], "delta": [0.4, 0.5]})
+        >>> [text.get_text() for text in jp.plot.communities(ds).get_legend().get_texts()]
+        ['j + a', 'extinct']
     """
     names = _populations(ds)
     ds, (x, y) = scan_sides(layers(ds)[0], 2, ("kind", *(_own(ds, f"present_{n}") for n in names)))
@@ -59,6 +64,12 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
 
     With a resident's trait along one and a mutant's along the other, and the mutant started at
     exactly 0, this is a pairwise invasibility plot.
+
+    Examples:
+        >>> axes = {"theta": [1, 10], "delta": [0.4, 0.5]}
+        >>> ds = jp.scan(jp.models.consumer_resource(), axes, initial={"j": 0, "a": 0})
+        >>> [text.get_text() for text in jp.plot.invasion(ds).get_legend().get_texts()]
+        ['can invade', 'cannot invade']
     """
     _populations(ds)
     name = _own(ds, "invasion")

@@ -36,6 +36,12 @@ def curve(
         y: The same, for the vertical axis.
         events: Whether to mark and name the special points, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
+
+    Examples:
+        >>> onset = jp.threshold(jp.models.consumer_resource(), "theta", (10, 30))
+        >>> ax = jp.plot.curve(jp.follow(onset, "delta", (0.4, 0.5), steps=5))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('delta', 'theta')
     """
     if not isinstance(ds, xr.Dataset) or "kind" not in ds.attrs or "arc" not in ds.dims:
         raise TypeError("expected a result of jp.follow or jp.tongue")

@@ -60,6 +60,11 @@ def bifurcation(
         ax: Where to draw; a new figure by default.
         legend: Whether to draw the legend, to the right of the axes.
         device: As in `jp.scan`, for a model.
+
+    Examples:
+        >>> ax = jp.plot.bifurcation(jp.models.logistic(), {"r": np.linspace(2.8, 3.5, 4)})
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['period 1', 'period 2', 'period 4']
     """
     if isinstance(source, xr.Dataset):
         if maxima or any(option is not None for option in (axes, params, initial, criteria)):

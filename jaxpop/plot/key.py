@@ -31,6 +31,12 @@ def legend(ax: Axes) -> Axes:
     """Add whatever was drawn with a `label` to the key on the right of `ax`.
 
     The periods, kinds and scales that are there stay, whereas `ax.legend()` would replace them.
+
+    Examples:
+        >>> ax = jp.plot.bifurcation(jp.scan(jp.models.logistic(), {"r": [2.8, 3.2]}))
+        >>> lines = ax.plot(3, 0.6, "k*", label="our lake")
+        >>> [text.get_text() for text in jp.plot.legend(ax).get_legend().get_texts()]
+        ['period 1', 'period 2', 'mean', 'our lake']
     """
     handles, texts = ax.get_legend_handles_labels()
     before = ax.get_legend()

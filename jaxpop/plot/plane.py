@@ -42,6 +42,12 @@ def tongues(
         rotation_range: The rotation numbers at the ends of the quasi-periodic shading.
         lyapunov_range: The exponents at the ends of the chaotic shading. Both ranges follow the
             data by default; give them to make several panels comparable.
+
+    Examples:
+        >>> axes = {"theta": np.linspace(1, 17, 5), "delta": [0.4, 0.5]}
+        >>> ax = jp.plot.tongues(jp.scan(jp.models.consumer_resource(), axes))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('theta', 'delta')
     """
     if labels < 0:
         raise ValueError(f"labels is the most tongues to label, so 0 or more, not {labels}")

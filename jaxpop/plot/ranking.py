@@ -22,6 +22,10 @@ def elasticities(threshold: "Threshold | xr.Dataset", ax: Axes | None = None) ->
 
     Of a result of `jp.thresholds`, a bar is the median over the grid, and its whisker the range
     that holds nine tenths of the points.
+
+    Examples:
+        >>> onset = jp.threshold(jp.models.consumer_resource(), "theta", (10, 30))
+        >>> ax = jp.plot.elasticities(onset)
     """
     if isinstance(threshold, xr.Dataset) and threshold.attrs.get("result") == "thresholds":
         name, title, samples = _of_a_surface(threshold)

@@ -43,6 +43,12 @@ def orbit(
         against: A variable for the horizontal axis, in place of the year.
         ax: Where to draw; a new figure by default.
         style: Keywords of `Axes.plot`, such as `color` and `label`, to tell several orbits apart.
+
+    Examples:
+        >>> path = jp.orbit(jp.models.consumer_resource(), 50)
+        >>> ax = jp.plot.orbit(path, "a", against="j")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('j', 'a')
     """
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")

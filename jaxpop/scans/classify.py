@@ -40,6 +40,13 @@ def classify(
 
     1-D arrays in `params` and `initial` are zipped along the dimension `point`; what is an
     array itself takes one more axis, in front. With no arrays the result is a scalar Dataset.
+
+    Examples:
+        At r = 2.5 the logistic map rests at 1 − 1/r, with the exponent ln |2 − r|:
+
+        >>> point = jp.classify(jp.models.logistic(), params={"r": 2.5})
+        >>> print(f"{point.mean_x:.4f} {point.lyapunov:.4f}")
+        0.6000 -0.6931
     """
     shapes = FlatSystem(model).layout.shapes | model._parameter_layout.shapes
     params, initial = as_dict("params", params), as_dict("initial", initial)

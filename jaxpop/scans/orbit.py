@@ -38,7 +38,7 @@ def orbit(
     within: bool | int = False,
     device: str = "auto",
 ) -> xr.Dataset:
-    """The state and the observables in `steps` years running, after `discard` years.
+    """Return the state and the observables in `steps` successive years, after `discard` years.
 
     Year 0 is the start. The model runs as written: nothing is held above zero or nudged.
 
@@ -49,6 +49,11 @@ def orbit(
     The years of a `Flow` are its loops, and `time` says when each state is reached.
 
     `device` is "cpu", "gpu", or "auto" for JAX's default device.
+
+    Examples:
+        >>> path = jp.orbit(jp.models.logistic(), 3, params={"r": 3}, initial={"x": 0.5})
+        >>> path.x.values.tolist()
+        [0.5, 0.75, 0.5625]
     """
     steps, discard = whole_number("steps", steps), whole_number("discard", discard, least=0)
     samples = _MOMENTS * within if isinstance(within, bool) else whole_number("within", within)

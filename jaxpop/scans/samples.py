@@ -35,10 +35,17 @@ def maxima(
     device: str = "auto",
     kernel: str = "auto",
 ) -> xr.Dataset:
-    """A scan, with the local maxima of each variable and observable in `years` further years.
+    """Scan, and add the local maxima of each variable and observable in `years` further years.
 
     They are in `maxima_<x>` along `peak`, in order of time and padded with NaN. A quantity that
     stays constant has its one value. The other arguments are those of `scan`.
+
+    Examples:
+        The logistic map's 2-cycle peaks at (r + 1 + √((r − 3)(r + 1))) / 2r:
+
+        >>> ds = jp.maxima(jp.models.logistic(), {"r": [3.2]}, years=8)
+        >>> print(f"{ds.maxima_x[0, 0]:.4f}")
+        0.7995
     """
     where = Choices(device=device, kernel=kernel)
     result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria, where)

@@ -57,6 +57,13 @@ def scan(
         kernel (str): "auto"; or force "llvm" (the CPU's default), "cuda" (NVIDIA's), "opencl"
             (other GPUs', and a CPU driver's such as PoCL) or "xla" (for what those lack).
         progress (bool): Whether to draw a bar on stderr; by default, only on a terminal.
+
+    Examples:
+        The logistic map doubles its period at r = 3 and at r = 1 + √6:
+
+        >>> ds = jp.scan(jp.models.logistic(), {"r": [2.8, 3.2, 3.5]})
+        >>> ds.period.values.tolist()
+        [1, 2, 4]
     """
     axes, params = set_free(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)

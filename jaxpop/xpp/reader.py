@@ -49,6 +49,14 @@ def read_xpp(
         populations: The variables that must not go negative, as in `Model`.
         angles: Name → period, beside those of the file's own `@ fold=`.
         solving: For an ODE, `solver`, `rtol`, `atol`, `steps` or `max_steps` of `SeasonalODE`.
+
+    Examples:
+        >>> with open("logistic.ode", "w") as file:
+        ...     for line in ("par r=3", "x(t+1)=r*x*(1-x)", "init x=0.5"):
+        ...         print(line, file=file)
+        >>> model = jp.read_xpp("logistic.ode", populations=["x"])
+        >>> print(model.advance()["x"])
+        0.75
     """
     for option in solving:
         if option not in SOLVER_OPTIONS:

@@ -58,6 +58,13 @@ def boundaries(
         of the cycle that bifurcates; `tongue`, such as "2/9", or empty; and `ended`, why the curve
         stops at its first end and, if that differs, at its last. The attribute `skipped` lists
         as JSON the borders that no curve explains, each with its reason.
+
+    Examples:
+        >>> model = jp.models.consumer_resource()
+        >>> ds = jp.scan(model, {"theta": [2, 6, 10], "delta": [0.4, 0.5]})
+        >>> curves = jp.boundaries(model, ds, max_denominator=1)
+        >>> [jp.Bifurcation(kind).label for kind in curves.kind.values]
+        ['transcritical']
     """
     ds = load(ds) if isinstance(ds, str | os.PathLike) else ds
     longest = whole_number("max_denominator", max_denominator)

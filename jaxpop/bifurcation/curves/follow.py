@@ -18,7 +18,7 @@ def follow(
     within: tuple[float, float] | None = None,
     steps: int | None = None,
 ) -> xr.Dataset:
-    """The curve that a threshold traces while a second parameter varies, turning points and all.
+    """Continue a threshold while a second parameter varies, through any turning points.
 
     Args:
         threshold: A result of `jp.threshold`.
@@ -37,6 +37,12 @@ def follow(
         where the cycle joins a shorter one, "border collision", "negative", "unbounded",
         "too long", or "lost" if Newton's method failed. A flow's equilibrium has `frequency` in
         place of `rotation`, and "Bogdanov–Takens" in place of "1:1".
+
+    Examples:
+        >>> onset = jp.threshold(jp.models.consumer_resource(), "theta", (10, 30))
+        >>> curve = jp.follow(onset, "delta", (0.4, 0.5), steps=5)
+        >>> print(f"theta from {curve.theta.min():.2f} to {curve.theta.max():.2f}")
+        theta from 16.02 to 20.17
     """
     with working():
         plane = plane_of(threshold, name, span, within, steps)

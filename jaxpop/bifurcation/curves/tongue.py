@@ -29,7 +29,7 @@ def tongue(
     within: tuple[float, float] | None = None,
     steps: int | None = None,
 ) -> xr.Dataset:
-    """The two fold curves that bound a p/q tongue, from its tip on a Neimark–Sacker curve.
+    """Continue the two fold curves that bound a p/q tongue, from its tip on a Neimark–Sacker curve.
 
     Args:
         threshold: A Neimark–Sacker result of `jp.threshold`.
@@ -44,6 +44,13 @@ def tongue(
         A Dataset along `edge` (2) and `arc`, with the variables of `jp.follow`. `arc` 0 is the
         tip. An edge goes on where a population is below zero in some year of the cycle, since
         it may come back; `feasible` is false there. The attribute `ends` says why each edge stops.
+
+    Examples:
+        >>> onset = jp.threshold(jp.models.consumer_resource(), "theta", (10, 30))
+        >>> edges = jp.tongue(onset, "1/4", "delta", (0.5, 0.8), within=(10, 17), steps=20)
+        >>> tip = edges.isel(edge=0, arc=0)
+        >>> print(f"theta = {tip.theta:.2f}, delta = {tip.delta:.2f}")
+        theta = 11.54, delta = 0.69
     """
     ratio = _ratio(rotation)
     with working():

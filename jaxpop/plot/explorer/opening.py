@@ -50,6 +50,13 @@ def explore(
         boundaries: A result of `jp.boundaries`, or its path, to draw over every picture; or True
             to find those curves first, which needs the model.
         ax: A subplot whose place the map and its panels take; a new figure by default.
+
+    Examples:
+        >>> axes = {"theta": np.linspace(1, 10, 4), "delta": [0.4, 0.5]}
+        >>> ax = jp.plot.explore(jp.models.consumer_resource(), axes)  # then plt.show()
+        >>> ax.explorer.wait()
+        >>> ax.explorer.visible.kind.shape
+        (4, 2)
     """
     # These import JAX, which drawing a stored result does not otherwise wait for.
     from jaxpop.plot.explorer.sources import Live, Recorded

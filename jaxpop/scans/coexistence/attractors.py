@@ -56,6 +56,15 @@ def attractors(
         max_attractors: The most that are described. `count` counts them all.
 
     The other arguments are those of `scan`.
+
+    Examples:
+        At beta = 0.3 a 3-cycle and a steady state are both stable:
+
+        >>> model = jp.models.prey_predator(case=3)
+        >>> box = dict.fromkeys(model.state, (0.05, 3))
+        >>> ds = jp.attractors(model, {"beta": [0.3, 0.35]}, starts=box)
+        >>> ds["count"].values.tolist()
+        [2, 1]
     """
     axes, params = set_free(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)

@@ -56,6 +56,14 @@ def sweep(
         along: The axis to sweep. It may be left out if there is only one.
 
     The other arguments are those of `scan`.
+
+    Examples:
+        At beta = 0.3 a 3-cycle and a steady state are both stable:
+
+        >>> model = jp.models.prey_predator(case=3)
+        >>> ds = jp.sweep(model, {"beta": [0.28, 0.3, 0.35]})
+        >>> ds.hysteresis.values.tolist()
+        [True, True, False]
     """
     axes, params = set_free(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)

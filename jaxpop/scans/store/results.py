@@ -46,6 +46,11 @@ def load(path: StoreLike) -> xr.Dataset:
     Values are read when they are first used, and a damaged file is then a ValueError that names
     it. An unfinished result comes with a warning and the attribute `pending_points`; it shows
     the chunks that were done when it was opened.
+
+    Examples:
+        >>> ds = jp.scan(jp.models.logistic(), {"r": [2.8, 3.2, 3.5]}, store="logistic.zarr")
+        >>> jp.load("logistic.zarr").period.values.tolist()
+        [1, 2, 4]
     """
     ds = open_result(path)
     if pending := ds.attrs.get("pending_points"):
