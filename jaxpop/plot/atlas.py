@@ -38,7 +38,7 @@ _MARKS = {
 _BELOW = 39  # points from the axes down to the legend
 
 
-class _Table(NamedTuple):
+class _Curves(NamedTuple):
     """Arrays along curve and arc; `points` has x and y last."""
 
     points: NDArray
@@ -93,32 +93,32 @@ def boundaries(
     )
     is_stable, is_feasible = is_stable.astype(bool), is_feasible.astype(bool)
     is_shown = is_feasible & np.isfinite(x) & (is_stable | unstable)
-    table = _Table(np.stack([x, y], axis=-1), is_shown, is_stable, np.array(event.tolist(), str))
+    arcs = _Curves(np.stack([x, y], axis=-1), is_shown, is_stable, np.array(event.tolist(), str))
 
-    entries = _draw_lines(ax, table, curves["kind"].values)
+    entries = _draw_lines(ax, arcs, curves["kind"].values)
     named: list[tuple[str, NDArray]] = []
     if events:
-        entries |= _draw_events(ax, table, named)
+        entries |= _draw_events(ax, arcs, named)
     if legend and entries:
         _draw_legend(ax, entries)
     tongues = np.array(curves["tongue"].values.tolist(), str)
     for tongue in sorted(set(tongues) - {""}, key=lambda text: int(text.partition("/")[2])):
-        is_own = table.is_shown & (tongues == tongue)[:, None]
+        is_own = arcs.is_shown & (tongues == tongue)[:, None]
         is_best = is_own & is_stable if np.any(is_own & is_stable) else is_own
-        named += [(str(tongue), table.points[is_best])] * labels
-    label_lines(ax, named, table.points[table.is_shown])
+        named += [(str(tongue), arcs.points[is_best])] * labels
+    label_lines(ax, named, arcs.points[arcs.is_shown])
     return ax
 
 
-def _draw_lines(ax: Axes, table: _Table, kinds: NDArray) -> dict[str, Line2D]:
+def _draw_lines(ax: Axes, arcs: _Curves, kinds: NDArray) -> dict[str, Line2D]:
     entries, is_dotted = {}, False
-    is_drawn = table.is_shown[:, :-1] & table.is_shown[:, 1:]
-    is_solid = table.is_stable[:, :-1] & table.is_stable[:, 1:]
+    is_drawn = arcs.is_shown[:, :-1] & arcs.is_shown[:, 1:]
+    is_solid = arcs.is_stable[:, :-1] & arcs.is_stable[:, 1:]
     for kind, colour in _COLOURS.items():
         pieces = is_drawn & (kinds == kind)[:, None]
         for is_own, style in ((pieces & ~is_solid, _DOTS), (pieces & is_solid, "-")):
             edges = np.argwhere(np.diff(np.pad(is_own, ((0, 0), (1, 1))), axis=1)).reshape(-1, 4)
-            lines = [table.points[curve, first : last + 1] for curve, first, _, last in edges]
+            lines = [arcs.points[curve, first : last + 1] for curve, first, _, last in edges]
             drawn = LineCollection(lines, colors=colour, linewidths=_WIDTH, linestyles=[style])
             ax.add_collection(drawn, autolim=False).set_path_effects([_HALO])
             is_dotted |= bool(lines) and style == _DOTS
@@ -131,13 +131,13 @@ def _draw_lines(ax: Axes, table: _Table, kinds: NDArray) -> dict[str, Line2D]:
     return entries
 
 
-def _draw_events(ax: Axes, table: _Table, named: list[tuple[str, NDArray]]) -> dict[str, Line2D]:
+def _draw_events(ax: Axes, arcs: _Curves, named: list[tuple[str, NDArray]]) -> dict[str, Line2D]:
     entries = {}
     # A curve that ends at a resonance may have a second multiplier just outside the circle there.
-    is_stable = np.pad(table.is_stable, ((0, 0), (1, 1)))
-    is_marked = table.is_shown & (table.is_stable | is_stable[:, 2:] | is_stable[:, :-2])
-    for name in sorted(set(table.event[is_marked]) - {"", "tip"}):
-        points = table.points[is_marked & (table.event == name)]
+    is_stable = np.pad(arcs.is_stable, ((0, 0), (1, 1)))
+    is_marked = arcs.is_shown & (arcs.is_stable | is_stable[:, 2:] | is_stable[:, :-2])
+    for name in sorted(set(arcs.event[is_marked]) - {"", "tip"}):
+        points = arcs.points[is_marked & (arcs.event == name)]
         # Two curves that meet both have the point.
         places = ax.transLimits.transform(ax.transScale.transform(points))
         points = points[np.unique(places.round(3), axis=0, return_index=True)[1]]
@@ -149,7 +149,7 @@ def _draw_events(ax: Axes, table: _Table, named: list[tuple[str, NDArray]]) -> d
 
 
 def _draw_legend(ax: Axes, entries: dict[str, Line2D]) -> None:
-    """Apart from the key of the map, which is the Axes' own legend."""
+    """Draw it below the axes, apart from the map's key, which is the Axes' own legend."""
     below = ScaledTranslation(0, -_BELOW / 72, ax.figure.dpi_scale_trans)
     legend = Legend(
         ax,

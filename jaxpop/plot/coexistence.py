@@ -69,42 +69,42 @@ def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Ax
             f"basins need a scan whose axes change only the start, not one over {x.name} and "
             f"{y.name}; scan over two of {', '.join(names)}, or use jp.plot.tongues"
         )
-    looks = _looks(ds, names, x, y)
-    colours = palette.class_colours(looks.kind, 0 * looks.period)
+    cells = _cell_statistics(ds, names, x, y)
+    colours = palette.class_colours(cells.kind, 0 * cells.period)
     entries: key.Entries = {}
-    waiting = np.flatnonzero(np.isin(looks.kind, ATTRACTORS))
-    typical = np.nanmax(np.abs(looks.high[waiting]), axis=0, initial=0)
+    ungrouped = np.flatnonzero(np.isin(cells.kind, ATTRACTORS))
+    typical = np.nanmax(np.abs(cells.high[ungrouped]), axis=0, initial=0)
     typical = np.maximum(typical, 1e-3 * min(np.abs(side.values).max() for side in (x, y)))
     # Points are taken in a fixed, scattered order, so that the large basins are met first.
-    waiting = np.random.default_rng(0).permutation(waiting)
+    ungrouped = np.random.default_rng(0).permutation(ungrouped)
     groups: list[NDArray] = []
-    while len(waiting) and len(groups) < _MOST_BASINS:
-        joins = alike(looks.at(waiting), looks.at(waiting[:1]), typical)
-        groups.append(waiting[joins])
-        waiting = waiting[~joins]
+    while len(ungrouped) and len(groups) < _MOST_BASINS:
+        joins = alike(cells.at(ungrouped), cells.at(ungrouped[:1]), typical)
+        groups.append(ungrouped[joins])
+        ungrouped = ungrouped[~joins]
     groups.sort(key=len, reverse=True)
-    for number, (group, colour) in enumerate(zip(groups, _basin_colours(looks, groups)), 1):
+    for number, (group, colour) in enumerate(zip(groups, _basin_colours(cells, groups)), 1):
         colours[group] = palette.as_bytes([colour])
-        title = f"{number}: {_title(looks.at(group), names[0], typical[0])}"
+        title = f"{number}: {_title(cells.at(group), names[0], typical[0])}"
         entries[f"{title} ({len(group) / len(colours):.1%})"] = key.swatch(colour)
-    if len(waiting):
-        colours[waiting] = palette.as_bytes(["black"])
+    if len(ungrouped):
+        colours[ungrouped] = palette.as_bytes(["black"])
         entries["other attractors"] = key.swatch("black")
     ax = axes_or_new(ax)
     paint(ax, ds, x, y, colours.reshape(len(x.values), len(y.values), 4))
     if legend:
-        others = looks.kind[~np.isin(looks.kind, ATTRACTORS)]
+        others = cells.kind[~np.isin(cells.kind, ATTRACTORS)]
         key.draw_key(ax, entries | key.kind_entries(others, palette.KIND_COLOURS))
     return ax
 
 
 def shows_basins(ds: xr.Dataset) -> bool:
-    """Whether the axes that are left change nothing but the start."""
+    """Return whether the axes that are left change nothing but the start."""
     axes = {name for name, size in ds["kind"].sizes.items() if size > 1}
     return axes <= set(json.loads(ds.attrs.get("start_axes", "[]")))
 
 
-def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Statistics:
+def _cell_statistics(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Statistics:
     def flat(name: str) -> NDArray:
         return read(ds[name], x, y).reshape(len(x.values) * len(y.values), -1)
 
@@ -116,20 +116,20 @@ def _looks(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Statistics:
     # An angle that is spread nearly evenly has a mean of any direction.
     angles = json.loads(ds.attrs.get("angles", "{}"))
 
-    def steady(statistic: str, name: str) -> NDArray:
-        is_loose = (statistic == "mean") & (name in angles) & ~is_steady[:, None]
-        return np.where(is_loose, np.nan, flat(f"{statistic}_{name}"))
+    def comparable(statistic: str, name: str) -> NDArray:
+        is_undefined = (statistic == "mean") & (name in angles) & ~is_steady[:, None]
+        return np.where(is_undefined, np.nan, flat(f"{statistic}_{name}"))
 
     statistics = (
-        np.hstack([*(steady(statistic, n) for n in names), *places])
+        np.hstack([*(comparable(statistic, n) for n in names), *places])
         for statistic in ("mean", "min", "max")
     )
     return Statistics(kind, period, *statistics)
 
 
-def _basin_colours(looks: Statistics, groups: list[NDArray]) -> Iterator[str]:
+def _basin_colours(cells: Statistics, groups: list[NDArray]) -> Iterator[str]:
     """The first cycle of a period has that period's colour. Others borrow an absent period's."""
-    periods = [int(looks.period[group[0]]) for group in groups]
+    periods = [int(cells.period[group[0]]) for group in groups]
     spare = (period for period in itertools.count(2) if period not in periods)
     for place, period in enumerate(periods):
         is_first = period > 0 and period not in periods[:place]

@@ -34,10 +34,14 @@ def communities(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) 
         ['j + a', 'extinct']
     """
     names = _populations(ds)
-    ds, (x, y) = scan_sides(layers(ds)[0], 2, ("kind", *(_own(ds, f"present_{n}") for n in names)))
+    ds, (x, y) = scan_sides(
+        layers(ds)[0], 2, ("kind", *(_stored_name(ds, f"present_{n}") for n in names))
+    )
     kind = read(ds["kind"], x, y)
     known = np.isin(kind, ATTRACTORS[1:])
-    present = np.stack([read(ds[_own(ds, f"present_{n}")], x, y)[known] for n in names], axis=1)
+    present = np.stack(
+        [read(ds[_stored_name(ds, f"present_{n}")], x, y)[known] for n in names], axis=1
+    )
     found, which, counts = np.unique(present, axis=0, return_inverse=True, return_counts=True)
     shown = sorted(
         np.argsort(-counts, kind="stable")[:_MOST_COMMUNITIES],
@@ -72,7 +76,7 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
         ['can invade', 'cannot invade']
     """
     _populations(ds)
-    name = _own(ds, "invasion")
+    name = _stored_name(ds, "invasion")
     ds, (x, y) = scan_sides(layers(ds)[0], 2, ("kind", name))
     kind, rate = read(ds["kind"], x, y), read(ds[name], x, y)
     known, settled = ~np.isnan(rate), np.isin(kind, ATTRACTORS)
@@ -119,8 +123,8 @@ def _populations(ds: xr.Dataset) -> list[str]:
     return names
 
 
-def _own(ds: xr.Dataset, name: str) -> str:
-    """A variable gives way to an axis of the same name."""
+def _stored_name(ds: xr.Dataset, name: str) -> str:
+    """Return a variable's name in `ds`, which ends in `_` if an axis has the plain one."""
     return name + "_" * (name in ds.coords)
 
 

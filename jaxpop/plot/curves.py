@@ -1,7 +1,6 @@
 """Curves of bifurcations, and the edges of tongues, alone or over a map."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -71,7 +70,7 @@ def curve(
     return ax
 
 
-def _coordinate(ds: xr.Dataset, given: Any, keyword: str) -> np.ndarray:
+def _coordinate(ds: xr.Dataset, given: str | Derived, keyword: str) -> np.ndarray:
     known = json.loads(ds.attrs["fixed"]) | {
         str(name): variable.values
         for name, variable in ds.data_vars.items()

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jaxpop.model.base import Model
 
 _WITHOUT_ATTRACTOR = (Kind.PENDING, Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)
-_FILLING = (Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
+_APERIODIC = (Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
 
 
 def bifurcation(
@@ -172,12 +172,12 @@ def _choose(variable: str | None, known: Iterable[str], owner: str) -> str:
 def _draw_samples(
     ax: Axes, x: Side, kind: NDArray, period: NDArray, values: NDArray, colours: NDArray
 ) -> None:
-    """Fine dots where the attractor fills an interval, and bold ones for each point of a cycle."""
-    filling = np.isin(kind, _FILLING)
-    distinct = np.where(filling, values.shape[1], np.maximum(period, 1))
+    """Draw fine dots where the attractor fills an interval, and bold ones on a cycle."""
+    aperiodic = np.isin(kind, _APERIODIC)
+    distinct = np.where(aperiodic, values.shape[1], np.maximum(period, 1))
     values = np.where(np.arange(values.shape[1]) < distinct[:, None], values, np.nan)
     # One line of markers per colour draws many times faster than a scatter of many colours.
-    for group, size, alpha in ((filling, 0.6, 0.5), (~filling, 1.6, 1.0)):
+    for group, size, alpha in ((aperiodic, 0.6, 0.5), (~aperiodic, 1.6, 1.0)):
         for colour in np.unique(colours[group], axis=0):
             chosen = group & (colours == colour).all(axis=1)
             columns, years = np.nonzero(chosen[:, None] & np.isfinite(values))
@@ -188,14 +188,14 @@ def _draw_samples(
                     "o",
                     color=colour,
                     alpha=alpha,
-                    markersize=size * _boldness(x),
+                    markersize=size * _dot_scale(x),
                     markeredgewidth=0,
                     rasterized=True,
                 )
 
 
 def _draw_envelope(ax: Axes, x: Side, ds: xr.Dataset, variable: str) -> Line2D:
-    """A pale bar from least to greatest value, with bold ends; returns the line of means."""
+    """Draw a pale bar from least to greatest value, and return the line of means."""
     names = ("kind", "period", f"min_{variable}", f"mean_{variable}", f"max_{variable}")
     kind, period, low, mean, high = (read(ds[name], x) for name in names)
     colours = palette.class_colours(kind, period, palette.DOT_COLOURS) / 255
@@ -209,14 +209,14 @@ def _draw_envelope(ax: Axes, x: Side, ds: xr.Dataset, variable: str) -> Line2D:
     bars.set_zorder(0.5)
     ax.add_collection(bars)
     for end in (low, high):
-        area = (2 * _boldness(x)) ** 2
+        area = (2 * _dot_scale(x)) ** 2
         ax.scatter(x.values[shown], end[shown], area, colours[shown], linewidths=0, rasterized=True)
     # On a steady state the mean would only hide the colour.
     spread = high - low > 1e-9 * np.abs(high)
     return ax.plot(x.values, np.where(spread, mean, np.nan), color="black", linewidth=0.7)[0]
 
 
-def _boldness(x: Side) -> float:
+def _dot_scale(x: Side) -> float:
     """Dots grow on a coarse axis, where fine ones would be lost."""
     return float(np.clip((600 / x.values.size) ** 0.5, 1, 2.5))
 
@@ -230,5 +230,5 @@ def _fill_gaps(ax: Axes, x: Side, kind: NDArray, empty: NDArray) -> None:
 
 
 def _stretches(x: Side, chosen: NDArray) -> NDArray:
-    """The ends of each run of chosen cells."""
+    """Return the ends of each run of chosen cells."""
     return x.edges[np.flatnonzero(np.diff(chosen, prepend=False, append=False))].reshape(-1, 2)

@@ -1,23 +1,26 @@
 """The key to the right of a figure: a legend of what occurs, and colour scales beneath it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.cm import ScalarMappable
 from matplotlib.legend import Legend
 from matplotlib.legend_handler import HandlerTuple
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
+from matplotlib.typing import ColorType
 from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import ESCAPES, Kind
 from jaxpop.plot.canvas import SMALL_TEXT
 from jaxpop.plot.palette import PENDING_STYLE, period_colour
 
-Entries = dict[str, Any]
+Handle = Artist | tuple[Patch, ...]
+Entries = dict[str, Handle]
 """Legend text → handle."""
 
 _PERIOD_ROWS = (5, 15)  # the least and the most
@@ -40,13 +43,13 @@ def legend(ax: Axes) -> Axes:
     """
     handles, texts = ax.get_legend_handles_labels()
     before = ax.get_legend()
-    entries: dict[str, Any] = {}
+    entries: Entries = {}
     if before is not None:
         plain = zip((text.get_text() for text in before.get_texts()), before.legend_handles)
         entries = getattr(before, _ENTRIES, dict(plain))
     after = _draw_legend(ax, entries | {t: h for t, h in zip(texts, handles) if t not in entries})
     places = [bar.get_axes_locator() for bar in ax.child_axes]
-    scales = [place for place in places if isinstance(place, _Beneath)]
+    scales = [place for place in places if isinstance(place, _ScaleLocator)]
     for scale in scales:
         scale.legend = after
     if not hasattr(before, _ENTRIES):
@@ -54,8 +57,8 @@ def legend(ax: Axes) -> Axes:
     return ax
 
 
-def swatch(*colours: Any) -> Any:
-    """A legend handle: one colour, or stripes of several."""
+def swatch(*colours: ColorType) -> Handle:
+    """Return a legend handle: one colour, or stripes of several."""
     if len(colours) == 1:
         return Patch(facecolor=colours[0], edgecolor="#808080", linewidth=0.4)
     return tuple(Patch(facecolor=colour, linewidth=0) for colour in colours)
@@ -66,25 +69,27 @@ def kind_name(kind: Kind) -> str:
 
 
 def spare_rows(ax: Axes, entries: int, scales: int = 0) -> int:
-    """How many more entries fit beside `ax`."""
+    """Return how many more entries fit beside `ax`."""
     height = ax.bbox.height * 72 / ax.figure.dpi
     return int((height - scales * _SCALE_PITCH) / _ROW_PITCH) - entries
 
 
 def period_entries(kind: NDArray, period: NDArray, rows: int) -> Entries:
-    """The commonest periods in ascending order, and one entry for all that do not fit in `rows`."""
+    """List the commonest periods in ascending order, with one entry for all beyond `rows`."""
     periods, counts = np.unique(period[kind == Kind.PERIODIC], return_counts=True)
     ranked = [int(each) for each in periods[np.argsort(-counts, kind="stable")]]
     rows = int(np.clip(rows, *_PERIOD_ROWS))
     listed = rows - 1 if len(ranked) > rows else len(ranked)
-    entries = {f"period {each}": swatch(period_colour(each)) for each in sorted(ranked[:listed])}
+    entries: Entries = {
+        f"period {each}": swatch(period_colour(each)) for each in sorted(ranked[:listed])
+    }
     if rest := ranked[listed:]:
         entries[f"{len(rest)} other periods"] = swatch(*map(period_colour, rest[:4]))
     return entries
 
 
 def kind_entries(kind: NDArray, colours: Mapping[Kind, str]) -> Entries:
-    """The kinds that occur, other than cycles: attractors first, and pending last."""
+    """List the kinds that occur, other than cycles: attractors first, and pending last."""
     counts = np.bincount(kind.ravel(), minlength=len(Kind))
     order = [Kind.EQUILIBRIUM, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EXTINCT]
     order += [*ESCAPES, Kind.UNRESOLVED]
@@ -130,20 +135,20 @@ def _draw_scale(ax: Axes, legend: Legend, place: int, title: str, shading: Scala
     if len(ticks) > 2 and len(ticks) * max(len(f"{tick:.6g}") for tick in ticks) > 14:
         ticks = ticks[::2]  # long numbers would run into each other
     ax.figure.colorbar(shading, cax=bar, orientation="horizontal", ticks=ticks)
-    bar.set_axes_locator(_Beneath(legend, place))
+    bar.set_axes_locator(_ScaleLocator(legend, place))
     bar.set_title(title, fontsize=SMALL_TEXT, loc="left", pad=3, y=1)
     bar.tick_params(labelsize=SMALL_TEXT - 1, length=2, width=0.4, pad=1.5)
     bar.xaxis.get_offset_text().set_fontsize(SMALL_TEXT - 1)
     bar.spines["outline"].set_linewidth(0.4)
 
 
-class _Beneath:
+class _ScaleLocator:
     """Places a scale under the legend at each drawing, so that it follows any later layout."""
 
     def __init__(self, legend: Legend, place: int) -> None:
         self.legend, self.place = legend, place
 
-    def __call__(self, bar: Any, renderer: Any) -> Bbox:
+    def __call__(self, bar: Artist, renderer: RendererBase) -> Bbox:
         point = bar.figure.dpi / 72
         box = self.legend.get_window_extent(renderer)
         bottom = box.y0 - (28 + self.place * _SCALE_PITCH) * point

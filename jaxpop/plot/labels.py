@@ -75,12 +75,12 @@ def label_lines(ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray) 
             text.remove()
         else:
             taken.append(box.padded(2))
-    written, detail = {text.get_text() for text in ax.texts}, _share(mask_of(lines), 2) > 0
+    written, detail = {text.get_text() for text in ax.texts}, _local_share(mask_of(lines), 2) > 0
     for words, points in named:
         if "/" in words and words in written:
             continue
         extent = SMALL_TEXT * np.array([0.64 * len(words) - 0.3, 0.9])
-        if (place := _place(mask_of(points), extent, detail, taken, is_even=True)) is not None:
+        if (place := _place(mask_of(points), extent, detail, taken, is_line=True)) is not None:
             anchor, centre = place
             taken += [_box(centre, extent).padded(3), _between(anchor, centre).padded(1)]
             at = ax.transData.inverted().transform(corner + point * (anchor + 0.5))
@@ -88,7 +88,7 @@ def label_lines(ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray) 
 
 
 def _centres(ax: Axes, count: int) -> NDArray:
-    """Data coordinates of `count` evenly spread points on the diagonal of the axes."""
+    """Return data coordinates of `count` evenly spread points on the diagonal of the axes."""
     shares = (np.arange(count) + 0.5) / count
     return (ax.transAxes + ax.transData.inverted()).transform(np.column_stack([shares, shares]))
 
@@ -98,7 +98,7 @@ def _cells(side: Side, values: NDArray) -> NDArray:
 
 
 def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDArray]]:
-    """The label, period and mask of each tongue, largest first."""
+    """Yield the label, period and mask of each tongue, largest first."""
     period = period.astype(np.int64)
     # A cycle with no rotation number gets -1 turns, and is labelled by its period alone.
     turns = np.where(np.isfinite(rotation), np.round(rotation * period), -1).astype(np.int64)
@@ -113,11 +113,11 @@ def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDA
 
 
 def _place(
-    region: NDArray, extent: NDArray, detail: NDArray, taken: list[Bbox], is_even: bool = False
+    region: NDArray, extent: NDArray, detail: NDArray, taken: list[Bbox], is_line: bool = False
 ) -> tuple[NDArray, NDArray] | None:
-    """A cell of `region`, and the label's centre: there if it fits, else where it hides least."""
+    """Return a cell of `region`, and the label's centre: on it, or else where it hides least."""
     best, least = None, np.inf
-    for anchor, depth in _spread(region) if is_even else _anchors(region):
+    for anchor, depth in _line_anchors(region) if is_line else _area_anchors(region):
         if (_cover(_box(anchor, extent), region, taken) or 0) > 0.97:
             return anchor, anchor
         for length, direction in product(_LEADER_LENGTHS, _DIRECTIONS):
@@ -131,9 +131,9 @@ def _place(
     return best
 
 
-def _anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, float]]:
-    """Cells of `region` that lie well apart, deepest first, with their depth over the greatest."""
-    depth = sum(_share(region, reach) for reach in (2, 6, 18, 54)) * region
+def _area_anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, float]]:
+    """Yield cells of `region` that lie well apart, deepest first, with their relative depth."""
+    depth = sum(_local_share(region, reach) for reach in (2, 6, 18, 54)) * region
     greatest = depth.max()
     for _ in range(tries):
         i, j = np.unravel_index(np.argmax(depth), depth.shape)
@@ -143,15 +143,15 @@ def _anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, float]
         depth[max(i - 12, 0) : i + 13, max(j - 12, 0) : j + 13] = 0
 
 
-def _spread(region: NDArray, tries: int = 16) -> Iterator[tuple[NDArray, float]]:
-    """Cells from all along a line. Its middle is preferred a little."""
+def _line_anchors(region: NDArray, tries: int = 16) -> Iterator[tuple[NDArray, float]]:
+    """Yield cells from all along a line. Its middle is preferred a little."""
     cells = np.argwhere(region)
     for share in (np.arange(min(tries, len(cells))) + 0.5) / min(tries, len(cells) or 1):
         yield cells[int(share * len(cells))], 0.2 * (1 - abs(2 * share - 1))
 
 
-def _share(region: NDArray, reach: int) -> NDArray:
-    """The share of the square within `reach` of each cell that lies in `region`."""
+def _local_share(region: NDArray, reach: int) -> NDArray:
+    """Return the share of the square within `reach` of each cell that lies in `region`."""
     width = 2 * reach + 1
     sums = np.pad(region, (reach + 1, reach)).cumsum(0, dtype=np.int32).cumsum(1, dtype=np.int32)
     sums = sums[width:] - sums[:-width]
@@ -159,7 +159,7 @@ def _share(region: NDArray, reach: int) -> NDArray:
 
 
 def _cover(box: Bbox, mask: NDArray, taken: list[Bbox]) -> float | None:
-    """The share of `box` that lies on `mask`; None if it leaves the axes or meets a label."""
+    """Return the share of `box` that is on `mask`; None off the axes or over a label."""
     left, bottom, right, top = box.extents
     if min(left, bottom, mask.shape[0] - right, mask.shape[1] - top) < 1:
         return None

@@ -1,7 +1,7 @@
 """The colour of each period and kind. They are the same in every figure."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_hex, to_rgba
@@ -53,13 +53,22 @@ DOT_COLOURS = KIND_COLOURS | {
     Kind.QUASIPERIODIC: "#C2A25A",
     Kind.EQUILIBRIUM: "#5E9E73",
 }
-HYSTERESIS_STYLE: dict[str, Any] = {
+
+
+class Hatching(TypedDict):
+    facecolor: str
+    edgecolor: str
+    hatch: str
+    linewidth: float
+
+
+HYSTERESIS_STYLE: Hatching = {
     "facecolor": "none",
     "edgecolor": "black",
     "hatch": "xxxx",
     "linewidth": 0,
 }
-PENDING_STYLE: dict[str, Any] = {
+PENDING_STYLE: Hatching = {
     "facecolor": "white",
     "edgecolor": "#9A9A9A",
     "hatch": "////",
@@ -80,7 +89,7 @@ def period_colour(period: int) -> str:
 def class_colours(
     kind: NDArray, period: NDArray, kinds: dict[Kind, str] = KIND_COLOURS
 ) -> NDArray[np.uint8]:
-    """RGBA bytes for each point: by period on a cycle, and by kind elsewhere."""
+    """Return RGBA bytes for each point: by period on a cycle, and by kind elsewhere."""
     colours = as_bytes([kinds.get(each, "none") for each in Kind])[kind]
     cycles = kind == Kind.PERIODIC
     periods, which = np.unique(period[cycles], return_inverse=True)
@@ -89,7 +98,7 @@ def class_colours(
 
 
 def text_colour(background: str) -> str:
-    """Black or white, whichever reads better on `background`."""
+    """Return black or white, whichever reads better on `background`."""
     red, green, blue, _ = to_rgba(background)
     return "black" if 0.299 * red + 0.587 * green + 0.114 * blue > 0.55 else "white"
 

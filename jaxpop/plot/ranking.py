@@ -28,7 +28,7 @@ def elasticities(threshold: "Threshold | xr.Dataset", ax: Axes | None = None) ->
         >>> ax = jp.plot.elasticities(onset)
     """
     if isinstance(threshold, xr.Dataset) and threshold.attrs.get("result") == "thresholds":
-        name, title, samples = _of_a_surface(threshold)
+        name, title, samples = _grid_elasticities(threshold)
     elif isinstance(threshold, xr.Dataset) or not hasattr(threshold, "elasticity"):
         raise TypeError(
             f"expected a result of jp.threshold or jp.thresholds, not a {type(threshold).__name__}"
@@ -69,8 +69,8 @@ def elasticities(threshold: "Threshold | xr.Dataset", ax: Axes | None = None) ->
     return ax
 
 
-def _of_a_surface(ds: xr.Dataset) -> tuple[str, str, dict[str, np.ndarray]]:
-    """The parameter that was varied, a title, and each other's elasticities at the points."""
+def _grid_elasticities(ds: xr.Dataset) -> tuple[str, str, dict[str, np.ndarray]]:
+    """Return the varied parameter, a title, and the others' elasticities at the points."""
     name, is_found = json.loads(ds.attrs["threshold"])["name"], np.isfinite(ds["value"].values)
     if not is_found.any():
         raise ValueError("no threshold was found on this grid; its `outcome` says why")

@@ -67,7 +67,7 @@ def scan_sides(ds: xr.Dataset, count: int, needs: Iterable[str]) -> tuple[xr.Dat
 
 
 def layers(ds: xr.Dataset) -> list[xr.Dataset]:
-    """Each direction of a sweep, or each place along `attractor`; else the Dataset alone."""
+    """Split a result along `direction` or `attractor`, if it has either."""
     for name in LAYERS:
         if isinstance(ds, xr.Dataset) and name in ds.dims:
             return [ds.isel({name: k}, drop=name == "attractor") for k in range(ds.sizes[name])]
@@ -75,7 +75,7 @@ def layers(ds: xr.Dataset) -> list[xr.Dataset]:
 
 
 def read(array: xr.DataArray, *sides: Side) -> NDArray:
-    """The picked cells of `array`, with its dimensions in the order of `sides`."""
+    """Return the picked cells of `array`, with its dimensions in the order of `sides`."""
     first, *others = sides
     blocks = []
     for start in range(0, first.picks.size, _ROWS_PER_READ):
@@ -87,7 +87,7 @@ def read(array: xr.DataArray, *sides: Side) -> NDArray:
 
 
 def _indexer(picks: NDArray[np.intp]) -> slice | NDArray[np.intp]:
-    """A slice where one will do, because stores read slices much faster than lists."""
+    """Return a slice where one will do, because stores read slices much faster than lists."""
     steps = np.unique(np.diff(picks))
     if steps.size == 1 and steps[0] > 0:
         return slice(int(picks[0]), int(picks[-1]) + 1, int(steps[0]))
@@ -95,7 +95,7 @@ def _indexer(picks: NDArray[np.intp]) -> slice | NDArray[np.intp]:
 
 
 def _evenly_spaced(values: NDArray) -> bool:
-    """Whether no value is further from an even grid than a hundredth of a cell."""
+    """Return whether no value is further from an even grid than a hundredth of a cell."""
     if values.size < 3:
         return True
     grid, step = np.linspace(values[0], values[-1], values.size, retstep=True)

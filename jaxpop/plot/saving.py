@@ -3,7 +3,7 @@
 import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -14,7 +14,7 @@ from jaxpop.files import output_file
 class AtomicFigure(Figure):
     """A failure to save it leaves an earlier picture whole. A toolbar calls `savefig` too."""
 
-    def savefig(self, fname: Any, **options: Any) -> None:
+    def savefig(self, fname: str | os.PathLike[str] | IO[bytes] | IO[str], **options: Any) -> None:
         if not isinstance(fname, str | os.PathLike):
             return super().savefig(fname, **options)
         name = os.fsdecode(fname)

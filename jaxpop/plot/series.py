@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxpop.inputs.names import unknown_name
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
-from jaxpop.plot.key import draw_key
+from jaxpop.plot.key import Entries, draw_key
 
 _COLOURS = (
     "#0072B2",
@@ -66,7 +66,7 @@ def orbit(
 
     ax = axes_or_new(ax)
     few, is_path = x.size <= _FEW_YEARS, along == "time"
-    entries = {}
+    entries: Entries = {}
     for index, (text, y) in enumerate(curves.items()):
         marker = _MARKERS[index % len(_MARKERS)]
         usual: dict[str, Any] = {
@@ -98,7 +98,7 @@ def orbit(
 
 
 def _total(ds: xr.Dataset, name: str) -> tuple[str, NDArray]:
-    """The label and yearly values of one variable."""
+    """Return the label and yearly values of one variable."""
     if name not in ds.data_vars:
         raise ValueError(unknown_name("variable", name, map(str, ds.data_vars), "the orbit"))
     classes = [dimension for dimension in ds[name].dims if dimension not in ("year", "time")]

@@ -23,9 +23,9 @@ _HALO = withStroke(linewidth=2, foreground="white")  # keeps text legible over a
 
 
 def draw_stretches(
-    ax: Axes, x: NDArray, y: NDArray, stable: NDArray, style: Mapping[str, Any]
+    ax: Axes, x: NDArray, y: NDArray, stable: NDArray, style: Mapping[str, object]
 ) -> None:
-    """A piece between two points is stable if both of them are.
+    """Draw a line that is solid between two stable points, and dashed elsewhere.
 
     A label goes to the first solid stretch if there is one, so that a legend shows a solid line.
     """

@@ -1,14 +1,15 @@
 """The attractor at one point, or at scattered ones."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.numbers import finite_array
-from jaxpop.inputs.types import Values
+from jaxpop.inputs.types import Derived, Values
 from jaxpop.model.base import Model
 from jaxpop.model.setting import check_places
 from jaxpop.scans.memory import Blueprint
@@ -64,7 +65,7 @@ def classify(
     study = Study(model, params, initial, zipped, criteria, spectrum)
     variables = describe(study.system, zipped, study.spectrum)
     check_free(zipped, variables, "point")
-    coords: dict[str, Any] = {
+    coords: dict[str, np.ndarray | tuple[tuple[str, ...], np.ndarray]] = {
         n: (("point", *index_dimensions(n, v.ndim - 1)), v) for n, v in zipped.items()
     }
     coords |= spectrum_coordinate(study.spectrum)
@@ -74,7 +75,9 @@ def classify(
     return result if zipped else result.isel(point=0)
 
 
-def _take_arrays(given: dict[str, Any], shapes: dict[str, Any]) -> dict[str, np.ndarray]:
+def _take_arrays(
+    given: dict[str, ArrayLike | Derived], shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, np.ndarray]:
     """Remove, and return, the entries that have one value for each point."""
     taken = {}
     for name in [name for name, value in given.items() if not callable(value)]:

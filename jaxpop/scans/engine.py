@@ -52,10 +52,12 @@ class Engine:
 
         Batches are drawn only a little ahead of the results. Close the iterator to stop the work.
         """
-        points = (InitialValues(self._positive(starts), thetas) for starts, thetas in batches)
+        points = (
+            InitialValues(self._above_underflow(starts), thetas) for starts, thetas in batches
+        )
         with closing(self.runner.stream(self.classifier, points, count, on_finished)) as results:
             for given, result in results:
-                yield self._of_a_flow(given, result) if self.system.is_flow else result
+                yield self._with_flow_exponents(given, result) if self.system.is_flow else result
 
     def run(self, analysis: YearlyAnalysis[Given, State, Found], years: int, given: Given) -> Found:
         return self.runner.run(YearlyRun(analysis, given), years, given)
@@ -71,23 +73,23 @@ class Engine:
         """Run orbits for some years, and see how near they pass to `targets`, in `units`."""
         targets = starts if targets is None else targets
         units = np.ones_like(starts) if units is None else units
-        given = StartAndTarget(self._positive(starts), thetas, targets, units)
+        given = StartAndTarget(self._above_underflow(starts), thetas, targets, units)
         return self.run(NearestPass(self.system, self.criteria.escape), years, given)
 
     def exponents(self, count: int, years: int, orbits: OnAttractor[np.ndarray]) -> np.ndarray:
         analysis = LyapunovSpectrum(self.system, self.criteria.escape, count)
-        orbits = orbits._replace(start=self._positive(orbits.start))
+        orbits = orbits._replace(start=self._above_underflow(orbits.start))
         return np.asarray(self.run(analysis, years, orbits))
 
-    def _of_a_flow(
+    def _with_flow_exponents(
         self, given: InitialValues[np.ndarray], result: Result[np.ndarray]
     ) -> Result[np.ndarray]:
         result, floats = per_unit_time(self.system, result), np.finfo(self.backend.precision)
         exponents = limit_cycle_exponents(self.system, given, result, floats, self.exponents)
         return result._replace(lyapunov=exponents)
 
-    def _positive(self, starts: np.ndarray) -> np.ndarray:
-        """A start that rounded to zero would count as an absent population."""
+    def _above_underflow(self, starts: np.ndarray) -> np.ndarray:
+        """Raise starts that would round to zero, and so count as absent populations."""
         tiny = np.finfo(self.backend.precision).tiny
         distinct = starts if starts.strides[0] else starts[:1]
         is_tiny = (distinct > 0) & (distinct < tiny)

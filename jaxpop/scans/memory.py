@@ -19,7 +19,7 @@ class Blueprint(NamedTuple):
     sizes: Mapping[str, int]
     coords: Mapping[str, Any]
     variables: Mapping[str, Variable]
-    attrs: Mapping[str, Any]
+    attrs: Mapping[str, object]
 
     def dimensions(self, name: str) -> dict[str, int]:
         return {**self.sizes, **self.variables[name].extra}
@@ -68,6 +68,8 @@ class InMemory:
         return xr.Dataset(variables, coords, plan.attrs)
 
 
-def _variable(dimensions: Any, values: np.ndarray, attrs: Any = None) -> xr.Variable:
+def _variable(
+    dimensions: str | tuple[str, ...], values: np.ndarray, attrs: Mapping[str, object] | None = None
+) -> xr.Variable:
     # Asking what kind of array it is would import Dask, where that is installed: up to a second.
     return xr.Variable(dimensions, values, attrs, fastpath=True)

@@ -1,7 +1,7 @@
 """Orbits themselves, year by year."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,10 @@ class _Moment(NamedTuple):
     #: In years, or in a flow's own time.
     clock: jax.Array
     state: jax.Array
+
+
+#: Times, states and quantities.
+_Path = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def orbit(
@@ -70,7 +74,7 @@ def orbit(
         )
     model._warn_of_failure([states])
     years = np.broadcast_to(discard + np.arange(steps)[:, None], times.shape).ravel()
-    coords: dict[str, Any] = {
+    coords: dict[str, tuple[object, ...]] = {
         "year": (along, years, {"long_name": "loop"} if system.is_flow else {})
     }
     if samples or system.is_flow:
@@ -90,8 +94,8 @@ def orbit(
 
 def follow(
     system: FlatSystem, steps: int, samples: int, discard: int, start: np.ndarray, theta: np.ndarray
-) -> Any:
-    """Times, states and quantities, each by year and by moment within the year."""
+) -> _Path:
+    """Return times, states and quantities, each by year and by moment within the year."""
     compiled = _follow.lower(system, steps, samples, discard, start, theta).compile()
     return interruptible(compiled)(discard, start, theta)
 
@@ -104,21 +108,21 @@ def _follow(
     discard: int | jax.Array,
     start: jax.Array,
     theta: jax.Array,
-) -> Any:
+) -> _Path:
     theta = with_section(system, start, theta)
 
-    def onward(now: _Moment) -> _Moment:
+    def next_year(now: _Moment) -> _Moment:
         if not system.is_flow:
             return _Moment(now.clock + 1, system.step(now.state, theta))
         following, summary = system.survey(now.state, theta)
         return _Moment(now.clock + summary.mean[system.loop_time_place], system.wrapped(following))
 
-    def year(now: _Moment, _: None) -> Any:
+    def year(now: _Moment, _: None) -> tuple[_Moment, _Path]:
         x = now.state
         times, states = system.path(x, theta, samples) if samples else (jnp.zeros(1), x[None])
         measures = jax.vmap(system.measure, (0, None))(states, theta)
-        return onward(now), ((now.clock + times) * system.year_length(theta), states, measures)
+        return next_year(now), ((now.clock + times) * system.year_length(theta), states, measures)
 
     first = _Moment(jnp.zeros(()), system.wrapped(start))
-    first = jax.lax.fori_loop(0, discard, lambda _, now: onward(now), first)
+    first = jax.lax.fori_loop(0, discard, lambda _, now: next_year(now), first)
     return jax.lax.scan(year, first, length=steps)[1]

@@ -33,19 +33,21 @@ class OtherModelError(ValueError):
 def recalled(
     ds: xr.Dataset, axes: Sequence[str], model: Model, params: Values, initial: Values
 ) -> Study:
-    """Numbers come from the record. Functions must be given again, and are checked against it."""
-    record = {key: _part(ds, key) for key in ("fixed", "derived", "initial", "criteria", "axes")}
+    """Rebuild a scan's study from its recorded numbers, and check the functions given again."""
+    record = {
+        key: _recorded(ds, key) for key in ("fixed", "derived", "initial", "criteria", "axes")
+    }
     sliced = {str(name): value.item() for name, value in ds.coords.items() if not value.ndim}
-    if strange := sorted({*sliced, *axes} - {*record["axes"]}):
+    if unmatched := sorted({*sliced, *axes} - {*record["axes"]}):
         raise ValueError(
-            f"only a plain scan can be scanned again, and this result has {strange[0]!r}; "
+            f"only a plain scan can be scanned again, and this result has {unmatched[0]!r}; "
             "open it without a model"
         )
     numbers = {n: v for n, v in (record["fixed"] | record["initial"]).items() if type(v) is not str}
     numbers |= sliced
     params, initial = as_dict("params", params), as_dict("initial", initial)
     renamed = [name for name, text in record["derived"].items() if text == coordinate(name)]
-    params = set_free(dict.fromkeys(renamed), params)[1]
+    params = as_dict("params", set_free(dict.fromkeys(renamed), params)[1])
     for key, given in (("derived", params), ("initial", initial)):
         for name, text in record[key].items():
             if type(text) is str and name not in given and not callable(model.params.get(name)):
@@ -62,7 +64,7 @@ def recalled(
         for name, value in json.loads(now[key]).items():
             stored = sliced.get(name, record[key].get(name, record["fixed"].get(name)))
             stored = record["derived"].get(name) if stored is None else stored
-            if _plain(value) != _plain(stored):
+            if _normalised(value) != _normalised(stored):
                 raise ValueError(
                     f"{name} is {stored} in the scan and {value} here, so new results would not "
                     f"match it; give {name} as the scan had it, or scan the model afresh"
@@ -75,12 +77,12 @@ def recalled(
 def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:
     """Refuse a model with other variables, observables or parameters than the scan's."""
     quantities = {str(name)[4:] for name in ds.data_vars if str(name).startswith("max_")}
-    strange = quantities ^ {*model.state, *model.observables}
-    strange |= {*model.params} - {*map(whole_of, recorded)}
-    if strange:
-        raise OtherModelError(model, ds, f"only one of them has {min(strange)}")
+    unmatched = quantities ^ {*model.state, *model.observables}
+    unmatched |= {*model.params} - {*map(whole_of, recorded)}
+    if unmatched:
+        raise OtherModelError(model, ds, f"only one of them has {min(unmatched)}")
     for role, own in (("populations", model.populations), ("angles", model.angles)):
-        if {*_part(ds, role)} != {*own}:
+        if {*_recorded(ds, role)} != {*own}:
             raise OtherModelError(model, ds, f"their {role} differ")
 
 
@@ -88,7 +90,7 @@ def _check_fingerprint(ds: xr.Dataset, model: Model) -> None:
     with on_host():
         if FlatSystem(model).identity.fingerprint == ds.attrs.get("fingerprint"):
             return
-    then, here = _part(ds, "versions"), versions()
+    then, here = _recorded(ds, "versions"), versions()
     changed = [name for name in ("jax", "jaxpop") if then.get(name) != here[name]]
     if not changed:
         raise OtherModelError(model, ds, "the fingerprints differ")
@@ -98,7 +100,7 @@ def _check_fingerprint(ds: xr.Dataset, model: Model) -> None:
     warnings.warn(message, stacklevel=4)
 
 
-def _part(ds: xr.Dataset, key: str) -> Any:
+def _recorded(ds: xr.Dataset, key: str) -> Any:
     try:
         return json.loads(ds.attrs[key])
     except (KeyError, TypeError, ValueError):
@@ -107,8 +109,8 @@ def _part(ds: xr.Dataset, key: str) -> Any:
         ) from None
 
 
-def _plain(value: Any) -> Any:
-    """A formula may have 2 or 2.0."""
+def _normalised(value: object) -> object:
+    """Write 2.0 as 2 in a formula, since it may have either."""
     return re.sub(r"\.0\b", "", value) if isinstance(value, str) else value
 
 

@@ -45,7 +45,7 @@ def contradiction(study: Study, ds: xr.Dataset, axes: Sequence[str]) -> str | No
     ds = thinned(ds)
     cycles = spread(ds["kind"].isin(_CYCLES), min(chunk_points(system), _MOST_CYCLES))
     others = spread(ds["kind"].isin(_OTHERS), _MOST_OTHERS)
-    for points, differences in ((cycles, _of_cycles), (others, _of_others)):
+    for points, differences in ((cycles, _cycle_differences), (others, _other_differences)):
         if points:
             stored = values_at(ds, points)
             choices = Choices(device="cpu", precision=ds.attrs.get("precision", "float64"))
@@ -117,7 +117,7 @@ def _classified(study: Study, engine: Engine, stored: Columns, axes: Sequence[st
 
 
 @np.errstate(all="ignore")
-def _of_cycles(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
+def _cycle_differences(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
     """Return, for each variable that is compared, the points at which it differs."""
     system, stored, found = pair
     period = np.maximum(stored["period"], 1)
@@ -148,7 +148,7 @@ def _of_cycles(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
     return differences | {"lyapunov": is_alike & (moved > np.sqrt(error))}
 
 
-def _of_others(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
+def _other_differences(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndarray]:
     """Return the same, but only for variables that differ at most of the points."""
     _, stored, found = pair
     differences = {"kind": (found["kind"] != stored["kind"]) & (found["kind"] != Kind.UNRESOLVED)}

@@ -64,14 +64,14 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     overwrite = options.get("overwrite", False)
     faults: set[str] = set()
 
-    def tell(notices: Iterable[str]) -> None:
+    def warn_once(notices: Iterable[str]) -> None:
         for notice in sorted(set(notices) - faults):
             faults.add(notice)
             warnings.warn(notice, stacklevel=5)
 
     # Threads that run kernels choose their own devices.
-    with _interruptible(location, overwrite), on_host():
-        runner = _Here(job, choices) if executor is None else Cluster(executor, job, choices)
+    with _advice_on_interrupt(location, overwrite), on_host():
+        runner = _InProcess(job, choices) if executor is None else Cluster(executor, job, choices)
         with closing(runner):
             system = job.study.system
             notices = (runner.notice, system.notice, system.model._advice())
@@ -90,7 +90,7 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
             due = target.missing(share)
             kept = share.points - due.points
             with progress_bar(share.points, options.get("progress"), kept) as advance:
-                runner.fill(target, due, advance, tell)
+                runner.fill(target, due, advance, warn_once)
     result, device = target.dataset(share), runner.device
     if faults:
         result.attrs["device"] = device = f"{device}, then the CPU"
@@ -98,7 +98,7 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     return result
 
 
-class _Here:
+class _InProcess:
     """Runs a job in this process."""
 
     def __init__(self, job: Job, choices: Choices) -> None:
@@ -112,13 +112,13 @@ class _Here:
         target: InMemory | Stored,
         due: Regions,
         advance: Callable[[int], None],
-        tell: Callable[[Iterable[str]], None],
+        warn_once: Callable[[Iterable[str]], None],
     ) -> None:
-        """`tell` is given the notices of the devices that have been given up so far."""
+        """`warn_once` is given the notices of the devices that have been given up so far."""
         if due:
             with closing(self._job.compute(self._engine, due, advance)) as chunks:
                 for region, values in zip(due, chunks, strict=True):
-                    tell(self._engine.faults.notices)
+                    warn_once(self._engine.faults.notices)
                     target.write(region, values)
 
     def close(self) -> None:
@@ -127,7 +127,7 @@ class _Here:
 
 def _shard(options: RunOptions) -> slice:
     """A shard takes every N-th chunk, so that the costly parts of a map are spread evenly."""
-    shard: Any = options.get("shard")
+    shard: tuple[int, ...] | str | None = options.get("shard")
     if shard is None:
         return slice(None)
     if isinstance(shard, str) and (parts := re.fullmatch(r"(\d+)/(\d+)", shard)):
@@ -149,8 +149,8 @@ def _shard(options: RunOptions) -> slice:
 
 
 @contextmanager
-def _interruptible(location: Location | None, overwrite: bool) -> Iterator[None]:
-    """Ctrl-C says how to go on."""
+def _advice_on_interrupt(location: Location | None, overwrite: bool) -> Iterator[None]:
+    """Add to a KeyboardInterrupt a note on how to resume."""
     try:
         yield
     except KeyboardInterrupt as interrupt:

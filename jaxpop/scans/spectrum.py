@@ -17,13 +17,13 @@ from jaxpop.scans.engine import Engine
 _CHAOS_ROUNDS, _CURVE_ROUNDS, _CYCLE_ROUNDS = 512, 128, 32
 _LEAST_PERIODS = 32
 #: E-folds in a whole measurement that may be only a swing in a tangent's length.
-_SWING = 8.0
+_FLUCTUATION = 8.0
 
 
 def measured_spectrum(
     engine: Engine, count: int, result: Result[np.ndarray], starts: np.ndarray, thetas: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """`exponents` and `dimension`, for the orbits of these starts."""
+    """Return `exponents` and `dimension` for the orbits of these starts."""
     system, kind = engine.system, result.kind
     summary = result.summary
     variables = slice(len(system.layout.names))
@@ -37,20 +37,20 @@ def measured_spectrum(
         | (high > 0)
     )
     has_attractor = np.isin(kind, ATTRACTORS)
-    rests = has_attractor & np.all(low == high, axis=1) & system.is_flow
+    at_rest = has_attractor & np.all(low == high, axis=1) & system.is_flow
     times = summary.mean[:, system.loop_time_place] if system.is_flow else np.ones(len(kind))
 
     exponents, years = np.full((len(kind), count), np.nan), _years(engine, result)
     orbits = OnAttractor(result.state, thetas, free, times, kind == Kind.CHAOTIC)
-    for length in np.unique(years[has_attractor & ~rests]):
-        now = has_attractor & ~rests & (years == length)
+    for length in np.unique(years[has_attractor & ~at_rest]):
+        now = has_attractor & ~at_rest & (years == length)
         exponents[now] = (
             engine.exponents(count, int(length), jax.tree.map(itemgetter(now), orbits))
             / times[now, None]
         )
-    if rests.any():
-        parts = _real_parts(system, result.state[rests], thetas[rests], free[rests])
-        exponents[rests] = parts[:, :count]
+    if at_rest.any():
+        parts = _real_parts(system, result.state[at_rest], thetas[at_rest], free[at_rest])
+        exponents[at_rest] = parts[:, :count]
     if np.isnan(exponents[has_attractor, 0]).any():
         warnings.warn(
             "some spectra are NaN: the model has no slope there, or the solver cannot follow its "
@@ -60,21 +60,23 @@ def measured_spectrum(
     exponents[np.arange(count) >= free.sum(axis=1, keepdims=True)] = np.nan
     exponents = -np.sort(-exponents, axis=1)
 
-    is_flat = np.abs(exponents) * (years * times)[:, None] < _SWING
-    is_loop = system.is_flow & ~rests
+    is_flat = np.abs(exponents) * (years * times)[:, None] < _FLUCTUATION
+    is_loop = system.is_flow & ~at_rest
     known = system.neutral.dimension + is_loop + (kind == Kind.QUASIPERIODIC)
-    known += (kind == Kind.PERIODIC) & (np.abs(result.lyapunov) * years * times < _SWING / 1e3)
+    known += (kind == Kind.PERIODIC) & (
+        np.abs(result.lyapunov) * years * times < _FLUCTUATION / 1e3
+    )
     rank = np.argsort(np.argsort(np.abs(exponents), axis=1), axis=1)
     exponents[is_flat & (rank < known[:, None])] = 0
     is_regular = (kind != Kind.CHAOTIC)[:, None]
     dimension = kaplan_yorke(np.where(is_flat & is_regular, 0, exponents), free.sum(axis=1))
     dimension = np.maximum(dimension - system.neutral.dimension, 0)
-    dimension = np.where(np.isin(kind, EXACT) | rests, is_loop, dimension)
+    dimension = np.where(np.isin(kind, EXACT) | at_rest, is_loop, dimension)
     return {"exponents": exponents, "dimension": dimension}
 
 
 def kaplan_yorke(exponents: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For rows that fall, from states of these sizes. NaN where too few are known to tell."""
+    """Return the dimension from each row of descending exponents; NaN if too few are known."""
     with np.errstate(invalid="ignore", divide="ignore"):
         sums = np.cumsum(np.pad(exponents, ((0, 0), (1, 0))), axis=1)
         whole, rows = np.sum(sums[:, 1:] >= 0, axis=1), np.arange(len(exponents))
@@ -93,7 +95,7 @@ def _years(engine: Engine, result: Result[np.ndarray]) -> np.ndarray:
 def _real_parts(
     system: FlatSystem, states: np.ndarray, thetas: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """Of a flow's eigenvalues at rest, largest first. Entries that are not free come last."""
+    """Return those of the eigenvalues at equilibria, descending; entries not free come last."""
     with jax.enable_x64(True), on_host():
         inside = states + infinitesimal() * (system.is_population & (states == 0))
         matrices = np.array(jax.vmap(jax.jacfwd(system.rate))(inside, thetas))

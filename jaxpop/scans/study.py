@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.analyses.criteria import CONTINUOUS_TIME, Criteria, criteria_for
 from jaxpop.dynamics.differenced import DifferencedSystem, system_to_scan
@@ -19,7 +20,7 @@ from jaxpop.dynamics.slips import check_for_slips
 from jaxpop.dynamics.totals import neutral_of
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
-from jaxpop.inputs.types import Number, Values
+from jaxpop.inputs.types import Derived, Number, Values
 from jaxpop.model.base import Model
 from jaxpop.model.formula import formula
 from jaxpop.model.setting import Setting
@@ -57,7 +58,7 @@ class Study:
         self._neutral = neutral_of(plain, self.setting, self.setting.varying)
         self.system = plain.without(self._neutral)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The system holds a traced program, which does not pickle.
         return {n: value for n, value in vars(self).items() if n not in ("system", "forcing")}
 
@@ -66,14 +67,14 @@ class Study:
         return ForcingCheck(self.system.model)
 
     @on_host()
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         plain = system_to_scan(self.setting.model)
         self.system = plain.without(self._neutral)
 
     @on_host()
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of starts and of parameters, from `count` values of each varying name."""
+        """Return rows of starts and of parameters, from `count` values of each varying name."""
         # One operation at a time, on the host: fused arithmetic would round differently from a
         # user's own, and from one shape of chunk to another.
         parts: list[Number] = []
@@ -93,7 +94,7 @@ class Study:
 
     @on_host()
     def attributes(self, **more: object) -> dict[str, Any]:
-        """The record of how a result was made. Structures are JSON, which NetCDF can hold."""
+        """Return the record of how a result was made, with structures as JSON for NetCDF."""
         setting, model = self.setting, self.system.model
         with jax.enable_x64(True):
             written = {name: self._written(value) for name, value in setting.definitions.items()}
@@ -120,7 +121,8 @@ class Study:
             **{key: v if isinstance(v, str) else json.dumps(v) for key, v in record.items()},
         }
 
-    def _written(self, value: Any) -> Any:
+    def _written(self, value: ArrayLike | Derived) -> object:
+        """Return a value as it is recorded: numbers as they are, and a function as a formula."""
         if not callable(value):
             return np.asarray(value).tolist()
         names = (*self.setting.definitions, *self.setting.varying)

@@ -2,18 +2,22 @@
 
 import operator
 from collections.abc import Container, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxpop.analyses.kinds import Kind
 from jaxpop.inputs.names import as_dict
+from jaxpop.inputs.types import Values
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from jaxpop.analyses.attractor.record import Result
     from jaxpop.dynamics.flat import FlatSystem
+    from jaxpop.state.summary import Summary
+
+Varied = TypeVar("Varied")
 
 #: Dimensions along which one point has several results.
 LAYERS = ("direction", "attractor")
@@ -42,7 +46,11 @@ class Variable(NamedTuple):
 def describe(
     system: "FlatSystem", taken: Container[str] = (), spectrum: int = 0
 ) -> dict[str, Variable]:
-    """`taken` holds the names of the coordinates. The later variables give way to those."""
+    """Return the variables of a scan of `system`.
+
+    `taken` holds the names of the coordinates. `invasion`, `duration`, and the variables of
+    presence and gain end in `_` where their name is among those.
+    """
     flags = {
         "flag_values": [int(kind) for kind in Kind],
         "flag_meanings": " ".join(kind.name.lower() for kind in Kind),
@@ -69,27 +77,31 @@ def describe(
             meaning = f"time between pulses of {name}: 2 duration (max - min) / total variation"
             variables[f"pulse_interval_{name}"] = Variable(np.float64, {"long_name": meaning})
 
-    later = {"invasion": Variable(np.float64, {"long_name": "growth rate of the absent when rare"})}
+    renamable = {
+        "invasion": Variable(np.float64, {"long_name": "growth rate of the absent when rare"})
+    }
     if system.is_flow:
-        later["duration"] = Variable(np.float64, {"long_name": "time round a limit cycle"})
+        renamable["duration"] = Variable(np.float64, {"long_name": "time round a limit cycle"})
     for name in system.model.populations:
-        later[f"present_{name}"] = Variable(np.bool_, {"long_name": f"{name} persists"})
+        renamable[f"present_{name}"] = Variable(np.bool_, {"long_name": f"{name} persists"})
     for title, name in _gains(system).items():
         meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per year"
-        later[title] = Variable(np.float64, {"long_name": meaning}, along[name])
-    variables |= {name + "_" * (name in taken): v for name, v in later.items()}
+        renamable[title] = Variable(np.float64, {"long_name": meaning}, along[name])
+    variables |= {name + "_" * (name in taken): v for name, v in renamable.items()}
     if spectrum:
         meaning = "Lyapunov exponents per year"
         variables["exponents"] = Variable(np.float64, {"long_name": meaning}, {"index": spectrum})
         variables["dimension"] = Variable(np.float64, {"long_name": "Kaplan–Yorke dimension"})
-    return {name: _of_a_flow(v) for name, v in variables.items()} if system.is_flow else variables
+    return (
+        {name: _in_flow_units(v) for name, v in variables.items()} if system.is_flow else variables
+    )
 
 
 def spectrum_coordinate(count: int) -> dict[str, np.ndarray]:
     return {"index": np.arange(count)} if count else {}
 
 
-def _of_a_flow(variable: Variable) -> Variable:
+def _in_flow_units(variable: Variable) -> Variable:
     meaning = variable.attrs["long_name"].replace("years", "loops")
     meaning = meaning.replace(
         "per year", "per loop" if meaning.startswith("turns") else "per unit time"
@@ -100,7 +112,7 @@ def _of_a_flow(variable: Variable) -> Variable:
 def columns(
     system: "FlatSystem", result: "Result[np.ndarray]", taken: Container[str] = ()
 ) -> dict[str, np.ndarray]:
-    """Each variable of `describe` but the spectrum, with the points along its first axis."""
+    """Return each variable of `describe` but the spectrum, with the points along its first axis."""
     values, summary, layout = result._asdict(), result.summary, system.layout
     for name, final in layout.unflatten(result.state)._asdict().items():
         values[f"final_{name}"] = final
@@ -132,27 +144,28 @@ def columns(
 
 
 def _gains(system: "FlatSystem") -> dict[str, str]:
-    """The name in a result → the variable."""
+    """Map the name of each gain or winding number in a result to its state variable."""
     accumulates, places = system.neutral.accumulates, system.layout.slices
     totals = {f"gain_{name}": name for name, place in places.items() if accumulates[place].any()}
     return {f"winding_{name}": name for name in system.model.angles} | totals
 
 
 def mean_direction(cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
-    """In turns, from 0 up to 1. An angle that is spread evenly round its circle has none."""
+    """Return the circular mean in turns, from 0 up to 1; NaN for an evenly spread angle."""
     turns = np.round(np.arctan2(sine, cosine) / (2 * np.pi), _DIRECTION_DIGITS) % 1
     return np.where(np.hypot(cosine, sine) > _LEAST_RESULTANT, turns, np.nan)
 
 
-def _pulse_interval(system: "FlatSystem", summary: Any, place: int) -> np.ndarray:
-    low, high, variation = (part[:, place] for part in summary[1:])
+def _pulse_interval(system: "FlatSystem", summary: "Summary[np.ndarray]", place: int) -> np.ndarray:
+    assert summary.variation is not None  # Continuous time has it.
+    low, high, variation = (p[:, place] for p in (summary.low, summary.high, summary.variation))
     # What varies by no more than the solver's error has no pulses.
     varies = high - low > (100 * system.noise + 1e-9) * np.abs(high)
     return np.divide(2 * (high - low), variation, np.full_like(high, np.nan), where=varies)
 
 
 def index_dimensions(name: str, rank: int) -> tuple[str, ...]:
-    """The dimensions along a variable that is an array."""
+    """Return the dimensions along a variable that is an array."""
     return (f"{name}_index",) if rank == 1 else tuple(f"{name}_index{k}" for k in range(rank))
 
 
@@ -181,12 +194,12 @@ def check_is_scan(ds: "xr.Dataset") -> None:
 
 
 def coordinate(name: str) -> str:
-    """What a result calls an axis. A parameter named like one of its variables gains a `_`."""
+    """Return an axis's name in a result, which ends in `_` if a variable has the plain one."""
     return name + "_" if name in _RESERVED else name
 
 
-def set_free(varied: Mapping[str, Any], given: Any) -> tuple[dict[str, Any], Any]:
-    """The varied values under their coordinates' names, and `given` with the old names derived."""
+def set_free(varied: Mapping[str, Varied], given: Values) -> tuple[dict[str, Varied], Values]:
+    """Rename the axes as `coordinate` does, and derive their old names in `given`."""
     varied = as_dict("axes", varied)
     if not (moved := [name for name in varied if name in _RESERVED]):
         return varied, given

@@ -45,7 +45,7 @@ class BackgroundWork(Generic[Result]):
         return self._running is not None
 
     def collect(self) -> Iterator[Result]:
-        """What has arrived since the last call; then the error, if the work ended in one."""
+        """Yield what has arrived since the last call; then raise the work's error, if any."""
         ended = self._running if self._running is not None and self._running.done() else None
         while not self._results.empty():
             yield self._results.get()

@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import Event
 from matplotlib.transforms import Bbox
 
 from jaxpop.plot.canvas import SMALL_TEXT, literal
@@ -14,7 +15,7 @@ class Caption:
     def __init__(self, ax: Axes, row: int, colour: str) -> None:
         self._ax, self._canvas = ax, ax.figure.canvas
         self._drop = _FIRST_DROP + row * _PITCH
-        self._behind: Any = None
+        self._background: object = None
         style: dict[str, Any] = {"fontsize": SMALL_TEXT + 1, "color": colour, "va": "top"}
         self.text = ax.annotate(
             "", (0, 0), (0, -self._drop), "axes fraction", "offset points", **style
@@ -28,17 +29,17 @@ class Caption:
         if self.text.get_text() == literal(words):
             return
         self.text.set_text(literal(words))
-        if self._behind is None:
+        if self._background is None:
             self._canvas.draw_idle()
             return
-        self._canvas.restore_region(self._behind)  # type: ignore[attr-defined]
+        self._canvas.restore_region(self._background)  # type: ignore[attr-defined]
         self._ax.draw_artist(self.text)
         self._canvas.blit(self._strip())
 
-    def _on_draw(self, event: Any) -> None:
-        self._behind = None
+    def _on_draw(self, event: Event) -> None:
+        self._background = None
         if event.canvas is self._canvas and not event.canvas.is_saving():
-            self._behind = event.canvas.copy_from_bbox(self._strip())  # type: ignore[attr-defined]
+            self._background = event.canvas.copy_from_bbox(self._strip())  # type: ignore[attr-defined]
             self._ax.draw_artist(self.text)
 
     def _strip(self) -> Bbox:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from numpy.typing import ArrayLike
 
 from jaxpop.inputs.types import Values
@@ -111,8 +112,8 @@ def explore(
     return places[0]
 
 
-def display_problem(canvas: Any) -> str | None:
-    """Why a canvas, or a class of them, will get no mouse events."""
+def display_problem(canvas: FigureCanvasBase | type[FigureCanvasBase]) -> str | None:
+    """Return why a canvas, or a class of them, will get no mouse events; None if it will."""
     kind = canvas if isinstance(canvas, type) else type(canvas)
     in_browser = any(base.__name__ == "FigureCanvasWebAggCore" for base in kind.__mro__)
     if canvas.required_interactive_framework or in_browser:
@@ -126,7 +127,7 @@ def display_problem(canvas: Any) -> str | None:
 
 
 def _layout(ax: Axes | None) -> list[Axes]:
-    """The map, the portrait and the time series. The gaps to their right hold the keys."""
+    """Return the Axes of the map, the portrait and the time series, with gaps for the keys."""
     if ax is None:
         from matplotlib import pyplot
 

@@ -23,7 +23,7 @@ class Panels:
         self.portrait, self.timeline = portrait, timeline
 
     def say(self, title: str, text: str) -> None:
-        """Words in place of an orbit."""
+        """Show words in place of an orbit."""
         for ax in (self.portrait, self.timeline):
             ax.clear()
             ax.set_axis_off()

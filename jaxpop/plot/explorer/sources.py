@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -53,17 +53,17 @@ class Live:
         self._sides = [side(name, values) for name, values in axes.items()]
         self.window: Window = tuple((float(s.edges[0]), float(s.edges[-1])) for s in self._sides)
 
-    def views(self, window: Window, beat: int, stop: threading.Event) -> Iterator[View]:
-        """Ever finer pictures. Those with no more than `beat` cells across are skipped."""
+    def views(self, window: Window, cells_shown: int, stop: threading.Event) -> Iterator[View]:
+        """Yield ever finer pictures, skipping drafts no finer than what is shown."""
         levels = [[min(max(len(values), 2), _FINEST) for values in self._axes.values()]]
         while max(levels[0]) > _COARSEST:
             levels.insert(0, [min(n, max(-(-n // 2), _COARSEST // 2)) for n in levels[0]])
         for counts in levels:
-            if max(counts) > beat or counts is levels[-1]:
+            if max(counts) > cells_shown or counts is levels[-1]:
                 yield self._scan(self._grid(window, counts), stop)
 
     def boundaries(self, ds: xr.Dataset | None) -> xr.Dataset:
-        """Those of a stored scan, or else of a coarse one of the whole window."""
+        """Find the boundaries of a stored scan, or else of a coarse one of the whole window."""
         setting = self._study.setting
         params, initial = (
             {
@@ -94,13 +94,13 @@ class Live:
         if is_settled := int(point["kind"]) in _SETTLED:
             for name in model.state:
                 final = point[f"final_{name}"].values
-                # Rounding may leave a population a hair below zero, where no orbit may start.
+                # Rounding may leave a population just below zero, where no orbit may start.
                 initial[name] = np.maximum(final, 0) if name in model.populations else final
-        given: dict[str, Any] = {"params": params, "initial": initial}
         if not (system.is_continuous or model._seasons > 1):
-            return Probe(point, orbit(model, _YEARS, **given), None, is_settled)
+            yearly = orbit(model, _YEARS, params=params, initial=initial)
+            return Probe(point, yearly, None, is_settled)
         moments = _MOMENTS_OF_A_LOOP if system.is_flow else _MOMENTS
-        seasonal = orbit(model, _COSTLY_YEARS, within=moments, **given)
+        seasonal = orbit(model, _COSTLY_YEARS, within=moments, params=params, initial=initial)
         firsts = np.unique(seasonal["year"], return_index=True)[1]
         yearly = seasonal.isel(time=firsts).swap_dims(time="year").drop_vars("time")
         return Probe(point, yearly, seasonal, is_settled)
@@ -128,7 +128,7 @@ class _Stoppable(Scan):
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
-        def check(finished: Any) -> None:
+        def check(finished: int) -> None:
             if self.stop.is_set():
                 raise CancelledError
 
@@ -141,7 +141,7 @@ class Recorded:
     def __init__(self, ds: xr.Dataset, names: Sequence[str]) -> None:
         self._ds, self._names = ds, names
 
-    def views(self, window: Window, beat: int, stop: threading.Event) -> Iterator[View]:
+    def views(self, window: Window, cells_shown: int, stop: threading.Event) -> Iterator[View]:
         picks = {}
         for name, (low, high) in zip(self._names, window):
             values = self._ds[name].values

@@ -1,7 +1,5 @@
 """One picture of the map, held in memory, and a point of it in words."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -26,7 +24,7 @@ class View:
         self.window: Window = tuple((float(s.edges[0]), float(s.edges[-1])) for s in self.sides)
 
     def cell(self, x: float, y: float) -> xr.Dataset | None:
-        """The point whose cell holds (x, y)."""
+        """Return the point whose cell holds (x, y)."""
         places = {}
         for name, each, value in zip(self.names, self.sides, (x, y)):
             if not each.edges[0] <= value <= each.edges[-1]:
@@ -35,7 +33,7 @@ class View:
         return self.ds.isel(places)
 
     def cells_across(self, window: Window) -> int:
-        """How finely this picture shows `window`; 0 if it leaves some of it blank."""
+        """Return how finely this picture shows `window`; 0 if it leaves some of it blank."""
         counts = []
         for each, (low, high) in zip(self.sides, window):
             counts.append(np.count_nonzero((each.values >= low) & (each.values <= high)))
@@ -44,7 +42,7 @@ class View:
         return int(max(counts))
 
     def place(self, cell: xr.Dataset) -> str:
-        """The coordinates of a cell, with the digits that tell it from its neighbours."""
+        """Write the coordinates of a cell, with the digits that tell it from its neighbours."""
         parts = []
         for name, each in zip(self.names, self.sides):
             value = float(cell[name])
@@ -53,8 +51,8 @@ class View:
         return ", ".join(parts)
 
 
-def verdict(point: Any) -> str:
-    """The kind of a classified point, with its period, rotation number and exponent."""
+def verdict(point: xr.Dataset) -> str:
+    """Write the kind of a classified point, with its period, rotation number and exponent."""
     kind, period = Kind(int(point["kind"])), int(point["period"])
     rotation, exponent = float(point["rotation"]), float(point["lyapunov"])
     parts = [f"period {period}" if kind == Kind.PERIODIC else kind_name(kind)]

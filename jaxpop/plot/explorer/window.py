@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -120,8 +119,8 @@ class Explorer:
             self._scans.cancel()
             self._show(self._overview, window)
         else:
-            beat = self._view.cells_across(window)
-            self._scans.start(functools.partial(self._source.views, window, beat))
+            cells_shown = self._view.cells_across(window)
+            self._scans.start(functools.partial(self._source.views, window, cells_shown))
 
     def _show(self, view: View, window: Window) -> None:
         ax, self._view = self.ax, view
@@ -159,18 +158,18 @@ class Explorer:
             return None
         return event.xdata, event.ydata
 
-    def _on_move(self, event: Any) -> None:
+    def _on_move(self, event: MouseEvent) -> None:
         place = self._over_map(event)
         self._readout.write("" if place is None else self._describe(*place))
 
-    def _on_press(self, event: Any) -> None:
+    def _on_press(self, event: MouseEvent) -> None:
         if self._canvas.widgetlock.locked():
             # The toolbar zooms or pans, unless the mouse comes up where it went down.
             self._pressed = event.x, event.y
         else:
             self._select(event)
 
-    def _on_release(self, event: Any) -> None:
+    def _on_release(self, event: MouseEvent) -> None:
         pressed, self._pressed = self._pressed, None
         if pressed and np.hypot(event.x - pressed[0], event.y - pressed[1]) <= _CLICK_REACH:
             self._select(event)
@@ -193,7 +192,7 @@ class Explorer:
             self._probes.start(work)
         self._canvas.draw_idle()
 
-    def _on_scroll(self, event: Any) -> None:
+    def _on_scroll(self, event: MouseEvent) -> None:
         # With Ctrl held, newer matplotlib zooms by itself.
         if self._over_map(event) is None or event.key == "control":
             return

@@ -45,7 +45,7 @@ class Cluster:
         target: InMemory | Stored,
         due: Regions,
         advance: Callable[[int], None],
-        tell: Callable[[Iterable[str]], None],
+        warn_once: Callable[[Iterable[str]], None],
     ) -> None:
         from distributed import as_completed
 
@@ -60,7 +60,7 @@ class Cluster:
         finished = as_completed(list(itertools.islice(tasks, room)), loop=self._client.loop)
         for future in finished:
             piece, chunks, notices, forcing = _result(future)
-            tell(notices)
+            warn_once(notices)
             self._forcing.tell(forcing)
             self._running.remove(future)
             for region, values in zip(piece, chunks):

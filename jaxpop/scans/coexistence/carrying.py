@@ -24,7 +24,7 @@ _FAINT = 1e-30
 def carried(
     engine: Engine, fresh: np.ndarray, thetas: np.ndarray, on_finished: Callable[[int], object]
 ) -> Outcomes:
-    """The outcomes, link by link.
+    """Classify the chains, and return the outcomes link by link.
 
     `fresh`, the user's starts, and `thetas` are (link, chain, ·), and mirrored in the middle link.
     """
@@ -50,7 +50,7 @@ def carried(
     doubtful = chains + np.flatnonzero(outcomes.result.kind[chains:] != Kind.UNRESOLVED)
     while len(doubtful):
         before = outcomes.at(doubtful - chains)
-        wanted = _handed_on(engine, before, fresh[doubtful])
+        wanted = _next_starts(engine, before, fresh[doubtful])
         again = ~continues(before, doubtful) & np.any(wanted != starts[doubtful], axis=1)
         if not again.any():
             break
@@ -70,15 +70,15 @@ def _predicted(engine: Engine, fresh: np.ndarray, thetas: np.ndarray) -> np.ndar
     """Return where each link's short run ends; or where it began, if it escapes."""
     starts, criteria, state = np.empty_like(fresh), engine.criteria, fresh[0]
     for link, (own, following) in enumerate(zip(fresh, np.roll(fresh, -1, axis=0))):
-        passage = engine.follow(criteria.first_round, state, thetas[link])
-        end, is_lost = passage.state, passage.is_lost[:, None]
+        distances = engine.follow(criteria.first_round, state, thetas[link])
+        end, is_lost = distances.state, distances.is_lost[:, None]
         end = np.where(np.abs(end) <= _FAINT * np.abs(own), criteria.nudge * own, end)
         starts[link], state = np.where(is_lost, state, end), np.where(is_lost, following, end)
     return starts
 
 
-def _handed_on(engine: Engine, before: Outcomes, fresh: np.ndarray) -> np.ndarray:
-    """The final states, with a few of whatever has died out, or the user's start after an escape.
+def _next_starts(engine: Engine, before: Outcomes, fresh: np.ndarray) -> np.ndarray:
+    """Return the final states with the extinct reintroduced; after an escape, the user's start.
 
     A population at zero would stay there even where it can grow again.
     """

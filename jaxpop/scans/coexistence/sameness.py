@@ -74,14 +74,17 @@ def alike(
 
 
 def overlap(a: Statistics, b: Statistics) -> np.ndarray:
-    """Whether the ranges of every quantity meet, as they must if one orbit passes by the other."""
+    """Return whether all ranges meet, as they must if one orbit passes by the other."""
     slack = _MEAN_TOLERANCE * np.maximum(a.high - a.low, b.high - b.low)
     slack += _CYCLE_TOLERANCE * np.maximum(np.abs(a.high), np.abs(b.high))
     return ~(np.maximum(a.low - b.high, b.low - a.high) > slack).any(axis=-1)
 
 
 def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
-    """For each pair of orbits at one point. `typical` holds the size of each variable's start."""
+    """Return whether each pair of orbits at one point shares an attractor.
+
+    `typical` holds the size of each variable's start.
+    """
     system = engine.system
     first, second = Statistics.of(system, a), Statistics.of(system, b)
     same = (first.kind == Kind.EXTINCT) & (second.kind == Kind.EXTINCT)
@@ -105,40 +108,40 @@ def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray
 def years_to_join(
     engine: Engine, starts: np.ndarray, known: Outcomes, typical: np.ndarray
 ) -> np.ndarray:
-    """The years in which each start's orbit passes by a known attractor; 0 if not soon."""
+    """Return the years in which each start's orbit passes by a known attractor; 0 if not soon."""
     system, criteria, kind = engine.system, engine.criteria, known.result.kind
     is_set = np.isin(kind, (Kind.QUASIPERIODIC, Kind.CHAOTIC))
     units = _units(system, known, known, typical, by_extent=is_set[:, None])
     tolerance = np.where(is_set, _NEAR, _TOUCHING)
-    joined, open_ = np.zeros(len(starts)), np.flatnonzero(np.isin(kind, ATTRACTORS))
-    states, spent = starts[open_], 0
+    joined, undecided = np.zeros(len(starts)), np.flatnonzero(np.isin(kind, ATTRACTORS))
+    states, spent = starts[undecided], 0
     for years in np.ceil(criteria.first_round * np.array(_JOINING_ROUNDS)).astype(int):
-        if not len(open_) or (spent := spent + years) > criteria.max_steps:
+        if not len(undecided) or (spent := spent + years) > criteria.max_steps:
             break
-        targets = known.result.state[open_]
-        passage = engine.follow(years, states, known.theta[open_], targets, units[open_])
-        has_joined = (passage.to_target <= tolerance[open_]) & ~passage.is_lost
-        joined[open_[has_joined]] = spent
-        going = ~has_joined & ~passage.is_lost
-        open_, states = open_[going], passage.state[going]
+        targets = known.result.state[undecided]
+        distances = engine.follow(years, states, known.theta[undecided], targets, units[undecided])
+        has_joined = (distances.to_target <= tolerance[undecided]) & ~distances.is_lost
+        joined[undecided[has_joined]] = spent
+        going = ~has_joined & ~distances.is_lost
+        undecided, states = undecided[going], distances.state[going]
     return joined
 
 
 def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
     system, period = engine.system, np.maximum(a.result.period, 1)
     units = _units(system, a, b, typical, by_extent=False)
-    # Newton's method finds a cycle only as well as its pull stands out from the noise.
+    # Newton's method finds a cycle only as well as its contraction stands out from the noise.
     noise = 100 * system.noise + 1e3 * np.finfo(engine.backend.precision).eps
     time = a.result.summary.mean[:, system.loop_time_place] if system.is_flow else 1
-    pull = np.clip(np.abs(a.result.lyapunov) * period * time, 1e-12, 1)
-    tolerance = 1e4 * engine.criteria.cycle_tolerance + np.fmin(noise / pull, _TOUCHING)
+    contraction = np.clip(np.abs(a.result.lyapunov) * period * time, 1e-12, 1)
+    tolerance = 1e4 * engine.criteria.cycle_tolerance + np.fmin(noise / contraction, _TOUCHING)
     distance = np.max(np.abs(a.result.state - b.result.state) / units, axis=1)
     rounded = 2 ** np.ceil(np.log2(np.maximum(period, b.result.period)))
     # The same limit cycle may have been cut at the maxima of another variable.
     rounded *= 1 + (a.result.section_entry != b.result.section_entry)
-    open_ = ~(distance <= tolerance) & (a.result.kind == Kind.PERIODIC)
-    for years in np.unique(rounded[open_]):
-        now = open_ & (rounded == years)
+    undecided = ~(distance <= tolerance) & (a.result.kind == Kind.PERIODIC)
+    for years in np.unique(rounded[undecided]):
+        now = undecided & (rounded == years)
         distance[now] = engine.follow(
             int(years), a.result.state[now], b.theta[now], b.result.state[now], units[now]
         ).to_target
@@ -158,7 +161,7 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     takes_turns = ~on_cycle[:, 0] & ~np.isin(b.result.kind, EXACT)
     takes_turns &= a.result.section_entry == b.result.section_entry
 
-    same, open_ = np.zeros(len(units), bool), np.arange(len(units))
+    same, undecided = np.zeros(len(units), bool), np.arange(len(units))
     usual = max(criteria.max_steps // 16, 1)
     years = min(2 * criteria.first_round, usual)
     # Likeness is seldom chance, so such a pair gets, in all, as long as it took to classify.
@@ -168,36 +171,38 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     is_curve = (a.result.kind == Kind.QUASIPERIODIC) & (b.result.kind == a.result.kind)
     pieces = is_curve * np.maximum(a.result.bands, b.result.bands)
     first_return = np.full(len(units), np.nan)
-    while len(open_):
-        passage = engine.follow(years, runners[open_], thetas[open_], targets[open_], units[open_])
-        enough = tolerance[open_]
-        first_return[open_] = np.fmax(first_return[open_], passage.to_start)
+    while len(undecided):
+        distances = engine.follow(
+            years, runners[undecided], thetas[undecided], targets[undecided], units[undecided]
+        )
+        enough = tolerance[undecided]
+        first_return[undecided] = np.fmax(first_return[undecided], distances.to_start)
         if years >= usual:
             # Near a resonance a curve is seen as arcs. It slips round so slowly that its first
             # return stays its nearest, and must be given the time to go all the way.
-            slips = (pieces[open_] > 1) & (passage.to_start > first_return[open_] / 4)
-            needed = _SLIP * pieces[open_] / np.maximum(passage.to_start, np.finfo(float).eps)
+            slips = (pieces[undecided] > 1) & (distances.to_start > first_return[undecided] / 4)
+            needed = _SLIP * pieces[undecided] / np.maximum(distances.to_start, np.finfo(float).eps)
             is_worth = slips & (needed <= _MOST_SLIPPING * criteria.max_steps)
-            longest[open_] = np.maximum(longest[open_], np.where(is_worth, needed, 0))
-        is_last = years >= longest[open_]
+            longest[undecided] = np.maximum(longest[undecided], np.where(is_worth, needed, 0))
+        is_last = years >= longest[undecided]
         if 4 * years >= usual:
-            returns = _RETURNS * similar[open_]
-            returns[is_last] *= _unevenness(rotations[open_[is_last]], years)
-            enough = np.maximum(enough, returns * passage.to_start)
-        same[open_] = passage.to_target <= enough
+            returns = _RETURNS * similar[undecided]
+            returns[is_last] *= _unevenness(rotations[undecided[is_last]], years)
+            enough = np.maximum(enough, returns * distances.to_start)
+        same[undecided] = distances.to_target <= enough
         # A target may be a state that is seldom visited, so the two change places.
-        swaps = takes_turns[open_, None]
-        runners[open_], targets[open_] = (
-            np.where(swaps, targets[open_], passage.state),
-            np.where(swaps, passage.state, targets[open_]),
+        swaps = takes_turns[undecided, None]
+        runners[undecided], targets[undecided] = (
+            np.where(swaps, targets[undecided], distances.state),
+            np.where(swaps, distances.state, targets[undecided]),
         )
-        open_ = open_[~same[open_] & ~passage.is_lost & ~is_last]
+        undecided = undecided[~same[undecided] & ~distances.is_lost & ~is_last]
         years *= 2
     return same
 
 
 def _unevenness(rotations: np.ndarray, years: int) -> np.ndarray:
-    """The widest gap that these years leave on a curve, over the narrowest.
+    """Return the widest gap that these years leave on a curve, over the narrowest.
 
     Near a resonance an orbit returns closely long before it has been everywhere. Each row holds a
     pair's rotation numbers; if they differ, or either has none, the answer is 1.

@@ -23,7 +23,7 @@ def choose_starts(
     seed: int | None,
     log: bool | str | Iterable[str],
 ) -> dict[str, np.ndarray]:
-    """Name → a table with a row for each start, and a column for each entry of the variable."""
+    """Return for each variable a table with a row for each start and a column for each entry."""
     starts = as_dict("starts", starts)
     if not starts:
         raise ValueError(
@@ -53,7 +53,9 @@ def choose_starts(
     return tables
 
 
-def _given(starts: dict[str, Any], shapes: dict[str, Any]) -> dict[str, np.ndarray]:
+def _given(
+    starts: Mapping[str, ArrayLike], shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, np.ndarray]:
     tables = {}
     for name, given in starts.items():
         values = finite_array(f"the starts of {name!r}", given)
@@ -74,7 +76,11 @@ def _given(starts: dict[str, Any], shapes: dict[str, Any]) -> dict[str, np.ndarr
 
 
 def _sampled(
-    box: dict[str, Any], shapes: dict[str, Any], samples: Any, seed: Any, log: Any
+    box: dict[str, Any],
+    shapes: Mapping[str, tuple[int, ...]],
+    samples: int | None,
+    seed: int | None,
+    log: bool | str | Iterable[str],
 ) -> dict[str, np.ndarray]:
     from scipy.stats import qmc  # It takes a second to import.
 

@@ -1,12 +1,12 @@
 """In words, how a stored result differs from the one that is asked for."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from jaxpop.scans.store.manifest import (
     FINGERPRINT_OF,
     INCIDENTAL,
     Manifest,
+    Outline,
     identifies_its_model,
     parsed,
 )
@@ -38,7 +38,7 @@ def differences(stored: Manifest, wanted: Manifest) -> list[str]:
     return found
 
 
-def _code(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
+def _code(stored: Mapping[str, object], wanted: Mapping[str, object]) -> Iterator[str]:
     there, here = (parsed(attrs.get("versions", "{}")) for attrs in (stored, wanted))
     yield from _changes("the version of jaxpop", there.get("jaxpop"), here.get("jaxpop"))
     if stored.get("fingerprint") == wanted.get("fingerprint") or not identifies_its_model(stored):
@@ -51,7 +51,7 @@ def _code(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]
     yield from _changes("the version of JAX", there.get("jax"), here.get("jax"))
 
 
-def _grid(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
+def _grid(stored: Mapping[str, Outline], wanted: Mapping[str, Outline]) -> Iterator[str]:
     for name in wanted:
         if name in stored and stored[name] != wanted[name]:
             there, here = (
@@ -62,7 +62,7 @@ def _grid(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]
             yield f"the grid's axis {name} has {there} in the store, and {here} now"
 
 
-def _changes(title: str, there: Any, here: Any) -> Iterator[str]:
+def _changes(title: str, there: object, here: object) -> Iterator[str]:
     if isinstance(there, dict) and isinstance(here, dict):
         for name in _names(here, there):
             yield from _changes(f"{title} {name}", there.get(name), here.get(name))
@@ -70,10 +70,10 @@ def _changes(title: str, there: Any, here: Any) -> Iterator[str]:
         yield f"{title} is {_short(there)} in the store, and {_short(here)} now"
 
 
-def _names(*mappings: Mapping[str, Any]) -> list[str]:
+def _names(*mappings: Mapping[str, object]) -> list[str]:
     return list(dict.fromkeys(name for mapping in mappings for name in mapping))
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     text = "absent" if value is None else str(value)
     return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}..."

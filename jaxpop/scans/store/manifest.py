@@ -3,8 +3,8 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, TypedDict
 
 import google_crc32c
 import numpy as np
@@ -37,26 +37,38 @@ _KEYS = {"name": "default", "configuration": {"separator": "/"}}
 _CODECS = ["bytes", "blosc", "crc32c"]
 
 
+class Outline(TypedDict):
+    """What a store records of a coordinate."""
+
+    count: int
+    first: float | str
+    last: float | str
+    digest: str
+
+
+class VariableLayout(TypedDict):
+    sizes: dict[str, int]
+    dtype: str
+
+
 class Manifest:
     def __init__(self, document: Mapping[str, Any]) -> None:
         self.attrs = dict(document["attributes"])
         layout = json.loads(self.attrs.pop(LAYOUT))
         #: A digest of all that decides the values.
         self.identity: str = layout["identity"]
-        #: Name → the count, ends and digest of a coordinate.
-        self.coords: dict[str, Any] = layout["coords"]
-        #: Name → the dimensions and type of a variable.
-        self.variables: dict[str, Any] = layout["variables"]
+        self.coords: dict[str, Outline] = layout["coords"]
+        self.variables: dict[str, VariableLayout] = layout["variables"]
         self.regions = Regions(tuple(layout["shape"]), tuple(layout["chunk"]))
 
     def key(self, name: str, number: int) -> str:
-        """The file that holds a variable in a chunk. Its further dimensions are never cut."""
+        """Return the file that holds a variable in a chunk. Further dimensions are never cut."""
         place = self.regions.place(number)
         further = (0,) * (len(self.variables[name]["sizes"]) - len(place))
         return "/".join([name, "c", *map(str, place + further)])
 
     def number(self, key: str) -> int | None:
-        """The chunk that a file of a variable belongs to; None for any other key."""
+        """Return the chunk that a file of a variable belongs to; None for any other key."""
         name, _, place = key.partition("/c/")
         parts = place.split("/")[: len(self.regions.counts)]
         if name not in self.variables or not all(part.isdecimal() for part in parts):
@@ -91,7 +103,7 @@ def identifies_its_model(attrs: Mapping[str, object]) -> bool:
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
-    """The root document, if it is that of a jaxpop result. A newer format is refused."""
+    """Return the root document, if it is that of a jaxpop result. A newer format is refused."""
     content = location.read(ROOT)
     if content is None:
         return None
@@ -115,7 +127,7 @@ def read_root(location: Location) -> dict[str, Any] | None:
 
 
 def manifest_in(document: Mapping[str, Any]) -> Manifest | None:
-    """None for a copy that another program saved, which has the attributes but its own files."""
+    """Return the manifest; None for another program's copy, whose files are laid out otherwise."""
     if LAYOUT not in document["attributes"]:
         return None
     manifest = Manifest(document)
@@ -137,7 +149,7 @@ def _is_as_written(array: Mapping[str, Any]) -> bool:
 
 
 def encoded(values: np.ndarray, shape: tuple[int, ...], variable: Variable) -> bytes:
-    """A chunk's file, as Zarr would write it in several times as long. Edges are padded."""
+    """Return a chunk's file, padded at the edges. Zarr writes the same, several times slower."""
     chunk = np.full(shape, variable.fill, np.dtype(variable.dtype).newbyteorder("<"))
     chunk[tuple(map(slice, np.shape(values)))] = values
     content = bytes(Blosc("lz4", shuffle=Blosc.SHUFFLE).encode(chunk))
@@ -157,7 +169,7 @@ def _checksum(content: bytes) -> bytes:
 
 
 def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:
-    """Every file of a store in which nothing is computed yet, with the coordinates first."""
+    """Return every file of a store in which nothing is computed yet, with the coordinates first."""
     files: dict[str, Any] = {}
     store, coords = MemoryStore(files), xr.Coordinates(blueprint.coords).variables
     attrs = {**blueprint.attrs, LAYOUT: json.dumps(_layout(blueprint, coords, chunk))}
@@ -200,8 +212,10 @@ def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:
     return {key: content.to_bytes() for key, content in files.items()}
 
 
-def _layout(blueprint: Blueprint, coords: Mapping[Any, Any], chunk: tuple[int, ...]) -> Any:
-    layout = {
+def _layout(
+    blueprint: Blueprint, coords: Mapping[Hashable, xr.Variable], chunk: tuple[int, ...]
+) -> dict[str, object]:
+    layout: dict[str, object] = {
         "shape": list(blueprint.sizes.values()),
         "chunk": list(chunk),
         "coords": {name: _outline(coord.values) for name, coord in coords.items()},
@@ -215,8 +229,8 @@ def _layout(blueprint: Blueprint, coords: Mapping[Any, Any], chunk: tuple[int, .
     return layout | {"identity": hashlib.sha256(text.encode()).hexdigest()[:32]}
 
 
-def parsed(attribute: Any) -> Any:
-    """The structure in an attribute that is JSON text, and any other attribute as it is."""
+def parsed(attribute: object) -> Any:
+    """Decode an attribute that is JSON text, and return any other as it is."""
     if isinstance(attribute, str) and attribute.startswith(("{", "[")):
         try:
             return json.loads(attribute)
@@ -225,7 +239,7 @@ def parsed(attribute: Any) -> Any:
     return attribute
 
 
-def _outline(values: np.ndarray) -> dict[str, Any]:
+def _outline(values: np.ndarray) -> Outline:
     is_text = values.dtype.kind in "OTU"
     content = json.dumps(values.tolist()).encode() if is_text else values.astype("<f8").tobytes()
     first, last = values.ravel()[[0, -1]].tolist()

@@ -9,7 +9,6 @@ import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -284,13 +283,14 @@ def _differences(
     wanted = copy.deepcopy(wanted)
     for name, here in wanted.coords.items():
         there, values = stored.coords.get(name), blueprint.coords[name]
-        is_alike = there not in (None, here) and there["count"] == here["count"]
-        if is_alike and not isinstance(values, tuple) and _is_rounding(location, name, values):
+        if there is None or there == here or there["count"] != here["count"]:
+            continue
+        if not isinstance(values, tuple) and _is_rounding(location, name, values):
             wanted.coords[name] = there
     return differences(stored, wanted)
 
 
-def _is_rounding(location: Location, name: str, values: Any) -> bool:
+def _is_rounding(location: Location, name: str, values: np.ndarray) -> bool:
     """Another processor's `exp` changes the last bits of a logarithmic axis."""
     try:
         stored = zarr.open_array(location.store, path=location.prefix + name, mode="r")[...]
