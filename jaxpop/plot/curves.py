@@ -1,7 +1,6 @@
 """Curves of bifurcations, and the edges of tongues, alone or over a map."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,6 +35,12 @@ def curve(
         y: The same, for the vertical axis.
         events: Whether to mark and name the special points, or the names of those to mark.
         style: Keywords of `Axes.plot`, such as `color` and `label`.
+
+    Examples:
+        >>> onset = jp.threshold(jp.models.consumer_resource(), "theta", (10, 30))
+        >>> ax = jp.plot.curve(jp.follow(onset, "delta", (0.4, 0.5), steps=5))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('delta', 'theta')
     """
     if not isinstance(ds, xr.Dataset) or "kind" not in ds.attrs or "arc" not in ds.dims:
         raise TypeError("expected a result of jp.follow or jp.tongue")
@@ -65,7 +70,7 @@ def curve(
     return ax
 
 
-def _coordinate(ds: xr.Dataset, given: Any, keyword: str) -> np.ndarray:
+def _coordinate(ds: xr.Dataset, given: str | Derived, keyword: str) -> np.ndarray:
     known = json.loads(ds.attrs["fixed"]) | {
         str(name): variable.values
         for name, variable in ds.data_vars.items()

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxpop.inputs.names import unknown_name
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
-from jaxpop.plot.key import draw_key
+from jaxpop.plot.key import Entries, draw_key
 
 _COLOURS = (
     "#0072B2",
@@ -43,6 +43,12 @@ def orbit(
         against: A variable for the horizontal axis, in place of the year.
         ax: Where to draw; a new figure by default.
         style: Keywords of `Axes.plot`, such as `color` and `label`, to tell several orbits apart.
+
+    Examples:
+        >>> path = jp.orbit(jp.models.consumer_resource(), 50)
+        >>> ax = jp.plot.orbit(path, "a", against="j")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('j', 'a')
     """
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")
@@ -60,7 +66,7 @@ def orbit(
 
     ax = axes_or_new(ax)
     few, is_path = x.size <= _FEW_YEARS, along == "time"
-    entries = {}
+    entries: Entries = {}
     for index, (text, y) in enumerate(curves.items()):
         marker = _MARKERS[index % len(_MARKERS)]
         usual: dict[str, Any] = {
@@ -92,7 +98,7 @@ def orbit(
 
 
 def _total(ds: xr.Dataset, name: str) -> tuple[str, NDArray]:
-    """The label and yearly values of one variable."""
+    """Return the label and yearly values of one variable."""
     if name not in ds.data_vars:
         raise ValueError(unknown_name("variable", name, map(str, ds.data_vars), "the orbit"))
     classes = [dimension for dimension in ds[name].dims if dimension not in ("year", "time")]

@@ -1,14 +1,15 @@
 """The attractor at one point, or at scattered ones."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.numbers import finite_array
-from jaxpop.inputs.types import Values
+from jaxpop.inputs.types import Derived, Values
 from jaxpop.model.base import Model
 from jaxpop.model.setting import check_places
 from jaxpop.scans.memory import Blueprint
@@ -40,6 +41,13 @@ def classify(
 
     1-D arrays in `params` and `initial` are zipped along the dimension `point`; what is an
     array itself takes one more axis, in front. With no arrays the result is a scalar Dataset.
+
+    Examples:
+        At r = 2.5 the logistic map rests at 1 − 1/r, with the exponent ln |2 − r|:
+
+        >>> point = jp.classify(jp.models.logistic(), params={"r": 2.5})
+        >>> print(f"{point.mean_x:.4f} {point.lyapunov:.4f}")
+        0.6000 -0.6931
     """
     shapes = FlatSystem(model).layout.shapes | model._parameter_layout.shapes
     params, initial = as_dict("params", params), as_dict("initial", initial)
@@ -57,7 +65,7 @@ def classify(
     study = Study(model, params, initial, zipped, criteria, spectrum)
     variables = describe(study.system, zipped, study.spectrum)
     check_free(zipped, variables, "point")
-    coords: dict[str, Any] = {
+    coords: dict[str, np.ndarray | tuple[tuple[str, ...], np.ndarray]] = {
         n: (("point", *index_dimensions(n, v.ndim - 1)), v) for n, v in zipped.items()
     }
     coords |= spectrum_coordinate(study.spectrum)
@@ -67,7 +75,9 @@ def classify(
     return result if zipped else result.isel(point=0)
 
 
-def _take_arrays(given: dict[str, Any], shapes: dict[str, Any]) -> dict[str, np.ndarray]:
+def _take_arrays(
+    given: dict[str, ArrayLike | Derived], shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, np.ndarray]:
     """Remove, and return, the entries that have one value for each point."""
     taken = {}
     for name in [name for name, value in given.items() if not callable(value)]:
