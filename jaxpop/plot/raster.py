@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
-MOST_UNROLLED = 2048  # along one side
+MOST_CELLS = 2048  # along one side
 _ROWS_PER_READ = 256
 
 
@@ -36,7 +36,7 @@ def side(name: Hashable, coordinate: NDArray) -> Side:
         raise ValueError(f"cannot draw along {name!r}: it needs at least one value, all numbers")
     values, picks = np.unique(coordinate.astype(float), return_index=True)
     geometric = values[0] > 0 and not _evenly_spaced(values) and _evenly_spaced(np.log(values))
-    stride = -(-values.size // MOST_UNROLLED)
+    stride = -(-values.size // MOST_CELLS)
     kept = slice((values.size - 1) % stride // 2, None, stride)
     values, picks = values[kept], picks[kept]
     edges = np.exp(_edges(np.log(values))) if geometric else _edges(values)
