@@ -238,7 +238,7 @@ def test_a_vast_result_is_written_and_reduced_a_few_chunks_at_a_time(tmp_path, m
     ds, peak = peak_bytes(lambda: run(job, store=tmp_path))
     assert peak < one_variable / 3
 
-    monkeypatch.setattr(raster, "MOST_UNROLLED", 228)
+    monkeypatch.setattr(raster, "MOST_CELLS", 228)
     ds, sides = raster.scan_sides(ds, 2, ["kind"])
     assert peak_bytes(lambda: raster.read(ds.lyapunov, *sides))[1] < one_variable / 3
     # Periods 2 and 6 alternate, and their average would be a period 4 that is not there.
