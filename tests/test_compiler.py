@@ -334,6 +334,15 @@ def test_a_random_program_gives_the_same_bits_on_a_device(seed, opencl):
     np.testing.assert_allclose(found, by_xla(program, ROWS), rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.skipif(not native.host().triple.startswith("x86"), reason="only x86 flushes")
+@pytest.mark.parametrize("along_entries", [False, True])
+def test_only_a_large_state_s_kernel_flushes_subnormal_numbers(along_entries):
+    rows = np.full((1, 40), 1e-300)
+    found = compiled(lambda x, k: x * 1e-10, rows, along_entries=along_entries)(rows)
+    # NumPy's product also shows that the thread's own arithmetic is as it was.
+    assert (rows * 1e-10 > 0).all() and (found == rows * 1e-10 * (not along_entries)).all()
+
+
 @pytest.mark.parametrize("along_entries", [False, True])
 def test_the_code_does_not_grow_with_the_state(along_entries):
     def lines(size):

@@ -39,7 +39,7 @@ _COLUMN_OF_KIND = {"f": 0, "i": 1, "u": 2, "b": 2}
 #: for the addresses of C functions.
 _PRELUDE = '!0 = !{!"branch_weights", i32 1, i32 2000}\n@writable = global i64 1'
 #: A stoppable kernel's scratch begins with the distance in bytes from there to its flag. A zero
-#: serves as its type_ flag, which is never set.
+#: serves as its own flag, which is never set.
 _FIND_FLAG = (
     "%distance = load i64, ptr %scratch\n%flag = getelementptr i8, ptr %scratch, i64 %distance"
 )
@@ -85,12 +85,18 @@ class Module:
     """The text of a function `kernel(*arguments, scratch)`, which runs a schedule's stores.
 
     All its arguments are pointers. If it `is_stoppable`, it returns from within its loops once a
-    flag in memory is set.
+    flag in memory is set. If it `may_flush`, a processor may take subnormal numbers for zero.
     """
 
     def __init__(
-        self, schedule: Schedule, arguments: Sequence[str], lanes: int, is_stoppable: bool = False
+        self,
+        schedule: Schedule,
+        arguments: Sequence[str],
+        lanes: int,
+        is_stoppable: bool = False,
+        may_flush: bool = False,
     ) -> None:
+        self.may_flush = may_flush
         self._schedule, self.lanes, self._varying = schedule, lanes, schedule.varying
         offsets, size = schedule.allocate(lanes)
         self._offsets = {buffer: _RESERVED + offset for buffer, offset in offsets.items()}

@@ -31,6 +31,22 @@ define double @subroutine({parameters}) nounwind {{
   %result = load double, ptr %operands
   ret double %result
 }}"""
+#: Runs a kernel of `rowwise` with x86's flush-to-zero and denormals-are-zero bits set.
+_FLUSHING = """
+declare void @llvm.x86.sse.stmxcsr(ptr)
+declare void @llvm.x86.sse.ldmxcsr(ptr)
+define void @kernel(ptr %a, ptr %b, ptr %c, ptr %d, ptr %e) nounwind {
+  %saved = alloca i32
+  %changed = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %saved)
+  %control = load i32, ptr %saved
+  %flushing = or i32 %control, u0x8040
+  store i32 %flushing, ptr %changed
+  call void @llvm.x86.sse.ldmxcsr(ptr %changed)
+  call void @flushed(ptr %a, ptr %b, ptr %c, ptr %d, ptr %e)
+  call void @llvm.x86.sse.ldmxcsr(ptr %saved)
+  ret void
+}"""
 _subroutine_lock = threading.Lock()
 _IN_SCIPY = {
     "bessel_i0e": "i0e",
@@ -122,13 +138,19 @@ def rowwise(program: ClosedJaxpr, lanes: int, along_entries: bool = False) -> Mo
     with np.errstate(all="ignore"):
         count = load(header, 0).astype(INDEX)
         results = nodes.counted_loop((count + (rows - 1)) / rows, [table, columns], tile)
-    return Module(Schedule(results, not along_entries), _ARGUMENTS, lanes, is_stoppable=True)
+    # The empty cells of a large state underflow all the time, which on Intel's processors takes a
+    # hundred cycles. No device runs such a state, so none has to give the same bits.
+    schedule = Schedule(results, not along_entries)
+    return Module(schedule, _ARGUMENTS, lanes, is_stoppable=True, may_flush=along_entries)
 
 
 def compiled(module: Module, processor: Processor) -> Code:
     """Compile a module without LLVM's optimiser, whose work was done as the graph was built."""
     machine, target = _compiler(processor)
-    parsed = llvm.parse_assembly(target + module.text)
+    text = module.text
+    if module.may_flush and processor.triple.startswith("x86"):
+        text = text.replace("define void @kernel(", "define internal void @flushed(") + _FLUSHING
+    parsed = llvm.parse_assembly(target + text)
     parsed.verify()
     return Code(
         machine.emit_object(parsed), module.lanes, module.scratch_bytes, sorted(module.functions)
