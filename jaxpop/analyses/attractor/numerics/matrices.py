@@ -83,7 +83,7 @@ def balanced(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, len(matrix), balance, matrix)
 
 
-def log_spectral_radius(matrix: Array) -> Array:
+def log_spectral_radius(matrix: Array, most_bits: int = 64) -> Array:
     """Take Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square."""
 
     def square(_: Array, carry: _Three) -> _Three:
@@ -92,7 +92,7 @@ def log_spectral_radius(matrix: Array) -> Array:
         return matrix @ matrix, total + share * gain, share / 2
 
     start = (matrix, jnp.zeros(()), jnp.ones(()))
-    return jax.lax.fori_loop(0, precision().nmant - _SPARED, square, start)[1]
+    return jax.lax.fori_loop(0, min(precision().nmant - _SPARED, most_bits), square, start)[1]
 
 
 def spectral_abscissa(matrix: Array) -> Array:

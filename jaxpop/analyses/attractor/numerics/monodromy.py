@@ -20,6 +20,8 @@ from jaxpop.dynamics.flat import FlatSystem
 DENSE_LIMIT = 32
 #: Vectors enough for the multipliers that matter, and few enough to square their matrix often.
 KRYLOV_SIZE = 24
+#: A Krylov space is invariant to 26 bits at best, and each bit of a radius costs a squaring.
+_KRYLOV_BITS = 34
 #: However rough a year is, a Krylov space is made invariant to this.
 _ROUGHEST = 1e-6
 #: A residual is reduced to no less than this share of the model's noise, but at least a little.
@@ -94,7 +96,8 @@ class Monodromy(NamedTuple):
 
     def log_multiplier(self) -> Array:
         """Return the logarithm of the largest multiplier's modulus."""
-        return log_spectral_radius(balanced(self.matrix)) + self.log_factor
+        bits = precision().nmant if len(self.residual) <= DENSE_LIMIT else _KRYLOV_BITS
+        return log_spectral_radius(balanced(self.matrix), bits) + self.log_factor
 
 
 class _Arnoldi(NamedTuple):
