@@ -19,6 +19,7 @@ def driven(step):
 
 
 @pytest.mark.parametrize("step", [circle, lambda s, p: circle(s, p) % 1])
+@pytest.mark.slow
 def test_tongues_past_one_turn_differ(step):
     omega = np.array([-0.95, 0.05, 1.05, 2.05, 1.5, 0.5, 2.31, -1.5])
     K = np.array([0.9] * 5 + [0, 0, 0])

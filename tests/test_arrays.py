@@ -48,6 +48,7 @@ def test_a_matrix_for_each_point():
     np.testing.assert_allclose(ds.mean_n, growth(matrices) - 1)
 
 
+@pytest.mark.slow
 def test_elasticities_follow_the_eigenvector_formula():
     found = jp.threshold(STAGES, "A[0, 2]", (4, 0))
     matrix = found.params["A"]

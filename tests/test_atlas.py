@@ -60,6 +60,7 @@ def test_the_fold_and_two_flips_of_henons_map():
     assert {each["period"] for each in skipped(atlas, "long cycle")} >= {4}
 
 
+@pytest.mark.slow
 def test_the_circle_map_has_both_edges_of_every_tongue_down_to_its_tip():
     model = jp.models.circle()
     ds = jp.scan(model, {"omega": np.linspace(-0.2, 0.55, 48), "K": np.linspace(0, 0.95, 24)})
@@ -140,6 +141,7 @@ def test_no_curve_is_there_twice(showcase):
             assert np.ptp(ends, axis=0).max() > 1e-6
 
 
+@pytest.mark.slow
 def test_sensitivities_match_differences(showcase):
     (onset,) = curves_of(showcase[1], kind=Bifurcation.NEIMARK_SACKER, period=1)
     (flip,) = curves_of(showcase[1], kind=Bifurcation.FLIP, period=4)

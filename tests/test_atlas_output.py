@@ -69,6 +69,7 @@ def test_the_explorer_keeps_the_curves_when_it_zooms():
 
 
 @pytest.mark.parametrize("name", ["curves.csv", "curves.zarr", "curves.nc"])
+@pytest.mark.slow
 def test_the_command_writes_curves_and_replaces_only_its_own(name, capsys):
     scan = ["scan", "henon", "half=0:0.6:24", "b=0:0.3:8", "a=2*half"]
     assert main([*scan, "-o", "scan.zarr"]) == 0

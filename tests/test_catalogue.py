@@ -19,6 +19,7 @@ def test_every_model_explains_its_parameters(name):
     assert [p for p in own.params if p not in text] == []
 
 
+@pytest.mark.slow
 def test_case_2_goes_from_banded_chaos_to_a_three_cycle():
     ds = jp.scan(models.prey_predator(2), {"beta": [0, 0.08, 0.26, 0.5]})
     np.testing.assert_array_equal(ds.period, [0, 24, 3, 1])
@@ -34,6 +35,7 @@ def test_case_4_has_a_four_cycle():
     ("seasons", "persistence", "means"),
     [(1, 2.6, [1.48627561, 176.83351025]), (2, 2.351470588235, [3.04698214, 163.18023910])],
 )
+@pytest.mark.slow
 def test_means_of_the_juvenile_adult_model(seasons, persistence, means):
     b = [persistence - 0.01, persistence + 0.01, 3, 20]
     ds = jp.scan(models.juvenile_adult(seasons), {"b": b})

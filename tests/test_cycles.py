@@ -113,6 +113,7 @@ def test_a_conserved_total_does_not_hide_a_steady_state():
     assert (ds.period, ds.mean_S) == (1, pytest.approx(0.4))
 
 
+@pytest.mark.slow
 def test_a_large_state_has_the_multipliers_of_its_jacobian():
     classes = 40
     model = jp.models.consumer_resource(maturation=classes)

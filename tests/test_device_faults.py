@@ -98,6 +98,7 @@ FAULTS = [*AT_FIRST_USE, *LATER]
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_run_says_so_in_one_line_and_goes_on_with_the_cpu(card, fault, tmp_path, monkeypatch):
     expected, reason, counts = scanning.whole(), fault(card), scanning.counted_progress(monkeypatch)
     with pytest.warns(UserWarning, match="Card cannot be used: .* with the CPU$") as said:
@@ -156,6 +157,7 @@ def test_a_model_that_no_thread_can_run_goes_to_the_cpu_and_says_so(card, model,
     assert ds.attrs["kernel"] == "llvm" and ds.kind != jp.Kind.FAILED
 
 
+@pytest.mark.slow
 def test_the_devices_command_shows_checks_and_what_a_model_needs(card, monkeypatch, capsys):
     def shown(*words):
         assert main(["devices", *words, "--json"]) == 0

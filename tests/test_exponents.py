@@ -18,6 +18,7 @@ import jaxpop as jp
         (lambda s, p: 2 * s.x, {"angles": {"x": 1}}),
     ],
 )
+@pytest.mark.slow
 def test_a_slope_of_two_is_chaotic(step, roles):
     ds = jp.classify(jp.Map(step, state={"x": 0.3}, **roles), initial={"x": [0.3, 0.25, 1 / 3]})
     assert (ds.kind == jp.Kind.CHAOTIC).all()

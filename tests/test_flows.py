@@ -40,6 +40,7 @@ def test_a_limit_cycle_closes_with_scipys_multiplier_and_mean(rho):
     assert ds.mean_z == pytest.approx(end[3] / time, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_equilibrium_has_its_eigenvalue_and_knows_who_can_invade():
     ds = jp.scan(PREDATION, {"K": [0.5, 0.999, 2, 2.99]})
     assert (ds.kind == Kind.EQUILIBRIUM).all() and (ds.period == 0).all()
@@ -101,6 +102,7 @@ def test_a_relaxation_cycle_has_its_mean_divergence_as_exponent():
     np.testing.assert_allclose(ds.lyapunov, ds.mean_divergence, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_neuron_fires_as_its_closed_form_says():
     spike = jp.Trigger(lambda t, s, p: s.v - 1, lambda s, p: 0.0)
     model = jp.Flow(lambda s, p: p.I - s.v, state={"v": 0.0}, params={"I": 2.0}, triggers=spike)

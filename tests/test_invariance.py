@@ -22,6 +22,7 @@ def counted(s, p):
 
 
 @pytest.mark.parametrize("units", [(1e9, 1e9), (1e-9, 1e-9), (1e9, 1e-9)])
+@pytest.mark.slow
 def test_no_label_changes_with_the_units(units):
     def scan(unit1, unit2):
         defaults = {"F": 1, "P": 1, "unit1": unit1, "unit2": unit2}
@@ -57,6 +58,7 @@ def test_no_result_changes_with_order_or_company(reference):
             np.testing.assert_array_equal(ds[name], some[name])
 
 
+@pytest.mark.slow
 def test_no_global_setting_changes():
     program = """
 import jax, matplotlib

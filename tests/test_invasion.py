@@ -68,6 +68,7 @@ def test_dying_out_under_irrational_forcing_is_extinction():
     np.testing.assert_allclose(ds.invasion, [-0.5, -1e-3, np.nan, np.nan], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_measles_is_present_in_its_troughs_and_absent_below_its_threshold():
     ds = jp.classify(jp.models.seir(), params={"beta0": [1800, 50], "beta1": [0.28, 0]})
     assert list(ds.present_I) == list(ds.present_E) == [True, False]
@@ -77,6 +78,7 @@ def test_measles_is_present_in_its_troughs_and_absent_below_its_threshold():
 
 
 @pytest.mark.parametrize("classes", [3, 40])
+@pytest.mark.slow
 def test_a_structured_invader_grows_at_its_leading_eigenvalue(classes):
     def step(s, p):
         young = 1.2 * (s.n[-1] + s.n[-2]) / (1 + s.x)

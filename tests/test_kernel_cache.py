@@ -96,6 +96,7 @@ def write_and_read_at_once(folder, barrier):
         assert cache.cached(key, lambda: "not found") == content
 
 
+@pytest.mark.slow
 def test_two_processes_may_write_one_kernel_at_once(folder):
     barrier = scanning.PROCESSES.Barrier(2)
     pair = [scanning.started(write_and_read_at_once, folder, barrier) for _ in range(2)]

@@ -23,6 +23,7 @@ SIRS = jp.SeasonalODE(
 )
 
 
+@pytest.mark.slow
 def test_an_epidemic_keeps_its_total_and_counts_its_cases():
     ds = jp.classify(SIRS, params={"beta": [2, 2, 0.25], "swing": [0.2, 0, 0]})
     assert (ds.period == 1).all() and (ds.steps < 500).all()
@@ -57,6 +58,7 @@ def test_an_outbreak_that_burns_out_has_its_final_size():
     np.testing.assert_allclose([ds.final_S, ds.final_R], [left, 1 - left], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_weighted_total_leaves_curves_and_chaos_as_they_are():
     def delayed(s, p):
         return p.r * s.x * (1 - s.y), s.x
@@ -75,6 +77,7 @@ def test_a_weighted_total_leaves_curves_and_chaos_as_they_are():
     np.testing.assert_allclose(ds.final_pool + 2.5 * ds.final_x, 5, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_running_total_is_no_obstacle():
     model = jp.Map(
         lambda s, p: (p.r * s.x * (1 - s.x), s.catch + s.x),
@@ -104,6 +107,7 @@ def standard(s, p):
     return s.q + momentum, momentum
 
 
+@pytest.mark.slow
 def test_an_elliptic_point_is_a_cycle_and_a_regular_orbit_a_curve():
     model = jp.Map(
         standard, state={"q": np.pi, "p": 0}, params={"K": 0.5}, angles={"q": TAU, "p": TAU}

@@ -32,6 +32,7 @@ TRACKER = {
 tracker = jp.SeasonalODE(field, "T", **TRACKER)
 
 
+@pytest.mark.slow
 def test_statistics_cover_the_whole_year_of_any_length():
     T = np.array([0.5, 1, 7])
     ds = jp.scan(tracker, {"T": T})

@@ -40,6 +40,7 @@ def season_by_scipy(start, chemostat=False, starvation=False, rho=40.0):
     ("options", "start"),
     [({}, (1, 2, 25)), ({"resource": "chemostat"}, (1, 2, 25)), ({"starvation": True}, (1, 9, 40))],
 )
+@pytest.mark.slow
 def test_the_growing_season_agrees_with_scipy(options, start):
     ours = models.growing_season(**options).advance(dict(zip("rja", start)))
     expected = season_by_scipy(start, "resource" in options, "starvation" in options)
@@ -74,6 +75,7 @@ def predator_prey(t, y):
         ({"solver": diffrax.Euler(), "steps": 40_000}, 1e-3),
     ],
 )
+@pytest.mark.slow
 def test_any_solver_agrees_with_scipy(solving, tolerance):
     ours = models.forced_predator_prey(**solving).advance()
     np.testing.assert_allclose(flat(ours), flow(predator_prey, [0.5, 0.2]), rtol=tolerance)
@@ -113,6 +115,7 @@ def test_daphnia_agrees_with_scipy():
     assert ours["F"] == pytest.approx(expected[-1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_implicit_solver_crosses_a_stiff_season():
     start, params = {"r": 0.5, "j": 2.0, "a": 25.0}, {"rho": 1e6}
     stiff = models.growing_season(solver=diffrax.Kvaerno5()).advance(start, params)
@@ -201,6 +204,7 @@ def test_an_orbit_shows_the_path_within_its_years():
 
 
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Dopri8(), diffrax.Heun()])
+@pytest.mark.slow
 def test_many_named_variables_agree_with_scipy(solver):
     def ring(t, x, p=None):
         return [x[k] * (1 + t - x[k] - x[k - 1] / 2) for k in range(10)]

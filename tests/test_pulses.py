@@ -64,6 +64,7 @@ def test_a_scan_feels_a_pulse_whose_date_and_width_vary(form):
 
 
 @pytest.mark.parametrize("solving", [{}, {"steps": 4096}, {"solver": diffrax.Kvaerno5()}])
+@pytest.mark.slow
 def test_a_year_with_a_short_harvest_is_exact(solving):
     r, width, u = 0.5, 2 / 365, 2.0  # u = 1/x is linear on each piece
     for growth, time in ((r, 0.5), (r - 1 / width, width), (r, 0.5 - width)):

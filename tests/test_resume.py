@@ -215,6 +215,7 @@ def test_a_full_disk_is_explained_and_the_scan_resumes(tmp_path, monkeypatch, ro
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it needs POSIX's signals")
+@pytest.mark.slow
 def test_a_running_scan_can_be_looked_at_and_interrupted(tmp_path, capsys):
     whole()
     path, picture = tmp_path / "vast.zarr", tmp_path / "so-far.png"

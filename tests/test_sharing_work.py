@@ -34,6 +34,7 @@ def scan_at_once(barrier, path, shard):
 
 
 @pytest.mark.parametrize("shards", [["0/3", "1/3", "2/3"], [None, None]], ids=["shards", "doubled"])
+@pytest.mark.slow
 def test_processes_that_start_together_share_a_store(tmp_path, shards):
     whole()
     barrier, path = scanning.PROCESSES.Barrier(len(shards)), tmp_path / "scan.zarr"

@@ -12,6 +12,7 @@ from tests.flows import LORENZ
 HENON = jp.models.henon()
 
 
+@pytest.mark.slow
 def test_lorenz():
     ds = jp.scan(LORENZ, {"rho": [0.5, 28, 350]}, spectrum="all")
     root = np.sqrt(81 + 40 * 0.5)

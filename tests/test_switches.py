@@ -68,6 +68,7 @@ def sprayed(**keywords):
 
 
 @pytest.mark.parametrize("solving", [{}, {"steps": 64}])
+@pytest.mark.slow
 def test_a_trigger_fires_and_its_time_is_differentiated(solving):
     np.testing.assert_allclose(value_and_slope(sprayed(**solving), 1.0), np.e / 2, rtol=1e-6)
 

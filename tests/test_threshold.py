@@ -39,6 +39,7 @@ def test_the_answer_does_not_depend_on_the_range(delta, theta, stop):
 @pytest.mark.parametrize("delta", [0.1, 0.5, 1])
 @pytest.mark.parametrize("mu_d", [0.2, 0.5, 0.8])
 @pytest.mark.parametrize("way", [(1.5, 0.1), (0.1, 1.5)], ids=["extinction", "invasion"])
+@pytest.mark.slow
 def test_the_consumer_persists_as_the_closed_form_says(delta, mu_d, way):
     growth = delta - 0.01
     theta = (1 - mu_d) / (mu_d**2 * growth * np.exp(growth))
@@ -130,6 +131,7 @@ def test_a_flips_criticality_is_what_orbits_show(b, c):
 
 @pytest.mark.parametrize("c", [-0.8, 0.4])
 @pytest.mark.parametrize("turns", [0.03, 0.2, 0.45])
+@pytest.mark.slow
 def test_a_neimark_sacker_coefficient_has_the_stated_normalisation(c, turns):
     found = jp.threshold(SPIRAL, "a", (0.2, 3), params={"c": c, "turns": turns})
     assert (found.value, found.rotation) == exactly((1, turns))

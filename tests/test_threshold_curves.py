@@ -58,6 +58,7 @@ def test_the_neimark_sacker_curve_agrees_with_auto(onset):
         assert end.theta.values[0 if delta < 0.5 else -1] == pytest.approx(theta, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_both_edges_of_the_one_to_four_tongue_agree_with_auto(tongues):
     deltas, thetas = auto("fold").T
     edges = [theta_at(tongues["1/4"].sel(edge=k), deltas) for k in (0, 1)]

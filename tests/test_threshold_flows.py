@@ -9,6 +9,7 @@ from jaxpop import Bifurcation
 from tests.flows import LORENZ, PREDATION, ROSSLER
 
 
+@pytest.mark.slow
 def test_the_paradox_of_enrichment_and_its_curve():
     found = jp.threshold(PREDATION, "K", (2, 5))
     assert (found.kind, found.supercritical, found.period) == (Bifurcation.HOPF, True, 0)

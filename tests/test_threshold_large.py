@@ -66,6 +66,7 @@ def test_a_long_leslie_model_against_its_dense_eigenvalues(no_matrices):
     np.testing.assert_allclose(line.modulus, radii, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_extinction_of_a_long_leslie_model_is_where_a_newborn_replaces_itself(no_matrices):
     found = jp.threshold(jp.models.leslie(CLASSES), "F", (2, 0.1), steps=10)
     assert (found.kind, found.value) == (jp.Bifurcation.TRANSCRITICAL, pytest.approx(0.5, 1e-9))

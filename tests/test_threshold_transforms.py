@@ -23,6 +23,7 @@ def central(function, at, step=1e-5):
 
 
 @pytest.mark.parametrize("name", ["delta", "rho", "mu_d"])
+@pytest.mark.slow
 def test_derivatives_of_value_rotation_and_state_match_differences(x64, name):
     def numbers(value):
         found = jp.threshold(CONSUMER, "theta", (10, 30), params={name: value})
@@ -55,6 +56,7 @@ def test_derivatives_that_are_not_computed_are_nan_and_not_zero(x64):
     assert np.isnan(jax.grad(lambda a: fold(a).coefficient)(0.6))
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_each_failure_is_none_and_nan(x64):
     rows = {
         # a, b, wall, and the range of e.

@@ -161,6 +161,7 @@ def assert_ricker(ds):
     assert list(ds.period.values) == [1, 2, 4, 0] and ds.kind[-1] == jp.Kind.CHAOTIC
 
 
+@pytest.mark.slow
 def test_a_population_that_grows_only_when_it_is_warm_is_no_running_total():
     def step(s, p):
         return s.x * jnp.exp(1.5 * (1 - s.x)), s.y * jnp.exp(jnp.maximum(p.T - 25, 0) * (1 - s.y))
