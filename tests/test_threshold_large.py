@@ -17,6 +17,7 @@ CLASSES = family.DENSE_LIMIT + 32
 
 @pytest.fixture
 def no_matrices(monkeypatch):
+    assert jp.threshold  # Its modules load on first use, and import these names.
     monkeypatch.delattr(jets, "solve_matrices")
     monkeypatch.delattr(family, "MatrixJet")
 
