@@ -15,8 +15,7 @@ from jaxpop.dynamics.flat import FlatSystem
 
 def orbit_at(system: FlatSystem, start: Array) -> Orbit:
     """Return an orbit that has a start, and nothing else."""
-    blank = jax.tree.map(lambda x: jnp.zeros_like(x), blank_orbit(system))
-    return blank.update(state=start)
+    return jax.tree.map(jnp.zeros_like, blank_orbit(system)).update(state=start)
 
 
 def started(task: Task, orbit: Orbit) -> Orbit:
