@@ -94,7 +94,7 @@ def on_the_prey_alone(test):
     def tested(task, orbit):
         high = orbit.result.summary._replace(high=orbit.x)
         orbit = orbit.update(kind=jp.Kind.PERIODIC, period=1, summary=high)
-        suspects = presence.suspects(task.system, orbit)
+        suspects = presence.suspects(task.space, orbit)
         return test(task, orbit.update(absence=orbit.absence._replace(is_suspect=suspects)))
 
     return evidence(tested, jp.models.nicholson_bailey(), [10, 0], [0.5, 10, 0.05, 1])
@@ -124,14 +124,14 @@ SPRING = jp.Flow(spring, state={"x": 1.0, "v": 0.0}, params={"friction": 1.0})
 
 @pytest.mark.parametrize("friction", [0, 0.1])
 def test_only_a_spring_without_friction_keeps_volume(friction):
-    assert evidence(volume.may_be_kept, SPRING, [1, 0], [friction, 0]) == (friction == 0)
+    assert evidence(volume.may_be_kept, SPRING, [1, 0], [friction]) == (friction == 0)
 
 
 def test_a_damped_spring_comes_to_rest():
     def nearest(task, orbit):
         orbit = orbit.update(state=1e-6 * orbit.x)
         seen = loops.ranges_in_loops(task, orbit)
-        return equilibrium.nearest(task, loops.with_sizes(task.system, orbit, seen), seen)
+        return equilibrium.nearest(task, loops.with_sizes(task.space, orbit, seen), seen)
 
-    found = evidence(nearest, SPRING, [1, 1], [1, 0])
+    found = evidence(nearest, SPRING, [1, 1], [1])
     assert found.is_attracting and found.figures.lyapunov == pytest.approx(-0.5)

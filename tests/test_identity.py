@@ -85,7 +85,7 @@ def test_swapped_observables_are_another_model():
         logistic(observables={a: lambda s, p: s.x, b: lambda s, p: 9 * s.x})
         for a, b in ("ab", "ba")
     )
-    assert FlatSystem(one).identity != FlatSystem(other).identity
+    assert FlatSystem(one).traced.identity != FlatSystem(other).traced.identity
 
 
 def test_a_tag_on_an_operator_makes_another_model():
@@ -99,7 +99,7 @@ def test_a_tag_on_an_operator_makes_another_model():
         return jp.Map(step, state={"x": [1.0, 1.0]})
 
     lower, upper = map(model, (lx.lower_triangular_tag, lx.upper_triangular_tag))
-    assert FlatSystem(lower).identity != FlatSystem(upper).identity
+    assert FlatSystem(lower).traced.identity != FlatSystem(upper).traced.identity
     np.testing.assert_allclose([jp.orbit(m, 2).x[1] for m in (lower, upper)], [[1, -2], [-1, 1]])
 
 
@@ -184,7 +184,7 @@ def months(step=lambda k, s, p: s.x + k, seasons=12):
 
 
 def fingerprint(model):
-    return FlatSystem(model).identity.fingerprint
+    return FlatSystem(model).traced.identity.fingerprint
 
 
 def test_all_that_the_user_wrote_is_in_the_fingerprint():
@@ -227,10 +227,10 @@ def test_all_that_the_user_wrote_is_in_the_fingerprint():
 
 def test_neither_defaults_nor_our_own_solver_are_in_the_fingerprint(monkeypatch):
     before = FlatSystem(season())
-    key = before.code_key
+    key = before.traced.code_key
     monkeypatch.setattr("jaxpop.integrate.integrator._FIRST_STEP", 0.01)
     monkeypatch.setattr("jaxpop.integrate.method._RTOL", 1e-9)
-    assert FlatSystem(season()).code_key != key
+    assert FlatSystem(season()).traced.code_key != key
     other = season(state={"x": 3.0}, params={"r": 2.0}, name="other")
     assert fingerprint(season()) == fingerprint(other) == before.identity.fingerprint
 

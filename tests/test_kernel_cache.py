@@ -9,6 +9,7 @@ import scanning
 from compiling import program_of
 
 import jaxpop as jp
+from jaxpop.analyses.recurrence import StartAndTarget
 from jaxpop.compiler import native
 from jaxpop.dynamics.differenced import system_to_scan
 from jaxpop.runtime import cache, kernels
@@ -130,7 +131,9 @@ def test_models_that_differ_only_in_a_callback_share_no_kernel(folder):
             return jax.pure_callback(function, jax.typeof(x), x, vmap_method="expand_dims")
 
         engine = Engine(system_to_scan(jp.Map(step, state={"x": 1.0})), jp.Criteria())
-        return engine.follow(1, np.full((1, 1), 4.0), np.zeros((1, 0))).state.item()
+        start = np.full((1, 1), 4.0)
+        orbits = StartAndTarget(start, np.zeros((1, 0)), np.zeros(1), start, start)
+        return engine.nearest_pass(1, orbits).state.item()
 
     assert [after_a_year(np.sqrt), after_a_year(np.square)] == [2, 16]
     assert not folder.exists()

@@ -80,10 +80,10 @@ def every_kind_of_function(table):
 def test_no_function_is_called_again():
     table = np.linspace(1, 2, 8)
     system = FlatSystem(every_kind_of_function(table))
-    before = system.code_key, system.linearised().compact().code_key
+    before = system.traced.code_key, system.linearised().compact().traced.code_key
     table *= 2
-    assert system.linearised().compact().code_key == before[1]
-    assert FlatSystem(system.model._recorded(None)).code_key != before[0]
+    assert system.linearised().compact().traced.code_key == before[1]
+    assert FlatSystem(system.model._recorded(None)).traced.code_key != before[0]
 
 
 def test_a_rule_may_close_over_a_parameter():
@@ -96,7 +96,7 @@ def test_a_rule_may_close_over_a_parameter():
         return grown(s.x)
 
     system = FlatSystem(jp.Map(step, state={"x": 0.3}, params={"r": 2.5}))
-    assert system.code_key
+    assert system.traced.code_key
     with jax.enable_x64(True):
         _, change = jax.jit(system.push)(np.array([0.6]), np.array([2.5]), np.ones(1))
     assert change.item() == pytest.approx(-0.5)
@@ -108,7 +108,10 @@ def halved(s, p):
 
 def test_a_model_with_its_traces_pickles_without_them():
     system = FlatSystem(jp.Map(halved, state={"x": 1.0}))
-    assert system.code_key == FlatSystem(pickle.loads(pickle.dumps(system.model))).code_key
+    assert (
+        system.traced.code_key
+        == FlatSystem(pickle.loads(pickle.dumps(system.model))).traced.code_key
+    )
 
 
 def test_a_matrix_product_in_float32_is_no_change():

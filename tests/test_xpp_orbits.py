@@ -110,7 +110,7 @@ def test_a_file_traces_to_the_same_program_as_python(read):
 
     by_hand = jp.Map(step, state={"x": 1.0, "y": 0.0}, params={"r": 2.0})
     model = read("f(u)=exp(-u^2)\nidle=sin(x)\nx(t+1)=r*x*f(y)\ny(t+1)=x/2\npar r=2\ninit x=1")
-    assert FlatSystem(model).cost == FlatSystem(by_hand).cost
+    assert FlatSystem(model).traced.cost == FlatSystem(by_hand).traced.cost
     assert model.advance({"y": 0.3}) == by_hand.advance({"y": 0.3})
 
 

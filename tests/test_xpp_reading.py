@@ -275,7 +275,7 @@ def test_whatever_is_read_can_be_traced(content, tmp_path):
         except ValueError as error:
             assert re.search(r"line \d+: .* does not repeat", str(error))
         else:
-            assert FlatSystem(model).code_key
+            assert FlatSystem(model).traced.code_key
 
     ends_well(content, tmp_path / "fuzz.ode", trace)
 

@@ -3,10 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-#: In units of the last place: what a year of a few dozen operations may lose.
-_ROUNDING = 64
-#: The floor lies this far above the least float, so that a year's losses do not underflow.
-_ABOVE_UNDERFLOW = 1e8
+from jaxpop.analyses.criteria import fixed
 
 
 def precision() -> np.finfo:
@@ -15,12 +12,12 @@ def precision() -> np.finfo:
 
 def rounding() -> float:
     """Return the relative error that rounding may leave in a year."""
-    return _ROUNDING * float(precision().eps)
+    return fixed.ROUNDING_ULPS * float(precision().eps)
 
 
 def population_floor() -> float:
     """Return the level above which populations are held, so that underflow never kills one."""
-    return float(precision().tiny) * _ABOVE_UNDERFLOW
+    return float(precision().tiny) * fixed.ABOVE_UNDERFLOW
 
 
 def floor_level() -> float:

@@ -17,6 +17,8 @@ from jaxpop.state.summary import Numbers
 class StartAndTarget(NamedTuple, Generic[Numbers]):
     start: Numbers
     theta: Numbers
+    #: The entry that marks a flow's loops.
+    section_entry: Numbers
     target: Numbers
     #: For each entry, the unit of distance.
     units: Numbers
@@ -40,16 +42,18 @@ class Distances(NamedTuple, Generic[Numbers]):
 class NearestPass(YearlyAnalysis[StartAndTarget, _Passing, Distances]):
     def init(self, given: StartAndTarget[Array]) -> _Passing:
         far = jnp.full((), jnp.inf)
-        return _Passing(Position.at(self.system.wrapped(given.start)), far, far)
+        return _Passing(Position.at(self.system.space.wrapped(given.start)), far, far)
 
     def step(
         self, given: StartAndTarget[Array], state: _Passing, year: Array, years: Array
     ) -> _Passing:
-        start = self.system.wrapped(given.start)
-        at = self.year_map(start, given.theta).next(state.at)
+        start = self.system.space.wrapped(given.start)
+        at = self.year_map(start, given.theta, given.section_entry).next(state.at)
 
         def distance(other: Array) -> Array:
-            return jnp.max(jnp.abs(self.system.difference(at.state, other)) * (1 / given.units))
+            return jnp.max(
+                jnp.abs(self.system.space.difference(at.state, other)) * (1 / given.units)
+            )
 
         return _Passing(
             at,
@@ -58,7 +62,7 @@ class NearestPass(YearlyAnalysis[StartAndTarget, _Passing, Distances]):
         )
 
     def result(self, given: StartAndTarget[Array], state: _Passing) -> Distances[Array]:
-        start = self.system.wrapped(given.start)
-        is_lost = kind_of_start(self.system, start, given.theta) != Kind.PENDING
+        start = self.system.space.wrapped(given.start)
+        is_lost = kind_of_start(self.system.space, start, given.theta) != Kind.PENDING
         is_lost |= ~self.year_map(start, given.theta).is_good(state.at)
         return Distances(state.at.state, is_lost, state.to_target, state.to_start)

@@ -48,7 +48,7 @@ class LyapunovSpectrum(YearlyAnalysis[OnAttractor, _Stretching, Array]):
 
     def init(self, given: OnAttractor[Array]) -> _Stretching:
         generic = np.random.default_rng(0).normal(size=(self.count, self.system.size))
-        at = Position.at(self.system.wrapped(given.start))
+        at = Position.at(self.system.space.wrapped(given.start))
         return _Stretching(at, given.is_free * generic, jnp.zeros(self.count), jnp.zeros(()))
 
     def step(
@@ -60,7 +60,7 @@ class LyapunovSpectrum(YearlyAnalysis[OnAttractor, _Stretching, Array]):
             )
             return following, (tangents, e_folds)
 
-        year_map = self.year_map(self.system.wrapped(given.start), given.theta)
+        year_map = self.year_map(self.system.space.wrapped(given.start), given.theta)
         year_map = year_map._replace(dither=jnp.where(given.is_dithered, dither(precision()), 0))
         at, (tangents, e_folds) = year_map.advance(state.at, stretched)
         share = jnp.where(year < _TURNING, 0, weight(year - _TURNING, years - _TURNING))

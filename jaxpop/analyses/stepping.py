@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.precision import population_floor, rounding
 from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import StateSpace
 
 Extra = TypeVar("Extra")
-
-#: A year's error is at most this many of a solver's tolerances.
-_SOLVER_SLACK = 10
 
 
 class Position(NamedTuple):
@@ -48,7 +47,7 @@ class YearMap(NamedTuple):
 
     @staticmethod
     def for_start(system: FlatSystem, theta: Array, escape: float, start: Array) -> "YearMap":
-        units = positive(sizes_of(system, jnp.abs(start)))
+        units = positive(sizes_of(system.space, jnp.abs(start)))
         return YearMap(system, theta, escape, floor_under(start), units)
 
     def advance(
@@ -64,10 +63,10 @@ class YearMap(NamedTuple):
         else:
             proposed, extra = year(at.state)
         good, kept = self.is_good(Position(at.state, proposed)), proposed
-        if system.has_kinks and self.dither is not None:
+        if system.traced.has_kinks and self.dither is not None:
             kept -= self.dither * proposed
-        kept = system.wrapped(kept)
-        kept = jnp.where(system.is_population & (kept < self.floor), self.floor, kept)
+        kept = system.space.wrapped(kept)
+        kept = jnp.where(system.space.is_population & (kept < self.floor), self.floor, kept)
         return Position(jnp.where(good, kept, at.state), proposed), extra
 
     def next(self, at: Position) -> Position:
@@ -76,7 +75,7 @@ class YearMap(NamedTuple):
 
     def is_good(self, at: Position) -> Array:
         """Return whether the orbit has not been lost."""
-        is_population = self.system.is_population
+        is_population = self.system.space.is_population
         size = jnp.where(is_population, at.proposed, jnp.abs(at.proposed))
         is_feasible = ~is_population | (at.proposed >= self._least_population(at))
         return jnp.all((size < self.escape) & is_feasible)
@@ -84,7 +83,7 @@ class YearMap(NamedTuple):
     def kind_of_loss(self, at: Position) -> Array:
         overflowed = jnp.max(jnp.abs(at.state)) > jnp.sqrt(self.escape)
         failed = jnp.any(jnp.isnan(at.proposed)) & ~overflowed
-        negative = self.system.is_population & (at.proposed < self._least_population(at))
+        negative = self.system.space.is_population & (at.proposed < self._least_population(at))
         return jnp.where(
             jnp.any(negative), Kind.INFEASIBLE, jnp.where(failed, Kind.FAILED, Kind.DIVERGENT)
         )
@@ -93,13 +92,13 @@ class YearMap(NamedTuple):
         size, slack = at.state, negative_slack(self.system)
         if self.system.is_continuous:
             # A solver's error in any cell goes with the whole mesh, which may just have bloomed.
-            size = self.system.scales(jnp.maximum(at.state, at.proposed))
+            size = self.system.space.scales(jnp.maximum(at.state, at.proposed))
         return -slack * self.units - slack * size
 
 
-def kind_of_start(system: FlatSystem, start: Array, theta: Array) -> Array:
+def kind_of_start(space: StateSpace, start: Array, theta: Array) -> Array:
     """Return the kind of an orbit that is lost from the start, and else `Kind.PENDING`."""
-    is_negative = jnp.any(system.is_population & (start < 0))
+    is_negative = jnp.any(space.is_population & (start < 0))
     is_usable = jnp.all(jnp.isfinite(start)) & ~jnp.any(jnp.isnan(jnp.append(theta, 0)))
     return jnp.where(is_usable, jnp.where(is_negative, Kind.INFEASIBLE, Kind.PENDING), Kind.FAILED)
 
@@ -108,9 +107,9 @@ def floor_under(x: Array) -> Array:
     return jnp.where(x > 0, population_floor(), 0)
 
 
-def sizes_of(system: FlatSystem, magnitudes: Array) -> Array:
+def sizes_of(space: StateSpace, magnitudes: Array) -> Array:
     """Return the size that measures each entry. An angle's is its whole circle."""
-    return jnp.where(system.is_angle, system.circumference, system.scales(magnitudes))
+    return jnp.where(space.is_angle, space.circumference, space.scales(magnitudes))
 
 
 def positive(sizes: Array) -> Array:
@@ -121,9 +120,9 @@ def positive(sizes: Array) -> Array:
 
 def solver_noise(system: FlatSystem) -> Array | float:
     """Return how much a year varies, for the state's size, with no change in the state to match."""
-    return _SOLVER_SLACK * system.noise
+    return fixed.SOLVER_SLACK * system.noise
 
 
 def negative_slack(system: FlatSystem) -> Array | float:
     """Return how far below zero, for its size, rounding or the solver may take a population."""
-    return rounding() + _SOLVER_SLACK * system.error
+    return rounding() + fixed.SOLVER_SLACK * system.error

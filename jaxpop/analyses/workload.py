@@ -6,16 +6,16 @@ from jaxpop.runtime.computation import Workload
 
 def workload_of(system: FlatSystem) -> Workload:
     # The key traces the model, so the recording has all its functions only after that.
-    key, recording = system.code_key, system.recording
+    key, recording = system.traced.code_key, system.recording
     return Workload(
         name=system.model.name,
         key=key,
-        is_opaque=system.is_opaque,
+        is_opaque=system.traced.is_opaque,
         size=system.size,
-        cost=system.cost,
+        cost=system.traced.cost,
         is_uneven=system.is_continuous,
         has_open_loop=recording.has_open_loop,
         calls_python=recording.calls_python,
         lock=recording.lock,
-        programs=lambda: (system.program, system.tangent_program),
+        programs=lambda: (system.traced.program, system.traced.tangent_program),
     )

@@ -42,8 +42,9 @@ class YearlyAnalysis(ABC, Generic[Given, State, Found]):
     def result(self, given: Given, state: State) -> Found:
         """Return what is reported after the last year."""
 
-    def year_map(self, start: Array, theta: Array) -> YearMap:
-        return YearMap.for_start(self.system, theta, self.escape, start)
+    def year_map(self, start: Array, theta: Array, section_entry: Array | float = 0) -> YearMap:
+        """A flow with no section of its own takes the one that this entry marks."""
+        return YearMap.for_start(self.system.on_section(section_entry), theta, self.escape, start)
 
 
 class YearlyRun(Generic[Given, State, Found]):

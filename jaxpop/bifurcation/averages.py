@@ -11,14 +11,13 @@ Averages = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages:
     """Return the statistics of cycles, from their states in each year. (cycles, years, state)"""
-    system, layout = family.system, family.system.layout
-    accumulates = system.neutral.accumulates
+    system, layout = family.system, family.system.space.layout
+    accumulates = system.space.accumulates
     # From zero, a year's end is its gain, with no digits lost.
-    ends, means, lows, highs = family.year_statistics(
+    ends, means, lows, highs, times = family.year_statistics(
         np.where(accumulates, 0, states), values[:, None]
     )
-    times = family.durations(means)
-    mean, gains = (each.sum(axis=1) / times.sum(axis=1)[:, None] for each in (means, ends))
+    mean, gains = (each.sum(axis=1) / times.sum(axis=1) for each in (means, ends))
     statistics = {"mean": mean, "min": lows.min(axis=1), "max": highs.max(axis=1)}
     # A running total has no level on a cycle, and nor has an observable that reads one.
     has_level = np.ones((len(states), len(system.quantities)), bool)

@@ -50,18 +50,18 @@ def family_of_flow(
     with Threads(1) as outside:
         seen = outside.submit(_sighting, model, known, period).result()
     if seen.is_loop or period > 1:
-        marked = model._with_section(seen.section_entry) if model._needs_section else model
-        return LimitCycles(FlatSystem(marked).compact(), setting, is_gpu), seen.state, seen.swing
+        system = FlatSystem(model).on_section(seen.section_entry)
+        return LimitCycles(system.compact(), setting, is_gpu), seen.state, seen.swing
     return Equilibria(FlatSystem(model), setting, seen.step_time, is_gpu), seen.state, 0.0
 
 
 def loops_of(system: FlatSystem, result: Result[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return which orbits are limit cycles, and each entry's greatest size on those."""
-    low, high = (part[:, : len(system.layout.names)] for part in result.summary[1:3])
+    low, high = (part[:, : len(system.space.layout.names)] for part in result.summary[1:3])
     is_loop = np.isin(result.kind, (Kind.PERIODIC, Kind.EXTINCT)) & np.any(low < high, axis=1)
-    lengths = np.diff(system.layout.firsts, append=system.size)
+    lengths = np.diff(system.space.layout.firsts, append=system.size)
     return is_loop, np.where(
-        is_loop[:, None], system.layout.by_entry(np.maximum(high, -low) / lengths), 0
+        is_loop[:, None], system.space.layout.by_entry(np.maximum(high, -low) / lengths), 0
     )
 
 

@@ -205,7 +205,7 @@ def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> F
     x = family.wrapped(family.without_roundoff(critical.x, defining.scale))
     numbers = Numbers(
         value=value,
-        x=np.where(family.system.neutral.accumulates, 0.0, x),
+        x=np.where(family.system.space.accumulates, 0.0, x),
         rotation=rotation,
         value_slopes=value_slopes,
         x_slopes=slopes.x * defining.scale[:, None] + undefined[..., None],

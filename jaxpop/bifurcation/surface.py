@@ -139,7 +139,9 @@ class _Surface(Job):
         record = {"name": name, "span": self._span.tolist(), "period": period, "steps": self._steps}
         attrs = study.attributes(axes=list(grid.axes), result="thresholds", threshold=record)
         self.blueprint = Blueprint(grid.sizes, grid.axes, variables, attrs)
-        points = np.clip(_CHUNK_WORK // (study.system.cost * max(1, family.size // 2)), 8, 4096)
+        points = np.clip(
+            _CHUNK_WORK // (study.system.traced.cost * max(1, family.size // 2)), 8, 4096
+        )
         self.chunk = chunk_shape(grid.shape, int(points))
 
     def compute(
@@ -230,7 +232,10 @@ class _Surface(Job):
 
         def searched(rows: np.ndarray, period: int) -> np.ndarray:
             at = {name: column[rows[0]] for name, column in varying.items()}
-            at |= {self._name: path.start[rows[0]], **system.layout.unflatten(x[rows[0]])._asdict()}
+            at |= {
+                self._name: path.start[rows[0]],
+                **system.space.layout.unflatten(x[rows[0]])._asdict(),
+            }
             is_gpu = engine.backend.platform == "gpu"
             family = family_of_flow(self.study.setting, at, period, is_gpu)[0]
             _, ended, part, _ = search(family, *take((path, x, sizes), rows))

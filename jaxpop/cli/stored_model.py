@@ -68,7 +68,7 @@ def _built_in_spec(ds: "xr.Dataset") -> str | None:
     if re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue():
         with contextlib.suppress(ValueError, TypeError):
             # A user's own model may have the same name.
-            own = FlatSystem(find_model(spec)[0]).identity.fingerprint
+            own = FlatSystem(find_model(spec)[0]).traced.identity.fingerprint
             if own == ds.attrs.get("fingerprint") or not identifies_its_model(ds.attrs):
                 return spec
     return None

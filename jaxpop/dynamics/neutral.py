@@ -41,6 +41,8 @@ class Neutral(NamedTuple):
             done.append((weights, way))
         return x
 
-    def leaks(self, before: Array, after: Array, tolerance: float | Array) -> Array:
+    def leaks(self, before: Array, after: Array, noise: float | Array) -> Array:
+        """Return whether a year changed a total by more than its errors could."""
+        tolerance = 1e4 * float(jnp.finfo(jnp.result_type(float)).eps) + noise
         changes = jnp.abs(jnp.sum(self.totals * (after - before), axis=1))
         return jnp.any(changes > tolerance * jnp.sum(jnp.abs(self.totals * before), axis=1))

@@ -20,7 +20,7 @@ _checked: set[str] = set()
 
 
 def check_for_slips(system: FlatSystem) -> None:
-    if system.code_key in _checked:
+    if system.traced.code_key in _checked:
         return
     point = np.zeros(()), np.ones(system.size), np.ones(system.parameter_count)
     live = system._changed(model=system.model._recorded(None))
@@ -37,7 +37,7 @@ def check_for_slips(system: FlatSystem) -> None:
         raise impurity(system.model.name)
     with jax.enable_x64(True), jax.core.eval_context():
         _check_indices(program.jaxpr, dict(zip(program.jaxpr.constvars, program.consts)))
-    _checked.add(system.code_key)
+    _checked.add(system.traced.code_key)
 
 
 def _generators() -> str:

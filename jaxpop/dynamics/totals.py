@@ -4,7 +4,6 @@ import collections
 from collections.abc import Iterable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -31,8 +30,7 @@ def neutral_of(system: FlatSystem, setting: Setting, varied: Iterable[str]) -> N
         return Neutral.none(system.size)
 
     def parameters(values: dict[str, Array]) -> Array:
-        own = system.model._parameter_layout.flatten(setting.parameters(values))
-        return jnp.append(own, jnp.zeros(system.parameter_count - len(own)))
+        return system.model._parameter_layout.flatten(setting.parameters(values))
 
     def changes(x: Array, phase: Array, values: dict[str, Array]) -> list[Array]:
         rows, signals = system.changes(phase, x, parameters(values))
@@ -41,11 +39,11 @@ def neutral_of(system: FlatSystem, setting: Setting, varied: Iterable[str]) -> N
     def proved() -> Neutral:
         with jax.enable_x64(True):
             program = jaxpr_of(changes, np.ones(system.size), np.zeros(()), values)
-        return _neutral(changes_of(program, system.size), system.is_angle)
+        return _neutral(changes_of(program, system.size), system.space.is_angle)
 
     values = {name: np.ones(shape) for name, shape in setting.shapes(list(varied)).items()}
     with jax.enable_x64(True):
-        key = digest(system.identity, jaxpr_of(parameters, values))
+        key = digest(system.traced.identity, jaxpr_of(parameters, values))
     return _proved.get(key, proved)
 
 

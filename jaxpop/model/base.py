@@ -68,8 +68,11 @@ class Model(ABC):
     _is_continuous: bool = False
     #: Whether the year is one Poincaré return of an autonomous flow.
     _is_flow: bool = False
-    #: Whether it is a flow whose section a scan has yet to choose.
+    #: Whether it is a flow whose section is ours to choose.
     _needs_section: bool = False
+    #: How many times `_noise` a periodic orbit may miss its own start by. At a cycle, a season's
+    #: solver takes the same steps again.
+    _closure_noise: float = 0.1
     #: How many steps a year in discrete time has.
     _seasons: int = 1
     #: Whether the user has been told already that the forcing does not repeat.
@@ -218,7 +221,7 @@ class Model(ABC):
         typical = max(np.max(np.abs(start)) for start in self.state.values()) / 3 or 1.0
         return [np.where(start == 0, typical, start) for start in self.state.values()]
 
-    def _solving(self, **changes: Any) -> Self:
+    def _with_method(self, **changes: Any) -> Self:
         """Return the same model, with these fields of `Method` set in each of its seasons."""
         return self
 

@@ -144,9 +144,9 @@ class _Chain(Model):
             s = self._after_part(s, end)
         return s, frame
 
-    def _solving(self, **changes: Any) -> Self:
+    def _with_method(self, **changes: Any) -> Self:
         twin = copy.copy(self)
-        twin._parts = tuple(part._solving(**changes) for part in self._parts)
+        twin._parts = tuple(part._with_method(**changes) for part in self._parts)
         return twin
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:

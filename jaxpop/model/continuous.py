@@ -79,7 +79,7 @@ class ContinuousModel(Model):
         signals = [self._when(each, t, s, p) for each in self._triggers]
         return [self._slope(t, s, p), *jumps], signals
 
-    def _solving(self, **changes: Any) -> Self:
+    def _with_method(self, **changes: Any) -> Self:
         twin = copy.copy(self)
         twin._method = dataclasses.replace(self._method, **changes)
         return twin

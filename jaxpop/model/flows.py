@@ -59,6 +59,8 @@ class Flow(ContinuousModel):
     """
 
     _is_flow = True
+    #: Round a closed orbit that nothing pulls at, the solver's errors add up.
+    _closure_noise = 30
     #: Chooses the default section. Below the state's size n, it is the entry whose maxima end a
     #: loop. From n on, it is n plus the entry of the angle whose whole turns do.
     _section_index: Array | float = 0
@@ -91,8 +93,10 @@ class Flow(ContinuousModel):
             raise ValueError("a trigger of a Flow cannot read the time t; use a jp.SeasonalODE")
 
     def _with_section(self, index: Array | float) -> Self:
+        if not self._needs_section:
+            return self
         twin = copy.copy(self)
-        twin._section_index, twin._needs_section = index, False
+        twin._section_index = index
         return twin
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
@@ -134,20 +138,20 @@ class Flow(ContinuousModel):
     def _year_with_summary(
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
-        """Return the next state and a summary whose means and variations are totals over the loop.
-
-        Two more entries come last in each statistic: the loop's time, and whether it missed.
-        """
+        """Return the next state, and a summary whose means and variations are sums over a loop."""
         unit, named = self._time_unit(s, p), self._layout.State._make
         season, args = self._season(s, p, unit)
         accumulator = summary_accumulator(lambda state: measure(named(state)), tuple(s))
         end = self._next_return(season, tuple(s), args, accumulator)
-        summary = end.output._replace(mean=end.output.mean * unit)
-        extra = jnp.stack([end.phase * unit, end.is_missed])
-        return named(end.state), jax.tree.map(lambda values: jnp.append(values, extra), summary)
+        summary = end.output._replace(
+            mean=end.output.mean * unit,
+            loop_time=end.phase * unit,
+            misses=jnp.asarray(end.is_missed, float),
+        )
+        return named(end.state), summary
 
     def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
-        time = self._year_with_summary(s, p, lambda s: jnp.zeros(0))[1].mean[0]
+        time = self._year_with_summary(s, p, lambda s: jnp.zeros(0))[1].year_time
         season, args = self._season(s, p, time / samples)
 
         def to_next_sample(state: State, _: None) -> tuple[State, State]:

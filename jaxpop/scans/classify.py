@@ -49,7 +49,7 @@ def classify(
         >>> print(f"{point.mean_x:.4f} {point.lyapunov:.4f}")
         0.6000 -0.6931
     """
-    shapes = FlatSystem(model).layout.shapes | model._parameter_layout.shapes
+    shapes = FlatSystem(model).model._shapes
     params, initial = as_dict("params", params), as_dict("initial", initial)
     check_places(model, params, initial)
     zipped = _take_arrays(params, shapes) | _take_arrays(initial, shapes)

@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxpop.analyses.attractor.classifier import Classifier, InitialValues
-from jaxpop.analyses.attractor.flows import limit_cycle_exponents, per_unit_time
-from jaxpop.analyses.attractor.record import Result
+from jaxpop.analyses.attractor.record import Result, per_unit_time
 from jaxpop.analyses.criteria import Criteria, criteria_in
 from jaxpop.analyses.recurrence import Distances, NearestPass, StartAndTarget
 from jaxpop.analyses.spectrum import LyapunovSpectrum, OnAttractor
@@ -56,37 +55,20 @@ class Engine:
             InitialValues(self._above_underflow(starts), thetas) for starts, thetas in batches
         )
         with closing(self.runner.stream(self.classifier, points, count, on_finished)) as results:
-            for given, result in results:
-                yield self._with_flow_exponents(given, result) if self.system.is_flow else result
+            for _, result in results:
+                yield per_unit_time(result)
 
     def run(self, analysis: YearlyAnalysis[Given, State, Found], years: int, given: Given) -> Found:
         return self.runner.run(YearlyRun(analysis, given), years, given)
 
-    def follow(
-        self,
-        years: int,
-        starts: np.ndarray,
-        thetas: np.ndarray,
-        targets: np.ndarray | None = None,
-        units: np.ndarray | None = None,
-    ) -> Distances[np.ndarray]:
-        """Run orbits for some years, and see how near they pass to `targets`, in `units`."""
-        targets = starts if targets is None else targets
-        units = np.ones_like(starts) if units is None else units
-        given = StartAndTarget(self._above_underflow(starts), thetas, targets, units)
-        return self.run(NearestPass(self.system, self.criteria.escape), years, given)
+    def nearest_pass(self, years: int, orbits: StartAndTarget[np.ndarray]) -> Distances[np.ndarray]:
+        orbits = orbits._replace(start=self._above_underflow(orbits.start))
+        return self.run(NearestPass(self.system, self.criteria.escape), years, orbits)
 
     def exponents(self, count: int, years: int, orbits: OnAttractor[np.ndarray]) -> np.ndarray:
         analysis = LyapunovSpectrum(self.system, self.criteria.escape, count)
         orbits = orbits._replace(start=self._above_underflow(orbits.start))
         return np.asarray(self.run(analysis, years, orbits))
-
-    def _with_flow_exponents(
-        self, given: InitialValues[np.ndarray], result: Result[np.ndarray]
-    ) -> Result[np.ndarray]:
-        result, floats = per_unit_time(self.system, result), np.finfo(self.backend.precision)
-        exponents = limit_cycle_exponents(self.system, given, result, floats, self.exponents)
-        return result._replace(lyapunov=exponents)
 
     def _above_underflow(self, starts: np.ndarray) -> np.ndarray:
         """Raise starts that would round to zero, and so count as absent populations."""

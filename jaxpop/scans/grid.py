@@ -92,7 +92,7 @@ class Regions(Sequence[Region]):
 def chunk_points(system: "FlatSystem") -> int:
     """Enough points to fill tiles to the last round, and few enough to finish in seconds."""
     width = max(system.size, system.parameter_count // 8)
-    return int(np.clip(min(2**27 // system.cost, 2**20 // width), 32, 2**16))
+    return int(np.clip(min(2**27 // system.traced.cost, 2**20 // width), 32, 2**16))
 
 
 def chunk_shape(shape: tuple[int, ...], points: int) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.attractor.evidence.loops import with_section
+from jaxpop.analyses.attractor.evidence.loops import on_own_section
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
@@ -81,7 +81,7 @@ def orbit(
         coords["time"] = (along, times.ravel())
     variables = {
         name: ((along, *index_dimensions(name, values.ndim - 1)), values)
-        for name, values in system.layout.unflatten(states.reshape(len(years), -1))
+        for name, values in system.space.layout.unflatten(states.reshape(len(years), -1))
         ._asdict()
         .items()
     }
@@ -109,13 +109,13 @@ def _follow(
     start: jax.Array,
     theta: jax.Array,
 ) -> _Path:
-    theta = with_section(system, start, theta)
+    system = on_own_section(system, start, theta)
 
     def next_year(now: _Moment) -> _Moment:
         if not system.is_flow:
             return _Moment(now.clock + 1, system.step(now.state, theta))
         following, summary = system.survey(now.state, theta)
-        return _Moment(now.clock + summary.mean[system.loop_time_place], system.wrapped(following))
+        return _Moment(now.clock + summary.year_time, system.space.wrapped(following))
 
     def year(now: _Moment, _: None) -> tuple[_Moment, _Path]:
         x = now.state
@@ -123,6 +123,6 @@ def _follow(
         measures = jax.vmap(system.measure, (0, None))(states, theta)
         return next_year(now), ((now.clock + times) * system.year_length(theta), states, measures)
 
-    first = _Moment(jnp.zeros(()), system.wrapped(start))
+    first = _Moment(jnp.zeros(()), system.space.wrapped(start))
     first = jax.lax.fori_loop(0, discard, lambda _, now: next_year(now), first)
     return jax.lax.scan(year, first, length=steps)[1]

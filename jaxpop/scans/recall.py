@@ -88,7 +88,7 @@ def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:
 
 def _check_fingerprint(ds: xr.Dataset, model: Model) -> None:
     with on_host():
-        if FlatSystem(model).identity.fingerprint == ds.attrs.get("fingerprint"):
+        if FlatSystem(model).traced.identity.fingerprint == ds.attrs.get("fingerprint"):
             return
     then, here = _recorded(ds, "versions"), versions()
     changed = [name for name in ("jax", "jaxpop") if then.get(name) != here[name]]

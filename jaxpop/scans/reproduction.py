@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.attractor.numerics.monodromy import DENSE_LIMIT
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import ESCAPES, EXACT, Kind
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.choices import Choices
@@ -112,7 +112,9 @@ class _Pair(NamedTuple):
 def _classified(study: Study, engine: Engine, stored: Columns, axes: Sequence[str]) -> Columns:
     count = len(stored["kind"])
     thetas = study.points({name: stored[name] for name in axes}, count)[1]
-    finals = [stored[f"final_{name}"].reshape(count, -1) for name in study.system.layout.names]
+    finals = [
+        stored[f"final_{name}"].reshape(count, -1) for name in study.system.space.layout.names
+    ]
     with closing(engine.classify([(np.hstack(finals), thetas)], 1)) as results:
         return columns(study.system, next(results), axes)
 
@@ -136,12 +138,12 @@ def _cycle_differences(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndar
     for name in pair.quantities:
         differences[f"mean_{name}"] = pair.gap(f"mean_{name}") > error * pair.size(name)
         is_steady = (stored["period"] == 1) & (found["period"] == 1) & (not system.is_flow)
-        if name in system.layout.names and f"gain_{name}" not in found:
+        if name in system.space.layout.names and f"gain_{name}" not in found:
             size = np.abs(stored[f"final_{name}"]).reshape(len(error), -1).max(axis=1)
             differs = pair.gap(f"final_{name}") > error * np.fmax(size, pair.size(name))
             differences[f"final_{name}"] = is_steady & differs
     # A larger state's exponents may be estimates, and who is present decides what they cover.
-    is_alike = (stored["kind"] == found["kind"]) & (system.size <= DENSE_LIMIT)
+    is_alike = (stored["kind"] == found["kind"]) & (system.size <= fixed.DENSE_LIMIT)
     has_zeros = np.zeros(len(error), bool)
     for name in system.model.populations:
         is_alike &= stored.get(f"present_{name}", True) == found.get(f"present_{name}", True)

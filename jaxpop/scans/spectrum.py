@@ -9,7 +9,8 @@ import numpy as np
 from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
 from jaxpop.analyses.spectrum import OnAttractor
-from jaxpop.dynamics.flat import FlatSystem, infinitesimal
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import infinitesimal
 from jaxpop.placement import on_host
 from jaxpop.scans.engine import Engine
 
@@ -26,19 +27,19 @@ def measured_spectrum(
     """Return `exponents` and `dimension` for the orbits of these starts."""
     system, kind = engine.system, result.kind
     summary = result.summary
-    variables = slice(len(system.layout.names))
+    variables = slice(len(system.space.layout.names))
     low, high = (
-        system.layout.by_entry(values[:, variables]) for values in (summary.low, summary.high)
+        system.space.layout.by_entry(values[:, variables]) for values in (summary.low, summary.high)
     )
     # As for `lyapunov`, a population that was never there is not perturbed.
     free = (
-        ~system.is_population
-        | (system.layout.by_entry(system.layout.variable_sizes(starts)) > 0)
+        ~system.space.is_population
+        | (system.space.layout.by_entry(system.space.layout.variable_sizes(starts)) > 0)
         | (high > 0)
     )
     has_attractor = np.isin(kind, ATTRACTORS)
     at_rest = has_attractor & np.all(low == high, axis=1) & system.is_flow
-    times = summary.mean[:, system.loop_time_place] if system.is_flow else np.ones(len(kind))
+    times = summary.year_time
 
     exponents, years = np.full((len(kind), count), np.nan), _years(engine, result)
     orbits = OnAttractor(result.state, thetas, free, times, kind == Kind.CHAOTIC)
@@ -62,7 +63,7 @@ def measured_spectrum(
 
     is_flat = np.abs(exponents) * (years * times)[:, None] < _FLUCTUATION
     is_loop = system.is_flow & ~at_rest
-    known = system.neutral.dimension + is_loop + (kind == Kind.QUASIPERIODIC)
+    known = system.space.neutral.dimension + is_loop + (kind == Kind.QUASIPERIODIC)
     known += (kind == Kind.PERIODIC) & (
         np.abs(result.lyapunov) * years * times < _FLUCTUATION / 1e3
     )
@@ -70,7 +71,7 @@ def measured_spectrum(
     exponents[is_flat & (rank < known[:, None])] = 0
     is_regular = (kind != Kind.CHAOTIC)[:, None]
     dimension = kaplan_yorke(np.where(is_flat & is_regular, 0, exponents), free.sum(axis=1))
-    dimension = np.maximum(dimension - system.neutral.dimension, 0)
+    dimension = np.maximum(dimension - system.space.neutral.dimension, 0)
     dimension = np.where(np.isin(kind, EXACT) | at_rest, is_loop, dimension)
     return {"exponents": exponents, "dimension": dimension}
 
@@ -97,7 +98,7 @@ def _real_parts(
 ) -> np.ndarray:
     """Return those of the eigenvalues at equilibria, descending; entries not free come last."""
     with jax.enable_x64(True), on_host():
-        inside = states + infinitesimal() * (system.is_population & (states == 0))
+        inside = states + infinitesimal() * (system.space.is_population & (states == 0))
         matrices = np.array(jax.vmap(jax.jacfwd(system.rate))(inside, thetas))
     is_finite = np.isfinite(matrices).all(axis=(1, 2))
     matrices = np.where(is_finite[:, None, None] & free[:, None] & free[..., None], matrices, 0)

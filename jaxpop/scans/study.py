@@ -90,7 +90,7 @@ class Study:
         size = len(self.setting.model.state)
         starts, thetas = as_rows(parts[:size], count), as_rows(parts[size:], count)
         self.forcing.check(thetas)
-        return starts, self.system.padded(thetas)
+        return starts, thetas
 
     @on_host()
     def attributes(self, **more: object) -> dict[str, Any]:
@@ -116,7 +116,7 @@ class Study:
         return {
             "jaxpop_format": FORMAT,
             "model": model.name,
-            "fingerprint": self.system.identity.fingerprint,
+            "fingerprint": self.system.traced.identity.fingerprint,
             FINGERPRINT_OF: DEFINITION,
             **{key: v if isinstance(v, str) else json.dumps(v) for key, v in record.items()},
         }

@@ -65,7 +65,7 @@ def describe(
     }
     along = {
         n: dict(zip(index_dimensions(n, len(shape)), shape))
-        for n, shape in system.layout.shapes.items()
+        for n, shape in system.space.layout.shapes.items()
     }
     for name, extra in along.items():
         variables[f"final_{name}"] = Variable(np.float64, {"long_name": f"last {name}"}, extra)
@@ -113,7 +113,7 @@ def columns(
     system: "FlatSystem", result: "Result[np.ndarray]", taken: Container[str] = ()
 ) -> dict[str, np.ndarray]:
     """Return each variable of `describe` but the spectrum, with the points along its first axis."""
-    values, summary, layout = result._asdict(), result.summary, system.layout
+    values, summary, layout = result._asdict(), result.summary, system.space.layout
     for name, final in layout.unflatten(result.state)._asdict().items():
         values[f"final_{name}"] = final
     for place, name in enumerate(system.quantities):
@@ -125,12 +125,12 @@ def columns(
     waves = summary.mean[:, len(system.quantities) :].T
     for (name, whole), cosine, sine in zip(system.model.angles.items(), waves[::2], waves[1::2]):
         values[f"mean_{name}"] = whole * mean_direction(cosine, sine)
-    if system.is_flow:
+    if summary.loop_time is not None:
         loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
-        values["duration"] = loops * summary.mean[:, system.loop_time_place]
+        values["duration"] = loops * summary.loop_time
     for title, name in _gains(system).items():
         gains = np.full(result.state.shape, np.nan)
-        gains[:, system.gaining] = summary.mean[:, system.surveyed :]
+        gains[:, system.space.gaining] = summary.gains
         values[title] = getattr(layout.unflatten(gains), name)
         if name not in system.model.angles:
             # What grows without end has no mean or extremes.
@@ -145,7 +145,7 @@ def columns(
 
 def _gains(system: "FlatSystem") -> dict[str, str]:
     """Map the name of each gain or winding number in a result to its state variable."""
-    accumulates, places = system.neutral.accumulates, system.layout.slices
+    accumulates, places = system.space.accumulates, system.space.layout.slices
     totals = {f"gain_{name}": name for name, place in places.items() if accumulates[place].any()}
     return {f"winding_{name}": name for name in system.model.angles} | totals
 

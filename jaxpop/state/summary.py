@@ -23,6 +23,18 @@ class Summary(NamedTuple, Generic[Numbers]):
     high: Numbers
     #: The total variation (all rises and falls) per unit of time. Only continuous time has it.
     variation: Numbers | None = None
+    #: The mean increase of each angle and running total, if there are any and it was asked for.
+    gains: Numbers | None = None
+    #: Of a flow alone: the mean time of a loop, and how many loops missed their section.
+    loop_time: Numbers | None = None
+    misses: Numbers | None = None
+
+    @property
+    def year_time(self) -> Numbers:
+        """The time of a year, in the unit of the reported rates: 1, unless it is a flow's loop."""
+        if self.loop_time is None:
+            return np.ones(self.mean.shape[:-1])  # type: ignore[return-value]
+        return self.loop_time
 
 
 def with_more_variation(summary: Summary[jax.Array], more: jax.Array) -> Summary[jax.Array]:

@@ -56,8 +56,7 @@ class Classifier:
         return given, _stored(blank_orbit(self._system))
 
     def init(self, given: InitialValues) -> Orbit:
-        orbit = orbit_at(self._system, given.start)
-        return orbit.update(section_entry=given.theta[-1]) if self._system.needs_section else orbit
+        return orbit_at(self._system, given.start)
 
     def step(
         self,
@@ -67,12 +66,10 @@ class Classifier:
         given: InitialValues,
         state: Orbit,
     ) -> tuple[Orbit, NextStage]:
-        system, theta = self._system.linearised(), given.theta
         orbit = self.init(given) if stage == Stage.BEGIN else state
         orbit = orbit._replace(stage=jnp.full((), stage, float), length=length.astype(float))
-        if system.needs_section:
-            theta = theta.at[-1].set(orbit.result.section_entry)
-        task = Task(system, theta, Criteria._unchecked(settings), length)
+        system = self._system.linearised().on_section(orbit.result.section_entry)
+        task = Task(system, given.theta, Criteria._unchecked(settings), length)
         orbit = STAGES[Stage(stage)](task, orbit)
         # Newton's method takes as long as the longest cycle in a tile.
         effort = jnp.where(orbit.stage == Stage.POLISH, orbit.search.period, 0)

@@ -11,6 +11,7 @@ A stage is a pure function from an orbit to an orbit. It takes its evidence from
               loops        (a flow) the next round, if another variable is to mark its loops
               equilibrium  (a flow) *equilibrium*
     POLISH    cycle        *periodic*; else the next round, nudged off a cycle that repels
+              contraction  (a flow) through CONTRACTION, if the exponent may have underflowed
     WINDOW    exponent     CURVE if the orbit closes; as GROWTH if a tangent grows; else SEARCH
     GROWTH    growth       CLOUD once transients are over; after that, *chaotic*; else SEARCH
     CURVE     curve        *quasi-periodic*, through CLOUD unless it is one line; else SEARCH
@@ -36,6 +37,7 @@ from jax import Array
 from jaxpop.analyses.attractor import schedule
 from jaxpop.analyses.attractor.evidence import (
     cloud,
+    contraction,
     curve,
     cycle,
     equilibrium,
@@ -49,19 +51,10 @@ from jaxpop.analyses.attractor.evidence import (
     rounding,
     volume,
 )
-from jaxpop.analyses.attractor.orbits import (
-    dithered,
-    moved,
-    nudged,
-    started,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Stage,
-    Task,
-    choose,
-)
+from jaxpop.analyses.attractor.orbits import dithered, moved, nudged, started
+from jaxpop.analyses.attractor.record import Orbit, Stage, Task, choose
 from jaxpop.analyses.attractor.schedule import can_afford
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.stepping import Position, kind_of_start
 
@@ -70,12 +63,12 @@ Move = Callable[[Task, Orbit], Orbit]
 
 def _begin(task: Task, orbit: Orbit) -> Orbit:
     """Make an orbit that has only its start ready for its first round."""
-    system = task.system
-    orbit = started(task, orbit).update(stage=Stage.SEARCH if system.is_flow else Stage.SETTLE)
+    space = task.space
+    orbit = started(task, orbit).update(stage=Stage.SEARCH if task.system.is_flow else Stage.SETTLE)
     if loose := orbit.loose_years:
         are_forbidden = loose.are_forbidden | volume.may_be_kept(task, orbit)
         orbit = orbit.update(loose_years=loose._replace(are_forbidden=are_forbidden))
-    kind = kind_of_start(system, orbit.x, task.theta)
+    kind = kind_of_start(space, orbit.x, task.theta)
     return choose(kind == Kind.PENDING, orbit, orbit.finish(kind))
 
 
@@ -89,7 +82,12 @@ def _settle(task: Task, orbit: Orbit) -> Orbit:
 
 def _search(task: Task, orbit: Orbit) -> Orbit:
     """Look for the closest return, and try Newton's method if that is promising."""
-    found = returns.closest(task, orbit)
+    if task.system.is_flow:
+        return _search_a_flow(task, orbit)
+    return _after_return(task, returns.closest(task, orbit))
+
+
+def _after_return(task: Task, found: returns.ReturnEvidence) -> Orbit:
     onward = _next_round(task, found.orbit.update(cycle_exponent=jnp.nan))
     verdict = choose(found.is_promising, found.orbit.update(stage=Stage.POLISH), onward)
     return _unless_lost(task, verdict, found.end)
@@ -98,7 +96,7 @@ def _search(task: Task, orbit: Orbit) -> Orbit:
 def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
     """Look for an equilibrium, choose the section, and then search as for a map."""
     seen = loops.ranges_in_loops(task, orbit)
-    orbit = loops.with_sizes(task.system, orbit, seen)
+    orbit = loops.with_sizes(task.space, orbit, seen)
     rest = equilibrium.nearest(task, orbit, seen)
     resting = orbit.finish(Kind.EQUILIBRIUM, **rest.figures._asdict())
     freed = nudged(task, orbit.update(state=rest.figures.state), orbit.units)
@@ -106,11 +104,12 @@ def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
     judged = choose(rest.is_attracting, _extinct_if_empty(task, resting), judged)
 
     section = loops.chosen_section(task, orbit, seen)
-    onward = choose(section.has_changed, _next_round(task, section.orbit), _search(task, judged))
-    is_hopeless = section.is_hopeless | loops.rests_on_the_floor(task.system, seen)
+    searched = _after_return(task, loops.closest_return(task, judged))
+    onward = choose(section.has_changed, _next_round(task, section.orbit), searched)
+    is_hopeless = section.is_hopeless | loops.rests_on_the_floor(task.space, seen)
     onward = choose(is_hopeless, orbit.finish(Kind.UNRESOLVED), onward)
     # The first loops only show the variables' sizes, and which of them oscillates.
-    first = moved(section.orbit, seen.at, loops.OBSERVED_LOOPS).update(stage=Stage.SETTLE)
+    first = moved(section.orbit, seen.at, fixed.OBSERVED_LOOPS).update(stage=Stage.SETTLE)
     onward = choose(orbit.result.steps == 0, first, onward)
     return _unless_lost(task, choose(judged.stage == Stage.DONE, judged, onward), seen.at)
 
@@ -118,7 +117,12 @@ def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
 def _polish(task: Task, orbit: Orbit) -> Orbit:
     """Accept a cycle, or go on; after a nudge, if the orbit is caught on one that repels."""
     found = cycle.judged(task, orbit)
-    periodic = _with_presence_checked(task, orbit.finish(Kind.PERIODIC, **found.figures._asdict()))
+    periodic = orbit.finish(Kind.PERIODIC, **found.figures._asdict())
+    if task.system.is_flow:
+        found = found._replace(is_accepted=found.is_accepted & loops.is_limit_cycle(task, found))
+        periodic = _after_limit_cycle(task, periodic)
+    else:
+        periodic = _with_presence_checked(task, periodic)
     periodic = _unless_drifted(orbit, periodic, found.is_neutral)
     orbit = orbit.update(cycle_exponent=found.exponent)
     freed = nudged(task, orbit, found.sizes).update(chaos=orbit.chaos.undescribed())
@@ -130,6 +134,21 @@ def _polish(task: Task, orbit: Orbit) -> Orbit:
     return choose(found.is_singular, again, verdict)
 
 
+def _after_limit_cycle(task: Task, orbit: Orbit) -> Orbit:
+    is_line = contraction.is_on_a_line(task, orbit)
+    plain = _with_presence_checked(task, choose(is_line, orbit.update(lyapunov=-jnp.inf), orbit))
+    is_steep = contraction.is_steep(orbit) & ~is_line
+    return choose(is_steep, orbit.update(stage=Stage.CONTRACTION), plain)
+
+
+def _contraction(task: Task, orbit: Orbit) -> Orbit:
+    """Measure the exponent of a steep limit cycle."""
+    if not task.system.is_flow:
+        return orbit
+    measured = orbit.update(stage=Stage.DONE, lyapunov=contraction.measured(task, orbit))
+    return _with_presence_checked(task, measured)
+
+
 def _window(task: Task, orbit: Orbit) -> Orbit:
     """Measure the exponent, and go on towards a curve, chaos or a cycle."""
     window = exponent.measured(task, orbit)
@@ -138,7 +157,8 @@ def _window(task: Task, orbit: Orbit) -> Orbit:
     orderly = order.orbit.update(
         chaos=orbit.chaos.unsuspected(), stage=jnp.where(is_curve, Stage.CURVE, Stage.SEARCH)
     )
-    orderly = choose(order.is_idle & ~is_curve, _next_round(task, orderly), orderly)
+    if not task.system.is_flow:  # A flow's search cannot wait: it also looks for an equilibrium.
+        orderly = choose(order.is_idle & ~is_curve, _next_round(task, orderly), orderly)
     chaotic = _after_growth(task, window.orbit, window.e_folds, task.length)
     return _unless_lost(task, choose(window.is_chaotic, chaotic, orderly), window.end)
 
@@ -211,7 +231,7 @@ def _rarity(task: Task, orbit: Orbit) -> Orbit:
 def _rounding(task: Task, orbit: Orbit) -> Orbit:
     """Run the orbit again without the populations that only rounding keeps above zero."""
     is_held, has_inflow = rounding.tested(task, orbit)
-    cleared = task.system.neutral.rebalanced(jnp.where(is_held, 0, orbit.x), orbit.x)
+    cleared = task.space.neutral.rebalanced(jnp.where(is_held, 0, orbit.x), orbit.x)
     absence = orbit.absence._replace(was_zeroed=is_held | orbit.absence.was_zeroed)
     again = orbit.update(absence=absence).restarted(cleared)
     # One that has come back by its own growth keeps falling to where rounding holds it.
@@ -268,9 +288,9 @@ def _with_singularity(orbit: Orbit, is_singular: Array | bool) -> Orbit:
 
 def _with_presence_checked(task: Task, orbit: Orbit) -> Orbit:
     """Send a finished orbit to a test of invasion if a population may be absent from it."""
-    if not task.system.is_population.any():
+    if not task.space.is_population.any():
         return orbit
-    is_rare = presence.suspects(task.system, orbit)
+    is_rare = presence.suspects(task.space, orbit)
     test = jnp.where(orbit.result.kind == Kind.PERIODIC, Stage.INVASION, Stage.RARITY)
     tested = orbit.update(
         stage=jnp.where(is_rare.any(), test, Stage.DONE),
@@ -280,10 +300,10 @@ def _with_presence_checked(task: Task, orbit: Orbit) -> Orbit:
 
 
 def _extinct_if_empty(task: Task, orbit: Orbit) -> Orbit:
-    if not task.system.is_population.any():
+    if not task.space.is_population.any():
         return orbit
     kept = {name: getattr(orbit.result, name) for name in ("lyapunov", "invasion", "summary")}
-    return choose(presence.is_empty(task.system, orbit), orbit.finish(Kind.EXTINCT, **kept), orbit)
+    return choose(presence.is_empty(task.space, orbit), orbit.finish(Kind.EXTINCT, **kept), orbit)
 
 
 def _unless_lost(task: Task, orbit: Orbit, at: Position) -> Orbit:
@@ -311,11 +331,11 @@ def _with_rounding_checked(stage: Stage, move: Move) -> Move:
         # The other stages send a tiny variable on to RARITY, unless a solver has failed on it.
         is_last = stage in (Stage.SEARCH, Stage.POLISH, Stage.INVASION, Stage.RARITY)
         if not (
-            system.is_population.any()
-            and (is_last or system.is_continuous or system.is_apart.any())
+            system.space.is_population.any()
+            and (is_last or system.is_continuous or system.space.is_apart.any())
         ):
             return orbit
-        waits = (orbit.stage == Stage.DONE) & rounding.suspects(system, orbit).any()
+        waits = (orbit.stage == Stage.DONE) & rounding.suspects(system.space, orbit).any()
         return orbit.update(stage=jnp.where(waits, Stage.ROUNDING, orbit.stage))
 
     return checked
@@ -326,7 +346,7 @@ def _with_loose_tolerance(move: Move) -> Move:
 
     def loosened(task: Task, orbit: Orbit) -> Orbit:
         if orbit.loose_years is not None:
-            task = task._replace(system=task.system.rough(schedule.needed_rtol(task, orbit)))
+            task = task._replace(system=task.system.loosened(schedule.needed_rtol(task, orbit)))
         return move(task, orbit)
 
     return loosened
@@ -334,11 +354,7 @@ def _with_loose_tolerance(move: Move) -> Move:
 
 def _with_populations(move: Move) -> Move:
     """Make a stage do nothing for a model without populations, whose orbits never reach it."""
-    return lambda task, orbit: move(task, orbit) if task.system.is_population.any() else orbit
-
-
-def _any_search(task: Task, orbit: Orbit) -> Orbit:
-    return (_search_a_flow if task.system.is_flow else _search)(task, orbit)
+    return lambda task, orbit: move(task, orbit) if task.space.is_population.any() else orbit
 
 
 _AFTER_THE_START: dict[Stage, Move] = {
@@ -347,8 +363,9 @@ _AFTER_THE_START: dict[Stage, Move] = {
     Stage.WINDOW: _with_loose_tolerance(_window),
     Stage.CURVE: _with_loose_tolerance(_curve),
     Stage.CLOUD: _with_loose_tolerance(_cloud),
-    Stage.SEARCH: _with_loose_tolerance(_any_search),
+    Stage.SEARCH: _with_loose_tolerance(_search),
     Stage.POLISH: _polish,
+    Stage.CONTRACTION: _contraction,
     Stage.INVASION: _with_populations(_invasion),
     Stage.RARITY: _with_populations(_with_loose_tolerance(_rarity)),
 }

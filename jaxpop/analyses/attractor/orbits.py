@@ -11,6 +11,7 @@ from jaxpop.analyses.attractor.schedule import capped
 from jaxpop.analyses.precision import dither, precision
 from jaxpop.analyses.stepping import Position, floor_under, sizes_of
 from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import StateSpace
 
 
 def orbit_at(system: FlatSystem, start: Array) -> Orbit:
@@ -20,8 +21,8 @@ def orbit_at(system: FlatSystem, start: Array) -> Orbit:
 
 def started(task: Task, orbit: Orbit) -> Orbit:
     """Return an orbit that has only its start, made ready for its first round."""
-    x = task.system.wrapped(orbit.x)
-    size, loose = sizes_of(task.system, jnp.abs(x)), orbit.loose_years
+    x = task.space.wrapped(orbit.x)
+    size, loose = sizes_of(task.space, jnp.abs(x)), orbit.loose_years
     greatest = jnp.maximum(orbit.sizes.greatest, size)
     return orbit.update(
         length=capped(task.criteria, task.criteria.first_round),
@@ -39,38 +40,38 @@ def moved(orbit: Orbit, at: Position, years: ArrayLike) -> Orbit:
 
 def nudged(task: Task, orbit: Orbit, size: Array) -> Orbit:
     """Return the orbit pushed off an unstable set. Populations go up, unless they are absent."""
-    push = task.criteria.nudge * size * generic_direction(task.system, orbit)
-    pushed = task.system.neutral.rebalanced(orbit.x + push, orbit.x)
-    return orbit.update(state=task.system.wrapped(pushed), was_nudged=True)
+    push = task.criteria.nudge * size * generic_direction(task.space, orbit)
+    pushed = task.space.neutral.rebalanced(orbit.x + push, orbit.x)
+    return orbit.update(state=task.space.wrapped(pushed), was_nudged=True)
 
 
 def dithered(orbit: Orbit) -> Orbit:
     return orbit.update(dither=dither(precision()))
 
 
-def generic_direction(system: FlatSystem, orbit: Orbit) -> Array:
+def generic_direction(space: StateSpace, orbit: Orbit) -> Array:
     """Return a positive vector with no symmetry, and no part in absent populations."""
-    return jnp.where(is_present(system, orbit), generic_entries(system), 0.0)
+    return jnp.where(is_present(space, orbit), generic_entries(space), 0.0)
 
 
-def generic_entries(system: FlatSystem) -> Array:
+def generic_entries(space: StateSpace) -> Array:
     """Return multiples of the golden ratio, which share no pattern with any model's."""
-    return jnp.asarray(0.5 + np.modf(np.arange(1, system.size + 1) ** 2 * (np.sqrt(5) - 1) / 2)[0])
+    return jnp.asarray(0.5 + np.modf(np.arange(1, space.size + 1) ** 2 * (np.sqrt(5) - 1) / 2)[0])
 
 
-def unit_tangent(system: FlatSystem, orbit: Orbit) -> Array:
+def unit_tangent(space: StateSpace, orbit: Orbit) -> Array:
     """Return the orbit's tangent if it has one, or else a generic one; of length 1 in its units."""
     unit = orbit.units
     length = jnp.sum(jnp.abs(orbit.tangent / unit))
     usable = (length > precision().eps) & jnp.isfinite(length)
-    tangent = jnp.where(usable, orbit.tangent, unit * generic_direction(system, orbit))
+    tangent = jnp.where(usable, orbit.tangent, unit * generic_direction(space, orbit))
     return tangent / jnp.sqrt(jnp.sum((tangent / unit) ** 2))
 
 
-def is_present(system: FlatSystem, orbit: Orbit) -> Array:
+def is_present(space: StateSpace, orbit: Orbit) -> Array:
     """Return, for each entry, whether the tests of stability perturb it."""
     is_there = (orbit.sizes.floor > 0) | orbit.absence.was_zeroed
-    return (is_there | ~system.is_population) & ~system.neutral.accumulates
+    return (is_there | ~space.is_population) & ~space.accumulates
 
 
 def is_removed(orbit: Orbit) -> Array:
@@ -78,8 +79,8 @@ def is_removed(orbit: Orbit) -> Array:
     return orbit.absence.was_zeroed & (orbit.sizes.floor == 0)
 
 
-def scarcest(system: FlatSystem, orbit: Orbit, x: Array) -> Array:
+def scarcest(space: StateSpace, orbit: Orbit, x: Array) -> Array:
     """Return the size of the smallest population that is there at all, in its units; at most 1."""
-    shares = system.scales(x) * (1 / orbit.units)
-    is_there = system.is_population & (orbit.sizes.floor > 0) & ~system.neutral.accumulates
+    shares = space.scales(x) * (1 / orbit.units)
+    is_there = space.is_population & (orbit.sizes.floor > 0) & ~space.accumulates
     return jnp.min(jnp.where(is_there, shares, 1))

@@ -1,5 +1,6 @@
 """What is known about one orbit between the stages of its classification."""
 
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Generic, NamedTuple, TypeVar
 
@@ -12,10 +13,12 @@ from jax.typing import ArrayLike
 from jaxpop.analyses.criteria import Criteria
 from jaxpop.analyses.stepping import YearMap, positive
 from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import StateSpace
 from jaxpop.runtime import computation
 from jaxpop.state.summary import Numbers, Summary
 
 Tree = TypeVar("Tree")
+Record = TypeVar("Record", "Orbit", "Result")
 
 
 class Stage(IntEnum):
@@ -30,9 +33,10 @@ class Stage(IntEnum):
     CLOUD = 6
     SEARCH = 7
     POLISH = 8
-    INVASION = 9
-    RARITY = 10
-    ROUNDING = 11
+    CONTRACTION = 9
+    INVASION = 10
+    RARITY = 11
+    ROUNDING = 12
     DONE = computation.DONE
 
 
@@ -50,6 +54,19 @@ class Result(NamedTuple, Generic[Numbers]):
     section_entry: Numbers
     state: Numbers
     summary: Summary[Numbers]
+
+
+def per_unit_time(result: Result[np.ndarray]) -> Result[np.ndarray]:
+    """Return the result with a flow's sums over a loop divided by the loop's time."""
+    summary = result.summary
+    if (time := summary.loop_time) is None:
+        return result
+    with np.errstate(all="ignore"):
+        sums = summary.mean, summary.variation, summary.gains
+        mean, variation, gains = jax.tree.map(lambda each: each / time[:, None], sums)
+        lyapunov, invasion = result.lyapunov / time, result.invasion / time
+    summary = summary._replace(mean=mean, variation=variation, gains=gains)
+    return result._replace(lyapunov=lyapunov, invasion=invasion, summary=summary)
 
 
 class Sizes(NamedTuple):
@@ -168,10 +185,8 @@ class Orbit(NamedTuple):
 
     def update(self, **changes: object) -> "Orbit":
         """Return a copy with other values in its own fields, or in those of its result."""
-        reported = (changes.pop(name, old) for name, old in self.result._asdict().items())
-        changes["result"] = Result._make(reported)
-        changed = self._replace(**changes)  # type: ignore[arg-type]
-        return jax.tree.map(_like, changed, self)
+        reported = {name: changes.pop(name) for name in Result._fields if name in changes}
+        return _replaced(self, changes)._replace(result=_replaced(self.result, reported))
 
     def restarted(self, state: Array) -> "Orbit":
         """Return the orbit at a new start, with no evidence but what was learnt of the model."""
@@ -209,12 +224,24 @@ class Task(NamedTuple):
     length: Array
 
     @property
+    def space(self) -> StateSpace:
+        return self.system.space
+
+    @property
     def search_length(self) -> Array:
         return search_length(self.criteria, self.length).astype(int)
 
     def year_map(self, orbit: Orbit) -> YearMap:
         escape, floor = self.criteria.escape, orbit.sizes.floor
         return YearMap(self.system, self.theta, escape, floor, orbit.units, orbit.dither)
+
+
+def _replaced(record: Record, changes: Mapping[str, object]) -> Record:
+    """Return a copy whose new fields have the shapes and types of the old."""
+    fields = {
+        name: jax.tree.map(_like, new, getattr(record, name)) for name, new in changes.items()
+    }
+    return record._replace(**fields)
 
 
 def _like(new: ArrayLike, old: Array) -> Array:
@@ -232,8 +259,11 @@ def blank_orbit(system: FlatSystem) -> Orbit:
 
     zero, no = zeros(), zeros(dtype=bool)
     vector, none = zeros(system.size), zeros(system.size, dtype=bool)
-    numbers = zeros(system.surveyed + len(system.gaining))
-    summary = Summary(numbers, numbers, numbers, numbers if system.is_continuous else None)
+    each, gains = zeros(system.surveyed), zeros(len(system.space.gaining))
+    variation, of_loops = each if system.is_continuous else None, zero if system.is_flow else None
+    summary = Summary(
+        each, each, each, variation, gains if len(gains) else None, of_loops, of_loops
+    )
     return Orbit(
         stage=zero,
         length=zero,

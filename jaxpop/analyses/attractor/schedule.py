@@ -4,34 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-    search_length,
-)
-from jaxpop.analyses.criteria import Criteria
+from jaxpop.analyses.attractor.record import Orbit, Task, search_length
+from jaxpop.analyses.criteria import Criteria, fixed
 from jaxpop.dynamics.flat import FlatSystem
 
-#: Rounds stop growing while this many still fit in the budget.
-_LEAST_ROUNDS = 8
-#: With less than this many rounds of the present length left, weaker evidence must do.
-_LAST_ROUNDS = 3
-#: The e-folds that an exponent needs, to have had its effect.
-_WORK = 8
-#: In first rounds: the shortest window that gives a chaotic exponent, or a torus, worth reporting.
-_LONG_WINDOW = 32
-#: Long windows that chaos still takes once its wait is over: a test, two to describe it, a test.
-_CONFIRMING_WINDOWS = 4
-#: Each tenfold tolerance saves a third of a fifth-order solver's steps.
-_CHAOS_RTOL, _ORDER_RTOL = 1e-5, 1e-6
-#: A return this close may be kept from closing by the solver's errors alone.
-_RESTING = 100 * _ORDER_RTOL
 #: Operations in a year below which a window's bookkeeping costs as much as the model.
 _CHEAP = 200
 
 
 def capped(criteria: Criteria, length: ArrayLike) -> Array:
-    return jnp.minimum(length, jnp.ceil(criteria.max_steps / _LEAST_ROUNDS))
+    return jnp.minimum(length, jnp.ceil(criteria.max_steps / fixed.LEAST_ROUNDS))
 
 
 def can_afford(task: Task, orbit: Orbit, years: Array) -> Array:
@@ -42,16 +24,16 @@ def can_afford(task: Task, orbit: Orbit, years: Array) -> Array:
 
 def is_ending(task: Task, orbit: Orbit) -> Array:
     """Return whether the budget is nearly spent."""
-    return ~can_afford(task, orbit, _LAST_ROUNDS * task.length)
+    return ~can_afford(task, orbit, fixed.LAST_ROUNDS * task.length)
 
 
 def slow_rate(orbit: Orbit) -> Array:
     """Return an exponent that is too near zero to have had its effect in the years so far."""
-    return _WORK / orbit.result.steps
+    return fixed.EFFECTIVE_E_FOLDS / orbit.result.steps
 
 
 def long_window(criteria: Criteria) -> Array:
-    return capped(criteria, _LONG_WINDOW * criteria.first_round)
+    return capped(criteria, fixed.LONG_WINDOW * criteria.first_round)
 
 
 def is_long(task: Task) -> Array:
@@ -61,7 +43,7 @@ def is_long(task: Task) -> Array:
 def has_outlasted_transients(task: Task, orbit: Orbit) -> Array:
     """Return whether `chaos_steps` will have passed, once chaos is described and confirmed."""
     wanted = jnp.minimum(task.criteria.chaos_steps, task.criteria.max_steps / 2)
-    return orbit.result.steps + _CONFIRMING_WINDOWS * long_window(task.criteria) >= wanted
+    return orbit.result.steps + fixed.CONFIRMING_WINDOWS * long_window(task.criteria) >= wanted
 
 
 def next_length(task: Task, orbit: Orbit) -> tuple[Array, Array]:
@@ -87,12 +69,12 @@ def needed_rtol(task: Task, orbit: Orbit) -> Array:
     assert orbit.loose_years is not None
     is_chaotic = orbit.chaos.is_suspected
     window = jnp.where(is_chaotic, orbit.chaos.window_length, task.length)
-    loose = jnp.where(is_chaotic, _CHAOS_RTOL, _ORDER_RTOL)
-    is_resting = ~is_chaotic & (orbit.search.distance < _RESTING)
+    loose = jnp.where(is_chaotic, fixed.CHAOS_RTOL, fixed.ORDER_RTOL)
+    is_resting = ~is_chaotic & (orbit.search.distance < fixed.LOOSE_RETURN)
     is_slow = window > 2 * long_window(task.criteria)
     return jnp.where(orbit.loose_years.are_forbidden | is_resting | is_slow, 0, loose)
 
 
 def is_cheap(system: FlatSystem) -> bool:
     """Return whether a leaner window is worth compiling."""
-    return system.cost <= _CHEAP
+    return system.traced.cost <= _CHEAP

@@ -144,7 +144,7 @@ def _find_curves(
 def _family_of_flow(study: Study, picture: Picture, pairs: Pairs, is_gpu: bool) -> Family:
     """Return a family whose time step, or Poincaré section, is that of a middling border."""
     pair = take(pairs, np.argsort(pairs.period, kind="stable")[[count_of(pairs) // 2]])
-    start = study.system.layout.unflatten(picture.states(pair)[0])._asdict()
+    start = study.system.space.layout.unflatten(picture.states(pair)[0])._asdict()
     at = dict(zip(study.setting.varying, picture.parameters(pair)[0])) | start
     # A period above 1 insists on a limit cycle.
     return family_of_flow(study.setting, at, 2 * int(pair.period[0]), is_gpu)[0]

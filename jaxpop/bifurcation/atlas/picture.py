@@ -51,14 +51,16 @@ class Picture:
         is_cycle = np.isin(self.kind, (*EXACT, Kind.EXTINCT))
         period = np.maximum(self._read("period"), 1)
         if system.is_flow:
-            swings = [self._read(f"min_{n}") < self._read(f"max_{n}") for n in system.layout.names]
+            swings = [
+                self._read(f"min_{n}") < self._read(f"max_{n}") for n in system.space.layout.names
+            ]
             period = period * (np.any(swings, axis=0) & (self.kind != Kind.EQUILIBRIUM))
         #: Of a cycle; 0 for a flow at rest, and −1 for anything else.
         self.period = np.where(is_cycle, period, -1)
         self._states = np.concatenate(
             [
                 self._read(f"final_{name}").reshape(*period.shape, -1)
-                for name in system.layout.names
+                for name in system.space.layout.names
             ],
             axis=-1,
         )
@@ -78,7 +80,7 @@ class Picture:
 
     def usual_sizes(self) -> np.ndarray:
         """Return the median size of each entry, over the cycles where it is not zero."""
-        sizes, layout = {}, self._system.layout
+        sizes, layout = {}, self._system.space.layout
         for name, place in layout.slices.items():
             ends = [np.abs(self._read(f"{end}_{name}")[self.period >= 0]) for end in ("min", "max")]
             greatest = np.fmax(*ends) / (place.stop - place.start)
@@ -91,9 +93,9 @@ class Picture:
         system, found = self._system, []
         labels = [self.kind, self.period]
         labels += [self._read(f"max_{name}") > 0 for name in system.model.populations]
-        if system.is_angle.any():
+        if system.space.is_angle.any():
             labels.append(np.nan_to_num(self.rotation * self.period).round())
-        plain = [name for name in system.layout.names if name not in system.model.angles]
+        plain = [name for name in system.space.layout.names if name not in system.model.angles]
         means = [self._read(f"mean_{name}") for name in plain]
         for axis in (0, 1):
             differs = np.any([np.diff(label, axis=axis + 1) != 0 for label in labels], axis=0)

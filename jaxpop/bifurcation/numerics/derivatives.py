@@ -25,7 +25,7 @@ class Derivatives:
     ) -> None:
         self._function, self._cost, self.noise, size = (
             function,
-            system.cost,
+            system.traced.cost,
             float(system.noise),
             system.size,
         )

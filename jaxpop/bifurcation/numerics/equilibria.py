@@ -26,7 +26,8 @@ from jaxpop.bifurcation.numerics.jets import (
     solve_matrices,
 )
 from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
-from jaxpop.dynamics.flat import FlatSystem, infinitesimal
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import infinitesimal
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
 from jaxpop.runtime.threads import interruptible
@@ -63,7 +64,7 @@ class Equilibria(Family):
     @property
     def _derivatives_name(self) -> str:  # type: ignore[override]
         # Only the pull along neutral directions has the step compiled in.
-        return f"derivatives {self.step_time if self.system.neutral.dimension else ''}"
+        return f"derivatives {self.step_time if self.system.space.neutral.dimension else ''}"
 
     def retimed(self, step_time: float) -> Self:
         twin = copy.copy(self)
@@ -93,15 +94,17 @@ class Equilibria(Family):
 
         def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system, theta = self.system, self._theta(values)
-            rates = system.rate(x + infinitesimal() * (system.is_population & (x == 0)), theta)
+            rates = system.rate(
+                x + infinitesimal() * (system.space.is_population & (x == 0)), theta
+            )
             return [
                 x + jnp.where(rates**2 < infinitesimal(), 0, rates),
                 system.measure(x, theta, True),
             ]
 
-        count = len(self.system.quantities) + 2 * len(self.model.angles)
+        count = self.system.surveyed
         following, measures = self._kernel("survey", statistics, [self.size, count])(x, values)
-        return [following, measures, measures, measures]
+        return [following, measures, measures, measures, np.ones_like(following[..., :1])]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
         no_axes = np.zeros((len(x), 0, len(self.names)))
@@ -109,7 +112,7 @@ class Equilibria(Family):
             jet = self._matrices(BasePoint(x, values, years, np.ones_like(x), no_axes))
             step = solve_matrices(self._implicit(jet), jet.residual[:, None])[:, 0]
             # Rounding in the solution must not bring an absent population back.
-            is_absent = self.system.is_population & (x == 0) & (jet.residual == 0)
+            is_absent = self.system.space.is_population & (x == 0) & (jet.residual == 0)
             x = np.where(is_absent | (count >= years[:, None]), x, self.wrapped(x + step))
         return x
 
@@ -166,7 +169,7 @@ class Equilibria(Family):
 
     def _own_eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         # Neutral directions were given multipliers of zero, and are no eigenvalues of the flow.
-        return self.eigenvalues(multipliers[..., : self.size - self.system.neutral.dimension])
+        return self.eigenvalues(multipliers[..., : self.size - self.system.space.neutral.dimension])
 
     def _suited_to_rates(self, rates: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
         """Group the rows by the time step that they need. A rate of 0 or NaN keeps this one."""
@@ -193,9 +196,9 @@ class Equilibria(Family):
 
     def _field(self, x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
         """Return the field, with a pull back to the start's totals, and without running totals."""
-        system, neutral = self.system, self.system.neutral
+        system, neutral = self.system, self.system.space.neutral
         level = neutral.rebalanced(x, self._resolve(values)[-self.size :])
-        is_absent = system.is_population & (jnp.abs(level) < infinitesimal())
+        is_absent = system.space.is_population & (jnp.abs(level) < infinitesimal())
         rates = system.rate(level + infinitesimal() * is_absent, self._theta(values))
         rates -= jax.lax.stop_gradient(
             jnp.where(is_absent & (rates**2 < infinitesimal()), rates, 0)
@@ -206,7 +209,7 @@ class Equilibria(Family):
 
 def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
     """Return a time between the flow's time scales, rounded so that like problems share code."""
-    inside = x + infinitesimal() * (system.is_population & (x == 0))
+    inside = x + infinitesimal() * (system.space.is_population & (x == 0))
     jacobian = jax.jit(jax.jacfwd(system.rate))
     matrix = interruptible(jacobian, system.recording.has_open_loop)(inside, theta)
     eigenvalues = np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))
@@ -216,5 +219,5 @@ def step_time(system: FlatSystem, x: np.ndarray, theta: np.ndarray) -> float:
 def middle_rate(system: FlatSystem, eigenvalues: np.ndarray) -> np.ndarray:
     """Return the geometric mean of the fastest and the slowest rate, along the last axis."""
     rates = np.sort(np.abs(eigenvalues))
-    fastest, slowest = rates[..., -1], rates[..., system.neutral.dimension]
+    fastest, slowest = rates[..., -1], rates[..., system.space.neutral.dimension]
     return np.sqrt(fastest * np.maximum(slowest, _SLOWEST * fastest))

@@ -19,8 +19,9 @@ from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
 from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
 from jaxpop.bifurcation.numerics.kernels import Kernel, Target
 from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
-from jaxpop.dynamics.flat import FlatSystem, infinitesimal
+from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.neutral import Neutral
+from jaxpop.dynamics.space import infinitesimal
 from jaxpop.dynamics.totals import neutral_of
 from jaxpop.inputs.entries import whole_of
 from jaxpop.jaxprs.fingerprint import closes_over_tracer, digest
@@ -112,14 +113,16 @@ class Family:
             return jnp.concatenate(parts)
 
         self._program = jax.make_jaxpr(resolve)(np.ones(count))
-        if closes_over_tracer(system.program, self._program):
+        if closes_over_tracer(system.traced.program, self._program):
             raise TypeError(
                 "the model or a derived value closes over a traced value; pass that value in "
                 "`params`, under a new name if need be, and read it from `p`"
             )
-        self._key, is_complete = digest(system.code_key, self._program, self.names, self.derived)
-        self._key += repr((breaking, self.model.name, system.layout.names, is_gpu))
-        self._is_opaque = system.is_opaque or not is_complete
+        self._key, is_complete = digest(
+            system.traced.code_key, self._program, self.names, self.derived
+        )
+        self._key += repr((breaking, self.model.name, system.space.layout.names, is_gpu))
+        self._is_opaque = system.traced.is_opaque or not is_complete
         self._key += uuid.uuid4().hex * self._is_opaque
         # Each lane of a solver waits for the one with the most steps, so an ODE has few.
         lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2
@@ -131,7 +134,7 @@ class Family:
         self.tolerance = max(1e-9, 10 * self.noise)
         #: The length of branch, relative to the state, within which a crossing is bracketed.
         self.bracket = max(1e-4, 3 * self.noise**0.5)
-        self.is_costly = system.cost * system.size > _COSTLY
+        self.is_costly = system.traced.cost * system.size > _COSTLY
         #: Whether a year costs less than the search's own work on the host.
         self.is_cheap = self.is_dense and not system.is_continuous
         #: How many times an orbit's length doubles while it is left to settle.
@@ -231,10 +234,6 @@ class Family:
         """Return points of cycles, from the final states of a scan."""
         return x
 
-    def durations(self, means: np.ndarray) -> np.ndarray:
-        """Return the time that each year takes, from the means of `year_statistics`."""
-        return np.ones(means.shape[:-1])
-
     def cycle_name(self, period: int) -> str:
         return "steady state" if period == 1 else f"{period}-cycle"
 
@@ -283,18 +282,17 @@ class Family:
         return self._kernel("measure", measured, [len(self.system.quantities)])(x, values)[0]
 
     def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """Return the state a year on, and the means, minima and maxima over that year."""
+        """Return the state a year on, the means, minima and maxima over that year, and its time."""
 
         def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
             system = self.system.off_boundary(
-                infinitesimal() * jnp.asarray(self.system.is_population)
+                infinitesimal() * jnp.asarray(self.system.space.is_population)
             )
             following, summary = system.linearised().survey(x, self._theta(values))
-            return [following, summary.mean, summary.low, summary.high]
+            return [following, *summary[:3], jnp.reshape(summary.year_time, 1)]
 
-        return self._kernel("survey", statistics, [self.size, *[self.system.surveyed] * 3])(
-            x, values
-        )
+        widths = [self.size, *[self.system.surveyed] * 3, 1]
+        return self._kernel("survey", statistics, widths)(x, values)
 
     def rates(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return a flow's field."""
@@ -307,31 +305,33 @@ class Family:
     def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Return how fast a flow moves at x, in units of `scale`."""
         rates = self.rates(x, values)
-        return largest(np.abs(np.where(self.system.neutral.accumulates, 0, rates) / scale))
+        return largest(np.abs(np.where(self.system.space.accumulates, 0, rates) / scale))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Return the magnitude of each entry, or of its mesh; for an angle, a radian."""
         system, sizes = self.system, np.abs(x)
         # Finding the meshes is slow for a call in every step, and only arrays have any.
-        if self.size > len(system.layout.names):
-            sizes = system.by_mesh(sizes, np)
-        return np.where(system.is_angle, system.circumference / (2 * np.pi), sizes)
+        if self.size > len(system.space.layout.names):
+            sizes = system.space.by_mesh(sizes, np)
+        return np.where(system.space.is_angle, system.space.circumference / (2 * np.pi), sizes)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.system.difference(x, y, np)
+        return self.system.space.difference(x, y, np)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         # A tiny negative angle first comes to a whole turn.
-        whole = self.system.circumference
-        return np.where(self.system.is_angle, x % whole % whole, x)
+        whole = self.system.space.circumference
+        return np.where(self.system.space.is_angle, x % whole % whole, x)
 
     def is_infeasible(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Return whether a population is below zero by more than the tolerance explains."""
-        return largest(self.system.is_population & (x < -100 * self.tolerance * scale))
+        return largest(self.system.space.is_population & (x < -100 * self.tolerance * scale))
 
     def is_absent(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Return for each entry whether it is a population that is zero within the tolerance."""
-        return self.system.is_population & ((self.sizes(x) < self.tolerance * scale) | (x == 0))
+        return self.system.space.is_population & (
+            (self.sizes(x) < self.tolerance * scale) | (x == 0)
+        )
 
     def without_roundoff(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Set absent populations to exactly zero."""
@@ -339,7 +339,7 @@ class Family:
 
     def without_totals(self, x: np.ndarray) -> np.ndarray:
         """Set running totals to NaN, since they have no value of their own on a cycle."""
-        return np.where(self.system.neutral.accumulates, np.nan, x)
+        return np.where(self.system.space.accumulates, np.nan, x)
 
     def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
         return self.difference(image, base.x) / base.scale
@@ -350,19 +350,19 @@ class Family:
         def iterate(x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
             theta, start = self._theta(values), self._resolve(values)[-self.size :]
             system = self.system.off_boundary(
-                infinitesimal() * jnp.asarray(self.system.is_population)
+                infinitesimal() * jnp.asarray(self.system.space.is_population)
             )
 
             def year(_: int, x: jax.Array) -> jax.Array:
                 # A power of a population has no value below zero, and may have no slope at it.
-                is_roundoff = system.is_population & (x < 0) & (x > -_ROUNDOFF)
+                is_roundoff = system.space.is_population & (x < 0) & (x > -_ROUNDOFF)
                 following = system.step(
                     x - jax.lax.stop_gradient(jnp.where(is_roundoff, x, 0)), theta
                 )
-                if not len(system.neutral.totals):
+                if not len(system.space.neutral.totals):
                     return following
-                leaks = system.neutral.leaks(x, following, system.leak_tolerance)
-                return nan_where(system.neutral.rebalanced(following, start), leaks)
+                leaks = system.space.neutral.leaks(x, following, system.noise)
+                return nan_where(system.space.neutral.rebalanced(following, start), leaks)
 
             return jax.lax.fori_loop(0, years[0].astype(int), year, x)
 
@@ -376,8 +376,7 @@ class Family:
 
     def _theta(self, values: jax.Array) -> jax.Array:
         """Return the model's own parameter vector."""
-        own = self._resolve(values)[: self.model._parameter_layout.size]
-        return jnp.append(own, 0.0) if self.system.needs_section else own
+        return self._resolve(values)[: self.system.parameter_count]
 
     def _resolve(self, values: jax.Array) -> jax.Array:
         return core.jaxpr_as_fun(self._program)(values)[0]

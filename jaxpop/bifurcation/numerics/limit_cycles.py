@@ -15,9 +15,5 @@ class LimitCycles(Family):
         # The scan may have used another section at this point.
         return self.iterate(x, values, period)
 
-    def durations(self, means: np.ndarray) -> np.ndarray:
-        # For a flow these are integrals over a loop, and the loop's time.
-        return means[..., self.system.loop_time_place]
-
     def cycle_name(self, period: int) -> str:
         return "limit cycle" if period == 1 else super().cycle_name(period)

@@ -22,7 +22,7 @@ def nearest_equilibrium(
 ) -> NearestEquilibrium:
     shifts = _OFFSET * np.eye(family.size + 1, family.size) * scale[:, None]
     rates = family.rates(x[:, None] + shifts, values[:, None]) / scale[:, None]
-    rates = np.where(family.system.neutral.accumulates, 0, rates)
+    rates = np.where(family.system.space.accumulates, 0, rates)
     rate, matrix = rates[:, -1:], (rates[:, :-1] - rates[:, -1:]) / _OFFSET
     matrix = np.where(np.isfinite(matrix), matrix, 0)
     step = rate @ np.linalg.pinv(matrix)

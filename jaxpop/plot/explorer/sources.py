@@ -89,7 +89,7 @@ class Live:
         system, model = self._study.system, self._study.setting.model
         (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
         params = model._parameter_layout.unflatten(theta)._asdict()
-        initial = system.layout.unflatten(start)._asdict()
+        initial = system.space.layout.unflatten(start)._asdict()
         point = classify(model, params=params, initial=initial, criteria=self._study.criteria)
         if is_settled := int(point["kind"]) in _SETTLED:
             for name in model.state:

@@ -107,10 +107,12 @@ class _Search(Job):
             # The starts are given with the axes, since other values may be derived from them.
             given = {name: np.repeat(values, self._starts) for name, values in varying.items()}
             for name, table in self._tables.items():
-                given[name] = np.tile(table, (points, 1)).reshape(-1, *system.layout.shapes[name])
+                given[name] = np.tile(table, (points, 1)).reshape(
+                    -1, *system.space.layout.shapes[name]
+                )
             starts, thetas = self.study.points(given, points * self._starts)
             outcomes = Outcomes.of(engine, starts, thetas, on_finished)
-            sizes = system.layout.variable_sizes(starts).reshape(points, self._starts, -1)
+            sizes = system.space.layout.variable_sizes(starts).reshape(points, self._starts, -1)
             typical = np.median(sizes, axis=1)
             values = self._ranked(outcomes, leaders(engine, outcomes, typical))
             yield from by_region(values, regions)

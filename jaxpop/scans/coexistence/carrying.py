@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpop.analyses.kinds import ATTRACTORS, ESCAPES, Kind
+from jaxpop.analyses.recurrence import StartAndTarget
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.sameness import Statistics, alike, years_to_join
 from jaxpop.scans.engine import Engine
@@ -28,10 +29,10 @@ def carried(
 
     `fresh`, the user's starts, and `thetas` are (link, chain, ·), and mirrored in the middle link.
     """
-    system, (links, chains) = engine.system, fresh.shape[:2]
+    space, (links, chains) = engine.system.space, fresh.shape[:2]
     starts = _predicted(engine, fresh, thetas)
     starts, fresh, thetas = (a.reshape(links * chains, -1) for a in (starts, fresh, thetas))
-    typical = system.layout.variable_sizes(fresh)
+    typical = space.layout.variable_sizes(fresh)
     places = np.arange(links * chains).reshape(links, chains)
     twins = np.minimum(places, places[::-1]).ravel()
     there, back = np.split(places.ravel(), [twins.max() + 1])
@@ -43,8 +44,8 @@ def carried(
         outcomes.put(apart, Outcomes.of(engine, starts[apart], thetas[apart], on_finished))
 
     def continues(these: Outcomes, places: np.ndarray) -> np.ndarray:
-        statistics = Statistics.of(system, outcomes.at(places))
-        return alike(Statistics.of(system, these), statistics, typical[places], _CONTINUITY)
+        statistics = Statistics.of(space, outcomes.at(places))
+        return alike(Statistics.of(space, these), statistics, typical[places], _CONTINUITY)
 
     # An unresolved orbit would spend its whole budget again, to no purpose.
     doubtful = chains + np.flatnonzero(outcomes.result.kind[chains:] != Kind.UNRESOLVED)
@@ -69,8 +70,10 @@ def carried(
 def _predicted(engine: Engine, fresh: np.ndarray, thetas: np.ndarray) -> np.ndarray:
     """Return where each link's short run ends; or where it began, if it escapes."""
     starts, criteria, state = np.empty_like(fresh), engine.criteria, fresh[0]
+    sections, units = np.zeros(len(state)), np.ones_like(state)
     for link, (own, following) in enumerate(zip(fresh, np.roll(fresh, -1, axis=0))):
-        distances = engine.follow(criteria.first_round, state, thetas[link])
+        orbits = StartAndTarget(state, thetas[link], sections, state, units)
+        distances = engine.nearest_pass(criteria.first_round, orbits)
         end, is_lost = distances.state, distances.is_lost[:, None]
         end = np.where(np.abs(end) <= _FAINT * np.abs(own), criteria.nudge * own, end)
         starts[link], state = np.where(is_lost, state, end), np.where(is_lost, following, end)
@@ -82,10 +85,10 @@ def _next_starts(engine: Engine, before: Outcomes, fresh: np.ndarray) -> np.ndar
 
     A population at zero would stay there even where it can grow again.
     """
-    system, state = engine.system, before.result.state
-    statistics, faint = Statistics.of(system, before), _FAINT * np.abs(fresh)
+    space, state = engine.system.space, before.result.state
+    statistics, faint = Statistics.of(space, before), _FAINT * np.abs(fresh)
     # The trough of a cycle may be as deep, so the whole attractor must be faint, or the entry nil.
-    greatest = system.layout.by_entry(np.maximum(statistics.high, -statistics.low))
+    greatest = space.layout.by_entry(np.maximum(statistics.high, -statistics.low))
     gone = (np.abs(state) <= faint) & (~(greatest > faint) | (np.abs(state) <= _FAINT**8 * faint))
     state = np.where(gone, engine.criteria.nudge * fresh, state)
     return np.where(np.isin(before.result.kind, ESCAPES)[:, None], fresh, state)

@@ -14,7 +14,7 @@ def leaders(engine: Engine, outcomes: Outcomes, typical: np.ndarray) -> np.ndarr
     The orbits of a point follow each other, and `typical` has a row for each point. Those with no
     attractor are grouped by their kind.
     """
-    statistics, count = Statistics.of(engine.system, outcomes), len(outcomes.theta)
+    statistics, count = Statistics.of(engine.system.space, outcomes), len(outcomes.theta)
     starts = count // len(typical)
     point = np.arange(count) // starts
     leader, rank = np.full(count, -1), np.zeros(count, int)

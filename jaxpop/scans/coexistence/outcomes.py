@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpop.analyses.attractor.record import Result
+from jaxpop.analyses.recurrence import StartAndTarget
 from jaxpop.scans.engine import Engine
 
 
@@ -25,10 +26,12 @@ class Outcomes(NamedTuple):
         on_finished: Callable[[int], object] = lambda count: None,
     ) -> "Outcomes":
         with closing(engine.classify([(starts, thetas)], 1, on_finished)) as results:
-            result = next(results)
-        if engine.system.needs_section:
-            thetas = np.column_stack([thetas[:, :-1], result.section_entry])
-        return Outcomes(result, thetas)
+            return Outcomes(next(results), thetas)
+
+    def sought_from(self, starts: np.ndarray, units: np.ndarray) -> StartAndTarget[np.ndarray]:
+        """Return orbits from these starts, whose targets are these final states."""
+        result = self.result
+        return StartAndTarget(starts, self.theta, result.section_entry, result.state, units)
 
     def at(self, places: np.ndarray | int) -> "Outcomes":
         return jax.tree.map(lambda values: values[places], self)

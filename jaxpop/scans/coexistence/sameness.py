@@ -13,6 +13,7 @@ from jaxpop.analyses.kinds import ATTRACTORS, EXACT, Kind
 
 if TYPE_CHECKING:
     from jaxpop.dynamics.flat import FlatSystem
+    from jaxpop.dynamics.space import StateSpace
     from jaxpop.scans.coexistence.outcomes import Outcomes
     from jaxpop.scans.engine import Engine
 
@@ -43,10 +44,10 @@ class Statistics(NamedTuple):
     high: np.ndarray
 
     @staticmethod
-    def of(system: FlatSystem, outcomes: Outcomes) -> Statistics:
+    def of(space: StateSpace, outcomes: Outcomes) -> Statistics:
         """Those of the variables alone, since observables follow from them."""
-        result, count = outcomes.result, len(system.layout.names)
-        counts = ~system.neutral.accumulates[system.layout.firsts]
+        result, count = outcomes.result, len(space.layout.names)
+        counts = ~space.accumulates[space.layout.firsts]
         mean, low, high = (values[:, :count] * counts for values in result.summary[:3])
         return Statistics(result.kind, result.period, mean, low, high)
 
@@ -85,8 +86,8 @@ def same_attractor(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray
 
     `typical` holds the size of each variable's start.
     """
-    system = engine.system
-    first, second = Statistics.of(system, a), Statistics.of(system, b)
+    space = engine.system.space
+    first, second = Statistics.of(space, a), Statistics.of(space, b)
     same = (first.kind == Kind.EXTINCT) & (second.kind == Kind.EXTINCT)
     same |= np.all(a.result.state == b.result.state, axis=1) & np.isin(first.kind, ATTRACTORS)
     living = [np.isin(statistics.kind, ATTRACTORS[1:]) for statistics in (first, second)]
@@ -118,8 +119,8 @@ def years_to_join(
     for years in np.ceil(criteria.first_round * np.array(_JOINING_ROUNDS)).astype(int):
         if not len(undecided) or (spent := spent + years) > criteria.max_steps:
             break
-        targets = known.result.state[undecided]
-        distances = engine.follow(years, states, known.theta[undecided], targets, units[undecided])
+        orbits = known.at(undecided).sought_from(states, units[undecided])
+        distances = engine.nearest_pass(years, orbits)
         has_joined = (distances.to_target <= tolerance[undecided]) & ~distances.is_lost
         joined[undecided[has_joined]] = spent
         going = ~has_joined & ~distances.is_lost
@@ -132,7 +133,7 @@ def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -
     units = _units(system, a, b, typical, by_extent=False)
     # Newton's method finds a cycle only as well as its contraction stands out from the noise.
     noise = 100 * system.noise + 1e3 * np.finfo(engine.backend.precision).eps
-    time = a.result.summary.mean[:, system.loop_time_place] if system.is_flow else 1
+    time = a.result.summary.year_time
     contraction = np.clip(np.abs(a.result.lyapunov) * period * time, 1e-12, 1)
     tolerance = 1e4 * engine.criteria.cycle_tolerance + np.fmin(noise / contraction, _TOUCHING)
     distance = np.max(np.abs(a.result.state - b.result.state) / units, axis=1)
@@ -142,22 +143,22 @@ def _same_cycle(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -
     undecided = ~(distance <= tolerance) & (a.result.kind == Kind.PERIODIC)
     for years in np.unique(rounded[undecided]):
         now = undecided & (rounded == years)
-        distance[now] = engine.follow(
-            int(years), a.result.state[now], b.theta[now], b.result.state[now], units[now]
-        ).to_target
+        orbits = b.at(now).sought_from(a.result.state[now], units[now])
+        distance[now] = engine.nearest_pass(int(years), orbits).to_target
     return distance <= tolerance
 
 
 def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> np.ndarray:
     """At least one of each pair is not a cycle. Chaos that passes by a cycle will end on it."""
-    system, criteria = engine.system, engine.criteria
-    units = _units(system, a, b, typical, by_extent=True)
-    similar = alike(Statistics.of(system, a), Statistics.of(system, b), typical)
+    space, criteria = engine.system.space, engine.criteria
+    units = _units(engine.system, a, b, typical, by_extent=True)
+    similar = alike(Statistics.of(space, a), Statistics.of(space, b), typical)
     tolerance = np.where(similar, _NEAR, _TOUCHING)
     on_cycle = np.isin(a.result.kind, EXACT)[:, None]
     runners = np.where(on_cycle, b.result.state, a.result.state)
     targets = np.where(on_cycle, a.result.state, b.result.state)
-    thetas = np.where(on_cycle, a.theta, b.theta)
+    sections = np.where(on_cycle[:, 0], a.result.section_entry, b.result.section_entry)
+    known = b._replace(result=b.result._replace(state=targets, section_entry=sections))
     takes_turns = ~on_cycle[:, 0] & ~np.isin(b.result.kind, EXACT)
     takes_turns &= a.result.section_entry == b.result.section_entry
 
@@ -172,9 +173,8 @@ def _same_set(engine: Engine, a: Outcomes, b: Outcomes, typical: np.ndarray) -> 
     pieces = is_curve * np.maximum(a.result.bands, b.result.bands)
     first_return = np.full(len(units), np.nan)
     while len(undecided):
-        distances = engine.follow(
-            years, runners[undecided], thetas[undecided], targets[undecided], units[undecided]
-        )
+        orbits = known.at(undecided).sought_from(runners[undecided], units[undecided])
+        distances = engine.nearest_pass(years, orbits)
         enough = tolerance[undecided]
         first_return[undecided] = np.fmax(first_return[undecided], distances.to_start)
         if years >= usual:
@@ -220,26 +220,30 @@ def _units(
     system: FlatSystem, a: Outcomes, b: Outcomes, typical: np.ndarray, by_extent: np.ndarray | bool
 ) -> np.ndarray:
     """Return what a distance in each entry is measured by: the variable's size, or its extent."""
-    both = Statistics(*map(np.stack, zip(Statistics.of(system, a), Statistics.of(system, b))))
+    both = Statistics(
+        *map(np.stack, zip(Statistics.of(system.space, a), Statistics.of(system.space, b)))
+    )
     total = np.max(np.abs([both.low, both.high]), axis=(0, 1))
-    is_vector = np.array([bool(shape) for shape in system.layout.shapes.values()])
+    is_vector = np.array([bool(shape) for shape in system.space.layout.shapes.values()])
     # Statistics are of a vector's total, so its entries are taken to vary in proportion.
-    entries = np.maximum(*(system.layout.variable_sizes(each.result.state) for each in (a, b)))
+    entries = np.maximum(
+        *(system.space.layout.variable_sizes(each.result.state) for each in (a, b))
+    )
     units = np.maximum(np.where(is_vector, entries, total), _THINNEST * typical)
     extent = np.max(both.high - both.low, axis=0) / np.where(total > 0, total, 1)
     units *= np.where(by_extent, np.maximum(extent, _THINNEST), 1)
     largest = units.max(axis=1, keepdims=True)
     units = np.where(units > 0, units, np.where(largest > 0, largest, 1))
-    units = system.layout.by_entry(units) * _shares(system, a.result.state, b.result.state)
-    return np.where(system.is_angle, system.circumference, units)
+    units = system.space.layout.by_entry(units) * _shares(system, a.result.state, b.result.state)
+    return np.where(system.space.is_angle, system.space.circumference, units)
 
 
 def _shares(system: FlatSystem, *states: np.ndarray) -> np.ndarray:
     """Of its variable's unit: less for an entry that is tiny at the start and in each state."""
-    layout, usual = system.layout, np.concatenate(system.model._typical_state, None)
+    layout, usual = system.space.layout, np.concatenate(system.model._typical_state, None)
     shares = np.zeros(states[0].shape)
     for x in (usual, *states):
         greatest = layout.by_entry(layout.variable_sizes(x))
         shares = np.maximum(shares, np.abs(x) / np.where(greatest > 0, greatest, np.inf))
     # One state says little of an entry's range, so the unit stays well above its size.
-    return np.where(system.is_apart, np.minimum(shares / _THINNEST, 1), 1)
+    return np.where(system.space.is_apart, np.minimum(shares / _THINNEST, 1), 1)

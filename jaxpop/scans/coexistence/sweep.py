@@ -138,7 +138,7 @@ class _Sweep(Job):
         compared &= visits[:, 0] != visits[:, 1]
         hysteresis = np.zeros(count, bool)
         forward, backward = map(outcomes.at, visits[compared].T)
-        typical = system.layout.variable_sizes(fresh[compared])
+        typical = system.space.layout.variable_sizes(fresh[compared])
         hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
         values = columns(system, outcomes.result, self._grid.axes)
         if self.study.spectrum:

@@ -8,20 +8,9 @@ from jax import Array
 
 from jaxpop.analyses.attractor.numerics.monodromy import Iterate
 from jaxpop.analyses.attractor.numerics.newton import Cycle
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.analyses.attractor.schedule import is_ending, slow_rate
-
-#: The map is nearly linear where Newton's first step is off by less than this share of the
-#: contraction in a period.
-LINEAR = 0.1
-#: The orbit's exponent, over the cycle's, where the cycle governs it.
-_SLOWEST, _FASTEST = 0.75, 1.25
-#: Shares of the way from the cycle to the orbit. The first stands for the linear map, and the rest
-#: double from the second up to 1.
-_PROBES, _LINEAR_SHARE, _FIRST_SHARE = 5, 1 / 64, 1 / 8
+from jaxpop.analyses.criteria import fixed
 
 
 class _Probing(NamedTuple):
@@ -40,19 +29,21 @@ def is_approaching(
     """Return whether the orbit, at this distance from a stable cycle, will reach it."""
     contraction = 1 - jnp.exp(cycle.log_multiplier)
     near = (distance <= task.criteria.cycle_reach) & (
-        cycle.first_step_error <= LINEAR * contraction
+        cycle.first_step_error <= fixed.NEARLY_LINEAR * contraction
     )
     # Farther out, the orbit's own exponent shows whether the cycle governs it.
     exponent = cycle.log_multiplier / orbit.search.period
     rate = orbit.window.exponent / exponent
     governed = (
-        (rate >= _SLOWEST)
+        (rate >= fixed.SLOWEST_APPROACH)
         & (jnp.abs(orbit.window.drift) <= -orbit.window.exponent)
-        & (cycle.first_step_error <= LINEAR)
+        & (cycle.first_step_error <= fixed.NEARLY_LINEAR)
     )
     # Next to a bifurcation the contraction is too weak to take over in any budget.
     outpacing = governed & is_ending(task, orbit) & (exponent >= -2 * slow_rate(orbit))
-    matching = cycle.converged & governed & (rate <= _FASTEST) & (contraction > 0) & ~near
+    matching = (
+        cycle.converged & governed & (rate <= fixed.FASTEST_APPROACH) & (contraction > 0) & ~near
+    )
     probed = iterate._replace(period=iterate.period * matching, scale=cycle.scale)
     return (
         near
@@ -67,11 +58,11 @@ def _nonlinearity(iterate: Iterate, centre: Array, x: Array) -> Array:
     On a slow spiral the quadratic terms average out and act only through their square, while the
     cubic ones act directly. Probing on both sides of the cycle tells them apart.
     """
-    system = iterate.system
-    way = system.difference(x, centre)
+    space = iterate.system.space
+    way = space.difference(x, centre)
     size = jnp.max(jnp.abs(way) / iterate.scale)
     # There is no other side to a population at zero.
-    back = jnp.where(system.is_population & (centre < way), 0, -way)
+    back = jnp.where(space.is_population & (centre < way), 0, -way)
 
     def probe(k: Array, now: _Probing) -> _Probing:
         is_behind = k % 2 == 1
@@ -80,12 +71,12 @@ def _nonlinearity(iterate: Iterate, centre: Array, x: Array) -> Array:
         odd, even = now.ahead - moved, now.ahead + moved
         excess = jnp.max(jnp.abs(odd - now.odd) + (even - now.even) ** 2)
         return _Probing(
-            jnp.where(k == 1, _FIRST_SHARE, jnp.where(is_behind, 2 * now.share, now.share)),
+            jnp.where(k == 1, fixed.FIRST_PROBE, jnp.where(is_behind, 2 * now.share, now.share)),
             moved,
             jnp.where(k == 1, odd, now.odd),
             jnp.where(k == 1, even, now.even),
             jnp.where(is_behind & (k > 1), jnp.maximum(now.worst, excess), now.worst),
         )
 
-    start = _Probing(jnp.full((), _LINEAR_SHARE), way, way, way, jnp.zeros(()))
-    return jax.lax.fori_loop(0, 2 * _PROBES, probe, start).worst
+    start = _Probing(jnp.full((), fixed.LINEAR_PROBE), way, way, way, jnp.zeros(()))
+    return jax.lax.fori_loop(0, 2 * fixed.APPROACH_PROBES, probe, start).worst

@@ -9,26 +9,14 @@ from jax import Array
 from jaxpop.analyses.attractor.numerics.tally import Tally
 from jaxpop.analyses.attractor.numerics.troughs import Troughs
 from jaxpop.analyses.attractor.numerics.turning import surveyor
-from jaxpop.analyses.attractor.orbits import (
-    moved,
-    scarcest,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-    choose,
-)
+from jaxpop.analyses.attractor.orbits import moved, scarcest
+from jaxpop.analyses.attractor.record import Orbit, Task, choose
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.precision import floor_level, precision
 from jaxpop.analyses.stepping import Position
-from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import StateSpace
 from jaxpop.state.summary import Summary
-
-#: Each stretch offers its nearest return, and the nearest of those are kept. Twelve times share
-#: a factor by chance once in four thousand.
-_STRETCHES, _RETURNS = 32, 12
-#: On an attractor the two halves of a long run do not differ in size by this factor.
-_TREND = 100
 
 
 class CloudEvidence(NamedTuple):
@@ -76,21 +64,21 @@ class _Run(NamedTuple):
 
 def described(task: Task, orbit: Orbit) -> CloudEvidence:
     """Take statistics, and count bands: close returns come only at multiples of their number."""
-    length = 2 * task.length // _STRETCHES
-    run, years = _run(task, orbit, length), length * _STRETCHES
+    length = 2 * task.length // fixed.CLOUD_STRETCHES
+    run, years = _run(task, orbit, length), length * fixed.CLOUD_STRETCHES
     # float32 has so few numbers that real chaos repeats too, so there only a short cycle counts.
     # In a deep trough all states are close.
-    rounding = precision().eps * scarcest(task.system, orbit, orbit.x)
+    rounding = precision().eps * scarcest(task.space, orbit, orbit.x)
     repeats = run.nearest.distances[1 if precision().bits == 64 else -1] <= rounding
     # A curve has had its pieces counted once. Near a resonance the very nearest returns on a torus
     # all lie along one thread, so there every stretch has its say.
     pieces = jnp.where(orbit.result.bands > 0, orbit.result.bands, run.common)
     pieces *= orbit.result.kind == Kind.QUASIPERIODIC
     bands = _greatest_common_divisor(jnp.append(run.nearest.times, pieces))
-    is_chaos = _is_stationary(task.system, run) & ~repeats
-    if task.system.is_apart.any():  # The statistics have only their sum.
-        has_grown = jnp.abs(run.at.state) > _TREND * orbit.sizes.recent + floor_level()
-        is_chaos &= ~jnp.any(has_grown & task.system.is_apart & ~task.system.neutral.accumulates)
+    is_chaos = _is_stationary(task.space, run) & ~repeats
+    if task.space.is_apart.any():  # The statistics have only their sum.
+        has_grown = jnp.abs(run.at.state) > fixed.TREND * orbit.sizes.recent + floor_level()
+        is_chaos &= ~jnp.any(has_grown & task.space.is_apart & ~task.space.accumulates)
     orbit = moved(orbit, run.at, years).update(bands=bands)
     return CloudEvidence(
         orbit, run.at, run.tally.summary(years), is_chaos, repeats, run.troughs.rest_on_the_floor
@@ -98,39 +86,42 @@ def described(task: Task, orbit: Orbit) -> CloudEvidence:
 
 
 def _run(task: Task, orbit: Orbit, length: Array) -> _Run:
-    system, per_unit = task.system, 1 / orbit.units
+    space, per_unit = task.space, 1 / orbit.units
     survey, one, far = surveyor(task, orbit.x), jnp.ones(()), jnp.full((), jnp.inf)
 
     def stretch(k: Array, run: _Run) -> _Run:
         def year(t: Array, now: _Stretch) -> _Stretch:
             at, summary = task.year_map(orbit).advance(now.at, survey)
-            distance = jnp.sum(jnp.abs(system.difference(at.state, orbit.x)) * per_unit)
+            distance = jnp.sum(jnp.abs(space.difference(at.state, orbit.x)) * per_unit)
             this = _Returns(distance, k * length + t + one)
             nearest = choose(distance < now.nearest.distances, this, now.nearest)
-            troughs = now.troughs.add(system, now.at.state, at.state)
+            troughs = now.troughs.add(space, now.at.state, at.state)
             return _Stretch(at, now.tally.add(summary), nearest, troughs)
 
         start = _Stretch(run.at, run.tally, _Returns(far, one), run.troughs)
         at, tally, nearest, troughs = jax.lax.fori_loop(0, length, year, start)
-        early = choose(k < _STRETCHES // 2, tally, run.early)
+        early = choose(k < fixed.CLOUD_STRETCHES // 2, tally, run.early)
         common = _greatest_common_divisor(jnp.stack([nearest.times, run.common]))
         return _Run(at, tally, early, common, run.nearest.inserted(nearest), troughs)
 
-    empty, none = Tally.empty(system), _Returns(jnp.full(_RETURNS, far), jnp.ones(_RETURNS))
-    start = _Run(Position.at(orbit.x), empty, empty, 0 * one, none, Troughs.none(system))
-    return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
+    empty, none = (
+        Tally.empty(orbit),
+        _Returns(jnp.full(fixed.CLOUD_RETURNS, far), jnp.ones(fixed.CLOUD_RETURNS)),
+    )
+    start = _Run(Position.at(orbit.x), empty, empty, 0 * one, none, Troughs.none(space))
+    return jax.lax.fori_loop(0, fixed.CLOUD_STRETCHES, stretch, start)
 
 
-def _is_stationary(system: FlatSystem, run: _Run) -> Array:
+def _is_stationary(space: StateSpace, run: _Run) -> Array:
     """Return whether no variable grows without bound or from the floor, and none fades."""
-    firsts, count = system.layout.firsts, len(system.layout.names)
+    firsts, count = space.layout.firsts, len(space.layout.names)
     size, early_size = (jnp.maximum(t.high, -t.low)[:count] for t in (run.tally, run.early))
-    is_bounded = (size <= _TREND * early_size + floor_level()) | system.neutral.accumulates[firsts]
+    is_bounded = (size <= fixed.TREND * early_size + floor_level()) | space.accumulates[firsts]
     late, early = (
-        jnp.sum(system.is_population[firsts] * total[:count])
+        jnp.sum(space.is_population[firsts] * total[:count])
         for total in (run.tally.total - run.early.total, run.early.total)
     )
-    return jnp.all(is_bounded) & ~((late < early / _TREND) & (early > floor_level()))
+    return jnp.all(is_bounded) & ~((late < early / fixed.TREND) & (early > floor_level()))
 
 
 def _greatest_common_divisor(numbers: Array) -> Array:

@@ -9,27 +9,15 @@ from jax import Array
 from jaxpop.analyses.attractor.evidence.exponent import is_neutral
 from jaxpop.analyses.attractor.numerics.neighbours import Neighbours, Recurrence, shares
 from jaxpop.analyses.attractor.numerics.tally import Tally
-from jaxpop.analyses.attractor.numerics.turning import first_turn, surveyor
-from jaxpop.analyses.attractor.orbits import (
-    moved,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-    choose,
-)
+from jaxpop.analyses.attractor.numerics.turning import first_angle, first_turns, surveyor
+from jaxpop.analyses.attractor.orbits import moved
+from jaxpop.analyses.attractor.record import Orbit, Task, choose
 from jaxpop.analyses.attractor.schedule import is_long
 from jaxpop.analyses.birkhoff import Average, weight
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import rounding
 from jaxpop.analyses.stepping import Position, solver_noise
 from jaxpop.state.summary import Summary
-
-#: The window is looked at after the first so many years, after four times as many, and so on.
-_STRETCHES, _FIRST_STRETCH = 4, 256
-#: The length of a curve over its extent. Returns on a torus imply a far longer one.
-_LONGEST_LINE = 10.0
-#: Returns within this slope of the tangent may lie on a line that the orbit is still drifting to.
-_ROUGHLY_IN_LINE = 0.5
 
 
 class CurveFigures(NamedTuple):
@@ -72,35 +60,35 @@ class _Stretches(NamedTuple):
 
 def confirmed(task: Task, orbit: Orbit) -> CurveEvidence:
     """Follow the orbit through one more window, and compare that with the last."""
-    system, criteria = task.system, task.criteria
+    space, criteria = task.space, task.criteria
     was_closed, (_, last, early, has_line) = (
         orbit.window.return_times[0] > 0,
         _followed(task, orbit),
     )
     summary, centre, nearest = last.tally.summary(1), last.centre, last.nearest
     extent = jnp.maximum(_extent(task, orbit, last), jnp.max(jnp.abs(centre.mean)))
-    noise = solver_noise(system) + rounding()
+    noise = solver_noise(task.system) + rounding()
     uncertainty = jnp.maximum(jnp.abs(orbit.window.exponent), jnp.abs(orbit.window.drift))
     # An orbit that is still closing in on its curve was judged by its exponent alone.
     tolerance = jnp.where(is_neutral(task, uncertainty), criteria.mean_tolerance, 1)
-    same_means = jnp.all(system.is_angle | (jnp.abs(centre.drift) <= tolerance * extent + noise))
+    same_means = jnp.all(space.is_angle | (jnp.abs(centre.drift) <= tolerance * extent + noise))
     same_returns = jnp.max(nearest.times) == jnp.max(orbit.window.return_times)
     same_returns &= jnp.min(nearest.times) == jnp.min(orbit.window.return_times)
-    same_returns &= nearest.circumference() <= _LONGEST_LINE * extent
+    same_returns &= nearest.circumference() <= fixed.LONGEST_CURVE * extent
     locking = criteria.locking_margin * uncertainty * extent
     least_gap = jnp.where(nearest.times <= criteria.max_period, locking, 0) + noise
     slips = jnp.all(jnp.isfinite(nearest.squares) & (nearest.squares > least_gap**2))
     agrees = jnp.where(was_closed, same_returns, same_means) & slips
-    if system.is_flow:
-        agrees &= summary.high[system.miss_place] == 0
+    if summary.misses is not None:
+        agrees &= summary.misses == 0
 
     rotation, pieces = choose(was_closed, nearest, early).rotation()
     is_line = was_closed | has_line
-    if system.is_angle.any():
+    if space.is_angle.any() and summary.gains is not None:
         has_converged = jnp.abs(last.rotation.drift) <= criteria.rotation_tolerance + noise
         agrees &= has_converged | is_long(task)
         rotation = jnp.where(was_closed & ~has_converged, nearest.mean(), last.rotation.mean)
-        summary = summary._replace(mean=summary.mean.at[first_turn(system)].set(rotation))
+        summary = summary._replace(gains=summary.gains.at[first_angle(space)].set(rotation))
         rotation = jnp.maximum(rotation - jnp.floor(rotation + noise), 0)
     else:
         rotation = jnp.where(is_line, rotation, jnp.nan)
@@ -109,19 +97,19 @@ def confirmed(task: Task, orbit: Orbit) -> CurveEvidence:
 
 
 def _followed(task: Task, orbit: Orbit) -> _Stretches:
-    system, years = task.system, task.length
-    recurrence, survey = Recurrence(system, orbit), surveyor(task, orbit.x)
+    space, years = task.space, task.length
+    recurrence, survey = Recurrence(task.system, orbit), surveyor(task, orbit.x)
     was_closed, closing_shares = (
         orbit.window.return_times[0] > 0,
         shares(orbit.window.return_times, orbit.window.return_gaps),
     )
 
-    has_arrays = system.size > len(system.layout.names)
+    has_arrays = space.size > len(space.layout.names)
 
     def year(t: Array, now: _Following) -> _Following:
         at, summary = task.year_map(orbit).advance(now.at, survey)
         time, offset = t + jnp.ones(()), recurrence.offset(at.state)
-        turn = summary.mean[first_turn(system)] if system.is_angle.any() else 0
+        turn = first_turns(space, summary.gains) if space.is_angle.any() else 0
         closing_share = jnp.sum(jnp.where(time <= orbit.window.return_times, closing_shares, 0))
         return _Following(
             at,
@@ -136,22 +124,24 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
     # If the orbit still drifts across its curve, only early returns lie in line with the start.
     # So the first stretch that shows a line of plausible length is kept.
     def stretch(k: Array, now: _Stretches) -> _Stretches:
-        until = jnp.where(k == _STRETCHES - 1, years, jnp.minimum(years, _FIRST_STRETCH << 2 * k))
+        until = jnp.where(
+            k == fixed.CURVE_LOOKS - 1, years, jnp.minimum(years, fixed.FIRST_LOOK << 2 * k)
+        )
         last: _Following = jax.lax.fori_loop(now.years, until, year, now.following)
-        fits = last.nearest.is_line(until, _ROUGHLY_IN_LINE)
-        fits &= last.nearest.circumference() <= _LONGEST_LINE * _extent(task, orbit, last)
+        fits = last.nearest.is_line(until, fixed.ROUGHLY_IN_LINE)
+        fits &= last.nearest.circumference() <= fixed.LONGEST_CURVE * _extent(task, orbit, last)
         early = choose(now.has_line, now.early, last.nearest)
         return _Stretches(until, last, early, now.has_line | fits)
 
-    none, sums = Neighbours.none(), (Average.empty((system.size,)), Average.empty(), jnp.zeros(()))
-    first = _Following(Position.at(orbit.x), Tally.empty(system), *sums, none, jnp.zeros(()))
+    none, sums = Neighbours.none(), (Average.empty((space.size,)), Average.empty(), jnp.zeros(()))
+    first = _Following(Position.at(orbit.x), Tally.empty(orbit), *sums, none, jnp.zeros(()))
     start = _Stretches(0 * years, first, none, jnp.zeros((), bool))
-    return jax.lax.fori_loop(0, _STRETCHES, stretch, start)
+    return jax.lax.fori_loop(0, fixed.CURVE_LOOKS, stretch, start)
 
 
 def _extent(task: Task, orbit: Orbit, seen: _Following) -> Array:
-    system, firsts = task.system, task.system.layout.firsts
+    space, firsts = task.space, task.space.layout.firsts
     ranges = (seen.tally.high - seen.tally.low)[: len(firsts)]
-    extents = ranges / system.by_variable(orbit.units)[firsts]
-    own = jnp.max(jnp.where(system.neutral.accumulates[firsts], 0, extents))
+    extents = ranges / space.by_variable(orbit.units)[firsts]
+    own = jnp.max(jnp.where(space.accumulates[firsts], 0, extents))
     return jnp.maximum(own, seen.farthest)

@@ -7,31 +7,17 @@ from jax import Array
 
 from jaxpop.analyses.attractor.evidence.approach import is_approaching
 from jaxpop.analyses.attractor.evidence.returns import is_near_return
-from jaxpop.analyses.attractor.numerics.monodromy import DENSE_LIMIT, Iterate
-from jaxpop.analyses.attractor.numerics.newton import FLOW_NOISE, Cycle, find_cycle
+from jaxpop.analyses.attractor.numerics.monodromy import Iterate
+from jaxpop.analyses.attractor.numerics.newton import Cycle, find_cycle
 from jaxpop.analyses.attractor.numerics.phases import phases_of
-from jaxpop.analyses.attractor.orbits import (
-    generic_direction,
-    is_present,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.orbits import generic_direction, is_present
+from jaxpop.analyses.attractor.record import Orbit, Task
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import floor_level, precision
 from jaxpop.analyses.stepping import solver_noise
-from jaxpop.dynamics.flat import FlatSystem, infinitesimal
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import StateSpace, infinitesimal
 from jaxpop.state.summary import Summary
-
-#: In `cycle_tolerance`: how far from 0 a multiplier's logarithm must be to have a sign, and how
-#: near two states must be to count as one.
-MARGIN, ON_IT = 10, 100
-#: Newton's method leaves an error of up to this many of its last step, where it converges slowly.
-_LAST_STEPS = 10
-#: An estimate of the multiplier counts only if the orbit's own exponent is within this share of it.
-_BORNE_OUT = 0.1
-#: An entry that was this many times its present size a moment ago is in a trough, and not dying.
-_TROUGH = 1e3
 
 
 class CycleFigures(NamedTuple):
@@ -45,6 +31,8 @@ class CycleFigures(NamedTuple):
 class CycleEvidence(NamedTuple):
     is_accepted: Array
     figures: CycleFigures
+    #: For each entry, the distance within which two states of the cycle are one.
+    resolution: Array
     #: Of the cycle that was found, whether stable or not; else NaN.
     exponent: Array
     #: The orbit sits on a cycle that does not attract it; and on one that repels.
@@ -77,15 +65,22 @@ class _Separation(NamedTuple):
 def judged(task: Task, orbit: Orbit) -> CycleEvidence:
     """Solve for a cycle of the period that the last search suggests, and say what it shows."""
     task = task._replace(system=_defined_at_zero(task.system, orbit))
-    system, tolerance, period = task.system, task.criteria.cycle_tolerance, orbit.search.period
-    start = jnp.where(system.is_population & (orbit.x < floor_level()), 0, orbit.x)
+    system, space, tolerance, period = (
+        task.system,
+        task.space,
+        task.criteria.cycle_tolerance,
+        orbit.search.period,
+    )
+    start = jnp.where(space.is_population & (orbit.x < floor_level()), 0, orbit.x)
     iterate = _iterate(task, orbit, start)
     cycle = _solved(task, orbit, iterate, start)
     distance, is_dying = _separation(task, orbit, start, cycle)
-    margin = MARGIN * tolerance + solver_noise(system) * (FLOW_NOISE if system.is_flow else 1)
+    margin = fixed.STABILITY_MARGIN * tolerance + solver_noise(system) * max(
+        system.closure_noise, 1
+    )
     stability = stability_of(cycle, margin)
 
-    is_on_it = distance <= ON_IT * tolerance + solver_noise(system)
+    is_on_it = distance <= fixed.SAME_STATE * tolerance + solver_noise(system)
     is_on_repeller = stability.repels & (distance <= margin)
     # One of a family of neutral cycles is accepted only if a nudge leaves the orbit on another.
     is_caught = is_on_repeller | (stability.is_neutral & ~cycle.is_isolated & ~orbit.was_nudged)
@@ -97,20 +92,19 @@ def judged(task: Task, orbit: Orbit) -> CycleEvidence:
 
     cycle = cycle._replace(state=jnp.where(is_gone, orbit.x, cycle.state))
     accuracy = _accuracy(task, cycle, stability)
-    phases = phases_of(task, cycle, period * is_accepted, orbit.units, accuracy)
-    if system.is_flow:
-        is_accepted &= _is_closed_loop(task, cycle, phases.summary, accuracy)
-    if system.neutral.accumulates.any():
+    phases = phases_of(task, orbit, cycle, period * is_accepted, accuracy)
+    if space.accumulates.any():
         # A running total that comes to rest must first be given the last of its gains.
-        is_accepted &= is_on_it | stability.is_neutral | _all_totals_grow(system, phases.summary)
+        is_accepted &= is_on_it | stability.is_neutral | _all_totals_grow(space, phases.summary)
 
     exponent = cycle.log_multiplier / period
-    touches_zero = jnp.any(system.is_population & cycle.touches_zero)
+    touches_zero = jnp.any(space.is_population & cycle.touches_zero)
     return CycleEvidence(
         is_accepted=is_accepted,
         figures=CycleFigures(
             phases.least_period, phases.rotation, exponent, cycle.state, phases.summary
         ),
+        resolution=accuracy * cycle.scale,
         exponent=jnp.where(cycle.converged, exponent, jnp.nan),
         is_caught=is_caught,
         is_on_repeller=is_on_repeller,
@@ -131,36 +125,36 @@ def stability_of(cycle: Cycle, margin: Array | float) -> Stability:
 
 def _iterate(task: Task, orbit: Orbit, start: Array) -> Iterate:
     """Return the iterate whose fixed point is sought; of period zero if that can wait."""
-    system, recent, in_loops = task.system, orbit.sizes.recent, orbit.sizes.in_loops
+    space, recent, in_loops = task.space, orbit.sizes.recent, orbit.sizes.in_loops
     recent = recent if in_loops is None else jnp.maximum(recent, in_loops)
     # A population is measured by its present size, so that a deep trough is not taken for zero.
-    own = jnp.where(system.is_population, system.scales(start), recent)
+    own = jnp.where(space.is_population, space.scales(start), recent)
     scale = jnp.where(own > floor_level(), own, orbit.units)
     # On a large state Newton's method costs as much as a round, so it waits for a near return.
-    period = orbit.search.period * ((system.size <= DENSE_LIMIT) | is_near_return(task, orbit))
-    return Iterate(system, task.theta, period, scale, is_present(system, orbit))
+    period = orbit.search.period * ((space.size <= fixed.DENSE_LIMIT) | is_near_return(task, orbit))
+    return Iterate(task.system, task.theta, period, scale, is_present(space, orbit))
 
 
 def _solved(task: Task, orbit: Orbit, iterate: Iterate, start: Array) -> Cycle:
     """Return Newton's cycle. An estimated multiplier counts only if the orbit bears it out."""
     has_tangent = jnp.any(jnp.abs(orbit.tangent) > 0)
-    own = orbit.tangent / task.system.by_mesh(iterate.scale)
-    direction = jnp.where(has_tangent, own, generic_direction(task.system, orbit))
+    own = orbit.tangent / task.space.by_mesh(iterate.scale)
+    direction = jnp.where(has_tangent, own, generic_direction(task.space, orbit))
     direction /= jnp.max(jnp.abs(direction))
     cycle = find_cycle(iterate, start, direction, task.criteria.cycle_tolerance)
     ratio = cycle.log_multiplier / orbit.search.period / orbit.window.exponent
-    is_trusted = cycle.is_exact | (jnp.abs(ratio - 1) <= _BORNE_OUT)
+    is_trusted = cycle.is_exact | (jnp.abs(ratio - 1) <= fixed.ESTIMATE_AGREEMENT)
     return cycle._replace(converged=cycle.converged & is_trusted)
 
 
 def _separation(task: Task, orbit: Orbit, start: Array, cycle: Cycle) -> _Separation:
-    system, recent = task.system, orbit.sizes.recent
-    is_dying = system.scales(jnp.abs(cycle.state)) <= task.criteria.cycle_tolerance * cycle.scale
-    is_dying &= (recent <= _TROUGH * cycle.scale) & ~system.is_angle & ~system.neutral.accumulates
-    offset = jnp.abs(system.difference(start, cycle.state)) / cycle.scale
+    space, recent = task.space, orbit.sizes.recent
+    is_dying = space.scales(jnp.abs(cycle.state)) <= task.criteria.cycle_tolerance * cycle.scale
+    is_dying &= (recent <= fixed.TROUGH_DEPTH * cycle.scale) & ~space.is_angle & ~space.accumulates
+    offset = jnp.abs(space.difference(start, cycle.state)) / cycle.scale
     # What tends to zero is measured by what it once was. A class may also be empty in this year
     # alone, and then has its own peak to be measured by.
-    peak = system.scales(cycle.peak) * (orbit.search.period > 1)
+    peak = space.scales(cycle.peak) * (orbit.search.period > 1)
     excess = jnp.maximum(jnp.abs(start), recent - peak)
     return _Separation(jnp.max(jnp.where(is_dying, excess / orbit.units, offset)), is_dying)
 
@@ -169,33 +163,27 @@ def _accuracy(task: Task, cycle: Cycle, stability: Stability) -> Array:
     """Return the distance, for the cycle's size, within which two of its states are one."""
     # Near a bifurcation, rounding moves the solution by more than the tolerance.
     rounding = jnp.where(stability.attracts, precision().eps / jnp.abs(cycle.log_multiplier), 0)
-    least = ON_IT * jnp.maximum(task.criteria.cycle_tolerance, rounding)
-    return least + solver_noise(task.system) + _LAST_STEPS * cycle.last_step
+    least = fixed.SAME_STATE * jnp.maximum(task.criteria.cycle_tolerance, rounding)
+    return least + solver_noise(task.system) + fixed.ERROR_IN_LAST_STEPS * cycle.last_step
 
 
-def _is_closed_loop(task: Task, cycle: Cycle, summary: Summary[Array], accuracy: Array) -> Array:
-    """Return whether it is a limit cycle. A spiral's returns close in on its equilibrium too."""
-    system = task.system
-    extents = system.by_entry(summary.high - summary.low)
-    if system.is_apart.any():  # The summary has only their sum.
-        ways = jnp.abs(system.rate(cycle.state, task.theta)) * summary.mean[system.loop_time_place]
-        extents = jnp.where(system.is_apart, ways, extents)
-    extents *= ~system.neutral.accumulates
-    has_extent = jnp.any(extents > FLOW_NOISE * accuracy * cycle.scale)
-    return has_extent & (summary.mean[system.miss_place] == 0)
-
-
-def _all_totals_grow(system: FlatSystem, summary: Summary[Array]) -> Array:
-    return jnp.all(system.is_angle[system.gaining] | (summary.mean[system.surveyed :] != 0))
+def _all_totals_grow(space: StateSpace, summary: Summary[Array]) -> Array:
+    return jnp.all(space.is_angle[space.gaining] | (summary.gains != 0))
 
 
 def _defined_at_zero(system: FlatSystem, orbit: Orbit) -> FlatSystem:
     """Return the system, which if it is singular at zero nears that in the orbit's proportions."""
-    shares = jnp.where(system.is_population & (orbit.sizes.floor > 0), orbit.x / orbit.units, 0)
+    shares = jnp.where(
+        system.space.is_population & (orbit.sizes.floor > 0), orbit.x / orbit.units, 0
+    )
     # The fourth root keeps the square of the smallest stand-in a float.
     shares = jnp.maximum(
         shares / jnp.maximum(jnp.max(shares), precision().tiny), infinitesimal() ** 0.25
     )
     return system.off_boundary(
-        infinitesimal() * orbit.units * shares * system.is_population * orbit.absence.is_singular
+        infinitesimal()
+        * orbit.units
+        * shares
+        * system.space.is_population
+        * orbit.absence.is_singular
     )

@@ -6,24 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.evidence.approach import LINEAR
-from jaxpop.analyses.attractor.evidence.cycle import MARGIN, ON_IT
 from jaxpop.analyses.attractor.evidence.loops import LoopRanges
 from jaxpop.analyses.attractor.numerics.matrices import solve, spectral_abscissa
-from jaxpop.analyses.attractor.numerics.newton import GONE, MOST_ITERATIONS
-from jaxpop.analyses.attractor.orbits import (
-    is_present,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.orbits import is_present
+from jaxpop.analyses.attractor.record import Orbit, Task
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import floor_level, precision
-from jaxpop.dynamics.flat import infinitesimal
+from jaxpop.dynamics.space import infinitesimal
 from jaxpop.state.summary import Summary
-
-#: A step of this share of the orbit's size has left the equilibrium that the orbit is near.
-_ASTRAY = 0.5
 
 
 class EquilibriumFigures(NamedTuple):
@@ -67,34 +57,37 @@ class _NewtonState(NamedTuple):
 
 def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     """Solve for an equilibrium near the orbit, and say whether the orbit tends to it."""
-    system, criteria = task.system, task.criteria
+    space, criteria = task.space, task.criteria
     assert orbit.sizes.in_loops is not None
-    scale = jnp.where(system.is_population & (seen.net < 0), orbit.units, orbit.sizes.in_loops)
-    is_still = jnp.all((seen.variation <= _stillness() * scale) | system.neutral.accumulates)
-    free = is_present(system, orbit)
+    scale = jnp.where(space.is_population & (seen.net < 0), orbit.units, orbit.sizes.in_loops)
+    is_still = jnp.all((seen.variation <= _stillness() * scale) | space.accumulates)
+    free = is_present(space, orbit)
     found = _solved(task, orbit, seen.at.state, free)
     # An orbit at rest needs no step, and on a line of equilibria there is none.
     x = jnp.where(found.converged, found.state, seen.at.state)
     matrix, speed, _ = _linearised(task, orbit, x, free)
-    rate, margin = spectral_abscissa(matrix), MARGIN * criteria.cycle_tolerance * speed
+    rate, margin = (
+        spectral_abscissa(matrix),
+        fixed.STABILITY_MARGIN * criteria.cycle_tolerance * speed,
+    )
 
-    reach = jnp.maximum(*(jnp.abs(system.difference(end, x)) for end in (seen.low, seen.high)))
+    reach = jnp.maximum(*(jnp.abs(space.difference(end, x)) for end in (seen.low, seen.high)))
     distance = jnp.max(reach / found.scale)
     is_linear = (distance <= criteria.cycle_reach) & (
-        -LINEAR * rate / speed >= found.first_step_error
+        -fixed.NEARLY_LINEAR * rate / speed >= found.first_step_error
     )
-    is_on_it = distance <= ON_IT * criteria.cycle_tolerance + _stillness()
+    is_on_it = distance <= fixed.SAME_STATE * criteria.cycle_tolerance + _stillness()
     arrived = found.converged & (rate < -margin) & (is_linear | is_on_it)
     # A state that slides on a switch is at rest where the field is not zero.
     is_own = is_on_it & (found.converged | (jnp.abs(rate) <= margin))
     stays = is_still & orbit.was_nudged & ~(is_own & (rate > margin))
     x = jnp.where(arrived | is_own, x, seen.at.state)
-    x = jnp.where(system.is_population & (x < floor_level()), 0, x)
+    x = jnp.where(space.is_population & (x < floor_level()), 0, x)
     # On a line of equilibria Newton's method cannot say that a population has gone.
     is_fading = (seen.net < 0) & (x < _stillness() * orbit.units) & ~found.converged
-    x = jnp.where(system.is_population & is_fading, 0, x)
+    x = jnp.where(space.is_population & is_fading, 0, x)
 
-    is_absent = system.is_population & (system.by_variable(x) == 0) & ~system.neutral.accumulates
+    is_absent = space.is_population & (space.by_variable(x) == 0) & ~space.accumulates
     invasion = spectral_abscissa(_linearised(task, orbit, x, is_absent).jacobian)
     figures = EquilibriumFigures(
         state=x,
@@ -117,16 +110,18 @@ def _last_step() -> float:
 
 def _linearised(task: Task, orbit: Orbit, x: Array, free: Array) -> _Linearised:
     """Linearise the field. Directions that are not free, or that change a total, decay fast."""
-    system = task.system
-    unit, eye = orbit.units, jnp.eye(system.size)
-    inside = x + infinitesimal() * unit * (system.is_population & (x == 0))
+    space = task.space
+    unit, eye = orbit.units, jnp.eye(space.size)
+    inside = x + infinitesimal() * unit * (space.is_population & (x == 0))
 
     def allowed(change: Array) -> Array:
         tangent = jnp.where(free, change * unit, 0)
-        return jax.jvp(lambda y: system.neutral.rebalanced(y, x), (x,), (tangent,))[1] / unit
+        return jax.jvp(lambda y: space.neutral.rebalanced(y, x), (x,), (tangent,))[1] / unit
 
     def pushed(change: Array) -> tuple[Array, Array]:
-        rate, slope = jax.jvp(lambda y: system.rate(y, task.theta), (inside,), (change * unit,))
+        rate, slope = jax.jvp(
+            lambda y: task.system.rate(y, task.theta), (inside,), (change * unit,)
+        )
         return jnp.where(free & (inside == x), rate, 0) / unit, jnp.where(free, slope, 0) / unit
 
     kept = jax.vmap(allowed)(eye)
@@ -136,37 +131,37 @@ def _linearised(task: Task, orbit: Orbit, x: Array, free: Array) -> _Linearised:
 
 
 def _solved(task: Task, orbit: Orbit, start: Array, free: Array) -> _Equilibrium:
-    system, unit = task.system, orbit.units
+    space, unit = task.space, orbit.units
 
     def improve(now: _NewtonState) -> _NewtonState:
         matrix, _, rates = _linearised(task, orbit, now.state, free)
         step = -solve(matrix, rates)
         x = now.state + step * unit
         # The slopes at zero are taken just beside it, and must not lift a population that far.
-        least = jnp.maximum(GONE * start, infinitesimal() * unit * (now.state == 0))
-        x = jnp.where(system.is_population & (x < least), 0, x)
-        x = system.wrapped(system.neutral.rebalanced(x, start))
+        least = jnp.maximum(fixed.VANISHED_SHARE * start, infinitesimal() * unit * (now.state == 0))
+        x = jnp.where(space.is_population & (x < least), 0, x)
+        x = space.wrapped(space.neutral.rebalanced(x, start))
         first_step = jnp.where(now.iteration == 0, step, now.first_step)
         return _NewtonState(now.iteration + 1, x, first_step, jnp.max(jnp.abs(step)))
 
     def unfinished(now: _NewtonState) -> Array:
-        is_open = (now.step_size > _last_step()) & (now.step_size < _ASTRAY)
-        return (now.iteration < MOST_ITERATIONS) & is_open
+        is_open = (now.step_size > _last_step()) & (now.step_size < fixed.LONGEST_STEP_TO_REST)
+        return (now.iteration < fixed.NEWTON_ITERATIONS) & is_open
 
-    begun = _NewtonState(jnp.zeros(()), start, start, jnp.full((), _ASTRAY / 2))
+    begun = _NewtonState(jnp.zeros(()), start, start, jnp.full((), fixed.LONGEST_STEP_TO_REST / 2))
     _, x, first_step, size = jax.lax.while_loop(unfinished, improve, begun)
-    way = system.difference(x, start) / unit
+    way = space.difference(x, start) / unit
     first_step_error = jnp.max(jnp.abs(way - first_step)) / jnp.maximum(
         jnp.max(jnp.abs(way)), precision().tiny
     )
-    own = system.scales(jnp.abs(x))
-    scale = jnp.where(system.is_population & (own > 0), own, unit)
+    own = space.scales(jnp.abs(x))
+    scale = jnp.where(space.is_population & (own > 0), own, unit)
     return _Equilibrium(x, size <= _last_step(), first_step_error, scale)
 
 
 def _summary(task: Task, x: Array) -> Summary[Array]:
     """Return an equilibrium's statistics, as of a loop that takes one unit of time."""
     system = task.system
-    gains = (system.rate(x, task.theta) * system.neutral.accumulates)[system.gaining]
-    values = jnp.hstack([system.measure(x, task.theta, with_waves=True), 1.0, 0.0, gains])
-    return Summary(values, values, values, 0 * values)
+    gains = (system.rate(x, task.theta) * system.space.accumulates)[system.space.gaining]
+    values, one = system.measure(x, task.theta, with_waves=True), jnp.ones(())
+    return Summary(values, values, values, 0 * values, gains if len(gains) else None, one, 0 * one)

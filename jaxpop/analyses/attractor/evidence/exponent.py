@@ -9,39 +9,19 @@ from jax import Array
 
 from jaxpop.analyses.attractor.numerics.neighbours import Neighbours, Recurrence
 from jaxpop.analyses.attractor.numerics.scaling import rescaling
-from jaxpop.analyses.attractor.orbits import (
-    moved,
-    unit_tangent,
-)
-from jaxpop.analyses.attractor.record import (
-    LastWindow,
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.orbits import moved, unit_tangent
+from jaxpop.analyses.attractor.record import LastWindow, Orbit, Task
 from jaxpop.analyses.attractor.schedule import is_ending, is_long, long_window, slow_rate
 from jaxpop.analyses.birkhoff import Average
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
 from jaxpop.analyses.stepping import Position
 from jaxpop.floats import rough_log
 
 #: A tangent is rescaled once its square has used this share of the exponents of a float.
 _RANGE = 1 / 16
-#: A solver's errors give an invariant curve an exponent of up to this many tolerances.
-_NOISE = 30
 #: An average's drift over a window, if the value rises steadily by 1 in it.
 _DRIFT_OF_A_SLOPE = 3 / 19
-#: How far from 1/t the growth within a window may be, for shear.
-_SHEAR_SLACK = 0.2
-#: The middles of two windows lie from three quarters of a window to a whole one apart.
-_LEAST_APART, _MOST_APART = 0.65, 1.15
-#: Returns within this slope of the tangent lie on one smooth line through the start.
-_IN_LINE = 0.04
-#: An orbit that contracts by fewer e-folds in a window is not about to reach a cycle.
-_IDLE = 0.25
-#: Of a chaotic exponent: what a window on the same set is unlikely to fall below.
-_REGULAR = 0.15
-#: The e-folds by which shear and the shape of a regular set may change a tangent in a window.
-_SWING = 4
 
 
 class WindowEvidence(NamedTuple):
@@ -76,7 +56,7 @@ class _Measuring(NamedTuple):
 def measured(task: Task, orbit: Orbit) -> WindowEvidence:
     """Carry a tangent through a window of years, and note the nearest returns on the way."""
     system, years = task.system, task.length
-    per_unit, tangent = 1 / orbit.units, unit_tangent(system, orbit)
+    per_unit, tangent = 1 / orbit.units, unit_tangent(system.space, orbit)
     recurrence = Recurrence(system, orbit)
 
     def rescaled(tangent: Array, taken: Array) -> tuple[Array, Array]:
@@ -117,10 +97,10 @@ def measured(task: Task, orbit: Orbit) -> WindowEvidence:
 def order_in(task: Task, window: WindowEvidence) -> OrderEvidence:
     """Return what a window without chaos suggests: a curve, or that a search can wait."""
     orbit, nearest, tolerance = window.orbit, window.nearest, task.criteria.cycle_tolerance
-    is_closed = nearest.is_line(task.length, _IN_LINE)
+    is_closed = nearest.is_line(task.length, fixed.IN_LINE)
     is_closed &= is_neutral(task, nearest.mean()) | window.is_sheared
     is_smooth = is_neutral(task, orbit.window.exponent, orbit.window.drift)
-    if task.system.is_angle.any():
+    if task.space.is_angle.any():
         # An angle's rotation number is wanted to more digits than a short closed orbit gives.
         is_closed &= is_smooth | is_long(task)
     # What a long window does not close lies on a torus, or is still a little off its curve.
@@ -135,11 +115,10 @@ def order_in(task: Task, window: WindowEvidence) -> OrderEvidence:
     )
     orbit = orbit.update(window=seen)
     is_idle = (
-        (jnp.abs(orbit.window.exponent) * task.length < _IDLE)
+        (jnp.abs(orbit.window.exponent) * task.length < fixed.IDLE_E_FOLDS)
         & ~is_long(task)
         & ~orbit.window.repeats
     )
-    is_idle &= not task.system.is_flow  # Its search also looks for an equilibrium.
     is_idle &= ~has_unaligned_tangent(task, orbit) & (jnp.min(nearest.squares) > tolerance)
     return OrderEvidence(_with_signs_of_order(task, orbit, window.is_sheared), is_curve, is_idle)
 
@@ -148,7 +127,10 @@ def was_regular(orbit: Orbit) -> Array | bool:
     """Return whether a chaotic orbit with loose years had a window with next to no exponent."""
     if orbit.loose_years is None:
         return False
-    return orbit.loose_years.least_exponent < _REGULAR * orbit.chaos.e_folds / orbit.chaos.years
+    return (
+        orbit.loose_years.least_exponent
+        < fixed.REGULAR_SHARE * orbit.chaos.e_folds / orbit.chaos.years
+    )
 
 
 def _with_signs_of_order(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
@@ -156,14 +138,18 @@ def _with_signs_of_order(task: Task, orbit: Orbit, is_sheared: Array) -> Orbit:
     if (loose := orbit.loose_years) is None:
         return orbit
     size = jnp.maximum(jnp.abs(orbit.window.exponent), jnp.abs(orbit.window.drift))
-    is_telling = (4 * task.length >= long_window(task.criteria)) & (size * task.length < _SWING)
+    is_telling = (4 * task.length >= long_window(task.criteria)) & (
+        size * task.length < fixed.REGULAR_E_FOLDS
+    )
     least = jnp.fmin(loose.least_exponent, jnp.where(is_telling, size, jnp.inf))
     return orbit.update(loose_years=loose._replace(is_sheared=is_sheared, least_exponent=least))
 
 
 def is_neutral(task: Task, *exponents: Array) -> Array:
     """Return whether none of the exponents can be told from zero."""
-    tolerance = jnp.maximum(task.criteria.exponent_tolerance, _NOISE * task.system.noise)
+    tolerance = jnp.maximum(
+        task.criteria.exponent_tolerance, fixed.EXPONENT_NOISE * task.system.noise
+    )
     return jnp.max(jnp.abs(jnp.stack(exponents))) <= tolerance
 
 
@@ -195,5 +181,5 @@ def _is_sheared(earlier: Array, rate: Average, years: Array) -> Array:
     """Whether the rate of growth falls as 1/t, both within this window and since the last."""
     within = rate.drift / (-_DRIFT_OF_A_SLOPE * years * rate.mean**2)
     between = (1 / rate.mean - 1 / earlier) / years
-    is_steady = (between > _LEAST_APART) & (between < _MOST_APART)
-    return (earlier > 0) & (jnp.abs(within - 1) < _SHEAR_SLACK) & is_steady
+    is_steady = (between > fixed.LEAST_WINDOW_GAP) & (between < fixed.MOST_WINDOW_GAP)
+    return (earlier > 0) & (jnp.abs(within - 1) < fixed.SHEAR_SLACK) & is_steady

@@ -7,14 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.scaling import rescaling
-from jaxpop.analyses.attractor.orbits import (
-    moved,
-    unit_tangent,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.orbits import moved, unit_tangent
+from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.analyses.stepping import Position
 
 #: Years between rescalings of the tangent.
@@ -43,12 +37,14 @@ class _Growing(NamedTuple):
 
 
 def measured(task: Task, orbit: Orbit) -> GrowthEvidence:
-    system, per_unit = task.system, 1 / orbit.units
+    space, per_unit = task.space, 1 / orbit.units
     strides = task.length // (2 * _STRIDE)
 
     def year(_: Array, now: _Moving) -> _Moving:
         return _Moving(
-            *task.year_map(orbit).advance(now.at, lambda x: system.push(x, task.theta, now.tangent))
+            *task.year_map(orbit).advance(
+                now.at, lambda x: task.system.push(x, task.theta, now.tangent)
+            )
         )
 
     def stride(k: Array, now: _Growing) -> _Growing:
@@ -59,7 +55,7 @@ def measured(task: Task, orbit: Orbit) -> GrowthEvidence:
             _Moving(at, tangent * factor), jnp.where(k < strides, total, now.early), total
         )
 
-    start = _Growing(_Moving(Position.at(orbit.x), unit_tangent(system, orbit)), *jnp.zeros(2))
+    start = _Growing(_Moving(Position.at(orbit.x), unit_tangent(space, orbit)), *jnp.zeros(2))
     (end, tangent), early, total = jax.lax.fori_loop(0, 2 * strides, stride, start)
     size = jnp.sqrt(jnp.sum((tangent * per_unit) ** 2))
     total += jnp.log(size)

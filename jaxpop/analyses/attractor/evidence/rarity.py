@@ -10,24 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.scaling import rescaling
-from jaxpop.analyses.attractor.orbits import (
-    generic_entries,
-    is_removed,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.orbits import generic_entries, is_removed
+from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.analyses.attractor.schedule import long_window
 from jaxpop.analyses.birkhoff import weight
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import floor_level
 from jaxpop.analyses.stepping import Position
-from jaxpop.dynamics.flat import infinitesimal
-
-#: A suspect still falls if its peak drops below this share from one half of a run to the next.
-_FALLING = 0.75
-#: A rare population's exponent converges more slowly than the attractor's own evidence did.
-_WINDOWS = 4
+from jaxpop.dynamics.space import infinitesimal
 
 
 class Rarity(NamedTuple):
@@ -60,24 +50,24 @@ class _Invading(NamedTuple):
 
 def tested(task: Task, orbit: Orbit) -> Rarity:
     """Remove the suspects, and follow a tangent among them. Those that grow are let go."""
-    system, summary = task.system, orbit.result.summary
-    years = _WINDOWS * jnp.minimum(task.length, long_window(task.criteria)).astype(int)
-    was_there = (system.by_entry(summary.high) > 0) & ~is_removed(orbit)
+    space, summary = task.space, orbit.result.summary
+    years = fixed.RARITY_WINDOWS * jnp.minimum(task.length, long_window(task.criteria)).astype(int)
+    was_there = (space.by_entry(summary.high) > 0) & ~is_removed(orbit)
     is_rare = orbit.absence.is_suspect & ~(was_there & ~_falls(task, orbit, years, was_there))
-    start = system.neutral.rebalanced(jnp.where(is_rare, 0, orbit.x), orbit.x)
+    start = space.neutral.rebalanced(jnp.where(is_rare, 0, orbit.x), orbit.x)
     floor = jnp.where(is_rare, 0, orbit.sizes.floor)
     bare = orbit.update(state=start, sizes=orbit.sizes._replace(floor=floor))
     end = _invaded(task, bare, is_rare, years)
-    grows = jnp.log(system.by_variable(jnp.abs(end.shares))) + end.e_folds > 0
+    grows = jnp.log(space.by_variable(jnp.abs(end.shares))) + end.e_folds > 0
 
     # A population that the floor holds up in a deep trough is there too, if it can grow.
-    is_alive = is_rare & (system.by_variable(orbit.sizes.floor) > 0) & (orbit.result.period == 0)
+    is_alive = is_rare & (space.by_variable(orbit.sizes.floor) > 0) & (orbit.result.period == 0)
     is_singular = jnp.isnan(end.exponent) & ~orbit.absence.is_singular
-    stays = (system.by_variable(end.is_refilled) | (is_alive & grows)) & ~is_singular
-    firsts = system.layout.firsts
+    stays = (space.by_variable(end.is_refilled) | (is_alive & grows)) & ~is_singular
+    firsts = space.layout.firsts
 
     def by_quantity(entries: Array) -> Array:
-        is_whole = ~system.by_variable(~entries)[firsts]
+        is_whole = ~space.by_variable(~entries)[firsts]
         return jnp.zeros(len(summary.high), bool).at[: len(firsts)].set(is_whole)
 
     high = jnp.where(by_quantity(stays), jnp.maximum(summary.high, floor_level()), summary.high)
@@ -89,11 +79,13 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
     )
     # Where nothing else moves, there is no other exponent.
     is_alone = (is_rare & ((orbit.sizes.floor > 0) | is_removed(orbit))).all()
+    is_zero, statistics = by_quantity(is_rare), summary[:4]
+    mean, low, high, variation = jax.tree.map(lambda v: jnp.where(is_zero, 0, v), statistics)
     without_them = orbit.update(
         state=start,
         invasion=jnp.where(is_rare.any(), end.exponent, jnp.nan),
         lyapunov=jnp.where(is_alone, end.exponent, orbit.result.lyapunov),
-        summary=jax.tree.map(lambda values: jnp.where(by_quantity(is_rare), 0, values), summary),
+        summary=summary._replace(mean=mean, low=low, high=high, variation=variation),
     )
     is_suppressed = jnp.any(is_rare & is_removed(orbit) & grows)
     return Rarity(~(stays.any() | is_singular), without_them, again, is_suppressed)
@@ -111,8 +103,8 @@ def _falls(task: Task, orbit: Orbit, years: Array, was_there: Array) -> Array:
 
     start = _Peaks(0 * years, Position.at(orbit.x), 0 * orbit.x, 0 * orbit.x)
     end = jax.lax.while_loop(lambda now: now.year < length, year, start)
-    early, late = map(task.system.by_variable, (end.early, end.late))
-    return (late < _FALLING * early) | ((late < floor_level()) & (orbit.sizes.floor > 0))
+    early, late = map(task.space.by_variable, (end.early, end.late))
+    return (late < fixed.STILL_FALLING * early) | ((late < floor_level()) & (orbit.sizes.floor > 0))
 
 
 def _invaded(task: Task, orbit: Orbit, is_rare: Array, years: Array) -> _Invading:
@@ -140,7 +132,7 @@ def _invaded(task: Task, orbit: Orbit, is_rare: Array, years: Array) -> _Invadin
             now.is_refilled | (is_rare & (at.state > 0)),
         )
 
-    first, zero = generic_entries(system) * is_rare, jnp.zeros(())
+    first, zero = generic_entries(system.space) * is_rare, jnp.zeros(())
     first /= jnp.maximum(jnp.sum(first), 1)
     start = _Invading(Position.at(orbit.x), first, zero, zero, jnp.zeros_like(is_rare))
     return jax.lax.fori_loop(0, years, year, start)

@@ -7,26 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.evidence.exponent import has_unaligned_tangent
-from jaxpop.analyses.attractor.orbits import (
-    moved,
-    scarcest,
-)
-from jaxpop.analyses.attractor.record import (
-    LastSearch,
-    Orbit,
-    Task,
-    choose,
-)
+from jaxpop.analyses.attractor.orbits import moved, scarcest
+from jaxpop.analyses.attractor.record import LastSearch, Orbit, Task, choose
 from jaxpop.analyses.attractor.schedule import is_long
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import floor_level, population_floor
 from jaxpop.analyses.stepping import Position, sizes_of
-
-#: A year whose scarcest population is this far below its best is a poor start for Newton's method.
-_TROUGH = 1e-6
-#: In `cycle_reach` for each entry: a return this near is worth Newton's method without more ado.
-_NEAR = 10
-#: A tangent that has grown by this many e-folds in a round is probably on chaos.
-_GROWING = 2
 
 
 class ReturnEvidence(NamedTuple):
@@ -55,15 +41,18 @@ class _Searching(NamedTuple):
     richest: _Best
 
 
-def closest(task: Task, orbit: Orbit) -> ReturnEvidence:
-    """Find the candidate period, and take the attractor's size on the way."""
-    system, years, per_unit = task.system, task.search_length, 1 / orbit.units
+def closest(task: Task, orbit: Orbit, may_end_in_trough: bool = True) -> ReturnEvidence:
+    """Find the candidate period, and take the attractor's size on the way.
+
+    The orbit moves on to the end of the search, unless that lies in a trough and it may not.
+    """
+    space, years, per_unit = task.space, task.search_length, 1 / orbit.units
 
     def year(t: Array, now: _Searching) -> _Searching:
         at, period = task.year_map(orbit).next(now.at), t + jnp.ones(())
-        way = system.difference(at.state, orbit.x)
+        way = space.difference(at.state, orbit.x)
         miss = jnp.sum(jnp.abs(way) * per_unit)
-        least = scarcest(system, orbit, at.state)
+        least = scarcest(space, orbit, at.state)
         return _Searching(
             at,
             jnp.maximum(now.sizes, jnp.abs(at.state)),
@@ -79,19 +68,18 @@ def closest(task: Task, orbit: Orbit) -> ReturnEvidence:
         Position.at(orbit.x), jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none
     )
     end, sizes, period, chord, richest = jax.lax.fori_loop(0, years, year, start)
-    peak = sizes_of(system, sizes)
+    peak = sizes_of(space, sizes)
     vanished = (orbit.sizes.recent < floor_level()) & (peak <= orbit.sizes.recent)
     has_heading = has_unaligned_tangent(task, orbit) & (chord.score > 0)
     # A tangent that has lined up with a curve is worth more than these few years.
     stays = jnp.any(orbit.tangent != 0)
-    if system.is_flow:
-        # Troughs that deepen may reach the floor, and only the loops before these were watched.
-        stays |= jnp.any(system.is_population & (end.state < _TROUGH * orbit.x))
+    if not may_end_in_trough:
+        stays |= jnp.any(space.is_population & (end.state < fixed.POOR_START * orbit.x))
     searched = moved(orbit, end, years).update(
         search=LastSearch(
             period=period.value,
             distance=period.score / period.value**2,
-            has_vanished=system.is_population.any() & jnp.all(vanished | ~system.is_population),
+            has_vanished=space.is_population.any() & jnp.all(vanished | ~space.is_population),
         ),
         sizes=orbit.sizes._replace(
             recent=peak,
@@ -102,25 +90,18 @@ def closest(task: Task, orbit: Orbit) -> ReturnEvidence:
         state=jnp.where(stays, orbit.x, end.state),
     )
     is_near = is_near_return(task, searched)
-    is_in_trough = scarcest(system, orbit, searched.x) < -_TROUGH * richest.score
+    is_in_trough = scarcest(space, orbit, searched.x) < -fixed.POOR_START * richest.score
     is_in_trough &= is_near & (period.value > 1)
     searched = choose(is_in_trough, searched.update(state=richest.value, tangent=0), searched)
     # A cycle that is still far off can be accepted only on the word of a negative exponent.
     contracts = (orbit.chaos.e_folds == 0) & (
         (orbit.window.exponent < -jnp.abs(orbit.window.drift) / 2) | is_long(task)
     )
-    is_worth = contracts | is_near
-    if system.is_flow:
-        # Its chaos is thin, and keeps passing close to long cycles that are dear to solve for.
-        is_growing = orbit.chaos.is_suspected | (orbit.window.exponent * task.length > _GROWING)
-        is_worth &= ~is_growing | (
-            searched.search.distance * period.value**3 < task.criteria.cycle_reach
-        )
-    return ReturnEvidence(searched, end, is_worth)
+    return ReturnEvidence(searched, end, contracts | is_near)
 
 
 def is_near_return(task: Task, orbit: Orbit) -> Array:
-    return orbit.search.distance < _NEAR * task.criteria.cycle_reach * task.system.size
+    return orbit.search.distance < fixed.NEAR_RETURN * task.criteria.cycle_reach * task.system.size
 
 
 def is_too_long(task: Task, orbit: Orbit) -> Array:

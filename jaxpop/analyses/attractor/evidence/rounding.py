@@ -10,24 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.orbits import (
-    generic_entries,
-)
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-    Task,
-)
+from jaxpop.analyses.attractor.numerics.seasons import Changes, sum_over_phases
+from jaxpop.analyses.attractor.orbits import generic_entries
+from jaxpop.analyses.attractor.record import Orbit, Task
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.precision import precision, rounding
-from jaxpop.dynamics.flat import FlatSystem
-
-#: Powers of the last place. Below the first share of its greatest size, or below the second in any
-#: units, a population is examined. They decide only that.
-_SMALL_SHARE, _SMALL = 3 / 8, 3 / 4
-#: Moments of a season at which the field is read.
-_PHASES = 32
-#: A miss this many times the change in the slope is not curvature.
-_BEYOND_CURVATURE = 30
+from jaxpop.dynamics.space import StateSpace
 
 
 class _Sums(NamedTuple):
@@ -50,52 +39,47 @@ class Rounded(NamedTuple):
     has_inflow: Array
 
 
-def suspects(system: FlatSystem, orbit: Orbit) -> Array:
+def suspects(space: StateSpace, orbit: Orbit) -> Array:
     """Return, for each entry of a finished orbit, whether rounding may be what holds it."""
-    kind, x, eps = orbit.result.kind, system.scales(orbit.x), float(precision().eps)
-    is_final = (kind == Kind.FAILED) | (kind == Kind.EQUILIBRIUM)
-    is_final |= (orbit.result.period == 1) & (not system.is_flow)
-    in_loops = orbit.sizes.in_loops
-    lately = jnp.where(is_final, x, orbit.sizes.recent if in_loops is None else in_loops)
-    high = system.by_entry(orbit.result.summary.high)
-    high = jnp.where(system.is_apart | jnp.isnan(high), lately, high)
-    is_small = jnp.maximum(high, x) <= jnp.maximum(eps**_SMALL_SHARE * orbit.units, eps**_SMALL)
-    is_small &= system.is_population & ~system.neutral.accumulates & (jnp.maximum(high, x) > 0)
+    kind, x, eps = orbit.result.kind, space.scales(orbit.x), float(precision().eps)
+    lately = orbit.sizes.in_loops
+    if lately is None:
+        lately = jnp.where(orbit.result.period == 1, x, orbit.sizes.recent)
+    lately = jnp.where((kind == Kind.FAILED) | (kind == Kind.EQUILIBRIUM), x, lately)
+    high = space.by_entry(orbit.result.summary.high)
+    high = jnp.where(space.is_apart | jnp.isnan(high), lately, high)
+    is_small = jnp.maximum(high, x) <= jnp.maximum(
+        eps**fixed.TINY_SHARE_POWER * orbit.units, eps**fixed.TINY_POWER
+    )
+    is_small &= space.is_population & ~space.accumulates & (jnp.maximum(high, x) > 0)
     has_escaped = (kind == Kind.DIVERGENT) | (kind == Kind.INFEASIBLE)
     return is_small & jnp.any(is_small & (x > 0)) & ~has_escaped
 
 
 def tested(task: Task, orbit: Orbit) -> Rounded:
     """Compare each suspect's change with what its slope at zero explains."""
-    system, eps = task.system, float(precision().eps)
-    is_suspect, count = suspects(system, orbit), _PHASES if _has_seasons(system) else 1
+    space, eps = task.space, float(precision().eps)
+    is_suspect = suspects(space, orbit)
     # What lies on the floor is tried where its changes do not underflow.
     way = jnp.where(is_suspect, jnp.maximum(orbit.x, eps**2 * orbit.units), 0)
     shares = jnp.array([1, eps, eps**2, eps**2])
     # At rest an entry's gains and losses cancel along the way, but not along a generic direction.
-    tangents = jnp.stack([way, way, way, way * generic_entries(system)])
+    tangents = jnp.stack([way, way, way, way * generic_entries(space)])
 
-    def at_phase(k: Array, sums: _Sums) -> _Sums:
-        def changes(x: Array) -> Array:
-            return system.changes((k + 0.5) / count, x, task.theta)[0]
-
+    def at_phase(changes: Changes) -> _Sums:
         def at(share: Array, tangent: Array) -> tuple[Array, Array]:
             return jax.jvp(changes, (jnp.where(is_suspect, share * way, orbit.x),), (tangent,))
 
         values, slopes = jax.lax.map(lambda each: at(*each), (shares, tangents))
         misses = [(values[n] - values[2]) / shares[n] - slopes[n] for n in (0, 1)]
         parts = slopes[3], slopes[0] - slopes[2], *misses, values[2]
-        return _Sums(*(old + jnp.sum(jnp.abs(new), axis=0) for old, new in zip(sums, parts)))
+        return _Sums(*(jnp.sum(jnp.abs(part), axis=0) for part in parts))
 
-    sums = jax.lax.fori_loop(0, count, at_phase, _Sums(*[0 * way] * 5))
+    sums = sum_over_phases(task, fixed.ROUNDING_PHASES, at_phase, _Sums(*[0 * way] * 5))
     # A map's change is a difference from the state, and has the state's rounding.
-    size = sums.linear + (0 if system.is_continuous else way)
-    explained = _BEYOND_CURVATURE * sums.curvature + rounding() * size
+    size = sums.linear + (0 if task.system.is_continuous else way)
+    explained = fixed.BEYOND_CURVATURE * sums.curvature + rounding() * size
     is_rounded = is_suspect & (jnp.minimum(sums.miss, sums.deep_miss) > explained)
-    is_linear = (_BEYOND_CURVATURE * sums.curvature < sums.linear) & is_rounded.any()
+    is_linear = (fixed.BEYOND_CURVATURE * sums.curvature < sums.linear) & is_rounded.any()
     has_inflow = is_suspect & (sums.inflow > eps * size)
     return Rounded((is_rounded | is_linear) & is_suspect & ~has_inflow, has_inflow.any())
-
-
-def _has_seasons(system: FlatSystem) -> bool:
-    return system.is_continuous and not system.is_flow

@@ -13,17 +13,12 @@ from jaxpop.analyses.attractor.numerics.matrices import (
     solve,
 )
 from jaxpop.analyses.attractor.numerics.scaling import normalised
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
 from jaxpop.dynamics.flat import FlatSystem
 
-#: The most entries for which the whole matrix is formed.
-DENSE_LIMIT = 32
-#: Vectors enough for the multipliers that matter, and few enough to square their matrix often.
-KRYLOV_SIZE = 24
 #: A Krylov space is invariant to 26 bits at best, and each bit of a radius costs a squaring.
 _KRYLOV_BITS = 34
-#: However rough a year is, a Krylov space is made invariant to this.
-_ROUGHEST = 1e-6
 #: A residual is reduced to no less than this share of the model's noise, but at least a little.
 _BELOW_NOISE, _LEAST_WORTH = 10, 1e-3
 
@@ -39,7 +34,7 @@ class Iterate(NamedTuple):
     free: Array
 
     def residual(self, image: Array, x: Array) -> Array:
-        return self.system.difference(image, x) / self.scale
+        return self.system.space.difference(image, x) / self.scale
 
     def image(self, x: Array) -> Array:
         def year(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,7 +58,7 @@ class Iterate(NamedTuple):
                 x = images[0]
             vectors, gain = normalised(jnp.where(self.free, vectors, 0))
             peak = jnp.maximum(peak, jnp.abs(x))
-            return t + 1, Pushed(self.system.wrapped(x), vectors, log_factor + gain, peak)
+            return t + 1, Pushed(self.system.space.wrapped(x), vectors, log_factor + gain, peak)
 
         start = Pushed(x, jnp.where(self.free, vectors, 0), jnp.zeros(()), jnp.abs(x))
         return jax.lax.while_loop(lambda c: c[0] < self.period, year, (jnp.zeros(()), start))[1]
@@ -96,7 +91,7 @@ class Monodromy(NamedTuple):
 
     def log_multiplier(self) -> Array:
         """Return the logarithm of the largest multiplier's modulus."""
-        bits = precision().nmant if len(self.residual) <= DENSE_LIMIT else _KRYLOV_BITS
+        bits = precision().nmant if len(self.residual) <= fixed.DENSE_LIMIT else _KRYLOV_BITS
         return log_spectral_radius(balanced(self.matrix), bits) + self.log_factor
 
 
@@ -114,14 +109,14 @@ class _Arnoldi(NamedTuple):
 
 def leading_log_multiplier(iterate: Iterate, x: Array, seed: Array) -> tuple[Array, Array]:
     """Return the logarithm of the largest modulus, and whether it is more than an estimate."""
-    if len(x) <= DENSE_LIMIT:
+    if len(x) <= fixed.DENSE_LIMIT:
         return dense(iterate, x).log_multiplier(), jnp.ones((), bool)
     linear, is_exact = krylov(iterate, x, seed, krylov_accuracy(iterate.system))
     return linear.log_multiplier(), is_exact
 
 
 def krylov_accuracy(system: FlatSystem) -> float:
-    return max(float(precision().eps) ** 0.5, min(float(system.noise), _ROUGHEST))
+    return max(float(precision().eps) ** 0.5, min(float(system.noise), fixed.ROUGHEST_KRYLOV))
 
 
 def dense(iterate: Iterate, x: Array) -> Monodromy:
@@ -138,7 +133,7 @@ def krylov(
     It stops once the space is invariant to `tolerance`, and says whether it got there. That takes
     few vectors if few multipliers are far from zero, or if the map has long filtered the seed.
     """
-    index = jnp.arange(KRYLOV_SIZE)
+    index = jnp.arange(fixed.KRYLOV_SIZE)
 
     def extend(now: _Arnoldi) -> _Arnoldi:
         k, vector, basis, matrix, remainder, _, _ = now
@@ -147,7 +142,7 @@ def krylov(
         residual = iterate.residual(image, x)
         # Round −1 only finds the residual; it is here so that the model is compiled once.
         vector = jnp.where(k < 0, residual, pushed[0] * jnp.exp(log_factor) / iterate.scale)
-        column = jnp.zeros(KRYLOV_SIZE)
+        column = jnp.zeros(fixed.KRYLOV_SIZE)
         for _ in range(2):
             overlap = basis @ vector
             vector, column = vector - overlap @ basis, column + overlap
@@ -161,9 +156,12 @@ def krylov(
         return _Arnoldi(k + 1, vector, basis, matrix, remainder, residual, peak)
 
     def unfinished(now: _Arnoldi) -> Array:
-        return (now.size < KRYLOV_SIZE) & (now.remainder > tolerance) & (iterate.period > 0)
+        return (now.size < fixed.KRYLOV_SIZE) & (now.remainder > tolerance) & (iterate.period > 0)
 
-    empty = jnp.zeros((KRYLOV_SIZE, len(x))), jnp.zeros((KRYLOV_SIZE, KRYLOV_SIZE))
+    empty = (
+        jnp.zeros((fixed.KRYLOV_SIZE, len(x))),
+        jnp.zeros((fixed.KRYLOV_SIZE, fixed.KRYLOV_SIZE)),
+    )
     is_seeded = jnp.any(seed != 0)
     first = jnp.where(is_seeded, seed / jnp.linalg.norm(seed), 0)
     start = _Arnoldi(is_seeded - 1, first, *empty, jnp.ones(()), jnp.zeros_like(x), x)

@@ -13,14 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.record import (
-    Orbit,
-)
+from jaxpop.analyses.attractor.record import Orbit
+from jaxpop.analyses.criteria import fixed
 from jaxpop.dynamics.flat import FlatSystem
-
-#: How much more a squared distance across the curve counts than one along it. This keeps the
-#: far side of a thin loop from passing for a neighbour.
-_ACROSS = 400.0
 
 
 class _Euclid(NamedTuple):
@@ -47,7 +42,7 @@ class Neighbours(NamedTuple):
 
     def is_line(self, years: Array, slope: float) -> Array:
         """Return whether both lie within `slope` of the heading, at times that fit a curve."""
-        straight = jnp.all(self.squares <= (1 + _ACROSS * slope**2) * self.gaps**2)
+        straight = jnp.all(self.squares <= (1 + fixed.ACROSS_WEIGHT * slope**2) * self.gaps**2)
         return straight & (jnp.sum(self.times) > years)
 
     def circumference(self) -> Array:
@@ -89,12 +84,12 @@ class Recurrence:
         self._heading = heading / jnp.sqrt(jnp.sum(heading**2))
 
     def offset(self, x: Array) -> Array:
-        return self._system.difference(x, self._origin) * self._per_unit
+        return self._system.space.difference(x, self._origin) * self._per_unit
 
     def note(self, seen: Neighbours, x: Array, time: Array, total: Array) -> Neighbours:
         offset = self.offset(x)
         along = jnp.sum(offset * self._heading)
-        square = _ACROSS * jnp.sum(offset**2) - (_ACROSS - 1) * along**2
+        square = fixed.ACROSS_WEIGHT * jnp.sum(offset**2) - (fixed.ACROSS_WEIGHT - 1) * along**2
         closer = jnp.stack([along >= 0, along < 0]) & (square < seen.squares)
         now = (square, jnp.abs(along), time, total)
         return Neighbours(*(jnp.where(closer, new, old) for new, old in zip(now, seen)))

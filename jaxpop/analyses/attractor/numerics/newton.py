@@ -7,43 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.monodromy import (
-    DENSE_LIMIT,
-    KRYLOV_SIZE,
     Iterate,
     Monodromy,
     dense,
     krylov,
     krylov_accuracy,
 )
-from jaxpop.analyses.attractor.record import (
-    choose,
-)
+from jaxpop.analyses.attractor.record import choose
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
 from jaxpop.analyses.stepping import solver_noise
 
-#: Near a bifurcation the steps only shrink by a third each, for a dozen iterations.
-MOST_ITERATIONS = 24
-#: A cycle that moves this much farther than the map is pushed has a multiplier of 1.
-_ISOLATION = 1e4
-#: Round a closed orbit that nothing pulls at, the solver's errors add up to this many tolerances.
-FLOW_NOISE = 30
-#: A population that a step takes below this share of its start is exactly zero.
-GONE = 1e-9
-#: A state repeats if it is within so many units of the last place. In float32 that margin would
-#: take an orbit that is still settling for one at rest, so it has a ceiling.
-_REPEATING_ULPS, _MOST_REPEATING = 512, 5e-7
-#: At a cycle a season's solver takes the same steps again, and repeats to this share of its noise.
-_REPEATING_NOISE = 0.1
-#: In tolerances: a flow's multiplier this near 1 is that of a slow spiral.
-_SPIRAL = 10
-#: A variable that others feed with more than this gain is measured by their rounding.
-_FED = 1e4
 #: A gain is cut off here, so that sums of them stay floats in float32 too.
 _MOST_GAIN = 1e20
-#: The first two steps may be this long, for the state's size. Each later one must shrink by this.
-_LONGEST_STEP, _SHRINKING = 4, 0.9
-#: The share of the residual that an inexact step may leave.
-_INEXACT = 1e-5
 
 
 class Cycle(NamedTuple):
@@ -92,9 +68,9 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
 
     On a large state, the multipliers are sought from `direction`, in one unit for each mesh.
     """
-    system, is_small = iterate.system, len(start) <= DENSE_LIMIT
-    repeating = min(_REPEATING_ULPS * float(precision().eps), _MOST_REPEATING)
-    rounding = repeating + system.noise * (FLOW_NOISE if system.is_flow else _REPEATING_NOISE)
+    system, space, is_small = iterate.system, iterate.system.space, len(start) <= fixed.DENSE_LIMIT
+    repeating = min(fixed.REPEATING_ULPS * float(precision().eps), fixed.MOST_REPEATING)
+    rounding = repeating + system.noise * system.closure_noise
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
 
@@ -106,28 +82,29 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
             # A variable that rests at zero still carries the rounding of those that feed it.
             gains = jnp.abs(linear.matrix) * jnp.exp(linear.log_factor)
             fed = jnp.sum(jnp.minimum(gains, _MOST_GAIN), axis=1)
-            widened = first & ~system.is_population & ~system.is_angle & (fed > _FED)
-            scale = jnp.where(widened, scale * fed / _FED, scale)
+            widened = first & ~space.is_population & ~space.is_angle & (fed > fixed.FEEDING_GAIN)
+            scale = jnp.where(widened, scale * fed / fixed.FEEDING_GAIN, scale)
         # A conserved quantity makes the step singular, and an orbit at rest needs none.
         repeats = first & (jnp.max(jnp.abs(linear.residual * unit / scale)) <= rounding)
-        if system.is_flow:  # A slow spiral comes back as closely as the solver can tell.
-            repeats &= jnp.abs(linear.log_multiplier()) <= _SPIRAL * (
-                tolerance + FLOW_NOISE * system.noise
-            )
+        if system.closure_noise > 1:  # A slow spiral then comes back as closely as a closed orbit.
+            neutral = fixed.STABILITY_MARGIN * (tolerance + system.closure_noise * system.noise)
+            repeats &= jnp.abs(linear.log_multiplier()) <= neutral
         step = jnp.where(repeats & ~(jnp.max(jnp.abs(step / scale)) <= tolerance), 0, step)
         size = jnp.max(jnp.abs(step / scale))
-        state = system.wrapped(now.state + step)
+        state = space.wrapped(now.state + step)
         # Stability on a boundary is judged exactly there, where underflow cannot hide growth.
-        state = jnp.where(system.is_population & (state < GONE * start), 0, state)
-        state = system.neutral.rebalanced(state, start)
-        shrinking = size < jnp.where(now.iteration < 2, _LONGEST_STEP, _SHRINKING * now.step_size)
+        state = jnp.where(space.is_population & (state < fixed.VANISHED_SHARE * start), 0, state)
+        state = space.neutral.rebalanced(state, start)
+        shrinking = size < jnp.where(
+            now.iteration < 2, fixed.LONGEST_STEP, fixed.STEP_SHRINKAGE * now.step_size
+        )
         return _NewtonState(
             now.iteration + 1,
             state,
             scale,
             jnp.where(first, step, now.first_step),
             size,
-            (size > enough) & shrinking & (now.iteration < MOST_ITERATIONS),
+            (size > enough) & shrinking & (now.iteration < fixed.NEWTON_ITERATIONS),
             size <= enough,
             now.repeats | repeats,
             now.touches_zero | (state == 0),
@@ -144,9 +121,9 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         # The last one only measures the multipliers. It is here so that the model compiles once.
         now, _, _, is_due = last
         # Cells that each had their own unit would hide how fast a wave fades as it passes on.
-        unit = system.by_mesh(iterate.scale)
+        unit = space.by_mesh(iterate.scale)
         seed, accuracy = choose(
-            now.going, (0 * start, _INEXACT), (direction, krylov_accuracy(system))
+            now.going, (0 * start, fixed.INEXACT_STEP), (direction, krylov_accuracy(system))
         )
         local = iterate._replace(period=jnp.where(is_due, iterate.period, 0), scale=unit)
         linear, exact = krylov(local, now.state, seed, accuracy)
@@ -158,18 +135,22 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     begun = _NewtonState(
         zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, start == 0
     )
-    blank = Monodromy(start, jnp.eye(len(start) if is_small else KRYLOV_SIZE), zero, None, start)
+    blank = Monodromy(
+        start, jnp.eye(len(start) if is_small else fixed.KRYLOV_SIZE), zero, None, start
+    )
     end, last, exact, _ = jax.lax.while_loop(
         lambda last: last.is_due,
         dense_iteration if is_small else krylov_iteration,
         _Iteration(begun, blank, ~no, begun.going),
     )
-    way = system.difference(end.state, start)
+    way = space.difference(end.state, start)
     missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
     first_step_error = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
     isolated = no
     if is_small:
-        isolated = jnp.max(jnp.abs(last._replace(residual=direction).newton_step())) < _ISOLATION
+        isolated = (
+            jnp.max(jnp.abs(last._replace(residual=direction).newton_step())) < fixed.ISOLATION
+        )
     return Cycle(
         end.state,
         end.converged,

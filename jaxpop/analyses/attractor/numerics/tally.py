@@ -7,35 +7,45 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpop.analyses.attractor.record import Orbit
 from jaxpop.analyses.precision import floor_level
-from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.state.summary import Summary
 
 
 class Tally(NamedTuple):
+    """The fields of a `Summary`, with weighted sums in the place of its means."""
+
     total: Array
     low: Array
     high: Array
     variation: Array | None
+    gains: Array | None
+    loop_time: Array | None
+    misses: Array | None
 
     @staticmethod
-    def empty(system: FlatSystem) -> "Tally":
-        zeros = jnp.zeros(system.surveyed + len(system.gaining))
-        return Tally(
-            zeros, zeros + jnp.inf, zeros - jnp.inf, zeros if system.is_continuous else None
-        )
+    def empty(orbit: Orbit) -> "Tally":
+        zeros = Tally(*jax.tree.map(jnp.zeros_like, orbit.result.summary))
+        return zeros._replace(low=zeros.low + jnp.inf, high=zeros.high - jnp.inf)
 
     def add(self, year: Summary[Array], weight: ArrayLike = 1) -> "Tally":
+        def added(old: Array | None, new: Array | None, weight: ArrayLike) -> Array | None:
+            return None if old is None or new is None else old + weight * new
+
         # Extremes that ignore NaN take a third of the work, and the total still shows it.
         return Tally(
             self.total + weight * year.mean,
             jnp.where(year.low < self.low, year.low, self.low),
             jnp.where(year.high > self.high, year.high, self.high),
-            jax.tree.map(lambda old, new: old + weight * new, self.variation, year.variation),
+            added(self.variation, year.variation, weight),
+            added(self.gains, year.gains, weight),
+            added(self.loop_time, year.loop_time, weight),
+            added(self.misses, year.misses, 1),
         )
 
     def summary(self, total_weight: ArrayLike) -> Summary[Array]:
-        variation = None if self.variation is None else self.variation / total_weight
+        sums = self.total, self.variation, self.gains, self.loop_time
+        mean, variation, gains, time = jax.tree.map(lambda each: each / total_weight, sums)
         low, high = (jnp.where(jnp.isnan(self.total), jnp.nan, v) for v in (self.low, self.high))
-        summary = Summary(self.total / total_weight, low, high, variation)
+        summary = Summary(mean, low, high, variation, gains, time, self.misses)
         return jax.tree.map(lambda v: jnp.where(jnp.abs(v) < floor_level(), 0, v), summary)

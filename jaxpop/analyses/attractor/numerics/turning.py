@@ -8,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analyses.attractor.record import (
-    Task,
-)
-from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.analyses.attractor.record import Task
+from jaxpop.analyses.criteria import fixed
+from jaxpop.dynamics.space import StateSpace
 from jaxpop.state.summary import Summary
 
-#: Starts round the circle, between which a smooth map's turns change by less than a half.
-_PROBES = 8
 #: A mean this little below a whole turn is that turn, but for rounding.
 _WHOLE = 1e-9
 
@@ -31,28 +28,34 @@ class _Turns(NamedTuple):
 
 
 def surveyor(task: Task, start: Array) -> Callable[[Array], tuple[Array, Summary]]:
-    """Return `system.survey`, with the gains of `system.gaining` at the end of its summary."""
-    system, theta, places = task.system, task.theta, task.system.gaining
+    """Return `system.survey`, with the `gains` in its summary."""
+    system, theta, places = task.system, task.theta, task.space.gaining
     if not len(places):
         return lambda x: system.survey(x, theta)
     wraps_itself, usual = jnp.zeros(system.size, bool), jnp.zeros(system.size)
     for name in system.model.angles:
-        own = system.layout.spread({name: 1}) > 0
+        own = system.space.layout.spread({name: 1}) > 0
         wraps, mean = _once_round(task, start, own)
         wraps_itself, usual = jnp.where(own, wraps, wraps_itself), jnp.where(own, mean, usual)
 
     def survey(x: Array) -> tuple[Array, Summary]:
         following, summary = system.survey(x, theta)
-        raw = (following - x) * (1 / system.circumference)
+        raw = (following - x) * (1 / system.space.circumference)
         gains = (raw - jnp.where(wraps_itself, jnp.floor(raw - usual + 0.5), 0))[places]
-        return following, jax.tree.map(lambda values: jnp.hstack([values, gains]), summary)
+        return following, summary._replace(gains=gains)
 
     return survey
 
 
-def first_turn(system: FlatSystem) -> int:
-    """Return where the first angle's turns stand in a summary."""
-    return system.surveyed + int(np.argmax(system.is_angle[system.gaining]))
+def first_turns(space: StateSpace, gains: Array | None) -> Array:
+    """Return the first angle's turns, from among the gains."""
+    assert gains is not None
+    return gains[first_angle(space)]
+
+
+def first_angle(space: StateSpace) -> int:
+    """Return its place among the gains."""
+    return int(np.argmax(space.is_angle[space.gaining]))
 
 
 def _once_round(task: Task, start: Array, own: np.ndarray) -> tuple[Array, Array]:
@@ -61,14 +64,18 @@ def _once_round(task: Task, start: Array, own: np.ndarray) -> tuple[Array, Array
     The whole turns that such wrapping hides are restored near that mean, which is taken to lie
     between 0 and 1.
     """
-    system = task.system
+    space = task.space
 
     def probe(k: Array, now: _Turns) -> _Turns:
-        there = start + own * system.circumference * (k * jnp.ones(()) / _PROBES)
-        raw = (system.lift(there, task.theta) - there) / system.circumference
+        there = start + own * space.circumference * (k * jnp.ones(()) / fixed.ANGLE_PROBES)
+        raw = (task.system.lift(there, task.theta) - there) / space.circumference
         smooth = raw - jnp.where(k == 0, 0, jnp.floor(raw - now.smooth + 0.5))
         total = now.total + jnp.where(k == 0, 0, smooth)
         return _Turns(jnp.where(k == 0, raw, now.first), raw, smooth, total)
 
-    first, last, _, total = jax.lax.fori_loop(0, _PROBES + 1, probe, _Turns(*[0 * start] * 4))
-    return jnp.abs(last - first) > 0.5, total / _PROBES - jnp.floor(total / _PROBES + _WHOLE)
+    first, last, _, total = jax.lax.fori_loop(
+        0, fixed.ANGLE_PROBES + 1, probe, _Turns(*[0 * start] * 4)
+    )
+    return jnp.abs(last - first) > 0.5, total / fixed.ANGLE_PROBES - jnp.floor(
+        total / fixed.ANGLE_PROBES + _WHOLE
+    )

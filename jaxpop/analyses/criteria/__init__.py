@@ -1,4 +1,4 @@
-"""Every budget and tolerance that decides a label."""
+"""Every budget and tolerance that decides a label: those that users may set, and `fixed` ones."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
