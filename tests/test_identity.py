@@ -149,7 +149,10 @@ def test_models_with_an_implicit_solver_are_told_apart_and_shared():
         return FlatSystem(jp.SeasonalODE(field, state={"x": 1.0}, solver=diffrax.Kvaerno3()))
 
     first, same, other = map(system, (1.0, 1.0, 2.0))
-    assert first.identity == same.identity != other.identity and not first.is_opaque
+    assert (
+        first.traced.identity == same.traced.identity != other.traced.identity
+        and not first.traced.is_opaque
+    )
 
 
 def decay(t, s, p):
@@ -232,7 +235,7 @@ def test_neither_defaults_nor_our_own_solver_are_in_the_fingerprint(monkeypatch)
     monkeypatch.setattr("jaxpop.integrate.method._RTOL", 1e-9)
     assert FlatSystem(season()).traced.code_key != key
     other = season(state={"x": 3.0}, params={"r": 2.0}, name="other")
-    assert fingerprint(season()) == fingerprint(other) == before.identity.fingerprint
+    assert fingerprint(season()) == fingerprint(other) == before.traced.identity.fingerprint
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another JAX traces other operations")
