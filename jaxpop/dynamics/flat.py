@@ -108,7 +108,7 @@ class FlatSystem:
 
     def path(self, x: Array, theta: Array, samples: int) -> tuple[Array, Array]:
         """Return times within the year (shares of it, or a flow's own), and the state at each."""
-        times, named = self.model._path(*self._named(x, theta), samples)
+        times, named = self.model._trajectory(*self._named(x, theta), samples)
         states = jax.vmap(self.space.layout.flatten)(named)
         return times / self.year_length(theta), self.space.wrapped(states)
 

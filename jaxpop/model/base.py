@@ -13,14 +13,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpop.inputs.names import as_dict, check_identifier, unknown_name
-from jaxpop.inputs.numbers import finite_array, finite_number
+from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Named, Number, Params, StateFunction, Values
 from jaxpop.jaxprs.fingerprint import Digest, digest, fingerprint
 from jaxpop.jaxprs.reversible import reversible
-from jaxpop.jaxprs.tracing import check_signature
+from jaxpop.model.declarations import angle_period, check_names, default_start, default_value
 from jaxpop.model.recording import Check, Recording, UserFunction
-from jaxpop.model.setting import Setting, Value, default_shapes
+from jaxpop.model.setting import Setting, default_shapes
 from jaxpop.placement import on_device
 from jaxpop.state.frames import TangentFrame, orthonormalised
 from jaxpop.state.layout import Layout, real_array
@@ -92,13 +91,13 @@ class Model(ABC):
         name: str | None = None,
     ) -> None:
         self.name = name or "model"
-        self.state = {n: _default_start(n, v) for n, v in as_dict("state", state).items()}
-        self.params = {n: _default_value(n, v) for n, v in as_dict("params", params).items()}
+        self.state = {n: default_start(n, v) for n, v in as_dict("state", state).items()}
+        self.params = {n: default_value(n, v) for n, v in as_dict("params", params).items()}
         self.populations = (populations,) if isinstance(populations, str) else tuple(populations)
-        self.angles = {n: _angle_period(n, v) for n, v in as_dict("angles", angles).items()}
+        self.angles = {n: angle_period(n, v) for n, v in as_dict("angles", angles).items()}
         self.observables = as_dict("observables", observables)
         self.criteria = as_dict("criteria", criteria)
-        self._check_names()
+        check_names(self, self.angles, self.observables)
 
     def advance(
         self,
@@ -185,7 +184,7 @@ class Model(ABC):
         values = measure(s)
         return self._year(s, p), Summary(values, values, values)
 
-    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         """Return the states within the year: about `samples` of them in continuous time."""
         return Trajectory(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
@@ -351,30 +350,6 @@ class Model(ABC):
             self._compiled_years.clear()
         return self._compiled_years.setdefault(key, fresh)
 
-    def _check_names(self) -> None:
-        if not self.state:
-            raise ValueError("a model needs a state; give each variable a start: state={'x': 0.1}")
-        seen: dict[str, str] = {}
-        for what, names in (
-            ("state variable", self.state),
-            ("parameter", self.params),
-            ("observable", self.observables),
-        ):
-            for name in names:
-                check_identifier(what, name)
-                if name in seen:
-                    raise ValueError(
-                        f"{name!r} is given twice, as {seen[name]} and as {what}; rename one"
-                    )
-                seen[name] = what
-        for name in (*self.populations, *self.angles):
-            if name not in self.state:
-                raise ValueError(unknown_name("state variable", name, self.state, self.name))
-            if name in self.populations and name in self.angles:
-                raise ValueError(f"{name!r} is both a population and an angle; choose one")
-        for name, function in self.observables.items():
-            check_signature(f"the observable {name!r}", function, "s", "p")
-
 
 def jump(before: Named, after: Named) -> Named:
     return before._make(new - old for old, new in zip(before, after))
@@ -395,22 +370,3 @@ def function_name(function: object) -> str | None:
 
 def _real(role: str, returned: object) -> list[Array]:
     return [real_array(f"{role} returned", returned)]
-
-
-def _default_start(name: str, given: object) -> float | np.ndarray:
-    start = finite_array(f"the start of {name!r}", given)
-    return start if start.ndim else float(start)
-
-
-def _default_value(name: str, given: object) -> Value:
-    if callable(given):
-        return given
-    value = finite_array(f"the parameter {name!r}", given)
-    return value if value.ndim else float(value)
-
-
-def _angle_period(name: str, given: object) -> float:
-    period = finite_number(f"the period of the angle {name!r}", given)
-    if period <= 0:
-        raise ValueError(f"the period of the angle {name!r} must be positive, not {period}")
-    return period

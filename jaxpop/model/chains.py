@@ -120,11 +120,11 @@ class _Chain(Model):
                 total = with_jump(total, measure(before), measure(s), duration)
         return s, total
 
-    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         paths = []
         elapsed: Array | float = 0.0
         for part, time in self._parts_with_durations(p):
-            times, states = part._path(*_arguments_of(part, s, p), samples)
+            times, states = part._trajectory(*_arguments_of(part, s, p), samples)
             pace = 1 if part._is_continuous else time / part._duration(_reordered(part._Params, p))
             paths.append(Trajectory(elapsed + pace * times, _reordered(self._layout.State, states)))
             s, elapsed = self._after_part(s, part._year(*_arguments_of(part, s, p))), elapsed + time

@@ -150,7 +150,7 @@ class Flow(ContinuousModel):
         )
         return named(end.state), summary
 
-    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         time = self._year_with_summary(s, p, lambda s: jnp.zeros(0))[1].year_time
         season, args = self._season(s, p, time / samples)
 

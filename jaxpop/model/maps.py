@@ -108,7 +108,7 @@ class SeasonalMap(Model):
         first = measure(s)
         return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), update)
 
-    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         def update(states: Named, s: Named) -> Named:
             return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), states, s)
 

@@ -129,7 +129,7 @@ class SeasonalODE(ContinuousModel):
             summary = with_jump(summary, measure(named(end)), measure(following), length)
         return following, summary
 
-    def _path(self, s: Named, p: Params, samples: int) -> Trajectory:
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         season, args = self._season(s, p, self._duration(p))
 
         def to_next_sample(state: State, k: jax.Array) -> tuple[State, State]:

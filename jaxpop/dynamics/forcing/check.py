@@ -44,9 +44,9 @@ class ForcingCheck:
             named = self._layout.unflatten(thetas if thetas.strides[0] else thetas[:1])._asdict()
             with np.errstate(all="ignore"):
                 found = next((n for season in self._seasons for n in season.notices(named)), None)
-            self.tell(found)
+            self.warn(found)
 
-    def tell(self, notice: str | None) -> None:
+    def warn(self, notice: str | None) -> None:
         """Issue this warning, unless one has been issued."""
         if notice and self.notice is None:
             self.notice = notice

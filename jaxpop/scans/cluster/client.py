@@ -61,7 +61,7 @@ class Cluster:
         for future in finished:
             piece, chunks, notices, forcing = _result(future)
             warn_once(notices)
-            self._forcing.tell(forcing)
+            self._forcing.warn(forcing)
             self._running.remove(future)
             for region, values in zip(piece, chunks):
                 target.write(region, values)

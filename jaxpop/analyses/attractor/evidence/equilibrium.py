@@ -48,7 +48,7 @@ class _Linearised(NamedTuple):
     field: Array
 
 
-class _NewtonState(NamedTuple):
+class _Solving(NamedTuple):
     iteration: Array
     state: Array
     first_step: Array
@@ -133,7 +133,7 @@ def _linearised(task: Task, orbit: Orbit, x: Array, free: Array) -> _Linearised:
 def _solved(task: Task, orbit: Orbit, start: Array, free: Array) -> _Equilibrium:
     space, unit = task.space, orbit.units
 
-    def improve(now: _NewtonState) -> _NewtonState:
+    def improve(now: _Solving) -> _Solving:
         matrix, _, rates = _linearised(task, orbit, now.state, free)
         step = -solve(matrix, rates)
         x = now.state + step * unit
@@ -142,13 +142,13 @@ def _solved(task: Task, orbit: Orbit, start: Array, free: Array) -> _Equilibrium
         x = jnp.where(space.is_population & (x < least), 0, x)
         x = space.wrapped(space.neutral.rebalanced(x, start))
         first_step = jnp.where(now.iteration == 0, step, now.first_step)
-        return _NewtonState(now.iteration + 1, x, first_step, jnp.max(jnp.abs(step)))
+        return _Solving(now.iteration + 1, x, first_step, jnp.max(jnp.abs(step)))
 
-    def unfinished(now: _NewtonState) -> Array:
+    def unfinished(now: _Solving) -> Array:
         is_open = (now.step_size > _last_step()) & (now.step_size < fixed.LONGEST_STEP_TO_REST)
         return (now.iteration < fixed.NEWTON_ITERATIONS) & is_open
 
-    begun = _NewtonState(jnp.zeros(()), start, start, jnp.full((), fixed.LONGEST_STEP_TO_REST / 2))
+    begun = _Solving(jnp.zeros(()), start, start, jnp.full((), fixed.LONGEST_STEP_TO_REST / 2))
     _, x, first_step, size = jax.lax.while_loop(unfinished, improve, begun)
     way = space.difference(x, start) / unit
     first_step_error = jnp.max(jnp.abs(way - first_step)) / jnp.maximum(

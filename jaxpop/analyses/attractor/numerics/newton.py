@@ -44,7 +44,7 @@ class Cycle(NamedTuple):
     peak: Array
 
 
-class _NewtonState(NamedTuple):
+class _Progress(NamedTuple):
     iteration: Array
     state: Array
     scale: Array
@@ -56,8 +56,8 @@ class _NewtonState(NamedTuple):
     touches_zero: Array
 
 
-class _Iteration(NamedTuple):
-    progress: _NewtonState
+class _NewtonLoop(NamedTuple):
+    progress: _Progress
     linear: Monodromy
     is_exact: Array
     is_due: Array
@@ -74,7 +74,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
 
-    def improve(now: _NewtonState, linear: Monodromy, unit: Array) -> _NewtonState:
+    def improve(now: _Progress, linear: Monodromy, unit: Array) -> _Progress:
         """Take Newton's step. `linear` counts in `unit`, and the step is judged by `now.scale`."""
         first = now.iteration == 0
         step, scale = linear.newton_step() * unit, now.scale
@@ -98,7 +98,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         shrinking = size < jnp.where(
             now.iteration < 2, fixed.LONGEST_STEP, fixed.STEP_SHRINKAGE * now.step_size
         )
-        return _NewtonState(
+        return _Progress(
             now.iteration + 1,
             state,
             scale,
@@ -110,14 +110,14 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
             now.touches_zero | (state == 0),
         )
 
-    def dense_iteration(last: _Iteration) -> _Iteration:
+    def dense_iteration(last: _NewtonLoop) -> _NewtonLoop:
         now = last.progress
         local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
         linear = dense(local, now.state)
         improved = improve(now, linear, now.scale)
-        return _Iteration(improved, linear, last.is_exact, improved.going)
+        return _NewtonLoop(improved, linear, last.is_exact, improved.going)
 
-    def krylov_iteration(last: _Iteration) -> _Iteration:
+    def krylov_iteration(last: _NewtonLoop) -> _NewtonLoop:
         # The last one only measures the multipliers. It is here so that the model compiles once.
         now, _, _, is_due = last
         # Cells that each had their own unit would hide how fast a wave fades as it passes on.
@@ -129,10 +129,10 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         linear, exact = krylov(local, now.state, seed, accuracy)
         improved = choose(now.going, improve(now, linear, unit), now)
         is_due = now.going & (improved.going | improved.converged)
-        return _Iteration(improved, linear._replace(basis=None), exact, is_due)
+        return _NewtonLoop(improved, linear._replace(basis=None), exact, is_due)
 
     no, zero = jnp.zeros((), bool), jnp.zeros(())
-    begun = _NewtonState(
+    begun = _Progress(
         zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, start == 0
     )
     blank = Monodromy(
@@ -141,7 +141,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     end, last, exact, _ = jax.lax.while_loop(
         lambda last: last.is_due,
         dense_iteration if is_small else krylov_iteration,
-        _Iteration(begun, blank, ~no, begun.going),
+        _NewtonLoop(begun, blank, ~no, begun.going),
     )
     way = space.difference(end.state, start)
     missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
