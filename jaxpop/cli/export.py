@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpop.analyses.kinds import Kind
-from jaxpop.cli.outputs import check_file, is_vacant
+from jaxpop.cli.outputs import replaceable
 from jaxpop.files import output_file, write_folder
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 SUFFIXES = (".nc", ".csv")
 _ROWS_AT_ONCE = 2**16
 _MAX_HEADER_LENGTH = 2**26  # bytes
+#: These stand in the header of every table of points.
+_TITLES = b",kind,period,rotation,lyapunov,bands,steps,"
 #: A spreadsheet runs a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SIGNED_NUMBER = re.compile(r"[-+](\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
@@ -37,18 +39,7 @@ def file_path(text: str, overwrite: bool, shard: str | None = None) -> Path:
     if "://" in text or shard is not None:
         what = "shards" if shard is not None else "URLs"
         raise ValueError(f"{what} need a Zarr store, not {text}; end the name in .zarr")
-    path = Path(text).expanduser()
-    check_file(path)
-    if is_vacant(path):
-        return path
-    if not _is_result(path):
-        raise ValueError(
-            f"{path} exists and is not a jaxpop result, so it was left untouched; "
-            "choose another name"
-        )
-    if not overwrite:
-        raise ValueError(f"{path} exists; choose another name, or replace it with --overwrite")
-    return path
+    return replaceable(Path(text).expanduser(), _is_result, "is not a jaxpop result", overwrite)
 
 
 def write_table(columns: Mapping[str, np.ndarray], path: Path) -> None:
@@ -88,9 +79,7 @@ def _is_result(path: Path) -> bool:
     try:
         if path.suffix.lower() == ".csv":
             with path.open("rb") as file:
-                return b",kind,period,rotation,lyapunov,bands,steps," in file.readline(
-                    _MAX_HEADER_LENGTH
-                )
+                return _TITLES in file.readline(_MAX_HEADER_LENGTH)
         import h5netcdf
 
         with h5netcdf.File(path, "r") as file:

@@ -3,27 +3,16 @@
 import argparse
 import json
 import time
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, Any
 
-import jaxpop
+import jaxpop as jp
 from jaxpop.cli import outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
-from jaxpop.inputs.types import Values
 from jaxpop.scans.limits import check_grid, check_held
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
-
-    from jaxpop.model.base import Model
-
-
-class _ModelOptions(TypedDict):
-    """The keywords that a scan and its bifurcation diagram share."""
-
-    params: Values
-    initial: Values
-    criteria: dict[str, float]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,15 +61,11 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
     if store is None or running.is_export(args):
         check_held(given.axes, model)
 
-    options: _ModelOptions = {
-        "params": given.params,
-        "initial": given.initial,
-        "criteria": criteria,
-    }
-    compute = getattr(jaxpop, function)
+    setting = {"params": given.params, "initial": given.initial, "criteria": criteria}
+    compute = getattr(jp, function)
     with running.options(args) as run_options:
         began = time.perf_counter()
-        ds = compute(model, given.axes, **more, **options, **run_options)
+        ds = compute(model, given.axes, **more, **setting, **run_options)
         seconds = time.perf_counter() - began
     running.save(args, ds)
     found = summary.summarise(ds)
@@ -93,7 +78,9 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             if ds["kind"].ndim == 1:
-                _draw_samples(ax, ds, model, args.variable, options, args.device)
+                _draw_samples(
+                    ds, model, variable=args.variable, ax=ax, device=args.device, **setting
+                )
             else:
                 draw(ax, ds, args)
     written = {"store": args.output, "plot": args.plot}
@@ -106,29 +93,23 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
         print("Nothing was saved; add -o scan.zarr or --plot scan.png")
 
 
-def free_axes(ds: "xr.Dataset") -> list[str]:
-    """Return the axes that have more than one value."""
-    return [name for name in summary.axes_of(ds) if ds.sizes[name] > 1]
-
-
 def draw(ax: "Axes", ds: "xr.Dataset", args: argparse.Namespace, labels: int = 10) -> None:
     """Draw the figure that suits a result over one or two axes."""
-    from jaxpop import plot
     from jaxpop.plot.coexistence import shows_basins
 
     if args.show:
-        getattr(plot, args.show)(ds, ax)
-    elif len(free_axes(ds)) < 2:
-        plot.bifurcation(ds, variable=args.variable, ax=ax)
+        getattr(jp.plot, args.show)(ds, ax)
+    elif len(summary.free_axes(ds)) < 2:
+        jp.plot.bifurcation(ds, variable=args.variable, ax=ax)
     elif "attractor" in ds.dims:
-        plot.attractors(ds, ax)
+        jp.plot.attractors(ds, ax)
     elif shows_basins(ds):
-        plot.basins(ds, ax)
+        jp.plot.basins(ds, ax)
     else:
-        plot.tongues(ds, ax, labels=labels)
+        jp.plot.tongues(ds, ax, labels=labels)
 
 
-def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "Model") -> None:
+def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "jp.Model") -> None:
     if not given.axes:
         example = next(iter(model.params or model.state))
         raise ValueError(f"a scan needs an axis; give one as {example}=low:high:count")
@@ -144,20 +125,10 @@ def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "Mode
     settings.check_variables([args.variable], model)
 
 
-def _draw_samples(
-    ax: "Axes",
-    ds: "xr.Dataset",
-    model: "Model",
-    variable: str | None,
-    options: _ModelOptions,
-    device: str,
-) -> None:
-    """Draw a bifurcation diagram from samples of each attractor."""
-    from jaxpop import plot
+def _draw_samples(ds: "xr.Dataset", model: "jp.Model", **options: Any) -> None:
+    """Draw samples of each attractor, with these `options` of `jp.plot.bifurcation`."""
     from jaxpop.plot.raster import side
 
     # A scan keeps no orbits, so the values that fit in the picture are run again.
     name = str(ds["kind"].dims[0])
-    plot.bifurcation(
-        model, {name: side(name, ds[name].values).values}, variable, ax=ax, device=device, **options
-    )
+    jp.plot.bifurcation(model, {name: side(name, ds[name].values).values}, **options)

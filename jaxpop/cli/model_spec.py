@@ -5,32 +5,25 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import jaxpop as jp
 from jaxpop.cli import ode_file
 from jaxpop.cli.model_file import run_file
 from jaxpop.cli.settings import pairs
 from jaxpop.inputs.names import unknown_name, with_nearest
 
-if TYPE_CHECKING:
-    from jaxpop.model.base import Model
 
-
-def catalogue() -> dict[str, Callable[..., "Model"]]:
+def catalogue() -> dict[str, Callable[..., "jp.Model"]]:
     """Return the function that makes each built-in model, by name."""
-    from jaxpop import models
-
-    return {name: getattr(models, name) for name in models.__all__}
+    return {name: getattr(jp.models, name) for name in jp.models.__all__}
 
 
-def find_model(spec: str) -> tuple["Model", object]:
+def find_model(spec: str) -> tuple["jp.Model", object]:
     """Return the model for `name`, `file.py[:name]` or `file.ode`, and its source.
 
     Each form may be followed by `:options`. The source is the function that made the model, or
     the model itself, or None for an .ode file.
     """
-    from jaxpop.model.base import Model
-
     if ode_file.is_named_by(spec):
         return ode_file.read(spec), None
     names: Mapping[str, object]
@@ -51,10 +44,10 @@ def find_model(spec: str) -> tuple["Model", object]:
             )
 
     source = names[name]
-    if isinstance(source, Model) and options:
+    if isinstance(source, jp.Model) and options:
         raise ValueError(f"{name} takes no options; set a parameter after it, as name=value")
-    model = source if isinstance(source, Model) else _call_factory(name, source, options)
-    if not isinstance(model, Model):
+    model = source if isinstance(source, jp.Model) else _call_factory(name, source, options)
+    if not isinstance(model, jp.Model):
         raise TypeError(f"{name}() must return a model such as jp.Map(...), not {model!r:.60}")
     # A model with no name of its own is called after its step function, which says little.
     if in_file and (model.name in ("model", "step") or inspect.isfunction(names.get(model.name))):
@@ -64,9 +57,7 @@ def find_model(spec: str) -> tuple["Model", object]:
 
 def _name_in_file(path: str, name: str, names: Mapping[str, object]) -> str:
     """Return `name` if the file defines it. With no name, return that of the file's only model."""
-    from jaxpop.model.base import Model
-
-    models = [key for key, value in names.items() if isinstance(value, Model)]
+    models = [key for key, value in names.items() if isinstance(value, jp.Model)]
     if not name and len(models) == 1:
         return models[0]
     functions = [

@@ -6,13 +6,12 @@ import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
+import jaxpop as jp
 from jaxpop.cli import arithmetic
 from jaxpop.inputs.names import unknown_name
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
-
-    from jaxpop.model.base import Model
 
 #: Name → its placeholder and its text in the help.
 _FLAGS = {
@@ -59,10 +58,8 @@ def is_named_by(spec: str) -> bool:
     return bool(_SPEC.fullmatch(spec)) and ".py:" not in spec
 
 
-def read(spec: str) -> "Model":
+def read(spec: str) -> "jp.Model":
     """Read the model of `file.ode[:options]`, and print the reader's warnings."""
-    from jaxpop.xpp.reader import read_xpp
-
     path, text = found.groups("") if (found := _SPEC.fullmatch(spec)) else (spec, "")
     options: dict[str, Any] = {}
     for word in filter(None, _BETWEEN_OPTIONS.split(text)):
@@ -75,7 +72,7 @@ def read(spec: str) -> "Model":
         options[name] = _parse_option(name, value)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        model = read_xpp(path, **options)
+        model = jp.read_xpp(path, **options)
     for warning in caught:
         print(f"jaxpop: {warning.message}", file=sys.stderr)
     return model.renamed(f"{model.name}:{text}") if text else model

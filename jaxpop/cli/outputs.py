@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -31,13 +31,7 @@ def picture_path(text: str) -> Path:
     suffix = path.suffix.lower()
     if suffix not in _SIGNATURES:
         raise ValueError(f"cannot draw {path}: end the name in one of {', '.join(_SIGNATURES)}")
-    check_file(path)
-    if not is_vacant(path) and not _is_picture(path, suffix):
-        raise ValueError(
-            f"{path} exists and is not a {suffix[1:].upper()} picture, so it was left "
-            "untouched; choose another name"
-        )
-    return path
+    return replaceable(path, _is_picture, f"is not a {suffix[1:].upper()} picture", overwrite=True)
 
 
 def store_path(text: str) -> Path:
@@ -70,18 +64,29 @@ def picture(path: Path, dpi: int, *axis_labels: str | None) -> Iterator["Axes"]:
     figure.savefig(path, dpi=dpi)
 
 
-def check_file(path: Path) -> None:
-    """Refuse a place where a file could not be written, or replaced."""
+def replaceable(
+    path: Path, is_own: Callable[[Path], bool], otherwise: str, overwrite: bool
+) -> Path:
+    """Return `path`, after checking that it can be written, and holds nothing but a like output.
+
+    `is_own` tells such an output, and `otherwise` says of any other file what it is not.
+    """
     if is_stream(path):
-        return
+        return path
     _check_folder(path, (Path(os.path.realpath(path)) if path.is_symlink() else path).parent)
-    if path.exists() and not os.access(path, os.W_OK):
+    if not path.exists():
+        return path
+    if not os.access(path, os.W_OK):
         raise ValueError(f"{path} is read-only; choose another name")
-
-
-def is_vacant(path: Path) -> bool:
-    """Return whether writing there loses nothing, as with the empty file that `mktemp` makes."""
-    return not path.exists() or is_stream(path) or (path.is_file() and not path.stat().st_size)
+    if path.is_file() and not path.stat().st_size:  # As `mktemp` leaves it.
+        return path
+    if not is_own(path):
+        raise ValueError(
+            f"{path} exists and {otherwise}, so it was left untouched; choose another name"
+        )
+    if not overwrite:
+        raise ValueError(f"{path} exists; choose another name, or replace it with --overwrite")
+    return path
 
 
 def _check_folder(path: Path, folder: Path) -> None:
@@ -91,7 +96,8 @@ def _check_folder(path: Path, folder: Path) -> None:
         raise ValueError(f"cannot write {path}: the folder is read-only; choose another")
 
 
-def _is_picture(path: Path, suffix: str) -> bool:
+def _is_picture(path: Path) -> bool:
+    suffix = path.suffix.lower()
     if not path.is_file():
         return False
     with path.open("rb") as file:

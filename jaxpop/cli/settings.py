@@ -5,19 +5,16 @@ import keyword
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+import jaxpop as jp
 from jaxpop.cli import arithmetic, ode_file
 from jaxpop.cli.axis import Axis, parse_axis
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Derived
-
-if TYPE_CHECKING:
-    from jaxpop.model.base import Model
 
 
 @dataclass
@@ -67,7 +64,7 @@ def pairs(words: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def read_settings(words: Iterable[str], model: "Model") -> Settings:
+def read_settings(words: Iterable[str], model: "jp.Model") -> Settings:
     """Parse each name=value as an axis, a parameter's value or a variable's start."""
     given, settings = pairs(words), Settings()
     for name, text in given.items():
@@ -99,7 +96,7 @@ def read_criteria(args: argparse.Namespace) -> dict[str, float]:
     return changes
 
 
-def check_variables(names: Iterable[str | None], model: "Model") -> None:
+def check_variables(names: Iterable[str | None], model: "jp.Model") -> None:
     """Refuse to start work for a figure of something that the model does not have."""
     known = [*model.state, *model.observables]
     for name in names:

@@ -1,8 +1,6 @@
 """What a scan found, as plain data and as a few lines of text."""
 
-import itertools
 import json
-import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.kinds import Kind
+from jaxpop.scans.grid import Regions, chunk_shape
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
 if TYPE_CHECKING:
@@ -58,7 +57,8 @@ def summarise(ds: "xr.Dataset") -> ScanSummary:
     periods: Counter[int] = Counter()
     counts: Counter[int] = Counter()
     hysteresis = 0
-    for block in _blocks(first["kind"].shape):
+    shape = first["kind"].shape
+    for block in Regions(shape, chunk_shape(shape, _POINTS_PER_READ)):
         kind, period = (first[name].variable[block].values for name in ("kind", "period"))
         kinds += np.bincount(kind.ravel(), minlength=len(Kind))
         periods += _tally(period[kind == Kind.PERIODIC])
@@ -95,6 +95,11 @@ def summarise(ds: "xr.Dataset") -> ScanSummary:
 def axes_of(ds: "xr.Dataset") -> list[str]:
     """Return the axes of the grid, without a sweep's direction or the index of attractors."""
     return [str(name) for name in ds["kind"].dims if name not in LAYERS]
+
+
+def free_axes(ds: "xr.Dataset") -> list[str]:
+    """Return the axes that have more than one value."""
+    return [name for name in axes_of(ds) if ds.sizes[name] > 1]
 
 
 def heading(summary: ScanSummary) -> str:
@@ -184,16 +189,3 @@ def _abbreviate(value: object) -> str:
 
 def _percentage(count: int, total: int) -> str:
     return f"{count / total:.1%}" if count >= total / 1000 else "<0.1%"
-
-
-def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Return slices that tile `shape`. Halving the longest side keeps them shaped like chunks."""
-    sides = [1 << (size - 1).bit_length() for size in shape]
-    while math.prod(sides) > _POINTS_PER_READ:
-        sides[sides.index(max(sides))] //= 2
-    return itertools.product(
-        *(
-            [slice(start, start + side) for start in range(0, size, side)]
-            for size, side in zip(shape, sides, strict=True)
-        )
-    )

@@ -17,7 +17,9 @@ from jaxpop.placement import on_host
 from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.store.manifest import identifies_its_model
 from jaxpop.scans.study import Study, versions
-from jaxpop.scans.variables import coordinate, set_free
+from jaxpop.scans.variables import LAYERS, coordinate, set_free
+
+_RECORDED = ("fixed", "derived", "initial", "criteria", "axes")
 
 
 class OtherModelError(ValueError):
@@ -33,16 +35,15 @@ class OtherModelError(ValueError):
 def recalled(
     ds: xr.Dataset, axes: Sequence[str], model: Model, params: Values, initial: Values
 ) -> Study:
-    """Rebuild a scan's study from its recorded numbers, and check the functions given again."""
-    record = {
-        key: _recorded(ds, key) for key in ("fixed", "derived", "initial", "criteria", "axes")
-    }
-    sliced = {str(name): value.item() for name, value in ds.coords.items() if not value.ndim}
-    if unmatched := sorted({*sliced, *axes} - {*record["axes"]}):
-        raise ValueError(
-            f"only a plain scan can be scanned again, and this result has {unmatched[0]!r}; "
-            "open it without a model"
-        )
+    """Rebuild a scan's study from its recorded numbers, and check the functions given again.
+
+    Of a sweep or of `attractors`, it is the study that all directions or starts share.
+    """
+    record = {key: _recorded(ds, key) for key in _RECORDED}
+    # `index` counts a spectrum's exponents, unless it is an axis.
+    ds = ds.drop_vars({*LAYERS, "index"} - {*record["axes"]}, errors="ignore")
+    check_is_plain(ds, axes)
+    sliced = _sliced(ds)
     numbers = {n: v for n, v in (record["fixed"] | record["initial"]).items() if type(v) is not str}
     numbers |= sliced
     params, initial = as_dict("params", params), as_dict("initial", initial)
@@ -54,10 +55,11 @@ def recalled(
                 raise ValueError(f"the scan derived {name} as {text}; {_remedy(key, name)}")
     params = {n: v for n, v in numbers.items() if whole_of(n) not in model.state} | params
     initial = {n: v for n, v in numbers.items() if whole_of(n) in model.state} | initial
-    if identifies_its_model(ds.attrs):
-        _check_fingerprint(ds, model)
-    else:
+    matches = fingerprint_matches(ds, model)
+    if matches is None:
         _check_names(ds, model, {name for part in record.values() for name in part})
+    elif not matches:
+        _refuse_unless_versions_differ(ds, model)
     study = Study(model, params, initial, axes, record["criteria"])
     now = study.attributes()
     for key in ("fixed", "derived", "initial"):
@@ -69,9 +71,30 @@ def recalled(
                     f"{name} is {stored} in the scan and {value} here, so new results would not "
                     f"match it; give {name} as the scan had it, or scan the model afresh"
                 )
-    if not identifies_its_model(ds.attrs) and (wrong := contradiction(study, ds, axes)):
+    if matches is None and (wrong := contradiction(study, ds, axes)):
         raise OtherModelError(model, ds, wrong)
     return study
+
+
+def fingerprint_matches(ds: xr.Dataset, model: Model) -> bool | None:
+    """Return whether a model has the scan's fingerprint; None if the two cannot be compared."""
+    if not identifies_its_model(ds.attrs):
+        return None
+    with on_host():
+        return FlatSystem(model).identity.fingerprint == ds.attrs.get("fingerprint")
+
+
+def check_is_plain(ds: xr.Dataset, axes: Sequence[str]) -> None:
+    """Refuse a result that lies along anything but its grid's axes, or is a slice of one."""
+    if unmatched := sorted({*_sliced(ds), *axes} - {*_recorded(ds, "axes")}):
+        raise ValueError(
+            f"only a plain scan can be scanned again, and this result has {unmatched[0]!r}; "
+            "open it without a model"
+        )
+
+
+def _sliced(ds: xr.Dataset) -> dict[str, float]:
+    return {str(name): value.item() for name, value in ds.coords.items() if not value.ndim}
 
 
 def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:
@@ -86,10 +109,7 @@ def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:
             raise OtherModelError(model, ds, f"their {role} differ")
 
 
-def _check_fingerprint(ds: xr.Dataset, model: Model) -> None:
-    with on_host():
-        if FlatSystem(model).identity.fingerprint == ds.attrs.get("fingerprint"):
-            return
+def _refuse_unless_versions_differ(ds: xr.Dataset, model: Model) -> None:
     then, here = _recorded(ds, "versions"), versions()
     changed = [name for name in ("jax", "jaxpop") if then.get(name) != here[name]]
     if not changed:

@@ -9,6 +9,7 @@ examples:
 """
 
 import argparse
+import functools
 import json
 from collections import Counter
 from pathlib import Path
@@ -16,9 +17,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+import jaxpop as jp
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.cli import export, outputs, running, settings, stored_model, summary
-from jaxpop.cli.commands.plot import select
+from jaxpop.cli import export, outputs, running, settings, stored_scan, summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +31,7 @@ _CSV_HEADER = b"curve,arc,kind,period,tongue,ended,"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
+    stored_scan.add_store_argument(parser)
     parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
     parser.add_argument(
         "--max-denominator",
@@ -42,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier curves there")
     running.add_choice(parser, "device")
     parser.add_argument("--json", action="store_true", help="print JSON")
-    stored_model.add_arguments(parser)
+    stored_scan.add_model_arguments(parser)
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw them over the map: .png, .pdf or .svg")
     outputs.add_picture_arguments(group)
@@ -52,53 +53,31 @@ def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
     output = None if args.output is None else _output_path(args.output, args.overwrite)
     longest = settings.count("--max-denominator", args.max_denominator)
-
-    from jaxpop.scans.store.results import load
-
-    ds, words = load(args.store), settings.pairs(args.settings)
-    ds = select(ds, {name: words.pop(name) for name in list(words) if name in ds["kind"].dims})
-    if not (keywords := stored_model.recall(ds, words, args)):
-        raise ValueError(
-            f"the scan's model is not built in; name its file, as --model {_model_file_hint(ds)}"
-        )
-
-    from jaxpop.bifurcation.atlas.boundaries import boundaries
-
-    curves = boundaries(ds=ds, max_denominator=longest, device=args.device, **keywords)
+    ds, words = stored_scan.select_among(jp.load(args.store), args.settings)
+    find = functools.partial(jp.boundaries, ds=ds, max_denominator=longest, device=args.device)
+    if (curves := stored_scan.call_with_model(find, ds, words, args)) is None:
+        name = str(ds.attrs.get("model", ""))
+        file = name if name.endswith((".py", ".ode")) else "FILE"
+        raise ValueError(f"the scan's model is not built in; name its file, as --model {file}")
     if output and output.suffix.lower() == ".csv":
         export.write_table(_csv_columns(curves), output)
     elif output:
         export.write(curves, output)
     if picture:
-        from jaxpop import plot
-
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-            plot.boundaries(curves, plot.tongues(ds, ax, labels=_MAP_LABELS))
+            jp.plot.boundaries(curves, jp.plot.tongues(ds, ax, labels=_MAP_LABELS))
     if args.json:
         print(json.dumps(_as_json(curves), indent=2))
     else:
         print(_as_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
 
 
-def _model_file_hint(ds: "xr.Dataset") -> str:
-    name = str(ds.attrs.get("model", ""))
-    return name if name.endswith((".py", ".ode")) else "FILE"
-
-
 def _output_path(text: str, overwrite: bool) -> Path:
     """Return the path for the curves, after checking that it would replace only earlier curves."""
     if "://" in text or Path(text).suffix.lower() not in (".zarr", *export.SUFFIXES):
         raise ValueError(f"cannot write curves to {text}: give a local .zarr, .nc or .csv")
-    outputs.check_file(path := Path(text).expanduser())
-    if outputs.is_vacant(path):
-        return path
-    if not _holds_curves(path):
-        raise ValueError(
-            f"{path} exists and holds no boundaries, so it was left untouched; choose another name"
-        )
-    if not overwrite:
-        raise ValueError(f"{path} exists; choose another name, or replace it with --overwrite")
-    return path
+    path = Path(text).expanduser()
+    return outputs.replaceable(path, _holds_curves, "holds no boundaries", overwrite)
 
 
 def _holds_curves(path: Path) -> bool:
@@ -125,11 +104,8 @@ def _csv_columns(curves: "xr.Dataset") -> dict[str, np.ndarray]:
 
 
 def _as_json(curves: "xr.Dataset") -> dict[str, object]:
-    columns = {name: curves[name].values.tolist() for name in ("period", "tongue", "ended")}
-    columns = {
-        "kind": [Bifurcation(kind).name.lower() for kind in curves["kind"].values],
-        **columns,
-    }
+    columns = {"kind": [Bifurcation(kind).name.lower() for kind in curves["kind"].values]}
+    columns |= {name: curves[name].values.tolist() for name in ("period", "tongue", "ended")}
     rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
     skipped = json.loads(curves.attrs["skipped"])
     return {"model": curves.attrs["model"], "curves": rows, "skipped": skipped}

@@ -11,8 +11,10 @@ import argparse
 import re
 from pathlib import Path
 
+import jaxpop as jp
 from jaxpop.cli import export, gridded, ode_file, settings, summary
 from jaxpop.cli.model_spec import find_model
+from jaxpop.cli.points import free_titles, read_points
 from jaxpop.inputs.entries import entry_names, whole_of
 
 #: A name in a formula, other than that of a function being called.
@@ -45,10 +47,6 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"the table gives the points; give {min(given.axes)} a column, or one value"
         )
-
-    from jaxpop.cli.points import free_titles, read_points
-    from jaxpop.scans.classify import classify
-
     # A column may also give a name that only a derived setting reads.
     derived = (
         text
@@ -66,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
         if shape := model._shapes.get(name):
             raise ValueError(f"{name} is an array; name a column {entry_names(name, shape)[0]}")
         destination[name] = values
-    ds = classify(
+    ds = jp.classify(
         model,
         params=given.params,
         initial=given.initial,

@@ -11,7 +11,8 @@ import argparse
 import json
 from typing import TYPE_CHECKING, TypedDict
 
-from jaxpop.cli import ode_file, summary
+from jaxpop.cli import summary
+from jaxpop.cli.commands import models
 from jaxpop.cli.model_spec import find_model
 from jaxpop.runtime.choices import ALLOWED, Choices
 
@@ -27,12 +28,8 @@ class _DeviceReport(TypedDict):
     facts: dict[str, str]
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "model", nargs="?", metavar="MODEL", help="a built-in, file.py:name or file.ode"
-    )
-    ode_file.add_arguments(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON")
+#: The arguments are the same: a model, if any, and --json.
+configure = models.configure
 
 
 def run(args: argparse.Namespace) -> None:

@@ -10,24 +10,13 @@ examples:
 """
 
 import argparse
+import functools
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from jaxpop.cli import ode_file, settings, stored_model
+import jaxpop as jp
+from jaxpop.cli import ode_file, settings, stored_scan
 from jaxpop.cli.model_spec import find_model
-from jaxpop.inputs.types import Axes
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from jaxpop.model.base import Model
-
-
-class _ExploreKeywords(stored_model.ModelKeywords, total=False):
-    source: "Model | xr.Dataset"
-    axes: Axes
-    criteria: dict[str, float]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw the exact boundaries too: find them, or read what `jaxpop boundaries -o` wrote",
     )
-    stored_model.add_arguments(parser)
+    stored_scan.add_model_arguments(parser)
     settings.add_criteria_arguments(parser)
 
 
@@ -49,10 +38,10 @@ def run(args: argparse.Namespace) -> None:
     _check_display()
     from matplotlib import pyplot
 
-    from jaxpop.plot import explore
-
-    given = _keywords_for_store(args) if _is_store(args.source) else _keywords_for_model(args)
-    explore(**given, boundaries=args.boundaries)
+    if _is_store(args.source):
+        _explore_store(args)
+    else:
+        _explore_model(args)
     pyplot.show()
 
 
@@ -77,7 +66,7 @@ def _is_store(text: str) -> bool:
     return (Path(text).expanduser() / "zarr.json").is_file()
 
 
-def _keywords_for_model(args: argparse.Namespace) -> _ExploreKeywords:
+def _explore_model(args: argparse.Namespace) -> None:
     if args.model is not None:
         raise ValueError("--model goes with a stored scan; give the model once, as the first word")
     criteria = settings.read_criteria(args)
@@ -87,29 +76,31 @@ def _keywords_for_model(args: argparse.Namespace) -> _ExploreKeywords:
         raise ValueError(
             f"the explorer needs two axes, not {len(given.axes)}; give each as name=low:high:count"
         )
-    return {
-        "source": model,
-        "criteria": criteria,
-        "axes": given.axes,
-        "params": given.params,
-        "initial": given.initial,
-    }
+    jp.plot.explore(
+        model,
+        given.axes,
+        params=given.params,
+        initial=given.initial,
+        criteria=criteria,
+        boundaries=args.boundaries,
+    )
 
 
-def _keywords_for_store(args: argparse.Namespace) -> _ExploreKeywords:
-    from jaxpop.cli.commands.plot import select
+def _explore_store(args: argparse.Namespace) -> None:
     from jaxpop.scans.store.results import open_result
 
     if settings.read_criteria(args):
         raise ValueError("a stored scan has its own criteria; leave them out")
-    whole, words = open_result(args.source), settings.pairs(args.settings)
-    ds = select(whole, {n: words.pop(n) for n in list(words) if n in whole["kind"].dims})
+    whole = open_result(args.source)
+    ds, words = stored_scan.select_among(whole, args.settings)
     if len(free := [name for name, size in ds["kind"].sizes.items() if size > 1]) != 2:
         remedy = f"choose a slice, as {free[-1]}=value" if free[2:] else "use `jaxpop plot`"
         raise ValueError(f"the explorer needs two axes, and this scan has {len(free)}; {remedy}")
     # Only a plain scan can be run again: a sweep, say, has a dimension beyond its axes.
     is_plain = set(whole["kind"].dims) == set(json.loads(whole.attrs.get("axes", "[]")))
-    keywords = stored_model.recall(ds, words, args) if is_plain or args.model else {}
-    if words and not keywords:
+    explore = functools.partial(jp.plot.explore, ds, boundaries=args.boundaries)
+    if (is_plain or args.model) and stored_scan.call_with_model(explore, ds, words, args):
+        return
+    if words:
         raise ValueError(f"{min(words)} is not an axis of the scan; leave it out, or add --model")
-    return {"source": ds, **keywords}
+    explore()

@@ -3,11 +3,11 @@
 import argparse
 import json
 
-from jaxpop.cli import summary
+from jaxpop.cli import stored_scan, summary
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
+    stored_scan.add_store_argument(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 

@@ -10,15 +10,12 @@ import argparse
 import inspect
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+import jaxpop as jp
 from jaxpop.cli import ode_file, summary
 from jaxpop.cli.model_spec import catalogue, find_model
-
-if TYPE_CHECKING:
-    from jaxpop.model.base import Model
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +46,9 @@ def run(args: argparse.Namespace) -> None:
     print(*filter(None, [name, description, summary.table(rows)]), sep="\n\n")
 
 
-def _describe(model: "Model", source: object) -> dict[str, str | list[str] | Mapping[str, object]]:
+def _describe(
+    model: "jp.Model", source: object
+) -> dict[str, str | list[str] | Mapping[str, object]]:
     """Return the facts about a model, by title. `source` is what `find_model` gives with it."""
     from jaxpop.model.formula import formula
 

@@ -16,6 +16,9 @@ import json
 import sys
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+import jaxpop as jp
 from jaxpop.cli import outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names
@@ -55,10 +58,7 @@ def run(args: argparse.Namespace) -> None:
         name = next(iter(given.axes))
         raise ValueError(f"an orbit has no axes; give {name} one value, or use `jaxpop scan`")
     settings.check_variables([*(args.variable or []), args.against], model)
-
-    from jaxpop.scans.orbit import orbit
-
-    ds = orbit(
+    ds = jp.orbit(
         model,
         steps,
         params=given.params,
@@ -67,16 +67,11 @@ def run(args: argparse.Namespace) -> None:
         within=within,
         device=args.device,
     )
-    names = [
-        "year",
-        *["time"] * ("time" in ds.coords),
-        *(args.variable or [*model.state, *model.observables]),
-    ]
+    variables = args.variable or [*model.state, *model.observables]
+    names = ["year", "time", *variables] if "time" in ds.coords else ["year", *variables]
     if picture:
-        from jaxpop import plot
-
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-            plot.orbit(ds, args.variable, against=args.against, ax=ax)
+            jp.plot.orbit(ds, args.variable, against=args.against, ax=ax)
     if args.json:
         print(json.dumps({name: summary.json_numbers(ds[name].values) for name in names}))
     elif picture:
@@ -86,15 +81,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_table(ds: "xr.Dataset", names: list[str]) -> None:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in names:
         values = ds[name].values
-        if values.ndim == 1:
-            columns[name] = values
-        else:
-            columns |= dict(
-                zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T)
-            )
+        columns |= zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(columns)
     writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))

@@ -16,21 +16,12 @@ examples:
 """
 
 import argparse
-from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
-
-from jaxpop.cli import arithmetic, gridded, outputs, settings, summary
-from jaxpop.inputs.names import unknown_name
-from jaxpop.scans.variables import check_is_scan
-
-if TYPE_CHECKING:
-    import xarray as xr
+from jaxpop.cli import gridded, outputs, settings, stored_scan, summary
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
+    stored_scan.add_store_argument(parser)
     parser.add_argument("selections", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help="the picture: .png, .pdf or .svg"
@@ -50,8 +41,8 @@ def run(args: argparse.Namespace) -> None:
     from jaxpop.scans.store.results import open_result
 
     whole = open_result(args.store)
-    ds = select(whole, selections)
-    free = gridded.free_axes(ds)
+    ds = stored_scan.select(whole, selections)
+    free = summary.free_axes(ds)
     if len(free) > 2:
         raise ValueError(
             f"a picture has one or two axes, and this scan has {', '.join(free)}; "
@@ -66,34 +57,3 @@ def run(args: argparse.Namespace) -> None:
     print("Wrote", picture)
     if pending := whole.attrs.get("pending_points"):
         print(f"This scan is not finished: {pending:,} points are pending, and drawn as such.")
-
-
-def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
-    """Return the part of a scan that the selections name, as the help above describes them."""
-    check_is_scan(ds)
-    axes = [str(name) for name in ds["kind"].dims]
-    for name, text in selections.items():
-        if name not in axes:
-            raise ValueError(unknown_name("axis", name, axes, "the scan"))
-        with settings.about(name, text):
-            ds = ds.isel({name: _positions(ds[name].values, text)})
-    return ds
-
-
-def _positions(values: NDArray, text: str) -> int | NDArray:
-    """Return the index of the value nearest to `text`, or the indices within its range."""
-    if values.dtype.kind not in "iuf":
-        if text not in (choices := values.tolist()):
-            raise ValueError(f"choose {' or '.join(choices)}")
-        return int(choices.index(text))
-    ends = [arithmetic.number(part) for part in text.split(":")]
-    low, high = values.min(), values.max()
-    if len(ends) > 2:
-        raise ValueError("select one value, or a range as low:high")
-    slack = 1e-9 * np.abs(values)  # grid values are rounded, and so is what the user types
-    if len(ends) == 1 and low - slack.max() <= ends[0] <= high + slack.max():
-        return int(np.argmin(np.abs(values - ends[0])))
-    inside = np.flatnonzero((values >= min(ends) - slack) & (values <= max(ends) + slack))
-    if not inside.size:
-        raise ValueError(f"the scan has no value there; this axis runs from {low:g} to {high:g}")
-    return inside

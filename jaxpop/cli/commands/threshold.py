@@ -13,18 +13,15 @@ examples:
 
 import argparse
 import json
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+import jaxpop as jp
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.cli import arithmetic, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.cli.summary import json_numbers
 from jaxpop.inputs.entries import by_entry_name
-
-if TYPE_CHECKING:
-    from jaxpop.bifurcation.result import Threshold
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,10 +52,7 @@ def run(args: argparse.Namespace) -> None:
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
     params = {each: value for each, value in given.params.items() if each != name}
-
-    from jaxpop.bifurcation.threshold import threshold
-
-    found = threshold(
+    found = jp.threshold(
         model,
         name,
         span,
@@ -69,10 +63,8 @@ def run(args: argparse.Namespace) -> None:
         device=args.device,
     )
     if picture:
-        from jaxpop import plot
-
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-            plot.elasticities(found, ax)
+            jp.plot.elasticities(found, ax)
     if args.json:
         print(json.dumps({"model": model.name, **_as_json(found)}, indent=2))
     else:
@@ -93,7 +85,7 @@ def _parse_range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
     return name, (start, stop)
 
 
-def _as_json(found: "Threshold") -> dict[str, object]:
+def _as_json(found: "jp.Threshold") -> dict[str, object]:
     tables = ("state", "params", "sensitivity", "elasticity")
     return {
         "name": found.name,
@@ -112,7 +104,7 @@ def _as_json(found: "Threshold") -> dict[str, object]:
     }
 
 
-def _as_text(model: str, found: "Threshold") -> str:
+def _as_text(model: str, found: "jp.Threshold") -> str:
     """Describe the threshold, and list the other parameters by the size of their elasticity."""
     mu = found.multiplier
     multiplier = f"{mu.real:.9g}" + (f" ± {mu.imag:.9g}i" if mu.imag else "")

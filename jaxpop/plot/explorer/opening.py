@@ -64,7 +64,7 @@ def explore(
     from jaxpop.plot.explorer.view import View
     from jaxpop.plot.explorer.window import Explorer
     from jaxpop.scans.grid import Grid
-    from jaxpop.scans.recall import recalled
+    from jaxpop.scans.recall import check_is_plain, recalled
     from jaxpop.scans.study import Study
 
     source = load(source) if isinstance(source, str | os.PathLike) else source
@@ -80,6 +80,7 @@ def explore(
         if model is None:
             origin = Recorded(source, first.names)
         else:
+            check_is_plain(source, first.names)
             study = recalled(source, first.names, model, params, initial)
             origin = Live(study, {name: source[name].values for name in first.names})
     else:

@@ -1,7 +1,12 @@
 """In words, how a stored result differs from the one that is asked for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
+import numpy as np
+import zarr
+
+from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.store.location import Location
 from jaxpop.scans.store.manifest import (
     FINGERPRINT_OF,
     INCIDENTAL,
@@ -12,6 +17,9 @@ from jaxpop.scans.store.manifest import (
 )
 
 _TITLES = {
+    "model": "the model",
+    "axes": "the grid's list of axes",
+    "precision": "the precision",
     "fixed": "the fixed parameter",
     "derived": "the derived parameter",
     "initial": "the initial value (start) of",
@@ -19,47 +27,72 @@ _TITLES = {
     "variables": "the model's state",
 }
 _LONGEST = 80  # characters of one value
+_ROUNDING = 1e-14
 
 
-def differences(stored: Manifest, wanted: Manifest) -> list[str]:
-    """Return how their records differ. Chunks may differ, since the stored shape is kept."""
-    there, here = (parsed(each.attrs.get("axes")) for each in (stored, wanted))
-    found = [*_code(stored.attrs, wanted.attrs), *_changes("the grid's list of axes", there, here)]
-    found += _changes("the precision", *(each.attrs.get("precision") for each in (stored, wanted)))
+def differences(
+    location: Location,
+    stored: Manifest,
+    wanted: Manifest,
+    blueprint: Blueprint,
+    check_values: Callable[[], str | None],
+) -> list[str]:
+    """Return how the scan at `location` differs from the wanted one, beyond rounding.
+
+    Chunks may differ, since the stored shape is kept. If the records agree but the fingerprints
+    cannot be compared, `check_values` is asked for a stored value that the model does not give.
+    """
+
+    def changes(name: str) -> Iterator[str]:
+        there, here = (parsed(each.attrs.get(name)) for each in (stored, wanted))
+        return _changes(_TITLES.get(name, name), there, here)
+
+    def version_changes(name: str, title: str) -> Iterator[str]:
+        there, here = (parsed(each.attrs.get("versions", "{}")) for each in (stored, wanted))
+        return _changes(f"the version of {title}", there.get(name), here.get(name))
+
+    found = [*version_changes("jaxpop", "jaxpop")]
+    is_comparable = identifies_its_model(stored.attrs)
+    if is_comparable and any(changes("fingerprint")):
+        code = f"the code of the model {wanted.attrs.get('model')} has changed"
+        # Another JAX may trace the same source to other operations.
+        same_name = [f"{code} (its fingerprint differs)", *version_changes("jax", "JAX")]
+        found += [*changes("model")] or same_name
+    found += [*changes("axes"), *changes("precision")]
     if found:
         return found  # Parameters or criteria then differ as a matter of course.
-    found += _grid(stored.coords, wanted.coords)
+    for name, here in wanted.coords.items():
+        there = stored.coords.get(name, here)
+        if there != here and not _is_rounding(location, name, there, blueprint.coords[name]):
+            found.append(_axis_change(name, there, here))
     for name in _names(wanted.attrs, stored.attrs):
         if name not in (*INCIDENTAL, "fingerprint", FINGERPRINT_OF):
-            there, here = (parsed(each.attrs.get(name)) for each in (stored, wanted))
-            found += _changes(_TITLES.get(name, name), there, here)
+            found += changes(name)
     if not found:
         found += _changes("the variable", stored.variables, wanted.variables)
+    if not found and not is_comparable and (wrong := check_values()):
+        found.append(f"the model has changed, or a result was corrected: {wrong}")
     return found
 
 
-def _code(stored: Mapping[str, object], wanted: Mapping[str, object]) -> Iterator[str]:
-    there, here = (parsed(attrs.get("versions", "{}")) for attrs in (stored, wanted))
-    yield from _changes("the version of jaxpop", there.get("jaxpop"), here.get("jaxpop"))
-    if stored.get("fingerprint") == wanted.get("fingerprint") or not identifies_its_model(stored):
-        return
-    if stored.get("model") != wanted.get("model"):
-        yield from _changes("the model", stored.get("model"), wanted.get("model"))
-        return
-    yield f"the code of the model {wanted.get('model')} has changed (its fingerprint differs)"
-    # Another JAX may trace the same source to other operations.
-    yield from _changes("the version of JAX", there.get("jax"), here.get("jax"))
+def _is_rounding(location: Location, name: str, there: Outline, values: np.ndarray) -> bool:
+    """Return whether an axis differs only as another processor's `exp` would round it."""
+    if isinstance(values, tuple) or there["count"] != len(values):
+        return False
+    try:
+        stored = zarr.open_array(location.store, path=location.prefix + name, mode="r")[...]
+    except (OSError, ValueError):
+        return False
+    steps = np.abs(np.gradient(values)) if len(values) > 1 else np.inf
+    # A deep zoom has steps of a few bits, and then each counts.
+    slack = np.minimum(_ROUNDING * np.abs(values), 1e-3 * steps)
+    return bool(np.all(np.abs(stored - values) <= slack))
 
 
-def _grid(stored: Mapping[str, Outline], wanted: Mapping[str, Outline]) -> Iterator[str]:
-    for name in wanted:
-        if name in stored and stored[name] != wanted[name]:
-            there, here = (
-                f"{axis['count']} values from {axis['first']!r} to {axis['last']!r}"
-                for axis in (stored[name], wanted[name])
-            )
-            here = "other values between those ends" if here == there else here
-            yield f"the grid's axis {name} has {there} in the store, and {here} now"
+def _axis_change(name: str, *outlines: Outline) -> str:
+    there, here = (f"{o['count']} values from {o['first']!r} to {o['last']!r}" for o in outlines)
+    here = "other values between those ends" if here == there else here
+    return f"the grid's axis {name} has {there} in the store, and {here} now"
 
 
 def _changes(title: str, there: object, here: object) -> Iterator[str]:

@@ -168,8 +168,8 @@ def _checksum(content: bytes) -> bytes:
     return google_crc32c.value(content).to_bytes(4, "little")
 
 
-def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:
-    """Return every file of a store in which nothing is computed yet, with the coordinates first."""
+def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> tuple[bytes, dict[str, bytes]]:
+    """Return the root document of an empty store, and its other files, coordinates first."""
     files: dict[str, Any] = {}
     store, coords = MemoryStore(files), xr.Coordinates(blueprint.coords).variables
     attrs = {**blueprint.attrs, LAYOUT: json.dumps(_layout(blueprint, coords, chunk))}
@@ -209,7 +209,7 @@ def skeleton(blueprint: Blueprint, chunk: tuple[int, ...]) -> dict[str, bytes]:
         # xarray looks for consolidated metadata first, though Zarr 3 has not specified it.
         warnings.simplefilter("ignore")
         zarr.consolidate_metadata(store)
-    return {key: content.to_bytes() for key, content in files.items()}
+    return files.pop(ROOT).to_bytes(), {key: content.to_bytes() for key, content in files.items()}
 
 
 def _layout(

@@ -4,7 +4,6 @@ There are no locks. Files appear whole, a chunk's `kind` is written after its ot
 and two processes that compute the same chunk write the same values.
 """
 
-import copy
 import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -12,7 +11,6 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from jaxpop.files import diagnosis, explained
 from jaxpop.scans.grid import Region, Regions
@@ -28,7 +26,6 @@ from jaxpop.scans.store.manifest import (
     Manifest,
     encoded,
     fault_in,
-    identifies_its_model,
     manifest_in,
     read_root,
     skeleton,
@@ -36,7 +33,6 @@ from jaxpop.scans.store.manifest import (
 from jaxpop.scans.store.replacement import Replacement
 
 _MOST_LISTED = 6
-_ROUNDING = 1e-14
 
 
 def load(path: StoreLike) -> xr.Dataset:
@@ -61,7 +57,7 @@ def load(path: StoreLike) -> xr.Dataset:
 
 
 def open_result(place: StoreLike | Location) -> xr.Dataset:
-    """`load` for callers that say themselves what is pending."""
+    """Open a result like `load`, for callers that say themselves what is pending."""
     location = place if isinstance(place, Location) else Location(place)
     if location.folder and location.folder.is_file() and location.folder.suffix.lower() == ".nc":
         return _exported(location)
@@ -85,7 +81,7 @@ def open_result(place: StoreLike | Location) -> xr.Dataset:
 
 
 def _exported(location: Location) -> xr.Dataset:
-    """A NetCDF file from `-o`, which was held in memory when it was written too."""
+    """Read the whole of a NetCDF file from `-o`, which was in memory when it was written too."""
     with (
         suppress(OSError, ValueError),
         xr.open_dataset(str(location.folder), engine="h5netcdf") as ds,
@@ -111,18 +107,21 @@ class Stored:
     ) -> None:
         self.location, self._variables = location, blueprint.variables
         self._replacement: Replacement | None = None
-        files = skeleton(blueprint, chunk)
-        root = files.pop(ROOT)
+        #: Chunks that have been read already, and were whole.
+        self._whole: set[int] = set()
+        root, files = skeleton(blueprint, chunk)
         wanted, stored = Manifest(json.loads(root)), _found_at(location)
 
         def conflicts(place: Location, there: Manifest) -> list[str]:
-            found = _differences(place, there, wanted, blueprint)
-            if found or identifies_its_model(there.attrs):
-                return found
-            done = there.marked(place)
-            done[done] = [not _faults(place, there, int(k)) for k in np.flatnonzero(done)]
-            wrong = done.any() and contradiction(_opened(place, there, done))
-            return [f"the model has changed, or a result was corrected: {wrong}"] if wrong else []
+            self._whole.clear()
+
+            def check_values() -> str | None:
+                done = there.marked(place)
+                done[done] = [not _faults(place, there, int(k)) for k in np.flatnonzero(done)]
+                self._whole.update(np.flatnonzero(done).tolist())
+                return contradiction(_opened(place, there, done)) if done.any() else None
+
+            return differences(place, there, wanted, blueprint, check_values)
 
         if stored is not None:
             replacement = Replacement(location)
@@ -157,19 +156,18 @@ class Stored:
         #: The chunks, as the run that began the store cut them.
         self.regions = self._manifest.regions
         if self.regions.chunk != chunk:
-            files = skeleton(blueprint, self.regions.chunk)
-            del files[ROOT]
+            _, files = skeleton(blueprint, self.regions.chunk)
         # Whoever came first may have been killed before it had written these.
         with self._writing():
             present = dict(zip(files, location.read_all(list(files))))
             location.write_all({k: v for k, v in files.items() if not _is_intact(k, present[k])})
 
     def missing(self, regions: Regions) -> Regions:
-        """Those still to compute. Every file of the others is read, to see that it is whole."""
+        """Return those still to compute. Every file of the others is checked to be whole."""
         manifest, faults = self._manifest, list[str]()
         done = manifest.marked(self.location)
         for number in regions.numbers[done[regions.numbers]]:
-            if damaged := _faults(self.location, manifest, number):
+            if number not in self._whole and (damaged := _faults(self.location, manifest, number)):
                 faults += damaged
                 done[number] = False
                 with self._writing():
@@ -197,7 +195,7 @@ class Stored:
             self.location.write(marker, last)
 
     def dataset(self, regions: Regions) -> xr.Dataset:
-        """The result, which must by now have all of `regions`."""
+        """Return the result, which must by now have all of `regions`."""
         self.check_unchanged()
         done = self._manifest.marked(self.location)
         if done.all():
@@ -229,7 +227,7 @@ class Stored:
             )
 
     def _check_case(self, wanted: Manifest, is_new: bool) -> None:
-        """On macOS and Windows `final_n` and `final_N` would be one folder."""
+        """Refuse names such as `final_n` and `final_N` where they would be one folder."""
         spellings: dict[str, str] = {}
         for name in (*wanted.coords, *wanted.variables):
             other = spellings.setdefault(name.casefold(), name)
@@ -274,32 +272,6 @@ def _faults(location: Location, manifest: Manifest, number: int) -> list[str]:
     keys = [manifest.key(name, number) for name in manifest.variables]
     found = zip(keys, map(fault_in, location.read_all(keys)))
     return [f"{key} {fault}" for key, fault in found if fault]
-
-
-def _differences(
-    location: Location, stored: Manifest, wanted: Manifest, blueprint: Blueprint
-) -> list[str]:
-    """Return how the scan at `location` differs from the wanted one, beyond rounding."""
-    wanted = copy.deepcopy(wanted)
-    for name, here in wanted.coords.items():
-        there, values = stored.coords.get(name), blueprint.coords[name]
-        if there is None or there == here or there["count"] != here["count"]:
-            continue
-        if not isinstance(values, tuple) and _is_rounding(location, name, values):
-            wanted.coords[name] = there
-    return differences(stored, wanted)
-
-
-def _is_rounding(location: Location, name: str, values: np.ndarray) -> bool:
-    """Another processor's `exp` changes the last bits of a logarithmic axis."""
-    try:
-        stored = zarr.open_array(location.store, path=location.prefix + name, mode="r")[...]
-    except (OSError, ValueError):
-        return False
-    steps = np.abs(np.gradient(values)) if len(values) > 1 else np.inf
-    # A deep zoom has steps of a few bits, and then each counts.
-    slack = np.minimum(_ROUNDING * np.abs(values), 1e-3 * steps)
-    return bool(np.all(np.abs(stored - values) <= slack))
 
 
 def _found_at(location: Location) -> Manifest | None:
