@@ -5,7 +5,7 @@ import pytest
 
 import jaxpop as jp
 from jaxpop.xpp.equations import Equations
-from jaxpop.xpp.listing import Listing
+from jaxpop.xpp.symbols import SymbolTable
 
 
 @pytest.fixture
@@ -68,15 +68,15 @@ def test_fixed_quantities_are_worked_out_in_the_order_of_need(path, fixed, value
 @pytest.mark.filterwarnings("ignore:.*above its definition")
 def test_only_the_outputs_that_cannot_be_computed_are_left_out(path, lines, cause):
     with pytest.warns(UserWarning, match=f"the aux lost is left out: it reads {cause}"):
-        equations = Equations(Listing(path(f"x'=1-x\n{lines}\naux kept=x")))
+        equations = Equations(SymbolTable(path(f"x'=1-x\n{lines}\naux kept=x")))
     assert list(equations.outputs) == ["kept"]
 
 
 @pytest.mark.parametrize("flag", ["1 x-delay(x,1) {x=0}", "1 x-1 {x=delay(x,1)}"])
 def test_a_delay_in_a_flag_is_refused_unless_the_flag_only_prints(path, flag):
     with pytest.raises(ValueError, match="line 2: a delay"):
-        Equations(Listing(path(f"x'=1\nglobal {flag}")))
-    assert not Equations(Listing(path("x'=1\nglobal 1 x-delay(x,1) {out_put=1}"))).impulses
+        Equations(SymbolTable(path(f"x'=1\nglobal {flag}")))
+    assert not Equations(SymbolTable(path("x'=1\nglobal 1 x-delay(x,1) {out_put=1}"))).impulses
 
 
 @pytest.mark.parametrize(

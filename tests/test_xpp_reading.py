@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxpop as jp
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.xpp.equations import Equations
-from jaxpop.xpp.listing import Listing
+from jaxpop.xpp.symbols import SymbolTable
 
 DATA = Path(__file__).parent / "data" / "xpp"
 PLAIN = """\
@@ -248,7 +248,7 @@ files = st.one_of(
 def ends_well(content, path, use):
     path.write_bytes(content)
     try:
-        equations = Equations(Listing(path))
+        equations = Equations(SymbolTable(path))
     except ValueError as error:
         assert re.match(rf"{re.escape(str(path))}, line \d+: \S", str(error))
         assert len(str(error)) < len(str(path)) + 600
@@ -271,7 +271,7 @@ def test_any_text_ends_in_equations_or_a_located_error(content, tmp_path):
 def test_whatever_is_read_can_be_traced(content, tmp_path):
     def trace(equations):
         try:
-            model = jp.read_xpp(equations.listing.path, length=4)
+            model = jp.read_xpp(equations.symbols.path, length=4)
         except ValueError as error:
             assert re.search(r"line \d+: .* does not repeat", str(error))
         else:

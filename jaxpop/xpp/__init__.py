@@ -4,7 +4,7 @@ A file passes through these modules in turn:
 
 - `source`, `old_format`, `arrays`: from bytes to one `Line` of text for each statement.
 - `syntax`, `flags`, `tables`: from a line to syntax trees, each a `Formula`.
-- `listing`: the symbol table, which holds all that the file declares.
+- `symbols`: the table of all that the file declares.
 - `lowering`, `graph`: from the trees to one graph of operations.
 - `equations`: from the graph to functions of `(t, s, p)`.
 - `reader`: from those functions to a model.

@@ -1,11 +1,10 @@
-"""A listing as functions of `(t, s, p)`, under names that Python accepts."""
+"""A symbol table as functions of `(t, s, p)`, under names that Python accepts."""
 
 import functools
 import graphlib
 import keyword
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -17,9 +16,8 @@ from jaxpop.model.setting import Value
 from jaxpop.placement import on_host
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.graph import NodeId
-from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.lowering import GraphBuilder
-from jaxpop.xpp.source import Line
+from jaxpop.xpp.symbols import Entry, SymbolTable
 from jaxpop.xpp.syntax import Formula
 
 #: XPPAUT takes a condition below this for zero.
@@ -42,25 +40,25 @@ class Impulse(NamedTuple):
 class Equations:
     """A file's formulas as nodes of one graph, with its starts and its parameters."""
 
-    def __init__(self, listing: Listing) -> None:
-        self.listing, self._builder = listing, GraphBuilder(listing)
+    def __init__(self, symbols: SymbolTable) -> None:
+        self.symbols, self._builder = symbols, GraphBuilder(symbols)
         self._graph = self._builder.graph
-        self._variables = listing.of_kind("variable")
+        self._variables = symbols.of_kind("variable")
         #: Each name in use → the last suffix that `new_name` gave to a repeat of it.
         self._last_suffix = {"t": 1}
-        public = listing.of_kind("variable", "parameter", "derived")
-        #: The key in the listing → the name in the model.
+        public = symbols.of_kind("variable", "parameter", "derived")
+        #: The key in the symbol table → the name in the model.
         self.names = {key: self.new_name(entry.spelling) for key, entry in public.items()}
-        self.state = {self.names[key]: start for key, start in listing.starts.items()}
+        self.state = {self.names[key]: start for key, start in symbols.starts.items()}
         self.params: dict[str, Value] = {
             self.names[key]: entry.formula.word
-            for key, entry in listing.of_kind("parameter").items()
+            for key, entry in symbols.of_kind("parameter").items()
         }
-        self._add_derived(listing.of_kind("derived"))
+        self._add_derived(symbols.of_kind("derived"))
         #: Each variable → the entry and the node of its right-hand side.
         self.sides = {self.names[key]: self._lower_checked(e) for key, e in self._variables.items()}
         # After the equations, so that a delay equation is refused for its delay.
-        for line, name in listing.histories:
+        for line, name in symbols.histories:
             raise line.error(
                 f"{name}(0)= with a formula is the history of a delay equation, and XPPAUT "
                 "does not start from its value; give a plain number"
@@ -82,10 +80,6 @@ class Equations:
         self._last_suffix[free] = 1
         return free
 
-    def parameter(self, entry: Entry) -> Value:
-        """Return a formula of the parameters alone as a number, or else as a function of `p`."""
-        return self._lower_parameter(entry)[0]
-
     def reads_time(self, nodes: Iterable[NodeId]) -> bool:
         return "t" in self._graph.inputs(nodes)
 
@@ -98,11 +92,11 @@ class Equations:
             key: getattr(s if key in self._variables else p, self.names[key])
             for key in sorted(self._graph.inputs(nodes) & self.names.keys())
         }
-        first = self.listing.first_time
+        first = self.symbols.first_time
         return self._graph.run(nodes, inputs | {"t": t + first if first else t})
 
     def _lower_checked(self, entry: Entry) -> tuple[Entry, NodeId]:
-        self._check_computable([node := self._builder.lower(entry)])
+        self._check_computable([node := self._builder.lower(entry.line, entry.formula)])
         return entry, node
 
     def _check_computable(self, nodes: Iterable[NodeId]) -> None:
@@ -112,10 +106,11 @@ class Equations:
     def _lower_outputs(self) -> dict[str, tuple[Entry, NodeId]]:
         """Return the `aux` quantities. One that cannot be computed is left out, with a warning."""
         outputs = {}
-        for entry in self.listing.auxiliaries:
-            name, node = self.new_name(entry.spelling), self._builder.lower(entry)
+        for entry in self.symbols.auxiliaries:
+            name = self.new_name(entry.spelling)
+            node = self._builder.lower(entry.line, entry.formula)
             if refusal := self._graph.refusal([node]):
-                _warn(entry.line, f"the aux {name} is left out: it reads {refusal.what}")
+                entry.line.warn(f"the aux {name} is left out: it reads {refusal.what}")
             else:
                 outputs[name] = entry, node
         return outputs
@@ -124,17 +119,16 @@ class Equations:
         if not (early := self._builder.forward_references):
             return
         name, reader = next(iter(early.items()))
-        later, more = self.listing.entries[name], len(early) - 1
+        later, more = self.symbols.entries[name], len(early) - 1
         effect = (
             "which delays it by a step, and so gives another orbit"
-            if self.listing.is_map
+            if self.symbols.is_map
             else "which differs by an amount that shrinks with its step"
         )
-        _warn(
-            reader.line,
+        reader.line.warn(
             f"the fixed quantity {later.spelling!r} is used above its definition on line "
             f"{later.line.number}{f' (so are {more} more)' * (more > 0)}. It is worked out first "
-            f"here. XPPAUT takes its value from the last evaluation, {effect}",
+            f"here. XPPAUT takes its value from the last evaluation, {effect}"
         )
 
     def _lower_flags(self) -> list[Impulse]:
@@ -142,7 +136,7 @@ class Equations:
 
         A follower is a flag of sign 0 that the impulse of another flag may set off.
         """
-        flags = self.listing.flags
+        flags = self.symbols.flags
         alone = [self._lower_flag(flag) for flag in flags]
         followers = [f for f in flags if not f.sign and f.assignments and f.condition != _TIME]
         impulses = []
@@ -158,7 +152,8 @@ class Equations:
 
     def _lower_flag(self, flag: Flag, followers: Sequence[Flag] = ()) -> Impulse:
         entry = Entry("flag", "this flag", flag.line, flag.condition)
-        condition, assigned = self._builder.lower(entry), self._builder.assigned(flag, followers)
+        condition = self._builder.lower(flag.line, flag.condition)
+        assigned = self._builder.assigned(flag, followers)
         values = {self.names[key]: node for key, node in assigned.items()}
         return Impulse(entry, flag.sign, condition, values)
 
@@ -168,23 +163,22 @@ class Equations:
         This is how `global 0 t` gives a start by formula.
         """
         line, nodes = flag.line, tuple(impulse.values.values())
-        fires = not self.listing.first_time
+        fires = not self.symbols.first_time
         if flag.condition != _TIME:
             fires = abs(self._evaluate_at_start((impulse.condition,))[0]) < _ZERO_TOLERANCE
-            _warn(
-                line,
+            line.warn(
                 "as in XPPAUT, a flag of sign 0 does not fire as the orbit crosses zero. It fires "
                 "when another flag's impulse carries it to zero or across, and at the file's own "
                 f"start if it is zero there, which this one is{' not' * (not fires)}. XPPAUT also "
-                "fires it if a step happens to end on zero. For a crossing, write the sign 1 or -1",
+                "fires it if a step happens to end on zero. For a crossing, write the sign 1 or -1"
             )
         elif not fires:
             raise line.error("global 0 t sets the start only if t0 is 0; use init in its place")
         if not fires:
             return
         if read := sorted(self._graph.inputs(nodes) - {"t", *self._variables}):
-            _warn(
-                line, f"this start takes the file's own {read[0]}, and does not follow a scan of it"
+            line.warn(
+                f"this start takes the file's own {read[0]}, and does not follow a scan of it"
             )
         for name, value in zip(impulse.values, self._evaluate_at_start(nodes)):
             if not math.isfinite(value):
@@ -203,8 +197,8 @@ class Equations:
             setattr(p, name, value(p) if callable(value) else value)
         return p
 
-    def _lower_parameter(self, entry: Entry) -> tuple[Value, set[str]]:
-        """Return what `parameter` does, and the names that the formula reads."""
+    def parameter(self, entry: Entry) -> tuple[Value, set[str]]:
+        """Return a formula of the parameters as a number or function of `p`, and what it reads."""
         node = self._lower_checked(entry)[1]
         read = self._graph.inputs([node])
         if changing := sorted(name for name in read if name == "t" or name in self._variables):
@@ -221,7 +215,7 @@ class Equations:
 
     def _add_derived(self, entries: dict[str, Entry]) -> None:
         """Add the derived parameters to `params`, each after those that it reads."""
-        found = {key: self._lower_parameter(entry) for key, entry in entries.items()}
+        found = {key: self.parameter(entry) for key, entry in entries.items()}
         needs = {key: sorted(read & entries.keys()) for key, (_, read) in found.items()}
         try:
             for key in graphlib.TopologicalSorter(needs).static_order():
@@ -231,7 +225,3 @@ class Equations:
             raise entries[cycle[0]].line.error(
                 f"derived parameters form a cycle ({' → '.join(cycle)}); give one a number"
             ) from None
-
-
-def _warn(line: Line, message: str) -> None:
-    warnings.warn(line.about(message), stacklevel=2)

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from jaxpop.xpp import limits
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.graph import Graph, NodeId
-from jaxpop.xpp.listing import Entry, Listing
-from jaxpop.xpp.refusals import UNSUPPORTED_CALLS, Refusal, refusal_of_call
+from jaxpop.xpp.refusals import UNSUPPORTED_CALLS, Refusal, refusal_of
+from jaxpop.xpp.source import Line
+from jaxpop.xpp.symbols import Entry, SymbolTable
 from jaxpop.xpp.syntax import Formula
 
 #: A sum runs in a loop if its terms, times the unrolled copies of it, are more than this.
@@ -24,19 +25,19 @@ Scope = Mapping[str, NodeId]
 
 
 class GraphBuilder:
-    """Lowers the formulas of a listing into one `graph`."""
+    """Lowers the formulas of a symbol table into one `graph`."""
 
-    def __init__(self, listing: Listing) -> None:
+    def __init__(self, symbols: SymbolTable) -> None:
         self.graph = graph = Graph()
-        self._entries, self._promoted = listing.entries, listing.promoted
+        self._symbols, self._entries = symbols, symbols.entries
         #: Each name → the node that holds its value.
         self._values = {"t": graph.input("t"), "pi": graph.constant(math.pi)}
-        for name, entry in listing.of_kind("variable", "parameter", "derived", "number").items():
+        for name, entry in symbols.of_kind("variable", "parameter", "derived", "number").items():
             is_number = entry.kind == "number"
             self._values[name] = (
                 graph.constant(entry.formula.word) if is_number else graph.input(name)
             )
-        groups = [list(listing.of_kind(*kinds)) for kinds in _SHIFT_GROUPS]
+        groups = [list(symbols.of_kind(*kinds)) for kinds in _SHIFT_GROUPS]
         #: Each name → the names of its group, and its place among them.
         self._shift_groups = {
             name: (group, place) for group in groups for place, name in enumerate(group)
@@ -53,21 +54,21 @@ class GraphBuilder:
         self._in_progress: dict[str, None] = {}
         #: The fixed quantities that the last of those reads, and that have no node yet.
         self._missing: dict[str, None] = {}
-        for name in listing.of_kind("fixed"):
+        for name in symbols.of_kind("fixed"):
             self._define_fixed(name)
 
-    def lower(self, entry: Entry) -> NodeId:
-        self._line = entry.line
-        return self._visit(entry.formula, {}, 0)
+    def lower(self, line: Line, formula: Formula) -> NodeId:
+        self._line = line
+        return self._visit(formula, {}, 0)
 
     def assigned(self, flag: Flag, followers: Sequence[Flag] = ()) -> dict[str, NodeId]:
         """Return what a flag sets, with any flags of sign 0 that its impulse sets off."""
         before, self._values = self._values, dict(self._values)
-        conditions = [self._lower_condition(each) for each in followers]
-        own = self._lower_condition(flag) if followers else None
+        conditions = [self.lower(each.line, each.condition) for each in followers]
+        own = self.lower(flag.line, flag.condition) if followers else None
         assigned = self._assign(flag)
         for follower, earlier in zip(followers, conditions):
-            if (later := self._lower_condition(follower)) != earlier:
+            if (later := self.lower(follower.line, follower.condition)) != earlier:
                 fires = self._crosses(earlier, later, flag.sign if earlier == own else 0)
                 unfired = {name: self._values[name] for name, _ in follower.assignments}
                 for name, value in self._assign(follower).items():
@@ -76,20 +77,16 @@ class GraphBuilder:
         self._values = before
         return assigned
 
-    def _lower_condition(self, flag: Flag) -> NodeId:
-        self._line = flag.line
-        return self._visit(flag.condition, {}, 0)
-
     def _assign(self, flag: Flag) -> dict[str, NodeId]:
         """Lower a flag's assignments in order, and return the node of each new value.
 
         Later formulas see a variable's new value at once. A promoted parameter keeps its old value
         until all are done.
         """
-        assigned, self._line = {}, flag.line
+        assigned = {}
         for name, formula in flag.assignments:
-            assigned[name] = self._visit(formula, {}, 0)
-            if name not in self._promoted:
+            assigned[name] = self.lower(flag.line, formula)
+            if name not in self._symbols.promoted:
                 self._values[name] = assigned[name]
         self._values.update(assigned)
         return assigned
@@ -113,7 +110,7 @@ class GraphBuilder:
                 stack.pop()
                 continue
             self._in_progress[name], self._missing = None, {}
-            node = self.lower(self._entries[name])
+            node = self.lower(self._entries[name].line, self._entries[name].formula)
             if self._missing:
                 stack += self._missing
             else:
@@ -143,9 +140,9 @@ class GraphBuilder:
             return self._lower_sum(parts, scope, depth)
         if (kind, word) == ("call", "shift"):
             return self._lower_shift(parts[0], self._visit(parts[1], scope, depth), scope)
-        if kind == "call" and word in UNSUPPORTED_CALLS and not self._is_function(word):
+        if kind == "call" and word in UNSUPPORTED_CALLS and not self._symbols.is_function(word):
             line = self._entries[self._call_stack[-1]].line if self._call_stack else self._line
-            return self.graph.refused(refusal_of_call(line, word))
+            return self.graph.refused(refusal_of(line, word, UNSUPPORTED_CALLS[word]))
         first = self._visit(parts[0], scope, depth)
         if kind == "table":
             return self.graph.look_up(first, word)
@@ -169,9 +166,6 @@ class GraphBuilder:
                 "with its functions and sums written out, the file passes the limit of "
                 f"{limits.MOST_OPERATIONS:,} operations; name repeated parts as fixed quantities"
             )
-
-    def _is_function(self, name: str) -> bool:
-        return name in self._entries and self._entries[name].kind == "function"
 
     def _lower_name(self, name: str) -> NodeId:
         if name in self._values:

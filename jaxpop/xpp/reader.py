@@ -1,8 +1,7 @@
 """A model from an XPPAUT file."""
 
 import os
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxpop.inputs.names import as_dict, unknown_name
 from jaxpop.inputs.numbers import finite_number, whole_number
-from jaxpop.inputs.types import Named, Params, SeasonSolving
+from jaxpop.inputs.types import Named, Number, Params, SeasonSolving, StateFunction
 from jaxpop.model.base import Model
 from jaxpop.model.flows import Flow
 from jaxpop.model.maps import Map, SeasonalMap
@@ -19,11 +18,19 @@ from jaxpop.model.odes import SeasonalODE
 from jaxpop.model.triggers import Trigger
 from jaxpop.xpp.equations import Equations, Impulse
 from jaxpop.xpp.forcing import repeats
-from jaxpop.xpp.listing import Entry, Listing
 from jaxpop.xpp.source import Line
+from jaxpop.xpp.symbols import Entry, SymbolTable
 from jaxpop.xpp.syntax import parse_formula
 
 SOLVER_OPTIONS = ("solver", "rtol", "atol", "steps", "max_steps")
+_MAP_NEEDS_LENGTH = (
+    "this map depends on the time t; give the steps after which it repeats, as length= (--length)"
+)
+_ODE_NEEDS_LENGTH = (
+    "a differential equation that reads the time t needs its forcing period; give it as length= "
+    "(--length): a number, a parameter or a formula such as 2*pi/omega. If this is a map, add the "
+    "line @ meth=discrete"
+)
 
 
 def read_xpp(
@@ -62,19 +69,19 @@ def read_xpp(
         if option not in SOLVER_OPTIONS:
             known = ("length", "populations", "angles", *SOLVER_OPTIONS)
             raise TypeError(unknown_name("option", option, known, "read_xpp"))
-    listing = Listing(Path(path).expanduser())
-    equations = Equations(listing)
-    if listing.is_map and solving:
+    symbols = SymbolTable(Path(path).expanduser())
+    equations = Equations(symbols)
+    if symbols.is_map and solving:
         raise ValueError(f"{path} holds a map, which needs no solver; leave out {min(solving)}")
-    year = _steps(equations, length) if listing.is_map else _length(equations, length)
+    year = _year(equations, length)
     spelt = {name.lower(): name for name in equations.state} | equations.names
     populations = (populations,) if isinstance(populations, str) else populations
-    angles = listing.angles | as_dict("angles", angles)
+    angles = symbols.angles | as_dict("angles", angles)
     keywords = {
         "params": equations.params,
         "populations": [spelt.get(str(name).lower(), name) for name in populations],
         "angles": {spelt.get(str(name).lower(), name): v for name, v in angles.items()},
-        "name": listing.path.name,
+        "name": symbols.path.name,
         **solving,
     }
     plain = _build(equations, year, {}, keywords)
@@ -84,36 +91,22 @@ def read_xpp(
     return model
 
 
-def _steps(equations: Equations, length: float | str | None) -> int:
-    if length is None:
-        for entry, node in equations.sides.values():
-            if equations.reads_time([node]):
-                raise entry.line.error(
-                    "this map depends on the time t; give the steps after which it repeats, "
-                    "as length= (--length)"
-                )
-        return 1
-    value = equations.parameter(_length_entry(equations, length))
-    if callable(value):
-        raise ValueError("the length of a map is its steps in a year; give it as a whole number")
-    return whole_number("the length of a map, its steps in a year,", value)
-
-
-def _length(equations: Equations, length: float | str | None) -> float | str | None:
-    """None for a flow."""
+def _year(equations: Equations, length: float | str | None) -> float | str | None:
+    """Return a map's steps in a year, an ODE's period or its name, or None for a flow."""
+    is_map = equations.symbols.is_map
     if length is None:
         for entry, node in _dynamics(equations):
             if equations.reads_time([node]):
-                raise entry.line.error(
-                    "a differential equation that reads the time t needs its forcing period; give "
-                    "it as length= (--length): a number, a parameter or a formula such as "
-                    "2*pi/omega. If this is a map, add the line @ meth=discrete"
-                )
-        return None
+                raise entry.line.error(_MAP_NEEDS_LENGTH if is_map else _ODE_NEEDS_LENGTH)
+        return 1 if is_map else None
     entry = _length_entry(equations, length)
+    value, _ = equations.parameter(entry)
+    if is_map and callable(value):
+        raise ValueError("the length of a map is its steps in a year; give it as a whole number")
+    if is_map:
+        return whole_number("the length of a map, its steps in a year,", value)
     if entry.formula.kind == "name" and equations.names.get(entry.formula.word) in equations.params:
         return equations.names[entry.formula.word]
-    value = equations.parameter(entry)
     if not callable(value):
         return float(value)
     name = equations.new_name("length")
@@ -130,9 +123,9 @@ class _Beside(Line):
 
 def _length_entry(equations: Equations, length: float | str) -> Entry:
     text = length if isinstance(length, str) else repr(finite_number("length", length))
-    line = _Beside(str(equations.listing.path), 0, " ".join(text.split()))
+    line = _Beside(str(equations.symbols.path), 0, " ".join(text.split()))
     entry = Entry("derived", "the length", line, parse_formula(line, line.text))
-    equations.listing.check_names(entry)
+    equations.symbols.check_names(line, entry.formula)
     return entry
 
 
@@ -140,7 +133,7 @@ def _check_forcing(equations: Equations, model: Model) -> None:
     entries, nodes = zip(*_dynamics(equations))
     if not equations.reads_time(nodes):
         return
-    is_map = equations.listing.is_map
+    is_map = equations.symbols.is_map
     for entry, is_periodic in zip(entries, repeats(equations.function(nodes), model, is_map)):
         if is_periodic:
             continue
@@ -149,13 +142,13 @@ def _check_forcing(equations: Equations, model: Model) -> None:
             raise entry.line.error(f"{problem}; give its period, or make the time a variable")
         # A season whose clock restarts is a model too, if not the one that XPPAUT runs.
         message = f"{problem}. Each year starts t again, unlike XPPAUT; check the forcing period"
-        warnings.warn(entry.line.about(message), stacklevel=3)
+        entry.line.warn(message, stacklevel=3)
         model._is_known_not_to_repeat = True
         return
 
 
 def _dynamics(equations: Equations) -> list[tuple[Entry, int]]:
-    """Each formula that moves the state, with its node."""
+    """Return each formula that moves the state, with its node."""
     flagged = [
         (each.entry, node)
         for each in equations.impulses
@@ -165,28 +158,28 @@ def _dynamics(equations: Equations) -> list[tuple[Entry, int]]:
 
 
 def _observable(equations: Equations, model: Model) -> dict[str, int]:
-    """The `aux` quantities, but for those that an attractor gives no value."""
+    """Return the `aux` quantities, but for those that an attractor gives no value."""
     nodes = {name: node for name, (_, node) in equations.outputs.items()}
     if equations.reads_time(nodes.values()):
         if isinstance(model, Flow):
             periodic = [not equations.reads_time([node]) for node in nodes.values()]
         else:
-            periodic = repeats(equations.function(nodes.values()), model, equations.listing.is_map)
+            periodic = repeats(equations.function(nodes.values()), model, equations.symbols.is_map)
         for name in [name for name, kept in zip(nodes, periodic) if not kept]:
             del nodes[name]
             message = f"the aux {name} is left out: it reads the time t, and does not repeat yearly"
-            warnings.warn(equations.outputs[name][0].line.about(message), stacklevel=3)
+            equations.outputs[name][0].line.warn(message, stacklevel=3)
     return nodes
 
 
 def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: Any) -> Model:
     sides = equations.function(node for _, node in equations.sides.values())
-    is_map = equations.listing.is_map
+    is_map = equations.symbols.is_map
     # Observables and impulses see only the state, so the time joins it if one needs that.
     assigned = [node for each in equations.impulses for node in each.values.values()]
     has_clock = equations.reads_time([*outputs.values(), *assigned]) and not (is_map and year == 1)
 
-    def observable(node: int) -> Callable[[Any, Any], Any]:
+    def observable(node: int) -> StateFunction:
         function = equations.function([node])
         return lambda s, p: function(s.t if has_clock else 0.0, s, p)[0]
 
@@ -198,25 +191,23 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
             impulse.sign,
         )
 
-    def season(k: Any, s: Named, p: Params) -> list[Any]:
+    def season(k: Array, s: Named, p: Params) -> list[Number]:
         t = jnp.asarray(k, float)
         return sides(t, s, p) + ([(t + 1) % year] if has_clock else [])
 
-    def field(t: Array, s: Named, p: Params) -> list[Any]:
+    def field(t: Array, s: Named, p: Params) -> list[Number]:
         return sides(t, s, p) + [1.0] * has_clock
 
     keywords = keywords | {
         "state": equations.state | ({"t": 0.0} if has_clock else {}),
         "observables": {name: observable(node) for name, node in outputs.items()},
     }
+    triggers = map(trigger, equations.impulses)
     if year is None:
-        triggers = map(trigger, equations.impulses)
         return Flow(lambda s, p: sides(0.0, s, p), triggers=triggers, **keywords)
     if not is_map:
         restart = (lambda s, p: s._replace(t=0.0)) if has_clock else None
-        return SeasonalODE(
-            field, year, restart, triggers=map(trigger, equations.impulses), **keywords
-        )
+        return SeasonalODE(field, year, restart, triggers=triggers, **keywords)
     if year == 1:
         return Map(lambda s, p: sides(0.0, s, p), **keywords)
     return SeasonalMap(season, year, **keywords)

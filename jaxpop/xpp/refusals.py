@@ -52,9 +52,10 @@ class Refusal(NamedTuple):
         return self.line.error(f"{self.what} is not supported; {self.remedy}")
 
 
-def refusal_of_call(line: Line, name: str) -> Refusal:
-    what, remedy = UNSUPPORTED_CALLS[name]
-    return Refusal(line, f"{what} (`{name}`)", remedy)
+def refusal_of(line: Line, word: str, construct: tuple[str, str]) -> Refusal:
+    """Return the refusal of a construct, given as its name and remedy, that `word` brings in."""
+    what, remedy = construct
+    return Refusal(line, f"{what} (`{word[:20]}`)", remedy)
 
 
 def refuse_unsupported(line: Line, keyword: str) -> None:
@@ -62,14 +63,10 @@ def refuse_unsupported(line: Line, keyword: str) -> None:
 
     `keyword` is the word that opens it, in lower case, or empty.
     """
-    for start, (what, remedy) in _STATEMENTS.items():
+    for start, construct in _STATEMENTS.items():
         if re.match(start, keyword):
-            raise _refusal(line, what, keyword, remedy)
+            raise refusal_of(line, keyword, construct).error()
     if re.match("0 ?=", line.text):
-        raise _refusal(line, _ALGEBRAIC[0], "0=", _ALGEBRAIC[1])
+        raise refusal_of(line, "0=", _ALGEBRAIC).error()
     if _INTEGRAL_SIGN.search(line.text):
-        raise _refusal(line, _INTEGRAL[0], "int", _INTEGRAL[1])
-
-
-def _refusal(line: Line, what: str, word: str, remedy: str) -> ValueError:
-    return Refusal(line, f"{what} (`{word[:20]}`)", remedy).error()
+        raise refusal_of(line, "int", _INTEGRAL).error()

@@ -1,6 +1,7 @@
 """From the bytes of a file to its statements as text, each with its place."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -28,6 +29,9 @@ class Line(NamedTuple):
     def error(self, message: str) -> ValueError:
         return ValueError(self.about(message))
 
+    def warn(self, message: str, stacklevel: int = 1) -> None:
+        warnings.warn(self.about(message), stacklevel=stacklevel + 1)
+
 
 def read_lines(path: Path) -> Iterator[Line]:
     """Yield each statement before `done`, without comments and with continuation lines joined."""
@@ -51,10 +55,6 @@ def read_lines(path: Path) -> Iterator[Line]:
 
 def read_text(path: Path) -> str:
     """Return the text of a file, with any Unicode minus sign replaced by a hyphen."""
-    return decoded(_read_bytes(path)).replace("\u2212", "-")
-
-
-def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)
@@ -67,7 +67,7 @@ def _read_bytes(path: Path) -> bytes:
             f"{path} is larger than the size limit of {MOST_BYTES:,} bytes; check that it is the "
             "model, and write repeated lines as an array x[1..n]"
         )
-    return content
+    return decoded(content).replace("\u2212", "-")
 
 
 def _join_continuations(path: str, text: str) -> Iterator[Line]:

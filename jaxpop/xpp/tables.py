@@ -15,14 +15,11 @@ class LookupTable(NamedTuple):
     name: str
     #: The interpolation, as a formula of `x`. It calls the function `values_name`.
     formula: Formula
+    values_name: str
     #: That function, of `t`: the table's own formula, or entry `t` of its list of values.
     values: Formula
     #: The length of the file that it was read from, or 0.
     characters: int
-
-    @property
-    def values_name(self) -> str:
-        return _values_name(self.name)
 
 
 def parse_table(line: Line, text: str) -> LookupTable:
@@ -48,23 +45,20 @@ def parse_table(line: Line, text: str) -> LookupTable:
     else:
         listed = _numbers(line, words[3 : 3 + int(count)], int(count))
         values, first, step = Formula("table", tuple(listed), (Formula("name", "t"),)), 0.0, 1.0
+    values_name = f"the table {name.lower()}"
 
     def value(index: Formula) -> Formula:
-        return _call(_values_name(name), _chain(index, "*", step, "+", first))
+        return _call(values_name, _chain(index, "*", step, "+", first))
 
     position = _chain(Formula("name", "x"), "-", low, "/", width)
     index = _call("min", _call("max", _call("flr", position), 0.0), count - 2)
     fraction = _chain(position, "-", index)
     if is_stepped:  # XPPAUT rounds towards zero, and then takes the ends' slopes like any other.
-        fraction = _chain(
-            fraction, "*", _chain(_chain(fraction, "<=", -1.0), "|", _chain(fraction, ">=", 1.0))
-        )
+        is_outside = _chain(_chain(fraction, "<=", -1.0), "|", _chain(fraction, ">=", 1.0))
+        fraction = _chain(fraction, "*", is_outside)
     rise = _chain(value(_chain(index, "+", 1.0)), "-", value(index))
-    return LookupTable(name, _chain(rise, "*", fraction, "+", value(index)), values, len(content))
-
-
-def _values_name(name: str) -> str:
-    return f"the table {name.lower()}"
+    formula = _chain(rise, "*", fraction, "+", value(index))
+    return LookupTable(name, formula, values_name, values, len(content))
 
 
 def _read_table_file(line: Line, name: str) -> str:

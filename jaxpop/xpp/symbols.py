@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -46,8 +45,8 @@ class Entry(NamedTuple):
     arguments: tuple[str, ...] = ()
 
 
-class Listing:
-    """The symbol table of a file. Making one reads the file, and checks every name in it."""
+class SymbolTable:
+    """Making one reads the file, and checks every name in it."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -80,7 +79,7 @@ class Listing:
             self.starts[self._variable_key(line, name)] = value
         self._apply_options()
         for entry in (*self.entries.values(), *self.auxiliaries):
-            self.check_names(entry)
+            self.check_names(entry.line, entry.formula, entry.arguments)
         for flag in self.flags:
             self._check_flag(flag)
         varying = self.of_kind("variable", "fixed")
@@ -92,13 +91,17 @@ class Listing:
     def of_kind(self, *kinds: str) -> dict[str, Entry]:
         return {name: entry for name, entry in self.entries.items() if entry.kind in kinds}
 
-    def check_names(self, entry: Entry) -> None:
+    def is_function(self, name: str) -> bool:
+        """Return whether the file itself declares a function of this name."""
+        return name in self.entries and self.entries[name].kind == "function"
+
+    def check_names(self, line: Line, formula: Formula, arguments: tuple[str, ...] = ()) -> None:
         """Refuse a formula that reads an unknown name, or calls a function wrongly."""
-        for kind, name, parts in entry.formula.walk():
+        for kind, name, parts in formula.walk():
             if kind == "call":
-                self._check_call(entry.line, name, len(parts))
-            elif kind == "name" and name not in ("t", "pi", *entry.arguments):
-                self._check_value(entry.line, name)
+                self._check_call(line, name, len(parts))
+            elif kind == "name" and name not in ("t", "pi", *arguments):
+                self._check_value(line, name)
 
     def _promote_assigned_parameters(self) -> None:
         """Turn each parameter that a flag sets into a variable."""
@@ -114,12 +117,13 @@ class Listing:
             raise flag.line.error(
                 "a global flag in a map (`global`) is not supported; use if()then()else()"
             )
-        self.check_names(Entry("flag", "the flag", flag.line, flag.condition))
+        self.check_names(flag.line, flag.condition)
         for name, formula in flag.assignments:
-            self.check_names(Entry("flag", self._variable_key(flag.line, name), flag.line, formula))
+            self._variable_key(flag.line, name)  # Only a variable can be set.
+            self.check_names(flag.line, formula)
 
     def _check_value(self, line: Line, name: str) -> None:
-        if name in FUNCTIONS or (name in self.entries and self.entries[name].kind == "function"):
+        if name in FUNCTIONS or self.is_function(name):
             raise line.error(f"{name} is a function; give its arguments, as in {name}(x)")
         if name in self.entries:
             return
@@ -131,7 +135,7 @@ class Listing:
     def _check_call(self, line: Line, name: str, count: int) -> None:
         if name in FUNCTIONS or name == "shift":
             wanted = 2 if name == "shift" else FUNCTIONS[name]
-        elif name in self.entries and self.entries[name].kind == "function":
+        elif self.is_function(name):
             wanted = len(self.entries[name].arguments)
         elif name in UNSUPPORTED_CALLS:
             return
@@ -257,12 +261,10 @@ def _plain_numbers(line: Line) -> Line:
 
     def plain(found: re.Match[str]) -> str:
         if found["letters"]:
-            message = f"{found[0][1:].strip()[:40]} is read as {found['number'][:40]}, as in XPPAUT"
-            warnings.warn(line.about(message), stacklevel=2)
+            line.warn(f"{found[0][1:].strip()[:40]} is read as {found['number']:.40}, as in XPPAUT")
         if found["low"] and float(found["number"]) != float(joined := _as_xppaut_misreads(found)):
             message = f"{found['number']:.40} is read as written, "
-            message += f"though XPPAUT 6.11b takes {joined:.40}"
-            warnings.warn(line.about(message), stacklevel=2)
+            line.warn(message + f"though XPPAUT 6.11b takes {joined:.40}")
         return "=" + re.sub("(?i)inf(inity)?", _LARGE_NUMBER, found["number"])
 
     return line._replace(text=_VALUE.sub(plain, line.text))
