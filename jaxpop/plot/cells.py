@@ -7,12 +7,13 @@ from matplotlib.patches import Patch, Rectangle
 from numpy.typing import NDArray
 
 from jaxpop.plot import palette
-from jaxpop.plot.canvas import name_axes
+from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.raster import Side
 
 
-def paint(ax: Axes, ds: xr.Dataset, x: Side, y: Side, colours: NDArray) -> None:
+def paint(ax: Axes | None, ds: xr.Dataset, x: Side, y: Side, colours: NDArray) -> Axes:
     """Fill each cell with its one colour, from (x, y, RGBA). Clear cells show as pending."""
+    ax = axes_or_new(ax)
     colours = colours.transpose(1, 0, 2)
     ax.set_xscale(x.scale)
     ax.set_yscale(y.scale)
@@ -31,6 +32,7 @@ def paint(ax: Axes, ds: xr.Dataset, x: Side, y: Side, colours: NDArray) -> None:
     ax.set_ylim(y.edges[0], y.edges[-1])
     ax.grid(False)
     name_axes(ax, ds, x.name, y.name)
+    return ax
 
 
 def hatch(ax: Axes, x: Side, y: Side, marked: NDArray) -> Patch:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.plot import key, palette
-from jaxpop.plot.canvas import axes_or_new, literal
+from jaxpop.plot.canvas import literal
 from jaxpop.plot.cells import paint
 from jaxpop.plot.raster import Side, read, scan_sides
 from jaxpop.scans.coexistence.sameness import Statistics, alike
@@ -44,10 +44,9 @@ def attractors(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -
         names.get(each, f"{each} attractors"): key.swatch(_COUNT_COLOURS[each])
         for each in np.unique(count[known]).tolist()
     }
-    ax = axes_or_new(ax)
-    paint(ax, ds, x, y, colours)
+    ax = paint(ax, ds, x, y, colours)
     if legend:
-        key.draw_key(ax, entries | key.kind_entries(kind[~known], palette.KIND_COLOURS))
+        key.draw_key(ax, entries | key.kind_entries(kind[~known]))
     return ax
 
 
@@ -90,11 +89,10 @@ def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Ax
     if len(ungrouped):
         colours[ungrouped] = palette.as_bytes(["black"])
         entries["other attractors"] = key.swatch("black")
-    ax = axes_or_new(ax)
-    paint(ax, ds, x, y, colours.reshape(len(x.values), len(y.values), 4))
+    ax = paint(ax, ds, x, y, colours.reshape(len(x.values), len(y.values), 4))
     if legend:
         others = cells.kind[~np.isin(cells.kind, ATTRACTORS)]
-        key.draw_key(ax, entries | key.kind_entries(others, palette.KIND_COLOURS))
+        key.draw_key(ax, entries | key.kind_entries(others))
     return ax
 
 
@@ -128,7 +126,7 @@ def _cell_statistics(ds: xr.Dataset, names: list[str], x: Side, y: Side) -> Stat
 
 
 def _basin_colours(cells: Statistics, groups: list[NDArray]) -> Iterator[str]:
-    """The first cycle of a period has that period's colour. Others borrow an absent period's."""
+    """Yield its period's colour for the first cycle of each, and an absent period's for others."""
     periods = [int(cells.period[group[0]]) for group in groups]
     spare = (period for period in itertools.count(2) if period not in periods)
     for place, period in enumerate(periods):

@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.plot import key, palette
-from jaxpop.plot.canvas import axes_or_new, literal
+from jaxpop.plot.canvas import literal
 from jaxpop.plot.cells import paint
 from jaxpop.plot.raster import layers, read, scan_sides
 
@@ -34,14 +34,11 @@ def communities(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) 
         ['j + a', 'extinct']
     """
     names = _populations(ds)
-    ds, (x, y) = scan_sides(
-        layers(ds)[0], 2, ("kind", *(_stored_name(ds, f"present_{n}") for n in names))
-    )
+    presences = [_stored_name(ds, f"present_{name}") for name in names]
+    ds, (x, y) = scan_sides(layers(ds)[0], 2, ("kind", *presences))
     kind = read(ds["kind"], x, y)
     known = np.isin(kind, ATTRACTORS[1:])
-    present = np.stack(
-        [read(ds[_stored_name(ds, f"present_{n}")], x, y)[known] for n in names], axis=1
-    )
+    present = np.stack([read(ds[name], x, y)[known] for name in presences], axis=1)
     found, which, counts = np.unique(present, axis=0, return_inverse=True, return_counts=True)
     shown = sorted(
         np.argsort(-counts, kind="stable")[:_MOST_COMMUNITIES],
@@ -56,10 +53,9 @@ def communities(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) 
         entries["other communities"] = key.swatch("black")
     colours = palette.class_colours(kind, 0 * kind)
     colours[known] = palette.as_bytes(shades)[which.ravel()]
-    ax = axes_or_new(ax)
-    paint(ax, ds, x, y, colours)
+    ax = paint(ax, ds, x, y, colours)
     if legend:
-        key.draw_key(ax, entries | key.kind_entries(kind[~known], palette.KIND_COLOURS))
+        key.draw_key(ax, entries | key.kind_entries(kind[~known]))
     return ax
 
 
@@ -103,10 +99,9 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
         )
         if where.any()
     }
-    ax = axes_or_new(ax)
-    paint(ax, ds, x, y, colours)
+    ax = paint(ax, ds, x, y, colours)
     if legend:
-        entries |= key.kind_entries(kind[~settled], palette.KIND_COLOURS)
+        entries |= key.kind_entries(kind[~settled])
         key.draw_key(ax, entries, [("growth rate when rare", shading)])
     return ax
 

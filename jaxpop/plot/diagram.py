@@ -74,17 +74,8 @@ def bifurcation(
             )
         ds = source
     else:
-        ds = _sampled(
-            source,
-            axes,
-            variable,
-            samples,
-            maxima,
-            params=params,
-            initial=initial,
-            criteria=criteria,
-            device=device,
-        )
+        setting = {"params": params, "initial": initial, "criteria": criteria, "device": device}
+        ds = _sampled(source, axes, variable, samples, maxima, setting)
     first, *others = layers(ds)
     if others:
         first = first.drop_vars(LAYERS, errors="ignore")
@@ -106,9 +97,8 @@ def bifurcation(
         values = read(ds[f"maxima_{variable}" if peaks else sampled], x)
         values = np.where(drawn[:, None], values, np.nan)
         # A cycle may peak any number of times, but has only `period` first days.
-        _draw_samples(
-            ax, x, kind, period * 0 + values.shape[1] if peaks else period, values, colours
-        )
+        distinct = np.where(peaks, values.shape[1], period)
+        _draw_samples(ax, x, kind, distinct, values, colours)
         empty = np.isfinite(values).sum(axis=1) == 0
     else:
         means = _draw_envelope(ax, x, ds, variable)
@@ -143,7 +133,7 @@ def _sampled(
     variable: str | None,
     samples: int | None,
     maxima: bool,
-    **setting: Any,
+    setting: Mapping[str, Any],
 ) -> xr.Dataset:
     # These import JAX, which drawing a stored scan does not need.
     from jaxpop.model.base import Model
@@ -217,7 +207,7 @@ def _draw_envelope(ax: Axes, x: Side, ds: xr.Dataset, variable: str) -> Line2D:
 
 
 def _dot_scale(x: Side) -> float:
-    """Dots grow on a coarse axis, where fine ones would be lost."""
+    """Return how much to enlarge dots on a coarse axis, where fine ones would be lost."""
     return float(np.clip((600 / x.values.size) ** 0.5, 1, 2.5))
 
 

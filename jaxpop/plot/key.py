@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import ESCAPES, Kind
 from jaxpop.plot.canvas import SMALL_TEXT
-from jaxpop.plot.palette import PENDING_STYLE, period_colour
+from jaxpop.plot.palette import KIND_COLOURS, PENDING_STYLE, period_colour
 
 Handle = Artist | tuple[Patch, ...]
 Entries = dict[str, Handle]
@@ -80,15 +80,13 @@ def period_entries(kind: NDArray, period: NDArray, rows: int) -> Entries:
     ranked = [int(each) for each in periods[np.argsort(-counts, kind="stable")]]
     rows = int(np.clip(rows, *_PERIOD_ROWS))
     listed = rows - 1 if len(ranked) > rows else len(ranked)
-    entries: Entries = {
-        f"period {each}": swatch(period_colour(each)) for each in sorted(ranked[:listed])
-    }
+    entries = {f"period {each}": swatch(period_colour(each)) for each in sorted(ranked[:listed])}
     if rest := ranked[listed:]:
         entries[f"{len(rest)} other periods"] = swatch(*map(period_colour, rest[:4]))
     return entries
 
 
-def kind_entries(kind: NDArray, colours: Mapping[Kind, str]) -> Entries:
+def kind_entries(kind: NDArray, colours: Mapping[Kind, str] = KIND_COLOURS) -> Entries:
     """List the kinds that occur, other than cycles: attractors first, and pending last."""
     counts = np.bincount(kind.ravel(), minlength=len(Kind))
     order = [Kind.EQUILIBRIUM, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EXTINCT]

@@ -21,6 +21,9 @@ _LEADER = {"arrowstyle": "-", "color": "black", "linewidth": 0.5, "shrinkA": 0, 
 _HALO = withStroke(linewidth=1.3, foreground="white")  # keeps a leader visible over chaos
 _BACKING = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.85, "linewidth": 0}
 
+#: Cells that a label may point at, each with how well it suits, up to 1.
+_Anchors = Iterator[tuple[NDArray, float]]
+
 
 def label_tongues(
     ax: Axes, x: Side, y: Side, period: NDArray, rotation: NDArray, detail: NDArray, most: int
@@ -37,13 +40,11 @@ def label_tongues(
 
     taken: list[Bbox] = []
     for text, cycle, region in _tongues(period[cells], rotation[cells]):
-        extent = SMALL_TEXT * np.array([0.64 * len(text) - 0.3, 0.9])
-        if (place := _place(region, extent, detail, taken)) is None:
+        if (place := _reserve(text, region, _area_anchors(region), detail, taken)) is None:
             continue
-        anchor, centre = place
-        taken += [_box(centre, extent).padded(3), _between(anchor, centre).padded(1)]
+        anchor, offset = place
         point = (along_x[anchor[0]], along_y[anchor[1]])
-        _write(ax, text, point, centre - anchor, period_colour(cycle))
+        _write(ax, text, point, offset, period_colour(cycle))
         most -= 1
         if not most:
             return
@@ -79,12 +80,11 @@ def label_lines(ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray) 
     for words, points in named:
         if "/" in words and words in written:
             continue
-        extent = SMALL_TEXT * np.array([0.64 * len(words) - 0.3, 0.9])
-        if (place := _place(mask_of(points), extent, detail, taken, is_line=True)) is not None:
-            anchor, centre = place
-            taken += [_box(centre, extent).padded(3), _between(anchor, centre).padded(1)]
+        region = mask_of(points)
+        if (place := _reserve(words, region, _line_anchors(region), detail, taken)) is not None:
+            anchor, offset = place
             at = ax.transData.inverted().transform(corner + point * (anchor + 0.5))
-            _write(ax, words, (at[0], at[1]), centre - anchor, "white")
+            _write(ax, words, (at[0], at[1]), offset, "white")
 
 
 def _centres(ax: Axes, count: int) -> NDArray:
@@ -112,14 +112,19 @@ def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDA
         yield f"{rest - 1}/{cycle}" if rest else str(cycle), cycle, codes == found[index]
 
 
-def _place(
-    region: NDArray, extent: NDArray, detail: NDArray, taken: list[Bbox], is_line: bool = False
+def _reserve(
+    text: str, region: NDArray, anchors: _Anchors, detail: NDArray, taken: list[Bbox]
 ) -> tuple[NDArray, NDArray] | None:
-    """Return a cell of `region`, and the label's centre: on it, or else where it hides least."""
+    """Find room for a label, on `region` or else where it hides least, and add it to `taken`.
+
+    Return the cell that it points at and its offset from there, or None if there is no room.
+    """
+    extent = SMALL_TEXT * np.array([0.64 * len(text) - 0.3, 0.9])
     best, least = None, np.inf
-    for anchor, depth in _line_anchors(region) if is_line else _area_anchors(region):
+    for anchor, depth in anchors:
         if (_cover(_box(anchor, extent), region, taken) or 0) > 0.97:
-            return anchor, anchor
+            best = anchor, anchor
+            break
         for length, direction in product(_LEADER_LENGTHS, _DIRECTIONS):
             centre = anchor + direction * (extent / 2 + length)
             hidden = _cover(_box(centre, extent).padded(2), detail, taken)
@@ -128,10 +133,14 @@ def _place(
             # A short leader that ends on a thick part of the tongue is easiest to follow.
             if (cost := hidden + length / 80 - depth / 3) < least:
                 best, least = (anchor, centre), cost
-    return best
+    if best is None:
+        return None
+    anchor, centre = best
+    taken += [_box(centre, extent).padded(3), _between(anchor, centre).padded(1)]
+    return anchor, centre - anchor
 
 
-def _area_anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, float]]:
+def _area_anchors(region: NDArray, tries: int = 10) -> _Anchors:
     """Yield cells of `region` that lie well apart, deepest first, with their relative depth."""
     depth = sum(_local_share(region, reach) for reach in (2, 6, 18, 54)) * region
     greatest = depth.max()
@@ -143,7 +152,7 @@ def _area_anchors(region: NDArray, tries: int = 10) -> Iterator[tuple[NDArray, f
         depth[max(i - 12, 0) : i + 13, max(j - 12, 0) : j + 13] = 0
 
 
-def _line_anchors(region: NDArray, tries: int = 16) -> Iterator[tuple[NDArray, float]]:
+def _line_anchors(region: NDArray, tries: int = 16) -> _Anchors:
     """Yield cells from all along a line. Its middle is preferred a little."""
     cells = np.argwhere(region)
     for share in (np.arange(min(tries, len(cells))) + 0.5) / min(tries, len(cells) or 1):

@@ -62,18 +62,8 @@ class Hatching(TypedDict):
     linewidth: float
 
 
-HYSTERESIS_STYLE: Hatching = {
-    "facecolor": "none",
-    "edgecolor": "black",
-    "hatch": "xxxx",
-    "linewidth": 0,
-}
-PENDING_STYLE: Hatching = {
-    "facecolor": "white",
-    "edgecolor": "#9A9A9A",
-    "hatch": "////",
-    "linewidth": 0,
-}
+HYSTERESIS_STYLE = Hatching(facecolor="none", edgecolor="black", hatch="xxxx", linewidth=0)
+PENDING_STYLE = Hatching(facecolor="white", edgecolor="#9A9A9A", hatch="////", linewidth=0)
 
 
 def period_colour(period: int) -> str:

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import Kind
 from jaxpop.plot import key, palette
-from jaxpop.plot.canvas import axes_or_new
 from jaxpop.plot.cells import hatch, paint
 from jaxpop.plot.labels import label_tongues
 from jaxpop.plot.raster import layers, read, scan_sides
 
-_VARIABLES = ("kind", "period", "rotation", "lyapunov")
+VARIABLES = ("kind", "period", "rotation", "lyapunov")
 
 
 def tongues(
@@ -51,11 +50,11 @@ def tongues(
     """
     if labels < 0:
         raise ValueError(f"labels is the most tongues to label, so 0 or more, not {labels}")
-    ds, (x, y) = scan_sides(layers(ds)[0], 2, _VARIABLES)
-    kind, period, rotation, lyapunov = (read(ds[name], x, y) for name in _VARIABLES)
+    ds, (x, y) = scan_sides(layers(ds)[0], 2, VARIABLES)
+    kind, period, rotation, lyapunov = (read(ds[name], x, y) for name in VARIABLES)
 
     colours = palette.class_colours(kind, period)
-    entries = key.kind_entries(kind, palette.KIND_COLOURS)
+    entries = key.kind_entries(kind)
     scales = []
     for shaded, values, shades, limits, title in (
         (Kind.QUASIPERIODIC, rotation, palette.ROTATION_SHADES, rotation_range, "rotation number"),
@@ -70,8 +69,7 @@ def tongues(
         unknown = f"  no {title}" if known.sum() < (kind == shaded).sum() else None
         entries = _with_shades(entries, shaded, shades, unknown)
 
-    ax = axes_or_new(ax)
-    paint(ax, ds, x, y, colours)
+    ax = paint(ax, ds, x, y, colours)
     if "hysteresis" in ds.data_vars and (marked := read(ds["hysteresis"], x, y)).any():
         entries["hysteresis"] = hatch(ax, x, y, marked)
     if legend:

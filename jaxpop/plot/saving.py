@@ -33,5 +33,5 @@ class AtomicFigure(Figure):
 
 
 def _has_side_files(form: str) -> bool:
-    """matplotlib puts their images in further files, which it names after the first."""
+    """Return whether matplotlib puts images in further files, which it names after the first."""
     return form == "pgf" or (form == "svg" and not mpl.rcParams["svg.image_inline"])

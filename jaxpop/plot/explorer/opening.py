@@ -29,8 +29,8 @@ def explore(
     axes: Mapping[str, ArrayLike] | None = None,
     *,
     model: "Model | None" = None,
-    params: "Values" = None,
-    initial: "Values" = None,
+    params: Values = None,
+    initial: Values = None,
     criteria: "CriteriaLike" = None,
     boundaries: "bool | xr.Dataset | str | os.PathLike[str]" = False,
     ax: Axes | None = None,
@@ -113,10 +113,9 @@ def explore(
     return places[0]
 
 
-def display_problem(canvas: FigureCanvasBase | type[FigureCanvasBase]) -> str | None:
-    """Return why a canvas, or a class of them, will get no mouse events; None if it will."""
-    kind = canvas if isinstance(canvas, type) else type(canvas)
-    in_browser = any(base.__name__ == "FigureCanvasWebAggCore" for base in kind.__mro__)
+def display_problem(canvas: FigureCanvasBase) -> str | None:
+    """Return why a canvas will get no mouse events; None if it will."""
+    in_browser = any(base.__name__ == "FigureCanvasWebAggCore" for base in type(canvas).__mro__)
     if canvas.required_interactive_framework or in_browser:
         return None
     return (

@@ -28,14 +28,8 @@ class Panels:
             ax.clear()
             ax.set_axis_off()
         self._title(title)
-        self.portrait.text(
-            0.5,
-            0.3,
-            literal(textwrap.fill(text, 44)),
-            color="#555555",
-            ha="center",
-            transform=self.portrait.transAxes,
-        )
+        words, ax = literal(textwrap.fill(text, 44)), self.portrait
+        ax.text(0.5, 0.3, words, color="#555555", ha="center", transform=ax.transAxes)
 
     def show(self, title: str, probe: Probe) -> None:
         self.portrait.clear()
@@ -84,7 +78,7 @@ class Panels:
 
 @contextmanager
 def held_in_place(ax: Axes) -> Iterator[None]:
-    """A key takes its width from the Axes at each drawing, but here it has room of its own."""
+    """Keep a key from taking its width from the Axes, since here it has room of its own."""
     position = ax.get_position()
     yield
     if ax.figure.figure.get_layout_engine() is None:

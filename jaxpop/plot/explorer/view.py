@@ -5,9 +5,8 @@ import xarray as xr
 
 from jaxpop.analyses.kinds import Kind
 from jaxpop.plot.key import kind_name
+from jaxpop.plot.plane import VARIABLES
 from jaxpop.plot.raster import read, scan_sides, side
-
-_VARIABLES = ("kind", "period", "rotation", "lyapunov")
 
 Window = tuple[tuple[float, float], ...]
 """The low and high end of each axis."""
@@ -15,9 +14,9 @@ Window = tuple[tuple[float, float], ...]
 
 class View:
     def __init__(self, ds: xr.Dataset) -> None:
-        ds, sides = scan_sides(ds, 2, _VARIABLES)
+        ds, sides = scan_sides(ds, 2, VARIABLES)
         self.names = tuple(str(each.name) for each in sides)
-        variables = {name: (self.names, read(ds[name], *sides)) for name in _VARIABLES}
+        variables = {name: (self.names, read(ds[name], *sides)) for name in VARIABLES}
         selected = {name: value for name, value in ds.coords.items() if not value.ndim}
         self.ds = xr.Dataset(variables, {s.name: s.values for s in sides} | selected, ds.attrs)
         self.sides = [side(each.name, each.values) for each in sides]

@@ -1,7 +1,6 @@
 """The explorer's window: what the mouse does, and what is drawn when work comes back."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -124,12 +123,9 @@ class Explorer:
 
     def _show(self, view: View, window: Window) -> None:
         ax, self._view = self.ax, view
-        for artist in (*ax.images, *ax.collections, *ax.patches, *ax.lines, *ax.child_axes):
+        texts = [text for text in ax.texts if text not in (self._readout.text, self._status.text)]
+        for artist in (*ax.images, *ax.collections, *ax.patches, *ax.lines, *ax.child_axes, *texts):
             artist.remove()
-        for text in [
-            each for each in ax.texts if each not in (self._readout.text, self._status.text)
-        ]:
-            text.remove()
         with held_in_place(ax):
             tongues(view.ds, ax)
         ax.set(xlim=window[0], ylim=window[1])
@@ -141,7 +137,6 @@ class Explorer:
         (self._marker,) = ax.plot([], [], "o", ms=9, mfc="none", mec="red", mew=1.5, zorder=9)
         if self._mark is not None:
             self._marker.set_data(*np.array(self._mark)[:, None])
-        ax.set(xlim=window[0], ylim=window[1])
         self._canvas.draw_idle()
 
     def _report(self) -> None:
@@ -185,11 +180,7 @@ class Explorer:
         is_live = isinstance(source, Live)
         self._panels.say(f"{self._place}\n{verdict(cell)}", "Running…" if is_live else _NO_MODEL)
         if isinstance(source, Live):
-
-            def work(stop: object) -> Iterator[Probe]:
-                yield source.probe(centre)
-
-            self._probes.start(work)
+            self._probes.start(lambda stop: [source.probe(centre)])
         self._canvas.draw_idle()
 
     def _on_scroll(self, event: MouseEvent) -> None:
