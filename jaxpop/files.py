@@ -138,7 +138,7 @@ def diagnosis(error: OSError) -> tuple[str, str]:
 
 
 def _standard_stream(path: Path) -> int | None:
-    """`/dev/stdout` leads to a plain file when a shell sends the output to one."""
+    """Return 1 or 2 if the path is our own output, which a shell may have sent to a plain file."""
     for descriptor in (1, 2):
         with suppress(OSError):
             found = os.fstat(descriptor)
@@ -163,7 +163,7 @@ def _draft_name(path: Path) -> Path:
 
 
 def _copy_permissions(earlier: Path, draft: Path) -> None:
-    """As far as the user and the file system may: only root can give a file away."""
+    """Copy the owner and mode as far as is allowed: only root can give a file away."""
     try:
         status = earlier.stat()
     except OSError:
@@ -187,7 +187,7 @@ def _name_if_free(draft: Path, path: Path) -> None:
 
 
 def _discard(path: Path) -> None:
-    """A failure here must not hide the error that led to it."""
+    """Remove a file or folder quietly, so as not to hide the error that led here."""
     with suppress(OSError):
         if path.is_dir():
             shutil.rmtree(path)

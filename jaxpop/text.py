@@ -11,12 +11,12 @@ _MARKS = (
 
 
 def clipped(text: str, most: int = 100) -> str:
-    """The two ends of a user's text, or of a message that quotes it, which may be of any length."""
+    """Return the two ends of a user's text, or of a message that quotes it, if it is long."""
     return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
 
 
 def decoded(content: bytes) -> str:
-    """Numbers are ASCII, so a wrong guess at a code page can only garble remarks."""
+    """Guess the encoding and decode. Numbers are ASCII, so a wrong guess garbles only remarks."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and 4 * content.count(0) > len(content):
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"

@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from scanning import files
 
 import jaxpop as jp
 from jaxpop.cli import main
+from jaxpop.scans import recall
 from jaxpop.scans.recall import recalled
+from jaxpop.scans.store import results
 
 pytestmark = pytest.mark.slow
 
@@ -52,6 +55,14 @@ def test_only_the_same_model_may_resume(stores, run, change, evidence):
     assert run(store).encoding["run"].kept > 0
 
 
+def test_resuming_checks_the_files_of_each_chunk_once(stores):
+    with mock.patch.object(results, "_faults", wraps=results._faults) as check:
+        runs.season(stores / "season")
+    numbers = [call.args[2] for call in check.call_args_list]
+    assert numbers
+    assert len(numbers) == len(set(numbers))
+
+
 def test_boundaries_need_the_same_model(stores):
     ds = runs.season(stores / "season")
     assert "fingerprint_of" not in ds.attrs
@@ -66,7 +77,9 @@ def test_boundaries_need_the_same_model(stores):
 
 
 def test_a_command_tells_a_built_in_model_from_its_namesake(stores, capsys):
-    assert main(["boundaries", str(stores / "built_in"), "--json"]) == 0
+    with mock.patch.object(recall, "contradiction", wraps=recall.contradiction) as check:
+        assert main(["boundaries", str(stores / "built_in"), "--json"]) == 0
+    assert check.call_count == 1
     assert json.loads(capsys.readouterr().out)
     assert main(["boundaries", str(stores / "namesake")]) == 2
     assert "not built in" in capsys.readouterr().err
@@ -80,3 +93,11 @@ def test_format_1_is_checked_too():
     other = jp.Map(lambda s, p: p.r * s.x * (1.000001 - s.x), **keywords)
     with pytest.raises(ValueError, match="the stored mean_x"):
         recalled(ds, ["r"], other, None, None)
+
+
+def test_an_axis_called_index_is_recalled_and_a_direction_is_not():
+    model = jp.Map(lambda s, p: p.r * p.index * s.x, state={"x": 0.5}, params={"r": 0, "index": 1})
+    ds = jp.sweep(model, {"r": [0.1, 0.2], "index": [2, 3]}, along="r").isel(direction=0, index=1)
+    assert recalled(ds, ["r"], model, None, None).setting.definitions["index"] == 3
+    with pytest.raises(ValueError, match=r"only a plain scan .* 'direction'"):
+        recall.check_is_plain(ds, ["r"])

@@ -41,7 +41,7 @@ class Grid:
         self.size = math.prod(self.shape)
 
     def values(self, region: Region) -> dict[str, np.ndarray]:
-        """Each axis's value at every point of a region, flattened."""
+        """Return each axis's value at every point of a region, flattened."""
         parts = (axis[part] for axis, part in zip(self.axes.values(), region))
         return {n: mesh.ravel() for n, mesh in zip(self.axes, np.meshgrid(*parts, indexing="ij"))}
 
@@ -90,13 +90,13 @@ class Regions(Sequence[Region]):
 
 
 def chunk_points(system: "FlatSystem") -> int:
-    """Enough points to fill tiles to the last round, and few enough to finish in seconds."""
+    """Return a count of points that fills tiles to the last round, yet finishes in seconds."""
     width = max(system.size, system.parameter_count // 8)
     return int(np.clip(min(2**27 // system.cost, 2**20 // width), 32, 2**16))
 
 
 def chunk_shape(shape: tuple[int, ...], points: int) -> tuple[int, ...]:
-    """A shape of at most `points` points, as nearly a cube as the grid allows."""
+    """Return a shape of at most `points` points, as nearly a cube as the grid allows."""
     chunk = list(shape)
     while math.prod(chunk) > points:
         longest = chunk.index(max(chunk))
@@ -125,7 +125,7 @@ def _axis(name: str, given: ArrayLike) -> np.ndarray:
 def joined_values(
     values_in: Callable[[Region], Mapping[str, np.ndarray]], regions: Sequence[Region]
 ) -> tuple[dict[str, np.ndarray], int]:
-    """The varying names at the points of one region after another, and the count of points."""
+    """Return the varying names at the points of one region after another, and their count."""
     ends = list(itertools.accumulate(math.prod(region_shape(region)) for region in regions))
     values: dict[str, np.ndarray] = {}
     # One region at a time, while its values are in the processor's cache.
@@ -140,7 +140,7 @@ def joined_values(
 def by_region(
     columns: Mapping[str, np.ndarray], regions: Sequence[Region]
 ) -> Iterator[dict[str, np.ndarray]]:
-    """From values at the joined points, views of each region's, in its shape."""
+    """From values at the joined points, yield views of each region's, in its shape."""
     end = 0
     for shape in map(region_shape, regions):
         start, end = end, end + math.prod(shape)
@@ -148,7 +148,7 @@ def by_region(
 
 
 def point_numbers(regions: Sequence[Region]) -> list[np.ndarray]:
-    """For each region, and in its shape, where its points stand among the joined ones."""
+    """Return, for each region and in its shape, where its points stand among the joined ones."""
     shapes = list(map(region_shape, regions))
     ends = itertools.accumulate(map(math.prod, shapes))
     return [np.arange(end - math.prod(s), end).reshape(s) for end, s in zip(ends, shapes)]

@@ -24,7 +24,7 @@ class Job(ABC):
     chunk: tuple[int, ...]
 
     def chunk_in_memory(self, least_batch: int) -> tuple[int, ...]:
-        """The shape of a chunk if there is no store, and at least that many orbits run together."""
+        """Return a chunk's shape if there is no store, and `least_batch` orbits run together."""
         return self.chunk
 
     def contradiction(self, stored: xr.Dataset) -> str | None:
@@ -35,4 +35,4 @@ class Job(ABC):
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
-        """Every variable of each region in turn. `advance` is told of points as they finish."""
+        """Yield every variable of each region in turn, and tell `advance` of finished points."""

@@ -21,7 +21,7 @@ STREAM = "stream it to disk with store='result.zarr' (-o result.zarr), or use fe
 
 
 def check_grid(axes: Mapping[str, object]) -> None:
-    """Only the axes' lengths are read, since a `range` or the like has no values yet."""
+    """Refuse too large a grid by its axes' lengths, since a `range` has no values yet."""
     sizes = {name: _length(values) for name, values in axes.items()}
     if (points := math.prod(sizes.values())) > MOST_POINTS:
         shape = " × ".join(f"{size:,}" for size in sizes.values())
@@ -35,7 +35,7 @@ def check_grid(axes: Mapping[str, object]) -> None:
 
 
 def check_held(axes: Mapping[str, object], model: "Model") -> None:
-    """For a result with no store. It counts the variables that every result has."""
+    """Refuse a result too large to hold in memory, by the variables that every result has."""
     points = math.prod(map(_length, axes.values()))
     # What is no model has a message of its own too.
     numbers = sum(np.size(start) + 3 for start in getattr(model, "state", {}).values())
@@ -43,7 +43,7 @@ def check_held(axes: Mapping[str, object], model: "Model") -> None:
 
 
 def _length(values: object) -> int:
-    """1 for what is no axis, which has a message of its own."""
+    """Return an axis's length, or 1 for what is no axis, which has a message of its own."""
     if isinstance(values, range):  # Its `len` overflows.
         return max(0, -((values.start - values.stop) // values.step))
     is_number = getattr(values, "ndim", None) == 0

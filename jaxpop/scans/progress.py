@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 @contextmanager
 def progress_bar(total: int, show: bool | None, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """A function that any thread may call with its count of newly finished points."""
+    """Yield a function that any thread may call with its count of newly finished points."""
     lock = threading.Lock()
     hidden = None if show is None else not show
     with tqdm(
@@ -24,7 +24,7 @@ def progress_bar(total: int, show: bool | None, done: int = 0) -> Iterator[Calla
 
 
 def scaled(advance: Callable[[int], object], points: int, orbits: int) -> Callable[[int], None]:
-    """A function that is told of orbits, where `points` points take that many `orbits`."""
+    """Return a function that is told of orbits, where `points` points take that many `orbits`."""
     lock, owed = threading.Lock(), 0
 
     def on_finished(count: int) -> None:

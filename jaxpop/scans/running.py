@@ -41,7 +41,7 @@ class RunOptions(TypedDict, total=False):
     kernel: str
 
 
-class Run(NamedTuple):
+class RunReport(NamedTuple):
     """What one call did. It is in the result's `encoding["run"]`, and is not saved."""
 
     device: str
@@ -94,7 +94,7 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     result, device = target.dataset(share), runner.device
     if faults:
         result.attrs["device"] = device = f"{device}, then the CPU"
-    result.encoding["run"] = Run(device, due.points, kept)
+    result.encoding["run"] = RunReport(device, due.points, kept)
     return result
 
 
@@ -114,7 +114,7 @@ class _InProcess:
         advance: Callable[[int], None],
         warn_once: Callable[[Iterable[str]], None],
     ) -> None:
-        """`warn_once` is given the notices of the devices that have been given up so far."""
+        """Compute and write the chunks. `warn_once` hears of each device that is given up."""
         if due:
             with closing(self._job.compute(self._engine, due, advance)) as chunks:
                 for region, values in zip(due, chunks, strict=True):
@@ -126,7 +126,7 @@ class _InProcess:
 
 
 def _shard(options: RunOptions) -> slice:
-    """A shard takes every N-th chunk, so that the costly parts of a map are spread evenly."""
+    """Return a shard's chunks: every N-th, so that the costly parts of a map are spread evenly."""
     shard: tuple[int, ...] | str | None = options.get("shard")
     if shard is None:
         return slice(None)

@@ -14,7 +14,6 @@ from pathlib import Path
 import jaxpop as jp
 from jaxpop.cli import export, gridded, ode_file, settings, summary
 from jaxpop.cli.model_spec import find_model
-from jaxpop.cli.points import free_titles, read_points
 from jaxpop.inputs.entries import entry_names, whole_of
 
 #: A name in a formula, other than that of a function being called.
@@ -47,6 +46,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             f"the table gives the points; give {min(given.axes)} a column, or one value"
         )
+
+    from jaxpop.cli.points import free_titles, read_points
+
     # A column may also give a name that only a derived setting reads.
     derived = (
         text

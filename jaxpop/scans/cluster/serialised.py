@@ -23,7 +23,7 @@ class SerialisedJob:
         self._version, self._record = __version__, _record(job)
 
     def open(self) -> Job:
-        """The job, if it computes here what it did where it was packed."""
+        """Return the job, if it computes here what it did where it was packed."""
         remedy = "give the workers the same environment and files as the process that scans"
         if self._version != __version__:
             raise ValueError(f"a worker has jaxpop {__version__}, not {self._version}; {remedy}")
@@ -45,7 +45,7 @@ def _record(job: Job) -> dict[str, object]:
 
 
 def _pickled(job: Job) -> bytes:
-    """Modules that are not installed, such as a model file's neighbours, travel whole."""
+    """Pickle the job with any module that is not installed, such as a model file's neighbour."""
     import cloudpickle
 
     with _registry_lock:

@@ -54,7 +54,7 @@ def compute(packed: SerialisedJob, piece: Regions, writer: Stored | None) -> Com
 
 @on_host()
 def _open(packed: SerialisedJob) -> tuple[Job, Engine]:
-    """A worker unpacks and traces a job once, however many tasks and threads it has."""
+    """Unpack and trace a job once, however many tasks and threads the worker has."""
     with _unpacked_lock:
         if packed.label not in _unpacked:
             job = packed.open()

@@ -83,7 +83,7 @@ class Location:
         self.write_all({key: content})
 
     def write_all(self, files: Mapping[str, bytes]) -> None:
-        """Side by side, so that waits for the disk overlap. All have ended when this does."""
+        """Write side by side, so that waits for the disk overlap. All have ended on return."""
 
         async def gathered() -> list[BaseException | None]:
             writes = (self._put(self.store.set, *file) for file in files.items())

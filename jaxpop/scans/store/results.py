@@ -227,7 +227,7 @@ class Stored:
             )
 
     def _check_case(self, wanted: Manifest, is_new: bool) -> None:
-        """Refuse names such as `final_n` and `final_N` where they would be one folder."""
+        """Refuse `final_n` with `final_N` where they are one folder, as on macOS and Windows."""
         spellings: dict[str, str] = {}
         for name in (*wanted.coords, *wanted.variables):
             other = spellings.setdefault(name.casefold(), name)

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 
 def awaited(work: Coroutine[object, object, Result]) -> Result:
-    """On Zarr's own event loop: a remote store's connections belong to one, and xarray uses it."""
+    """Run on Zarr's own event loop, which xarray uses: a store's connections belong to one."""
     return asyncio.run_coroutine_threadsafe(work, _loop(os.getpid())).result()
 
 
@@ -36,7 +36,7 @@ class _Probe(MemoryStore):
 
 @functools.cache
 def _loop(process: int) -> asyncio.AbstractEventLoop:
-    """A forked process gets a loop of its own."""
+    """Return Zarr's loop. It is cached by `process`, since a forked one has its own."""
     probe = _Probe(read_only=True)
     with contextlib.suppress(FileNotFoundError):
         zarr.open_group(probe, mode="r")
