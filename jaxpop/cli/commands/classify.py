@@ -11,6 +11,7 @@ import argparse
 import re
 from pathlib import Path
 
+import jaxpop as jp
 from jaxpop.cli import export, gridded, ode_file, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names, whole_of
@@ -47,7 +48,6 @@ def run(args: argparse.Namespace) -> None:
         )
 
     from jaxpop.cli.points import free_titles, read_points
-    from jaxpop.scans.classify import classify
 
     # A column may also give a name that only a derived setting reads.
     derived = (
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
         if shape := model._shapes.get(name):
             raise ValueError(f"{name} is an array; name a column {entry_names(name, shape)[0]}")
         destination[name] = values
-    ds = classify(
+    ds = jp.classify(
         model,
         params=given.params,
         initial=given.initial,

@@ -29,8 +29,8 @@ def explore(
     axes: Mapping[str, ArrayLike] | None = None,
     *,
     model: "Model | None" = None,
-    params: "Values" = None,
-    initial: "Values" = None,
+    params: Values = None,
+    initial: Values = None,
     criteria: "CriteriaLike" = None,
     boundaries: "bool | xr.Dataset | str | os.PathLike[str]" = False,
     ax: Axes | None = None,
@@ -64,7 +64,7 @@ def explore(
     from jaxpop.plot.explorer.view import View
     from jaxpop.plot.explorer.window import Explorer
     from jaxpop.scans.grid import Grid
-    from jaxpop.scans.recall import recalled
+    from jaxpop.scans.recall import check_is_plain, recalled
     from jaxpop.scans.study import Study
 
     source = load(source) if isinstance(source, str | os.PathLike) else source
@@ -80,6 +80,7 @@ def explore(
         if model is None:
             origin = Recorded(source, first.names)
         else:
+            check_is_plain(source, first.names)
             study = recalled(source, first.names, model, params, initial)
             origin = Live(study, {name: source[name].values for name in first.names})
     else:
@@ -112,10 +113,9 @@ def explore(
     return places[0]
 
 
-def display_problem(canvas: FigureCanvasBase | type[FigureCanvasBase]) -> str | None:
-    """Return why a canvas, or a class of them, will get no mouse events; None if it will."""
-    kind = canvas if isinstance(canvas, type) else type(canvas)
-    in_browser = any(base.__name__ == "FigureCanvasWebAggCore" for base in kind.__mro__)
+def display_problem(canvas: FigureCanvasBase) -> str | None:
+    """Return why a canvas will get no mouse events; None if it will."""
+    in_browser = any(base.__name__ == "FigureCanvasWebAggCore" for base in type(canvas).__mro__)
     if canvas.required_interactive_framework or in_browser:
         return None
     return (
