@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxpop.compiler import nodes
-from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Op, Scopes, constant, load, store
+from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Op, Scopes, constant, load, scopes_of, store
 
 #: An array with up to this many entries is unrolled, into a node for each. That covers the
 #: Jacobian of four variables.
@@ -25,13 +25,14 @@ Entry = Callable[[Index], Node]
 Step = Callable[..., Sequence[Node]]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class LazyArray:
     """An array whose entries are made on demand, so that a chain of operations is one loop."""
 
     shape: Shape
     dtype: np.dtype
-    entry: Entry
+    #: Computes the entry at an index. None once the array is materialised.
+    entry: Entry | None
     scopes: Scopes = OUTSIDE
     #: The number of operations that `entry` makes at each call.
     cost: int = 0
@@ -44,7 +45,10 @@ class LazyArray:
         return math.prod(self.shape)
 
     def __getitem__(self, index: Iterable[Integer]) -> Node:
-        return self.read(position(index, self.shape)) if self.read else self.entry(tuple(index))
+        if self.entry:
+            return self.entry(tuple(index))
+        assert self.read
+        return self.read(position(index, self.shape))
 
     def entries(self) -> list[Node]:
         return [self[index] for index in indices(self.shape)]
@@ -71,18 +75,29 @@ def in_memory(
     memory: Node, shape: Shape, address: Callable[[Integer], Integer] = lambda k: k
 ) -> LazyArray:
     """Return the array whose entry at the flat position k is `memory[address(k)]`."""
-    array = _materialised(
-        shape, memory.dtype, lambda place: load(memory, address(place)), memory.scopes
-    )
-    array.memory = memory
-    return array
+
+    def read(place: Integer) -> Node:
+        return load(memory, address(place))
+
+    return LazyArray(shape, memory.dtype, None, memory.scopes, read=read, memory=memory)
 
 
-def of_nodes(entries: Sequence[Node], shape: Shape, dtype: np.dtype) -> LazyArray:
-    """Return the array of these nodes. They go to memory only if read at a variable index."""
+@dataclass(slots=True)
+class _Unrolled:
+    """Reads an array that has a node for each entry. Only a variable position needs memory."""
 
-    @functools.cache
-    def spilled() -> Node:
+    entries: Sequence[Node]
+    dtype: np.dtype
+    memory: Node | None = None
+
+    def __call__(self, place: Integer) -> Node:
+        if not isinstance(place, Node):
+            return self.entries[place]
+        self.memory = self.memory or self._spilled()
+        return load(self.memory, place)
+
+    def _spilled(self) -> Node:
+        entries, dtype = self.entries, self.dtype
         if all(entry.is_constant for entry in entries):
             return nodes.buffer(len(entries), dtype, np.array([c.number for c in entries], dtype))
         memory = nodes.buffer(len(entries), dtype)
@@ -90,28 +105,23 @@ def of_nodes(entries: Sequence[Node], shape: Shape, dtype: np.dtype) -> LazyArra
             memory = store(memory, place, entry)
         return memory
 
-    def read(place: Integer) -> Node:
-        return load(spilled(), place) if isinstance(place, Node) else entries[place]
 
-    return _materialised(shape, dtype, read, OUTSIDE.union(*(entry.scopes for entry in entries)))
+def of_nodes(entries: Sequence[Node], shape: Shape, dtype: np.dtype) -> LazyArray:
+    return LazyArray(shape, dtype, None, scopes_of(entries), read=_Unrolled(entries, dtype))
 
 
 def of_constants(values: np.ndarray) -> LazyArray:
     flat = np.ascontiguousarray(values).ravel()
+    if flat.size == 1 or flat.tobytes() == flat[:1].tobytes() * flat.size:
+        return LazyArray(
+            values.shape, flat.dtype, None, read=lambda _: constant(flat[0], flat.dtype)
+        )
     table = nodes.buffer(flat.size, flat.dtype, flat)
-    is_uniform = flat.tobytes() == flat[:1].tobytes() * flat.size
 
     def read(place: Integer) -> Node:
-        place = 0 if is_uniform else place
         return load(table, place) if isinstance(place, Node) else constant(flat[place], flat.dtype)
 
-    return _materialised(values.shape, flat.dtype, read, OUTSIDE)
-
-
-def _materialised(
-    shape: Shape, dtype: np.dtype, read: Callable[[Integer], Node], scopes: Scopes
-) -> LazyArray:
-    return LazyArray(shape, dtype, lambda index: read(position(index, shape)), scopes, 0, read)
+    return LazyArray(values.shape, flat.dtype, None, read=read)
 
 
 @dataclass
@@ -165,6 +175,11 @@ class Loops:
 
         return self.for_each(shape, [memory], step, vectorise)[0]
 
+    def copy(self, array: LazyArray, scopes: Scopes) -> Node:
+        """Return new memory that holds the array, and is written afresh within these loops."""
+        memory = nodes.pinned(nodes.buffer(array.size, array.dtype), scopes)
+        return self.write(memory, array.shape, array.__getitem__)
+
     def tabulate(
         self, shape: Shape, dtype: np.dtype, entry: Entry, vectorise: bool = True
     ) -> LazyArray:
@@ -177,19 +192,20 @@ class Loops:
 
     def materialise(self, array: LazyArray) -> LazyArray:
         """Change the array so that from now on it is read and not computed, and return it."""
-        if not array.read:
-            vars(array).update(vars(self._shared(array)))
+        if array.entry:
+            stored = self._shared(array.shape, array.dtype, array.entry)
+            array.entry, array.cost, array.scopes = None, 0, stored.scopes
+            array.read, array.memory = stored.read, stored.memory
         return array
 
-    def _shared(self, array: LazyArray) -> LazyArray:
+    def _shared(self, shape: Shape, dtype: np.dtype, entry: Entry) -> LazyArray:
         """Tabulate equal arrays once. Copies for each stage of a solver would overfill a cache."""
-        shape = array.shape
-        if array.size <= MOST_UNROLLED:
-            return self.tabulate(shape, array.dtype, array.entry)
+        if math.prod(shape) <= MOST_UNROLLED:
+            return self.tabulate(shape, dtype, entry)
         any_index = (self._any_index.setdefault(k, Node(Op.PHI, INDEX)) for k in range(len(shape)))
-        key = shape, array[any_index].key
+        key = shape, entry(tuple(any_index)).key
         if key not in self._stored_arrays:
-            self._stored_arrays[key] = self.tabulate(shape, array.dtype, array.entry)
+            self._stored_arrays[key] = self.tabulate(shape, dtype, entry)
         return self._stored_arrays[key]
 
     def unaliased(self, array: LazyArray, others: Sequence[LazyArray]) -> LazyArray:
@@ -220,21 +236,16 @@ class Loops:
             def block(k: Node, total: Node) -> list[Node]:
                 return [combine(total, entry((*index, nodes.ramp(k * width))))]
 
-            (total,), last = (
-                nodes.counted_loop(size // width, [total], block),
-                nodes.ramp(size - width),
-            )
+            (total,) = nodes.counted_loop(size // width, [total], block)
             if rest := size % width:
-                total = combine(
-                    total, nodes.where(last >= size - rest, entry((*index, last)), identity)
-                )
+                last = nodes.ramp(size - width)
+                leftover = nodes.where(last >= size - rest, entry((*index, last)), identity)
+                total = combine(total, leftover)
             return [total]
 
         total = self.for_each(shape[:-1], [identity], row)[0]
-        parts = in_memory(
-            store(nodes.buffer(width, identity.dtype), nodes.ramp(0), total), (width,)
-        )
-        totals = parts.entries()
+        lanes = store(nodes.buffer(width, identity.dtype), nodes.ramp(0), total)
+        totals = in_memory(lanes, (width,)).entries()
         while len(totals) > 1:
             totals = list(map(combine, totals[::2], totals[1::2]))
         return totals[0]

@@ -31,11 +31,7 @@ class _Carry:
     def __init__(self, loops: Loops, scopes: Scopes, starts: Sequence[LazyArray]) -> None:
         self._loops, self._forms, self.starts = loops, starts, list[Node]()
         for x in starts:
-            memory = nodes.pinned(nodes.buffer(x.size, x.dtype), scopes)
-            is_small = x.size <= MOST_UNROLLED
-            self.starts += (
-                x.entries() if is_small else [loops.write(memory, x.shape, x.__getitem__)]
-            )
+            self.starts += x.entries() if x.size <= MOST_UNROLLED else [loops.copy(x, scopes)]
 
     def arrays(self, values: Sequence[Node]) -> list[LazyArray]:
         """Return the arrays that these carried values stand for."""
@@ -53,18 +49,20 @@ class _Carry:
         new = [b if a is b else self._loops.unaliased(b, old) for a, b in zip(old, new)]
         values: list[Node] = []
         for a, b in zip(old, new):
-            chosen = _where(active, b, a)
+            chosen = _where(of_nodes([active], (), BOOL), b, a)
             if a.memory is None:
                 values += chosen.entries()
             elif a is b:
                 values.append(a.memory)
             else:
-                values.append(self._loops.write(a.memory, a.shape, chosen.entry))
+                values.append(self._loops.write(a.memory, a.shape, chosen.__getitem__))
         return values
 
 
-def _where(condition: Node, a: LazyArray, b: LazyArray) -> LazyArray:
-    return LazyArray(b.shape, b.dtype, lambda i: where(condition, a[i], b[i]))
+def _where(conditions: LazyArray, a: LazyArray, b: LazyArray) -> LazyArray:
+    """Choose between a and b by conditions that have only their leading axes, if any."""
+    rank = len(conditions.shape)
+    return LazyArray(b.shape, b.dtype, lambda i: where(conditions[i[:rank]], a[i], b[i]))
 
 
 def _while(
@@ -94,19 +92,13 @@ def _while(
         new = run(body_jaxpr, constants + old, inside)
         if cond_jaxpr.out_avals[0].shape:
             each = loops.unaliased(conditions(values, inside), old)
-            new = [_where_leading(each, b, a) for a, b in zip(old, new)]
+            new = [_where(each, b, a) for a, b in zip(old, new)]
         following = carried.next_values(old, new, active)
         return [active & any_condition(following, inside), *following]
 
     # The loop must not be hoisted: it might never end where the program would not have run it.
     first = nodes.pinned(any_condition(carried.starts, scopes), scopes)
     return carried.arrays(nodes.loop([first, *carried.starts], body)[1:])
-
-
-def _where_leading(conditions: LazyArray, a: LazyArray, b: LazyArray) -> LazyArray:
-    """Choose between a and b by conditions that have only their leading axes."""
-    rank = len(conditions.shape)
-    return LazyArray(b.shape, b.dtype, lambda i: where(conditions[i[:rank]], a[i], b[i]))
 
 
 def _scan(
@@ -177,10 +169,8 @@ def _cond(
         def run_once(active: Node, *values: Node, branch: ClosedJaxpr = branch) -> list[Node]:
             inside = scopes | active.scopes
             results = run(branch, [_pinned(x, inside) for x in operands[1:]], inside)
-            return [
-                constant(False, BOOL),
-                *carried.next_values(carried.arrays(values), results, active),
-            ]
+            following = carried.next_values(carried.arrays(values), results, active)
+            return [constant(False, BOOL), *following]
 
         values = values if k == empty else nodes.loop([index.eq(k), *values], run_once)[1:]
     return carried.arrays(values)

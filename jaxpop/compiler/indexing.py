@@ -27,17 +27,7 @@ from jaxpop.compiler.arrays import (
     position,
 )
 from jaxpop.compiler.control import Run
-from jaxpop.compiler.nodes import (
-    BOOL,
-    INDEX,
-    OUTSIDE,
-    Node,
-    Scopes,
-    constant,
-    maximum,
-    minimum,
-    where,
-)
+from jaxpop.compiler.nodes import BOOL, INDEX, OUTSIDE, Node, Scopes, constant, where
 
 T = TypeVar("T")
 
@@ -169,7 +159,7 @@ def _pad(
 def _clamped(start: Node, last: int) -> tuple[Node, Node]:
     """Return a window's start clamped between 0 and `last`, and whether it was in that range."""
     start = start.astype(INDEX)
-    return maximum(minimum(start, last), 0), (start >= 0) & (start <= last)
+    return nodes.maximum(nodes.minimum(start, last), 0), (start >= 0) & (start <= last)
 
 
 def _clamped_starts(x: LazyArray, window: Shape, starts: Sequence[LazyArray]) -> list[Node]:
@@ -185,8 +175,7 @@ def _dynamic_update(
 ) -> LazyArray:
     firsts = _clamped_starts(x, new.shape, starts)
     # The copy must be made again in every loop in which the window moves.
-    scopes = new.scopes.union(*(first.scopes for first in firsts))
-    memory = loops.write(nodes.pinned(nodes.buffer(x.size, x.dtype), scopes), shape, x.__getitem__)
+    memory = loops.copy(x, new.scopes | nodes.scopes_of(firsts))
     memory = loops.write(
         memory, new.shape, new.__getitem__, lambda i: position(map(operator.add, i, firsts), shape)
     )
@@ -272,10 +261,7 @@ def _scatter(
 
     # A loop in the function stays within all of `scopes`, and the copy must be made as often.
     has_no_loop = update_jaxpr is None or not list(subjaxprs(update_jaxpr))
-    copy_scopes = new.scopes | starts.scopes | (OUTSIDE if has_no_loop else scopes)
-    memory = loops.write(
-        nodes.pinned(nodes.buffer(x.size, x.dtype), copy_scopes), shape, x.__getitem__
-    )
+    memory = loops.copy(x, new.scopes | starts.scopes | (OUTSIDE if has_no_loop else scopes))
     return in_memory(loops.for_each(new.shape, [memory], update)[0], shape)
 
 

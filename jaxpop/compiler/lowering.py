@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxpop.compiler import control, elementwise, indexing, reductions
 from jaxpop.compiler.arrays import MOST_UNROLLED, Entry, Index, LazyArray, Loops, of_constants
 from jaxpop.compiler.decompositions import decomposed
-from jaxpop.compiler.nodes import OUTSIDE, Node, Scopes
+from jaxpop.compiler.nodes import Node, Scopes, scopes_of
 from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
 from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, form_of, jaxpr_and_constants
 from jaxpop.jaxprs.interpreter import needed, variables
@@ -101,7 +101,7 @@ class Lowering:
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
             return self.run(programs.solve, own + operands[sum(lengths) :], scopes)
 
-        operand_scopes = OUTSIDE.union(*(x.scopes for x in operands))
+        operand_scopes = scopes_of(operands)
         for x in operands:
             # Once stored, it is computed outside the loops that it does not depend on.
             if x.cost and max(x.scopes, default=0) < max(operand_scopes, default=0):

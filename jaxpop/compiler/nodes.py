@@ -10,10 +10,10 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import auto
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -104,6 +104,20 @@ class Buffer:
     source: np.ndarray | str | None = None
 
 
+class _Scoped(Protocol):
+    scopes: Scopes
+
+
+def scopes_of(parts: Iterable[_Scoped]) -> Scopes:
+    """Return the loops that any of these nodes or arrays depends on."""
+    scopes = OUTSIDE
+    for part in parts:
+        # A set is shared where it can be, since a new one for each node is slow to collect.
+        if not part.scopes <= scopes:
+            scopes = part.scopes if scopes <= part.scopes else scopes | part.scopes
+    return scopes
+
+
 def _method(op: Op) -> Callable[["Node", Operand], "Node"]:
     return lambda a, b: binary(op, a, constant(b, a.dtype))
 
@@ -135,10 +149,7 @@ class Node:
         #: Nodes that were made from this one, in which to look for a common subexpression.
         self.derived: dict[Hashable, Node] = {}
         self.is_constant = self.is_memory = False
-        self.scopes: Scopes = OUTSIDE
-        for arg in args:
-            if not arg.scopes <= self.scopes:
-                self.scopes |= arg.scopes
+        self.scopes = scopes_of(args)
 
     __add__, __sub__, __mul__, __truediv__ = map(_method, (Op.ADD, Op.SUB, Op.MUL, Op.DIV))
     __radd__, __rsub__, __rmul__, __rtruediv__ = map(_reflected, (Op.ADD, Op.SUB, Op.MUL, Op.DIV))
@@ -322,7 +333,7 @@ def loop(
         phi.args = (start, result)
     whole = Node(Op.LOOP, BOOL, phis[0])
     whole.is_rare = is_rare
-    whole.scopes = OUTSIDE.union(*(arg.scopes for phi in phis for arg in phi.args)) - {scope}
+    whole.scopes = scopes_of(arg for phi in phis for arg in phi.args) - {scope}
     exits = [_like(phi, Op.EXIT, phi, whole) for phi in phis]
     for node in exits:
         node.scopes = whole.scopes

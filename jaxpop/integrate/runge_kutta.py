@@ -1,5 +1,6 @@
 """An explicit Runge–Kutta step, several times faster than diffrax's own loop."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -74,18 +75,24 @@ def _unrolled(
 ) -> tuple[State, State, State]:
     """Return the state, its slope and the error estimate, with each stage written out."""
     slopes = [start.slope]
+    # This traces the field once and copies its equations to each stage, which is faster.
+    rhs = jax.jit(rhs, inline=True)
 
     def increment(weights: Sequence[float]) -> State:
-        def of_variable(*stages: Array) -> Array:
-            terms = [float(weight) * stage for weight, stage in zip(weights, stages) if weight]
-            return size * sum(terms[1:], terms[0])
-
+        of_variable = functools.partial(_increment, tuple(map(float, weights)), size)
         return jax.tree.map(of_variable, *slopes)
 
     for node, weights in zip(tableau.c, tableau.a):
         state = jax.tree.map(jnp.add, start.state, increment(weights))
         slopes.append(rhs(start.phase + float(node) * size, state))
     return state, slopes[-1], increment(tableau.b_error)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _increment(weights: tuple[float, ...], size: Array, *slopes: Array) -> Array:
+    """Return the step size times a weighted sum of slopes. All variables share its trace."""
+    terms = [weight * slope for weight, slope in zip(weights, slopes) if weight]
+    return size * sum(terms[1:], terms[0])
 
 
 class _Stages(NamedTuple):

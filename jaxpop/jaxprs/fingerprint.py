@@ -21,6 +21,8 @@ _PLACEMENT_TYPES = ("Sharding", "UnspecifiedValue", "Mesh", "Layout", "Device", 
 _WITH_RULES = ("custom_", "remat", "checkpoint")
 #: Their tags and markers are plain objects without cycles, so their attributes can be digested.
 _SOLVER_PACKAGES = ("equinox.", "lineax.", "optimistix.", "diffrax.")
+#: The types whose `repr` is their token.
+_PLAIN_TYPES = (str, bytes, int, float, complex, range, np.dtype, enum.Enum, type(None))
 _MOST_ANSWERS = 256
 
 Answer = TypeVar("Answer")
@@ -76,7 +78,9 @@ def fingerprint(*parts: object) -> str:
 
 
 def _tokens(part: object) -> Iterator[str | bytes]:
-    if isinstance(part, core.ClosedJaxpr):
+    if isinstance(part, _PLAIN_TYPES):
+        yield repr(part)
+    elif isinstance(part, core.ClosedJaxpr):
         # In JAX 0.12 every program is closed, and its `jaxpr` is itself.
         yield from _program_tokens(part.jaxpr)
         yield from _tokens(part.consts)
@@ -84,16 +88,12 @@ def _tokens(part: object) -> Iterator[str | bytes]:
         yield from _program_tokens(part)
     elif isinstance(part, Digest):
         yield part.fingerprint if part.is_complete else _Unread(part.fingerprint)
-    elif isinstance(part, Mapping):
-        yield from _tokens(list(part.items()))
     elif isinstance(part, tuple | list):
         yield f"[{len(part)}"
         for item in part:
             yield from _tokens(item)
-    elif isinstance(
-        part, str | bytes | int | float | complex | range | np.dtype | enum.Enum | None
-    ):
-        yield repr(part)
+    elif isinstance(part, Mapping):
+        yield from _tokens(list(part.items()))
     elif isinstance(part, type):
         yield f"{part.__module__}.{part.__qualname__}"
     elif isinstance(part, slice):
@@ -133,12 +133,14 @@ def _is_rule(value: object) -> bool:
 
 def _program_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
     """Yield a program's tokens, with its variables numbered in the order of their first use."""
-    numbers: dict[core.Var, int] = {}
+    names: dict[core.Var, str] = {}
 
     def name(atom: Atom) -> np.ndarray | str:
         if isinstance(atom, core.Literal):
             return np.asarray(atom.val)
-        return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
+        if atom not in names:
+            names[atom] = f"{len(names)}:{atom.aval}"
+        return names[atom]
 
     yield from _tokens([name(v) for v in (*program.constvars, *program.invars)])
     for equation in program.eqns:
