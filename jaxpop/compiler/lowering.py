@@ -1,6 +1,7 @@
 """Lowering: the translation of a jaxpr into a graph of operations on single numbers."""
 
 import collections
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
@@ -35,15 +36,15 @@ class Lowering:
     def __init__(self, loops: Loops, functions: Mapping[str, Callable[..., Node]]) -> None:
         self._loops, self._functions = loops, functions
         self._tables: dict[Hashable, LazyArray] = {}
+        # A small program, such as that of `jnp.where`, is run hundreds of times.
+        self._live = functools.cache(_live)
 
     def run(
         self, program: ClosedJaxpr | Jaxpr, arguments: Sequence[LazyArray], scopes: Scopes
     ) -> list[LazyArray]:
         """Return the results of a program that runs within the loops of `scopes`."""
         jaxpr, constants = jaxpr_and_constants(program)
-        equations = needed(jaxpr, jaxpr.outvars, with_effects=True)
-        readers = collections.Counter(variables(jaxpr.outvars))
-        readers.update(variables(atom for equation in equations for atom in equation.invars))
+        equations, readers = self._live(jaxpr)
         values: dict[Var, LazyArray] = {}
 
         def define(targets: Sequence[Var], arrays: Sequence[LazyArray]) -> None:
@@ -148,6 +149,14 @@ class Lowering:
             return function(*parts, **params)
 
         return entry
+
+
+def _live(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], collections.Counter[Var]]:
+    """Return the equations that must run, and how many times each variable is read."""
+    equations = needed(jaxpr, jaxpr.outvars, with_effects=True)
+    readers = collections.Counter(variables(jaxpr.outvars))
+    readers.update(variables(atom for equation in equations for atom in equation.invars))
+    return equations, readers
 
 
 def _check_types(equation: JaxprEqn) -> None:
