@@ -9,16 +9,7 @@ from typing import NamedTuple, assert_never
 
 import numpy as np
 
-from jaxpop.compiler.nodes import (
-    BOOL,
-    INDEX,
-    Buffer,
-    Node,
-    Op,
-    Scalar,
-    is_branch,
-    trip_count,
-)
+from jaxpop.compiler.nodes import BOOL, INDEX, Buffer, Node, Op, Scalar, is_branch, trip_count
 from jaxpop.compiler.rounding import multiply_adds
 from jaxpop.compiler.schedule import TOP, Schedule
 
@@ -34,6 +25,9 @@ _INSTRUCTIONS = {
     Op.LE: ("fcmp ole", "icmp sle", "icmp ule"),
 }
 _COLUMN_OF_KIND = {"f": 0, "i": 1, "u": 2, "b": 2}
+_BITWISE = {Op.AND: "and", Op.OR: "or", Op.XOR: "xor", Op.SHIFT_LEFT: "shl"}
+_BITWISE |= {Op.SHIFT_RIGHT_LOGICAL: "lshr", Op.SHIFT_RIGHT_ARITHMETIC: "ashr"}
+_INTRINSICS = {Op.ABS: "fabs", Op.FLOOR: "floor", Op.ROUND_TO_EVEN: "roundeven", Op.SQRT: "sqrt"}
 
 #: The odds of a rare branch; and writable data, without which the loader would set no page aside
 #: for the addresses of C functions.
@@ -147,34 +141,20 @@ class Module:
             case Op.STORE:
                 self._store(node)
                 return None
-            case Op.AND:
-                return self._instruction("and", node)
-            case Op.OR:
-                return self._instruction("or", node)
-            case Op.XOR:
-                return self._instruction("xor", node)
+            case Op.AND | Op.OR | Op.XOR:
+                return self._instruction(_BITWISE[op], node)
             case Op.BITCAST:
                 return self._emit(f"bitcast {self._operands(node)[0]} to {self._type_of(node)}")
             case Op.PIN:
                 return None if node.is_memory else self._value(node.args[0], node in self._varying)
             case Op.RAMP:
                 return self._emit(f"add {self._operands(node)[0]}, {self._lane_numbers()}")
-            case Op.SHIFT_LEFT:
-                return self._instruction("shl", node)
-            case Op.SHIFT_RIGHT_LOGICAL:
-                return self._instruction("lshr", node)
-            case Op.SHIFT_RIGHT_ARITHMETIC:
-                return self._instruction("ashr", node)
+            case Op.SHIFT_LEFT | Op.SHIFT_RIGHT_LOGICAL | Op.SHIFT_RIGHT_ARITHMETIC:
+                return self._instruction(_BITWISE[op], node)
             case Op.NEG:
                 return self._instruction("fneg", node)
-            case Op.ABS:
-                return self._intrinsic("fabs", node)
-            case Op.FLOOR:
-                return self._intrinsic("floor", node)
-            case Op.ROUND_TO_EVEN:
-                return self._intrinsic("roundeven", node)
-            case Op.SQRT:
-                return self._intrinsic("sqrt", node)
+            case Op.ABS | Op.FLOOR | Op.ROUND_TO_EVEN | Op.SQRT:
+                return self._intrinsic(_INTRINSICS[op], self._type_of(node), self._operands(node))
             case Op.CONVERT:
                 return self._convert(node)
             case Op.CALL:
@@ -191,9 +171,8 @@ class Module:
         values = ", ".join([self._value(arg, is_vector) for arg in node.args])
         return self._emit(f"{name} {self._type(node.args[0].dtype, is_vector)} {values}")
 
-    def _intrinsic(self, name: str, node: Node) -> str:
-        type_ = self._type_of(node)
-        return self._call(f"llvm.{name}.{_mangled(type_)}", type_, self._operands(node))
+    def _intrinsic(self, name: str, type_: str, typed: list[str]) -> str:
+        return self._call(f"llvm.{name}.{_mangled(type_)}", type_, typed)
 
     def _convert(self, node: Node) -> str:
         source, type_, operands = node.args[0].dtype, self._type_of(node), self._operands(node)
@@ -209,9 +188,7 @@ class Module:
         values = [self._value(arg, is_vector) for arg in (*fused.product.args, fused.addend)]
         for k, is_negated in ((0, fused.negates_product), (2, fused.negates_addend)):
             values[k] = self._emit(f"fneg {type_} {values[k]}") if is_negated else values[k]
-        return self._call(
-            f"llvm.fmuladd.{_mangled(type_)}", type_, [f"{type_} {v}" for v in values]
-        )
+        return self._intrinsic("fmuladd", type_, [f"{type_} {value}" for value in values])
 
     def _loop(self, loop: Node, mask: str) -> None:
         body, mask_type = self._schedule.body(loop), self._type(BOOL, True)
@@ -360,10 +337,8 @@ class Module:
         if node not in self._splats:
             type_, one = self._type(node.dtype, True), self._type(node.dtype, False)
             first = self._emit(f"insertelement {type_} poison, {one} {self._names[node]}, i32 0")
-            order = f"<{self.lanes} x i32> zeroinitializer"
-            self._splats[node] = self._emit(
-                f"shufflevector {type_} {first}, {type_} poison, {order}"
-            )
+            operands = f"{type_} {first}, {type_} poison, <{self.lanes} x i32> zeroinitializer"
+            self._splats[node] = self._emit(f"shufflevector {operands}")
         return self._splats[node]
 
     def _constant(self, value: Scalar | int, dtype: np.dtype, is_vector: bool) -> str:

@@ -44,7 +44,7 @@ OWN_FORMULAS: dict[str, Callable[..., Node]] = {
     "log": log,
     "pow": functools.partial(_in_double, power),
 }
-#: The special functions have no formula, and only a CPU can call a call_in_double for them.
+#: The special functions have no formula, and only a CPU can call a library for them.
 CALLS: dict[str, Callable[..., Node]] = {n: functools.partial(call_in_double, n) for n in FUNCTIONS}
 FORMULAS = CALLS | OWN_FORMULAS
 #: For the rare operands that a formula does not serve. Each is compiled once, and called.
