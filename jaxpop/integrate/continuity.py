@@ -8,7 +8,7 @@ from jax.extend import core
 
 from jaxpop.jaxprs.equations import form_of
 from jaxpop.jaxprs.fingerprint import Memo, digest
-from jaxpop.jaxprs.interpreter import run
+from jaxpop.jaxprs.interpreter import results_of, run
 from jaxpop.jaxprs.symbolic.changes import is_zero
 from jaxpop.jaxprs.tracing import as_written, jaxpr_of
 
@@ -45,4 +45,4 @@ def _slopes(
     def rule(equation: core.JaxprEqn, operands: list[Array]) -> list[Array]:
         return list(map(fixed.get, equation.outvars, as_written(equation, operands)))
 
-    return run(jaxpr, (*program.consts, *point), rule).of(jaxpr.outvars)
+    return results_of(program, point, rule)

@@ -107,6 +107,12 @@ def transition_at(
     return Transition(regime, Regime(modes, sliding), reached, fired, state, rates)
 
 
+def newton_correction(gap: Array, rate: Array, is_valid: Array) -> Array:
+    """Return the time that Newton's method takes off to close a gap, or 0 where it is not valid."""
+    # The inner `where` keeps a rate of zero from making the derivatives NaN.
+    return jnp.where(is_valid, gap / jnp.where(is_valid, rate, 1), 0)
+
+
 def is_zeno(fired: Array, time_since_firing: Array) -> Array:
     """Return whether a trigger seems to fire infinitely often in a finite time."""
     return jnp.any(fired & (time_since_firing < _ZENO_INTERVAL * event_tolerance()))

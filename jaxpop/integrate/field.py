@@ -13,7 +13,7 @@ from jaxpop.integrate.approximations import APPROXIMATIONS
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.switches import Dependence, Switch, find_switches, is_traced_float
 from jaxpop.jaxprs.equations import form_of
-from jaxpop.jaxprs.interpreter import Values, evaluated, flattened, needed, run
+from jaxpop.jaxprs.interpreter import Environment, evaluated, flattened, needed, run
 from jaxpop.jaxprs.tables import invariants
 from jaxpop.jaxprs.tracing import as_written
 
@@ -57,7 +57,7 @@ class Field:
         state: State,
         parameters: tuple[Array, ...],
     ) -> None:
-        program = flattened(function, jnp.zeros(()), state, parameters)
+        program = flattened(function, np.zeros(()), state, parameters)
         self._jaxpr, self._variable_count = program.jaxpr, len(state)
         self._slopes = self._jaxpr.outvars[: len(state)]
         self._guards = self._jaxpr.outvars[len(state) :]
@@ -186,7 +186,7 @@ class Field:
         args: FieldArgs,
         choose: _ChooseMode | None = None,
         approximate: bool = False,
-    ) -> Values:
+    ) -> Environment:
         """Run the jaxpr, with each switch in the mode that `choose` returns for it."""
         supplied = iter(args.constants)
         constants = self._all_constants(supplied)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.integrate.error_norms import ErrorNorm, max_entry
-from jaxpop.integrate.events import Transition
+from jaxpop.integrate.events import Transition, newton_correction
 from jaxpop.integrate.integrator import MIN_STEP, Accumulator, Integrator, LoopState, Output
 from jaxpop.integrate.method import Method
 from jaxpop.integrate.ode import HybridODE, RegimeSlope
@@ -160,7 +160,7 @@ class _ToSection(Integrator[Output, _SectionSearch]):
             is_near = has_crossed & (jnp.abs(gap) < 0.5 * loop.control.step_size * rate)
             if tangent is not None:
                 gap = jax.jvp(height, (state,), (tangent,))[1]
-            return -jnp.where(is_near, gap / jnp.where(is_near, rate, 1), 0)
+            return -newton_correction(gap, rate, is_near)
 
         def newton_step(_: int, point: SolutionPoint) -> SolutionPoint:
             return short_step(self._rhs(loop.regime), point, time_to_section(point))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.integrate.events import Transition, event_tolerance
+from jaxpop.integrate.events import Transition, event_tolerance, newton_correction
 from jaxpop.integrate.filippov import FilippovSystem, Regime, first_where
 from jaxpop.integrate.runge_kutta import short_step
 from jaxpop.integrate.stepper import SolutionPoint, State
@@ -91,7 +91,7 @@ class DiscontinuityMap(NamedTuple):
             values, rates = self.system.values_and_rates(at.phase, at.state, at.slope, regime.modes)
             gap, rate = (first_where(bound != 0, each) for each in (values.gaps(bound), rates))
             is_met = _is_transversal(gap, rate) & (jnp.abs(rate) > least_rate)
-            return delay - jnp.where(is_met, gap / jnp.where(is_met, rate, 1), 0), is_met
+            return delay - newton_correction(gap, rate, is_met), is_met
 
         # Each of Newton's steps doubles the number of right derivatives.
         start = jnp.zeros(()), jnp.zeros((), bool)

@@ -15,31 +15,33 @@ from jaxpop.jaxprs.tracing import as_written
 Rule = Callable[[core.JaxprEqn, list[Array]], Sequence[Array]]
 
 
-class Values(dict[core.Var, Array]):
+class Environment(dict[core.Var, Array]):
     """The values of a jaxpr's variables."""
 
     def of(self, atoms: Iterable[Atom]) -> list[Array]:
         return [atom.val if isinstance(atom, core.Literal) else self[atom] for atom in atoms]
 
 
-def run(jaxpr: core.Jaxpr, inputs: Sequence[Array], rule: Rule) -> Values:
+def run(jaxpr: core.Jaxpr, inputs: Sequence[Array], rule: Rule) -> Environment:
     """Return the value of every variable. `inputs` are the constants and then the arguments."""
-    values = Values(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    values = Environment(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, rule(equation, values.of(equation.invars))))
     return values
 
 
+def results_of(program: core.ClosedJaxpr, arguments: Sequence[Array], rule: Rule) -> list[Array]:
+    """Return the program's results, with each equation evaluated by the rule."""
+    return run(program.jaxpr, (*program.consts, *arguments), rule).of(program.jaxpr.outvars)
+
+
 def evaluated(
-    jaxpr: core.Jaxpr,
-    known: Mapping[core.Var, Array],
-    wanted: Sequence[Atom],
-    rule: Rule | None = None,
+    jaxpr: core.Jaxpr, known: Mapping[core.Var, Array], wanted: Sequence[Atom]
 ) -> list[Array]:
     """Return the wanted values, by only those equations that lead to them from the known."""
-    values = Values(known)
+    values = Environment(known)
     for equation in needed(jaxpr, wanted, known):
-        results = (rule or as_written)(equation, values.of(equation.invars))
+        results = as_written(equation, values.of(equation.invars))
         values.update(pair for pair in zip(equation.outvars, results) if pair[0] not in known)
     return values.of(wanted)
 
@@ -70,21 +72,17 @@ def variables(atoms: Iterable[Atom]) -> list[core.Var]:
 def flattened(function: Callable[..., object], *arguments: object) -> core.ClosedJaxpr:
     """Return the function's jaxpr with calls and branches inlined, so that its switches show."""
     program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    return jax.make_jaxpr(lambda *given: _inlined(program, given))(*jax.tree.leaves(arguments))
+    leaves = jax.tree.leaves(arguments)
+    return jax.make_jaxpr(lambda *given: results_of(program, given, _inline))(*leaves)
 
 
-def _inlined(program: core.ClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
-    values = run(program.jaxpr, (*program.consts, *arguments), _inlining_rule)
-    return values.of(program.jaxpr.outvars)
-
-
-def _inlining_rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+def _inline(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
     name, params = equation.primitive.name, equation.params
     if name == "jit" and not is_search(equation):
-        return _inlined(params["jaxpr"], operands)
+        return results_of(params["jaxpr"], operands, _inline)
     # Inlining runs every branch, and a loop might never end in one that is not taken.
     if name == "cond" and not any("while" in primitives(b.jaxpr) for b in params["branches"]):
-        cases = zip(*(_inlined(branch, operands[1:]) for branch in params["branches"]))
+        cases = zip(*(results_of(branch, operands[1:], _inline) for branch in params["branches"]))
         return [lax.select_n(operands[0], *map(jnp.asarray, each)) for each in cases]
     if name == "sign" and jnp.issubdtype(form_of(equation.invars[0]).dtype, jnp.floating):
         return [(x := operands[0]) * 0 + (x > 0) - (x < 0)]

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from jaxpop.jaxprs.interpreter import run
+from jaxpop.jaxprs.interpreter import results_of
 from jaxpop.jaxprs.tracing import as_written, inner_programs_changed, jaxpr_of
 
 
@@ -22,10 +22,7 @@ def with_differentiable_scatters(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
             return [_differentiable_scatter(equation, *operands)]
         return as_written(inner_programs_changed(equation, with_differentiable_scatters), operands)
 
-    def whole(*arguments: Array) -> list[Array]:
-        return run(program.jaxpr, (*program.consts, *arguments), rule).of(program.jaxpr.outvars)
-
-    return jaxpr_of(whole, *program.in_avals)
+    return jaxpr_of(lambda *arguments: results_of(program, arguments, rule), *program.in_avals)
 
 
 def _has_such_scatter(jaxpr: core.Jaxpr) -> bool:

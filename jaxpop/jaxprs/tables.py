@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxpop.jaxprs.equations import Atom, form_of
-from jaxpop.jaxprs.interpreter import evaluated, is_search, needed, run, variables
+from jaxpop.jaxprs.interpreter import evaluated, is_search, needed, results_of, variables
 from jaxpop.jaxprs.tracing import as_written, jaxpr_of
 
 #: A shorter array is unrolled, and the compiler folds its constants.
@@ -47,16 +47,13 @@ def with_constant_tables(program: core.ClosedJaxpr, state_size: int) -> core.Clo
     if program.effects or not (is_closed and _has_table(program.jaxpr, state_size)):
         return program
 
-    def inlined(program: core.ClosedJaxpr, *arguments: Array) -> list[Array]:
-        def rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
-            is_call = equation.primitive.name == "jit" and not is_search(equation)
-            if is_call and _has_table(equation.params["jaxpr"].jaxpr, state_size):
-                return inlined(equation.params["jaxpr"], *operands)
-            return as_written(equation, operands)
+    def inline(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+        is_call = equation.primitive.name == "jit" and not is_search(equation)
+        if is_call and _has_table(equation.params["jaxpr"].jaxpr, state_size):
+            return results_of(equation.params["jaxpr"], operands, inline)
+        return as_written(equation, operands)
 
-        return run(program.jaxpr, (*program.consts, *arguments), rule).of(program.jaxpr.outvars)
-
-    flat = jaxpr_of(lambda *arguments: inlined(program, *arguments), *program.in_avals)
+    flat = jaxpr_of(lambda *arguments: results_of(program, arguments, inline), *program.in_avals)
     jaxpr = flat.jaxpr
     wanted = invariants(jaxpr, jaxpr.invars, state_size)
     if not (wanted := [each for each in wanted if form_of(each).size <= _LARGEST_CONSTANT]):

@@ -59,9 +59,9 @@ def _while(runner: ProgramEvaluator, equation: core.JaxprEqn, operands: list[Val
     params = equation.params
     test_constants, constants, starts = while_operands(equation, operands)
 
-    def iterate(carry: list[Value]) -> _Iteration:
+    def iterate(carry: list[Value]) -> _BodyResults:
         conditions = runner.run(params["cond_jaxpr"], test_constants + carry)
-        return _Iteration(runner.run(params["body_jaxpr"], constants + carry), [], conditions)
+        return _BodyResults(runner.run(params["body_jaxpr"], constants + carry), [], conditions)
 
     return _by_induction(runner, equation, starts, iterate)
 
@@ -76,15 +76,17 @@ def _scan(runner: ProgramEvaluator, equation: core.JaxprEqn, operands: list[Valu
             return one_of(runner, [table[k, ...] for k in range(len(table))], which)
         return runner.unknown(variable, inputs_of(runner.ring, [table]))
 
-    def iterate(carry: list[Value]) -> _Iteration:
+    def iterate(carry: list[Value]) -> _BodyResults:
         rows = list(map(row, sequences, body.jaxpr.invars[len(constants) + len(starts) :]))
         results = runner.run(body, constants + carry + rows)
-        return _Iteration(results[: len(carry)], results[len(carry) :], [])
+        return _BodyResults(results[: len(carry)], results[len(carry) :], [])
 
     return _by_induction(runner, equation, starts, iterate)
 
 
-class _Iteration(NamedTuple):
+class _BodyResults(NamedTuple):
+    """What one iteration of a loop gives."""
+
     carry: list[Value]
     #: What a scan stacks.
     outputs: list[Value]
@@ -96,7 +98,7 @@ def _by_induction(
     runner: ProgramEvaluator,
     equation: core.JaxprEqn,
     starts: list[Value],
-    iterate: Callable[[list[Value]], _Iteration],
+    iterate: Callable[[list[Value]], _BodyResults],
 ) -> list[Value]:
     """Return a loop's results, from one iteration on a carry of new inputs.
 
