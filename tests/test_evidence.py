@@ -64,7 +64,7 @@ def test_a_stable_cycle_is_accepted_with_its_least_period():
 
 def test_an_orbit_on_a_repeller_is_caught():
     found = evidence(of_period(1), jp.models.logistic(), [1 - 1 / 3.2], [3.2])
-    assert found.is_on_repeller and found.is_caught and not found.is_accepted
+    assert found.is_on_unstable_cycle and found.needs_nudge and not found.is_accepted
 
 
 @pytest.mark.parametrize("measured", [exponent.measured, growth.measured])
@@ -75,7 +75,7 @@ def test_a_window_measures_the_exponent_of_chaos(measured):
 
 def test_a_rotation_is_confirmed_as_a_curve():
     def confirmed(task, orbit):
-        order = exponent.order_in(task, exponent.measured(task, orbit.update(tangent=1.0)))
+        order = exponent.regularity_in(task, exponent.measured(task, orbit.update(tangent=1.0)))
         return order.is_curve, curve.confirmed(task, order.orbit)
 
     is_curve, found = evidence(confirmed, jp.models.circle(), [0.1], [GOLDEN, 0])
@@ -124,7 +124,7 @@ SPRING = jp.Flow(spring, state={"x": 1.0, "v": 0.0}, params={"friction": 1.0})
 
 @pytest.mark.parametrize("friction", [0, 0.1])
 def test_only_a_spring_without_friction_keeps_volume(friction):
-    assert evidence(volume.may_be_kept, SPRING, [1, 0], [friction]) == (friction == 0)
+    assert evidence(volume.may_be_conserved, SPRING, [1, 0], [friction]) == (friction == 0)
 
 
 def test_a_damped_spring_comes_to_rest():

@@ -19,7 +19,7 @@ from jaxpop.compiler.arrays import (
     position,
 )
 from jaxpop.compiler.nodes import BOOL, Node, Scopes, constant, where
-from jaxpop.jaxprs.equations import form_of, scan_operands, while_operands
+from jaxpop.jaxprs.equations import aval_of, scan_operands, while_operands
 
 #: `run(program, arguments, scopes)` lowers an inner program, within those loops.
 Run = Callable[[ClosedJaxpr | Jaxpr, Sequence[LazyArray], Scopes], list[LazyArray]]
@@ -115,7 +115,7 @@ def _scan(
 ) -> list[LazyArray]:
     constants, starts, sequences = scan_operands(equation, operands)
     carried = _Carry(loops, scopes, starts)
-    stacked = list(map(form_of, equation.outvars[len(starts) :]))
+    stacked = list(map(aval_of, equation.outvars[len(starts) :]))
 
     def body(k: Integer, *values: Node) -> list[Node]:
         k, old = length - 1 - k if reverse else k, carried.arrays(values)
@@ -156,7 +156,7 @@ def _cond(
     index = operands[0][()]
     if index.is_constant:
         return run(branches[int(index.number)], operands[1:], scopes)
-    avals = [form_of(atom) for atom in equation.outvars]
+    avals = [aval_of(atom) for atom in equation.outvars]
     # A branch that computes nothing gives the default results, which the others replace.
     empty = next((k for k, branch in enumerate(branches) if not branch.jaxpr.eqns), None)
     zeros = [of_constants(np.zeros(aval.shape, aval.dtype)) for aval in avals]

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 
 Carry = TypeVar("Carry")
 
@@ -144,5 +144,5 @@ def decomposed(equation: JaxprEqn) -> ClosedJaxpr:
         function = functools.partial(rule, **checked_parameters(equation, keywords(rule)))
     else:
         raise Unsupported(primitive.name)
-    forms = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(form_of, equation.invars))
+    forms = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(aval_of, equation.invars))
     return jax.make_jaxpr(function)(*forms)

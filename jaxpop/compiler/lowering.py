@@ -14,7 +14,7 @@ from jaxpop.compiler.arrays import MOST_UNROLLED, Entry, Index, LazyArray, Loops
 from jaxpop.compiler.decompositions import decomposed
 from jaxpop.compiler.nodes import Node, Scopes, scopes_of
 from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
-from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, form_of, jaxpr_and_constants
+from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, aval_of, jaxpr_and_constants
 from jaxpop.jaxprs.interpreter import needed, variables
 
 _IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
@@ -61,7 +61,7 @@ class Lowering:
                 return values[atom]
             else:
                 value = constants[jaxpr.constvars.index(atom)]
-            return self._constant(np.asarray(value, canonicalize_dtype(form_of(atom).dtype)))
+            return self._constant(np.asarray(value, canonicalize_dtype(aval_of(atom).dtype)))
 
         define(jaxpr.invars, arguments)
         for equation in equations:
@@ -110,7 +110,7 @@ class Lowering:
         if scatter := indexing.SCATTERS.get(name):
             params = checked_parameters(equation, keywords(scatter))
             return [scatter(self.run, loops, scopes, *operands, **params)]
-        avals = list(map(form_of, equation.outvars))
+        avals = list(map(aval_of, equation.outvars))
         if avals and name in _RULES:
             params = checked_parameters(equation, keywords(_RULES[name]))
             made = _RULES[name](loops, avals[0].shape, *operands, **params)
@@ -129,7 +129,7 @@ class Lowering:
         ]
 
     def _elementwise(self, equation: JaxprEqn, operands: list[LazyArray]) -> Entry:
-        name, aval = equation.primitive.name, form_of(equation.outvars[0])
+        name, aval = equation.primitive.name, aval_of(equation.outvars[0])
         if name == "bitcast_convert_type" and aval.shape != operands[0].shape:
             raise Unsupported(name)
         function: Callable[..., Node] = elementwise.RULES.get(name) or elementwise.remainder

@@ -29,6 +29,7 @@ class FlatSystem:
 
     #: What a user should be told before a run.
     notice: str | None = None
+    #: Finite differences raise it.
     _least_noise = 0.0
     #: For each entry, what stands in for zero.
     _stand_ins: Array | None = None
@@ -37,7 +38,7 @@ class FlatSystem:
         if not isinstance(model, Model):
             hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
             raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
-        #: A model that is taken from another system goes on with that one's traces.
+        #: The traces of the user's functions. A model from another system keeps that one's.
         self.recording = model._recording or Recording(model.name, model._layout.size)
         self.model = model._recorded(self.recording)
         self.size, self.parameter_count = model._layout.size, model._parameter_layout.size
@@ -47,7 +48,7 @@ class FlatSystem:
         self.is_continuous, self.is_flow = model._is_continuous, model._is_flow
         #: Whether `changes` depend on the phase.
         self.has_seasons = self.is_continuous and not self.is_flow
-        #: The relative error of a year, and the part of it that varies roughly with the state.
+        #: The relative error of a year, and the part of it that is not smooth in the state.
         self.error: float | Array = model._error
         self.noise: float | Array = max(model._noise, self._least_noise)
         #: How many times `noise` a periodic orbit may miss its own start by.
@@ -74,37 +75,44 @@ class FlatSystem:
 
     def lift(self, x: Array, theta: Array) -> Array:
         """Return next year's state, with angles not yet wrapped."""
-        following = self._back_on_boundary(self._year(self._inside(x), theta))
-        held, neutral = lax.stop_gradient(following), self.space.neutral
+        following = self._stand_ins_to_zeros(self._year(self._zeros_to_stand_ins(x), theta))
+        # The value stays. Tangents lose the directions of totals, whose multiplier is 1.
+        constant, neutral = lax.stop_gradient(following), self.space.neutral
         if len(neutral.totals):
-            leaks = neutral.leaks(x, held, self.noise)
-            following = jnp.where(leaks, following, neutral.rebalanced(following, held))
+            leaks = neutral.leaks(x, constant, self.noise)
+            following = jnp.where(leaks, following, neutral.rebalanced(following, constant))
         if neutral.accumulates.any():
-            following = jnp.where(neutral.accumulates, held, following)
+            following = jnp.where(neutral.accumulates, constant, following)
         return following
 
     def push(self, x: Array, theta: Array, tangent: Array) -> tuple[Array, Array]:
-        """Return `lift` and the image of one tangent. For several, differentiate `lift`."""
-        guided = self._with_method(has_one_tangent=True, is_linearised=True)
-        return jax.jvp(lambda x: guided.lift(x, theta), (x,), (tangent,))
+        """Return `lift` and the image of one tangent, whose error a solver then controls too.
+
+        Several tangents must share their steps, so for those differentiate `lift`.
+        """
+        system = self._with_method(has_one_tangent=True, is_linearised=True)
+        return jax.jvp(lambda x: system.lift(x, theta), (x,), (tangent,))
 
     def push_frame(
-        self, x: Array, theta: Array, rows: Array, loop_time: Array
+        self, x: Array, theta: Array, tangents: Array, loop_time: Array
     ) -> tuple[Array, Array, Array]:
-        """Return `lift`, tangents that were kept orthonormal, and the e-folds that each grew."""
+        """Take a step of the QR method: return the state, the tangents and the e-folds of each.
+
+        A flow is followed for `loop_time`, with no section, so that its own direction is kept.
+        """
         layout = self.space.layout
-        frame = TangentFrame(layout.unflatten(rows), jnp.zeros(len(rows)))
+        frame = TangentFrame(layout.unflatten(tangents), jnp.zeros(len(tangents)))
         s, frame = self.model._year_with_frame(*self._named(x, theta), frame, loop_time)
         return layout.flatten(s), jax.vmap(layout.flatten)(frame.tangents), frame.growth
 
     def survey(
         self, x: Array, theta: Array, measure: Callable[[Array], Array] | None = None
     ) -> tuple[Array, Summary[Array]]:
-        """Return `lift` and the year's summary: of `measure(x)`, or of all that is `surveyed`."""
-        following, summary = self._surveyed(self._inside(x), theta, measure)
+        """Return the unwrapped next state and the year's summary, of `measure(x)` if given."""
+        following, summary = self._surveyed(self._zeros_to_stand_ins(x), theta, measure)
         if self._stand_ins is not None:
-            summary = jax.tree.map(lambda v: jnp.where(self._is_trace(v), 0, v), summary)
-        return self._back_on_boundary(following), summary
+            summary = jax.tree.map(lambda v: jnp.where(self._is_negligible(v), 0, v), summary)
+        return self._stand_ins_to_zeros(following), summary
 
     def path(self, x: Array, theta: Array, samples: int) -> tuple[Array, Array]:
         """Return times within the year (shares of it, or a flow's own), and the state at each."""
@@ -113,22 +121,26 @@ class FlatSystem:
         return times / self.year_length(theta), self.space.wrapped(states)
 
     def year_length(self, theta: Array) -> float | Array:
-        """Return it in the model's own time; 1 for a flow."""
+        """Return the length of a year in the model's own time; 1 for a flow."""
         return self.model._duration(self.model._parameter_layout.unflatten(theta))
 
     # A moment.
 
     def measure(self, x: Array, theta: Array, with_waves: bool = False) -> Array:
-        """Return each quantity at a state; `with_waves`, all that is `surveyed`."""
+        """Return each quantity at a state; `with_waves`, each angle's cosine and sine too."""
         return (self._with_waves if with_waves else self.model._measure)(*self._named(x, theta))
 
     def changes(
         self, phase: Array, x: Array, theta: Array, observed: bool = False
     ) -> tuple[Array, Array]:
-        """Return a row for each way in which the state changes at this phase, and all else read."""
+        """Return the right-hand sides at this phase, and the values that conditions read.
+
+        The first has a row for the field and for each jump. `observed` adds the quantities to the
+        second, which begins with a zero so that it is never empty.
+        """
         s, p = self._named(x, theta)
         changes, signals = self.model._changes(phase, s, p)
-        signals += [self.model._measure(s, p)] if observed else []
+        signals = [*signals, self.model._measure(s, p)] if observed else signals
         return jnp.stack(list(map(self.space.layout.flatten, changes))), jnp.hstack([0.0, *signals])
 
     def rate(self, x: Array, theta: Array) -> Array:
@@ -138,33 +150,34 @@ class FlatSystem:
     # The same system, solved in another way.
 
     def compact(self) -> Self:
-        """Return the system for work that takes longer to compile than to run."""
+        """Return the system that compiles sooner, and runs more slowly."""
         return self._with_method(is_compact=True)
 
     def linearised(self) -> Self:
-        """Return the system for work that needs no derivative beyond the first."""
+        """Return the system with quicker first derivatives, and no higher ones."""
         return self._with_method(is_linearised=True)
 
     def loosened(self, rtol: Array) -> Self:
         """Return the system at a looser tolerance, unless the user chose one."""
         loose = self._with_method(loose_rtol=rtol) if self.may_loosen else self
-        if loose is not self:
-            loose.error, loose.noise = (jnp.maximum(own, rtol) for own in (self.error, self.noise))
-        return loose
+        if loose is self:
+            return self
+        error, noise = jnp.maximum(self.error, rtol), jnp.maximum(self.noise, rtol)
+        return loose._changed(error=error, noise=noise)
 
     def on_section(self, entry: Array | float) -> Self:
-        """Return a flow whose loops this entry marks. Any other year is as it was."""
+        """Return a flow with this entry's Poincaré section. Other models are unchanged."""
         model = self.model._with_section(entry)
         return self if model is self.model else self._changed(model=model)
 
     def without(self, neutral: Neutral) -> Self:
-        """Return the system with no tangent or distance in these directions."""
+        """Return the system with no tangent or distance in these directions alone."""
         if not (neutral.dimension or self.space.neutral.dimension):
             return self
         return self._changed(space=self.space.without(neutral))
 
     def off_boundary(self, stand_ins: Array) -> Self:
-        """Return the system with these tiny numbers for zeros, if it is 0/0 or steep there."""
+        """Return the system with tiny numbers for zeros, where a derivative may be NaN or inf."""
         return self._changed(_stand_ins=stand_ins) if self.space.is_population.any() else self
 
     def _year(self, x: Array, theta: Array) -> Array:
@@ -187,15 +200,18 @@ class FlatSystem:
         values = self.model._measure(s, p)
         return jnp.hstack([values, *waves]) if waves else values
 
-    def _inside(self, x: Array) -> Array:
+    def _zeros_to_stand_ins(self, x: Array) -> Array:
         return x if self._stand_ins is None else x + jnp.where(x == 0, self._stand_ins, 0)
 
-    def _back_on_boundary(self, x: Array) -> Array:
+    def _stand_ins_to_zeros(self, x: Array) -> Array:
         if self._stand_ins is None:
             return x
-        return x - lax.stop_gradient(jnp.where(self.space.is_population & self._is_trace(x), x, 0))
+        # Subtracting, and not selecting zero, keeps the derivative.
+        return x - lax.stop_gradient(
+            jnp.where(self.space.is_population & self._is_negligible(x), x, 0)
+        )
 
-    def _is_trace(self, values: Array) -> Array:
+    def _is_negligible(self, values: Array) -> Array:
         """Return whether each is so small that it has grown from the stand-ins alone."""
         assert self._stand_ins is not None
         return jnp.abs(values) < jnp.max(self._stand_ins) * infinitesimal() ** -0.5
@@ -213,6 +229,8 @@ class FlatSystem:
         return twin
 
     def _traced(self) -> TracedYear:
+        """Return the traces of this system, and all else that identifies its compiled code."""
+
         def survey(x: Array, theta: Array) -> object:
             return self.linearised().survey(x, theta)
 

@@ -11,7 +11,7 @@ from jax.extend import core, source_info_util
 
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.jaxprs.fingerprint import fingerprint
-from jaxpop.jaxprs.tracing import as_written
+from jaxpop.jaxprs.tracing import evaluate_equation
 from jaxpop.model.recording import impurity
 
 #: Two draws of a whole number may agree by chance.
@@ -55,7 +55,9 @@ def _check_indices(jaxpr: Any, known: dict[Any, Any]) -> None:
             known[atom], maker = None, makers.get(atom)
             is_whole = not np.issubdtype(atom.aval.dtype, np.floating)
             if maker and is_whole and all(value(each) is not None for each in maker.invars):
-                known.update(zip(maker.outvars, as_written(maker, list(map(value, maker.invars)))))
+                known.update(
+                    zip(maker.outvars, evaluate_equation(maker, list(map(value, maker.invars))))
+                )
         return None if isinstance(known[atom], jax.core.Tracer) else known[atom]
 
     for equation in jaxpr.eqns:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.fingerprint import Memo, digest
 from jaxpop.jaxprs.interpreter import results_of, run
 from jaxpop.jaxprs.symbolic.changes import is_zero
-from jaxpop.jaxprs.tracing import as_written, jaxpr_of
+from jaxpop.jaxprs.tracing import evaluate_equation, jaxpr_of
 
 _proved = Memo[bool]()
 
@@ -33,16 +33,16 @@ def _slopes(
     jaxpr, result = program.jaxpr, comparison.outvars[0]
     # The larger operand that is not a literal is set equal to the other.
     replaced, other = sorted(
-        comparison.invars, key=lambda atom: -form_of(atom).size * isinstance(atom, core.Var)
+        comparison.invars, key=lambda atom: -aval_of(atom).size * isinstance(atom, core.Var)
     )
-    (level,) = run(jaxpr, (*program.consts, *point), as_written).of([other])
+    (level,) = run(jaxpr, (*program.consts, *point), evaluate_equation).of([other])
     fixed = {
-        replaced: jnp.broadcast_to(level, form_of(replaced).shape),
-        result: jnp.full(form_of(result).shape, outcome),
+        replaced: jnp.broadcast_to(level, aval_of(replaced).shape),
+        result: jnp.full(aval_of(result).shape, outcome),
     }
     point = [fixed.get(variable, x) for variable, x in zip(jaxpr.invars, point)]
 
     def rule(equation: core.JaxprEqn, operands: list[Array]) -> list[Array]:
-        return list(map(fixed.get, equation.outvars, as_written(equation, operands)))
+        return list(map(fixed.get, equation.outvars, evaluate_equation(equation, operands)))
 
     return results_of(program, point, rule)

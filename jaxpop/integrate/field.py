@@ -12,10 +12,10 @@ from jax.extend import core
 from jaxpop.integrate.approximations import APPROXIMATIONS
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.switches import Dependence, Switch, find_switches, is_traced_float
-from jaxpop.jaxprs.equations import form_of
-from jaxpop.jaxprs.interpreter import Environment, evaluated, flattened, needed, run
+from jaxpop.jaxprs.equations import aval_of
+from jaxpop.jaxprs.interpreter import Environment, evaluated, inlined_jaxpr, needed, run
 from jaxpop.jaxprs.tables import invariants
-from jaxpop.jaxprs.tracing import as_written
+from jaxpop.jaxprs.tracing import evaluate_equation
 
 #: These are not defined for all real numbers.
 _PARTIAL_FUNCTIONS = {"acos", "acosh", "asin", "atanh", "log", "log1p", "pow", "rsqrt", "sqrt"}
@@ -54,10 +54,10 @@ class Field:
     def __init__(
         self,
         function: Callable[[Array, State, tuple[Array, ...]], Sequence[Array]],
-        state: State,
-        parameters: tuple[Array, ...],
+        state: tuple[Array | np.ndarray, ...],
+        parameters: tuple[Array | np.ndarray, ...],
     ) -> None:
-        program = flattened(function, np.zeros(()), state, parameters)
+        program = inlined_jaxpr(function, np.zeros(()), state, parameters)
         self._jaxpr, self._variable_count = program.jaxpr, len(state)
         self._slopes = self._jaxpr.outvars[: len(state)]
         self._guards = self._jaxpr.outvars[len(state) :]
@@ -75,7 +75,7 @@ class Field:
     def bind(self, parameters: tuple[Array, ...]) -> FieldArgs:
         """Return the arguments for a season, having done the work on tables that no step alters."""
         jaxpr, varying = self._jaxpr, self._jaxpr.invars[: 1 + self._variable_count]
-        self._hoisted = invariants(jaxpr, varying, sum(form_of(x).size for x in varying[1:]))
+        self._hoisted = invariants(jaxpr, varying, sum(aval_of(x).size for x in varying[1:]))
         inputs = (*jaxpr.constvars, *jaxpr.invars[len(varying) :])
         values = (*self._all_constants(iter(self._traced_constants)), *parameters)
         tables = evaluated(jaxpr, dict(zip(inputs, values, strict=True)), self._hoisted)
@@ -195,15 +195,15 @@ class Field:
         def rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
             results = equation.outvars
             if any(each in tables for each in results):
-                return list(map(tables.get, results, as_written(equation, operands)))
+                return list(map(tables.get, results, evaluate_equation(equation, operands)))
             if choose and results and (switch := self._switches.get(results[0])):
-                form = form_of(results[0])
+                form = aval_of(results[0])
                 mode = choose(switch, equation, operands).reshape(form.shape)
                 return [switch.op.result(mode, *operands).astype(form.dtype)]
             cheaper = approximate and APPROXIMATIONS.get(equation.primitive.name)
-            if cheaper and form_of(results[0]).dtype == np.float64:
+            if cheaper and aval_of(results[0]).dtype == np.float64:
                 return [cheaper(*operands)]
-            return as_written(equation, operands)
+            return evaluate_equation(equation, operands)
 
         return run(self._jaxpr, (*constants, phase, *state, *args.parameters), rule)
 
@@ -216,7 +216,7 @@ class Field:
 
 
 def _mode_as_written(switch: Switch, equation: core.JaxprEqn, operands: list[Array]) -> Array:
-    mode = switch.op.mode(*operands) if switch.op.mode else as_written(equation, operands)[0]
+    mode = switch.op.mode(*operands) if switch.op.mode else evaluate_equation(equation, operands)[0]
     return jax.lax.stop_gradient(jnp.ravel(mode).astype(float))
 
 

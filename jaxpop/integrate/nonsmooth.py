@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import is_search
 
 
@@ -83,7 +83,7 @@ def nonsmooth_op(equation: core.JaxprEqn) -> NonsmoothOp | None:
     name = equation.primitive.name
     if name not in _BY_PRIMITIVE:
         return None
-    operand, result = form_of(equation.invars[0]), form_of(equation.outvars[0])
+    operand, result = aval_of(equation.invars[0]), aval_of(equation.outvars[0])
     if name == "convert_element_type" and not jnp.issubdtype(result.dtype, jnp.integer):
         return None
     return _BY_PRIMITIVE[name] if jnp.issubdtype(operand.dtype, jnp.floating) else None

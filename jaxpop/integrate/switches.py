@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxpop.integrate.continuity import is_continuous
 from jaxpop.integrate.nonsmooth import NonsmoothOp, nonsmooth_op
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import needed, variables
 
 _LINEAR = frozenset(
@@ -71,7 +71,7 @@ def find_switches(
             continue
         op = nonsmooth_op(equation)
         if op and not _is_left_to_error_control(program, equation, op, dependence):
-            entries = slice(mode_count, mode_count + form_of(result).size)
+            entries = slice(mode_count, mode_count + aval_of(result).size)
             mode_count = entries.stop
             divides_by_time = name == "rem" and Dependence.TIME in operands[1]
             nonlinear = Dependence.NONLINEAR_IN_TIME if divides_by_time else Dependence.NONE
@@ -110,7 +110,7 @@ def _is_left_to_error_control(
     program: core.ClosedJaxpr, equation: core.JaxprEqn, op: NonsmoothOp, dependence: Dependence
 ) -> bool:
     """Return whether it is only a kink in the state, for which the steps shorten by themselves."""
-    result = form_of(equation.outvars[0])
+    result = aval_of(equation.outvars[0])
     is_large = Dependence.STATE in dependence and result.size > _MOST_KINKS
     if op.is_kink:
         return is_large or Dependence.TIME not in dependence

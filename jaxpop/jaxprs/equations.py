@@ -23,7 +23,7 @@ CALLEE_PARAMETERS = {
 T = TypeVar("T")
 
 
-def form_of(atom: Atom) -> ShapedArray:
+def aval_of(atom: Atom) -> ShapedArray:
     """Return the shape and type of an atom that is an array."""
     return cast(ShapedArray, atom.aval)
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxpop.jaxprs.cost import primitives
-from jaxpop.jaxprs.equations import Atom, form_of
-from jaxpop.jaxprs.tracing import as_written
+from jaxpop.jaxprs.equations import Atom, aval_of
+from jaxpop.jaxprs.tracing import evaluate_equation
 
 #: `rule(equation, operands)` gives the results.
 Rule = Callable[[core.JaxprEqn, list[Array]], Sequence[Array]]
@@ -41,7 +41,7 @@ def evaluated(
     """Return the wanted values, by only those equations that lead to them from the known."""
     values = Environment(known)
     for equation in needed(jaxpr, wanted, known):
-        results = as_written(equation, values.of(equation.invars))
+        results = evaluate_equation(equation, values.of(equation.invars))
         values.update(pair for pair in zip(equation.outvars, results) if pair[0] not in known)
     return values.of(wanted)
 
@@ -69,7 +69,7 @@ def variables(atoms: Iterable[Atom]) -> list[core.Var]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
-def flattened(function: Callable[..., object], *arguments: object) -> core.ClosedJaxpr:
+def inlined_jaxpr(function: Callable[..., object], *arguments: object) -> core.ClosedJaxpr:
     """Return the function's jaxpr with calls and branches inlined, so that its switches show."""
     program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     leaves = jax.tree.leaves(arguments)
@@ -84,11 +84,11 @@ def _inline(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
     if name == "cond" and not any("while" in primitives(b.jaxpr) for b in params["branches"]):
         cases = zip(*(results_of(branch, operands[1:], _inline) for branch in params["branches"]))
         return [lax.select_n(operands[0], *map(jnp.asarray, each)) for each in cases]
-    if name == "sign" and jnp.issubdtype(form_of(equation.invars[0]).dtype, jnp.floating):
+    if name == "sign" and jnp.issubdtype(aval_of(equation.invars[0]).dtype, jnp.floating):
         return [(x := operands[0]) * 0 + (x > 0) - (x < 0)]
     if name == "clamp":
         return [jnp.clip(operands[1], operands[0], operands[2])]
-    return as_written(equation, operands)
+    return evaluate_equation(equation, operands)
 
 
 def is_search(equation: core.JaxprEqn) -> bool:

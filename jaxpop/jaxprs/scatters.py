@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from jaxpop.jaxprs.interpreter import results_of
-from jaxpop.jaxprs.tracing import as_written, inner_programs_changed, jaxpr_of
+from jaxpop.jaxprs.tracing import evaluate_equation, inner_programs_changed, jaxpr_of
 
 
 def with_differentiable_scatters(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
@@ -20,7 +20,9 @@ def with_differentiable_scatters(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     def rule(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
         if _lacks_rule(equation):
             return [_differentiable_scatter(equation, *operands)]
-        return as_written(inner_programs_changed(equation, with_differentiable_scatters), operands)
+        return evaluate_equation(
+            inner_programs_changed(equation, with_differentiable_scatters), operands
+        )
 
     return jaxpr_of(lambda *arguments: results_of(program, arguments, rule), *program.in_avals)
 
@@ -39,7 +41,7 @@ def _lacks_rule(equation: core.JaxprEqn) -> bool:
 def _differentiable_scatter(equation: core.JaxprEqn, *operands: Array) -> Array:
     @jax.custom_jvp
     def scatter(*operands: Array) -> Array:
-        return as_written(equation, list(operands))[0]
+        return evaluate_equation(equation, list(operands))[0]
 
     def rule(point: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         x, indices, updates = point

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import Atom, form_of
+from jaxpop.jaxprs.equations import Atom, aval_of
 from jaxpop.jaxprs.interpreter import evaluated, is_search, needed, results_of, variables
-from jaxpop.jaxprs.tracing import as_written, jaxpr_of
+from jaxpop.jaxprs.tracing import evaluate_equation, jaxpr_of
 
 #: A shorter array is unrolled, and the compiler folds its constants.
 _FEWEST_ROWS = 17
@@ -36,7 +36,7 @@ def invariants(jaxpr: core.Jaxpr, varying: Iterable[core.Var], state_size: int) 
             made.update(equation.outvars)
     kept += [each for each in variables(jaxpr.outvars) if each in made]
     return [
-        each for each in dict.fromkeys(kept) if jnp.issubdtype(form_of(each).dtype, jnp.floating)
+        each for each in dict.fromkeys(kept) if jnp.issubdtype(aval_of(each).dtype, jnp.floating)
     ]
 
 
@@ -51,12 +51,12 @@ def with_constant_tables(program: core.ClosedJaxpr, state_size: int) -> core.Clo
         is_call = equation.primitive.name == "jit" and not is_search(equation)
         if is_call and _has_table(equation.params["jaxpr"].jaxpr, state_size):
             return results_of(equation.params["jaxpr"], operands, inline)
-        return as_written(equation, operands)
+        return evaluate_equation(equation, operands)
 
     flat = jaxpr_of(lambda *arguments: results_of(program, arguments, inline), *program.in_avals)
     jaxpr = flat.jaxpr
     wanted = invariants(jaxpr, jaxpr.invars, state_size)
-    if not (wanted := [each for each in wanted if form_of(each).size <= _LARGEST_CONSTANT]):
+    if not (wanted := [each for each in wanted if aval_of(each).size <= _LARGEST_CONSTANT]):
         return program
     with jax.core.eval_context():
         work = jax.jit(lambda given: evaluated(jaxpr, dict(zip(jaxpr.constvars, given)), wanted))

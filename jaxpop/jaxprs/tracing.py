@@ -99,7 +99,7 @@ def with_inner_copies(program: ClosedJaxpr) -> ClosedJaxpr:
     return _with_copies(program) if program.consts else program
 
 
-def as_written(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> Sequence[jax.Array]:
+def evaluate_equation(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> Sequence[jax.Array]:
     """Evaluate an equation on these operands, as JAX itself would."""
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))

@@ -145,8 +145,8 @@ class ContinuousModel(Model):
 
     def _reads_time(self) -> bool:
         with jax.enable_x64(True):
-            state = tuple(map(jnp.asarray, self._typical_state))
-            parameters = map(jnp.ones, (*self._parameter_layout.shapes.values(), ()))
+            state = tuple(self._typical_state)
+            parameters = map(np.ones, (*self._parameter_layout.shapes.values(), ()))
             return Field(self._slopes_and_guards, state, tuple(parameters)).reads_time
 
     def _when(self, trigger: Trigger, t: Array, s: Named, p: Params) -> Array:

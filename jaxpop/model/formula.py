@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.fingerprint import fingerprint
 
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
@@ -56,7 +56,7 @@ def _expression(equation: core.JaxprEqn, operands: list[str]) -> str | None:
         return f"({operands[0]} ** {equation.params['y']})"
     if name == "neg":
         return f"(-{operands[0]})"
-    if name in _LEFT_OUT and form_of(equation.outvars[0]).dtype.kind == "f":
+    if name in _LEFT_OUT and aval_of(equation.outvars[0]).dtype.kind == "f":
         return operands[0]
     if len(equation.outvars) == 1 and all(option is None for option in equation.params.values()):
         return f"{name}({', '.join(operands)})"

@@ -7,9 +7,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.inputs.types import Named, Params
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import run
-from jaxpop.jaxprs.tracing import as_written
+from jaxpop.jaxprs.tracing import evaluate_equation
 
 
 def unwrapped(
@@ -24,15 +24,15 @@ def unwrapped(
         if producer and producer.primitive.name in ("reshape", "convert_element_type"):
             inner = before_wrapping(name, producer.invars[0])
             is_unwrapped = inner is not producer.invars[0]
-            return inner if is_unwrapped and form_of(inner).shape == form_of(atom).shape else atom
+            return inner if is_unwrapped and aval_of(inner).shape == aval_of(atom).shape else atom
         if producer is None or name not in angles or producer.params.get("name") != "remainder":
             return atom
         angle, divisor = producer.invars
         is_whole_turn = isinstance(divisor, core.Literal) and np.isclose(divisor.val, angles[name])
-        return angle if is_whole_turn and form_of(angle).shape == form_of(atom).shape else atom
+        return angle if is_whole_turn and aval_of(angle).shape == aval_of(atom).shape else atom
 
     wanted = list(map(before_wrapping, s._fields, program.jaxpr.outvars))
     if all(new is old for new, old in zip(wanted, program.jaxpr.outvars)):
         return year(s, p)
-    values = run(program.jaxpr, (*program.consts, *s, *p), as_written)
+    values = run(program.jaxpr, (*program.consts, *s, *p), evaluate_equation)
     return s._make(map(jax.numpy.asarray, values.of(wanted)))

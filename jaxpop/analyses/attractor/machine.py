@@ -1,31 +1,36 @@
 """The classifier: its stages, and every move from one to another.
 
-A stage is a pure function from an orbit to an orbit. It takes its evidence from one file of
-`evidence`, and only this file says what comes next.
+A stage is a pure function from an orbit's record to the next. It takes its evidence from the files
+of `evidence`, and only this file says what follows.
 
-    Stage     Evidence     Leads to
-    BEGIN                  SETTLE, or SEARCH for a flow
-    RESTART                the same, for an orbit that is run again
-    SETTLE                 SEARCH
-    SEARCH    returns      POLISH if a cycle may be near; else the next round
-              loops        (a flow) the next round, if another variable is to mark its loops
-              equilibrium  (a flow) *equilibrium*
-    POLISH    cycle        *periodic*; else the next round, nudged off a cycle that repels
-              contraction  (a flow) through CONTRACTION, if the exponent may have underflowed
-    WINDOW    exponent     CURVE if the orbit closes; as GROWTH if a tangent grows; else SEARCH
-    GROWTH    growth       CLOUD once transients are over; after that, *chaotic*; else SEARCH
-    CURVE     curve        *quasi-periodic*, through CLOUD unless it is one line; else SEARCH
-    CLOUD     cloud        SEARCH, for chaos that one more window must confirm
-    INVASION  invasion     the end, or RARITY if the multipliers cannot tell
-    RARITY    rarity       the end, or itself with fewer suspects
-    ROUNDING  rounding     the end, or RESTART without the populations that rounding held
+    Stage        Evidence     Leads to
+    BEGIN        volume       SETTLE; SEARCH for a flow. RESTART is the same, for a second run
+    SETTLE                    SEARCH
+    SEARCH       returns      POLISH if a cycle may be near; else the next round
+                 loops        (a flow) SETTLE at first; the next round if the section changes
+                 equilibrium  (a flow) *equilibrium*, with its own exponent of invasion
+    POLISH       cycle        *periodic*; itself, if a derivative is NaN; else the next round
+    CONTRACTION  contraction  *periodic*, for a limit cycle whose exponent underflowed in POLISH
+    WINDOW       exponent     CURVE if the orbit closes; as GROWTH if a tangent grows; else SEARCH,
+                              or the next round if that could find nothing
+    GROWTH       growth       CLOUD once transients are over; after that, *chaotic*; else SEARCH.
+                              WINDOW if the tangent underflows
+    CURVE        curve        *quasi-periodic*, by way of CLOUD to count pieces; else SEARCH
+    CLOUD        cloud        *quasi-periodic*; SEARCH, for chaos that one more window must confirm
+    INVASION     invasion     the end, or RARITY if a cycle's multipliers cannot tell
+    RARITY       rarity       the end, or itself with fewer populations suspected of absence
+    ROUNDING     rounding     the end, or RESTART without those that only rounding kept above zero
 
-The next round is twice as long. It is a WINDOW; or where chaos is suspected, SETTLE until the
-transients are over, and then GROWTH on a cheap map. Without the budget for it the orbit is
-*unresolved*. An attractor on which a population is rare goes through INVASION or RARITY, and is
-*extinct* if none is left. In any stage an orbit can be lost: *divergent*, *infeasible* or *failed*.
-Any verdict on which a population stays tiny goes through ROUNDING. A verdict on a set that may not
-attract, if a solver's tolerance was loosened on the way there, leads to RESTART with none loose.
+The next round is twice as long, and begins with WINDOW. Where chaos is suspected it begins with
+SETTLE until the transients are over, and then with GROWTH if a year is cheap. GROWTH is WINDOW
+without the search for near returns.
+
+A cycle, a curve or chaos on which a population is small goes through INVASION or RARITY, which
+measure the transverse exponent, and is *extinct* if no population is left. If one stays tiny it
+then goes through ROUNDING. An orbit is *unresolved* when the budget ends, or when the evidence
+shows an artefact. In any stage it can be lost: *divergent*, *infeasible* or *failed*.
+
+Where several `choose` follow each other, the later ones overrule the earlier.
 """
 
 from collections.abc import Callable
@@ -66,7 +71,7 @@ def _begin(task: Task, orbit: Orbit) -> Orbit:
     space = task.space
     orbit = started(task, orbit).update(stage=Stage.SEARCH if task.system.is_flow else Stage.SETTLE)
     if loose := orbit.loose_years:
-        are_forbidden = loose.are_forbidden | volume.may_be_kept(task, orbit)
+        are_forbidden = loose.are_forbidden | volume.may_be_conserved(task, orbit)
         orbit = orbit.update(loose_years=loose._replace(are_forbidden=are_forbidden))
     kind = kind_of_start(space, orbit.x, task.theta)
     return choose(kind == Kind.PENDING, orbit, orbit.finish(kind))
@@ -94,24 +99,25 @@ def _after_return(task: Task, found: returns.ReturnEvidence) -> Orbit:
 
 
 def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
-    """Look for an equilibrium, choose the section, and then search as for a map."""
+    """Follow a few loops, and look for an equilibrium, a section, and then a return."""
     seen = loops.ranges_in_loops(task, orbit)
     orbit = loops.with_sizes(task.space, orbit, seen)
-    rest = equilibrium.nearest(task, orbit, seen)
-    resting = orbit.finish(Kind.EQUILIBRIUM, **rest.figures._asdict())
-    freed = nudged(task, orbit.update(state=rest.figures.state), orbit.units)
-    judged = choose(rest.is_still, freed, orbit)
-    judged = choose(rest.is_attracting, _extinct_if_empty(task, resting), judged)
-
+    nearest = equilibrium.nearest(task, orbit, seen)
+    at_rest = _extinct_if_empty(task, orbit.finish(Kind.EQUILIBRIUM, **nearest.figures._asdict()))
     section = loops.chosen_section(task, orbit, seen)
-    searched = _after_return(task, loops.closest_return(task, judged))
-    onward = choose(section.has_changed, _next_round(task, section.orbit), searched)
+
+    # An orbit on an unstable equilibrium is nudged off it, once its section stays the same.
+    freed = nudged(task, orbit.update(state=nearest.figures.state), orbit.units)
+    # The search costs least from an equilibrium, where its result is not needed.
+    start = choose(nearest.is_attracting, at_rest, choose(nearest.is_still, freed, orbit))
+    onward = _after_return(task, loops.closest_return(task, start))
+    onward = choose(section.has_changed, _next_round(task, section.orbit), onward)
     is_hopeless = section.is_hopeless | loops.rests_on_the_floor(task.space, seen)
     onward = choose(is_hopeless, orbit.finish(Kind.UNRESOLVED), onward)
     # The first loops only show the variables' sizes, and which of them oscillates.
     first = moved(section.orbit, seen.at, fixed.OBSERVED_LOOPS).update(stage=Stage.SETTLE)
     onward = choose(orbit.result.steps == 0, first, onward)
-    return _unless_lost(task, choose(judged.stage == Stage.DONE, judged, onward), seen.at)
+    return _unless_lost(task, choose(nearest.is_attracting, at_rest, onward), seen.at)
 
 
 def _polish(task: Task, orbit: Orbit) -> Orbit:
@@ -123,26 +129,29 @@ def _polish(task: Task, orbit: Orbit) -> Orbit:
         periodic = _after_limit_cycle(task, periodic)
     else:
         periodic = _with_presence_checked(task, periodic)
-    periodic = _unless_drifted(orbit, periodic, found.is_neutral)
+    periodic = _rerun_strictly_if(orbit, periodic, found.is_neutral)
     orbit = orbit.update(cycle_exponent=found.exponent)
-    freed = nudged(task, orbit, found.sizes).update(chaos=orbit.chaos.undescribed())
-    freed = choose(found.is_on_repeller, dithered(freed), freed)
-    onward = _next_round(task, choose(found.is_caught, freed, orbit))
+    freed = nudged(task, orbit, found.sizes).update(chaos=orbit.chaos.without_statistics())
+    freed = choose(found.is_on_unstable_cycle, dithered(freed), freed)
+    onward = _next_round(task, choose(found.needs_nudge, freed, orbit))
+    # The next cycle may not touch zero, so the flag does not outlast this one.
     verdict = _with_singularity(choose(found.is_accepted, periodic, onward), False)
-    # A model with no slope at zero is tried once more, from just beside it.
+    # A Jacobian that is NaN where a population is zero is taken again, from just beside zero.
     again = _with_singularity(orbit.update(stage=Stage.POLISH), True)
-    return choose(found.is_singular, again, verdict)
+    return choose(found.needs_retry_off_zero, again, verdict)
 
 
 def _after_limit_cycle(task: Task, orbit: Orbit) -> Orbit:
-    is_line = contraction.is_on_a_line(task, orbit)
-    plain = _with_presence_checked(task, choose(is_line, orbit.update(lyapunov=-jnp.inf), orbit))
-    is_steep = contraction.is_steep(orbit) & ~is_line
-    return choose(is_steep, orbit.update(stage=Stage.CONTRACTION), plain)
+    """Send an accepted limit cycle on, by way of CONTRACTION if its exponent is in doubt."""
+    has_no_multiplier = contraction.has_no_transverse_direction(task, orbit)
+    accepted = choose(has_no_multiplier, orbit.update(lyapunov=-jnp.inf), orbit)
+    is_in_doubt = contraction.may_have_underflowed(orbit) & ~has_no_multiplier
+    measured = orbit.update(stage=Stage.CONTRACTION)
+    return choose(is_in_doubt, measured, _with_presence_checked(task, accepted))
 
 
 def _contraction(task: Task, orbit: Orbit) -> Orbit:
-    """Measure the exponent of a steep limit cycle."""
+    """Measure the exponent of a strongly contracting limit cycle."""
     if not task.system.is_flow:
         return orbit
     measured = orbit.update(stage=Stage.DONE, lyapunov=contraction.measured(task, orbit))
@@ -152,23 +161,25 @@ def _contraction(task: Task, orbit: Orbit) -> Orbit:
 def _window(task: Task, orbit: Orbit) -> Orbit:
     """Measure the exponent, and go on towards a curve, chaos or a cycle."""
     window = exponent.measured(task, orbit)
-    order = exponent.order_in(task, window)
-    is_curve = order.is_curve & can_afford(task, order.orbit, task.length)
-    orderly = order.orbit.update(
+    regularity = exponent.regularity_in(task, window)
+    is_curve = regularity.is_curve & can_afford(task, regularity.orbit, task.length)
+    regular = regularity.orbit.update(
         chaos=orbit.chaos.unsuspected(), stage=jnp.where(is_curve, Stage.CURVE, Stage.SEARCH)
     )
     if not task.system.is_flow:  # A flow's search cannot wait: it also looks for an equilibrium.
-        orderly = choose(order.is_idle & ~is_curve, _next_round(task, orderly), orderly)
+        regular = choose(
+            regularity.can_skip_search & ~is_curve, _next_round(task, regular), regular
+        )
     chaotic = _after_growth(task, window.orbit, window.e_folds, task.length)
-    return _unless_lost(task, choose(window.is_chaotic, chaotic, orderly), window.end)
+    return _unless_lost(task, choose(window.is_chaotic, chaotic, regular), window.end)
 
 
 def _growth(task: Task, orbit: Orbit) -> Orbit:
     """Measure a tangent's growth alone, where chaos is suspected."""
     found = growth.measured(task, orbit)
     chaotic = _after_growth(task, found.orbit, found.e_folds, found.years)
-    orderly = found.orbit.update(chaos=orbit.chaos.unsuspected(), stage=Stage.SEARCH)
-    verdict = _unless_lost(task, choose(found.is_chaotic, chaotic, orderly), found.end)
+    regular = found.orbit.update(chaos=orbit.chaos.unsuspected(), stage=Stage.SEARCH)
+    verdict = _unless_lost(task, choose(found.is_chaotic, chaotic, regular), found.end)
     # In a deep trough the tangent underflows, unless it is rescaled every year.
     return choose(
         jnp.isfinite(found.orbit.window.exponent), verdict, orbit.update(stage=Stage.WINDOW)
@@ -180,34 +191,41 @@ def _curve(task: Task, orbit: Orbit) -> Orbit:
     found = curve.confirmed(task, orbit)
     pieces = found.figures.bands
     finished = found.orbit.finish(Kind.QUASIPERIODIC, **found.figures._asdict())
-    # Two returns may share a factor by chance, so more of them are taken to count several pieces.
-    recount = (~found.is_line | (pieces > 1)) & can_afford(task, found.orbit, 2 * task.length)
-    counted = finished.update(stage=Stage.CLOUD, bands=pieces * found.is_line)
+    # The count of pieces is the common divisor of return times. Two may share one by chance, so
+    # CLOUD takes more.
+    recount = (~found.is_one_dimensional | (pieces > 1)) & can_afford(
+        task, found.orbit, 2 * task.length
+    )
+    counted = finished.update(
+        stage=Stage.CLOUD, bands=jnp.where(found.is_one_dimensional, pieces, 0)
+    )
     verdict = choose(recount, counted, _with_presence_checked(task, finished))
     # Chaos may end on a curve that attracts, or the solver's errors may have carried it to one.
     if loose := orbit.loose_years:
-        may_not_attract = loose.is_sheared | (orbit.chaos.window_length > 0)
-        verdict = _unless_drifted(orbit, verdict, may_not_attract)
+        may_not_attract = loose.is_sheared | orbit.chaos.was_ever_suspected
+        verdict = _rerun_strictly_if(orbit, verdict, may_not_attract)
     doubted = found.orbit.update(stage=Stage.SEARCH, tangent=0)
-    verdict = choose(found.agrees & (found.is_line | recount), verdict, doubted)
+    verdict = choose(found.agrees & (found.is_one_dimensional | recount), verdict, doubted)
     return _unless_lost(task, verdict, found.end)
 
 
 def _cloud(task: Task, orbit: Orbit) -> Orbit:
     """Take the statistics of chaos, or count the pieces of a curve."""
     found = cloud.described(task, orbit)
+    # A set that still grows or fades is given longer windows.
     longer = schedule.capped(task.criteria, 2 * task.length)
     chaos = found.orbit.update(
         stage=Stage.SEARCH,
         summary=found.summary,
         chaos=orbit.chaos._replace(
-            is_described=found.is_chaos,
+            has_statistics=found.is_chaos,
             window_length=jnp.where(found.is_chaos, task.length, longer),
         ),
     )
     chaos = choose(found.repeats, dithered(chaos), chaos)
     regular = _with_presence_checked(task, found.orbit.update(stage=Stage.DONE))
     verdict = choose(orbit.result.kind == Kind.QUASIPERIODIC, regular, chaos)
+    # Without our floor its troughs would deepen for ever, as near a heteroclinic cycle.
     verdict = choose(found.rests_on_the_floor, found.orbit.finish(Kind.UNRESOLVED), verdict)
     return _unless_lost(task, verdict, found.end)
 
@@ -225,7 +243,7 @@ def _rarity(task: Task, orbit: Orbit) -> Orbit:
     found = rarity.tested(task, orbit)
     finished = _extinct_if_empty(task, found.without_them.update(stage=Stage.DONE))
     verdict = choose(found.is_settled, finished, found.with_fewer_suspects)
-    return choose(found.is_suppressed, orbit.finish(Kind.UNRESOLVED), verdict)
+    return choose(found.would_regrow, orbit.finish(Kind.UNRESOLVED), verdict)
 
 
 def _rounding(task: Task, orbit: Orbit) -> Orbit:
@@ -234,29 +252,35 @@ def _rounding(task: Task, orbit: Orbit) -> Orbit:
     cleared = task.space.neutral.rebalanced(jnp.where(is_held, 0, orbit.x), orbit.x)
     absence = orbit.absence._replace(was_zeroed=is_held | orbit.absence.was_zeroed)
     again = orbit.update(absence=absence).restarted(cleared)
-    # One that has come back by its own growth keeps falling to where rounding holds it.
-    stands = ~is_held.any() | has_inflow | (orbit.result.kind == Kind.FAILED)
-    verdict = choose(stands, orbit.update(stage=Stage.DONE), orbit.finish(Kind.UNRESOLVED))
+    # A population that is held again after such a run keeps regrowing and falling, so the orbit
+    # is an artefact. An inflow explains that, and a solver's failure stays what it is.
+    keeps_verdict = ~is_held.any() | has_inflow | (orbit.result.kind == Kind.FAILED)
+    verdict = choose(keeps_verdict, orbit.update(stage=Stage.DONE), orbit.finish(Kind.UNRESOLVED))
     return choose(jnp.any(is_held & ~orbit.absence.was_zeroed), again, verdict)
 
 
 def _next_round(task: Task, orbit: Orbit) -> Orbit:
     """Send an orbit without a verdict on, or give up on it."""
     length, is_waiting = schedule.next_length(task, orbit)
-    is_lean = orbit.chaos.is_suspected & schedule.is_cheap(task.system)
-    stage = jnp.where(is_waiting, Stage.SETTLE, jnp.where(is_lean, Stage.GROWTH, Stage.WINDOW))
+    skips_returns = orbit.chaos.is_suspected & schedule.is_cheap(task.system)
+    stage = jnp.where(
+        is_waiting, Stage.SETTLE, jnp.where(skips_returns, Stage.GROWTH, Stage.WINDOW)
+    )
     goes_on = can_afford(task, orbit, length) & ~returns.is_too_long(task, orbit)
     given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.window.exponent)
     return choose(goes_on, orbit.update(stage=stage, length=length), given_up)
 
 
 def _after_growth(task: Task, orbit: Orbit, e_folds: Array, years: Array) -> Orbit:
-    """Raise or confirm the suspicion of chaos, after a window in which a tangent grew."""
-    is_first, is_described = orbit.chaos.e_folds == 0, orbit.chaos.is_described
+    """Go on after a window in which a tangent grew.
+
+    Chaos takes three steps: such a window once transients are over, CLOUD, and another window.
+    """
+    is_first, has_statistics = orbit.chaos.e_folds == 0, orbit.chaos.has_statistics
     # A short window only raises the suspicion; it may hold a transient, so it is not averaged.
     chaos = orbit.chaos._replace(
-        e_folds=e_folds + jnp.where(is_described, orbit.chaos.e_folds, 0),
-        years=years + jnp.where(is_described, orbit.chaos.years, 0),
+        e_folds=e_folds + jnp.where(has_statistics, orbit.chaos.e_folds, 0),
+        years=years + jnp.where(has_statistics, orbit.chaos.years, 0),
     )
     orbit = orbit.update(chaos=chaos)
     confirmed = orbit.finish(
@@ -267,19 +291,19 @@ def _after_growth(task: Task, orbit: Orbit, e_folds: Array, years: Array) -> Orb
     )
     # Regular motion on an unstable invariant set has a positive exponent too.
     orbit = choose(is_first, nudged(task, orbit, orbit.sizes.recent), orbit)
-    is_ready = schedule.has_outlasted_transients(task, orbit) & schedule.is_long(task)
-    is_ready &= can_afford(task, orbit, 2 * task.length)
-    stage = jnp.where(is_ready, Stage.CLOUD, Stage.SEARCH)
+    is_ready_for_cloud = schedule.has_outlasted_transients(task, orbit) & schedule.is_long(task)
+    is_ready_for_cloud &= can_afford(task, orbit, 2 * task.length)
+    stage = jnp.where(is_ready_for_cloud, Stage.CLOUD, Stage.SEARCH)
     onward = orbit.update(
         stage=stage,
         tangent=0,
         chaos=orbit.chaos._replace(window_length=task.length),
         window=orbit.window._replace(repeats=jnp.bool_(False)),
     )
-    confirmed = _unless_drifted(
+    confirmed = _rerun_strictly_if(
         orbit, _with_presence_checked(task, confirmed), exponent.was_regular(orbit)
     )
-    return choose(is_described, confirmed, onward)
+    return choose(has_statistics, confirmed, onward)
 
 
 def _with_singularity(orbit: Orbit, is_singular: Array | bool) -> Orbit:
@@ -313,8 +337,8 @@ def _unless_lost(task: Task, orbit: Orbit, at: Position) -> Orbit:
     )
 
 
-def _unless_drifted(orbit: Orbit, verdict: Orbit, may_not_attract: Array | bool) -> Orbit:
-    """Return the verdict, or a new run without loose years: only an attractor forgets errors."""
+def _rerun_strictly_if(orbit: Orbit, verdict: Orbit, may_not_attract: Array | bool) -> Orbit:
+    """Return the verdict, or a new run without loose years. Only an attractor forgets errors."""
     if (loose := orbit.loose_years) is None:
         return verdict
     again = orbit.update(loose_years=loose._replace(are_forbidden=jnp.bool_(True))).restarted(
@@ -328,12 +352,11 @@ def _with_rounding_checked(stage: Stage, move: Move) -> Move:
 
     def checked(task: Task, orbit: Orbit) -> Orbit:
         orbit, system = move(task, orbit), task.system
-        # The other stages send a tiny variable on to RARITY, unless a solver has failed on it.
-        is_last = stage in (Stage.SEARCH, Stage.POLISH, Stage.INVASION, Stage.RARITY)
-        if not (
-            system.space.is_population.any()
-            and (is_last or system.is_continuous or system.space.is_apart.any())
-        ):
+        # Other stages send a tiny variable on to RARITY, and need not compile this test. But a
+        # solver may fail on it, and one tiny entry of an array does not make its variable so.
+        is_needed = stage in (Stage.SEARCH, Stage.POLISH, Stage.INVASION, Stage.RARITY)
+        is_needed |= system.is_continuous or bool(task.space.is_apart.any())
+        if not (is_needed and task.space.is_population.any()):
             return orbit
         waits = (orbit.stage == Stage.DONE) & rounding.suspects(system.space, orbit).any()
         return orbit.update(stage=jnp.where(waits, Stage.ROUNDING, orbit.stage))

@@ -22,7 +22,7 @@ Record = TypeVar("Record", "Orbit", "Result")
 
 
 class Stage(IntEnum):
-    """What an orbit needs next. A round goes through them in this order; see `machine`."""
+    """What an orbit needs next. A round visits some of them, in this order; see `machine`."""
 
     BEGIN = 0
     RESTART = 1
@@ -41,17 +41,24 @@ class Stage(IntEnum):
 
 
 class Result(NamedTuple, Generic[Numbers]):
-    """What is reported: JAX's numbers for one orbit, or NumPy's with a row for each of many."""
+    """What is reported: JAX's numbers for one orbit, or NumPy's with a row for each of many.
+
+    The fields are those of a scan. What is unknown is NaN, or 0 for a count. A flow's exponents,
+    means and gains are sums over a loop until `per_unit_time`, and its period is always in loops.
+    """
 
     kind: Numbers
     period: Numbers
     rotation: Numbers
     lyapunov: Numbers
     invasion: Numbers
+    #: How many disjoint pieces the orbit visits in turn.
     bands: Numbers
+    #: The years of this run so far. A restart begins again at zero.
     steps: Numbers
     #: The entry that marks a flow's loops.
     section_entry: Numbers
+    #: Where the orbit is now.
     state: Numbers
     summary: Summary[Numbers]
 
@@ -72,12 +79,13 @@ def per_unit_time(result: Result[np.ndarray]) -> Result[np.ndarray]:
 class Sizes(NamedTuple):
     """Each has a number for every entry of the state."""
 
-    #: The greatest size in the last search for a cycle, and in any search or at the start.
+    #: The greatest size in the last search for a cycle.
     recent: Array
+    #: The greatest in any search, or at the start.
     greatest: Array
-    #: The greatest size within a flow's last few loops. Other models have none.
+    #: The greatest size within a flow's last few loops. Other models have flags.
     in_loops: Array | None
-    #: The least value of a population: just above zero, or zero if it is absent.
+    #: A population is not let below this: just above zero, or zero if it is absent.
     floor: Array
 
 
@@ -97,7 +105,8 @@ class LastWindow(NamedTuple):
     exponent: Array
     #: How much the exponent of its second half exceeds that of its first.
     drift: Array
-    #: Of its nearest returns, ahead of the start and behind it, if they closed a curve; else zero.
+    #: The years to the nearest return on each side of the start, and their distances along the
+    #: curve. All are zero unless they closed a curve.
     return_times: Array
     return_gaps: Array
     #: The orbit came back exactly, and contracts.
@@ -108,25 +117,30 @@ class LastWindow(NamedTuple):
 
 
 class Chaos(NamedTuple):
-    """The windows that have looked chaotic without a break."""
+    """The evidence of chaos so far."""
 
-    #: A tangent's growth in them, which is zero unless chaos is suspected; and their years.
+    #: A tangent's growth, and the years that it took: in the last window, or in the two around
+    #: CLOUD. Both are zero unless chaos is suspected.
     e_folds: Array
     years: Array
-    #: The length of the last one. It stays when the suspicion ends.
+    #: The length for such windows. It stays when the suspicion ends.
     window_length: Array
-    #: The set's statistics have been taken, and one more chaotic window confirms it.
-    is_described: Array
+    #: CLOUD has taken the set's statistics, and one more chaotic window confirms it.
+    has_statistics: Array
+
+    @property
+    def was_ever_suspected(self) -> Array:
+        return self.window_length > 0
 
     @property
     def is_suspected(self) -> Array:
         return self.e_folds > 0
 
-    def undescribed(self) -> "Chaos":
-        return self._replace(is_described=jnp.bool_(False))
+    def without_statistics(self) -> "Chaos":
+        return self._replace(has_statistics=jnp.bool_(False))
 
     def unsuspected(self) -> "Chaos":
-        return self.undescribed()._replace(e_folds=jnp.zeros(()), years=jnp.zeros(()))
+        return self.without_statistics()._replace(e_folds=jnp.zeros(()), years=jnp.zeros(()))
 
 
 class Absence(NamedTuple):
@@ -134,32 +148,35 @@ class Absence(NamedTuple):
 
     #: For each entry, whether it is suspected of that.
     is_suspect: Array
-    #: For each entry, whether it was set to zero because rounding held it. It is still perturbed.
+    #: For each entry, whether it was set to zero because rounding held it. Tangents and nudges
+    #: still reach it, so it can invade.
     was_zeroed: Array
-    #: The model's slope is not a number where a population is zero.
+    #: The Jacobian is NaN where a population is zero.
     is_singular: Array
 
 
 class LooseYears(NamedTuple):
     """What decides whether a run with a loosened tolerance must be repeated without one."""
 
+    #: The state to restart from.
     start: Array
-    #: In the last window the tangent grew as on a family of curves, of which none attracts.
+    #: In the last window the tangent grew linearly, as on a twist map's circles.
     is_sheared: Array
-    #: The least that the exponent and its drift have been in a long window that looked regular.
+    #: The least max(|exponent|, |drift|) of a long window. If it is small and chaos follows, the
+    #: solver's errors may have taken the orbit off a torus.
     least_exponent: Array
     #: No year of this run may be loose.
     are_forbidden: Array
 
 
 class Orbit(NamedTuple):
-    """Counts are floats too, so that they need no conversion in a row of the runtime."""
+    """The classifier's record of one orbit. Counts are floats too, as the runtime's rows are."""
 
     stage: Array
     #: The years in the present round.
     length: Array
     result: Result[Array]
-    #: Follows the orbit from window to window; zero when there is none to follow.
+    #: Follows the orbit from window to window; zero when there is flags to follow.
     tangent: Array
     sizes: Sizes
     search: LastSearch
@@ -184,14 +201,16 @@ class Orbit(NamedTuple):
         return positive(self.sizes.greatest)
 
     def update(self, **changes: object) -> "Orbit":
-        """Return a copy with other values in its own fields, or in those of its result."""
+        """Return a copy with other values in its own fields, or in those of its result.
+
+        A number is broadcast and cast to its field's shape and type.
+        """
         reported = {name: changes.pop(name) for name in Result._fields if name in changes}
         return _replaced(self, changes)._replace(result=_replaced(self.result, reported))
 
     def restarted(self, state: Array) -> "Orbit":
-        """Return the orbit at a new start, with no evidence but what was learnt of the model."""
-        blank = jax.tree.map(jnp.zeros_like, self)
-        loose = self.loose_years
+        """Return the orbit at a new start, with a new budget and no evidence."""
+        blank, loose = jax.tree.map(jnp.zeros_like, self), self.loose_years
         return blank.update(
             stage=Stage.RESTART,
             state=state,
@@ -228,8 +247,8 @@ class Task(NamedTuple):
         return self.system.space
 
     @property
-    def search_length(self) -> Array:
-        return search_length(self.criteria, self.length).astype(int)
+    def longest_period_sought(self) -> Array:
+        return longest_period_sought(self.criteria, self.length).astype(int)
 
     def year_map(self, orbit: Orbit) -> YearMap:
         escape, floor = self.criteria.escape, orbit.sizes.floor
@@ -258,7 +277,7 @@ def blank_orbit(system: FlatSystem) -> Orbit:
         return np.zeros(shape, dtype)  # type: ignore[return-value]
 
     zero, no = zeros(), zeros(dtype=bool)
-    vector, none = zeros(system.size), zeros(system.size, dtype=bool)
+    vector, flags = zeros(system.size), zeros(system.size, dtype=bool)
     each, gains = zeros(system.surveyed), zeros(len(system.space.gaining))
     variation, of_loops = each if system.is_continuous else None, zero if system.is_flow else None
     summary = Summary(
@@ -273,7 +292,7 @@ def blank_orbit(system: FlatSystem) -> Orbit:
         search=LastSearch(zero, zero, no),
         window=LastWindow(zero, zero, zeros(2), zeros(2), no),
         chaos=Chaos(zero, zero, zero, no),
-        absence=Absence(none, none, no),
+        absence=Absence(flags, flags, no),
         loose_years=LooseYears(vector, no, zero, no) if system.may_loosen else None,
         cycle_exponent=zero,
         was_nudged=no,
@@ -281,9 +300,11 @@ def blank_orbit(system: FlatSystem) -> Orbit:
     )
 
 
-def search_length(criteria: Criteria, length: Array) -> Array:
+def longest_period_sought(criteria: Criteria, length: Array) -> Array:
+    """Return the years of a search. They are few beside the round that went before."""
     return jnp.minimum(criteria.max_period, jnp.ceil(length / 2))
 
 
 def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """Return `jnp.where` of each leaf. Both sides are computed."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

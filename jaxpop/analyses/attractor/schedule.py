@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpop.analyses.attractor.record import Orbit, Task, search_length
+from jaxpop.analyses.attractor.record import Orbit, Task, longest_period_sought
 from jaxpop.analyses.criteria import Criteria, fixed
 from jaxpop.dynamics.flat import FlatSystem
 
@@ -18,7 +18,7 @@ def capped(criteria: Criteria, length: ArrayLike) -> Array:
 
 def can_afford(task: Task, orbit: Orbit, years: Array) -> Array:
     """Return whether the budget covers these years, and the search that follows them."""
-    needed = years + search_length(task.criteria, years)
+    needed = years + longest_period_sought(task.criteria, years)
     return orbit.result.steps + needed <= task.criteria.max_steps
 
 
@@ -52,7 +52,7 @@ def next_length(task: Task, orbit: Orbit) -> tuple[Array, Array]:
     Chaos is first given time to end, without the cost of a tangent. After that its windows need be
     no longer than before.
     """
-    is_suspected = orbit.chaos.is_suspected & ~orbit.chaos.is_described
+    is_suspected = orbit.chaos.is_suspected & ~orbit.chaos.has_statistics
     is_waiting = is_suspected & ~has_outlasted_transients(task, orbit)
     resumed = jnp.maximum(orbit.chaos.window_length, long_window(task.criteria))
     doubled = capped(task.criteria, 2 * orbit.length)

@@ -11,7 +11,7 @@ from jax.extend import core
 from jaxpop.dynamics.forcing.effects import where_waves_matter
 from jaxpop.dynamics.forcing.samples import SampledProgram
 from jaxpop.dynamics.forcing.waves import Wave, waves_in
-from jaxpop.jaxprs.interpreter import flattened, variables
+from jaxpop.jaxprs.interpreter import inlined_jaxpr, variables
 from jaxpop.model.base import Model
 
 #: The share of a period by which a wave may miss: 365 days for 365.25, or 3.14 for π.
@@ -61,7 +61,7 @@ class _ForcedSeason:
         p = model._Params(*map(np.ones, model._parameter_layout.shapes.values()))
         self._state = model._layout.State(*(np.array(x, float) for x in model._typical_state))
         with jax.enable_x64(True):
-            self._program = flattened(model._time_dependent, np.zeros(()), self._state, p)
+            self._program = inlined_jaxpr(model._time_dependent, np.zeros(()), self._state, p)
         self._jaxpr = self._program.jaxpr
 
     @cached_property

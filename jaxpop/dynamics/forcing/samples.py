@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import needed
-from jaxpop.jaxprs.tracing import as_written
+from jaxpop.jaxprs.tracing import evaluate_equation
 from jaxpop.placement import on_host
 
 Atom = core.Var | core.Literal
@@ -47,12 +47,12 @@ class SampledProgram:
 
 def _apply(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
     if function := _IN_NUMPY.get(equation.primitive.name):
-        aval = form_of(equation.outvars[0])
+        aval = aval_of(equation.outvars[0])
         aligned = (x.reshape(*x.shape, *[1] * (1 + aval.ndim - x.ndim)) for x in operands)
         return [function(*aligned).astype(aval.dtype, copy=False)]
     axes = [0 if len(x) > 1 else None for x in operands]
     batched = jax.vmap(
-        lambda *operands: as_written(equation, list(operands)),
+        lambda *operands: evaluate_equation(equation, list(operands)),
         tuple(axes),
         axis_size=max(map(len, operands), default=1),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.dynamics.forcing.samples import Atom, SampledProgram
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import needed, variables
 
 _PERIODS = {"sin": math.tau, "cos": math.tau, "tan": math.pi}
@@ -103,5 +103,5 @@ def waves_in(jaxpr: core.Jaxpr, time: core.Var, stateful: set[core.Var]) -> list
 def _truncates(equation: core.JaxprEqn) -> bool:
     if equation.primitive.name != "convert_element_type":
         return False
-    operand, result = form_of(equation.invars[0]), form_of(equation.outvars[0])
+    operand, result = aval_of(equation.invars[0]), aval_of(equation.outvars[0])
     return operand.dtype.kind == "f" and result.dtype.kind in "iu"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.symbolic.polynomials import Ring, key_of
 
 
@@ -66,7 +66,7 @@ def moved(equation: core.JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.nd
     NumPy does this at once, where JAX would first compile it.
     """
     params, x = equation.params, operands[0]
-    shape = form_of(equation.outvars[0]).shape
+    shape = aval_of(equation.outvars[0]).shape
     has_known_start = all(map(is_known, operands[1:]))
     if not all(map(is_known, operands)):
         operands = list(map(objects, operands))

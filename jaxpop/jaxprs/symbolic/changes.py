@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.equations import form_of
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.symbolic.arrays import Opaque, Value, filled, inputs_of, objects
 from jaxpop.jaxprs.symbolic.evaluation import MOST_ENTRIES, Evaluator
 from jaxpop.jaxprs.symbolic.polynomials import Expression, Ring
@@ -28,7 +28,7 @@ class Changes(NamedTuple):
 
 def is_zero(program: core.ClosedJaxpr) -> bool:
     """Return whether all its results are proved to be zero, whatever its arguments."""
-    ring, size = Ring(), sum(form_of(variable).size for variable in program.jaxpr.invars)
+    ring, size = Ring(), sum(aval_of(variable).size for variable in program.jaxpr.invars)
     evaluator = Evaluator(ring, most_entries=MOST_ENTRIES + 2 * size)
     results = _run(evaluator, program, [evaluator.unknown(v, 0) for v in program.jaxpr.invars])
     return not any(

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.jaxprs.cost import primitives
-from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, form_of, jaxpr_and_constants
+from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, aval_of, jaxpr_and_constants
 from jaxpop.jaxprs.fingerprint import digest
 from jaxpop.jaxprs.symbolic import control, elementwise
 from jaxpop.jaxprs.symbolic.arrays import (
@@ -25,7 +25,7 @@ from jaxpop.jaxprs.symbolic.arrays import (
     objects,
 )
 from jaxpop.jaxprs.symbolic.polynomials import Expression, Ring
-from jaxpop.jaxprs.tracing import as_written
+from jaxpop.jaxprs.tracing import evaluate_equation
 
 #: A larger array is not followed entry by entry.
 MOST_ENTRIES = 4096
@@ -77,10 +77,10 @@ class Evaluator:
         """Return a value of the variable's shape that is any function of these inputs."""
         if not self._is_followed(variable):
             return Opaque(inputs)
-        return filled(form_of(variable).shape, lambda _: self.ring.unknown(inputs))
+        return filled(aval_of(variable).shape, lambda _: self.ring.unknown(inputs))
 
     def _is_followed(self, variable: core.Var) -> bool:
-        return _is_real(variable) and form_of(variable).size <= self._most_entries
+        return _is_real(variable) and aval_of(variable).size <= self._most_entries
 
     def _apply(self, equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
@@ -108,7 +108,7 @@ class Evaluator:
         is_fixed = all(map(is_known, operands)) and all(map(_is_real, equation.outvars))
         inner = map(primitives, core.jaxprs_in_params(equation.params))
         if is_fixed and not equation.effects and "while" not in {name}.union(*inner):
-            return [np.asarray(each) for each in as_written(equation, arrays)]
+            return [np.asarray(each) for each in evaluate_equation(equation, arrays)]
         if name in control.RULES:
             return control.RULES[name](self, equation, operands)
         inputs = inputs_of(self.ring, operands)
@@ -138,9 +138,9 @@ class Evaluator:
 
     def _by_rule(self, equation: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray]:
         """Return the results entry by entry, or none if the primitive has no rule."""
-        name, params, aval = equation.primitive.name, equation.params, form_of(equation.outvars[0])
+        name, params, aval = equation.primitive.name, equation.params, aval_of(equation.outvars[0])
         if name == "convert_element_type":
-            kinds = form_of(equation.invars[0]).dtype.kind + aval.dtype.kind
+            kinds = aval_of(equation.invars[0]).dtype.kind + aval.dtype.kind
             if is_known(arrays[0]):
                 return [arrays[0].astype(aval.dtype)]
             is_same = kinds in ("bf", "bi", "bb", "if", "ii", "ff")
@@ -205,7 +205,7 @@ class Evaluator:
         choices = [each for each in _LINEAR.get(equation.primitive.name, ()) if unknown <= {*each}]
         if not choices or not _only_moves(equation):
             return []
-        places, avals = choices[0], list(map(form_of, equation.invars))
+        places, avals = choices[0], list(map(aval_of, equation.invars))
         entries = np.concatenate([objects(arrays[k]).ravel() for k in places])
         if len(entries) > MOST_ENTRIES or avals[0].dtype.kind != "f":
             return []
@@ -215,7 +215,7 @@ class Evaluator:
             for k in places:
                 part, vector = vector[: avals[k].size], vector[avals[k].size :]
                 given[k] = part.reshape(avals[k].shape).astype(avals[k].dtype)
-            return as_written(equation, given)
+            return evaluate_equation(equation, given)
 
         results = []
         for images in map(np.asarray, jax.jit(jax.vmap(image))(np.eye(len(entries)))):
@@ -254,7 +254,7 @@ def _typed(value: Value, variable: core.Var) -> Value:
         return value
     if not is_known(value) and any(isinstance(entry, dict) for entry in value.flat):
         return value
-    return value.astype(form_of(variable).dtype)
+    return value.astype(aval_of(variable).dtype)
 
 
 def _reduced(

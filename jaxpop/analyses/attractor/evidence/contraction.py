@@ -12,11 +12,11 @@ from jaxpop.analyses.precision import precision
 from jaxpop.analyses.spectrum import LyapunovSpectrum, OnAttractor
 
 
-def is_steep(orbit: Orbit) -> Array:
+def may_have_underflowed(orbit: Orbit) -> Array:
     return orbit.result.lyapunov < fixed.STEEP_SHARE * np.log(precision().tiny)
 
 
-def is_on_a_line(task: Task, orbit: Orbit) -> Array:
+def has_no_transverse_direction(task: Task, orbit: Orbit) -> Array:
     """Return whether there is no direction across the flow, and so no multiplier."""
     return jnp.sum(_is_free(task, orbit)) < _exponent_count(task)
 

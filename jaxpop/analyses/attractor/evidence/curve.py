@@ -34,7 +34,7 @@ class CurveEvidence(NamedTuple):
     #: With the last window; and it slips past every short period.
     agrees: Array
     #: Its returns lie on one line, and so give its rotation and its pieces.
-    is_line: Array
+    is_one_dimensional: Array
     figures: CurveFigures
 
 

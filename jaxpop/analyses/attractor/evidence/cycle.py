@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxpop.analyses.attractor.evidence.approach import is_approaching
 from jaxpop.analyses.attractor.evidence.returns import is_near_return
+from jaxpop.analyses.attractor.numerics.cycle_statistics import statistics_of
 from jaxpop.analyses.attractor.numerics.monodromy import Iterate
 from jaxpop.analyses.attractor.numerics.newton import Cycle, find_cycle
-from jaxpop.analyses.attractor.numerics.phases import phases_of
 from jaxpop.analyses.attractor.orbits import generic_direction, is_present
 from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.analyses.criteria import fixed
@@ -21,6 +21,8 @@ from jaxpop.state.summary import Summary
 
 
 class CycleFigures(NamedTuple):
+    """The fields of `Result` that a cycle fills."""
+
     period: Array
     rotation: Array
     lyapunov: Array
@@ -33,15 +35,15 @@ class CycleEvidence(NamedTuple):
     figures: CycleFigures
     #: For each entry, the distance within which two states of the cycle are one.
     resolution: Array
-    #: Of the cycle that was found, whether stable or not; else NaN.
+    #: The largest Floquet exponent, of either sign; NaN unless Newton's method converged.
     exponent: Array
-    #: The orbit sits on a cycle that does not attract it; and on one that repels.
-    is_caught: Array
-    is_on_repeller: Array
+    #: The orbit sits on a cycle that is not known to attract it.
+    needs_nudge: Array
+    is_on_unstable_cycle: Array
     #: What a nudge of each entry is measured by.
     sizes: Array
-    #: The model has no slope where a population is zero, which was not known yet.
-    is_singular: Array
+    #: The Jacobian is NaN where a population is zero, which was not known before.
+    needs_retry_off_zero: Array
     is_neutral: Array
 
 
@@ -75,41 +77,50 @@ def judged(task: Task, orbit: Orbit) -> CycleEvidence:
     iterate = _iterate(task, orbit, start)
     cycle = _solved(task, orbit, iterate, start)
     distance, is_dying = _separation(task, orbit, start, cycle)
+    # Newton's error, both in the cycle's place and in the logarithm of its multiplier.
     margin = fixed.STABILITY_MARGIN * tolerance + solver_noise(system) * max(
         system.closure_noise, 1
     )
     stability = stability_of(cycle, margin)
 
-    is_on_it = distance <= fixed.SAME_STATE * tolerance + solver_noise(system)
-    is_on_repeller = stability.repels & (distance <= margin)
-    # One of a family of neutral cycles is accepted only if a nudge leaves the orbit on another.
-    is_caught = is_on_repeller | (stability.is_neutral & ~cycle.is_isolated & ~orbit.was_nudged)
-    # A model that is 0/0 at zero has no multipliers there, but its orbit stays at the floor.
+    is_on_cycle = distance <= fixed.SAME_STATE * tolerance + solver_noise(system)
+    is_on_unstable_cycle = stability.repels & (distance <= margin)
+    # One of a continuum of neutral cycles, as round a centre, is accepted only after a nudge.
+    needs_nudge = is_on_unstable_cycle | (
+        stability.is_neutral & ~cycle.is_isolated & ~orbit.was_nudged
+    )
+    # A model that is 0/0 at zero has no multipliers there. If every population stays at the floor,
+    # that state is accepted without them, and a later stage calls it extinct.
     has_no_multipliers = jnp.isnan(cycle.log_multiplier)
-    is_gone = orbit.search.has_vanished & (orbit.search.distance <= tolerance) & has_no_multipliers
-    is_near = is_on_it | is_approaching(task, orbit, iterate, cycle, distance)
-    is_accepted = (stability.attracts & is_near) | (stability.is_neutral & ~is_caught) | is_gone
+    is_extinct = (
+        orbit.search.has_vanished & (orbit.search.distance <= tolerance) & has_no_multipliers
+    )
+    is_near = is_on_cycle | is_approaching(task, orbit, iterate, cycle, distance)
+    is_accepted = (
+        (stability.attracts & is_near) | (stability.is_neutral & ~needs_nudge) | is_extinct
+    )
 
-    cycle = cycle._replace(state=jnp.where(is_gone, orbit.x, cycle.state))
-    accuracy = _accuracy(task, cycle, stability)
-    phases = phases_of(task, orbit, cycle, period * is_accepted, accuracy)
+    cycle = cycle._replace(state=jnp.where(is_extinct, orbit.x, cycle.state))
+    accuracy = _relative_resolution(task, cycle, stability)
+    # A trip of no years skips the work.
+    trip = statistics_of(task, orbit, cycle, period * is_accepted, accuracy)
     if space.accumulates.any():
-        # A running total that comes to rest must first be given the last of its gains.
-        is_accepted &= is_on_it | stability.is_neutral | _all_totals_grow(space, phases.summary)
+        # A running total that gains nothing on the cycle reaches its limit only with the orbit.
+        is_accepted &= (
+            is_on_cycle | stability.is_neutral | _all_running_totals_change(space, trip.summary)
+        )
 
     exponent = cycle.log_multiplier / period
     touches_zero = jnp.any(space.is_population & cycle.touches_zero)
     return CycleEvidence(
         is_accepted=is_accepted,
-        figures=CycleFigures(
-            phases.least_period, phases.rotation, exponent, cycle.state, phases.summary
-        ),
+        figures=CycleFigures(trip.least_period, trip.rotation, exponent, cycle.state, trip.summary),
         resolution=accuracy * cycle.scale,
         exponent=jnp.where(cycle.converged, exponent, jnp.nan),
-        is_caught=is_caught,
-        is_on_repeller=is_on_repeller,
+        needs_nudge=needs_nudge,
+        is_on_unstable_cycle=is_on_unstable_cycle,
         sizes=jnp.where(is_dying, orbit.units, orbit.sizes.recent),
-        is_singular=has_no_multipliers & touches_zero & ~orbit.absence.is_singular,
+        needs_retry_off_zero=has_no_multipliers & touches_zero & ~orbit.absence.is_singular,
         is_neutral=stability.is_neutral,
     )
 
@@ -124,22 +135,22 @@ def stability_of(cycle: Cycle, margin: Array | float) -> Stability:
 
 
 def _iterate(task: Task, orbit: Orbit, start: Array) -> Iterate:
-    """Return the iterate whose fixed point is sought; of period zero if that can wait."""
+    """Return the iterate whose fixed point is sought. A period of zero skips Newton's method."""
     space, recent, in_loops = task.space, orbit.sizes.recent, orbit.sizes.in_loops
     recent = recent if in_loops is None else jnp.maximum(recent, in_loops)
     # A population is measured by its present size, so that a deep trough is not taken for zero.
-    own = jnp.where(space.is_population, space.scales(start), recent)
-    scale = jnp.where(own > floor_level(), own, orbit.units)
+    size = jnp.where(space.is_population, space.scales(start), recent)
+    scale = jnp.where(size > floor_level(), size, orbit.units)
     # On a large state Newton's method costs as much as a round, so it waits for a near return.
     period = orbit.search.period * ((space.size <= fixed.DENSE_LIMIT) | is_near_return(task, orbit))
     return Iterate(task.system, task.theta, period, scale, is_present(space, orbit))
 
 
 def _solved(task: Task, orbit: Orbit, iterate: Iterate, start: Array) -> Cycle:
-    """Return Newton's cycle. An estimated multiplier counts only if the orbit bears it out."""
+    """Return Newton's cycle. A Krylov estimate of its exponent must match the last window's."""
     has_tangent = jnp.any(jnp.abs(orbit.tangent) > 0)
-    own = orbit.tangent / task.space.by_mesh(iterate.scale)
-    direction = jnp.where(has_tangent, own, generic_direction(task.space, orbit))
+    tangent = orbit.tangent / task.space.by_mesh(iterate.scale)
+    direction = jnp.where(has_tangent, tangent, generic_direction(task.space, orbit))
     direction /= jnp.max(jnp.abs(direction))
     cycle = find_cycle(iterate, start, direction, task.criteria.cycle_tolerance)
     ratio = cycle.log_multiplier / orbit.search.period / orbit.window.exponent
@@ -148,18 +159,19 @@ def _solved(task: Task, orbit: Orbit, iterate: Iterate, start: Array) -> Cycle:
 
 
 def _separation(task: Task, orbit: Orbit, start: Array, cycle: Cycle) -> _Separation:
+    """Return the greatest relative distance of any entry from the cycle."""
     space, recent = task.space, orbit.sizes.recent
     is_dying = space.scales(jnp.abs(cycle.state)) <= task.criteria.cycle_tolerance * cycle.scale
     is_dying &= (recent <= fixed.TROUGH_DEPTH * cycle.scale) & ~space.is_angle & ~space.accumulates
     offset = jnp.abs(space.difference(start, cycle.state)) / cycle.scale
-    # What tends to zero is measured by what it once was. A class may also be empty in this year
-    # alone, and then has its own peak to be measured by.
+    # What tends to zero is measured by what it once was. But an age class may be empty in only this
+    # year of a longer cycle, and then only its excess over the cycle's peak counts.
     peak = space.scales(cycle.peak) * (orbit.search.period > 1)
     excess = jnp.maximum(jnp.abs(start), recent - peak)
     return _Separation(jnp.max(jnp.where(is_dying, excess / orbit.units, offset)), is_dying)
 
 
-def _accuracy(task: Task, cycle: Cycle, stability: Stability) -> Array:
+def _relative_resolution(task: Task, cycle: Cycle, stability: Stability) -> Array:
     """Return the distance, for the cycle's size, within which two of its states are one."""
     # Near a bifurcation, rounding moves the solution by more than the tolerance.
     rounding = jnp.where(stability.attracts, precision().eps / jnp.abs(cycle.log_multiplier), 0)
@@ -167,16 +179,16 @@ def _accuracy(task: Task, cycle: Cycle, stability: Stability) -> Array:
     return least + solver_noise(task.system) + fixed.ERROR_IN_LAST_STEPS * cycle.last_step
 
 
-def _all_totals_grow(space: StateSpace, summary: Summary[Array]) -> Array:
+def _all_running_totals_change(space: StateSpace, summary: Summary[Array]) -> Array:
     return jnp.all(space.is_angle[space.gaining] | (summary.gains != 0))
 
 
 def _defined_at_zero(system: FlatSystem, orbit: Orbit) -> FlatSystem:
-    """Return the system, which if it is singular at zero nears that in the orbit's proportions."""
+    """If the Jacobian is NaN at zero, replace zeros by tiny values in the orbit's proportions."""
     shares = jnp.where(
         system.space.is_population & (orbit.sizes.floor > 0), orbit.x / orbit.units, 0
     )
-    # The fourth root keeps the square of the smallest stand-in a float.
+    # The fourth root keeps the square of the smallest stand-in from underflowing.
     shares = jnp.maximum(
         shares / jnp.maximum(jnp.max(shares), precision().tiny), infinitesimal() ** 0.25
     )

@@ -35,12 +35,12 @@ class WindowEvidence(NamedTuple):
     nearest: Neighbours
 
 
-class OrderEvidence(NamedTuple):
+class RegularityEvidence(NamedTuple):
     #: With the returns that closed it, if any did.
     orbit: Orbit
     is_curve: Array
     #: A search for a cycle can wait.
-    is_idle: Array
+    can_skip_search: Array
 
 
 class _Measuring(NamedTuple):
@@ -94,7 +94,7 @@ def measured(task: Task, orbit: Orbit) -> WindowEvidence:
     return WindowEvidence(orbit, end.at, end.e_folds, is_chaotic, is_sheared, end.nearest)
 
 
-def order_in(task: Task, window: WindowEvidence) -> OrderEvidence:
+def regularity_in(task: Task, window: WindowEvidence) -> RegularityEvidence:
     """Return what a window without chaos suggests: a curve, or that a search can wait."""
     orbit, nearest, tolerance = window.orbit, window.nearest, task.criteria.cycle_tolerance
     is_closed = nearest.is_line(task.length, fixed.IN_LINE)
@@ -114,13 +114,15 @@ def order_in(task: Task, window: WindowEvidence) -> OrderEvidence:
         repeats=(jnp.min(nearest.squares) <= tolerance**2) & (exponent < 0),
     )
     orbit = orbit.update(window=seen)
-    is_idle = (
+    can_skip_search = (
         (jnp.abs(orbit.window.exponent) * task.length < fixed.IDLE_E_FOLDS)
         & ~is_long(task)
         & ~orbit.window.repeats
     )
-    is_idle &= ~has_unaligned_tangent(task, orbit) & (jnp.min(nearest.squares) > tolerance)
-    return OrderEvidence(_with_signs_of_order(task, orbit, window.is_sheared), is_curve, is_idle)
+    can_skip_search &= ~has_unaligned_tangent(task, orbit) & (jnp.min(nearest.squares) > tolerance)
+    return RegularityEvidence(
+        _with_signs_of_order(task, orbit, window.is_sheared), is_curve, can_skip_search
+    )
 
 
 def was_regular(orbit: Orbit) -> Array | bool:

@@ -86,7 +86,9 @@ def chosen_section(task: Task, orbit: Orbit, seen: LoopRanges) -> SectionChoice:
     )
     if system.model._needs_section:
         # Where the solver's errors make the maxima, an orbit contracts but no cycle closes.
-        is_ragged = (task.search_length >= criteria.max_period) | is_near_return(task, orbit)
+        is_ragged = (task.longest_period_sought >= criteria.max_period) | is_near_return(
+            task, orbit
+        )
         is_ragged &= (task.length > criteria.first_round) & (
             orbit.window.exponent * task.length < -fixed.CONTRACTED_E_FOLDS
         )

@@ -27,7 +27,7 @@ class Rarity(NamedTuple):
     without_them: Orbit
     with_fewer_suspects: Orbit
     #: One that rounding held would grow, so the orbit is not the model's.
-    is_suppressed: Array
+    would_regrow: Array
 
 
 class _Peaks(NamedTuple):
@@ -87,8 +87,8 @@ def tested(task: Task, orbit: Orbit) -> Rarity:
         lyapunov=jnp.where(is_alone, end.exponent, orbit.result.lyapunov),
         summary=summary._replace(mean=mean, low=low, high=high, variation=variation),
     )
-    is_suppressed = jnp.any(is_rare & is_removed(orbit) & grows)
-    return Rarity(~(stays.any() | is_singular), without_them, again, is_suppressed)
+    would_regrow = jnp.any(is_rare & is_removed(orbit) & grows)
+    return Rarity(~(stays.any() | is_singular), without_them, again, would_regrow)
 
 
 def _falls(task: Task, orbit: Orbit, years: Array, was_there: Array) -> Array:

@@ -46,7 +46,7 @@ def closest(task: Task, orbit: Orbit, may_end_in_trough: bool = True) -> ReturnE
 
     The orbit moves on to the end of the search, unless that lies in a trough and it may not.
     """
-    space, years, per_unit = task.space, task.search_length, 1 / orbit.units
+    space, years, per_unit = task.space, task.longest_period_sought, 1 / orbit.units
 
     def year(t: Array, now: _Searching) -> _Searching:
         at, period = task.year_map(orbit).next(now.at), t + jnp.ones(())
@@ -106,5 +106,5 @@ def is_near_return(task: Task, orbit: Orbit) -> Array:
 
 def is_too_long(task: Task, orbit: Orbit) -> Array:
     """Return whether its cycle is beyond `max_period`: it repeats, but no search came near."""
-    is_searched = task.search_length >= task.criteria.max_period
+    is_searched = task.longest_period_sought >= task.criteria.max_period
     return is_searched & (orbit.search.distance > task.criteria.nudge) & orbit.window.repeats

@@ -14,7 +14,7 @@ from jaxpop.analyses.precision import rounding
 _MOST_ENTRIES = 16
 
 
-def may_be_kept(task: Task, orbit: Orbit) -> Array:
+def may_be_conserved(task: Task, orbit: Orbit) -> Array:
     """Return whether the divergence is zero beside the start, plainly or in logarithms.
 
     Those are the cases of Hamiltonian systems and of Lotka and Volterra's. A yes by chance costs

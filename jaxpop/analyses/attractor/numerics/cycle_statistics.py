@@ -14,7 +14,7 @@ from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.state.summary import Summary
 
 
-class Phases(NamedTuple):
+class CycleStatistics(NamedTuple):
     least_period: Array
     rotation: Array
     summary: Summary[Array]
@@ -28,7 +28,9 @@ class _Trip(NamedTuple):
     peaks: PeakCount
 
 
-def phases_of(task: Task, orbit: Orbit, cycle: Cycle, years: Array, tolerance: Array) -> Phases:
+def statistics_of(
+    task: Task, orbit: Orbit, cycle: Cycle, years: Array, tolerance: Array
+) -> CycleStatistics:
     """Go round for `years`, a multiple of the least period. States within `tolerance` are one."""
     space, origin, units = task.space, cycle.state, orbit.units
     survey = surveyor(task, origin)
@@ -53,4 +55,4 @@ def phases_of(task: Task, orbit: Orbit, cycle: Cycle, years: Array, tolerance: A
         turns -= years * jnp.floor(turns / years)
     else:
         turns = jnp.where(end.least_period > 1, end.peaks.turns(years), 0)
-    return Phases(end.least_period, turns / years, tally.summary(years))
+    return CycleStatistics(end.least_period, turns / years, tally.summary(years))
