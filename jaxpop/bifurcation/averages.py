@@ -11,8 +11,8 @@ Averages = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages:
     """Return the statistics of cycles, from their states in each year. (cycles, years, state)"""
-    system, layout = family.system, family.system.space.layout
-    accumulates = system.space.accumulates
+    system, layout = family.system, family.space.layout
+    accumulates = family.space.accumulates
     # From zero, a year's end is its gain, with no digits lost.
     ends, means, lows, highs, times = family.year_statistics(
         np.where(accumulates, 0, states), values[:, None]
@@ -22,7 +22,7 @@ def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages
     # A running total has no level on a cycle, and nor has an observable that reads one.
     has_level = np.ones((len(states), len(system.quantities)), bool)
     if accumulates.any():
-        has_level = ~np.isnan(family.measure(family.without_totals(states[:, 0]), values))
+        has_level = ~np.isnan(family.compiled.measure(family.without_totals(states[:, 0]), values))
 
     found: Averages = {
         f"{statistic}_{name}": ((), np.where(has_level[:, place], column[:, place], np.nan))

@@ -171,12 +171,14 @@ def _dataset(problem: Problem, path: ParameterPath, rows: list[_Row], end: str) 
     base = take(path, np.zeros(len(rows), int)).base_point(positions, scales)
     states = family.wrapped(family.orbit(base.x, base.values, base.period))
     # Rounding can leave an absent population just below zero.
-    states = np.where(family.system.space.is_population, np.maximum(states, 0), states)
+    states = np.where(family.space.is_population, np.maximum(states, 0), states)
     dims, years = (("arc", "year"), slice(None)) if period > 1 else (("arc",), 0)
     columns = {}
     if family.model.observables:
         measures = np.moveaxis(
-            family.measure(family.without_totals(states), base.values[:, None])[:, years], -1, 0
+            family.compiled.measure(family.without_totals(states), base.values[:, None])[:, years],
+            -1,
+            0,
         )
         columns = dict(zip(family.system.quantities, measures))
     variables: datasets.Variables = {

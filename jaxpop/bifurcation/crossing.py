@@ -95,7 +95,7 @@ def _solve_in_bracket(family: Family, path: ParameterPath, run: BranchRun) -> Cr
     )
     crossing = copied(_solve_near(family, path, run.point, defining, guess))
     # A population that dies out may take the model's smoothness with it.
-    is_vanishing = family.system.space.is_population & (
+    is_vanishing = family.space.is_population & (
         family.sizes(guess.x) < _NEAR * family.bracket * defining.scale
     )
     is_real = defining.kind <= Bifurcation.TRANSCRITICAL
@@ -155,9 +155,7 @@ def _initial_guess(
     index = np.argmin(np.where(is_growth, distance - 1, distance), axis=1)
     mu = multipliers[rows, index]
     # Newton's last step may have taken a population just below zero, where a power has no value.
-    is_roundoff = family.system.space.is_population & (
-        np.abs(base.x) < family.bracket**1.5 * base.scale
-    )
+    is_roundoff = family.space.is_population & (np.abs(base.x) < family.bracket**1.5 * base.scale)
     values, vectors = family.jet(
         base._replace(x=np.where(is_roundoff, abs(base.x), base.x))
     ).eigenpairs()

@@ -13,7 +13,7 @@ Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:
-    names = {*varying, *family.derived, *family.system.quantities}
+    names = {*varying, *family.compiled.derived, *family.system.quantities}
     taken = {*taken, *family.own_columns}
     if clashes := sorted(names.intersection(taken)):
         raise ValueError(f"the result has its own {clashes[0]!r}; rename it in the model")
@@ -22,7 +22,7 @@ def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) ->
 def parameter_variables(family: Family, varying: Iterable[str], values: np.ndarray) -> Variables:
     """Return the parameters that move and the derived ones, from rows of free parameters."""
     moving = {name: values @ family.axis(name) for name in varying}
-    columns = moving | dict(family.derive(values))
+    columns = moving | dict(family.compiled.derive(values))
     return {
         name: (("arc", *index_dimensions(name, column.ndim - 1)), np.asarray(column))
         for name, column in columns.items()
@@ -33,7 +33,7 @@ def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -
     states = family.without_totals(states)
     return {
         name: ((*dims, *index_dimensions(name, part.ndim - len(dims))), part)
-        for name, part in family.system.space.layout.unflatten(states)._asdict().items()
+        for name, part in family.space.layout.unflatten(states)._asdict().items()
     }
 
 

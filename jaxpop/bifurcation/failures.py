@@ -17,7 +17,7 @@ EQUILIBRIUM_INSTEAD = (
 def no_stable_cycle(problem: Problem, path: ParameterPath, settled: Settled) -> str:
     family = problem.family
     last, period = np.asarray(settled.last), int(settled.period)
-    populations = last[family.system.space.is_population]
+    populations = last[family.space.is_population]
     where = f"no stable {family.cycle_name(int(path.period))} at {problem.name} = {path.start:.10g}"
     remedy = "start the range elsewhere, or change the initial state"
     if not np.isfinite(last).all():

@@ -176,7 +176,7 @@ def undefined_slopes(
     """
     reach = np.where(critical.values == 0, 1.0, np.abs(critical.values))
     is_undefined = np.abs(imperfections) * reach > 1e3 * tolerance[:, None]
-    return np.where(is_undefined | family.breaks_neutral, np.nan, 0.0)
+    return np.where(is_undefined | family.compiled.breaks_neutral, np.nan, 0.0)
 
 
 def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> FoundThresholds:
@@ -205,7 +205,7 @@ def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> F
     x = family.wrapped(family.without_roundoff(critical.x, defining.scale))
     numbers = Numbers(
         value=value,
-        x=np.where(family.system.space.accumulates, 0.0, x),
+        x=np.where(family.space.accumulates, 0.0, x),
         rotation=rotation,
         value_slopes=value_slopes,
         x_slopes=slopes.x * defining.scale[:, None] + undefined[..., None],

@@ -76,7 +76,7 @@ def threshold(
         path, ended = take(problem.rows(*problem.given)[0], 0), _search_one(problem)
         if ended.found.outcome == Outcome.SHRUNK:
             position = ended.run.point.position
-            state = problem.family.system.space.layout.unflatten(position[:-1])._asdict()
+            state = problem.family.space.layout.unflatten(position[:-1])._asdict()
             equilibrium = pose(
                 model, name, hopf_range(path.start, position[-1]), params, state, 0, 1, device
             )
@@ -131,7 +131,7 @@ def _result(
         parts = family.free.split(library.where(family.axis(name) > 0, 0.0, slopes))
         return {each: part for each, part in parts.items() if each != name}
 
-    state = family.system.space.layout.unflatten(numbers.x)._asdict()
+    state = family.space.layout.unflatten(numbers.x)._asdict()
     return Threshold(
         name=name,
         value=numbers.value,

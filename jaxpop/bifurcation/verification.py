@@ -31,7 +31,7 @@ def differences_confirm(
 
     A move that brings in an absent population has only one side, and is not checked.
     """
-    is_absent = family.system.space.is_population & (base.x == 0)
+    is_absent = family.space.is_population & (base.x == 0)
     is_invading = norm(moves * is_absent[:, None]) > 1e-6 * norm(moves)
     length = norm(moves).max(axis=1)[:, None, None]
     moves, images = (np.where(is_invading[..., None], 0, each / length) for each in (moves, images))

@@ -1,5 +1,6 @@
 """A computation's compiled code: made once for each device, and shared by all who run it."""
 
+import contextlib
 import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
@@ -16,9 +17,10 @@ from jaxpop.runtime.device.protocol import Device
 from jaxpop.runtime.rows import Columns, RowFormat
 from jaxpop.runtime.threads import Stopped
 
-Kernel = TypeVar("Kernel")
+Compiled = TypeVar("Compiled")
 SomeKernels = TypeVar("SomeKernels", bound="Kernels")
-_MOST_KEPT = 48
+#: Stages whose code stays in memory: those of about fifty classifiers.
+_MOST_KEPT = 600
 _recent: OrderedDict[Hashable, "Kernels"] = OrderedDict()
 _recent_lock = threading.RLock()
 
@@ -37,14 +39,14 @@ class RunContext(NamedTuple):
             raise Stopped
 
 
-class Kernels(ABC, Generic[Kernel]):
+class Kernels(ABC, Generic[Compiled]):
     """A kernel for each stage. The count of rows, their length and the settings are arguments."""
 
     def __init__(self, computation: Computation, backend: Backend) -> None:
         self.computation, self.backend = computation, backend
         with backend.arithmetic():
             self.format = RowFormat(computation)
-        self._compiled: dict[Hashable, Kernel] = {}
+        self._compiled: dict[Hashable, Compiled] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def results(self, given: object, length: int, context: RunContext) -> Any:
@@ -58,13 +60,25 @@ class Kernels(ABC, Generic[Kernel]):
         """Run rows that start with these columns until each is done, and return the wanted ones."""
 
     @abstractmethod
-    def _built(self, stage: int, device: "jax.Device | Device") -> Kernel: ...
+    def _built(self, stage: int, device: "jax.Device | Device") -> Compiled: ...
 
-    def compiled(self, stage: int, device: "jax.Device | Device") -> Kernel:
+    def compiled(self, stage: int, device: "jax.Device | Device") -> Compiled:
         with self._locks.setdefault((stage, device), threading.Lock()):
             if (stage, device) not in self._compiled:
-                self._compiled[stage, device] = self._built(stage, device)
+                with self.backend.arithmetic():
+                    self._compiled[stage, device] = self._built(stage, device)
         return self._compiled[stage, device]
+
+    def prepare(self, stage: int, device: "jax.Device | Device" = None) -> None:
+        """Begin to compile it in another thread, unless that has been begun."""
+
+        def compile_it() -> None:
+            # A fault is raised again when the stage is needed.
+            with contextlib.suppress(Exception):
+                self.compiled(stage, device)
+
+        if (stage, device) not in self._locks:
+            threading.Thread(target=compile_it).start()
 
     def _key(self, stage: int, *more: Hashable) -> Hashable:
         identity = _identity(self.computation, self.backend)
@@ -77,12 +91,13 @@ def kernels_for(kind: type[SomeKernels], computation: Computation, backend: Back
         return kind(computation, backend)
     with _recent_lock:
         kernels = _recent.pop(identity, None)
-        kernels = kernels if isinstance(kernels, kind) else kind(computation, backend)
+        if not isinstance(kernels, kind):
+            kernels = kind(computation, backend)
+            while sum(len(each.computation.stages) for each in _recent.values()) > _MOST_KEPT:
+                _recent.popitem(last=False)
         # The earlier one may no longer be able to trace a stage: its functions may have changed.
         kernels.computation = computation
         _recent[identity] = kernels
-        if len(_recent) > _MOST_KEPT:
-            _recent.popitem(last=False)
     return kernels
 
 

@@ -75,6 +75,14 @@ class RowFormat(Generic[Given, State, Found]):
             for field, old, new in zip(fields, before, after, strict=True)
         ]
 
+    def slices(self) -> tuple[list[slice], list[slice]]:
+        """Return the columns of each array that is given, and of each that is read back."""
+        given, found = (
+            [slice(place.columns.start, place.columns.stop) for place in places]
+            for places in (self._given, jax.tree.leaves(self._found))
+        )
+        return given, found
+
     def split(self, table: Array) -> list[np.ndarray | Array]:
         return [place.of(table) for place in self._places]
 

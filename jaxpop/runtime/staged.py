@@ -1,7 +1,7 @@
 """Kernels on rows that the host holds and chooses: one for each stage, by LLVM or by XLA."""
 
-import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 
@@ -18,7 +18,7 @@ from jaxpop.runtime.cache import cached
 from jaxpop.runtime.computation import DONE, Computation
 from jaxpop.runtime.kernels import Kernels, RunContext
 from jaxpop.runtime.rows import EFFORT, Columns, is_done, queues_of
-from jaxpop.runtime.threads import Threads, interruptible, stoppable
+from jaxpop.runtime.threads import Threads, check_stop, interruptible, stoppable
 
 #: Operations in one call: a fraction of a second, so that a run can be interrupted.
 WORK = 2e9
@@ -63,6 +63,10 @@ class StagedKernels(Kernels[RowKernel]):
             context.on_finished(int(np.count_nonzero(is_done(queues))))
         return np.concatenate(following)
 
+    def tile_of(self, stage: int) -> int:
+        """Return how many rows step together in this stage."""
+        return self.backend.tile
+
     def _rows_within(self, work: float, length: int) -> int:
         """Return how many rows to run at once, in whole tiles, for about `work` operations."""
         tile = self.backend.tile
@@ -75,10 +79,6 @@ class StagedKernels(Kernels[RowKernel]):
 
 
 class XlaKernels(StagedKernels):
-    def finish(self, rows: np.ndarray, context: RunContext) -> None:
-        with jax.default_device(context.device):
-            super().finish(rows, context)
-
     def _rows_within(self, work: float, length: int) -> int:
         return self.backend.tile
 
@@ -95,7 +95,7 @@ class XlaKernels(StagedKernels):
         def compile_it() -> jax.stages.Compiled:
             shapes = (self.format.header_size,), (tile, self.format.width)
             forms = (form_on(device, s, self.backend.precision) for s in shapes)
-            with self.computation.workload.lock:
+            with self.computation.workload.lock, jax.default_device(device):
                 lowered = self.jitted(stage).trace(*forms).lower()
             return lowered.compile(self.backend.compiler_options)
 
@@ -112,9 +112,13 @@ class XlaKernels(StagedKernels):
 
         def kernel(rows: np.ndarray, chosen: np.ndarray, shared: Sequence[float]) -> None:
             run = interruptible(compiled, has_open_loop or shared[0] * cost > WORK)
-            # Spare lanes repeat other rows, which makes no loop longer.
-            done = run(np.array([tile, *shared], rows.dtype), rows[np.resize(chosen, tile)])
-            rows[chosen] = np.asarray(done)[: len(chosen)]
+            header = np.array([tile, *shared], rows.dtype)
+            with jax.enable_x64(rows.dtype == np.float64), jax.default_device(device):
+                for first in range(0, len(chosen), tile):
+                    check_stop()
+                    part = chosen[first : first + tile]
+                    # Spare lanes repeat other rows, which makes no loop longer.
+                    rows[part] = np.asarray(run(header, rows[np.resize(part, tile)]))[: len(part)]
 
         return kernel
 
@@ -130,15 +134,17 @@ class NativeKernels(StagedKernels):
         super().finish(rows, context._replace(device=None))
 
     def finish_on_every_core(self, rows: np.ndarray, context: RunContext) -> None:
-        shares = min(usable_cores(), -(-len(rows) // self.backend.tile))
+        def finish_share(chosen: np.ndarray) -> None:
+            self.finish(share := np.ascontiguousarray(rows[chosen]), context)
+            rows[chosen] = share
 
-        def finish_share(k: int) -> None:
-            with self.backend.arithmetic():
-                self.finish(share := np.ascontiguousarray(rows[k::shares]), context)
-            rows[k::shares] = share
+        on_every_core(finish_share, len(rows), self.backend.tile)
 
-        with Threads(max(shares, 1)) as threads:
-            list(threads.map(finish_share, range(shares)))
+    def tile_of(self, stage: int) -> int:
+        # Each lane of an uneven workload waits for the slowest.
+        is_uneven, plan = self.computation.workload.is_uneven, self.computation.stages[stage]
+        vectors = 1 if is_uneven else int(VECTORS * plan.width)
+        return 1 if self.backend.tile == 1 else vectors * native.host().doubles
 
     def program(self, stage: int) -> ClosedJaxpr:
         """Return the trace of `_stepped`. Devices run the same one."""
@@ -149,20 +155,10 @@ class NativeKernels(StagedKernels):
                     self._programs[stage] = jaxpr_of(self._stepped(stage), *forms)
         return self._programs[stage]
 
-    def prepare(self, stage: int) -> None:
-        """Begin to compile it, in another thread."""
-
-        def compile_it() -> None:
-            # A fault is raised again when the stage is needed.
-            with contextlib.suppress(Exception), self.backend.arithmetic():
-                self.compiled(stage, None)
-
-        threading.Thread(target=compile_it).start()
-
     def _built(self, stage: int, device: object) -> RowKernel:
         def compile_it() -> native.Code:
-            tile, processor = self.backend.tile, native.host()
-            lanes = self._vectors(stage) * processor.doubles
+            tile, processor = self.tile_of(stage), native.host()
+            lanes = VECTORS // 2 * processor.doubles if tile == 1 else tile
             module = native.rowwise(self.program(stage), lanes, along_entries=tile == 1)
             # LLVM works without the GIL, so the next stage is traced meanwhile.
             plan = self.computation.stages[stage]
@@ -173,10 +169,10 @@ class NativeKernels(StagedKernels):
 
         return stoppable(native.Kernel(cached(self._key(stage), compile_it)))
 
-    def _vectors(self, stage: int) -> int:
-        if self.backend.tile == 1:
-            return VECTORS // 2
-        # Each lane of an uneven workload waits for the slowest.
-        if self.computation.workload.is_uneven:
-            return 1
-        return int(VECTORS * self.computation.stages[stage].width)
+
+def on_every_core(work: Callable[[np.ndarray], object], count: int, tile: int) -> None:
+    """Deal out the numbers of `count` rows, in whole tiles, and call `work` on each core's."""
+    shares = min(usable_cores(), math.ceil(count / tile))
+    owners = np.arange(count) // tile % max(shares, 1)
+    with Threads(max(shares, 1)) as threads:
+        list(threads.map(work, (np.flatnonzero(owners == k) for k in range(shares))))

@@ -38,7 +38,7 @@ def plane_of(
     name = family.free.spelt(name)
     if name == first:
         raise ValueError(f"the threshold is already in {name!r}; name a second parameter")
-    if name not in family.names and whole_of(name) in family.derived:
+    if name not in family.names and whole_of(name) in family.compiled.derived:
         raise ValueError(
             f"{name!r} is derived from other parameters; follow one of those, or give {name!r} "
             "a number in the `params` of jp.threshold"

@@ -29,7 +29,7 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
     form, margin = special_points.normal_forms_at(plane, points), 100 * points.tolerance
     states = family.wrapped(points.critical.x)
     is_rounding = (states < 0) & (states >= -margin[:, None] * points.scale[:, :-2])
-    states[family.system.space.is_population & is_rounding] = 0.0
+    states[family.space.is_population & is_rounding] = 0.0
     is_formless = np.isin(curve_set.event, special_points.SINGULAR) | np.isnan(
         points.tangent.imperfection
     )

@@ -170,10 +170,10 @@ class Plane:
         family, scale = self.family, point.scale[:, None, :-2]
         states = family.orbit(point.critical.x, point.critical.values, point.period)
         margin = 100 * point.tolerance[:, None, None] * scale
-        is_negative = np.any(family.system.space.is_population & (states < -margin), axis=(1, 2))
+        is_negative = np.any(family.space.is_population & (states < -margin), axis=(1, 2))
         # Two years of a deep trough are not alike.
         own = family.sizes(states[:, 1:]) + family.sizes(states[:, :1]) + 1e-6 * scale
-        scale = np.where(family.system.space.is_population, np.minimum(own, scale), scale)
+        scale = np.where(family.space.is_population, np.minimum(own, scale), scale)
         gaps = np.abs(family.difference(states[:, 1:], states[:, :1]) / scale).max(axis=2)
         years, period = np.arange(1, states.shape[1]), point.period[:, None]
         is_part = (period % years == 0) & (years < period)

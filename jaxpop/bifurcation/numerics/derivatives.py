@@ -5,46 +5,41 @@ row. So one kernel of each order serves every period, parameter and kind of bifu
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
+from jax.extend import core
 
-from jaxpop.bifurcation.numerics.kernels import Kernel, Target
-from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.bifurcation.numerics.compiled_model import CompiledModel
+from jaxpop.runtime.row_function import Vectors
 
 #: Of the state, the free parameters, and the years as a vector of one number.
 Function = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
 class Derivatives:
-    """Compiled kernels of orders 0 to 3, for a function with `count` free parameters."""
+    """The compiled orders 0 to 3 of one of a model's functions, which `name` tells from others."""
 
-    def __init__(
-        self, function: Function, system: FlatSystem, count: int, key: str | None, target: Target
-    ) -> None:
-        self._function, self._cost, self.noise, size = (
-            function,
-            system.traced.cost,
-            float(system.noise),
-            system.size,
-        )
-        point, tangent = (size, count, 1), (size, count)
-        orders: list[tuple[Callable[..., tuple[jax.Array, ...]], tuple[int, ...], int]] = [
-            (self._image, point, 1),
-            (self._first, point + tangent, 2),
-            (self._second, point + tangent + tangent, 3),
-            (self._third, (*point, size, size, size), 1),
+    def __init__(self, model: CompiledModel, name: str, function: Function) -> None:
+        size, count = model.size, model.count
+        self._original, self._widths = function, (size, count, 1)
+        self.noise = float(model.system.noise)
+        orders: list[tuple[Callable[..., Vectors], list[int], int]] = [
+            (self._image, [], 1),
+            (self._first, [size, count], 2),
+            (self._second, [size, count] * 2, 3),
+            (self._third, [size] * 3, 1),
         ]
-        self._kernels = [
-            Kernel(each, inputs, [size] * outputs, key and (key, order, target), target)
-            for order, (each, inputs, outputs) in enumerate(orders)
+        self._orders = [
+            model.function(f"{name}, order {order}", each, [size] * outputs, [1, *tangents])
+            for order, (each, tangents, outputs) in enumerate(orders)
         ]
 
     def prepare(self) -> None:
         """Start compiling in the background."""
-        for kernel in self._kernels[1:]:
-            kernel.prepare()
+        for order in self._orders[1:]:
+            order.prepare()
 
     def __call__(
         self,
@@ -54,11 +49,18 @@ class Derivatives:
         years: np.ndarray,
         *tangents: np.ndarray,
     ) -> list[np.ndarray]:
-        """Run the kernel of this order. Tangents have further axes after the first."""
+        """Return the derivatives of this order. Tangents have further axes after the first."""
         more = (None,) * (tangents[0].ndim - 2 if tangents else 0)
         point = (each[:, *more] for each in (x, values, years[:, None]))
-        cost = self._cost * 2**order * years.max(initial=0)
-        return self._kernels[order](*point, *tangents, cost=cost)
+        return self._orders[order](*point, *tangents, length=2**order * years.max(initial=0))
+
+    @cached_property
+    def _program(self) -> core.ClosedJaxpr:
+        """One trace for all orders, so that the model's Python runs once."""
+        return jax.make_jaxpr(self._original)(*map(np.ones, self._widths))
+
+    def _function(self, x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
+        return core.jaxpr_as_fun(self._program)(x, values, years)[0]
 
     def _image(self, x: jax.Array, values: jax.Array, years: jax.Array) -> tuple[jax.Array]:
         return (self._function(x, values, years),)

@@ -10,6 +10,7 @@ looks like a fold. So each equilibrium is given a time step τ that suits its ow
 
 import copy
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Self
 
 import jax
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.derivatives import Function
+from jaxpop.bifurcation.numerics.derivatives import Derivatives
 from jaxpop.bifurcation.numerics.family import Family, Period, Value
 from jaxpop.bifurcation.numerics.jets import (
     BasePoint,
@@ -57,14 +58,14 @@ class Equilibria(Family):
     ) -> None:
         super().__init__(system, setting, is_gpu)
         self.step_time = step_time
-        self._key += "field"
         self.tolerance, self.bracket, self.noise, self.is_costly = 1e-9, 1e-4, 0.0, False
         self.is_cheap, self.transient_rounds, self.damped_rounds = True, 6, 0
 
-    @property
-    def _derivatives_name(self) -> str:  # type: ignore[override]
+    @cached_property
+    def derivatives(self) -> Derivatives:
         # Only the pull along neutral directions has the step compiled in.
-        return f"derivatives {self.step_time if self.system.space.neutral.dimension else ''}"
+        name = f"field {self.step_time}" if self.space.neutral.dimension else "field"
+        return Derivatives(self.compiled, name, self._field)
 
     def retimed(self, step_time: float) -> Self:
         twin = copy.copy(self)
@@ -93,17 +94,13 @@ class Equilibria(Family):
         """Let a unit of time stand for the year."""
 
         def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
-            system, theta = self.system, self._theta(values)
-            rates = system.rate(
-                x + infinitesimal() * (system.space.is_population & (x == 0)), theta
-            )
-            return [
-                x + jnp.where(rates**2 < infinitesimal(), 0, rates),
-                system.measure(x, theta, True),
-            ]
+            theta, is_absent = self.compiled.theta(values), self.space.is_population & (x == 0)
+            rates = self.system.rate(x + infinitesimal() * is_absent, theta)
+            following = x + jnp.where(rates**2 < infinitesimal(), 0, rates)
+            return [following, self.system.measure(x, theta, True)]
 
-        count = self.system.surveyed
-        following, measures = self._kernel("survey", statistics, [self.size, count])(x, values)
+        widths = [self.size, self.system.surveyed]
+        following, measures = self.compiled.function("at rest", statistics, widths)(x, values)
         return [following, measures, measures, measures, np.ones_like(following[..., :1])]
 
     def iterate(self, x: np.ndarray, values: np.ndarray, years: np.ndarray) -> np.ndarray:
@@ -112,7 +109,7 @@ class Equilibria(Family):
             jet = self._matrices(BasePoint(x, values, years, np.ones_like(x), no_axes))
             step = solve_matrices(self._implicit(jet), jet.residual[:, None])[:, 0]
             # Rounding in the solution must not bring an absent population back.
-            is_absent = self.system.space.is_population & (x == 0) & (jet.residual == 0)
+            is_absent = self.space.is_population & (x == 0) & (jet.residual == 0)
             x = np.where(is_absent | (count >= years[:, None]), x, self.wrapped(x + step))
         return x
 
@@ -169,7 +166,7 @@ class Equilibria(Family):
 
     def _own_eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         # Neutral directions were given multipliers of zero, and are no eigenvalues of the flow.
-        return self.eigenvalues(multipliers[..., : self.size - self.system.space.neutral.dimension])
+        return self.eigenvalues(multipliers[..., : self.size - self.space.neutral.dimension])
 
     def _suited_to_rates(self, rates: np.ndarray) -> Iterator[tuple[Self, np.ndarray]]:
         """Group the rows by the time step that they need. A rate of 0 or NaN keeps this one."""
@@ -191,15 +188,12 @@ class Equilibria(Family):
     def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
         return image / base.scale
 
-    def _function(self) -> Function:
-        return self._traced(self._field)
-
     def _field(self, x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
         """Return the field, with a pull back to the start's totals, and without running totals."""
-        system, neutral = self.system, self.system.space.neutral
-        level = neutral.rebalanced(x, self._resolve(values)[-self.size :])
+        system, neutral = self.system, self.space.neutral
+        level = neutral.rebalanced(x, self.compiled.start(values))
         is_absent = system.space.is_population & (jnp.abs(level) < infinitesimal())
-        rates = system.rate(level + infinitesimal() * is_absent, self._theta(values))
+        rates = system.rate(level + infinitesimal() * is_absent, self.compiled.theta(values))
         rates -= jax.lax.stop_gradient(
             jnp.where(is_absent & (rates**2 < infinitesimal()), rates, 0)
         )

@@ -1,37 +1,24 @@
-"""A model as a function of its free parameters, and the derivatives of its cycles."""
+"""The cycles of a model as its free parameters vary: their derivatives, sizes and names."""
 
-import threading
-import uuid
-from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics import jets, krylov
 from jaxpop.bifurcation.numerics.batches import largest
-from jaxpop.bifurcation.numerics.derivatives import Derivatives, Function
+from jaxpop.bifurcation.numerics.compiled_model import CompiledModel
+from jaxpop.bifurcation.numerics.derivatives import Derivatives
 from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
-from jaxpop.bifurcation.numerics.kernels import Kernel, Target
-from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
+from jaxpop.bifurcation.numerics.parameters import FreeParameters
 from jaxpop.dynamics.flat import FlatSystem
-from jaxpop.dynamics.neutral import Neutral
-from jaxpop.dynamics.space import infinitesimal
-from jaxpop.dynamics.totals import neutral_of
-from jaxpop.inputs.entries import whole_of
-from jaxpop.jaxprs.fingerprint import closes_over_tracer, digest
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
-from jaxpop.runtime.coverage import MOST_IN_LANES
 from jaxpop.scans.limits import check_fits
-from jaxpop.state.layout import nan_where
 
-Code = TypeVar("Code")
 Period = TypeVar("Period", int, np.ndarray, int | jax.Array)
 Value = TypeVar("Value", np.ndarray, jax.Array)
 
@@ -39,23 +26,18 @@ Value = TypeVar("Value", np.ndarray, jax.Array)
 DENSE_LIMIT = 128
 #: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
 _COSTLY = 10**7
-#: How far below zero rounding can take an absent population.
-_ROUNDOFF = 1e-13
 #: Numbers in the working arrays of a block of rows: about what a processor's last cache holds.
 _BLOCK = 2**19
-_MOST_KEPT = 128
-_recent: OrderedDict[object, object] = OrderedDict()
-_recent_lock = threading.Lock()
 
 
 class Family:
-    """The cycles of a map, as its parameters vary. Equal families share compiled code.
+    """The cycles of a map, as its parameters vary.
 
     A flow's `Equilibria` and `LimitCycles` are the fixed points of maps too. They override what
     differs, so that searches, curves and branches treat all three alike.
 
     `values` holds the free parameters, in the order of `names`. The methods take and return NumPy
-    arrays with a row for each problem; only the model itself is compiled.
+    arrays with a row for each problem; only the model itself is `compiled`.
     """
 
     #: The time in which the function of `model_jet` moves the state. A rate times this has no unit.
@@ -78,14 +60,12 @@ class Family:
     least_size_share = 0.05
     #: Variables that only this kind of family adds to a curve or a branch.
     own_columns: tuple[str, ...] = ()
-    _derivatives_name = "derivatives"
     _is_always_dense = False
 
     def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> None:
         self.model, self.size = system.model, system.size
-        self.free = free = FreeParameters(setting)
-        self.names, self.derived = free.names, tuple(setting.derived)
-        self._resolved = Spans(setting.shapes([*self.model.params, *self.derived]))
+        self.free = FreeParameters(setting)
+        self.names = self.free.names
         self.is_dense = self._is_always_dense or self.size <= DENSE_LIMIT
         unknowns, count = 3 * self.size + 7, len(self.names)
         vectors = 2 * unknowns if self.is_dense else min(unknowns, krylov.MOST_VECTORS)
@@ -97,38 +77,9 @@ class Family:
         )
         #: How many rows to solve for at once.
         self.block = max(1, _BLOCK * 8 // numbers)
-        neutral, breaking = _neutral(system, setting)
-        #: For each free parameter, whether any change of it would undo a total.
-        self.breaks_neutral = np.array(
-            [n in breaking or whole_of(n) in breaking for n in self.names]
-        )
-        self.system = system = system.without(neutral)
-
-        def resolve(values: jax.Array) -> jax.Array:
-            namespace = setting.namespace(free.given(values))
-            parts = [getattr(namespace, name).ravel() for name in self._resolved.shapes]
-            if len(neutral.totals):
-                # The start sets the totals, and may itself follow a parameter.
-                parts.append(setting.flat(free.given(values))[0])
-            return jnp.concatenate(parts)
-
-        self._program = jax.make_jaxpr(resolve)(np.ones(count))
-        if closes_over_tracer(system.traced.program, self._program):
-            raise TypeError(
-                "the model or a derived value closes over a traced value; pass that value in "
-                "`params`, under a new name if need be, and read it from `p`"
-            )
-        self._key, is_complete = digest(
-            system.traced.code_key, self._program, self.names, self.derived
-        )
-        self._key += repr((breaking, self.model.name, system.space.layout.names, is_gpu))
-        self._is_opaque = system.traced.is_opaque or not is_complete
-        self._key += uuid.uuid4().hex * self._is_opaque
-        # Each lane of a solver waits for the one with the most steps, so an ODE has few.
-        lanes = 0 if self.size > MOST_IN_LANES else 1 if system.is_continuous else 2
-        self._target = Target(
-            is_gpu, lanes, system.recording.calls_python, system.recording.has_open_loop
-        )
+        self.compiled = CompiledModel(system, setting, self.free, is_gpu)
+        self.system = system = self.compiled.system
+        self.space = system.space
         self.noise = float(system.noise)
         #: The size of a Newton step, relative to the state, at which a solution is accepted.
         self.tolerance = max(1e-9, 10 * self.noise)
@@ -143,17 +94,14 @@ class Family:
         self.damped_rounds = self.transient_rounds // 2
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Family) and self._key == other._key
+        return type(other) is type(self) and self.compiled == other.compiled
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.compiled)
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        def make(key: str | None) -> Derivatives:
-            return Derivatives(self._function(), self.system, len(self.names), key, self._target)
-
-        return self._shared(self._derivatives_name, make)
+        return Derivatives(self.compiled, "map", self.compiled.after_years)
 
     @property
     def branch_tolerance(self) -> float:
@@ -262,76 +210,37 @@ class Family:
         """Describe the leading multiplier of one cycle, for a message."""
         return f"multiplier has modulus {abs(multipliers[0]):.4g}"
 
-    def derive(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
-        """Return the derived parameters."""
-        if not self.derived:
-            return {}
-        width = self._program.out_avals[0].size
-        (flat,) = self._kernel("derive", lambda _, values: [self._resolve(values)], [width])(
-            np.zeros(self.size), values
-        )
-        resolved = self._resolved.split(flat)
-        return {name: resolved[name] for name in self.derived}
-
-    def measure(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return every variable and observable at the start of the year."""
-
-        def measured(x: jax.Array, values: jax.Array) -> list[jax.Array]:
-            return [self.system.measure(x, self._theta(values))]
-
-        return self._kernel("measure", measured, [len(self.system.quantities)])(x, values)[0]
-
     def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """Return the state a year on, the means, minima and maxima over that year, and its time."""
-
-        def statistics(x: jax.Array, values: jax.Array) -> list[jax.Array]:
-            system = self.system.off_boundary(
-                infinitesimal() * jnp.asarray(self.system.space.is_population)
-            )
-            following, summary = system.linearised().survey(x, self._theta(values))
-            return [following, *summary[:3], jnp.reshape(summary.year_time, 1)]
-
-        widths = [self.size, *[self.system.surveyed] * 3, 1]
-        return self._kernel("survey", statistics, widths)(x, values)
-
-    def rates(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return a flow's field."""
-
-        def rate(x: jax.Array, values: jax.Array) -> list[jax.Array]:
-            return [self.system.rate(x, self._theta(values))]
-
-        return self._kernel("rate", rate, [self.size])(x, values)[0]
+        return self.compiled.year_statistics(x, values)
 
     def speed(self, x: np.ndarray, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Return how fast a flow moves at x, in units of `scale`."""
-        rates = self.rates(x, values)
-        return largest(np.abs(np.where(self.system.space.accumulates, 0, rates) / scale))
+        rates = self.compiled.rates(x, values)
+        return largest(np.abs(np.where(self.space.accumulates, 0, rates) / scale))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Return the magnitude of each entry, or of its mesh; for an angle, a radian."""
-        system, sizes = self.system, np.abs(x)
+        space, sizes = self.space, np.abs(x)
         # Finding the meshes is slow for a call in every step, and only arrays have any.
-        if self.size > len(system.space.layout.names):
-            sizes = system.space.by_mesh(sizes, np)
-        return np.where(system.space.is_angle, system.space.circumference / (2 * np.pi), sizes)
+        if self.size > len(space.layout.names):
+            sizes = space.by_mesh(sizes, np)
+        return np.where(space.is_angle, space.circumference / (2 * np.pi), sizes)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.system.space.difference(x, y, np)
+        return self.space.difference(x, y, np)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         # A tiny negative angle first comes to a whole turn.
-        whole = self.system.space.circumference
-        return np.where(self.system.space.is_angle, x % whole % whole, x)
+        whole = self.space.circumference
+        return np.where(self.space.is_angle, x % whole % whole, x)
 
     def is_infeasible(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Return whether a population is below zero by more than the tolerance explains."""
-        return largest(self.system.space.is_population & (x < -100 * self.tolerance * scale))
+        return largest(self.space.is_population & (x < -100 * self.tolerance * scale))
 
     def is_absent(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Return for each entry whether it is a population that is zero within the tolerance."""
-        return self.system.space.is_population & (
-            (self.sizes(x) < self.tolerance * scale) | (x == 0)
-        )
+        return self.space.is_population & ((self.sizes(x) < self.tolerance * scale) | (x == 0))
 
     def without_roundoff(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Set absent populations to exactly zero."""
@@ -339,75 +248,12 @@ class Family:
 
     def without_totals(self, x: np.ndarray) -> np.ndarray:
         """Set running totals to NaN, since they have no value of their own on a cycle."""
-        return np.where(self.system.space.accumulates, np.nan, x)
+        return np.where(self.space.accumulates, np.nan, x)
 
     def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
         return self.difference(image, base.x) / base.scale
-
-    def _function(self) -> Function:
-        """Return the function whose derivatives are compiled: the map over some years."""
-
-        def iterate(x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
-            theta, start = self._theta(values), self._resolve(values)[-self.size :]
-            system = self.system.off_boundary(
-                infinitesimal() * jnp.asarray(self.system.space.is_population)
-            )
-
-            def year(_: int, x: jax.Array) -> jax.Array:
-                # A power of a population has no value below zero, and may have no slope at it.
-                is_roundoff = system.space.is_population & (x < 0) & (x > -_ROUNDOFF)
-                following = system.step(
-                    x - jax.lax.stop_gradient(jnp.where(is_roundoff, x, 0)), theta
-                )
-                if not len(system.space.neutral.totals):
-                    return following
-                leaks = system.space.neutral.leaks(x, following, system.noise)
-                return nan_where(system.space.neutral.rebalanced(following, start), leaks)
-
-            return jax.lax.fori_loop(0, years[0].astype(int), year, x)
-
-        return self._traced(iterate)
-
-    def _traced(self, function: Function) -> Function:
-        """Trace a function, so that the model's Python runs once for all its derivatives."""
-        with jax.enable_x64(True):
-            program = jax.make_jaxpr(function)(*map(np.ones, (self.size, len(self.names), 1)))
-        return lambda *point: core.jaxpr_as_fun(program)(*point)[0]
-
-    def _theta(self, values: jax.Array) -> jax.Array:
-        """Return the model's own parameter vector."""
-        return self._resolve(values)[: self.system.parameter_count]
-
-    def _resolve(self, values: jax.Array) -> jax.Array:
-        return core.jaxpr_as_fun(self._program)(values)[0]
-
-    def _kernel(
-        self, name: str, function: Callable[..., Sequence[jax.Array]], outputs: Sequence[int]
-    ) -> Kernel:
-        inputs = self.size, len(self.names)
-        return self._shared(name, lambda key: Kernel(function, inputs, outputs, key, self._target))
-
-    def _shared(self, name: str, make: Callable[[str | None], Code]) -> Code:
-        """Return the code of this name, and make it only if no equal family lately has."""
-        key = f"{self._key} {name}"
-        with _recent_lock:
-            code = _recent.pop(key, None) or make(None if self._is_opaque else key)
-            _recent[key] = code
-            if len(_recent) > _MOST_KEPT:
-                _recent.popitem(last=False)
-        return code  # type: ignore[return-value]
 
 
 def rotation_of(multipliers: np.ndarray) -> np.ndarray:
     """Return the arguments in turns, from 0 to 1/2."""
     return np.abs(np.angle(multipliers)) / (2 * np.pi)
-
-
-def _neutral(system: FlatSystem, setting: Setting[Model]) -> tuple[Neutral, list[str]]:
-    """Return the neutral directions at the given values, and the parameters they depend on."""
-    traced = [name for name, value in setting.fixed.items() if isinstance(value, jax.core.Tracer)]
-    varied = [*setting.varying, *traced]
-    neutral = neutral_of(system, setting, varied)
-    others = [name for name in setting.fixed if name not in traced] if neutral.dimension else []
-    counts = {name: neutral_of(system, setting, [*varied, name]).dimension for name in others}
-    return neutral, [name for name, count in counts.items() if count < neutral.dimension]

@@ -21,8 +21,8 @@ def nearest_equilibrium(
     family: Family, x: np.ndarray, values: np.ndarray, scale: np.ndarray
 ) -> NearestEquilibrium:
     shifts = _OFFSET * np.eye(family.size + 1, family.size) * scale[:, None]
-    rates = family.rates(x[:, None] + shifts, values[:, None]) / scale[:, None]
-    rates = np.where(family.system.space.accumulates, 0, rates)
+    rates = family.compiled.rates(x[:, None] + shifts, values[:, None]) / scale[:, None]
+    rates = np.where(family.space.accumulates, 0, rates)
     rate, matrix = rates[:, -1:], (rates[:, :-1] - rates[:, -1:]) / _OFFSET
     matrix = np.where(np.isfinite(matrix), matrix, 0)
     step = rate @ np.linalg.pinv(matrix)

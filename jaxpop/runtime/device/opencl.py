@@ -34,7 +34,7 @@ def openers() -> list[Callable[[], "OpenCLDevice"]]:
 
 
 @dataclass
-class _Kernel:
+class _TypedKernel:
     function: cl.Kernel
     #: Until it is told their types, pyopencl takes 50 µs a launch to guess those of the arguments.
     is_typed: bool = False
@@ -81,8 +81,8 @@ class OpenCLDevice:
         return program.build(self._options, cache_dir=False)  # type: ignore[arg-type]
 
     @driver_errors()
-    def kernel(self, module: cl.Program, name: str) -> _Kernel:
-        return _Kernel(cl.Kernel(module, name))
+    def kernel(self, module: cl.Program, name: str) -> _TypedKernel:
+        return _TypedKernel(cl.Kernel(module, name))
 
     @driver_errors()
     def allocated(self, size: int) -> cl.Buffer:
@@ -108,7 +108,7 @@ class OpenCLDevice:
         cl.enqueue_copy(self._queue, array, memory)
 
     @driver_errors()
-    def launch(self, kernel: _Kernel, blocks: int, *arguments: cl.Buffer | np.int32) -> None:
+    def launch(self, kernel: _TypedKernel, blocks: int, *arguments: cl.Buffer | np.int32) -> None:
         if not kernel.is_typed:
             types = [each.dtype if isinstance(each, np.int32) else None for each in arguments]
             kernel.function.set_scalar_arg_dtypes(types)
