@@ -20,7 +20,7 @@ from jaxpop.bifurcation.normal_form import normal_form
 from jaxpop.bifurcation.numerics.batches import in_blocks, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import BasePoint
-from jaxpop.bifurcation.problem import Problem, pose, working
+from jaxpop.bifurcation.problem import Problem, host_float64, pose
 from jaxpop.bifurcation.refinement import continue_and_refine
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import Settled, settle
@@ -38,7 +38,7 @@ _ENDS = {
 }
 
 
-class _Row(NamedTuple):
+class _Sample(NamedTuple):
     #: The state, and then the parameter.
     position: np.ndarray
     scale: np.ndarray
@@ -83,7 +83,7 @@ def branch(
     """
     if is_traced((span, params, initial)):
         raise TypeError("a branch cannot be followed under jit, vmap or grad; call this plainly")
-    with working():
+    with host_float64():
         problem = pose(model, name, span, params, initial, period, steps, device)
         family, (path, *starts) = problem.family, problem.rows(*problem.given)
         if period == 1 and family.reported_period(period) == 0:
@@ -96,7 +96,7 @@ def branch(
         return _dataset(problem, path, *_rows(family, path, settled))
 
 
-def _rows(family: Family, path: ParameterPath, settled: Settled) -> tuple[list[_Row], str]:
+def _rows(family: Family, path: ParameterPath, settled: Settled) -> tuple[list[_Sample], str]:
     """Continue the branch from one bifurcation to the next, and return also why it ends."""
     run = start_run(family, settled.point, settled.is_stable)
     rows = [_row(take(run.point, 0))]
@@ -132,11 +132,13 @@ def _rows(family: Family, path: ParameterPath, settled: Settled) -> tuple[list[_
     return rows, "too long"
 
 
-def _row(point: CyclePoint) -> _Row:
-    return _Row(point.position, point.scale, bool(abs(point.multipliers[0]) < 1))
+def _row(point: CyclePoint) -> _Sample:
+    return _Sample(point.position, point.scale, bool(abs(point.multipliers[0]) < 1))
 
 
-def _bifurcation(family: Family, path: ParameterPath, run: BranchRun) -> tuple[_Row | None, bool]:
+def _bifurcation(
+    family: Family, path: ParameterPath, run: BranchRun
+) -> tuple[_Sample | None, bool]:
     """Return the row of the crossing just passed, or None, and whether the period halves."""
     ((family, _, run),) = by_time_step(family, run)
     defining, critical, found = locate_bifurcation(family, path, run)
@@ -149,23 +151,21 @@ def _bifurcation(family: Family, path: ParameterPath, run: BranchRun) -> tuple[_
     kind = Bifurcation(reported_kind(family, defining.kind, form.is_symmetric)[0])
     # On the edge of a stable stretch, the point counts as part of it.
     stable = bool(form.radius[0] < 1 + 100 * family.tolerance)
-    return _Row(position, run.point.scale[0], stable, kind.label), defining.period[0] < path.period[
-        0
-    ]
+    is_halved = defining.period[0] < path.period[0]
+    return _Sample(position, run.point.scale[0], stable, kind.label), is_halved
 
 
-def _confirmed(family: Family, path: ParameterPath, rows: list[_Row]) -> list[_Row]:
+def _confirmed(family: Family, path: ParameterPath, rows: list[_Sample]) -> list[_Sample]:
     """Drop the last points of a limit cycle, if their multipliers are the solver's error."""
     while len(rows) > 1 and rows[-1].event in ("", "unsolved"):
-        if is_leading_confirmed(
-            family, path.base_point(rows[-1].position[None], rows[-1].scale[None])
-        )[0]:
+        base = path.base_point(rows[-1].position[None], rows[-1].scale[None])
+        if is_leading_confirmed(family, base)[0]:
             break
         rows = rows[:-1]
     return rows
 
 
-def _dataset(problem: Problem, path: ParameterPath, rows: list[_Row], end: str) -> xr.Dataset:
+def _dataset(problem: Problem, path: ParameterPath, rows: list[_Sample], end: str) -> xr.Dataset:
     family, name, period = problem.family, problem.name, int(path.period[0])
     positions, scales, stable, events = map(np.array, zip(*rows))
     base = take(path, np.zeros(len(rows), int)).base_point(positions, scales)
@@ -175,12 +175,8 @@ def _dataset(problem: Problem, path: ParameterPath, rows: list[_Row], end: str) 
     dims, years = (("arc", "year"), slice(None)) if period > 1 else (("arc",), 0)
     columns = {}
     if family.model.observables:
-        measures = np.moveaxis(
-            family.compiled.measure(family.without_totals(states), base.values[:, None])[:, years],
-            -1,
-            0,
-        )
-        columns = dict(zip(family.system.quantities, measures))
+        measures = family.compiled.measure(family.without_totals(states), base.values[:, None])
+        columns = dict(zip(family.system.quantities, np.moveaxis(measures[:, years], -1, 0)))
     variables: datasets.Variables = {
         **datasets.parameter_variables(family, [name], base.values),
         **datasets.state_variables(family, states[:, years], dims),

@@ -15,20 +15,12 @@ from jaxpop.bifurcation.corrector import (
     fixed_parameter_normal,
 )
 from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.numerics.batches import (
-    choose,
-    dot,
-    extended,
-    largest,
-    least,
-    norm,
-)
+from jaxpop.bifurcation.numerics.batches import choose, extended, largest, least, norm
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued, up_to_the_end
+from jaxpop.bifurcation.numerics.iteration import continued
+from jaxpop.bifurcation.numerics.step_control import StepControl
 
-# Lengths are relative to the size of the state and of the parameter.
-_LONGEST, _SHORTEST = 0.1, 1e-11
-_LEAST_COSINE = 0.98  # between successive tangents; less may be another branch
+_SHORTEST = 1e-11  # a step, relative to the state and the parameter
 _MOST_DRIFT = 0.1  # the most that a modulus near 1 may change in a step
 _UNBOUNDED = 1e12  # growth of the state that counts as unbounded
 _SPARE_ATTEMPTS = 5000
@@ -99,6 +91,7 @@ def _attempt_step(
 ) -> tuple[BranchRun, np.ndarray]:
     """Try one predictor–corrector step in each run, and return also whether it was accepted."""
     here, bracket = run.point, family.bracket
+    control = StepControl(longest=0.1, stretch=1.01, least_cosine=0.98, corner=bracket / 10)
     value = here.position[:, -1]
     scale = np.maximum(here.scale, extended(family.sizes(here.position[:, :-1]), np.abs(value)))
     tangent = here.tangent * here.scale / scale
@@ -107,9 +100,10 @@ def _attempt_step(
     # Predict and correct.
     speed = tangent[:, -1] * scale[:, -1]
     low, high = np.minimum(path.start, path.stop), np.maximum(path.start, path.stop)
-    end = np.where(speed > 0, high, low)
-    length = np.minimum(run.length, (high - low) / path.steps / np.abs(speed))
-    length, is_last = up_to_the_end(length, np.abs((end - value) / speed), 1.01)
+    end, longest_move = np.where(speed > 0, high, low), (high - low) / path.steps
+    length, *_, is_last = control.planned(
+        run.length, *(each[:, None] for each in (speed, scale[:, -1], end - value, longest_move))
+    )
     guess = here.position + length[:, None] * tangent * scale
     guess[is_last, -1] = end[is_last]
     normal = choose(is_last, fixed_parameter_normal(family, np.sign(speed)), tangent)
@@ -120,14 +114,12 @@ def _attempt_step(
 
     # Accept or reject. A step over a crossing is accepted only once it is a short bracket.
     old, new = np.abs(here.multipliers), np.abs(there.multipliers)
-    correction = norm((there.position - guess) / scale)
+    correction = (there.position - guess) / scale
     drift = largest(np.abs(new.clip(0.3, 2) - old.clip(0.3, 2)))
     motion = _multiplier_motion(here.multipliers, there.multipliers, bracket)
-    is_smooth = correction < MOST_CORRECTION * length
-    is_smooth &= dot(there.tangent, tangent) > _LEAST_COSINE
+    is_smooth = control.is_smooth(length, correction, tangent, there.tangent)
     is_smooth &= (drift < _MOST_DRIFT) & (motion < 2)
-    # No step is short enough to make a kink in the model look smooth.
-    is_valid = found & (is_smooth | ((length <= bracket / 10) & (correction < bracket)))
+    is_valid = found & (is_smooth | control.is_at_corner(length, correction))
     crossing = (old < 1) != (new < 1)
     crosses = largest(crossing)
     is_critical = is_last & (least(np.abs(new - 1)) < bracket / 100)
@@ -137,8 +129,7 @@ def _attempt_step(
     # Control the step size.
     share = least(np.where(crossing, (1 - old) / (new - old), 1.0))
     shrunk = length * np.where(is_valid & crosses, (0.9 * share).clip(0.1, 0.9), 0.4)
-    safe = _longest_safe_step(old, new, length, bracket)
-    grown = np.minimum(np.minimum(3 * length, _LONGEST), safe)
+    grown = np.minimum(3 * length, _longest_safe_step(old, new, length, bracket))
     grown = np.minimum(grown, np.maximum(length / motion, bracket / 10))
 
     # End the runs that have met something.

@@ -114,9 +114,8 @@ def why_unsolved(family: Family, path: ParameterPath, run: BranchRun) -> np.ndar
     outcome = np.where(has_changed | is_near, Outcome.UNSOLVED, Outcome.LOST)
     outcome[~has_changed & ((value == path.stop) | (value == path.start))] = Outcome.LEFT_RANGE
     if family.needs_verification:
-        outcome[~is_leading_confirmed(family, path.base_point(point.position, point.scale))] = (
-            Outcome.LOST
-        )
+        base = path.base_point(point.position, point.scale)
+        outcome[~is_leading_confirmed(family, base)] = Outcome.LOST
     return outcome
 
 
@@ -156,9 +155,8 @@ def _initial_guess(
     mu = multipliers[rows, index]
     # Newton's last step may have taken a population just below zero, where a power has no value.
     is_roundoff = family.space.is_population & (np.abs(base.x) < family.bracket**1.5 * base.scale)
-    values, vectors = family.jet(
-        base._replace(x=np.where(is_roundoff, abs(base.x), base.x))
-    ).eigenpairs()
+    inside = base._replace(x=np.where(is_roundoff, abs(base.x), base.x))
+    values, vectors = family.jet(inside).eigenpairs()
     vector = vectors[rows, np.abs(values - mu[:, None]).argmin(axis=1)]
 
     is_pair = mu.imag != 0

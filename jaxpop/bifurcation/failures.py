@@ -5,7 +5,7 @@ import numpy as np
 from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.problem import Problem
-from jaxpop.bifurcation.search import Search
+from jaxpop.bifurcation.search import SearchResult
 from jaxpop.bifurcation.settle import Settled
 
 EQUILIBRIUM_INSTEAD = (
@@ -50,7 +50,7 @@ def no_limit_cycle(name: str, start: float) -> str:
     )
 
 
-def no_threshold(problem: Problem, path: ParameterPath, search: Search) -> str:
+def no_threshold(problem: Problem, path: ParameterPath, search: SearchResult) -> str:
     name, run = problem.name, search.run
     family = problem.family.retimed(float(search.found.seed.step_time))
     cycle = f"the {family.cycle_name(int(path.period))}"

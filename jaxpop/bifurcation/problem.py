@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpop.bifurcation.corrector import ParameterPath
-from jaxpop.bifurcation.flows import family_of_flow
+from jaxpop.bifurcation.families import families_of, period_of
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.traced import is_staged, is_traced
 from jaxpop.dynamics.flat import FlatSystem
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     period: int
     steps: int
     #: Each entry's greatest size on a limit cycle, which may well cross its section at zero.
-    swing: np.ndarray | float
+    amplitude: np.ndarray | float
     #: The free parameters one by one, derivatives and all.
     inputs: tuple[ArrayLike, ...]
 
@@ -59,11 +59,11 @@ class Problem(NamedTuple):
         axis = np.tile(self.family.axis(self.name), (len(x), 1))
         counts = (np.full(len(x), count) for count in (self.period or 1, self.steps))
         path = ParameterPath(others, axis, start.ravel(), stop.ravel(), *counts)
-        return path, origin, np.maximum(1e-2 * self.family.sizes(x), self.swing)
+        return path, origin, np.maximum(1e-2 * self.family.sizes(x), self.amplitude)
 
 
 @contextmanager
-def working() -> Iterator[None]:
+def host_float64() -> Iterator[None]:
     """Compute in float64 on the host, with no warning of NaN, since that is how a row fails."""
     with jax.enable_x64(True), on_host(), np.errstate(all="ignore"):
         yield
@@ -79,7 +79,7 @@ def pose(
     steps: int | None,
     device: str = "auto",
 ) -> Problem:
-    """Check the arguments of `threshold` or `branch`. Call this inside `working`."""
+    """Check the arguments of `threshold` or `branch`. Call this inside `host_float64`."""
     system = FlatSystem(model).compact()
     on_device(device)
     check_varied(model, name, params)
@@ -97,14 +97,11 @@ def pose(
     if not is_traced((start, stop, setting.fixed)) and not is_staged():
         _check_forcing(setting, name, start, stop)
     x, _ = setting.flat({name: start})
-    origin: ArrayLike
-    if system.is_flow:
-        family, origin, swing = family_of_flow(setting, {name: start}, period, device == "gpu")
-    else:
-        family, origin, swing = Family(system, setting, device == "gpu"), x, 0.0
+    families = families_of(system, setting, device == "gpu")
+    family, origin, amplitude = families.from_start({name: start}, x, period)
     name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
     given = Given((jnp if is_traced(inputs) else np).stack(inputs), start, stop, x, origin)
-    return Problem(family, name, given, period, step_count(family, steps), swing, inputs)
+    return Problem(family, name, given, period, step_count(family, steps), amplitude, inputs)
 
 
 def _check_forcing(setting: Setting[Model], name: str, start: Number, stop: Number) -> None:
@@ -151,10 +148,6 @@ def check_one_number(name: str, shape: tuple[int, ...]) -> None:
             f"{name!r} is an array; vary one entry, such as {entry_names(name, shape)[0]!r}, or a "
             "new name that it is derived from"
         )
-
-
-def period_of(system: FlatSystem, period: int | None) -> int:
-    return 1 if period is None else whole_number("period", period, least=int(not system.is_flow))
 
 
 def step_count(family: Family, steps: int | None, usual: int = _STEPS) -> int:

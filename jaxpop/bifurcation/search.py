@@ -84,7 +84,7 @@ class FoundThresholds(NamedTuple):
         return FoundThresholds(outcome, kind, np.zeros(rows, bool), numbers, seed)
 
 
-class Search(NamedTuple):
+class SearchResult(NamedTuple):
     settled: Settled
     run: BranchRun
     found: FoundThresholds
@@ -98,7 +98,7 @@ def search(
     origin: np.ndarray,
     least_sizes: np.ndarray,
     is_thorough: bool = False,
-) -> Search:
+) -> SearchResult:
     """Find the first loss of stability on each path.
 
     `is_thorough` is as in `continue_and_refine`.
@@ -119,7 +119,7 @@ def _searched(
     origin: np.ndarray,
     least_sizes: np.ndarray,
     is_thorough: bool,
-) -> Search:
+) -> SearchResult:
     family.derivatives.prepare()
     settled = settle(family, path, origin, least_sizes)
     run, _, spacing = continue_and_refine(
@@ -128,7 +128,7 @@ def _searched(
     found = FoundThresholds.none(family, path)
     found.outcome[:] = np.where(has_shrunk(family, path, settled, run), Outcome.SHRUNK, run.outcome)
     if not len(crossed := np.flatnonzero(found.outcome == Outcome.CROSSED)):
-        return Search(settled, run, found, spacing)
+        return SearchResult(settled, run, found, spacing)
     for suited, part, converted in by_time_step(family, take(run, crossed)):
         crossing = locate_bifurcation(suited, take(path, crossed[part]), converted)
         if len(rows := crossed[part][~crossing.found]):
@@ -141,7 +141,7 @@ def _searched(
             )
     # The run's own multipliers tell of a search that found nothing.
     found.seed.step_time[found.outcome != Outcome.CROSSED] = family.step_time
-    return Search(settled, run, found, spacing)
+    return SearchResult(settled, run, found, spacing)
 
 
 def has_shrunk(family: Family, path: ParameterPath, first: Settled, run: BranchRun) -> np.ndarray:

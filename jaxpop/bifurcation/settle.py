@@ -1,4 +1,7 @@
-"""Finding the stable cycles from which continuation starts."""
+"""Finding the stable cycles from which continuation starts.
+
+The classifier could too, but takes seconds to compile; this needs only continuation's kernels.
+"""
 
 from typing import NamedTuple
 
@@ -16,9 +19,8 @@ from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
 
 _FIRST_ROUND = 32  # cycles; each round is twice the last
 _RETURN = 1e-4  # a return this close is worth Newton's method
-_MOST_DISTANCE = (
-    0.05  # a cycle further than this from the orbit may not be the one that attracts it
-)
+#: A cycle further than this from the orbit may not be the one that attracts it.
+_MOST_DISTANCE = 0.05
 _SAME = 1e-6  # two points of a cycle that are closer than this are one
 _DAMPING = 0.2  # the share of each move that a damped orbit makes
 _LONGEST_PERIOD = 64  # years
@@ -115,9 +117,8 @@ class _CycleSearch:
         point, found = correct_on_branch(family, path, guess, scale, self._forward[rows], tries)
         cycle = point.position[:, :-1]
         found &= np.abs(point.multipliers[:, 0]) < 1 - family.tolerance
-        found &= ~family.is_infeasible(cycle, scale[:, :-1]) & (
-            self.distance(rows, x, cycle) < most_distance
-        )
+        found &= ~family.is_infeasible(cycle, scale[:, :-1])
+        found &= self.distance(rows, x, cycle) < most_distance
         found[found] = ~self._is_at_rest(rows[found], cycle[found])
         point = point._replace(
             position=extended(family.without_roundoff(cycle, scale[:, :-1]), path.start)

@@ -9,23 +9,20 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.kinds import ATTRACTORS
 from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.failures import EQUILIBRIUM_INSTEAD
-from jaxpop.bifurcation.flows import family_of_flow, loops_of
+from jaxpop.bifurcation.families import Families, Origins, cpu_engine, families_of, period_of
 from jaxpop.bifurcation.kinds import FLAGS, Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import copied, put, take
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.problem import Span, check_varied, ends, period_of, step_count, working
+from jaxpop.bifurcation.problem import Span, check_varied, ends, host_float64, step_count
 from jaxpop.bifurcation.search import FoundThresholds, hopf_range, search
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
 from jaxpop.runtime.backend import usable_cores
-from jaxpop.runtime.choices import Choices
 from jaxpop.runtime.threads import Threads
-from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
 from jaxpop.scans.job import Chunks, Job
@@ -96,7 +93,7 @@ def thresholds(
         raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
     period = period_of(system, period)
     study = Study(model, params, initial, (*grid.axes, name))
-    with working():
+    with host_float64():
         job = _Surface(study, grid, name, span, period, steps)
     # A search is steered from the host, so it takes a GPU only if that is asked for.
     options["device"] = "cpu" if options.get("device") in (None, "auto") else options["device"]
@@ -116,7 +113,8 @@ class _Surface(Job):
     def __init__(
         self, study: Study, grid: Grid, name: str, span: Span, period: int, steps: int | None
     ) -> None:
-        family = Family(FlatSystem(study.system.model).compact(), study.setting)
+        families = families_of(FlatSystem(study.system.model).compact(), study.setting)
+        family = families.of_years
         self.study, self._grid, self._name = study, grid, name
         self._span, self._period = np.array(span), period
         self._steps = step_count(family, steps, _STEPS)
@@ -128,8 +126,8 @@ class _Surface(Job):
             "coefficient": Variable(np.float64, {"long_name": "normal form coefficient"}),
             "supercritical": Variable(np.bool_, {"long_name": "an attractor grows continuously"}),
         }
-        if study.system.is_flow:
-            variables["frequency"] = Variable(np.float64, {"long_name": "radians per unit time"})
+        for own, long_name in families.own_variables:
+            variables[own] = Variable(np.float64, {"long_name": long_name})
         for other, shape in family.free.shapes.items():
             along = dict(zip(index_dimensions(other, len(shape)), shape))
             for what in ("sensitivity", "elasticity") * (other != name):
@@ -148,25 +146,24 @@ class _Surface(Job):
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
         setting, is_gpu = self.study.setting, engine.backend.platform == "gpu"
-        with working():
-            family = Family(FlatSystem(self.study.system.model).compact(), setting, is_gpu)
+        with host_float64():
+            families = families_of(FlatSystem(self.study.system.model).compact(), setting, is_gpu)
+            family = families.of_years
 
         def computed(region: Region) -> dict[str, np.ndarray]:
-            with working():
-                columns, shape = self._columns(engine, family, region), region_shape(region)
-            return {name: v.reshape(*shape, *v.shape[1:]) for name, v in columns.items()}
+            with host_float64():
+                columns = self._columns(engine, families, family, region)
+            return {n: v.reshape(*region_shape(region), *v.shape[1:]) for n, v in columns.items()}
 
         # NumPy and the kernels work without the GIL, so chunks gain from threads.
-        threads, ahead = Threads(usable_cores()), 2 * usable_cores()
-        try:
+        ahead = 2 * usable_cores()
+        with Threads(usable_cores()) as threads:
             running = deque(threads.submit(computed, region) for region in due[:ahead])
             for place, region in enumerate(due):
                 running.extend(threads.submit(computed, r) for r in due[place + ahead :][:1])
                 columns = running.popleft().result()
                 advance(math.prod(region_shape(region)))
                 yield columns
-        finally:
-            threads.close()
 
     def contradiction(self, stored: xr.Dataset) -> str | None:
         stored, axes = thinned(stored), list(self._grid.axes)
@@ -175,7 +172,7 @@ class _Surface(Job):
         there = values_at(stored, points)
         places = [[np.argmin(np.abs(self._grid.axes[n] - v)) for v in there[n]] for n in axes]
         regions = [tuple(slice(k, k + 1) for k in place) for place in zip(*places)]
-        engine = Engine(self.study.system, self.study.criteria, Choices(device="cpu"))
+        engine = cpu_engine(self.study)
         value = np.array([v["value"].item() for v in self.compute(engine, regions, lambda _: None)])
         # A finer search may find an earlier threshold at a few points.
         allowed = _AGREEMENT * max(self.study.system.noise, _FINEST) * np.ptp(self._span)
@@ -184,7 +181,9 @@ class _Surface(Job):
             return None
         return described("value", int(np.argmax(differs)), there, {"value": value}, axes)
 
-    def _columns(self, engine: Engine, family: Family, region: Region) -> dict[str, np.ndarray]:
+    def _columns(
+        self, engine: Engine, families: Families, family: Family, region: Region
+    ) -> dict[str, np.ndarray]:
         count, varying = math.prod(region_shape(region)), self._grid.values(region)
         start, stop = (np.full(count, end) for end in self._span)
         x, thetas = self.study.points(varying | {self._name: start}, count)
@@ -193,12 +192,10 @@ class _Surface(Job):
             others[:, family.names.index(family.free.spelt(name))] = column
         axis = np.tile(family.axis(family.free.spelt(self._name)), (count, 1))
         counts = (np.full(count, each) for each in (self._period or 1, self._steps))
-        path, sizes = ParameterPath(others, axis, start, stop, *counts), 1e-2 * family.sizes(x)
-        if family.system.is_flow:
-            found = FoundThresholds.none(family, path)
-            self._of_a_flow(engine, found, path, x, thetas, sizes, varying)
-        else:
-            found = search(family, path, x, sizes).found
+        path = ParameterPath(others, axis, start, stop, *counts)
+        origins = families.origins(engine, x, thetas, self._period)
+        sizes = np.maximum(1e-2 * family.sizes(x), origins.amplitude)
+        found = self._searched(families, path, origins, sizes, varying)
         numbers = found.numbers
         columns = {**numbers._asdict(), **found._asdict()}
         for what, slopes in (
@@ -208,52 +205,38 @@ class _Surface(Job):
             columns |= {f"{what}_{name}": part for name, part in family.free.split(slopes).items()}
         return {name: columns[name].astype(v.dtype) for name, v in self.blueprint.variables.items()}
 
-    def _of_a_flow(
+    def _searched(
         self,
-        engine: Engine,
-        found: FoundThresholds,
+        families: Families,
         path: ParameterPath,
-        x: np.ndarray,
-        thetas: np.ndarray,
+        origins: Origins,
         sizes: np.ndarray,
         varying: Mapping[str, np.ndarray],
-    ) -> None:
-        """Each point follows the equilibrium or the limit cycle that its orbit reaches."""
-        system, is_loop, section_entry = self.study.system, np.zeros(len(x), bool), np.zeros(len(x))
-        if self._period:
-            result = Outcomes.of(engine, x, thetas).result
-            is_loop, swing = loops_of(system, result)
-            x = np.where(np.isin(result.kind, ATTRACTORS)[:, None], result.state, x)
-            is_loop, section_entry, sizes = (
-                is_loop | (self._period > 1),
-                result.section_entry,
-                np.maximum(sizes, swing),
-            )
+    ) -> FoundThresholds:
+        """Follow at each point the cycle, or the equilibrium, that its orbit reaches."""
+        x, is_cycle, _, section_entry = copied(origins)
+        found, nothing = (FoundThresholds.none(families.of_years, path) for _ in range(2))
 
-        def searched(rows: np.ndarray, period: int) -> np.ndarray:
+        def search_rows(rows: np.ndarray, is_cycle: bool) -> np.ndarray:
             at = {name: column[rows[0]] for name, column in varying.items()}
-            at |= {
-                self._name: path.start[rows[0]],
-                **system.space.layout.unflatten(x[rows[0]])._asdict(),
-            }
-            is_gpu = engine.backend.platform == "gpu"
-            family = family_of_flow(self.study.setting, at, period, is_gpu)[0]
+            family = families.through(at | {self._name: path.start[rows[0]]}, x[rows[0]], is_cycle)
             _, ended, part, _ = search(family, *take((path, x, sizes), rows))
             part.numbers.rotation[:] = family.reported_multiplier(part.numbers.rotation)
             put(found, rows, part)
             return ended.point.position
 
-        self.met_equilibria |= not is_loop.all()
-        has_shrunk, nothing = np.zeros(len(x), bool), copied(found)
-        for entry in np.unique(section_entry[is_loop]):
-            rows = np.flatnonzero(is_loop & (section_entry == entry))
-            places = searched(rows, 2)
+        self.met_equilibria |= not is_cycle.all()
+        has_shrunk = np.zeros(len(x), bool)
+        for entry in np.unique(section_entry[is_cycle]):
+            rows = np.flatnonzero(is_cycle & (section_entry == entry))
+            places = search_rows(rows, is_cycle=True)
             # A limit cycle ends at a Hopf point, which is found from its other side.
             rows, places = take((rows, places), found.outcome[rows] == Outcome.SHRUNK)
             path.start[rows], path.stop[rows] = hopf_range(path.start[rows], places[:, -1])
             x[rows], path.period[rows], has_shrunk[rows] = places[:, :-1], 1, True
-        if len(rows := np.flatnonzero(~is_loop | has_shrunk)):
-            searched(rows, 0)
+        if len(rows := np.flatnonzero(~is_cycle | has_shrunk)):
+            search_rows(rows, is_cycle=False)
         rows = np.flatnonzero(has_shrunk & (found.kind != Bifurcation.HOPF))
         put(found, rows, take(nothing, rows))
         found.outcome[rows] = Outcome.SHRUNK
+        return found

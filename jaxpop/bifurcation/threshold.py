@@ -11,9 +11,9 @@ from jaxpop.bifurcation import failures
 from jaxpop.bifurcation.implicit import with_slopes, without_slopes
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
-from jaxpop.bifurcation.problem import Problem, Span, check_precision, pose, working
+from jaxpop.bifurcation.problem import Problem, Span, check_precision, host_float64, pose
 from jaxpop.bifurcation.result import Threshold
-from jaxpop.bifurcation.search import FoundThresholds, Search, hopf_range, search
+from jaxpop.bifurcation.search import FoundThresholds, SearchResult, hopf_range, search
 from jaxpop.bifurcation.traced import called_back, is_staged, is_traced
 from jaxpop.inputs.types import Number, Values
 from jaxpop.model.base import Model
@@ -67,7 +67,7 @@ def threshold(
         3.449490
     """
     check_precision(span, params, initial)
-    with working():
+    with host_float64():
         problem = pose(model, name, span, params, initial, period, steps, device)
         if period == 1 and problem.family.reported_period(period) == 0:
             warnings.warn(failures.EQUILIBRIUM_INSTEAD, stacklevel=2)
@@ -90,7 +90,7 @@ def threshold(
         return _result(problem, found, kind, bool(found.supercritical), period)
 
 
-def _search_one(problem: Problem) -> Search:
+def _search_one(problem: Problem) -> SearchResult:
     return take(search(problem.family, *problem.rows(*problem.given), is_thorough=True), 0)
 
 
@@ -98,7 +98,7 @@ def _traced(problem: Problem) -> Threshold:
     family, inputs = problem.family, problem.inputs
 
     def on_the_host(*given: np.ndarray) -> FoundThresholds:
-        with working():
+        with host_float64():
             return search(family, *problem.rows(*given), is_thorough=True).found
 
     path = problem.rows(*(np.ones(np.shape(each)) for each in problem.given))[0]

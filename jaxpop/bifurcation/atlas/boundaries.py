@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
-from jaxpop.bifurcation.atlas.picture import Pairs, Picture
+from jaxpop.bifurcation.atlas.picture import Picture
 from jaxpop.bifurcation.atlas.scan_plane import STEPS, ScanPlane, is_geometric
 from jaxpop.bifurcation.atlas.table import NAMES, atlas_dataset, skipped_record
 from jaxpop.bifurcation.curves.curve_set import labels
-from jaxpop.bifurcation.flows import family_of_flow
+from jaxpop.bifurcation.families import Families, Varying, families_of
 from jaxpop.bifurcation.numerics.batches import count_of, take
-from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.problem import working
+from jaxpop.bifurcation.problem import host_float64
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
@@ -70,7 +69,7 @@ def boundaries(
     longest = whole_number("max_denominator", max_denominator)
     on_device(device)
     ds, names = _two_axes(ds)
-    with working():
+    with host_float64():
         plain = ds.drop_vars([name for name in (*LAYERS, "index") if name in ds.coords])
         study = recalled(plain, names, model, params, initial)
         if starts := study.setting.start_axes:
@@ -78,14 +77,14 @@ def boundaries(
                 f"the axis {starts[0]!r} is a start, and a cycle does not move with its start; "
                 "scan two parameters, or draw the basins with jp.plot.basins"
             )
-        family = Family(FlatSystem(study.system.model).compact(), study.setting, device == "gpu")
-        if not study.system.is_flow:
-            family.derivatives.prepare()
-        picture = Picture(ds, names, study.system)
+        system = FlatSystem(study.system.model).compact()
+        families = families_of(system, study.setting, device == "gpu")
+        families.prepare()
+        family, picture = families.of_years, Picture(ds, names, families)
         spelt = [family.free.spelt(name) for name in names]
         if taken := sorted(set(spelt) & set(NAMES)):
             raise ValueError(f"the result has its own {taken[0]!r}; scan it under another name")
-        finders, skipped = _find_curves(family, study, picture, spelt, longest, device == "gpu")
+        finders, skipped = _find_curves(families, study, picture, spelt, longest)
         atlas = atlas_dataset(family, spelt, finders).rename(dict(zip(spelt, names)))
     if lost := sum("lost" in text or "too long" in text for text in atlas["ended"].values):
         warnings.warn(f"{lost} of the curves stop short; `ended` says which", stacklevel=2)
@@ -116,22 +115,23 @@ def _two_axes(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
 
 
 def _find_curves(
-    family: Family, study: Study, picture: Picture, names: list[str], longest: int, is_gpu: bool
+    families: Families, study: Study, picture: Picture, names: list[str], longest: int
 ) -> tuple[list[CurveFinder], list[Skipped]]:
     borders, finders = picture.borders(), list[CurveFinder]()
     long = take(borders, borders.period > longest)
     skipped = [Skipped(picture.parameters(long), long.period, labels(count_of(long), "long cycle"))]
     bounds = np.array([axis[[0, -1]] for axis in picture.axes])
     is_log = np.array([is_geometric(axis) for axis in picture.axes])
-    fixed = np.array(family.free.numbers(study.setting.fixed), float)
-    cycles = take(borders, (borders.period > 0) & (borders.period <= longest))
-    for pairs in (
-        (take(borders, borders.period == 0), cycles) if study.system.is_flow else (cycles,)
-    ):
-        if study.system.is_flow:
-            if not count_of(pairs):
-                continue
-            family = _family_of_flow(study, picture, pairs, is_gpu)
+    fixed = np.array(families.of_years.free.numbers(study.setting.fixed), float)
+    borders = take(borders, borders.period <= longest)
+
+    def point_of(row: int) -> tuple[Varying, np.ndarray]:
+        pair = take(borders, [row])
+        at = dict(zip(study.setting.varying, picture.parameters(pair)[0]))
+        return at, picture.states(pair)[0]
+
+    for family, rows in families.by_period(borders.period, point_of):
+        pairs = take(borders, rows)
         plane = ScanPlane(family, (names[0], names[1]), bounds, STEPS, is_log)
         finder = CurveFinder(plane, picture, fixed, longest)
         for earlier in finders:
@@ -139,12 +139,3 @@ def _find_curves(
         finder.find(pairs)
         finders.append(finder)
     return finders, skipped + [each for finder in finders for each in finder.skipped]
-
-
-def _family_of_flow(study: Study, picture: Picture, pairs: Pairs, is_gpu: bool) -> Family:
-    """Return a family whose time step, or Poincaré section, is that of a middling border."""
-    pair = take(pairs, np.argsort(pairs.period, kind="stable")[[count_of(pairs) // 2]])
-    start = study.system.space.layout.unflatten(picture.states(pair)[0])._asdict()
-    at = dict(zip(study.setting.varying, picture.parameters(pair)[0])) | start
-    # A period above 1 insists on a limit cycle.
-    return family_of_flow(study.setting, at, 2 * int(pair.period[0]), is_gpu)[0]

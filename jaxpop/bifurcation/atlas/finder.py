@@ -101,9 +101,7 @@ class CurveFinder:
         """Return whether a curve of the cycle, or one it is born on, passes between the pixels."""
         if self.curves is None:
             return np.zeros(count_of(pairs), bool)
-        kind, period = take(
-            (self.curves.points.kind, self.curves.points.period), self.curves.firsts
-        )
+        kind, period = self.curves.kinds, self.curves.periods
         family = self.plane.family
         period, born = family.reported_period(period), family.born_period(kind, period)
         return np.any(
@@ -168,9 +166,7 @@ class CurveFinder:
         """Continue the edges of the tongues whose tips lie on new Neimark–Sacker curves."""
         if self.curves is None or not self.plane.family.has_resonances:
             return
-        kind, period = take(
-            (self.curves.points.kind, self.curves.points.period), self.curves.firsts
-        )
+        kind, period = self.curves.kinds, self.curves.periods
         is_new = (kind == Bifurcation.NEIMARK_SACKER) & ~self.notes.is_done
         self.notes.is_done[:] = True
         turns, orders = fractions(_LEAST_ORDER, self._longest)

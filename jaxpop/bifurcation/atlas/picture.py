@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.kinds import EXACT, Kind
-from jaxpop.bifurcation.numerics.batches import joined, take
-from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.bifurcation.families import Families
+from jaxpop.bifurcation.numerics.batches import joined, members, take
 from jaxpop.scans.variables import LAYERS
 
 #: Of a longer axis every n-th value is read. Finer detail adds starts, but no curve.
@@ -40,30 +40,20 @@ class Pairs(NamedTuple):
 class Picture:
     """A scan with rising axes. Its arrays lead with a sweep's directions or the attractors."""
 
-    def __init__(self, ds: xr.Dataset, names: Sequence[str], system: FlatSystem) -> None:
+    def __init__(self, ds: xr.Dataset, names: Sequence[str], families: Families) -> None:
         for name in names:
             order = thinned(ds[name].values, _MOST_PIXELS)
             if not np.array_equal(order, np.arange(ds.sizes[name])):
                 ds = ds.isel({name: order})
-        self._ds, self._names, self._system = ds, names, system
+        self._ds, self._names, self._system = ds, names, families.system
         self.axes = [ds[name].values.astype(float) for name in names]
         self.kind, self.rotation = self._read("kind"), self._read("rotation")
         is_cycle = np.isin(self.kind, (*EXACT, Kind.EXTINCT))
-        period = np.maximum(self._read("period"), 1)
-        if system.is_flow:
-            swings = [
-                self._read(f"min_{n}") < self._read(f"max_{n}") for n in system.space.layout.names
-            ]
-            period = period * (np.any(swings, axis=0) & (self.kind != Kind.EQUILIBRIUM))
+        period = families.periods_in_scan(self._read)
         #: Of a cycle; 0 for a flow at rest, and −1 for anything else.
         self.period = np.where(is_cycle, period, -1)
-        self._states = np.concatenate(
-            [
-                self._read(f"final_{name}").reshape(*period.shape, -1)
-                for name in system.space.layout.names
-            ],
-            axis=-1,
-        )
+        finals = [self._read(f"final_{name}") for name in self._system.space.layout.names]
+        self._states = np.concatenate([each.reshape(*period.shape, -1) for each in finals], -1)
 
     def states(self, pairs: Pairs) -> np.ndarray:
         return self._states[*pairs.pixel.T]
@@ -123,10 +113,8 @@ class Picture:
             for pixel, other, side in self._both_sides(passes, axis):
                 first = np.minimum(above[*pixel.T], above[*other.T])
                 counts = np.maximum(below[*pixel.T], below[*other.T]) - first
-                counts = np.maximum(counts, 0) * is_curve[*pixel.T]
-                rows = np.repeat(np.arange(len(pixel)), counts)
-                which = np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]
-                along = np.full(len(rows), axis)
+                rows, places = members(np.maximum(counts, 0) * is_curve[*pixel.T])
+                which, along = first[rows] + places, np.full(len(rows), axis)
                 found.append(Pairs(pixel[rows], along, side[rows], periods[which], turns[which]))
         return joined(found)
 

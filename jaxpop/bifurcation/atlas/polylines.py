@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
-from jaxpop.bifurcation.curves.curve_set import CurveSet, subdivisions
-from jaxpop.bifurcation.numerics.batches import dot, norm, take
+from jaxpop.bifurcation.curves.curve_set import CurveSet
+from jaxpop.bifurcation.numerics.batches import dot, norm, subdivisions, take
 
-#: As shares of the picture: the spacing of an polyline's vertices, and how near to it is on it.
+#: As shares of the picture: the spacing of a polyline's vertices, and how near to it is on it.
 _SPACING, _ON = 1 / 1024, 1e-4
 #: A curve with this share of its length on others repeats them.
 _REPEATED = 0.9

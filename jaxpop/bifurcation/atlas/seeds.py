@@ -10,7 +10,6 @@ from jaxpop.bifurcation.crossing import locate_bifurcation
 from jaxpop.bifurcation.curves.curve_set import labels
 from jaxpop.bifurcation.curves.plane import CurvePoint
 from jaxpop.bifurcation.curves.tongue_folds import PHASES, fold_test, folds_of
-from jaxpop.bifurcation.defining_system import Critical
 from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.numerics.batches import dot, norm, take
 from jaxpop.bifurcation.numerics.jets import BasePoint
@@ -63,20 +62,11 @@ class Seeder:
         crossing = locate_bifurcation(family, *take((path, run), rows))
         rows, (defining, critical, _) = take((rows, crossing), crossing.found)
         parameters, fixed = plane.parameters(critical), 1 - pairs.axis[rows]
-        # Branches are crossed at right angles to this, and so the way that the run went.
-        direction = Critical(*map(np.zeros_like, critical))._replace(values=plane.axes[fixed])
         scale = np.hstack([defining.scale, plane.units(parameters)])
-        tolerance, regularisation = plane.tolerances(parameters), np.zeros(len(rows))
-        guess = CurvePoint(
-            critical,
-            direction,
-            scale,
-            defining.kind,
-            defining.period,
-            tolerance,
-            regularisation,
-            regularisation != 0,
-        )
+        tolerance = plane.tolerances(parameters)
+        guess = CurvePoint.guess(critical, scale, defining.kind, defining.period, tolerance)
+        # Branches are crossed at right angles to this, and so the way that the run went.
+        guess.tangent.values[:] = plane.axes[fixed]
         points, found = plane.solve(guess, plane.along_axis(fixed))
         found &= plane.contains(plane.parameters(points.critical), 1e-9 * scale[:, -2:])
         reasons[rows[found]] = ""

@@ -12,10 +12,12 @@ from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.description import described
 from jaxpop.bifurcation.defining_system import slopes_of
 from jaxpop.bifurcation.kinds import FLAGS, Bifurcation
-from jaxpop.bifurcation.numerics.batches import joined
+from jaxpop.bifurcation.numerics.batches import joined, members
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.search import undefined_slopes
 from jaxpop.scans.variables import index_dimensions
+
+Columns = dict[str, np.ndarray]
 
 _OF_A_CURVE = ("kind", "period", "tongue", "ended")
 NAMES = ("curve", "arc", *_OF_A_CURVE, "event", "stable", "feasible")
@@ -30,8 +32,7 @@ def atlas_dataset(
     """Return the curves by rising period and kind."""
     parts = [_columns(each) for each in finders if each.curves is not None]
     along_arc, along_curve, counts = joined(parts) if parts else _no_columns(family, names)
-    owner = np.repeat(np.arange(len(counts)), counts)
-    arc = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    owner, arc = members(counts)
     variables = {}
     for name in [*names, *(name for name in along_arc if name not in names)]:
         column = along_arc[name]
@@ -60,9 +61,8 @@ def skipped_record(parts: Sequence[Skipped], names: Sequence[str]) -> str:
     return json.dumps(record)
 
 
-def _columns(
-    finder: CurveFinder,
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+def _columns(finder: CurveFinder) -> tuple[Columns, Columns, np.ndarray]:
+    """Return the variables along `arc`, those along `curve`, and each curve's count of points."""
     plane, family = finder.plane, finder.plane.family
     assert finder.curves is not None
     curves = special_points.with_special_points(plane, finder.curves)
@@ -79,36 +79,35 @@ def _columns(
     shifts[:, plane.axes[0] > 0] = 0
     # The equations of a fold are singular at a tip.
     shifts[curves.event == "tip"] = np.nan
-    moving = datasets.parameter_variables(family, plane.names, values)
     along_arc = {
-        **{name: column for name, (_, column) in moving.items() if name not in NAMES},
-        **{
-            f"sensitivity_{n}": v
-            for n, v in family.free.split(shifts).items()
-            if n != plane.names[0]
-        },
+        **_parameter_columns(family, plane.names, values, shifts),
         "event": curves.event.astype(str),
         "stable": columns["stable"],
         "feasible": ~plane.check_orbit(points)[0],
     }
     along_curve = {
         "kind": kinds.astype(np.uint8),
-        "period": family.reported_period(points.period[curves.firsts]),
+        "period": family.reported_period(curves.periods),
         "tongue": np.where(kinds == Bifurcation.FOLD, finder.notes.tongue, "").astype(str),
         "ended": np.array([", ".join(dict.fromkeys(ends)) for ends in curves.ends]),
     }
     return along_arc, along_curve, curves.counts
 
 
-def _no_columns(
-    family: Family, names: Sequence[str]
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], np.ndarray]:
+def _no_columns(family: Family, names: Sequence[str]) -> tuple[Columns, Columns, np.ndarray]:
     values, text, counts = np.zeros((0, len(family.names))), np.zeros(0, str), np.zeros(0, int)
-    moving = datasets.parameter_variables(family, names, values)
-    along_arc = {
-        **{name: column for name, (_, column) in moving.items() if name not in NAMES},
-        **{f"sensitivity_{n}": v for n, v in family.free.split(values).items() if n != names[0]},
-        **{"event": text, "stable": counts > 0, "feasible": counts > 0},
-    }
+    along_arc = _parameter_columns(family, names, values, values)
+    along_arc |= {"event": text, "stable": counts > 0, "feasible": counts > 0}
     along_curve = {"kind": counts.astype(np.uint8), "period": counts, "tongue": text, "ended": text}
     return along_arc, along_curve, counts
+
+
+def _parameter_columns(
+    family: Family, names: Sequence[str], values: np.ndarray, shifts: np.ndarray
+) -> Columns:
+    """Return the parameters that move, and the first one's sensitivity to each of the others."""
+    moving = datasets.parameter_variables(family, names, values)
+    return {
+        **{name: column for name, (_, column) in moving.items() if name not in NAMES},
+        **{f"sensitivity_{n}": v for n, v in family.free.split(shifts).items() if n != names[0]},
+    }

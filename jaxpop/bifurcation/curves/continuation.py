@@ -9,10 +9,10 @@ from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics import jets
 from jaxpop.bifurcation.numerics.batches import choose, copied, dot, joined, norm, put, take
-from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued, up_to_the_end
+from jaxpop.bifurcation.numerics.iteration import continued
+from jaxpop.bifurcation.numerics.step_control import StepControl
 
 _SHORTEST = 1e-8  # a step, relative to the state and the parameters
-_LEAST_COSINE = 0.99  # between successive tangents
 _UNBOUNDED = 1e3  # growth of the state or of a parameter at which a curve counts as unbounded
 #: A smooth Jacobian changes alike on both sides of a point. At a kink, one side this much more.
 _JUMP = 5.0
@@ -95,12 +95,12 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
     """Try one predictor–corrector step on each curve, and return also whether it crossed a kink."""
     # Predict and correct.
     point, bracket, direction = run.point, plane.family.bracket, plane.unit_tangent(run.point)
+    control = StepControl(plane.longest, stretch=1.05, least_cosine=0.99, corner=bracket)
     speeds = plane.parameters(point.tangent)
     to_bounds = np.where(speeds > 0, *plane.bounds.T[::-1]) - plane.parameters(point.critical)
-    to_bounds = np.where(np.abs(direction[:, -2:]) > 1e-12, np.abs(to_bounds / speeds), np.inf)
-    remaining, nearest = to_bounds.min(axis=1), to_bounds.argmin(axis=1)
-    longest = np.minimum((plane.longest_moves(point) / np.abs(speeds)).min(axis=1), plane.longest)
-    length, is_last = up_to_the_end(np.minimum(run.length, longest), remaining, 1.05)
+    length, longest, remaining, nearest, is_last = control.planned(
+        run.length, speeds, point.scale[:, -2:], to_bounds, plane.longest_moves(point)
+    )
     landing = plane.along_axis(nearest) * np.sign(direction)
     following, found = plane.step(point, length, choose(is_last, landing, direction))
     if not plane.family.can_flip:
@@ -108,12 +108,9 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
         found &= following.critical.pair_sum > -2
 
     # Accept or reject.
-    offset, is_smooth = plane.offset(point, following), _is_smooth(plane, point, following, length)
-    # No step is short enough to make a corner look smooth.
-    is_corner = ~is_smooth & (length < bracket) & (norm(offset) < 10 * bracket)
-    is_valid = (
-        found & _is_inside(plane, following) & (is_smooth | is_corner) & (remaining >= _SHORTEST)
-    )
+    is_smooth = _is_smooth(plane, control, point, following, length)
+    is_valid = found & _is_inside(plane, following) & (remaining >= _SHORTEST)
+    is_valid &= is_smooth | control.is_at_corner(length, plane.offset(point, following))
     is_kink, has_crossed_kink = np.zeros((2, len(found)), bool)
     if len(rows := np.flatnonzero(~is_valid & (length < bracket) & (remaining >= _SHORTEST))):
         is_kink[rows] = _is_at_a_kink(plane, take(point, rows))
@@ -171,9 +168,9 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
 
 
 def _is_smooth(
-    plane: Plane, point: CurvePoint, following: CurvePoint, length: np.ndarray
+    plane: Plane, control: StepControl, point: CurvePoint, following: CurvePoint, length: np.ndarray
 ) -> np.ndarray:
-    """Return whether the corrector stayed near the prediction, and the tangent hardly turned."""
+    """Return whether a step is smooth, apart from the drift of a regularised phase."""
     direction, turned = plane.unit_tangent(point), plane.position(following.tangent) / point.scale
     correction = plane.offset(point, following) - length[:, None] * direction
     is_near = norm(correction) < plane.longest / 2
@@ -184,8 +181,7 @@ def _is_smooth(
         direction, turned, correction = (
             u - dot(u, v)[:, None] * v for u in (direction, turned, correction)
         )
-    is_straight = dot(direction, turned) > _LEAST_COSINE * norm(direction) * norm(turned)
-    return is_near & is_straight & (norm(correction) < MOST_CORRECTION * length)
+    return is_near & control.is_smooth(length, correction, direction, turned)
 
 
 def _is_inside(plane: Plane, point: CurvePoint) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxpop.bifurcation.curves.continuation import continue_both_ways, continue_curves
 from jaxpop.bifurcation.curves.curve_set import CurveSet
 from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
-from jaxpop.bifurcation.defining_system import Critical
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Span, check_one_number, ends, step_count
@@ -63,10 +62,7 @@ def _origin(plane: Plane, threshold: Threshold) -> CurvePoint:
     kind, period, scale, critical, _ = jax.tree.map(lambda a: np.array(a)[None], threshold._seed)
     second, width = abs(plane.parameters(critical)[0, 1]), np.ptp(plane.bounds[1])
     scale = np.append(scale, max(second, 1e-2 * width) if second else width)[None]
-    still, tolerance = Critical(*map(np.zeros_like, critical)), np.full(1, plane.family.tolerance)
-    guess = CurvePoint(
-        critical, still, scale, kind, period, tolerance, np.zeros(1), np.zeros(1, bool)
-    )
+    guess = CurvePoint.guess(critical, scale, kind, period, np.full(1, plane.family.tolerance))
     origin, found = plane.solve(guess, plane.along_axis(np.ones(1, int)))
     if not found[0]:
         raise ValueError(

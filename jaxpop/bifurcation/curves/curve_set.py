@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
-from jaxpop.bifurcation.numerics.batches import dot, joined, subdivisions, take
+from jaxpop.bifurcation.numerics.batches import dot, joined, members, subdivisions, take
 
 KINK = "kink"
 
@@ -40,6 +40,14 @@ class CurveSet(NamedTuple):
         return np.bincount(self.owner, minlength=len(self.ends))
 
     @property
+    def kinds(self) -> np.ndarray:
+        return self.points.kind[self.firsts]
+
+    @property
+    def periods(self) -> np.ndarray:
+        return self.points.period[self.firsts]
+
+    @property
     def segments(self) -> np.ndarray:
         """The points from which the curve runs smoothly to the next."""
         is_smooth = np.isfinite(self.points.tangent.imperfection) & (self.event != KINK)
@@ -50,9 +58,8 @@ class CurveSet(NamedTuple):
 
     def only(self, curves: np.ndarray) -> "CurveSet":
         """Return these curves, in this order. One may be named twice."""
-        counts = self.counts[curves]
-        owner = np.repeat(np.arange(len(curves)), counts)
-        rows = np.arange(len(owner)) + (self.firsts[curves] - np.cumsum(counts) + counts)[owner]
+        owner, places = members(self.counts[curves])
+        rows = self.firsts[curves][owner] + places
         return self.rows(rows)._replace(owner=owner, ends=self.ends[curves])
 
     def backwards(self) -> "CurveSet":

@@ -30,9 +30,8 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
     states = family.wrapped(points.critical.x)
     is_rounding = (states < 0) & (states >= -margin[:, None] * points.scale[:, :-2])
     states[family.space.is_population & is_rounding] = 0.0
-    is_formless = np.isin(curve_set.event, special_points.SINGULAR) | np.isnan(
-        points.tangent.imperfection
-    )
+    is_formless = np.isin(curve_set.event, special_points.SINGULAR)
+    is_formless |= np.isnan(points.tangent.imperfection)
     columns = {
         "event": curve_set.event.astype(str),
         "rotation": rotation_of(form.multiplier),
@@ -41,7 +40,7 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
         "stable": np.abs(special_points.next_multiplier(points.kind, form)) - 1 < margin,
     }
     is_symmetric = np.logical_and.reduceat(form.is_symmetric | is_formless, curve_set.firsts)
-    kinds = reported_kind(family, points.kind[curve_set.firsts], is_symmetric)
+    kinds = reported_kind(family, curve_set.kinds, is_symmetric)
     return Description(states, family.reported_columns(columns), kinds)
 
 

@@ -6,7 +6,7 @@ from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.curve import plane_of, whole_curve
 from jaxpop.bifurcation.curves.description import CURVE_NAMES, curve_dataset
 from jaxpop.bifurcation.datasets import check_names
-from jaxpop.bifurcation.problem import working
+from jaxpop.bifurcation.problem import host_float64
 from jaxpop.bifurcation.result import Threshold
 
 
@@ -44,7 +44,7 @@ def follow(
         >>> print(f"theta from {curve.theta.min():.2f} to {curve.theta.max():.2f}")
         theta from 16.02 to 20.17
     """
-    with working():
+    with host_float64():
         plane = plane_of(threshold, name, span, within, steps)
         check_names(plane.family, plane.names, CURVE_NAMES)
         curve = special_points.with_special_points(plane, whole_curve(plane, threshold))

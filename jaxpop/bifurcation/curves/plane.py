@@ -34,6 +34,18 @@ class CurvePoint(NamedTuple):
     #: Whether it is the regularisation, and not the fold alone, that fixes the phase.
     is_regularised: np.ndarray
 
+    @staticmethod
+    def guess(
+        critical: Critical,
+        scale: np.ndarray,
+        kind: np.ndarray,
+        period: np.ndarray,
+        tolerance: np.ndarray,
+    ) -> "CurvePoint":
+        """Return points to solve from, with a tangent of zero and no regularisation."""
+        still, none = Critical(*map(np.zeros_like, critical)), np.zeros(len(kind))
+        return CurvePoint(critical, still, scale, kind, period, tolerance, none, none != 0)
+
     def reversed(self) -> "CurvePoint":
         return self._replace(tangent=Critical(*(-part for part in self.tangent)))
 

@@ -63,9 +63,8 @@ def with_special_points(plane: Plane, curve_set: CurveSet) -> CurveSet:
         plane.family.tolerance,
         (np.abs(curve_set.points.regularisation) * curve_set.points.is_regularised)[segments, None],
     )
-    is_end = (np.diff(curve_set.owner, prepend=-1) != 0) | (
-        np.diff(curve_set.owner, append=-1) != 0
-    )
+    is_end = np.diff(curve_set.owner, prepend=-1) != 0
+    is_end |= np.diff(curve_set.owner, append=-1) != 0
     tests[is_end[:, None] & (np.abs(tests) < 100 * curve_set.points.tolerance[:, None])] = np.nan
     before, after = tests[segments], tests[segments + 1]
     before[form.is_degenerate[segments] & form.is_degenerate[segments + 1], _CRITICALITY] = np.nan
@@ -74,9 +73,8 @@ def with_special_points(plane: Plane, curve_set: CurveSet) -> CurveSet:
         return curve_set
 
     def test_function(rows: np.ndarray, points: CurvePoint) -> np.ndarray:
-        return _test_functions(plane, points, normal_forms_at(plane, points))[
-            np.arange(len(rows)), columns[rows]
-        ]
+        tests = _test_functions(plane, points, normal_forms_at(plane, points))
+        return tests[np.arange(len(rows)), columns[rows]]
 
     rows, shares, points = locate(plane, curve_set, segments[places], test_function)
     names = _NAMES[columns[rows]]

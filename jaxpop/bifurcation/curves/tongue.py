@@ -16,7 +16,7 @@ from jaxpop.bifurcation.curves.tongue_edges import NO_FOLDS, edges_from, tips_of
 from jaxpop.bifurcation.datasets import check_names
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import norm, take
-from jaxpop.bifurcation.problem import working
+from jaxpop.bifurcation.problem import host_float64
 from jaxpop.bifurcation.result import Threshold
 
 
@@ -53,7 +53,7 @@ def tongue(
         theta = 11.54, delta = 0.69
     """
     ratio = _ratio(rotation)
-    with working():
+    with host_float64():
         plane = plane_of(threshold, name, span, within, steps)
         check_names(plane.family, plane.names, (*CURVE_NAMES, "edge", "feasible"))
         if threshold.kind != Bifurcation.NEIMARK_SACKER:

@@ -17,8 +17,9 @@ from jaxpop.bifurcation.curves.curve_set import CurveSet, labels
 from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
 from jaxpop.bifurcation.curves.tongue_folds import PHASES, as_folds, fold_test, folds_of
 from jaxpop.bifurcation.numerics.batches import choose, joined, norm, subdivisions, take
-from jaxpop.bifurcation.numerics.iteration import MOST_CORRECTION, continued
+from jaxpop.bifurcation.numerics.iteration import continued
 from jaxpop.bifurcation.numerics.jets import BasePoint
+from jaxpop.bifurcation.numerics.step_control import MOST_CORRECTION
 
 _FIRST_RADIUS, _LAST_RADIUS, _GROWTH = 2e-3, 3.0, 1.4  # relative to the state
 _NEWTON_STEPS = 8
@@ -35,7 +36,7 @@ class _CycleSurface(NamedTuple):
     phases: np.ndarray
 
 
-class _Ring(NamedTuple):
+class _CycleRing(NamedTuple):
     """The cycles of one amplitude, at each of the `PHASES`."""
 
     radius: np.ndarray
@@ -72,12 +73,14 @@ def edges_from(plane: Plane, tips: CurvePoint, orders: np.ndarray) -> CurveSet:
     surface, rays = _surface(plane, tips, orders)
     zeros, count = np.zeros(len(orders)), len(orders)
 
-    def widen(surface: _CycleSurface, ring: _Ring) -> tuple[_Ring, np.ndarray, np.ndarray]:
+    def widen(
+        surface: _CycleSurface, ring: _CycleRing
+    ) -> tuple[_CycleRing, np.ndarray, np.ndarray]:
         wider = _widened(plane, surface, ring)
         is_stem = (wider.radius > ring.radius) & (wider.end != NO_FOLDS)
         return wider, wider.radius[:, None] * wider.rays[:, 0], is_stem
 
-    start = _Ring(zeros, zeros + _FIRST_RADIUS, rays, 0 * rays, rays[..., 0], labels(count))
+    start = _CycleRing(zeros, zeros + _FIRST_RADIUS, rays, 0 * rays, rays[..., 0], labels(count))
     ring, owner, stem_moves = continued(
         widen, lambda ring: ring.end == "", surface, start, 0 * rays[:, 0], plane.most_points
     )
@@ -111,7 +114,7 @@ def _surface(
     return _CycleSurface(centre, np.linalg.pinv(spans).mT, phases), phases @ spans
 
 
-def _widened(plane: Plane, surface: _CycleSurface, ring: _Ring) -> _Ring:
+def _widened(plane: Plane, surface: _CycleSurface, ring: _CycleRing) -> _CycleRing:
     """Try one predictor–corrector step in the amplitude."""
     radius = ring.radius + ring.step
     guesses = radius[:, None, None] * (ring.rays + ring.step[:, None, None] * ring.ray_slopes)
@@ -133,7 +136,9 @@ def _widened(plane: Plane, surface: _CycleSurface, ring: _Ring) -> _Ring:
     values = surface.centre.moved(radius[:, None] * rays[:, 0]).values
     end[~plane.contains(values @ plane.axes.T)] = "range"
     step = np.minimum(np.minimum(2 * ring.step, (_GROWTH - 1) * radius), plane.longest / 4)
-    wider = _Ring(radius, step, rays, (rays - ring.rays) / ring.step[:, None, None], tests, end)
+    wider = _CycleRing(
+        radius, step, rays, (rays - ring.rays) / ring.step[:, None, None], tests, end
+    )
     is_lost = ring.step < 2e-2 * _FIRST_RADIUS
     shorter = ring._replace(step=ring.step / 2, end=np.where(is_lost, "lost", ring.end))
     return choose(is_near.all(axis=1), wider, shorter)

@@ -73,11 +73,16 @@ def extended(vectors: np.ndarray, last: np.ndarray | float) -> np.ndarray:
     return longer
 
 
+def members(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for groups of these sizes, the group of each member and its place in that."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
 def subdivisions(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut intervals into so many pieces, and return each cut's interval and share of it."""
-    cuts = np.maximum(pieces, 1) - 1
-    which = np.repeat(np.arange(len(cuts)), cuts)
-    return which, (np.arange(len(which)) + 1 - (np.cumsum(cuts) - cuts)[which]) / pieces[which]
+    which, places = members(np.maximum(pieces, 1) - 1)
+    return which, (places + 1) / pieces[which]
 
 
 def in_blocks(size: int, function: Callable[[Fixed], Batch], given: Fixed) -> Batch:

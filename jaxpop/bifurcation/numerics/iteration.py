@@ -20,16 +20,14 @@ from jaxpop.bifurcation.numerics.batches import (
 
 #: A Newton step this long, relative to the state, has left every solution behind.
 _DIVERGED = 1e3
-#: The corrector may move a point by this share of the predictor's step.
-MOST_CORRECTION = 0.2
 
 
-class _NewtonState(Protocol):
+class _HasError(Protocol):
     @property
     def error(self) -> np.ndarray: ...
 
 
-State = TypeVar("State", bound=_NewtonState)
+State = TypeVar("State", bound=_HasError)
 Record = TypeVar("Record")
 
 
@@ -75,15 +73,3 @@ def continued(
     owner, records, is_accepted = joined(log)
     kept = np.flatnonzero(is_accepted)
     return last, *take((owner, records), kept[np.argsort(owner[kept], kind="stable")])
-
-
-def up_to_the_end(
-    length: np.ndarray, remaining: np.ndarray, stretch: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the length of each step, and whether it is the last.
-
-    The last step lands on the end of the range, beyond which the model may not be defined. It may
-    grow by the factor `stretch` to get there.
-    """
-    is_last = remaining <= stretch * length
-    return np.where(is_last, remaining, length), is_last

@@ -1,0 +1,180 @@
+"""Choosing what to continue: a map's cycles, or a flow's equilibria or limit cycles."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
+from jaxpop.bifurcation.numerics.equilibria import Equilibria, step_time
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.limit_cycles import LimitCycles
+from jaxpop.bifurcation.traced import is_traced
+from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.numbers import whole_number
+from jaxpop.inputs.types import Derived, Number
+from jaxpop.model.base import Model
+from jaxpop.model.setting import Setting
+from jaxpop.placement import on_host
+from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.threads import Threads
+from jaxpop.scans.coexistence.outcomes import Outcomes
+from jaxpop.scans.engine import Engine
+from jaxpop.scans.study import Study
+
+#: The values of the parameters that vary.
+Varying = Mapping[str, Number]
+
+
+class Origins(NamedTuple):
+    """Where searches begin, with a row for each."""
+
+    state: np.ndarray
+    #: Whether a cycle is sought there, and not a flow's equilibrium.
+    is_cycle: np.ndarray
+    #: Each entry's greatest size on a limit cycle, which may well cross its section at zero.
+    amplitude: np.ndarray
+    #: The entry that marks a flow's Poincaré section.
+    section_entry: np.ndarray
+
+    @staticmethod
+    def at(x: np.ndarray, is_cycle: bool) -> "Origins":
+        return Origins(x, np.full(len(x), is_cycle), np.zeros_like(x), np.zeros(len(x)))
+
+
+def families_of(system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> "Families":
+    """Return the families of a system, which should be `compact`."""
+    return (_FlowFamilies if system.is_flow else Families)(system, setting, is_gpu)
+
+
+def period_of(system: FlatSystem, period: int | None) -> int:
+    """Check a user's period, which is 0 for a flow's equilibrium."""
+    return 1 if period is None else whole_number("period", period, least=int(not system.is_flow))
+
+
+class Families:
+    """The families of one model. A map has only one, wherever its orbits start."""
+
+    #: The variables that only this kind of model adds to a grid of thresholds, with long names.
+    own_variables: tuple[tuple[str, str], ...] = ()
+
+    def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool) -> None:
+        self.system, self._setting, self._is_gpu = system, setting, is_gpu
+
+    @cached_property
+    def of_years(self) -> Family:
+        """The cycles of the model's year. All its families have the same parameters as this."""
+        return Family(self.system, self._setting, self._is_gpu)
+
+    def prepare(self) -> None:
+        """Begin to compile what is sure to be needed."""
+        self.of_years.derivatives.prepare()
+
+    def from_start(
+        self, at: Varying, start: ArrayLike, period: int
+    ) -> tuple[Family, ArrayLike, np.ndarray | float]:
+        """Return the family that the setting's start leads to, and an origin and its amplitude."""
+        return self.of_years, start, 0.0
+
+    def through(self, at: Varying, x: np.ndarray, is_cycle: bool) -> Family:
+        """Return the family of the cycle or the equilibrium near x."""
+        return self.of_years
+
+    def by_period(
+        self, periods: np.ndarray, point_of: Callable[[int], tuple[Varying, np.ndarray]]
+    ) -> Iterator[tuple[Family, np.ndarray]]:
+        """Yield the families of orbits with these periods, each with its rows.
+
+        `point_of` returns the parameters and the state of a row.
+        """
+        yield self.of_years, np.arange(len(periods))
+
+    def origins(self, engine: Engine, x: np.ndarray, thetas: np.ndarray, period: int) -> Origins:
+        """Return where to begin the searches for orbits that start at x."""
+        return Origins.at(x, True)
+
+    def periods_in_scan(self, read: Callable[[str], np.ndarray]) -> np.ndarray:
+        """Return each pixel's period if it has a cycle. `read` returns a variable of the scan."""
+        return np.maximum(read("period"), 1)
+
+
+class _FlowFamilies(Families):
+    """Each orbit leads to equilibria with its own time step, or to cycles with its own section."""
+
+    own_variables = (("frequency", "radians per unit time"),)
+
+    def prepare(self) -> None:
+        """Nothing is sure before an orbit has been seen."""
+
+    def from_start(
+        self, at: Varying, start: ArrayLike, period: int
+    ) -> tuple[Family, ArrayLike, np.ndarray | float]:
+        setting, model = self._setting, self._setting.model
+        known = {n: _untraced(model, n, v) for n, v in {**setting.definitions, **at}.items()}
+        # Another thread is outside any `jit` that the caller is in.
+        with Threads(1) as outside:
+            origin, step = outside.submit(self._attractor_at_start, known, period).result()
+        if not origin.is_cycle[0]:
+            return Equilibria(FlatSystem(model), setting, step, self._is_gpu), origin.state[0], 0.0
+        system = FlatSystem(model).on_section(float(origin.section_entry[0])).compact()
+        return LimitCycles(system, setting, self._is_gpu), origin.state[0], origin.amplitude[0]
+
+    def through(self, at: Varying, x: np.ndarray, is_cycle: bool) -> Family:
+        start = self.system.space.layout.unflatten(x)._asdict()
+        # A period above 1 insists on a limit cycle.
+        return self.from_start({**at, **start}, x, 2 * is_cycle)[0]
+
+    def by_period(
+        self, periods: np.ndarray, point_of: Callable[[int], tuple[Varying, np.ndarray]]
+    ) -> Iterator[tuple[Family, np.ndarray]]:
+        for is_cycle in (False, True):
+            if len(rows := np.flatnonzero((periods > 0) == is_cycle)):
+                # A middling orbit chooses the time step, or the section, for all.
+                middle = rows[np.argsort(periods[rows], kind="stable")[len(rows) // 2]]
+                yield self.through(*point_of(middle), is_cycle), rows
+
+    def origins(self, engine: Engine, x: np.ndarray, thetas: np.ndarray, period: int) -> Origins:
+        if not period:
+            return Origins.at(x, False)
+        result, layout = Outcomes.of(engine, x, thetas).result, self.system.space.layout
+        low, high = (part[:, : len(layout.names)] for part in result.summary[1:3])
+        is_loop = np.isin(result.kind, (Kind.PERIODIC, Kind.EXTINCT)) & np.any(low < high, axis=1)
+        lengths = np.diff(layout.firsts, append=layout.size)
+        amplitude = np.where(is_loop[:, None], layout.by_entry(np.maximum(high, -low) / lengths), 0)
+        state = np.where(np.isin(result.kind, ATTRACTORS)[:, None], result.state, x)
+        return Origins(state, is_loop | (period > 1), amplitude, result.section_entry)
+
+    def periods_in_scan(self, read: Callable[[str], np.ndarray]) -> np.ndarray:
+        varies = [read(f"min_{n}") < read(f"max_{n}") for n in self.system.space.layout.names]
+        is_moving = np.any(varies, axis=0) & (read("kind") != Kind.EQUILIBRIUM)
+        return super().periods_in_scan(read) * is_moving
+
+    def _attractor_at_start(
+        self, known: dict[str, ArrayLike | Derived], period: int
+    ) -> tuple[Origins, float]:
+        """Return where the one orbit with these values ends, and a time step that suits it."""
+        model = self._setting.model
+        params = {name: v for name, v in known.items() if whole_of(name) not in model.state}
+        study = Study(model, params, {name: v for name, v in known.items() if name not in params})
+        starts, thetas = study.points({}, 1)
+        origin = Origins.at(starts, False)
+        if period:
+            origin = self.origins(cpu_engine(study), starts, thetas, period)
+        with jax.enable_x64(True), on_host():
+            return origin, step_time(study.system, origin.state[0], thetas[0])
+
+
+def cpu_engine(study: Study) -> Engine:
+    return Engine(study.system, study.criteria, Choices(device="cpu"))
+
+
+def _untraced(model: Model, name: str, value: ArrayLike | Derived) -> ArrayLike | Derived:
+    """Replace a value that `jit` or `vmap` leaves unknown by the model's default."""
+    if not is_traced(value):
+        return value
+    concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else None
+    return (model.params | model.state).get(name, 1.0) if concrete is None else np.array(concrete)
