@@ -53,7 +53,7 @@ class RowFunction:
         self._function, self._widths = function, (inputs, outputs)
         self.key, self.workload = (name, *inputs, *outputs), workload._replace(lock=_tracing)
         # Most calls have too few rows to fill more lanes.
-        self.stages = [StagePlan(name, width=1 / 2)]
+        self.stages = [StagePlan(name, width=1 / 2, is_queued=False)]
         self._kernels: XlaKernels | _CpuKernels
         if is_gpu:
             if not (gpus := local_devices("gpu")):

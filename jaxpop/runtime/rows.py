@@ -35,14 +35,15 @@ class _Place:
 
 
 class _Row(NamedTuple, Generic[Given, State]):
-    next_stage: NextStage
+    next_stage: NextStage | None
     given: Given
     state: State
 
 
 class RowFormat(Generic[Given, State, Found]):
     def __init__(self, computation: Computation[Given, State, Found]) -> None:
-        blanks, self._structure = jax.tree.flatten(_Row(NextStage(0), *computation.blank()))
+        first = NextStage(0) if computation.stages[0].is_queued else None
+        blanks, self._structure = jax.tree.flatten(_Row(first, *computation.blank()))
         blanks = list(map(np.asarray, blanks))
         firsts = list(itertools.accumulate((blank.size for blank in blanks), initial=0))
         self.width, self.header_size = firsts[-1], HEADER_SETTINGS + len(computation.settings)
@@ -66,10 +67,10 @@ class RowFormat(Generic[Given, State, Found]):
     ) -> list[Array]:
         """Return one row's fields after a stage. Flags are floats only in the table."""
         before = [x != 0 if place.is_flag else x for x, place in zip(fields, self._places)]
-        _, given, state = jax.tree.unflatten(self._structure, before)
+        queued, given, state = jax.tree.unflatten(self._structure, before)
         length, settings = header[HEADER_LENGTH].astype(int), list(header[HEADER_SETTINGS:])
         state, next_stage = computation.step(stage, settings, length, given, state)
-        after = jax.tree.leaves(_Row(next_stage, given, state))
+        after = jax.tree.leaves(_Row(None if queued is None else next_stage, given, state))
         return [
             field if new is old else jnp.asarray(new, field.dtype)
             for field, old, new in zip(fields, before, after, strict=True)
