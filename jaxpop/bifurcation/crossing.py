@@ -95,7 +95,7 @@ def _solve_in_bracket(family: Family, path: ParameterPath, run: BranchRun) -> Cr
     )
     crossing = copied(_solve_near(family, path, run.point, defining, guess))
     # A population that dies out may take the model's smoothness with it.
-    is_vanishing = family.system.space.is_population & (
+    is_vanishing = family.space.is_population & (
         family.sizes(guess.x) < _NEAR * family.bracket * defining.scale
     )
     is_real = defining.kind <= Bifurcation.TRANSCRITICAL
@@ -114,9 +114,8 @@ def why_unsolved(family: Family, path: ParameterPath, run: BranchRun) -> np.ndar
     outcome = np.where(has_changed | is_near, Outcome.UNSOLVED, Outcome.LOST)
     outcome[~has_changed & ((value == path.stop) | (value == path.start))] = Outcome.LEFT_RANGE
     if family.needs_verification:
-        outcome[~is_leading_confirmed(family, path.base_point(point.position, point.scale))] = (
-            Outcome.LOST
-        )
+        base = path.base_point(point.position, point.scale)
+        outcome[~is_leading_confirmed(family, base)] = Outcome.LOST
     return outcome
 
 
@@ -155,12 +154,9 @@ def _initial_guess(
     index = np.argmin(np.where(is_growth, distance - 1, distance), axis=1)
     mu = multipliers[rows, index]
     # Newton's last step may have taken a population just below zero, where a power has no value.
-    is_roundoff = family.system.space.is_population & (
-        np.abs(base.x) < family.bracket**1.5 * base.scale
-    )
-    values, vectors = family.jet(
-        base._replace(x=np.where(is_roundoff, abs(base.x), base.x))
-    ).eigenpairs()
+    is_roundoff = family.space.is_population & (np.abs(base.x) < family.bracket**1.5 * base.scale)
+    inside = base._replace(x=np.where(is_roundoff, abs(base.x), base.x))
+    values, vectors = family.jet(inside).eigenpairs()
     vector = vectors[rows, np.abs(values - mu[:, None]).argmin(axis=1)]
 
     is_pair = mu.imag != 0

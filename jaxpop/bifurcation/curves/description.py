@@ -29,10 +29,9 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
     form, margin = special_points.normal_forms_at(plane, points), 100 * points.tolerance
     states = family.wrapped(points.critical.x)
     is_rounding = (states < 0) & (states >= -margin[:, None] * points.scale[:, :-2])
-    states[family.system.space.is_population & is_rounding] = 0.0
-    is_formless = np.isin(curve_set.event, special_points.SINGULAR) | np.isnan(
-        points.tangent.imperfection
-    )
+    states[family.space.is_population & is_rounding] = 0.0
+    is_formless = np.isin(curve_set.event, special_points.SINGULAR)
+    is_formless |= np.isnan(points.tangent.imperfection)
     columns = {
         "event": curve_set.event.astype(str),
         "rotation": rotation_of(form.multiplier),
@@ -41,7 +40,7 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
         "stable": np.abs(special_points.next_multiplier(points.kind, form)) - 1 < margin,
     }
     is_symmetric = np.logical_and.reduceat(form.is_symmetric | is_formless, curve_set.firsts)
-    kinds = reported_kind(family, points.kind[curve_set.firsts], is_symmetric)
+    kinds = reported_kind(family, curve_set.kinds, is_symmetric)
     return Description(states, family.reported_columns(columns), kinds)
 
 

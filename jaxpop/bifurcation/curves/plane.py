@@ -34,6 +34,18 @@ class CurvePoint(NamedTuple):
     #: Whether it is the regularisation, and not the fold alone, that fixes the phase.
     is_regularised: np.ndarray
 
+    @staticmethod
+    def guess(
+        critical: Critical,
+        scale: np.ndarray,
+        kind: np.ndarray,
+        period: np.ndarray,
+        tolerance: np.ndarray,
+    ) -> "CurvePoint":
+        """Return points to solve from, with a tangent of zero and no regularisation."""
+        still, none = Critical(*map(np.zeros_like, critical)), np.zeros(len(kind))
+        return CurvePoint(critical, still, scale, kind, period, tolerance, none, none != 0)
+
     def reversed(self) -> "CurvePoint":
         return self._replace(tangent=Critical(*(-part for part in self.tangent)))
 
@@ -170,10 +182,10 @@ class Plane:
         family, scale = self.family, point.scale[:, None, :-2]
         states = family.orbit(point.critical.x, point.critical.values, point.period)
         margin = 100 * point.tolerance[:, None, None] * scale
-        is_negative = np.any(family.system.space.is_population & (states < -margin), axis=(1, 2))
+        is_negative = np.any(family.space.is_population & (states < -margin), axis=(1, 2))
         # Two years of a deep trough are not alike.
         own = family.sizes(states[:, 1:]) + family.sizes(states[:, :1]) + 1e-6 * scale
-        scale = np.where(family.system.space.is_population, np.minimum(own, scale), scale)
+        scale = np.where(family.space.is_population, np.minimum(own, scale), scale)
         gaps = np.abs(family.difference(states[:, 1:], states[:, :1]) / scale).max(axis=2)
         years, period = np.arange(1, states.shape[1]), point.period[:, None]
         is_part = (period % years == 0) & (years < period)
