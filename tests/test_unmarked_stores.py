@@ -14,7 +14,7 @@ from scanning import files
 import jaxpop as jp
 from jaxpop.cli import main
 from jaxpop.scans import recall
-from jaxpop.scans.recall import recalled
+from jaxpop.scans.recall import study_of_scan
 from jaxpop.scans.store import results
 
 pytestmark = pytest.mark.slow
@@ -87,17 +87,17 @@ def test_a_command_tells_a_built_in_model_from_its_namesake(stores, capsys):
 
 def test_format_1_is_checked_too():
     ds, own = jp.load(Path(__file__).parent / "data" / "format-1.zarr"), jp.models.logistic()
-    study = recalled(ds, ["r"], own, None, None)
+    study = study_of_scan(ds, ["r"], own, None, None)
     np.testing.assert_array_equal(study.points({"r": ds.r.values}, 3)[1][:, 0], ds.r)
     keywords = {"state": own.state, "params": own.params, "populations": own.populations}
     other = jp.Map(lambda s, p: p.r * s.x * (1.000001 - s.x), **keywords)
     with pytest.raises(ValueError, match="the stored mean_x"):
-        recalled(ds, ["r"], other, None, None)
+        study_of_scan(ds, ["r"], other, None, None)
 
 
 def test_an_axis_called_index_is_recalled_and_a_direction_is_not():
     model = jp.Map(lambda s, p: p.r * p.index * s.x, state={"x": 0.5}, params={"r": 0, "index": 1})
     ds = jp.sweep(model, {"r": [0.1, 0.2], "index": [2, 3]}, along="r").isel(direction=0, index=1)
-    assert recalled(ds, ["r"], model, None, None).setting.definitions["index"] == 3
+    assert study_of_scan(ds, ["r"], model, None, None).setting.definitions["index"] == 3
     with pytest.raises(ValueError, match=r"only a plain scan .* 'direction'"):
         recall.check_is_plain(ds, ["r"])

@@ -30,7 +30,12 @@ from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.reproduction import described, spread, thinned, values_at
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
-from jaxpop.scans.variables import Variable, check_free, index_dimensions, set_free
+from jaxpop.scans.variables import (
+    Variable,
+    check_names_unused,
+    index_dimensions,
+    rename_reserved_axes,
+)
 
 _STEPS = 16
 #: Operations in a year of all a chunk's points, so that it takes seconds.
@@ -87,7 +92,7 @@ def thresholds(
             raise TypeError(f"thresholds are found in float64, and have no {option}; leave it out")
     system, asks_for_loops = FlatSystem(model), period == 1
     check_varied(model, name, params)
-    axes, params = set_free(axes, params)
+    axes, params = rename_reserved_axes(axes, params)
     grid, span = Grid(axes), ends(name, span)
     if name in grid.axes:
         raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
@@ -133,7 +138,7 @@ class _Surface(Job):
             for what in ("sensitivity", "elasticity") * (other != name):
                 meaning = {"long_name": f"{what} of the threshold to {other}"}
                 variables[f"{what}_{other}"] = Variable(np.float64, meaning, along)
-        check_free(grid.axes, variables)
+        check_names_unused(grid.axes, variables)
         record = {"name": name, "span": self._span.tolist(), "period": period, "steps": self._steps}
         attrs = study.attributes(axes=list(grid.axes), result="thresholds", threshold=record)
         self.blueprint = Blueprint(grid.sizes, grid.axes, variables, attrs)

@@ -44,7 +44,7 @@ class FlatSystem:
         self.size, self.parameter_count = model._layout.size, model._parameter_layout.size
         self.quantities = (*model.state, *model.observables)
         #: What `survey` summarises: each quantity, and then each angle's cosine and sine.
-        self.surveyed = len(self.quantities) + 2 * len(model.angles)
+        self.summary_size = len(self.quantities) + 2 * len(model.angles)
         self.is_continuous, self.is_flow = model._is_continuous, model._is_flow
         #: Whether `changes` depend on the phase.
         self.has_seasons = self.is_continuous and not self.is_flow

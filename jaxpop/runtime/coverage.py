@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import Loops, in_memory
 from jaxpop.compiler.c.source import needs_of
-from jaxpop.compiler.functions import CALLS
+from jaxpop.compiler.functions import LIBRARY_CALLS
 from jaxpop.compiler.lowering import Lowering, Unsupported
 from jaxpop.placement import on_host
 from jaxpop.runtime.computation import Workload
@@ -47,7 +47,7 @@ def unsuited(workload: Workload, device: Facts | None, error: Unsupported) -> st
 def _try_on_a_cpu(workload: Workload) -> None:
     for program in workload.programs():
         given = [in_memory(nodes.buffer(a.size, a.dtype), a.shape) for a in program.in_avals]
-        Lowering(Loops(), CALLS).run(program, given, nodes.OUTSIDE)
+        Lowering(Loops(), LIBRARY_CALLS).run(program, given, nodes.OUTSIDE)
 
 
 def _try_in_a_thread(workload: Workload, device: Facts) -> None:

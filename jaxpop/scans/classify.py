@@ -17,10 +17,10 @@ from jaxpop.scans.running import run
 from jaxpop.scans.scan import Scan
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import (
-    check_free,
+    check_names_unused,
     describe,
     index_dimensions,
-    set_free,
+    rename_reserved_axes,
     spectrum_coordinate,
 )
 
@@ -53,7 +53,7 @@ def classify(
     params, initial = as_dict("params", params), as_dict("initial", initial)
     check_places(model, params, initial)
     zipped = _take_arrays(params, shapes) | _take_arrays(initial, shapes)
-    zipped, params = set_free(zipped, params)
+    zipped, params = rename_reserved_axes(zipped, params)
     lengths = {name: len(values) for name, values in zipped.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -64,7 +64,7 @@ def classify(
 
     study = Study(model, params, initial, zipped, criteria, spectrum)
     variables = describe(study.system, zipped, study.spectrum)
-    check_free(zipped, variables, "point")
+    check_names_unused(zipped, variables, "point")
     coords: dict[str, np.ndarray | tuple[tuple[str, ...], np.ndarray]] = {
         n: (("point", *index_dimensions(n, v.ndim - 1)), v) for n, v in zipped.items()
     }

@@ -17,7 +17,7 @@ from jaxpop.placement import on_host
 from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.store.manifest import identifies_its_model
 from jaxpop.scans.study import Study, versions
-from jaxpop.scans.variables import LAYERS, coordinate, set_free
+from jaxpop.scans.variables import LAYERS, coordinate, rename_reserved_axes
 
 _RECORDED = ("fixed", "derived", "initial", "criteria", "axes")
 
@@ -32,7 +32,7 @@ class OtherModelError(ValueError):
         )
 
 
-def recalled(
+def study_of_scan(
     ds: xr.Dataset, axes: Sequence[str], model: Model, params: Values, initial: Values
 ) -> Study:
     """Rebuild a scan's study from its recorded numbers, and check the functions given again.
@@ -48,7 +48,7 @@ def recalled(
     numbers |= sliced
     params, initial = as_dict("params", params), as_dict("initial", initial)
     renamed = [name for name, text in record["derived"].items() if text == coordinate(name)]
-    params = as_dict("params", set_free(dict.fromkeys(renamed), params)[1])
+    params = as_dict("params", rename_reserved_axes(dict.fromkeys(renamed), params)[1])
     for key, given in (("derived", params), ("initial", initial)):
         for name, text in record[key].items():
             if type(text) is str and name not in given and not callable(model.params.get(name)):

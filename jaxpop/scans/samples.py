@@ -18,7 +18,7 @@ from jaxpop.scans.limits import check_fits
 from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study
-from jaxpop.scans.variables import set_free
+from jaxpop.scans.variables import rename_reserved_axes
 
 #: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
 _MOMENTS = 128
@@ -97,7 +97,7 @@ def _paths(
     where: Choices,
 ) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
     """The scan, and for each point the times and quantities that follow its final state."""
-    axes, params = set_free(axes, params)
+    axes, params = rename_reserved_axes(axes, params)
     years, grid = whole_number("the number of years", years), Grid(axes, held=model)
     study = Study(model, params, initial, grid.axes, criteria)
     system = study.system

@@ -17,7 +17,13 @@ from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.spectrum import measured_spectrum
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
-from jaxpop.scans.variables import check_free, columns, describe, set_free, spectrum_coordinate
+from jaxpop.scans.variables import (
+    check_names_unused,
+    columns,
+    describe,
+    rename_reserved_axes,
+    spectrum_coordinate,
+)
 
 _FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
 
@@ -65,11 +71,11 @@ def scan(
         >>> ds.period.values.tolist()
         [1, 2, 4]
     """
-    axes, params = set_free(axes, params)
+    axes, params = rename_reserved_axes(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)
     study = Study(model, params, initial, grid.axes, criteria, spectrum)
     variables = describe(study.system, grid.axes, study.spectrum)
-    check_free(grid.axes, variables)
+    check_names_unused(grid.axes, variables)
     coords = {**grid.axes, **spectrum_coordinate(study.spectrum)}
     blueprint = Blueprint(grid.sizes, coords, variables, study.attributes(axes=list(grid.axes)))
     return run(Scan(study, blueprint, grid.values), **options)

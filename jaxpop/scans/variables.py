@@ -173,7 +173,9 @@ def is_array(name: str, dimensions: Container[object]) -> bool:
     return any(index_dimensions(name, rank)[0] in dimensions for rank in (1, 2))
 
 
-def check_free(names: Iterable[str], variables: Mapping[str, Variable], *reserved: str) -> None:
+def check_names_unused(
+    names: Iterable[str], variables: Mapping[str, Variable], *reserved: str
+) -> None:
     """Refuse to use, as a coordinate, a name that the result needs for something else."""
     taken = {*variables, *LAYERS, *reserved, *(dim for v in variables.values() for dim in v.extra)}
     for name in names:
@@ -198,7 +200,9 @@ def coordinate(name: str) -> str:
     return name + "_" if name in _RESERVED else name
 
 
-def set_free(varied: Mapping[str, Varied], given: Values) -> tuple[dict[str, Varied], Values]:
+def rename_reserved_axes(
+    varied: Mapping[str, Varied], given: Values
+) -> tuple[dict[str, Varied], Values]:
     """Rename the axes as `coordinate` does, and derive their old names in `given`."""
     varied = as_dict("axes", varied)
     if not (moved := [name for name in varied if name in _RESERVED]):

@@ -278,7 +278,7 @@ def blank_orbit(system: FlatSystem) -> Orbit:
 
     zero, no = zeros(), zeros(dtype=bool)
     vector, flags = zeros(system.size), zeros(system.size, dtype=bool)
-    each, gains = zeros(system.surveyed), zeros(len(system.space.gaining))
+    each, gains = zeros(system.summary_size), zeros(len(system.space.gaining))
     variation, of_loops = each if system.is_continuous else None, zero if system.is_flow else None
     summary = Summary(
         each, each, each, variation, gains if len(gains) else None, of_loops, of_loops

@@ -20,7 +20,7 @@ from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
 from jaxpop.placement import on_device
-from jaxpop.scans.recall import recalled
+from jaxpop.scans.recall import study_of_scan
 from jaxpop.scans.store.results import load
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import LAYERS, check_is_scan
@@ -70,8 +70,7 @@ def boundaries(
     on_device(device)
     ds, names = _two_axes(ds)
     with host_float64():
-        plain = ds.drop_vars([name for name in (*LAYERS, "index") if name in ds.coords])
-        study = recalled(plain, names, model, params, initial)
+        study = study_of_scan(ds, names, model, params, initial)
         if starts := study.setting.start_axes:
             raise ValueError(
                 f"the axis {starts[0]!r} is a start, and a cycle does not move with its start; "

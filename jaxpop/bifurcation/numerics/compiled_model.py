@@ -115,7 +115,7 @@ class CompiledModel:
             following, summary = self._off_boundary().linearised().survey(x, self.theta(values))
             return [following, *summary[:3], jnp.reshape(summary.year_time, 1)]
 
-        widths = [self.size, *[self.system.surveyed] * 3, 1]
+        widths = [self.size, *[self.system.summary_size] * 3, 1]
         return self.function("survey", statistics, widths)(x, values)
 
     # In JAX, for one row.

@@ -99,7 +99,7 @@ class Equilibria(Family):
             following = x + jnp.where(rates**2 < infinitesimal(), 0, rates)
             return [following, self.system.measure(x, theta, True)]
 
-        widths = [self.size, self.system.surveyed]
+        widths = [self.size, self.system.summary_size]
         following, measures = self.compiled.function("at rest", statistics, widths)(x, values)
         return [following, measures, measures, measures, np.ones_like(following[..., :1])]
 

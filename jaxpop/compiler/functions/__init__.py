@@ -45,8 +45,10 @@ OWN_FORMULAS: dict[str, Callable[..., Node]] = {
     "pow": functools.partial(_in_double, power),
 }
 #: The special functions have no formula, and only a CPU can call a library for them.
-CALLS: dict[str, Callable[..., Node]] = {n: functools.partial(call_in_double, n) for n in FUNCTIONS}
-FORMULAS = CALLS | OWN_FORMULAS
+LIBRARY_CALLS: dict[str, Callable[..., Node]] = {
+    n: functools.partial(call_in_double, n) for n in FUNCTIONS
+}
+FORMULAS = LIBRARY_CALLS | OWN_FORMULAS
 #: For the rare operands that a formula does not serve. Each is compiled once, and called.
 SUBROUTINES: dict[str, Callable[..., Node]] = {
     "cos": large_cos,

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxpop.inputs.types import Values
 from jaxpop.plot.saving import AtomicFigure
 from jaxpop.scans.store.results import load
-from jaxpop.scans.variables import set_free
+from jaxpop.scans.variables import rename_reserved_axes
 
 if TYPE_CHECKING:
     from jaxpop.model.base import Model
@@ -64,7 +64,7 @@ def explore(
     from jaxpop.plot.explorer.view import View
     from jaxpop.plot.explorer.window import Explorer
     from jaxpop.scans.grid import Grid
-    from jaxpop.scans.recall import check_is_plain, recalled
+    from jaxpop.scans.recall import check_is_plain, study_of_scan
     from jaxpop.scans.study import Study
 
     source = load(source) if isinstance(source, str | os.PathLike) else source
@@ -81,14 +81,14 @@ def explore(
             origin = Recorded(source, first.names)
         else:
             check_is_plain(source, first.names)
-            study = recalled(source, first.names, model, params, initial)
+            study = study_of_scan(source, first.names, model, params, initial)
             origin = Live(study, {name: source[name].values for name in first.names})
     else:
         if model is not None:
             raise ValueError("model= goes with a stored scan; give the model once, before the axes")
         if not isinstance(axes, Mapping) or len(axes) != 2:
             raise ValueError("the explorer needs two axes, as in {'a': values, 'b': values}")
-        axes, params = set_free(axes, params)
+        axes, params = rename_reserved_axes(axes, params)
         grid = Grid(axes)
         origin = Live(Study(source, params, initial, grid.axes, criteria), grid.axes)
         first = next(origin.views(origin.window, 0, threading.Event()))

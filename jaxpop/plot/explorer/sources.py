@@ -23,7 +23,7 @@ from jaxpop.scans.orbit import orbit
 from jaxpop.scans.running import run
 from jaxpop.scans.scan import Scan, scan
 from jaxpop.scans.study import Study
-from jaxpop.scans.variables import check_free, describe
+from jaxpop.scans.variables import check_names_unused, describe
 
 _COARSEST, _FINEST = 32, 1024  # cells along an axis
 _SEEDING = 128  # the same, for the scan that finds the boundaries
@@ -48,7 +48,7 @@ class Live:
     def __init__(self, study: Study, axes: Mapping[str, np.ndarray]) -> None:
         self._study, self._axes = study, axes
         self._variables = describe(study.system)
-        check_free(axes, self._variables)
+        check_names_unused(axes, self._variables)
         self._attrs = study.attributes(axes=list(axes))
         self._sides = [side(name, values) for name, values in axes.items()]
         self.window: Window = tuple((float(s.edges[0]), float(s.edges[-1])) for s in self._sides)

@@ -24,7 +24,13 @@ from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.progress import scaled
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import CriteriaLike, Study
-from jaxpop.scans.variables import Variable, check_free, columns, describe, set_free
+from jaxpop.scans.variables import (
+    Variable,
+    check_names_unused,
+    columns,
+    describe,
+    rename_reserved_axes,
+)
 
 
 def attractors(
@@ -66,7 +72,7 @@ def attractors(
         >>> ds["count"].values.tolist()
         [2, 1]
     """
-    axes, params = set_free(axes, params)
+    axes, params = rename_reserved_axes(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)
     study = Study(model, params, initial, grid.axes, criteria)
     tables = choose_starts(model, starts, samples, seed, log)
@@ -86,7 +92,7 @@ class _Search(Job):
         variables = {name: v.along(along) for name, v in describe(study.system, grid.axes).items()}
         variables["share"] = Variable(np.float64, {"long_name": "share of the starts"}, along)
         variables["count"] = Variable(np.int32, {"long_name": "distinct attractors"})
-        check_free(grid.axes, variables)
+        check_names_unused(grid.axes, variables)
         record = {
             "count": self._starts,
             "ranges": {name: [table.min(), table.max()] for name, table in tables.items()},

@@ -24,11 +24,11 @@ from jaxpop.scans.spectrum import measured_spectrum
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import (
     Variable,
-    check_free,
+    check_names_unused,
     columns,
     coordinate,
     describe,
-    set_free,
+    rename_reserved_axes,
     spectrum_coordinate,
 )
 
@@ -65,7 +65,7 @@ def sweep(
         >>> ds.hysteresis.values.tolist()
         [True, True, False]
     """
-    axes, params = set_free(axes, params)
+    axes, params = rename_reserved_axes(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)
     if along is None and len(grid.axes) > 1:
         raise ValueError(f"say which axis to sweep along (--along): {', '.join(grid.axes)}")
@@ -90,7 +90,7 @@ class _Sweep(Job):
         variables = {name: each.along({"direction": 2}) for name, each in variables.items()}
         meaning = "the two directions are on different attractors"
         variables["hysteresis"] = Variable(np.bool_, {"long_name": meaning})
-        check_free(grid.axes, variables)
+        check_names_unused(grid.axes, variables)
         attrs = study.attributes(axes=list(grid.axes), along=along)
         coords = {**grid.axes, "direction": np.array(_DIRECTIONS)} | spectrum_coordinate(
             study.spectrum
