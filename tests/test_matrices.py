@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxpop.analyses.attractor.numerics.matrices import (
+    balanced,
     first_column_of_inverse,
     log_spectral_radius,
     solve,
@@ -37,3 +38,17 @@ def test_the_first_column_of_a_hessenberg_inverse(seed, size, coupling):
         column = jax.jit(first_column_of_inverse)(matrix)
     expected = np.linalg.inv(matrix)[:, 0]
     np.testing.assert_allclose(column, expected, atol=1e-9 * np.abs(expected).max())
+
+
+@given(st.integers(0, 2**32))
+def test_balancing_keeps_the_radius_of_a_badly_scaled_matrix(seed):
+    random = np.random.default_rng(seed)
+    matrix, units = random.normal(size=(3, 3)), 10.0 ** random.uniform(-100, 100, 3)
+    with jax.enable_x64(True):
+        found = balanced_radius(matrix * units[:, None] / units)
+    assert found == pytest.approx(np.log(np.abs(np.linalg.eigvals(matrix)).max()), abs=1e-8)
+
+
+@jax.jit
+def balanced_radius(matrix):
+    return log_spectral_radius(balanced(matrix))

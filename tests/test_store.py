@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -256,3 +257,8 @@ def test_a_scan_draws_its_points_only_a_little_ahead_of_the_store(monkeypatch):
     )
     scan(MemoryStore(), axes={"r": np.linspace(2.5, 3.4, 768)})
     assert sum(events) == 0 and np.cumsum(events).max() <= 3 * 48
+
+
+def test_the_report_in_a_pickled_result_keeps_its_name():
+    report = pickle.loads(b"cjaxpop.scans.running\nRun\n(Vcpu\nI4\nI0\ntR.")
+    assert (report.device, report.computed, report.kept) == ("cpu", 4, 0)

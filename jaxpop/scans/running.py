@@ -41,8 +41,11 @@ class RunOptions(TypedDict, total=False):
     kernel: str
 
 
-class RunReport(NamedTuple):
-    """What one call did. It is in the result's `encoding["run"]`, and is not saved."""
+class Run(NamedTuple):
+    """What one call did. It is in the result's `encoding["run"]`, and is not saved.
+
+    Users' pickles of a result hold its module and name, so those stay.
+    """
 
     device: str
     #: Points computed by this call, and points of its share that the store already had.
@@ -94,7 +97,7 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     result, device = target.dataset(share), runner.device
     if faults:
         result.attrs["device"] = device = f"{device}, then the CPU"
-    result.encoding["run"] = RunReport(device, due.points, kept)
+    result.encoding["run"] = Run(device, due.points, kept)
     return result
 
 

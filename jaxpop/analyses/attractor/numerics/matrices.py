@@ -66,21 +66,22 @@ def balanced(matrix: Array) -> Array:
     """
     if len(matrix) == 1:
         return matrix
-    index = jnp.arange(len(matrix))
+    index, sizes = jnp.arange(len(matrix)), jnp.abs(matrix)
 
-    def balance(k: Array, matrix: Array) -> Array:
+    def balance(factors: Array, item: _Three) -> tuple[Array, None]:
+        k, row, column = item
         own = index == k
-        row, column = (
-            jnp.max(jnp.where(own[:, None] & ~own, jnp.abs(each), 0)) for each in (matrix, matrix.T)
-        )
-        diagonal = jnp.max(jnp.where(own[:, None] & own, jnp.abs(matrix), 0))
+        diagonal = jnp.max(jnp.where(own, row, 0))
+        row, column = (jnp.max(jnp.where(own, 0, v)) for v in (row / factors, column * factors))
         # With a row or a column of zeros, the other may as well shrink to the diagonal.
         row, column = (jnp.where(size > 0, size, diagonal) for size in (row, column))
         factor = rescaling(jnp.sqrt(row) / jnp.sqrt(column))[0]
-        factors = jnp.where(own & (row > 0) & (column > 0), factor, 1)
-        return matrix * (factors[:, None] / factors)
+        return jnp.where(own & (row > 0) & (column > 0), factor, factors), None
 
-    return jax.lax.fori_loop(0, len(matrix), balance, matrix)
+    factors, _ = jax.lax.scan(balance, jnp.ones(len(matrix)), (index, sizes, sizes.T))
+    # Each entry is scaled in the order of the sweep, in which no product overflows.
+    rows, columns = factors[:, None], 1 / factors
+    return jnp.where(index[:, None] < index, matrix * rows * columns, matrix * columns * rows)
 
 
 def log_spectral_radius(matrix: Array, most_bits: int = 64) -> Array:
