@@ -145,12 +145,12 @@ def test_a_sweep_runs_its_rows_side_by_side_on_a_wide_device(monkeypatch):
         "jaxpop.scans.engine.choose_backend", lambda computation, _: like_a_gpu(computation)
     )
     monkeypatch.setattr(Backend, "compiler_options", {})
-    follow = Engine.follow
+    nearest_pass = Engine.nearest_pass
 
-    def counted(engine, years, starts, *rest):
-        widths.append(len(starts))
-        return follow(engine, years, starts, *rest)
+    def counted(engine, years, orbits):
+        widths.append(len(orbits.start))
+        return nearest_pass(engine, years, orbits)
 
-    monkeypatch.setattr(Engine, "follow", counted)
+    monkeypatch.setattr(Engine, "nearest_pass", counted)
     np.testing.assert_array_equal(jp.sweep(model, axes, "r").period, expected.period)
     assert widths[:9] == [48] * 9
