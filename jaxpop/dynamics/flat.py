@@ -171,7 +171,7 @@ class FlatSystem:
         return self if model is self.model else self._changed(model=model)
 
     def without(self, neutral: Neutral) -> Self:
-        """Return the system with no tangent or distance in these directions alone."""
+        """Return the system that has no tangent or distance in exactly these directions."""
         if not (neutral.dimension or self.space.neutral.dimension):
             return self
         return self._changed(space=self.space.without(neutral))

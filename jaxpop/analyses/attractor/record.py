@@ -83,7 +83,7 @@ class Sizes(NamedTuple):
     recent: Array
     #: The greatest in any search, or at the start.
     greatest: Array
-    #: The greatest size within a flow's last few loops. Other models have flags.
+    #: The greatest size within a flow's last few loops. Other models have none.
     in_loops: Array | None
     #: A population is not let below this: just above zero, or zero if it is absent.
     floor: Array
@@ -176,7 +176,7 @@ class Orbit(NamedTuple):
     #: The years in the present round.
     length: Array
     result: Result[Array]
-    #: Follows the orbit from window to window; zero when there is flags to follow.
+    #: Follows the orbit from window to window; zero when there is none to follow.
     tangent: Array
     sizes: Sizes
     search: LastSearch

@@ -104,10 +104,8 @@ def _run(task: Task, orbit: Orbit, length: Array) -> _Run:
         common = _greatest_common_divisor(jnp.stack([nearest.times, run.common]))
         return _Run(at, tally, early, common, run.nearest.inserted(nearest), troughs)
 
-    empty, none = (
-        Tally.empty(orbit),
-        _Returns(jnp.full(fixed.CLOUD_RETURNS, far), jnp.ones(fixed.CLOUD_RETURNS)),
-    )
+    empty = Tally.empty(orbit)
+    none = _Returns(jnp.full(fixed.CLOUD_RETURNS, far), jnp.ones(fixed.CLOUD_RETURNS))
     start = _Run(Position.at(orbit.x), empty, empty, 0 * one, none, Troughs.none(space))
     return jax.lax.fori_loop(0, fixed.CLOUD_STRETCHES, stretch, start)
 

@@ -67,12 +67,8 @@ class _Separation(NamedTuple):
 def judged(task: Task, orbit: Orbit) -> CycleEvidence:
     """Solve for a cycle of the period that the last search suggests, and say what it shows."""
     task = task._replace(system=_defined_at_zero(task.system, orbit))
-    system, space, tolerance, period = (
-        task.system,
-        task.space,
-        task.criteria.cycle_tolerance,
-        orbit.search.period,
-    )
+    system, space = task.system, task.space
+    tolerance, period = task.criteria.cycle_tolerance, orbit.search.period
     start = jnp.where(space.is_population & (orbit.x < floor_level()), 0, orbit.x)
     iterate = _iterate(task, orbit, start)
     cycle = _solved(task, orbit, iterate, start)

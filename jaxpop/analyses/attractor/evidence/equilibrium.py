@@ -66,10 +66,8 @@ def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     # An orbit at rest needs no step, and on a line of equilibria there is none.
     x = jnp.where(found.converged, found.state, seen.at.state)
     matrix, speed, _ = _linearised(task, orbit, x, free)
-    rate, margin = (
-        spectral_abscissa(matrix),
-        fixed.STABILITY_MARGIN * criteria.cycle_tolerance * speed,
-    )
+    rate = spectral_abscissa(matrix)
+    margin = fixed.STABILITY_MARGIN * criteria.cycle_tolerance * speed
 
     reach = jnp.maximum(*(jnp.abs(space.difference(end, x)) for end in (seen.low, seen.high)))
     distance = jnp.max(reach / found.scale)

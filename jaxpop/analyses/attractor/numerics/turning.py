@@ -54,7 +54,7 @@ def first_turns(space: StateSpace, gains: Array | None) -> Array:
 
 
 def first_angle(space: StateSpace) -> int:
-    """Return its place among the gains."""
+    """Return the first angle's place among the gains."""
     return int(np.argmax(space.is_angle[space.gaining]))
 
 
