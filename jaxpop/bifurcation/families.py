@@ -25,6 +25,7 @@ from jaxpop.runtime.threads import Threads
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.study import Study
+from jaxpop.state.clock import LOOPS, YEARS
 
 #: The values of the parameters that vary.
 Varying = Mapping[str, Number]
@@ -48,12 +49,12 @@ class Origins(NamedTuple):
 
 def families_of(system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> "Families":
     """Return the families of a system, which should be `compact`."""
-    return (_FlowFamilies if system.is_flow else Families)(system, setting, is_gpu)
+    return {YEARS: Families, LOOPS: _FlowFamilies}[system.clock](system, setting, is_gpu)
 
 
 def period_of(system: FlatSystem, period: int | None) -> int:
     """Check a user's period, which is 0 for a flow's equilibrium."""
-    return 1 if period is None else whole_number("period", period, least=int(not system.is_flow))
+    return 1 if period is None else whole_number("period", period, least=system.clock.least_period)
 
 
 class Families:

@@ -45,9 +45,11 @@ class FlatSystem:
         self.quantities = (*model.state, *model.observables)
         #: What `survey` summarises: each quantity, and then each angle's cosine and sine.
         self.summary_size = len(self.quantities) + 2 * len(model.angles)
-        self.is_continuous, self.is_flow = model._is_continuous, model._is_flow
+        self.is_continuous, self.clock = model._is_continuous, model._clock
+        #: Whether `on_section` has a choice to make.
+        self.needs_section = model._needs_section
         #: Whether `changes` depend on the phase.
-        self.has_seasons = self.is_continuous and not self.is_flow
+        self.has_seasons = self.is_continuous and not self.clock.is_uneven
         #: The relative error of a year, and the part of it that is not smooth in the state.
         self.error: float | Array = model._error
         self.noise: float | Array = max(model._noise, self._least_noise)
@@ -85,6 +87,13 @@ class FlatSystem:
             following = jnp.where(neutral.accumulates, constant, following)
         return following
 
+    def timed_step(self, x: Array, theta: Array) -> tuple[Array, Array | float]:
+        """Return next year's state, and the time to it in the clock's unit."""
+        if not self.clock.is_uneven:
+            return self.step(x, theta), 1.0
+        following, summary = self.survey(x, theta)
+        return self.space.wrapped(following), summary.year_time
+
     def push(self, x: Array, theta: Array, tangent: Array) -> tuple[Array, Array]:
         """Return `lift` and the image of one tangent, whose error a solver then controls too.
 
@@ -113,6 +122,15 @@ class FlatSystem:
         if self._stand_ins is not None:
             summary = jax.tree.map(lambda v: jnp.where(self._is_negligible(v), 0, v), summary)
         return self._stand_ins_to_zeros(following), summary
+
+    def blank_summary(self) -> Summary[np.ndarray]:
+        """Return zeros in each field that an orbit's summary has."""
+        each, gains = np.zeros(self.summary_size), np.zeros(len(self.space.gaining))
+        variation = each if self.is_continuous else None
+        of_loops = np.zeros(()) if self.clock.is_uneven else None
+        return Summary(
+            each, each, each, variation, gains if len(gains) else None, of_loops, of_loops
+        )
 
     def path(self, x: Array, theta: Array, samples: int) -> tuple[Array, Array]:
         """Return times within the year (shares of it, or a flow's own), and the state at each."""

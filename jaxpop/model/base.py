@@ -21,6 +21,7 @@ from jaxpop.model.declarations import angle_period, check_names, default_start, 
 from jaxpop.model.recording import Check, Recording, UserFunction
 from jaxpop.model.setting import Setting, default_shapes
 from jaxpop.placement import on_device
+from jaxpop.state.clock import YEARS, Clock
 from jaxpop.state.frames import TangentFrame, orthonormalised
 from jaxpop.state.layout import Layout, real_array
 from jaxpop.state.scales import Meshes, meshes_of
@@ -63,10 +64,9 @@ class Model(ABC):
         0.75
     """
 
+    _clock: Clock = YEARS
     #: Whether the year has a stretch of continuous time.
     _is_continuous: bool = False
-    #: Whether the year is one Poincaré return of an autonomous flow.
-    _is_flow: bool = False
     #: Whether it is a flow whose section is ours to choose.
     _needs_section: bool = False
     #: How many times `_noise` a periodic orbit may miss its own start by. At a cycle, a season's

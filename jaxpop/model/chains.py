@@ -64,7 +64,7 @@ class _Chain(Model):
     def __init__(self, parts: tuple[Model, ...], **keywords: Unpack[Keywords]) -> None:
         super().__init__(**keywords)
         for part in parts:
-            if part._is_flow:
+            if part._clock.is_uneven:
                 raise TypeError(f"{part.name} is a Flow, with no length; chain a jp.SeasonalODE")
             if part._layout.shapes != self._layout.shapes:
                 raise ValueError(

@@ -23,6 +23,7 @@ from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords, function_name
 from jaxpop.model.continuous import ContinuousModel
 from jaxpop.model.triggers import Trigger
+from jaxpop.state.clock import LOOPS
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.summary import Measure, Summary, Trajectory
 
@@ -58,7 +59,7 @@ class Flow(ContinuousModel):
         ['x', 'v']
     """
 
-    _is_flow = True
+    _clock = LOOPS
     #: Round a closed orbit that nothing pulls at, the solver's errors add up.
     _closure_noise = 30
     #: Chooses the default section. Below the state's size n, it is the entry whose maxima end a

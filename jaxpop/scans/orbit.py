@@ -63,7 +63,8 @@ def orbit(
     samples = _MOMENTS * within if isinstance(within, bool) else whole_number("within", within)
     study = Study(model, params, initial)
     system, along = study.system, "time" if samples else "year"
-    if taken := {"year", "time" if system.is_flow else along}.intersection(system.quantities):
+    has_time = samples or system.clock.is_uneven
+    if taken := {"year", "time" if has_time else "year"}.intersection(system.quantities):
         raise ValueError(f"{taken.pop()!r} is a coordinate of an orbit; rename that variable")
     size = 8 * steps * max(samples, 1) * (system.size + len(system.quantities))
     check_fits(size, f"an orbit of {steps:,} years", "keep fewer, and skip the rest with `discard`")
@@ -74,10 +75,9 @@ def orbit(
         )
     model._warn_of_failure([states])
     years = np.broadcast_to(discard + np.arange(steps)[:, None], times.shape).ravel()
-    coords: dict[str, tuple[object, ...]] = {
-        "year": (along, years, {"long_name": "loop"} if system.is_flow else {})
-    }
-    if samples or system.is_flow:
+    meaning = {} if system.clock.year == "year" else {"long_name": system.clock.year}
+    coords: dict[str, tuple[object, ...]] = {"year": (along, years, meaning)}
+    if has_time:
         coords["time"] = (along, times.ravel())
     variables = {
         name: ((along, *index_dimensions(name, values.ndim - 1)), values)
@@ -112,10 +112,8 @@ def _follow(
     system = on_own_section(system, start, theta)
 
     def next_year(now: _Moment) -> _Moment:
-        if not system.is_flow:
-            return _Moment(now.clock + 1, system.step(now.state, theta))
-        following, summary = system.survey(now.state, theta)
-        return _Moment(now.clock + summary.year_time, system.space.wrapped(following))
+        following, time = system.timed_step(now.state, theta)
+        return _Moment(now.clock + time, following)
 
     def year(now: _Moment, _: None) -> tuple[_Moment, _Path]:
         x = now.state

@@ -124,7 +124,7 @@ def _cycle_differences(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndar
     """Return, for each variable that is compared, the points at which it differs."""
     system, stored, found = pair
     period = np.maximum(stored["period"], 1)
-    if system.is_flow:
+    if system.clock.is_uneven:
         # An equilibrium has no period, so the scan's typical time of decay stands in.
         decay = 1 / np.median(np.abs(stored["lyapunov"]))
         period = np.where(np.isnan(found["duration"]), decay, found["duration"])
@@ -133,11 +133,14 @@ def _cycle_differences(pair: _Pair, cycle_tolerance: float) -> dict[str, np.ndar
     error = _TOLERANCES * (cycle_tolerance + system.noise) / np.minimum(np.abs(exponent), 1)
     is_other = np.isin(found["kind"], _OTHERS) & (np.abs(exponent) > np.sqrt(error))
     differences = {"kind": is_other}
-    if "duration" in stored and system.is_flow:
+    if "duration" in stored and system.clock.is_uneven:
         differences["duration"] = pair.gap("duration") > error * stored["duration"]
+    # Only a cycle that is a single point must end where it did.
+    is_steady = (
+        (stored["period"] == 1) & (found["period"] == 1) & (not system.clock.cycle_dimension)
+    )
     for name in pair.quantities:
         differences[f"mean_{name}"] = pair.gap(f"mean_{name}") > error * pair.size(name)
-        is_steady = (stored["period"] == 1) & (found["period"] == 1) & (not system.is_flow)
         if name in system.space.layout.names and f"gain_{name}" not in found:
             size = np.abs(stored[f"final_{name}"]).reshape(len(error), -1).max(axis=1)
             differs = pair.gap(f"final_{name}") > error * np.fmax(size, pair.size(name))

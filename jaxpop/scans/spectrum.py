@@ -38,7 +38,7 @@ def measured_spectrum(
         | (high > 0)
     )
     has_attractor = np.isin(kind, ATTRACTORS)
-    at_rest = has_attractor & np.all(low == high, axis=1) & system.is_flow
+    at_rest = has_attractor & np.all(low == high, axis=1) & (system.clock.least_period == 0)
     times = summary.year_time
 
     exponents, years = np.full((len(kind), count), np.nan), _years(engine, result)
@@ -62,8 +62,8 @@ def measured_spectrum(
     exponents = -np.sort(-exponents, axis=1)
 
     is_flat = np.abs(exponents) * (years * times)[:, None] < _FLUCTUATION
-    is_loop = system.is_flow & ~at_rest
-    known = system.space.neutral.dimension + is_loop + (kind == Kind.QUASIPERIODIC)
+    along_orbit = system.clock.cycle_dimension * ~at_rest
+    known = system.space.neutral.dimension + along_orbit + (kind == Kind.QUASIPERIODIC)
     known += (kind == Kind.PERIODIC) & (
         np.abs(result.lyapunov) * years * times < _FLUCTUATION / 1e3
     )
@@ -72,7 +72,7 @@ def measured_spectrum(
     is_regular = (kind != Kind.CHAOTIC)[:, None]
     dimension = kaplan_yorke(np.where(is_flat & is_regular, 0, exponents), free.sum(axis=1))
     dimension = np.maximum(dimension - system.space.neutral.dimension, 0)
-    dimension = np.where(np.isin(kind, EXACT) | at_rest, is_loop, dimension)
+    dimension = np.where(np.isin(kind, EXACT) | at_rest, along_orbit, dimension)
     return {"exponents": exponents, "dimension": dimension}
 
 

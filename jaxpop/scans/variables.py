@@ -51,17 +51,18 @@ def describe(
     `taken` holds the names of the coordinates. `invasion`, `duration`, and the variables of
     presence and gain end in `_` where their name is among those.
     """
+    year, unit = system.clock.year, system.clock.unit
     flags = {
         "flag_values": [int(kind) for kind in Kind],
         "flag_meanings": " ".join(kind.name.lower() for kind in Kind),
     }
     variables = {
         "kind": Variable(np.uint8, {"long_name": "kind of attractor", **flags}),
-        "period": Variable(np.int32, {"long_name": "least period in years"}),
-        "rotation": Variable(np.float64, {"long_name": "turns per year"}),
-        "lyapunov": Variable(np.float64, {"long_name": "largest Lyapunov exponent per year"}),
+        "period": Variable(np.int32, {"long_name": f"least period in {year}s"}),
+        "rotation": Variable(np.float64, {"long_name": f"turns per {year}"}),
+        "lyapunov": Variable(np.float64, {"long_name": f"largest Lyapunov exponent per {unit}"}),
         "bands": Variable(np.int32, {"long_name": "pieces visited in turn"}),
-        "steps": Variable(np.int64, {"long_name": "years spent on the point"}),
+        "steps": Variable(np.int64, {"long_name": f"{year}s spent on the point"}),
     }
     along = {
         n: dict(zip(index_dimensions(n, len(shape)), shape))
@@ -80,33 +81,23 @@ def describe(
     renamable = {
         "invasion": Variable(np.float64, {"long_name": "growth rate of the absent when rare"})
     }
-    if system.is_flow:
+    if system.clock.is_uneven:
         renamable["duration"] = Variable(np.float64, {"long_name": "time round a limit cycle"})
     for name in system.model.populations:
         renamable[f"present_{name}"] = Variable(np.bool_, {"long_name": f"{name} persists"})
     for title, name in _gains(system).items():
-        meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per year"
+        meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per {unit}"
         renamable[title] = Variable(np.float64, {"long_name": meaning}, along[name])
     variables |= {name + "_" * (name in taken): v for name, v in renamable.items()}
     if spectrum:
-        meaning = "Lyapunov exponents per year"
+        meaning = f"Lyapunov exponents per {unit}"
         variables["exponents"] = Variable(np.float64, {"long_name": meaning}, {"index": spectrum})
         variables["dimension"] = Variable(np.float64, {"long_name": "Kaplan–Yorke dimension"})
-    return (
-        {name: _in_flow_units(v) for name, v in variables.items()} if system.is_flow else variables
-    )
+    return variables
 
 
 def spectrum_coordinate(count: int) -> dict[str, np.ndarray]:
     return {"index": np.arange(count)} if count else {}
-
-
-def _in_flow_units(variable: Variable) -> Variable:
-    meaning = variable.attrs["long_name"].replace("years", "loops")
-    meaning = meaning.replace(
-        "per year", "per loop" if meaning.startswith("turns") else "per unit time"
-    )
-    return variable._replace(attrs=variable.attrs | {"long_name": meaning})
 
 
 def columns(

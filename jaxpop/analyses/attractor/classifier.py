@@ -48,7 +48,7 @@ class Classifier:
                 _LIKELY_NEXT.get(stage),
                 is_ordered_by_effort=stage == Stage.POLISH,
             )
-            for stage in sorted(STAGES)
+            for stage in sorted(STAGES[system.clock])
         ]
 
     def blank(self) -> tuple[InitialValues, Orbit]:
@@ -70,7 +70,7 @@ class Classifier:
         orbit = orbit._replace(stage=jnp.full((), stage, float), length=length.astype(float))
         system = self._system.linearised().on_section(orbit.result.section_entry)
         task = Task(system, given.theta, Criteria._unchecked(settings), length)
-        orbit = STAGES[Stage(stage)](task, orbit)
+        orbit = STAGES[system.clock][Stage(stage)](task, orbit)
         # Newton's method takes as long as the longest cycle in a tile.
         effort = jnp.where(orbit.stage == Stage.POLISH, orbit.search.period, 0)
         return _stored(orbit), NextStage(orbit.stage, orbit.length, effort)

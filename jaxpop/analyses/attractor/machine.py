@@ -30,10 +30,13 @@ measure the transverse exponent, and is *extinct* if no population is left. If o
 then goes through ROUNDING. An orbit is *unresolved* when the budget ends, or when the evidence
 shows an artefact. In any stage it can be lost: *divergent*, *infeasible* or *failed*.
 
+A flow has its own form of some stages. `STAGES`, at the end, lists them.
+
 Where several `choose` follow each other, the later ones overrule the earlier.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -62,14 +65,15 @@ from jaxpop.analyses.attractor.schedule import can_afford
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.stepping import Position, kind_of_start
+from jaxpop.state.clock import LOOPS, YEARS, Clock
 
 Move = Callable[[Task, Orbit], Orbit]
 
 
-def _begin(task: Task, orbit: Orbit) -> Orbit:
+def _begin(task: Task, orbit: Orbit, first: Stage = Stage.SETTLE) -> Orbit:
     """Make an orbit that has only its start ready for its first round."""
     space = task.space
-    orbit = started(task, orbit).update(stage=Stage.SEARCH if task.system.is_flow else Stage.SETTLE)
+    orbit = started(task, orbit).update(stage=first)
     if loose := orbit.loose_years:
         are_forbidden = loose.are_forbidden | volume.may_be_conserved(task, orbit)
         orbit = orbit.update(loose_years=loose._replace(are_forbidden=are_forbidden))
@@ -87,8 +91,6 @@ def _settle(task: Task, orbit: Orbit) -> Orbit:
 
 def _search(task: Task, orbit: Orbit) -> Orbit:
     """Look for the closest return, and try Newton's method if that is promising."""
-    if task.system.is_flow:
-        return _search_a_flow(task, orbit)
     return _after_return(task, returns.closest(task, orbit))
 
 
@@ -121,14 +123,22 @@ def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
 
 
 def _polish(task: Task, orbit: Orbit) -> Orbit:
-    """Accept a cycle, or go on; after a nudge, if the orbit is caught on one that repels."""
+    """Run Newton's method, and judge the cycle that it finds."""
     found = cycle.judged(task, orbit)
     periodic = orbit.finish(Kind.PERIODIC, **found.figures._asdict())
-    if task.system.is_flow:
-        found = found._replace(is_accepted=found.is_accepted & loops.is_limit_cycle(task, found))
-        periodic = _after_limit_cycle(task, periodic)
-    else:
-        periodic = _with_presence_checked(task, periodic)
+    return _after_cycle(task, orbit, found, _with_presence_checked(task, periodic))
+
+
+def _polish_a_flow(task: Task, orbit: Orbit) -> Orbit:
+    """The same, for a cycle that must also be a closed loop."""
+    found = cycle.judged(task, orbit)
+    periodic = orbit.finish(Kind.PERIODIC, **found.figures._asdict())
+    found = found._replace(is_accepted=found.is_accepted & loops.is_limit_cycle(task, found))
+    return _after_cycle(task, orbit, found, _after_limit_cycle(task, periodic))
+
+
+def _after_cycle(task: Task, orbit: Orbit, found: cycle.CycleEvidence, periodic: Orbit) -> Orbit:
+    """Accept a cycle, or go on; after a nudge, if the orbit is caught on one that repels."""
     periodic = _rerun_strictly_if(orbit, periodic, found.is_neutral)
     orbit = orbit.update(cycle_exponent=found.exponent)
     freed = nudged(task, orbit, found.sizes).update(chaos=orbit.chaos.without_statistics())
@@ -152,13 +162,11 @@ def _after_limit_cycle(task: Task, orbit: Orbit) -> Orbit:
 
 def _contraction(task: Task, orbit: Orbit) -> Orbit:
     """Measure the exponent of a strongly contracting limit cycle."""
-    if not task.system.is_flow:
-        return orbit
     measured = orbit.update(stage=Stage.DONE, lyapunov=contraction.measured(task, orbit))
     return _with_presence_checked(task, measured)
 
 
-def _window(task: Task, orbit: Orbit) -> Orbit:
+def _window(task: Task, orbit: Orbit, may_skip_search: bool = True) -> Orbit:
     """Measure the exponent, and go on towards a curve, chaos or a cycle."""
     window = exponent.measured(task, orbit)
     regularity = exponent.regularity_in(task, window)
@@ -166,7 +174,7 @@ def _window(task: Task, orbit: Orbit) -> Orbit:
     regular = regularity.orbit.update(
         chaos=orbit.chaos.unsuspected(), stage=jnp.where(is_curve, Stage.CURVE, Stage.SEARCH)
     )
-    if not task.system.is_flow:  # A flow's search cannot wait: it also looks for an equilibrium.
+    if may_skip_search:
         regular = choose(
             regularity.can_skip_search & ~is_curve, _next_round(task, regular), regular
         )
@@ -380,7 +388,15 @@ def _with_populations(move: Move) -> Move:
     return lambda task, orbit: move(task, orbit) if task.space.is_population.any() else orbit
 
 
-_AFTER_THE_START: dict[Stage, Move] = {
+def _stages(begin: Move, after_the_start: dict[Stage, Move]) -> dict[Stage, Move]:
+    checked = {
+        stage: _with_rounding_checked(stage, move) for stage, move in after_the_start.items()
+    }
+    rounding = _with_populations(_rounding)
+    return {Stage.BEGIN: begin, Stage.RESTART: begin, **checked, Stage.ROUNDING: rounding}
+
+
+_OF_YEARS: dict[Stage, Move] = {
     Stage.SETTLE: _with_loose_tolerance(_settle),
     Stage.GROWTH: _with_loose_tolerance(_growth),
     Stage.WINDOW: _with_loose_tolerance(_window),
@@ -388,13 +404,18 @@ _AFTER_THE_START: dict[Stage, Move] = {
     Stage.CLOUD: _with_loose_tolerance(_cloud),
     Stage.SEARCH: _with_loose_tolerance(_search),
     Stage.POLISH: _polish,
-    Stage.CONTRACTION: _contraction,
+    Stage.CONTRACTION: lambda _, orbit: orbit,
     Stage.INVASION: _with_populations(_invasion),
     Stage.RARITY: _with_populations(_with_loose_tolerance(_rarity)),
 }
-STAGES: dict[Stage, Move] = {
-    Stage.BEGIN: _begin,
-    Stage.RESTART: _begin,
-    **{stage: _with_rounding_checked(stage, move) for stage, move in _AFTER_THE_START.items()},
-    Stage.ROUNDING: _with_populations(_rounding),
+# A flow's search comes first and is never skipped, since it finds the section and any equilibrium.
+_OF_LOOPS: dict[Stage, Move] = _OF_YEARS | {
+    Stage.WINDOW: _with_loose_tolerance(partial(_window, may_skip_search=False)),
+    Stage.SEARCH: _with_loose_tolerance(_search_a_flow),
+    Stage.POLISH: _polish_a_flow,
+    Stage.CONTRACTION: _contraction,
+}
+STAGES: dict[Clock, dict[Stage, Move]] = {
+    YEARS: _stages(_begin, _OF_YEARS),
+    LOOPS: _stages(partial(_begin, first=Stage.SEARCH), _OF_LOOPS),
 }

@@ -278,17 +278,13 @@ def blank_orbit(system: FlatSystem) -> Orbit:
 
     zero, no = zeros(), zeros(dtype=bool)
     vector, flags = zeros(system.size), zeros(system.size, dtype=bool)
-    each, gains = zeros(system.summary_size), zeros(len(system.space.gaining))
-    variation, of_loops = each if system.is_continuous else None, zero if system.is_flow else None
-    summary = Summary(
-        each, each, each, variation, gains if len(gains) else None, of_loops, of_loops
-    )
+    summary = jax.tree.map(lambda field: zeros(*field.shape), system.blank_summary())
     return Orbit(
         stage=zero,
         length=zero,
         result=Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
         tangent=vector,
-        sizes=Sizes(vector, vector, vector if system.is_flow else None, vector),
+        sizes=Sizes(vector, vector, None if summary.loop_time is None else vector, vector),
         search=LastSearch(zero, zero, no),
         window=LastWindow(zero, zero, zeros(2), zeros(2), no),
         chaos=Chaos(zero, zero, zero, no),

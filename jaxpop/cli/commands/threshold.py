@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     words = settings.pairs(args.settings)
     name, span = _parse_range(words)
     model, _ = find_model(args.model)
-    least = int(not model._is_flow)  # A flow's equilibrium has period 0.
+    least = model._clock.least_period
     period = None if args.period is None else settings.count("--period", args.period, least=least)
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)

@@ -37,10 +37,7 @@ class Panels:
         # A model's observables come after its state, and the first few say the most.
         names = [str(name) for name in probe.yearly.data_vars][:_MOST_CURVES]
         state = json.loads(probe.yearly.attrs["variables"])
-        # A flow's portrait is its whole path, and not only its section.
-        is_flow = "duration" in probe.point and len(state) > 1
-        whole = probe.seasonal if is_flow and probe.seasonal is not None else probe.yearly
-        self._draw_portrait(_drawable(whole), state)
+        self._draw_portrait(_drawable(probe.portrait), state)
 
         least = _LEAST_YEARS if probe.seasonal is None else _LEAST_SEASONAL_YEARS
         path = probe.yearly if probe.seasonal is None else probe.seasonal

@@ -40,6 +40,8 @@ class Probe(NamedTuple):
     seasonal: xr.Dataset | None
     #: Whether the orbit goes on from the attractor. Otherwise it shows the way from the start.
     is_settled: bool
+    #: What shows the attractor: a flow's whole path, and otherwise the years.
+    portrait: xr.Dataset
 
 
 class Live:
@@ -98,12 +100,13 @@ class Live:
                 initial[name] = np.maximum(final, 0) if name in model.populations else final
         if not (system.is_continuous or model._seasons > 1):
             yearly = orbit(model, _YEARS, params=params, initial=initial)
-            return Probe(point, yearly, None, is_settled)
-        moments = _MOMENTS_OF_A_LOOP if system.is_flow else _MOMENTS
+            return Probe(point, yearly, None, is_settled, yearly)
+        moments = _MOMENTS_OF_A_LOOP if system.clock.is_uneven else _MOMENTS
         seasonal = orbit(model, _COSTLY_YEARS, within=moments, params=params, initial=initial)
         firsts = np.unique(seasonal["year"], return_index=True)[1]
         yearly = seasonal.isel(time=firsts).swap_dims(time="year").drop_vars("time")
-        return Probe(point, yearly, seasonal, is_settled)
+        is_curve = system.clock.cycle_dimension and len(model.state) > 1
+        return Probe(point, yearly, seasonal, is_settled, seasonal if is_curve else yearly)
 
     def _grid(self, window: Window, counts: Sequence[int]) -> Grid:
         axes = {}

@@ -84,7 +84,7 @@ def chosen_section(task: Task, orbit: Orbit, seen: LoopRanges) -> SectionChoice:
         chaos=orbit.chaos.unsuspected(),
         window=orbit.window.without_exponent(),
     )
-    if system.model._needs_section:
+    if system.needs_section:
         # Where the solver's errors make the maxima, an orbit contracts but no cycle closes.
         is_ragged = (task.longest_period_sought >= criteria.max_period) | is_near_return(
             task, orbit
@@ -103,7 +103,7 @@ def chosen_section(task: Task, orbit: Orbit, seen: LoopRanges) -> SectionChoice:
 
 def on_own_section(system: FlatSystem, start: Array, theta: Array) -> FlatSystem:
     """Return the system with the section that suits an orbit from this start."""
-    if not system.model._needs_section:
+    if not system.needs_section:
         return system
     task = Task(system, theta, Criteria(), jnp.zeros((), int))
     orbit = started(task, orbit_at(system, start))
