@@ -4,65 +4,22 @@ import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import (
-    MOST_UNROLLED,
     Index,
     Integer,
     LazyArray,
     Loops,
     in_memory,
     of_constants,
-    of_nodes,
     position,
 )
-from jaxpop.compiler.nodes import BOOL, Node, Scopes, constant, where
+from jaxpop.compiler.carry import Carry, Run, chosen_by
+from jaxpop.compiler.flattening import flattened
+from jaxpop.compiler.nodes import BOOL, Node, Scopes, constant
 from jaxpop.jaxprs.equations import aval_of, scan_operands, while_operands
-
-#: `run(program, arguments, scopes)` lowers an inner program, within those loops.
-Run = Callable[[ClosedJaxpr | Jaxpr, Sequence[LazyArray], Scopes], list[LazyArray]]
-
-
-class _Carry:
-    """Arrays as a loop carries them: each entry of a small one, and the memory of a large one."""
-
-    def __init__(self, loops: Loops, scopes: Scopes, starts: Sequence[LazyArray]) -> None:
-        self._loops, self._forms, self.starts = loops, starts, list[Node]()
-        for x in starts:
-            self.starts += x.entries() if x.size <= MOST_UNROLLED else [loops.copy(x, scopes)]
-
-    def arrays(self, values: Sequence[Node]) -> list[LazyArray]:
-        """Return the arrays that these carried values stand for."""
-        rest = iter(values)
-        return [
-            of_nodes([next(rest) for _ in range(x.size)], x.shape, x.dtype)
-            if x.size <= MOST_UNROLLED
-            else in_memory(next(rest), x.shape)
-            for x in self._forms
-        ]
-
-    def next_values(self, old: list[LazyArray], new: list[LazyArray], active: Node) -> list[Node]:
-        """Return what the next iteration carries: `new` in the active lanes, `old` in the rest."""
-        # Memory is overwritten, so all that reads it must be worked out first.
-        new = [b if a is b else self._loops.unaliased(b, old) for a, b in zip(old, new)]
-        values: list[Node] = []
-        for a, b in zip(old, new):
-            chosen = _where(of_nodes([active], (), BOOL), b, a)
-            if a.memory is None:
-                values += chosen.entries()
-            elif a is b:
-                values.append(a.memory)
-            else:
-                values.append(self._loops.write(a.memory, a.shape, chosen.__getitem__))
-        return values
-
-
-def _where(conditions: LazyArray, a: LazyArray, b: LazyArray) -> LazyArray:
-    """Choose between a and b by conditions that have only their leading axes, if any."""
-    rank = len(conditions.shape)
-    return LazyArray(b.shape, b.dtype, lambda i: where(conditions[i[:rank]], a[i], b[i]))
 
 
 def _while(
@@ -75,8 +32,10 @@ def _while(
     cond_jaxpr: ClosedJaxpr,
     body_jaxpr: ClosedJaxpr,
 ) -> list[LazyArray]:
+    if (results := flattened(run, loops, scopes, equation, operands)) is not None:
+        return results
     test_constants, constants, starts = while_operands(equation, operands)
-    carried = _Carry(loops, scopes, starts)
+    carried = Carry(loops, scopes, starts)
 
     def conditions(values: Sequence[Node], scopes: Scopes) -> LazyArray:
         """Return one truth value; or, under `vmap`, one for each leading index of the carry."""
@@ -92,7 +51,7 @@ def _while(
         new = run(body_jaxpr, constants + old, inside)
         if cond_jaxpr.out_avals[0].shape:
             each = loops.unaliased(conditions(values, inside), old)
-            new = [_where(each, b, a) for a, b in zip(old, new)]
+            new = [chosen_by(each, b, a) for a, b in zip(old, new)]
         following = carried.next_values(old, new, active)
         return [active & any_condition(following, inside), *following]
 
@@ -114,7 +73,7 @@ def _scan(
     unroll: int,
 ) -> list[LazyArray]:
     constants, starts, sequences = scan_operands(equation, operands)
-    carried = _Carry(loops, scopes, starts)
+    carried = Carry(loops, scopes, starts)
     stacked = list(map(aval_of, equation.outvars[len(starts) :]))
 
     def body(k: Integer, *values: Node) -> list[Node]:
@@ -160,7 +119,7 @@ def _cond(
     # A branch that computes nothing gives the default results, which the others replace.
     empty = next((k for k, branch in enumerate(branches) if not branch.jaxpr.eqns), None)
     zeros = [of_constants(np.zeros(aval.shape, aval.dtype)) for aval in avals]
-    carried = _Carry(
+    carried = Carry(
         loops, scopes, zeros if empty is None else run(branches[empty], operands[1:], scopes)
     )
     values = carried.starts

@@ -10,7 +10,15 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpop.compiler import control, elementwise, indexing, reductions
-from jaxpop.compiler.arrays import MOST_UNROLLED, Entry, Index, LazyArray, Loops, of_constants
+from jaxpop.compiler.arrays import (
+    MOST_UNROLLED,
+    Entry,
+    Index,
+    LazyArray,
+    Loops,
+    of_constants,
+    of_nodes,
+)
 from jaxpop.compiler.decompositions import decomposed
 from jaxpop.compiler.nodes import Node, Scopes, scopes_of
 from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
@@ -102,6 +110,11 @@ class Lowering:
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
             return self.run(programs.solve, own + operands[sum(lengths) :], scopes)
 
+        avals = list(map(aval_of, equation.outvars))
+        if name in elementwise.RULES and not (avals[0].shape or any(x.shape for x in operands)):
+            # Most equations are on single numbers, and need none of the care below.
+            return [of_nodes([self._elementwise(equation, operands)(())], (), avals[0].dtype)]
+
         operand_scopes = scopes_of(operands)
         for x in operands:
             # Once stored, it is computed outside the loops that it does not depend on.
@@ -110,7 +123,6 @@ class Lowering:
         if scatter := indexing.SCATTERS.get(name):
             params = checked_parameters(equation, keywords(scatter))
             return [scatter(self.run, loops, scopes, *operands, **params)]
-        avals = list(map(aval_of, equation.outvars))
         if avals and name in _RULES:
             params = checked_parameters(equation, keywords(_RULES[name]))
             made = _RULES[name](loops, avals[0].shape, *operands, **params)
