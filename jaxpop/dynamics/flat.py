@@ -95,12 +95,25 @@ class FlatSystem:
         return self.space.wrapped(following), summary.year_time
 
     def push(self, x: Array, theta: Array, tangent: Array) -> tuple[Array, Array]:
-        """Return `lift` and the image of one tangent, whose error a solver then controls too.
-
-        Several tangents must share their steps, so for those differentiate `lift`.
-        """
+        """Return `lift` and the image of one tangent, whose error a solver then controls too."""
         system = self._with_method(has_one_tangent=True, is_linearised=True)
         return jax.jvp(lambda x: system.lift(x, theta), (x,), (tangent,))
+
+    def push_each(self, x: Array, theta: Array, tangents: Array) -> tuple[Array, Array]:
+        """Return `lift` and the image of each row of `tangents`."""
+        if len(tangents) == 1:
+            image, tangent = self.push(x, theta, tangents[0])
+            return image, tangent[None]
+        if self.model._is_expanded:
+            # A tangent's series costs as much as the state's, and in turn they share their code.
+            # The image must not depend on their steps, or a cycle would differ from its repeat.
+            return self.lift(x, theta), lax.map(lambda v: self.push(x, theta, v)[1], tangents)
+
+        def pushed(tangent: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: self.lift(x, theta), (x,), (tangent,))
+
+        images, tangents = jax.vmap(pushed)(tangents)
+        return images[0], tangents
 
     def push_frame(
         self, x: Array, theta: Array, tangents: Array, loop_time: Array
@@ -249,12 +262,16 @@ class FlatSystem:
     def _traced(self) -> TracedYear:
         """Return the traces of this system, and all else that identifies its compiled code."""
 
+        # Most years are loose ones, so their cost counts, and their traces serve again.
         def survey(x: Array, theta: Array) -> object:
-            return self.linearised().survey(x, theta)
+            return self.linearised().loosened(jnp.zeros(())).survey(x, theta)
+
+        def push(x: Array, theta: Array, tangent: Array) -> object:
+            return self.loosened(jnp.zeros(())).push(x, theta, tangent)
 
         space, accuracy = self.space, (self.error, self.noise, self.may_loosen)
         roles = space.is_population, space.circumference, space.is_angle, space.neutral
-        return TracedYear(self.model, survey, self.push, (roles, accuracy))
+        return TracedYear(self.model, survey, push, (roles, accuracy))
 
     def _named(self, x: Array, theta: Array) -> tuple[Named, Params]:
         return self.space.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)

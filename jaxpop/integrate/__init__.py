@@ -3,12 +3,14 @@
 The independent variable is the *phase*: time scaled so that a season runs from 0 to 1.
 
 - One step: `method` holds a `stepper`, from `runge_kutta` or `diffrax_solvers`.
+- Or one `taylor` step, on an analytic field: `expansion` gives the coefficients, by the arithmetic
+  of `series`.
 - Its size: `controller` adapts it to one of the `error_norms`, and `pulses` limits it.
 - The right-hand side: `field` evaluates the traced equations, in which `switches` finds the
   `nonsmooth` operations. `filippov` adds sliding modes and resets, and `ode` bundles all that.
 - A switch: `events` locates it, and `saltation` carries derivatives across it.
-- The loop: `integrator` steps to a given phase, and `poincare` to a section. `dense_output`
-  gathers statistics on the way.
+- The loop: `integrator` steps to a given phase, and `poincare` to a section, which `roots`
+  finds within a Taylor step. `dense_output` gathers statistics on the way.
 - Derivatives: `variational` adds tangents to an ODE, and `season` makes them JAX's derivatives.
 
 The words are those of Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I*,

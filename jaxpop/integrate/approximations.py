@@ -1,7 +1,7 @@
 """Cheap approximations for a field whose tolerance is loose. Sine and cosine are right to 1e-9."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -61,4 +61,9 @@ def _div_jvp(operands: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 
 
 div.defjvp(_div_jvp, symbolic_zeros=True)
-APPROXIMATIONS: dict[str, Callable[..., Array]] = {"sin": sin, "cos": cos, "div": div}
+
+#: Functions to use in the place of primitives, by their names.
+Substitutes = Mapping[str, Callable[..., Array]]
+#: In a Taylor series, JAX's own derivative of a quotient would take five convolutions, and not two.
+SHARED_RECIPROCAL: Substitutes = {"div": div}
+APPROXIMATIONS: Substitutes = {"sin": sin, "cos": cos, "div": div}

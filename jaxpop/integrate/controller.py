@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.floats import rough_log
+from jaxpop.integrate.taylor import GROWTH
 
 _SAFETY_FACTOR = 0.9
 #: The weight of the previous error in PI control (Hairer and Wanner II, section IV.2). It stops
@@ -14,6 +15,8 @@ _BETA = 0.04
 #: An error this large suggests a kink in the field. Embedded estimates are far too low there, so
 #: they are multiplied by the same factor until the kink is passed.
 _KINK_FACTOR = 30.0
+#: A Taylor step that errs by less than this needs only to be a little shorter.
+_NEAR_MISS = 10.0
 
 
 class ErrorHistory(NamedTuple):
@@ -77,6 +80,29 @@ class PIController(NamedTuple):
             next_size = jnp.where((size < proposed) & (error < 0.1), proposed, next_size)
         next_size = jnp.minimum(next_size, self.max_step)
         return ControllerState(next_size, ErrorHistory(log_error), kink_until), error <= 1
+
+    def is_inaccurate(self, control: ControllerState) -> bool:
+        return False
+
+
+class TaylorController(NamedTuple):
+    """Proposes only the longest step, since a series chooses its own size within that."""
+
+    max_step: float
+
+    def init(self, step_size: Array) -> ControllerState:
+        longest = jnp.minimum(GROWTH**2 * step_size, self.max_step)
+        return ControllerState(longest, ErrorHistory(), jnp.zeros(()))
+
+    def propose(self, control: ControllerState, phase: Array) -> Array:
+        return control.step_size
+
+    def update(
+        self, control: ControllerState, phase: Array, size: Array, error: Array
+    ) -> tuple[ControllerState, Array]:
+        shrinkage = jnp.where(error < _NEAR_MISS, 0.75, 0.25)
+        longest = jnp.where(error <= 1, jnp.minimum(GROWTH * size, self.max_step), size * shrinkage)
+        return control._replace(step_size=longest), error <= 1
 
     def is_inaccurate(self, control: ControllerState) -> bool:
         return False

@@ -1,4 +1,7 @@
-"""Statistics of a season, from the cubic Hermite interpolant of each step."""
+"""Statistics of a season, from the dense output of each step.
+
+That is a Taylor step's own polynomial, and for any other method the cubic Hermite interpolant.
+"""
 
 from collections.abc import Callable
 
@@ -6,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.integrate.integrator import Accumulator
+from jaxpop.integrate.integrator import Accumulator, DenseOutput
 from jaxpop.integrate.stepper import SolutionPoint, State
 from jaxpop.state.summary import Summary
 
@@ -19,7 +22,9 @@ def summary_accumulator(
 ) -> Accumulator[Summary[Array]]:
     """Accumulate the extremes and total variation of `measure`, and its integral as the mean."""
 
-    def update(total: Summary[Array], start: SolutionPoint, end: SolutionPoint) -> Summary[Array]:
+    def update(
+        total: Summary[Array], start: SolutionPoint, end: SolutionPoint, dense: DenseOutput | None
+    ) -> Summary[Array]:
         size = end.phase - start.phase
         first, first_slope = jax.jvp(measure, (start.state,), (start.slope,))
         last, last_slope = jax.jvp(measure, (end.state,), (end.slope,))
@@ -32,10 +37,18 @@ def summary_accumulator(
         radical = jnp.sqrt(jnp.maximum(c2**2 - 3 * c3 * a, 0))
         has_extremum = a * b < 0
         u = jnp.clip(a / jnp.where(has_extremum, jnp.sign(a) * radical - c2, 1), 0, 1)
-        extremum = jnp.where(has_extremum, first + u * (a + u * (c2 + u * c3)), last)
+        if dense is None:
+            peak = first + u * (a + u * (c2 + u * c3))
+            mean = (first + last) / 2 + (a - b) / 12
+        else:
+            # The cubic then only says where to look, and with the middle the rule is of order 6.
+            peak = jnp.diagonal(jax.vmap(lambda share: measure(dense(share)))(u))
+            middle = measure(dense(jnp.full((), 0.5)))
+            mean = (first + last) * (7 / 30) + middle * (8 / 15) + (a - b) * (1 / 60)
+        extremum = jnp.where(has_extremum, peak, last)
         assert total.variation is not None
         return Summary(
-            total.mean + size * ((first + last) / 2 + (a - b) / 12),
+            total.mean + size * mean,
             jnp.minimum(total.low, jnp.minimum(extremum, last)),
             jnp.maximum(total.high, jnp.maximum(extremum, last)),
             total.variation + jnp.abs(extremum - first) + jnp.abs(last - extremum),

@@ -50,9 +50,11 @@ def state_norm(method: Method, is_population: Sequence[bool], start: State) -> E
         for is_positive, size in zip(is_population, sizes(start, keeps_zeros=True))
     ] + sizes(start)[count:]
 
+    least = method.atol + _tiny()
+
     def norm(error: State, before: State, after: State, step_size: Array) -> Array:
         parts = zip(sizes(error), sizes(before), sizes(after), floors)
-        scaled = [e / (method.atol + _tiny() + method.rtol * _maximum(own)) for e, *own in parts]
+        scaled = [e * (1 / (least + method.rtol * _maximum(own))) for e, *own in parts]
         scaled = list(map(_max_within, scaled))
         of_tangents = [_unless_too_short(each, step_size) for each in scaled[count:]]
         # The maximum drops a NaN, and the sum brings it back.
@@ -71,7 +73,7 @@ def oscillation_norm(method: Method, is_population: Sequence[bool], start: State
         displacement = tuple(a - b for a, b in zip(after, before))
         moved = plain(displacement, before, after, step_size)
         share = _DISPLACEMENT_RTOL_FACTOR * method.rtol * moved + rounding / method.rtol
-        return of_error / jnp.minimum(share, 1)
+        return of_error * (1 / jnp.minimum(share, 1))
 
     return norm
 
@@ -87,7 +89,7 @@ def tangent_norm(method: Method, start: State) -> ErrorNorm:
         length = max_entry(sizes_of(before))
         scale = _tangent_scale(length, negligible, _TANGENT_RTOL_FACTOR * method.rtol)
         floor = jnp.minimum(negligible, scale) + _tiny()
-        worst = max_entry([e / _maximum([*sizes, floor]) for e, *sizes in parts])
+        worst = max_entry([e * (1 / _maximum([*sizes, floor])) for e, *sizes in parts])
         return _unless_too_short(worst, step_size)
 
     return norm

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.integrate.approximations import APPROXIMATIONS
+from jaxpop.integrate.approximations import Substitutes
+from jaxpop.integrate.expansion import convolutions
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.switches import Dependence, Switch, find_switches, is_traced_float
 from jaxpop.jaxprs.equations import aval_of
@@ -87,6 +88,12 @@ class Field:
         return any(atom is phase for equation in equations for atom in equation.invars)
 
     @property
+    def convolutions(self) -> float:
+        """How many its Taylor series takes; infinitely many if it has none."""
+        phase, *state = self._jaxpr.invars[: 1 + self._variable_count]
+        return np.inf if self.mode_count else convolutions(self._jaxpr, phase, state)
+
+    @property
     def may_pulse(self) -> bool:
         return bool(self._pulse_terms) or any(
             Dependence.NONLINEAR_IN_TIME in switch.dependence for switch in self._switches.values()
@@ -115,11 +122,11 @@ class Field:
         state: State,
         args: FieldArgs,
         modes: Array | None = None,
-        approximate: bool = False,
+        substitutes: Substitutes | None = None,
     ) -> State:
         """Return the slope in these modes; with none, as the equations are written."""
         choose = None if modes is None else lambda switch, _, __: modes[switch.entries]
-        values = self._evaluate(phase, state, args, choose, approximate)
+        values = self._evaluate(phase, state, args, choose, substitutes)
         return tuple(map(jnp.asarray, values.of(self._slopes)))
 
     def guards(self, phase: Array, state: State, args: FieldArgs) -> list[Array]:
@@ -185,7 +192,7 @@ class Field:
         state: State,
         args: FieldArgs,
         choose: _ChooseMode | None = None,
-        approximate: bool = False,
+        substitutes: Substitutes | None = None,
     ) -> Environment:
         """Run the jaxpr, with each switch in the mode that `choose` returns for it."""
         supplied = iter(args.constants)
@@ -200,9 +207,9 @@ class Field:
                 form = aval_of(results[0])
                 mode = choose(switch, equation, operands).reshape(form.shape)
                 return [switch.op.result(mode, *operands).astype(form.dtype)]
-            cheaper = approximate and APPROXIMATIONS.get(equation.primitive.name)
-            if cheaper and aval_of(results[0]).dtype == np.float64:
-                return [cheaper(*operands)]
+            substitute = substitutes and substitutes.get(equation.primitive.name)
+            if substitute and aval_of(results[0]).dtype == np.float64:
+                return [substitute(*operands)]
             return evaluate_equation(equation, operands)
 
         return run(self._jaxpr, (*constants, phase, *state, *args.parameters), rule)

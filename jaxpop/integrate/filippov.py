@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpop.integrate.approximations import Substitutes
 from jaxpop.integrate.field import Field, FieldArgs, SwitchingValues
 from jaxpop.integrate.stepper import SolutionPoint, State
 
@@ -32,8 +33,8 @@ class FilippovSystem(NamedTuple):
     #: One for each trigger. The field's first guards say when they fire.
     resets: Sequence[Reset]
     variable_count: int
-    #: Whether slopes may use cheap approximations.
-    approximate: bool
+    #: Cheaper functions that slopes may use.
+    substitutes: Substitutes
 
     @property
     def trigger_modes(self) -> list[int | None]:
@@ -122,7 +123,7 @@ class FilippovSystem(NamedTuple):
     def _slope_in(self, phase: Array, state: State, modes: Array) -> State:
         """Return the slope in these modes; or as written, where their branch is not defined."""
         state = state[: self.variable_count]
-        held = self.field.slope(phase, state, self.args, modes, self.approximate)
+        held = self.field.slope(phase, state, self.args, modes, self.substitutes)
         if not self.field.is_partial:
             return held
         is_defined = jnp.stack([jnp.isfinite(value).all() for value in held]).all()

@@ -15,13 +15,16 @@ from jaxpop.integrate.controller import (
     FixedSteps,
     PIController,
     StepSizeController,
+    TaylorController,
 )
 from jaxpop.integrate.error_norms import ErrorNorm
 from jaxpop.integrate.events import Transition, event_tolerance
+from jaxpop.integrate.expansion import Expansion
 from jaxpop.integrate.filippov import Regime
 from jaxpop.integrate.method import Method
 from jaxpop.integrate.ode import HybridODE
 from jaxpop.integrate.stepper import RightHandSide, SolutionPoint, State
+from jaxpop.integrate.taylor import PIECES, TaylorPolynomial, TaylorStep
 from jaxpop.state.layout import has_nan, nan_where
 
 #: Shares of the season. A quiet start must not lead to a step over all that follows.
@@ -33,18 +36,21 @@ _MAX_TIME_EVENTS = 2**20
 Output = TypeVar("Output")
 Search = TypeVar("Search")
 Tree = TypeVar("Tree")
+#: Returns the state at a share of the way from one point to another.
+DenseOutput = Callable[[Array], State]
 
 
 class Accumulator(NamedTuple, Generic[Output]):
     """A fold over the accepted steps, and over the jumps between them."""
 
-    #: `update(output, start, end)` returns the output after one more step.
-    update: Callable[[Output, SolutionPoint, SolutionPoint], Output]
+    #: `update(output, start, end, dense)` returns the output after one more step.
+    update: Callable[[Output, SolutionPoint, SolutionPoint, DenseOutput | None], Output]
     initial: Output
-    max_step: float = _MAX_STEP
+    #: The longest step, if it has no dense output.
+    max_step: float = jnp.inf
 
 
-NO_OUTPUT = Accumulator[None](lambda output, start, end: None, None)
+NO_OUTPUT = Accumulator[None](lambda *_: None, None)
 
 
 class EventState(NamedTuple):
@@ -72,6 +78,16 @@ class LoopState(NamedTuple, Generic[Output, Search]):
         return None if self.events is None else self.events.regime
 
 
+class _Attempt(NamedTuple):
+    end: SolutionPoint
+    #: The norm of its error.
+    error: Array
+    size: Array
+    #: The size from which the next is chosen. It is greater if the step was cut short.
+    allowed_size: Array
+    series: TaylorStep | None
+
+
 def integrate(
     method: Method,
     ode: HybridODE,
@@ -88,6 +104,8 @@ def integrate(
 class Integrator(ABC, Generic[Output, Search]):
     """Takes steps with error control and event location. A subclass decides where they end."""
 
+    _max_step = _MAX_STEP
+
     def __init__(
         self,
         method: Method,
@@ -100,15 +118,25 @@ class Integrator(ABC, Generic[Output, Search]):
         self._method, self._ode, self._norm, self._accumulator = method, ode, norm, accumulator
         self._first, self._last = first, last
         self._step_limit = ode.make_step_limit() if ode.make_step_limit else None
-        step_count = jnp.ceil((method.steps or 0) * (last - first) - 1e-9)
-        self._controller: StepSizeController = (
-            FixedSteps(first, last, step_count)
-            if method.steps
-            else PIController(method.order, first, accumulator.max_step, ode.filippov is not None)
-        )
+        self._controller = self._chosen_controller()
+
+    def _chosen_controller(self) -> StepSizeController:
+        method, first, last = self._method, self._first, self._last
+        if method.steps:
+            return FixedSteps(first, last, jnp.ceil(method.steps * (last - first) - 1e-9))
+        if method.taylor_order:
+            return TaylorController(self._max_step)
+        max_step = min(self._max_step, self._accumulator.max_step)
+        return PIController(method.order, first, max_step, self._ode.filippov is not None)
 
     @abstractmethod
     def _initial_search(self) -> Search: ...
+
+    def _shortened(
+        self, loop: LoopState[Output, Search], step: TaylorStep
+    ) -> tuple[LoopState[Output, Search], TaylorStep]:
+        """Let a subclass end a Taylor step early, and note that in its search."""
+        return loop, step
 
     def _check_step(
         self, loop: LoopState[Output, Search], end: SolutionPoint, size: Array, accepted: Array
@@ -150,10 +178,11 @@ class Integrator(ABC, Generic[Output, Search]):
             before = events.margins_at(filippov, start, loop.events.regime)
             size = jnp.minimum(size, jnp.minimum(before.time_to_event(), loop.events.retry_size))
 
-        end, error = self._attempt(loop, size)
+        attempt = self._by_series if self._method.taylor_order else self._by_stepper
+        loop, (end, error, size, allowed_size, series) = attempt(loop, size)
         end = end._replace(phase=jnp.where(size >= remaining, self._last, end.phase))
         old_errors = loop.control.errors
-        control, accepted = self._controller.update(loop.control, start.phase, size, error)
+        control, accepted = self._controller.update(loop.control, start.phase, allowed_size, error)
         loop = loop._replace(control=control)
         if filippov and loop.events:
             after = events.margins_at(filippov, end, loop.events.regime)
@@ -165,7 +194,7 @@ class Integrator(ABC, Generic[Output, Search]):
 
         if self._ode.project:
             end = self._method.init(self._rhs(loop.regime), end.phase, self._ode.project(end))
-        output = self._accumulator.update(loop.output, start, end)
+        output = self._accumulated(loop.output, start, end, series)
         loop = loop._replace(
             point=_select(accepted, end, start),
             control=loop.control._replace(errors=_select(accepted, control.errors, old_errors)),
@@ -180,10 +209,40 @@ class Integrator(ABC, Generic[Output, Search]):
         is_event = accepted & reached.any()
         return lax.cond(is_event, lambda: self._cross(loop, reached, after.rate), lambda: loop)
 
-    def _attempt(self, loop: LoopState[Output, Search], size: Array) -> tuple[SolutionPoint, Array]:
-        """Return the end of a step of this size, and the norm of its error."""
+    def _by_stepper(
+        self, loop: LoopState[Output, Search], size: Array
+    ) -> tuple[LoopState[Output, Search], _Attempt]:
         end, error = self._method.step(self._rhs(loop.regime), loop.point, size)
-        return end, self._norm(*lax.stop_gradient((error, loop.point.state, end.state)), size)
+        norm = self._norm(*lax.stop_gradient((error, loop.point.state, end.state)), size)
+        return loop, _Attempt(end, norm, size, size, None)
+
+    def _by_series(
+        self, loop: LoopState[Output, Search], longest: Array
+    ) -> tuple[LoopState[Output, Search], _Attempt]:
+        method = self._method
+        field = Expansion.of(self._rhs(None), loop.point, method.is_loose)
+        polynomial = TaylorPolynomial.at_start(field, loop.point, longest, method.taylor_order)
+        whole = TaylorStep.of(polynomial, self._norm)
+        loop, step = self._shortened(loop, whole)
+        return loop, _Attempt(*step.end(field.slope), step.size, whole.size, step)
+
+    def _accumulated(
+        self, output: Output, start: SolutionPoint, end: SolutionPoint, step: TaylorStep | None
+    ) -> Output:
+        """Fold over a step. A Taylor step is cut into pieces, unless the tolerance is loose."""
+        update = self._accumulator.update
+        if step is None or output is None:
+            return update(output, start, end, None)
+        polynomial = step.polynomial
+        if self._method.is_loose:
+            return update(output, start, end, lambda u: polynomial.state_at(u * step.share))
+        width = step.share / PIECES
+
+        def piece(k: Array, now: tuple[SolutionPoint, Output]) -> tuple[SolutionPoint, Output]:
+            (start, output), end = now, polynomial.at((k + 1) * width)
+            return end, update(output, start, end, lambda u: polynomial.state_at((k + u) * width))
+
+        return lax.fori_loop(0, PIECES, piece, (start, output))[1]
 
     def _cross(
         self, loop: LoopState[Output, Search], reached: Array, rates: Array
@@ -208,7 +267,7 @@ class Integrator(ABC, Generic[Output, Search]):
         restart = self._method.init(self._rhs(transition.after), point.phase, state)
         return loop._replace(
             point=restart,
-            output=self._accumulator.update(loop.output, point, restart),
+            output=self._accumulator.update(loop.output, point, restart, None),
             events=EventState(transition.after, retry_size, fired_at, time_events),
             control=loop.control._replace(step_size=loop.control.step_size * ~is_zeno),
         )
@@ -243,9 +302,9 @@ class _ToPhase(Integrator[Output, None]):
         """Take equal steps, so that all lanes share their times, and what depends on those."""
         count = grid.step_count.astype(int)
 
-        def step(_: int, loop: LoopState[Output, None]) -> LoopState[Output, None]:
-            end, error = self._attempt(loop, (self._last - self._first) / count)
-            output = self._accumulator.update(loop.output, loop.point, end)
+        def step(k: int, loop: LoopState[Output, None]) -> LoopState[Output, None]:
+            end, error, *_ = self._by_stepper(loop, (self._last - self._first) / count)[1]
+            output = self._accumulator.update(loop.output, loop.point, end, None)
             control = grid.add_error(loop.control, error)
             return loop._replace(point=end, control=control, output=output)
 

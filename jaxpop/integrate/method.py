@@ -1,5 +1,6 @@
 """A one-step method with its tolerances and limits."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +24,10 @@ _RTOL = 1e-8
 _RTOL_BY_ORDER = {1: 1e-5, 2: 1e-6, 3: 1e-7}
 #: Fixed steps are held to this by the sum of their error estimates, which is mostly far too high.
 _RTOL_OF_FIXED_STEPS = 1e-3
+#: Orders 9 to 11 are about as fast as each other. Above them a step's code outgrows the caches.
+_TAYLOR_ORDER = 10
+#: A series costs the square of its order for each product, and is no quicker beyond these.
+_MOST_CONVOLUTIONS, _MOST_EXPANDED_ENTRIES = 12, 8
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,8 @@ class Method:
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
+    #: If not zero, steps are by a Taylor series of this order, and not by the `stepper`.
+    taylor_order: int = 0
     #: For each variable, the entries that share a size.
     meshes: tuple[Meshes, ...] = ()
 
@@ -66,6 +73,16 @@ class Method:
     @property
     def is_explicit(self) -> bool:
         return isinstance(self.stepper, ButcherTableau)
+
+    def suited_to(self, convolutions: float, size: int) -> "Method":
+        """Return the method for a field whose series is so long, on a state of this size."""
+        is_ours_to_choose = self.stepper is TSITOURAS and not self.steps
+        # A series takes longer to compile, and so does each further derivative of it.
+        is_much_used = self.is_linearised and not self.is_compact
+        is_short = convolutions <= _MOST_CONVOLUTIONS and size <= _MOST_EXPANDED_ENTRIES
+        if is_ours_to_choose and is_much_used and is_short:
+            return dataclasses.replace(self, taylor_order=_TAYLOR_ORDER)
+        return self
 
     def sizes_of(self, state: Sequence[Array], keeps_zeros: bool = False) -> list[Array]:
         """Return the magnitudes to which tolerances are relative, for variables and tangents.

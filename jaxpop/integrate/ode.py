@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
+from jaxpop.integrate.approximations import APPROXIMATIONS, SHARED_RECIPROCAL
 from jaxpop.integrate.events import Transition
 from jaxpop.integrate.field import Field, FieldArgs
 from jaxpop.integrate.filippov import FilippovSystem, Regime, Reset
@@ -35,11 +36,14 @@ def hybrid_ode(
     field: Field, method: Method, resets: Sequence[Reset], typical_state: State, args: FieldArgs
 ) -> HybridODE:
     """Return the ODE of a field for these arguments. Pulses are looked for at `typical_state`."""
-    filippov = FilippovSystem(field, args, resets, len(typical_state), method.is_loose)
+    substitutes = APPROXIMATIONS if method.is_loose else {}
+    if method.taylor_order:  # An `Expansion` makes the other approximations itself.
+        substitutes = SHARED_RECIPROCAL
+    filippov = FilippovSystem(field, args, resets, len(typical_state), substitutes)
 
     def slope(phase: Array, state: State, regime: Regime | None) -> State:
         if regime is None:
-            return field.slope(phase, state, args, approximate=method.is_loose)
+            return field.slope(phase, state, args, substitutes=substitutes)
         return filippov.slope(phase, state, regime)
 
     def make_step_limit() -> StepLimit:

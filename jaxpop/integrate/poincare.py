@@ -4,6 +4,7 @@ The phase counts in some local unit of time, and has no upper limit. The orbit *
 if it comes to rest, grows a millionfold, or uses up its steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
@@ -16,8 +17,10 @@ from jaxpop.integrate.events import Transition, newton_correction
 from jaxpop.integrate.integrator import MIN_STEP, Accumulator, Integrator, LoopState, Output
 from jaxpop.integrate.method import Method
 from jaxpop.integrate.ode import HybridODE, RegimeSlope
+from jaxpop.integrate.roots import first_rise
 from jaxpop.integrate.runge_kutta import short_step
 from jaxpop.integrate.stepper import SolutionPoint, State
+from jaxpop.integrate.taylor import TaylorPolynomial, TaylorStep, horner
 from jaxpop.state.layout import nan_where
 
 #: A step has come to the section if it ends within this share of its own length from it.
@@ -36,6 +39,8 @@ class Section(NamedTuple):
     is_crossed_by_jump: Callable[[State, State], Array]
     #: The slopes of the variables alone, without tangents.
     slope: RegimeSlope
+    #: Whether the height is a linear function of the slopes alone.
+    is_linear_in_slopes: bool
 
 
 class PoincareReturn(NamedTuple, Generic[Output]):
@@ -47,7 +52,7 @@ class PoincareReturn(NamedTuple, Generic[Output]):
 
 class _SectionSearch(NamedTuple):
     outcome: Array
-    #: The last attempt overshot the section, so the next is sized to end on it.
+    #: The step is sized to end on the section, which the last attempt or its own series overshot.
     is_retry: Array
     resting_steps: Array
     #: By how much the last attempt raised the height.
@@ -71,6 +76,8 @@ def poincare_return(
 
 
 class _ToSection(Integrator[Output, _SectionSearch]):
+    _max_step = jnp.inf
+
     def __init__(
         self,
         method: Method,
@@ -91,7 +98,7 @@ class _ToSection(Integrator[Output, _SectionSearch]):
         point, outcome = self._onto_section(end), end.search.outcome
         has_failed = (outcome == _RUNNING) & ~(end.control.step_size > MIN_STEP)
         is_missed = (outcome == _RUNNING) | (outcome == _MISSED)
-        output = self._accumulator.update(end.output, end.point, point)
+        output = self._accumulator.update(end.output, end.point, point, None)
         return PoincareReturn(nan_where(point.state, has_failed), point.phase, is_missed, output)
 
     def _initial_search(self) -> _SectionSearch:
@@ -101,6 +108,14 @@ class _ToSection(Integrator[Output, _SectionSearch]):
     def _is_running(self, loop: _Loop[Output]) -> Array:
         is_open = (loop.search.outcome == _RUNNING) & (loop.attempts < self._method.max_steps)
         return is_open & (loop.control.step_size > MIN_STEP)
+
+    def _shortened(self, loop: _Loop[Output], step: TaylorStep) -> tuple[_Loop[Output], TaylorStep]:
+        """End a step at the first crossing in it, or just before if it began above the section."""
+        first, height = self._height_along(step.polynomial)
+        # The first step starts on the section, give or take a little.
+        share, is_aimed = first_rise(height, step.share, jnp.where(loop.point.phase > 0, first, 0))
+        search = loop.search._replace(is_retry=is_aimed | loop.search.is_retry)
+        return loop._replace(search=search), step._replace(share=share)
 
     def _check_step(
         self, loop: _Loop[Output], end: SolutionPoint, size: Array, accepted: Array
@@ -180,6 +195,23 @@ class _ToSection(Integrator[Output, _SectionSearch]):
     def _height(self, point: SolutionPoint) -> Array:
         count = self._variable_count
         return lax.stop_gradient(self._section.height(point.state[:count], point.slope[:count]))
+
+    def _height_along(self, polynomial: TaylorPolynomial) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the first height, and that at any share of a step, in some positive unit."""
+        section, count = self._section, self._variable_count
+        of_variables = polynomial._replace(coefficients=polynomial.coefficients[:count])
+        polynomial = lax.stop_gradient(of_variables)
+
+        def at(share: Array) -> Array:
+            point = polynomial.at(share)
+            return section.height(point.state, point.slope)
+
+        if not section.is_linear_in_slopes:
+            return self._height(polynomial.start), at
+        # Then it has a polynomial of its own, which costs less than all the variables'.
+        terms, height = list(zip(*polynomial.coefficients)), jax.jit(section.height, inline=True)
+        own = [k * height(terms[0], terms[k]) for k in range(1, len(terms))]
+        return own[0], functools.partial(horner, own)
 
     def _is_resting(self, start: SolutionPoint, end: SolutionPoint) -> Array:
         """Return whether a step left every variable all but unchanged."""

@@ -12,16 +12,11 @@ from jax.extend import core
 
 from jaxpop.integrate.continuity import is_continuous
 from jaxpop.integrate.nonsmooth import NonsmoothOp, nonsmooth_op
-from jaxpop.jaxprs.equations import aval_of
+from jaxpop.jaxprs.equations import LINEAR, aval_of
 from jaxpop.jaxprs.interpreter import needed, variables
 
-_LINEAR = frozenset(
-    """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
-    dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
-    split squeeze stack stop_gradient sub tile transpose unstack""".split()  # noqa: SIM905
-)
 #: These make no narrow feature, which a step could miss, out of functions of time that have none.
-_PULSE_FREE = _LINEAR | {"cos", "dot_general", "mul", "sin", "square"}
+_PULSE_FREE = LINEAR | {"cos", "dot_general", "mul", "sin", "square"}
 #: Above this size, locating each kink of an array costs more than stepping through them.
 _MOST_KINKS = 4
 
@@ -96,7 +91,7 @@ def _is_linear_in_time(primitive: str, operands: Sequence[Dependence]) -> bool:
         return sum(has_time) == 1
     if primitive == "div":
         return has_time == [True, False]
-    return primitive in _LINEAR
+    return primitive in LINEAR
 
 
 def _may_make_pulse(equation: core.JaxprEqn, operands: Sequence[Dependence]) -> bool:

@@ -19,6 +19,12 @@ CALLEE_PARAMETERS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }
+#: The primitives that are linear in their real operands, taken together.
+LINEAR = frozenset(
+    """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
+    dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
+    split squeeze stack stop_gradient sub tile transpose unstack""".split()  # noqa: SIM905
+)
 
 T = TypeVar("T")
 

@@ -149,6 +149,11 @@ class Model(ABC):
         return 0.0
 
     @property
+    def _is_expanded(self) -> bool:
+        """Whether some of the year is solved by Taylor series."""
+        return False
+
+    @property
     def _may_loosen(self) -> bool:
         """Whether a solver's tolerance was left to us."""
         return False

@@ -84,6 +84,10 @@ class _Chain(Model):
         return max(part._noise for part in self._parts)
 
     @property
+    def _is_expanded(self) -> bool:
+        return any(part._is_expanded for part in self._parts)
+
+    @property
     def _may_loosen(self) -> bool:
         return any(part._may_loosen for part in self._parts)
 

@@ -70,6 +70,11 @@ class ContinuousModel(Model):
         return 0.0 if self._method.steps else min(self._error, 1e-4)
 
     @property
+    def _is_expanded(self) -> bool:
+        convolutions = self._typical_field().convolutions
+        return bool(self._method.suited_to(convolutions, self._layout.size).taylor_order)
+
+    @property
     def _may_loosen(self) -> bool:
         return self._method.may_loosen
 
@@ -99,7 +104,7 @@ class ContinuousModel(Model):
         self, length: Array | float, s: Named, p: Params, frame: TangentFrame
     ) -> tuple[Named, TangentFrame]:
         """Return the state and the frame after flowing for this length of time."""
-        season, args = self._season(s, p, length)
+        season, args = self._with_method(is_linearised=False)._season(s, p, length)
         # The frame follows fast decays that the state, once they are over, can step across.
         method = dataclasses.replace(season.method, max_steps=16 * season.method.max_steps)
         season = season._replace(method=method)
@@ -121,6 +126,7 @@ class ContinuousModel(Model):
         resets = [functools.partial(reset, each) for each in self._triggers for _ in each.signs]
         typical_state = tuple(map(jnp.asarray, self._typical_state))
         method = dataclasses.replace(self._method, meshes=self._meshes())
+        method = method.suited_to(field.convolutions, self._layout.size)
         ode_for = functools.partial(hybrid_ode, field, method, resets, typical_state)
         is_population = tuple(name in self.populations for name in self.state)
         return Season(method, ode_for, is_population), args
@@ -143,11 +149,13 @@ class ContinuousModel(Model):
         guards += [t >= self._number_from("a break", each, p) for each in self._breaks]
         return [length * value for value in self._slope(t, s, p)] + guards
 
+    def _typical_field(self) -> Field:
+        parameters = map(np.ones, (*self._parameter_layout.shapes.values(), ()))
+        return Field(self._slopes_and_guards, tuple(self._typical_state), tuple(parameters))
+
     def _reads_time(self) -> bool:
         with jax.enable_x64(True):
-            state = tuple(self._typical_state)
-            parameters = map(np.ones, (*self._parameter_layout.shapes.values(), ()))
-            return Field(self._slopes_and_guards, state, tuple(parameters)).reads_time
+            return self._typical_field().reads_time
 
     def _when(self, trigger: Trigger, t: Array, s: Named, p: Params) -> Array:
         return self._number_from("a trigger's `when`", trigger.when, t, s, p)

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 #: The unit of the phase, in the times that the flow takes to turn by a radian or grow by an e-fold.
 _PHASE_UNIT = 3.0
+#: Among so few entries, a chain of selections is quicker than a masked sum.
+_MOST_SELECTED = 8
 _SEASONAL_KEYWORDS = ("length", "event", "breaks", "steps")
 
 
@@ -180,7 +182,7 @@ class Flow(ContinuousModel):
         """Integrate to the section. One tangent may follow the variables in `state`."""
         count, method, ode = len(self.state), season.method, season.ode_for(args)
         height = functools.partial(self._height, p=self._params_in(args.parameters))
-        section = Section(height, self._drops, ode.slope)
+        section = Section(height, self._drops, ode.slope, self._needs_section and not self.angles)
         norm = error_norms.oscillation_norm(method, season.is_population, state[:count])
         if len(state) > count:
             norm = error_norms.combined(norm, error_norms.tangent_norm(method, state[count:]))
@@ -208,7 +210,13 @@ class Flow(ContinuousModel):
         )
 
     def _at_section_index(self, values: Array) -> Array:
-        return jnp.sum(jnp.where(np.arange(len(values)) == self._section_index, values, 0))
+        is_it = np.arange(len(values)) == self._section_index
+        if len(values) > _MOST_SELECTED:
+            return jnp.sum(jnp.where(is_it, values, 0))
+        chosen = values[0]
+        for k in range(1, len(values)):
+            chosen = jnp.where(is_it[k], values[k], chosen)
+        return chosen
 
     def _time_unit(self, s: Named, p: Params) -> Array:
         """Return a local time scale, from the state's speed and the curvature of its orbit."""

@@ -41,7 +41,8 @@ class SeasonalODE(ContinuousModel):
         breaks: Times at which a step must end: numbers, parameters' names, or functions of the
             parameters. Only a smooth feature shorter than a 2000th of the season needs one.
         triggers: Impulses that the state sets off; see `Trigger`.
-        solver: Any diffrax solver; `Tsit5()` by default. Try `Kvaerno5()` on a stiff season.
+        solver: Any diffrax solver. By default a scan steps a small analytic field by its Taylor
+            series, and all else is by Tsit5. Try `Kvaerno5()` on a stiff season.
         rtol: The error allowed in a step, relative to each variable: 1e-8 by default, or more
             for solvers below fourth order. If it is left out, a scan allows up to 1e-5 in years
             that only wait or feed an average. With `steps`, it is the error allowed in the whole

@@ -45,17 +45,9 @@ class Iterate(NamedTuple):
     def push(self, x: Array, vectors: Array) -> "Pushed":
         """Return the image of x, and of each row of `vectors`."""
 
-        def one(x: Array, vector: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: self.system.lift(x, self.theta), (x,), (vector,))
-
         def year(carry: tuple[Array, Pushed]) -> tuple[Array, Pushed]:
             t, (x, vectors, log_factor, peak) = carry
-            if len(vectors) == 1:
-                x, vector = self.system.push(x, self.theta, vectors[0])
-                vectors = vector[None]
-            else:
-                images, vectors = jax.vmap(one, (None, 0))(x, vectors)
-                x = images[0]
+            x, vectors = self.system.push_each(x, self.theta, vectors)
             vectors, gain = normalised(jnp.where(self.free, vectors, 0))
             peak = jnp.maximum(peak, jnp.abs(x))
             return t + 1, Pushed(self.system.space.wrapped(x), vectors, log_factor + gain, peak)
