@@ -1,6 +1,7 @@
 """The atlas, a surface of thresholds, and the wait for a first threshold."""
 
 import functools
+import importlib
 import os
 import subprocess
 import sys
@@ -21,6 +22,8 @@ _FIRSTS = {
     "forced_predator_prey": ("eps", (0, 0.6), {"b0": 0.4}),
     "daphnia": ("K", (0.5, 0.7), {"T_f": 1}),
 }
+#: The model whose first threshold is also timed with an implicit solver, and that solver.
+_IMPLICIT = "forced_predator_prey", "Kvaerno5"
 
 
 def atlas(scale: float) -> Iterator[Row]:
@@ -64,12 +67,18 @@ def surface(scale: float) -> Iterator[Row]:
 
 
 def first_threshold(scale: float) -> Iterator[Row]:
+    firsts = {}
     for name in _FIRSTS:
         first, later = _apart(name)
+        firsts[name] = first
         details = f"{first:.1f} s; {later:.2f} s"
         yield Row(
             f"First threshold of `{name}`", "a later one", first / later, details, is_cost=True
         )
+    name, solver = _IMPLICIT
+    implicit, default = _apart(name, solver)[0], firsts[name]
+    work, details = f"First threshold of `{name}` by {solver}", f"{implicit:.1f} s; {default:.1f} s"
+    yield Row(work, "the default solver", implicit / default, details, is_cost=True)
 
 
 def _apart(*words: str) -> list[float]:
@@ -79,15 +88,19 @@ def _apart(*words: str) -> list[float]:
     return list(map(float, output.split()))
 
 
-def _times(name: str, side: str = "") -> Iterator[float]:
+def _times(name: str, option: str = "") -> Iterator[float]:
+    """The option is a diffrax solver's name for a threshold, and the grid's side for the atlas."""
     scan, boundaries, threshold = jp.scan, jp.boundaries, jp.threshold  # These import.
     if name in _FIRSTS:
-        model, (varied, span, params) = getattr(jp.models, name)(), _FIRSTS[name]
+        solving = {}
+        if option:  # The default solver does without this import.
+            solving["solver"] = getattr(importlib.import_module("diffrax"), option)()
+        model, (varied, span, params) = getattr(jp.models, name)(**solving), _FIRSTS[name]
         yield from (
             seconds(lambda: threshold(model, varied, span, params=params)) for _ in range(2)
         )
         return
-    model, axes = SHOWCASE.model(), SHOWCASE.axes(int(side))
+    model, axes = SHOWCASE.model(), SHOWCASE.axes(int(option))
     for _ in range(2):
         began = time.perf_counter()
         ds = scan(model, axes, progress=False)

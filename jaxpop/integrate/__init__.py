@@ -2,7 +2,8 @@
 
 The independent variable is the *phase*: time scaled so that a season runs from 0 to 1.
 
-- One step: `method` holds a `stepper`, from `runge_kutta` or `diffrax_solvers`.
+- One step: `method` holds a `stepper`, from `runge_kutta`, `diagonally_implicit` or
+  `diffrax_solvers`. An implicit stage is solved by `newton`, on a `flat_field`.
 - Or one `taylor` step, on an analytic field: `expansion` gives the coefficients, by the arithmetic
   of `series`.
 - Its size: `controller` adapts it to one of the `error_norms`, and `pulses` limits it.

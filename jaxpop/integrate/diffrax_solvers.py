@@ -12,11 +12,13 @@ import optimistix as optx
 from diffrax import AbstractSolver
 from jax import Array
 
+from jaxpop.integrate.diagonally_implicit import DiagonallyImplicit, ImplicitTableau
+from jaxpop.integrate.newton import CONVERGED, NewtonIteration
 from jaxpop.integrate.runge_kutta import ButcherTableau
 from jaxpop.integrate.stepper import RightHandSide, SizesOf, SolutionPoint, State, Stepper
 
-#: A correction below this share of the tolerance ends the Newton iteration.
-_CONVERGED = 1e-2
+#: As in diffrax, the trapezoidal rule gives the error estimate.
+_IMPLICIT_EULER = ImplicitTableau([1], [[0]], [1], [[1]], [-0.5, 0.5], shares_jacobian=False)
 
 
 def check_solver(solver: object) -> tuple[AbstractSolver, int]:
@@ -40,10 +42,25 @@ def identity_of(solver: AbstractSolver) -> tuple[object, ...]:
     return solver, getattr(solver, "tableau", None), functions
 
 
-def as_stepper(solver: AbstractSolver, rtol: float, atol: float, typical_size: float) -> Stepper:
-    """Return the tableau of an explicit Runge–Kutta solver, or a wrapper for any other."""
-    if not isinstance(solver, diffrax.AbstractERK):
-        return DiffraxStepper(_configured(solver, rtol, atol, typical_size))
+def as_stepper(
+    solver: AbstractSolver,
+    rtol: float,
+    atol: float,
+    typical_size: float,
+    season_variables: int | None,
+) -> Stepper:
+    """Return our own stepper for a solver that is only a tableau, or a wrapper for any other."""
+    if isinstance(solver, diffrax.AbstractERK):
+        return _explicit_tableau(solver)
+    # A flow's last move onto its section is explicit, and is unstable after a step as long as ours.
+    if season_variables and isinstance(solver, diffrax.AbstractImplicitSolver):
+        newton = NewtonIteration(rtol, atol, typical_size, solver.root_find_max_steps)
+        if tableau := _implicit_tableau(solver):
+            return DiagonallyImplicit(tableau, newton, season_variables)
+    return DiffraxStepper(_configured(solver, rtol, atol, typical_size))
+
+
+def _explicit_tableau(solver: diffrax.AbstractERK) -> ButcherTableau:
     tableau = solver.tableau
     assert isinstance(tableau, diffrax.ButcherTableau)
     c, b_error = list(tableau.c), list(tableau.b_error)
@@ -54,8 +71,36 @@ def as_stepper(solver: AbstractSolver, rtol: float, atol: float, typical_size: f
     return ButcherTableau(c, a, b_error)
 
 
+def _implicit_tableau(solver: diffrax.AbstractImplicitSolver) -> ImplicitTableau | None:
+    """Return the solver's tableau, or None if only its own step does what its user asked for."""
+
+    def has_default(root_finder: type[optx.AbstractRootFinder]) -> bool:
+        default = diffrax.with_stepsize_controller_tols(root_finder)()
+        return bool(eqx.tree_equal(solver.root_finder, default))
+
+    if solver.root_find_max_steps is None:  # Only diffrax's iteration stops when it diverges.
+        return None
+    if type(solver).step is diffrax.ImplicitEuler.step:
+        return _IMPLICIT_EULER if has_default(optx.Chord) else None
+    if type(solver).step is not diffrax.AbstractRungeKutta.step:
+        return None
+    assert isinstance(solver, diffrax.AbstractRungeKutta)
+    # An implicit–explicit solver gets the whole field as its implicit part.
+    tableau = next((each for each in jax.tree.leaves(solver.tableau) if each.implicit), None)
+    if not (tableau and tableau.fsal and has_default(diffrax.VeryChord)):
+        return None
+    return ImplicitTableau(
+        c=list(tableau.c),
+        a=[list(row) for row in tableau.a_lower],
+        diagonal=list(tableau.a_diagonal[1:]),
+        predictor=[list(row) for row in tableau.a_predictor],
+        b_error=list(tableau.b_error),
+        shares_jacobian=solver.calculate_jacobian != diffrax.CalculateJacobian.every_stage,
+    )
+
+
 class DiffraxStepper(NamedTuple):
-    """Calls the solver's own `step`, which is many times slower than a `ButcherTableau`."""
+    """Calls the solver's own `step`, which is many times slower to compile and to run."""
 
     solver: AbstractSolver
 
@@ -105,7 +150,7 @@ class _NewtonNorm(eqx.Module):
         pairs = zip(self.weights or (), jax.tree.leaves(correction))
         each = (jnp.max(w * jnp.abs(v)) if w.ndim else w * jnp.max(jnp.abs(v)) for w, v in pairs)
         effect = jnp.max(jnp.array([0.0, *each]))
-        return jnp.where(effect < _CONVERGED, 0, effect)
+        return jnp.where(effect < CONVERGED, 0, effect)
 
 
 def _configured(

@@ -128,8 +128,9 @@ def choose_method(
     steps: int | None,
     max_steps: int,
     typical_size: float,
+    season_variables: int | None,
 ) -> Method:
-    """Check the user's choices and fill in the rest."""
+    """Check the user's choices and fill in the rest. A flow has no `season_variables` to count."""
     name, order, solver_identity = "Tsit5", 5, None
     stepper: Stepper = TSITOURAS
     if solver is not None:
@@ -149,7 +150,9 @@ def choose_method(
     if solver is not None:
         # With fixed steps, a root found no better than the step's own error would add noise.
         newton_rtol = min(rtol, 1e-10) if steps else rtol
-        stepper = diffrax_solvers.as_stepper(solver, newton_rtol, atol, typical_size)
+        stepper = diffrax_solvers.as_stepper(
+            solver, newton_rtol, atol, typical_size, season_variables
+        )
     max_steps = whole_number("max_steps", max_steps)
     return Method(
         name=name,

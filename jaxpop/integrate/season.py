@@ -69,8 +69,9 @@ class Season(NamedTuple, Generic[Args]):
     def _jvp_by_sensitivity_equation(
         self, primals: tuple[State, Args], tangents: tuple[State, Args]
     ) -> tuple[State, State]:
-        # Differentiating an implicit solver would raise an error for all orbits if one held NaN.
-        # So the solver is given the variational equation instead.
+        # Differentiating diffrax's own step would raise an error for all orbits if one held NaN.
+        # So the solver is given the variational equation instead. That also fits the steps to the
+        # tangent itself, where a generic one would decay at once and leave them too long.
         (state, args), (tangent, args_tangent) = primals, tangents
 
         def ode_for(pair: tuple[Args, Args]) -> HybridODE:

@@ -54,7 +54,8 @@ class ContinuousModel(Model):
             if not isinstance(trigger, Trigger):
                 raise TypeError(f"triggers must be jp.Trigger(when, then), not {trigger!r}")
         typical_size = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
-        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical_size)
+        count = None if self._clock.is_uneven else len(self.state)
+        self._method = choose_method(solver, rtol, atol, steps, max_steps, typical_size, count)
 
     @abstractmethod
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
