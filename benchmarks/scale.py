@@ -21,7 +21,7 @@ from benchmarks.timing import machine, seconds
 from jaxpop.cli import outputs
 from jaxpop.scans.store.results import Stored
 
-MOST_BYTES, RATE_MARGIN, MOST_STORAGE = 2e9, 0.15, 0.10
+MOST_BYTES, MOST_GROWTH, MOST_STORAGE = 2e9, 0.15, 0.10
 
 
 class Figures(NamedTuple):
@@ -51,6 +51,17 @@ def measure(side: int, folder: Path) -> Figures:
         jp.plot.tongues(jp.load(path), ax)
     disk = sum(512 * file.stat().st_blocks for file in path.rglob("*"))
     return Figures(side**2, taken, sum(storing), disk, scanned, _peak_memory())
+
+
+def verdicts(small: Figures, large: Figures) -> dict[str, bool]:
+    """Return each target, and whether the larger scan meets it."""
+    # A larger scan spreads its fixed costs more thinly, so a fall is no fault.
+    growth, storage = small.rate / large.rate - 1, large.storing / large.seconds
+    return {
+        f"memory under {MOST_BYTES / 1e9:g} GB": large.plotted < MOST_BYTES,
+        f"time a point grows by at most {MOST_GROWTH:.0%} ({growth:+.1%})": growth <= MOST_GROWTH,
+        f"storage under {MOST_STORAGE:.0%} of the time": storage < MOST_STORAGE,
+    }
 
 
 def _clocked(method: Callable[..., Any], times: list[float]) -> Callable[..., Any]:
@@ -86,13 +97,7 @@ def main() -> int:
                 flush=True,
             )
     small, large = found
-    change = large.rate / small.rate - 1
-    targets = {
-        f"memory under {MOST_BYTES / 1e9:g} GB": large.plotted < MOST_BYTES,
-        f"rate within {RATE_MARGIN:.0%} ({change:+.1%})": abs(change) <= RATE_MARGIN,
-        f"storage under {MOST_STORAGE:.0%} of the time": large.storing
-        < MOST_STORAGE * large.seconds,
-    }
+    targets = verdicts(small, large)
     for target, met in targets.items():
         print(f"{'met' if met else 'MISSED':<7}{target}")
     hours, gigabytes = 1e9 / large.rate / 3600, large.disk / large.points
