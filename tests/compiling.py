@@ -32,11 +32,11 @@ def program_of(function, rows):
     return program, np.hstack([rows, np.zeros((len(rows), size), rows.dtype)])
 
 
-def compiled(function, rows, lanes=8, along_entries=False, processor=None):
+def compiled(function, rows, lanes=8, along_entries=False, processor=None, is_large=False):
     """The same function of any rows like these, as machine code."""
     program, table = program_of(function, rows)
     with jax.enable_x64(rows.dtype == np.float64):
-        module = native.rowwise(program, lanes, along_entries)
+        module = native.rowwise(program, lanes, along_entries, is_large)
     kernel = native.Kernel(native.compiled(module, processor or native.host()))
 
     def run(rows, k=2.0):

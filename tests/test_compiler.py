@@ -85,6 +85,56 @@ def not_numbers(x, k):
     return *pairs, y.max(), long(y).min(), y.argmax(), jnp.sort(y), jnp.nan_to_num(y), jnp.nansum(y)
 
 
+def ragged_sums(x, k):
+    """Every length leaves another overlap of the last vector, in loops that are peeled."""
+
+    def sums(_, carry):
+        y = long(x * carry[0], 33)
+        parts = [y[:size] for size in range(17, 26)]
+        totals = [z.sum() + (z / 2).prod() + z @ z + jnp.abs(-z).max() + z.min() for z in parts]
+        counts = [(z > 2).sum() + ((z > 1.3) & (z < 2.8)).all() + (z > 2.7).any() for z in parts]
+        return 1 + 0.1 * jnp.sin(carry[0]), carry[1] + jnp.stack(totals) + jnp.stack(counts)
+
+    return lax.fori_loop(0, 3, sums, (k / 2, jnp.zeros(9, x.dtype)))
+
+
+def overwritten_in_place(x, k):
+    """Carried arrays that read their own old entries: the same one, another, and each other's."""
+
+    def turn(t, arrays):
+        a, b, c, d, e = arrays
+        return a + 1, jnp.where(a > 3, a, b), c[::-1], jnp.where(d > 2, x[0], d * 1.3), e - e[0] + b
+
+    return lax.fori_loop(0, place(x, 4) + 1, turn, (long(x, 27),) * 5)
+
+
+def windows_in_a_loop(x, k):
+    """Windows that are written in place, and ones whose old or new array is read as well."""
+
+    def turn(t, carry):
+        a, b, c, total = carry
+        moved = lax.dynamic_update_slice(a, 1.5 * lax.dynamic_slice(a, (t, 0), (2, 19)), (t + 1, 2))
+        changed = lax.dynamic_update_slice(b, b[:18][::-1], (place(x, 9) + t,))
+        crossed = lax.dynamic_update_slice(b, c[:3], (t,))
+        return moved, changed, crossed, total + changed.sum() + a[1] @ moved[2]
+
+    start = jnp.outer(long(x, 5), long(x, 21)), long(x, 29), -long(x, 29), k
+    return lax.fori_loop(0, place(x, 6), turn, start)
+
+
+def passes_that_may_join(x, k):
+    """Some need only an earlier pass's entry, and others its neighbour, its sum or its end."""
+
+    def turn(_, y):
+        a = jnp.exp(-y)
+        b = jnp.tanh(a + y)
+        c = jnp.tanh(b[1:] - b[:-1] + a[1:])
+        d = jnp.exp(-b / a.sum())
+        return jnp.append(c, c.sum() + d[3]) * d + jnp.abs(b - a).max() + b[::-1] * (d @ a) / 40
+
+    return lax.fori_loop(0, 3, turn, long(x, 43))
+
+
 SMALL = {
     "elementwise": lambda x, k: jnp.log(x) ** k + jnp.sin(x) % 0.3 + jnp.clip(x, 1.2, 1.7) / k,
     "products": lambda x, k: MATRIX @ x + jnp.einsum("i,j,j->i", x, x, x) + jnp.outer(x, x).T[1],
@@ -171,6 +221,17 @@ PROGRAMS = SMALL | {
         )
     ],
     "transport": transport,
+    "ragged sums": ragged_sums,
+    "overwritten in place": overwritten_in_place,
+    "windows in a loop": windows_in_a_loop,
+    "passes that may join": passes_that_may_join,
+    "large products": lambda x, k: (
+        (m := jnp.sin(jnp.outer(long(x, 13), long(x, 11))) + 2) @ jnp.outer(m[0], long(x, 10)),
+        (m > 2.5) @ (m.T > 2.9),
+    ),
+    "large magnitudes": lambda x, k: [
+        jnp.abs(-long(x).at[7].set(odd)).max() for odd in (-0.0, -9.0, jnp.inf, jnp.nan, -jnp.nan)
+    ],
     "rows that change places": rows_that_change_places,
     "updates in a loop": updates_in_a_loop,
 }
@@ -332,6 +393,22 @@ def test_a_random_program_gives_the_same_bits_on_a_device(seed, opencl):
     found, _ = on_device(program, ROWS, opencl, budget=50)
     assert_same_bits(found, compiled(program, ROWS)(ROWS))
     np.testing.assert_allclose(found, by_xla(program, ROWS), rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("along_entries", [False, True])
+@pytest.mark.parametrize("name", ["transport", "passes that may join", "ragged sums"])
+def test_joining_loops_changes_no_bit(name, along_entries, monkeypatch):
+    def lowered():
+        program, _ = program_of(PROGRAMS[name], ROWS)
+        with jax.enable_x64(True):
+            loops = native.rowwise(program, 8, along_entries, is_large=True).text.count("br i1")
+        return loops, compiled(PROGRAMS[name], ROWS, 8, along_entries, is_large=True)(ROWS)
+
+    fewer, joined = lowered()
+    monkeypatch.setattr(native, "fuse", lambda results, passes: None)
+    more, apart = lowered()
+    assert fewer < more
+    assert_same_bits(joined, apart)
 
 
 @pytest.mark.skipif(not native.host().triple.startswith("x86"), reason="only x86 flushes")

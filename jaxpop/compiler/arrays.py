@@ -1,10 +1,12 @@
 """Arrays as functions of an index. Work on small ones is unrolled, and on large ones fused."""
 
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from jaxpop.compiler.nodes import INDEX, OUTSIDE, Node, Op, Scopes, constant, lo
 #: An array with up to this many entries is unrolled, into a node for each. That covers the
 #: Jacobian of four variables.
 MOST_UNROLLED = 16
+#: The scope of a counter that belongs to no loop.
+_ANY_INDEX = -1
 
 Shape = tuple[int, ...]
 Axes = Sequence[int]
@@ -39,6 +43,8 @@ class LazyArray:
     #: Once it is materialised: its entry at a flat position, and the memory that holds it.
     read: Callable[[Integer], Node] | None = None
     memory: Node | None = None
+    #: Set if it is another array but for a window. A loop that carries that one writes only this.
+    patch: "Patch | None" = None
 
     @property
     def size(self) -> int:
@@ -52,6 +58,13 @@ class LazyArray:
 
     def entries(self) -> list[Node]:
         return [self[index] for index in indices(self.shape)]
+
+
+class Patch(NamedTuple):
+    original: LazyArray
+    window: LazyArray
+    #: From an index of the window to its flat position in the original.
+    place: Callable[[Index], Integer]
 
 
 #: It takes the loops, the first result's shape, the operands, and the primitive's parameters as
@@ -129,6 +142,10 @@ class Loops:
     """A builder of loops over arrays. With a `width`, lanes are that many entries of one row."""
 
     width: int = 1
+    #: The loops that `write` and `reduce` have made, which may be fused.
+    passes: set[Node] = field(default_factory=set)
+    #: The conditions that hold in a loop's last turn alone, which may be peeled off.
+    last_turns: set[Node] = field(default_factory=set)
     #: For each axis, a counter of no loop. Two arrays with the same node there are equal.
     _any_index: dict[int, Node] = field(default_factory=dict)
     _stored_arrays: dict[Hashable, LazyArray] = field(default_factory=dict)
@@ -152,13 +169,29 @@ class Loops:
             if vectorise and len(index) == len(shape) - 1 and size >= self.width > 1:
 
                 def block(k: Node, *values: Node) -> Sequence[Node]:
-                    first = nodes.minimum(k * self.width, size - self.width)
-                    return nest((*index, nodes.ramp(first)), *values)
+                    return nest((*index, nodes.ramp(self._first_of(k, size))), *values)
 
                 return nodes.counted_loop(-(-size // self.width), values, block)
             return nodes.counted_loop(size, values, lambda k, *values: nest((*index, k), *values))
 
         return list(nest((), *starts))
+
+    def _first_of(self, block: Node, size: int) -> Node:
+        """Return the index at which a vector begins. The last one ends with the axis."""
+        if not size % self.width:
+            return block * self.width
+        return nodes.where(self._is_last(block, size), size - self.width, block * self.width)
+
+    def _is_last(self, block: Node, size: int) -> Node:
+        """Return whether this is the vector that overlaps the one before it."""
+        self.last_turns.add(is_last := block.eq(size // self.width))
+        return is_last
+
+    def _noted(self, result: Node, start: Node) -> Node:
+        """Return a result, having noted the loop that made it from `start`, if one did."""
+        if result.op is Op.EXIT and result is not start:
+            self.passes.add(result.args[1])
+        return result
 
     def write(
         self,
@@ -173,7 +206,7 @@ class Loops:
         def step(index: Index, memory: Node) -> list[Node]:
             return [store(memory, place(index) if place else position(index, shape), entry(index))]
 
-        return self.for_each(shape, [memory], step, vectorise)[0]
+        return self._noted(self.for_each(shape, [memory], step, vectorise)[0], memory)
 
     def copy(self, array: LazyArray, scopes: Scopes) -> Node:
         """Return new memory that holds the array, and is written afresh within these loops."""
@@ -202,18 +235,48 @@ class Loops:
         """Tabulate equal arrays once. Copies for each stage of a solver would overfill a cache."""
         if math.prod(shape) <= MOST_UNROLLED:
             return self.tabulate(shape, dtype, entry)
-        any_index = (self._any_index.setdefault(k, Node(Op.PHI, INDEX)) for k in range(len(shape)))
-        key = shape, entry(tuple(any_index)).key
+        key = shape, entry(self._anywhere(shape)).key
         if key not in self._stored_arrays:
             self._stored_arrays[key] = self.tabulate(shape, dtype, entry)
         return self._stored_arrays[key]
 
+    def is_magnitude(self, array: LazyArray) -> bool:
+        """Return whether each entry is known to be the absolute value of a float."""
+        return array[self._anywhere(array.shape)].op is Op.ABS
+
+    def _anywhere(self, shape: Shape) -> Index:
+        for axis in range(len(self._any_index), len(shape)):
+            self._any_index[axis] = Node(Op.PHI, INDEX)
+            self._any_index[axis].scopes = frozenset([_ANY_INDEX])
+        return tuple(self._any_index[axis] for axis in range(len(shape)))
+
     def unaliased(self, array: LazyArray, others: Sequence[LazyArray]) -> LazyArray:
         """Return the array's values in a place that is not the memory of any of the others."""
-        is_separate = not array.memory or all(array.memory is not x.memory for x in others)
+        is_separate = not array.memory or array.memory.buffer not in _buffers_of(others)
         if array.read and is_separate and array.size > MOST_UNROLLED:
             return array
         return self.tabulate(array.shape, array.dtype, array.__getitem__)
+
+    def replacement(self, old: LazyArray, new: LazyArray, others: Sequence[LazyArray]) -> LazyArray:
+        """Return `new` in a form that can be written over `old`, whatever becomes of the others."""
+        if old.memory and new.patch and new.patch.original is old:
+            window = self.unaliased(new.patch.window, others)
+            return dataclasses.replace(new, patch=new.patch._replace(window=window))
+        if old.memory and new.entry:
+            index, size = self._anywhere(new.shape), new.shape[-1]
+            overlaps = size > self.width and size % self.width > 0
+            if _can_overwrite(new[index], old[index], _buffers_of(others), overlaps):
+                return new
+        return self.unaliased(new, others)
+
+    def patched(self, memory: Node, patch: Patch, is_wanted: Node) -> Node:
+        """Return the memory of the patch's original with the window written, if that is wanted."""
+
+        def step(index: Index, memory: Node) -> list[Node]:
+            old = load(memory, place := patch.place(index))
+            return [store(memory, place, nodes.where(is_wanted, patch.window[index], old))]
+
+        return self.for_each(patch.window.shape, [memory], step, vectorise=True)[0]
 
     def reduce(
         self,
@@ -222,30 +285,54 @@ class Loops:
         combine: Callable[..., Node],
         identity: Node,
         vectorise: bool,
+        is_idempotent: bool = False,
     ) -> Node:
-        """Combine all the entries. With `vectorise`, each lane first combines a share of them."""
+        """Combine all the entries. With `vectorise`, each lane first combines a share of them.
+
+        If `combine` `is_idempotent`, as a maximum is, an entry may be taken twice.
+        """
         if math.prod(shape) <= MOST_UNROLLED:
             return functools.reduce(combine, list(map(entry, indices(shape))) or [identity])
         size, width = shape[-1], self.width
         if not (vectorise and size >= width > 1):
-            return self.for_each(
-                shape, [identity], lambda index, total: [combine(total, entry(index))]
-            )[0]
+            (total,) = self.for_each(shape, [identity], lambda i, total: [combine(total, entry(i))])
+            return self._noted(total, identity)
 
-        def row(index: Index, total: Node) -> list[Node]:
+        def row(index: Index, start: Node) -> list[Node]:
             def block(k: Node, total: Node) -> list[Node]:
-                return [combine(total, entry((*index, nodes.ramp(k * width))))]
+                value = entry((*index, nodes.ramp(self._first_of(k, size))))
+                if size % width and not is_idempotent:
+                    is_new = nodes.ramp(0) >= -size % width
+                    unseen = nodes.where(is_new, value, identity)
+                    value = nodes.where(self._is_last(k, size), unseen, value)
+                return [combine(total, value)]
 
-            (total,) = nodes.counted_loop(size // width, [total], block)
-            if rest := size % width:
-                last = nodes.ramp(size - width)
-                leftover = nodes.where(last >= size - rest, entry((*index, last)), identity)
-                total = combine(total, leftover)
-            return [total]
+            return [self._noted(nodes.counted_loop(-(-size // width), [start], block)[0], start)]
 
         total = self.for_each(shape[:-1], [identity], row)[0]
-        lanes = store(nodes.buffer(width, identity.dtype), nodes.ramp(0), total)
-        totals = in_memory(lanes, (width,)).entries()
-        while len(totals) > 1:
-            totals = list(map(combine, totals[::2], totals[1::2]))
-        return totals[0]
+        for bit in reversed(range(width.bit_length() - 1)):
+            other = nodes.apply(Op.SWAP, total, constant(1 << bit, INDEX), dtype=total.dtype)
+            total = combine(total, other)
+        return nodes.apply(Op.FIRST, total)
+
+
+def _buffers_of(arrays: Iterable[LazyArray]) -> set[nodes.Buffer]:
+    return {x.memory.buffer for x in arrays if x.memory}
+
+
+def _can_overwrite(entry: Node, old: Node, buffers: set[nodes.Buffer], overlaps: bool) -> bool:
+    """Return whether an entry, at any index, reads nothing of these buffers but its old value.
+
+    Where the last vector `overlaps` it may only choose that value, which twice is the same as once.
+    """
+    waiting, seen = [(entry, True)], set[tuple[Node, bool]]()
+    while waiting:
+        node, is_choice = item = waiting.pop()
+        if item in seen or _ANY_INDEX not in node.scopes or (is_choice and node is old):
+            continue
+        seen.add(item)
+        if node.op is Op.EXIT or (node.op is Op.LOAD and node.args[0].buffer in buffers):
+            return False
+        chooses = is_choice and node.op is Op.SELECT
+        waiting += [(arg, not overlaps or (chooses and k > 0)) for k, arg in enumerate(node.args)]
+    return True

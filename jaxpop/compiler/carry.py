@@ -32,7 +32,7 @@ class Carry:
     def next_values(self, old: list[LazyArray], new: list[LazyArray], active: Node) -> list[Node]:
         """Return what the next iteration carries: `new` in the active lanes, `old` in the rest."""
         # Memory is overwritten, so all that reads it must be worked out first.
-        new = [b if a is b else self._loops.unaliased(b, old) for a, b in zip(old, new)]
+        new = [b if a is b else self._loops.replacement(a, b, old) for a, b in zip(old, new)]
         values: list[Node] = []
         for a, b in zip(old, new):
             chosen = chosen_by(of_nodes([active], (), BOOL), b, a)
@@ -40,6 +40,8 @@ class Carry:
                 values += chosen.entries()
             elif a is b:
                 values.append(a.memory)
+            elif b.patch and b.patch.original is a:
+                values.append(self._loops.patched(a.memory, b.patch, active))
             else:
                 values.append(self._loops.write(a.memory, a.shape, chosen.__getitem__))
         return values

@@ -20,6 +20,7 @@ from jaxpop.compiler.arrays import (
     Integer,
     LazyArray,
     Loops,
+    Patch,
     Rule,
     Shape,
     in_memory,
@@ -53,7 +54,7 @@ def _reshape(loops: Loops, shape: Shape, x: LazyArray, *, dimensions: Axes | Non
         x = loops.tabulate(
             transposed, x.dtype, _transpose(loops, transposed, x, permutation=dimensions)
         )
-    return dataclasses.replace(loops.materialise(x), shape=shape)
+    return dataclasses.replace(loops.materialise(x), shape=shape, patch=None)
 
 
 def _squeeze(loops: Loops, shape: Shape, x: LazyArray, *, dimensions: Axes) -> Entry:
@@ -174,12 +175,14 @@ def _dynamic_update(
     loops: Loops, shape: Shape, x: LazyArray, new: LazyArray, *starts: LazyArray
 ) -> LazyArray:
     firsts = _clamped_starts(x, new.shape, starts)
+
+    def place(index: Index) -> Integer:
+        return position(map(operator.add, index, firsts), shape)
+
     # The copy must be made again in every loop in which the window moves.
     memory = loops.copy(x, new.scopes | nodes.scopes_of(firsts))
-    memory = loops.write(
-        memory, new.shape, new.__getitem__, lambda i: position(map(operator.add, i, firsts), shape)
-    )
-    return in_memory(memory, shape)
+    updated = in_memory(loops.write(memory, new.shape, new.__getitem__, place), shape)
+    return dataclasses.replace(updated, patch=Patch(x, new, place))
 
 
 def _located(

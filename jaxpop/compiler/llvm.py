@@ -149,6 +149,8 @@ class Module:
                 return None if node.is_memory else self._value(node.args[0], node in self._varying)
             case Op.RAMP:
                 return self._emit(f"add {self._operands(node)[0]}, {self._lane_numbers()}")
+            case Op.SWAP | Op.FIRST:
+                return self._from_another_lane(node)
             case Op.SHIFT_LEFT | Op.SHIFT_RIGHT_LOGICAL | Op.SHIFT_RIGHT_ARITHMETIC:
                 return self._instruction(_BITWISE[op], node)
             case Op.NEG:
@@ -173,6 +175,14 @@ class Module:
 
     def _intrinsic(self, name: str, type_: str, typed: list[str]) -> str:
         return self._call(f"llvm.{name}.{_mangled(type_)}", type_, typed)
+
+    def _from_another_lane(self, node: Node) -> str:
+        type_, value = self._type(node.dtype, True), self._value(node.args[0], True)
+        if node.op is Op.FIRST or node not in self._varying:
+            return self._emit(f"extractelement {type_} {value}, i32 0")
+        lanes = ", ".join(f"i32 {k ^ int(node.args[1].number)}" for k in range(self.lanes))
+        operands = f"{type_} {value}, {type_} poison, <{self.lanes} x i32> <{lanes}>"
+        return self._emit(f"shufflevector {operands}")
 
     def _convert(self, node: Node) -> str:
         source, type_, operands = node.args[0].dtype, self._type_of(node), self._operands(node)

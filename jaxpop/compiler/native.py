@@ -16,8 +16,10 @@ from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import Index, Integer, Loops, in_memory
 from jaxpop.compiler.fields import row_width, updated
 from jaxpop.compiler.functions import SUBROUTINES, subroutine
+from jaxpop.compiler.fusion import fuse
 from jaxpop.compiler.llvm import Module
-from jaxpop.compiler.nodes import INDEX, Node, load
+from jaxpop.compiler.nodes import INDEX, Node, Op, load
+from jaxpop.compiler.peeling import peel
 from jaxpop.compiler.schedule import Schedule
 
 _ARGUMENTS = ("table", "chosen", "header", "columns")
@@ -101,13 +103,16 @@ class Code(NamedTuple):
     functions: list[str]
 
 
-def rowwise(program: ClosedJaxpr, lanes: int, along_entries: bool = False) -> Module:
+def rowwise(
+    program: ClosedJaxpr, lanes: int, along_entries: bool = False, is_large: bool = False
+) -> Module:
     """Return a kernel that replaces each chosen row of a table with the program's results.
 
     The program takes the header, then a row's fields in order, and returns the fields. The first
     entry of the header counts the chosen rows. Lanes are rows, or with `along_entries` the entries
-    of one row.
+    of one row. Those rows, and others that the caller says are large, are run by no device.
     """
+    is_large |= along_entries
     shared, width = program.in_avals[0], row_width(program)
     loops, rows = (Loops(lanes), 1) if along_entries else (Loops(), lanes)
     types = (shared.dtype, INDEX, shared.dtype, shared.dtype)
@@ -138,10 +143,24 @@ def rowwise(program: ClosedJaxpr, lanes: int, along_entries: bool = False) -> Mo
     with np.errstate(all="ignore"):
         count = load(header, 0).astype(INDEX)
         results = nodes.counted_loop((count + (rows - 1)) / rows, [table, columns], tile)
+    if is_large:
+        fuse(results, loops.passes)
+    if loops.last_turns:
+        peel(results, loops.last_turns)
     # The empty cells of a large state underflow all the time, which on Intel's processors takes a
     # hundred cycles. No device runs such a state, so none has to give the same bits.
     schedule = Schedule(results, not along_entries)
-    return Module(schedule, _ARGUMENTS, lanes, is_stoppable=True, may_flush=along_entries)
+    module = Module(schedule, _ARGUMENTS, lanes, is_stoppable=True, may_flush=is_large)
+    if host().doubles == 4 and any(map(_stores_a_choice, schedule.users)):
+        # LLVM would make it a masked store, and AMD's processors are very slow at those of AVX.
+        # It leaves a volatile store as it is.
+        module.text = module.text.replace("\nstore <", "\nstore volatile <")
+    return module
+
+
+def _stores_a_choice(node: Node) -> bool:
+    """Return whether it is a loop's store of one of two values, which may be the old one."""
+    return node.op is Op.STORE and node.args[0].op is Op.PHI and node.args[2].op is Op.SELECT
 
 
 def compiled(module: Module, processor: Processor) -> Code:

@@ -61,6 +61,8 @@ class Op(enum.Enum):
     BITCAST = auto()  # the same bits in another type
     CALL = auto()  # a function of float64s that the target supplies
     RAMP = auto()  # its argument plus the number of the lane
+    SWAP = auto()  # (value, constant): from the lane whose number differs in the constant's bits
+    FIRST = auto()  # its argument in the first lane
     PIN = auto()  # its argument, with more scopes
 
     BUFFER = auto()  # a buffer's first state
@@ -279,12 +281,13 @@ def ramp(first: Node | int) -> Node:
 
 def pinned(node: Node, scopes: Scopes) -> Node:
     """Return the same value, such that nothing which uses it is hoisted out of these loops."""
-    pin = _like(node, Op.PIN, node)
-    pin.scopes |= scopes
+    if (pin := node.derived.get(key := (Op.PIN, scopes))) is None:
+        pin = node.derived[key] = like(node, Op.PIN, node)
+        pin.scopes |= scopes
     return pin
 
 
-def _like(original: Node, op: Op, *args: Node) -> Node:
+def like(original: Node, op: Op, *args: Node) -> Node:
     """Return a new node of the original's type, which is a state of its buffer if it has one."""
     node = Node(op, original.dtype, *args)
     if original.is_memory:
@@ -313,7 +316,7 @@ def load(memory: Node, index: Node | int) -> Node:
 
 def store(memory: Node, index: Node | int, value: Node) -> Node:
     """Return the buffer's next state. It is written in place, so make all loads of this first."""
-    return _like(memory, Op.STORE, memory, constant(index, INDEX), value)
+    return like(memory, Op.STORE, memory, constant(index, INDEX), value)
 
 
 def loop(
@@ -326,7 +329,7 @@ def loop(
     if starts[0].is_constant and not starts[0].number:
         return list(starts)
     scope = next(_serials)
-    phis = [_like(start, Op.PHI) for start in starts]
+    phis = [like(start, Op.PHI) for start in starts]
     for phi in phis:
         phi.scopes = frozenset([scope])
     for phi, start, result in zip(phis, starts, body(*phis), strict=True):
@@ -334,7 +337,7 @@ def loop(
     whole = Node(Op.LOOP, BOOL, phis[0])
     whole.is_rare = is_rare
     whole.scopes = scopes_of(arg for phi in phis for arg in phi.args) - {scope}
-    exits = [_like(phi, Op.EXIT, phi, whole) for phi in phis]
+    exits = [like(phi, Op.EXIT, phi, whole) for phi in phis]
     for node in exits:
         node.scopes = whole.scopes
     return exits

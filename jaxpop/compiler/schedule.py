@@ -103,7 +103,7 @@ class Schedule:
         varying: set[Node | Buffer] = set()
         waiting = [node for node in self.users if node.op is Op.RAMP]
         while waiting:
-            if (node := waiting.pop()) in varying or node.op is Op.LOOP:
+            if (node := waiting.pop()) in varying or node.op in (Op.LOOP, Op.FIRST):
                 continue
             if not node.is_memory:
                 varying.add(node)
@@ -112,3 +112,9 @@ class Schedule:
                 varying.add(node.buffer)
                 waiting += loads.pop(node.buffer, [])
         return varying
+
+
+def renumber(block: list[Node]) -> None:
+    """Deal out the serial numbers of one block's nodes again, so that they run in this order."""
+    for node, serial in zip(block, sorted(node.serial for node in block)):
+        node.serial = serial

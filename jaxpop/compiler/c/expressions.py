@@ -68,7 +68,7 @@ def expression(node: Node, operands: Sequence[str]) -> str:
             return "{} ? {} : {}".format(*operands)
         case Op.DIV | Op.AND | Op.OR | Op.XOR | Op.LT | Op.LE | Op.EQ | Op.NE:
             return f"{first} {_OPERATORS[op]} {operands[1]}"
-        case Op.PIN | Op.RAMP:  # A thread is a single lane.
+        case Op.PIN | Op.RAMP | Op.SWAP | Op.FIRST:  # A thread is a single lane.
             return first
         case Op.BITCAST:
             return viewed(first, source, node.dtype)
