@@ -148,7 +148,8 @@ def _solved(task: Task, orbit: Orbit, iterate: Iterate, start: Array) -> Cycle:
     tangent = orbit.tangent / task.space.by_mesh(iterate.scale)
     direction = jnp.where(has_tangent, tangent, generic_direction(task.space, orbit))
     direction /= jnp.max(jnp.abs(direction))
-    cycle = find_cycle(iterate, start, direction, task.criteria.cycle_tolerance)
+    has_window = ~jnp.isnan(orbit.window.exponent)
+    cycle = find_cycle(iterate, start, direction, task.criteria.cycle_tolerance, has_window)
     ratio = cycle.log_multiplier / orbit.search.period / orbit.window.exponent
     is_trusted = cycle.is_exact | (jnp.abs(ratio - 1) <= fixed.ESTIMATE_AGREEMENT)
     return cycle._replace(converged=cycle.converged & is_trusted)

@@ -84,16 +84,29 @@ def balanced(matrix: Array) -> Array:
     return jnp.where(index[:, None] < index, matrix * rows * columns, matrix * columns * rows)
 
 
-def log_spectral_radius(matrix: Array, most_bits: int = 64) -> Array:
-    """Take Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square."""
+def log_spectral_radius(matrix: Array, most_bits: int = 64, accuracy: Array | None = None) -> Array:
+    """Take Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square.
 
-    def square(_: Array, carry: _Three) -> _Three:
-        matrix, total, share = carry
-        matrix, gain = normalised(matrix)
-        return matrix @ matrix, total + share * gain, share / 2
+    With an `accuracy` it stops sooner, once 1/n is that share of the result.
+    """
 
-    start = (matrix, jnp.zeros(()), jnp.ones(()))
-    return jax.lax.fori_loop(0, min(precision().nmant - _SPARED, most_bits), square, start)[1]
+    def square(carry: _Three) -> _Three:
+        entries, total, share = carry
+        power = entries.reshape(matrix.shape)
+        entries, gain = normalised((power @ power).ravel())
+        return entries, total + share * gain, share / 2
+
+    # Flat, the entries are rescaled in one loop, and not in a short one for each row.
+    start = (*normalised(matrix.ravel()), jnp.full((), 0.5))
+    bits = min(precision().nmant - _SPARED, most_bits)
+    if accuracy is None:
+        return jax.lax.fori_loop(1, bits, lambda _, carry: square(carry), start)[1]
+
+    def is_rough(carry: _Three) -> Array:
+        _, total, share = carry
+        return (share > 2.0**-bits) & (share > accuracy * jnp.abs(total))
+
+    return jax.lax.while_loop(is_rough, square, start)[1]
 
 
 def spectral_abscissa(matrix: Array) -> Array:

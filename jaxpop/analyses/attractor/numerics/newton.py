@@ -6,13 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.numerics.monodromy import (
-    Iterate,
-    Monodromy,
-    dense,
-    krylov,
-    krylov_accuracy,
-)
+from jaxpop.analyses.attractor.numerics.monodromy import Iterate, Monodromy, dense, krylov
 from jaxpop.analyses.attractor.record import choose
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
@@ -63,10 +57,13 @@ class _NewtonLoop(NamedTuple):
     is_due: Array
 
 
-def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: float) -> Cycle:
+def find_cycle(
+    iterate: Iterate, start: Array, direction: Array, tolerance: float, takes_estimate: Array
+) -> Cycle:
     """Polish `start` into a fixed point of the iterate. A period of zero skips the work.
 
     On a large state, the multipliers are sought from `direction`, in one unit for each mesh.
+    Where too small a space leaves them inexact, they are left out unless it `takes_estimate`.
     """
     system, space, is_small = iterate.system, iterate.system.space, len(start) <= fixed.DENSE_LIMIT
     repeating = min(fixed.REPEATING_ULPS * float(precision().eps), fixed.MOST_REPEATING)
@@ -74,10 +71,10 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
 
-    def improve(now: _Progress, linear: Monodromy, unit: Array) -> _Progress:
-        """Take Newton's step. `linear` counts in `unit`, and the step is judged by `now.scale`."""
+    def improve(now: _Progress, linear: Monodromy, step: Array, unit: Array) -> _Progress:
+        """Take Newton's step. It and `linear` count in `unit`, and it is judged by `now.scale`."""
         first = now.iteration == 0
-        step, scale = linear.newton_step() * unit, now.scale
+        step, scale = step * unit, now.scale
         if is_small:
             # A variable that rests at zero still carries the rounding of those that feed it.
             gains = jnp.abs(linear.matrix) * jnp.exp(linear.log_factor)
@@ -114,7 +111,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         now = last.progress
         local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
         linear = dense(local, now.state)
-        improved = improve(now, linear, now.scale)
+        improved = improve(now, linear, linear.newton_step(), now.scale)
         return _NewtonLoop(improved, linear, last.is_exact, improved.going)
 
     def krylov_iteration(last: _NewtonLoop) -> _NewtonLoop:
@@ -122,13 +119,16 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
         now, _, _, is_due = last
         # Cells that each had their own unit would hide how fast a wave fades as it passes on.
         unit = space.by_mesh(iterate.scale)
-        seed, accuracy = choose(
-            now.going, (0 * start, fixed.INEXACT_STEP), (direction, krylov_accuracy(system))
-        )
+        # A start that repeats needs no step, so its multipliers are measured at once.
+        may_repeat = (now.iteration == 0) & (system.closure_noise <= 1)
+        negligible = jnp.where(may_repeat, rounding * now.scale / unit, -1)
+        negligible = jnp.where(now.going, negligible, jnp.inf)
+        seed = jnp.where(now.going & ~may_repeat, 0, direction)
         local = iterate._replace(period=jnp.where(is_due, iterate.period, 0), scale=unit)
-        linear, exact = krylov(local, now.state, seed, accuracy)
-        improved = choose(now.going, improve(now, linear, unit), now)
-        is_due = now.going & (improved.going | improved.converged)
+        linear, exact, solves = krylov(local, now.state, seed, negligible)
+        step = jax.lax.cond(solves, linear.newton_step, lambda: 0 * linear.residual)
+        improved = choose(now.going, improve(now, linear, step, unit), now)
+        is_due = solves & (improved.going | improved.converged)
         return _NewtonLoop(improved, linear._replace(basis=None), exact, is_due)
 
     no, zero = jnp.zeros((), bool), jnp.zeros(())
@@ -154,7 +154,7 @@ def find_cycle(iterate: Iterate, start: Array, direction: Array, tolerance: floa
     return Cycle(
         end.state,
         end.converged,
-        last.log_multiplier(),
+        last.log_multiplier(exact, exact | takes_estimate),
         exact,
         end.scale,
         end.step_size,
