@@ -29,6 +29,9 @@ GPU_OPTIONS: dict[str, str | int] = {
 
 #: Independent vectors in flight. One alone would wait for each operation's result.
 VECTORS = 4
+#: Along the entries of a middling state, a map's year waits for its own sums. A few orbits side by
+#: side do not, and up to this size they fit in the first cache.
+NARROW_TILE, MOST_IN_NARROW_TILE = 8, 48
 _MOST_ROWS = 2**14
 #: XLA's lanes on a GPU. A wider tile would only be emptier.
 _WIDEST_TILE = 2**15

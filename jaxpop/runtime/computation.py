@@ -63,6 +63,8 @@ class StagePlan(NamedTuple):
     sure_next: int | None = None
     likely_next: int | None = None
     is_ordered_by_effort: bool = False
+    #: Most rows pass through it, and it holds only a few copies of each one's state.
+    is_crowded: bool = False
     #: False for an only stage whose kernel is called directly. Its rows hold no `NextStage`.
     is_queued: bool = True
 

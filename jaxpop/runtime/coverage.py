@@ -16,8 +16,8 @@ from jaxpop.runtime.computation import Workload
 from jaxpop.runtime.device.binaries import TooLarge, check_fits
 from jaxpop.runtime.device.protocol import Facts
 
-#: A larger state is its own vector: a tile of them would not fit in the processor's cache. Its
-#: sums then run in another order than a thread's would.
+#: A larger state is mostly its own vector: a full tile of them would not fit in the processor's
+#: cache. Its sums then run in another order than a thread's would.
 MOST_IN_LANES = 32
 _NOT_THE_USERS = (str(Path(__file__).parent.parent), sysconfig.get_path("purelib"))
 _covered: set[tuple[str, Facts | None]] = set()

@@ -13,7 +13,14 @@ from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler import native
 from jaxpop.jaxprs.tracing import jaxpr_of
-from jaxpop.runtime.backend import VECTORS, Backend, form_on, usable_cores
+from jaxpop.runtime.backend import (
+    MOST_IN_NARROW_TILE,
+    NARROW_TILE,
+    VECTORS,
+    Backend,
+    form_on,
+    usable_cores,
+)
 from jaxpop.runtime.cache import cached
 from jaxpop.runtime.computation import DONE, Computation
 from jaxpop.runtime.kernels import Kernels, RunContext
@@ -143,8 +150,10 @@ class NativeKernels(StagedKernels):
     def tile_of(self, stage: int) -> int:
         # Each lane of an uneven workload waits for the slowest.
         is_uneven, plan = self.computation.workload.is_uneven, self.computation.stages[stage]
-        vectors = 1 if is_uneven else int(VECTORS * plan.width)
-        return 1 if self.backend.tile == 1 else vectors * native.host().doubles
+        if self.backend.tile == 1:
+            fits = self.computation.workload.size <= MOST_IN_NARROW_TILE
+            return NARROW_TILE if fits and plan.is_crowded and not is_uneven else 1
+        return (1 if is_uneven else int(VECTORS * plan.width)) * native.host().doubles
 
     def program(self, stage: int) -> ClosedJaxpr:
         """Return the trace of `_stepped`. Devices run the same one."""
@@ -159,7 +168,8 @@ class NativeKernels(StagedKernels):
         def compile_it() -> native.Code:
             tile, processor = self.tile_of(stage), native.host()
             lanes = VECTORS // 2 * processor.doubles if tile == 1 else tile
-            module = native.rowwise(self.program(stage), lanes, along_entries=tile == 1)
+            is_large = self.backend.tile == 1
+            module = native.rowwise(self.program(stage), lanes, tile == 1, is_large)
             # LLVM works without the GIL, so the next stage is traced meanwhile.
             plan = self.computation.stages[stage]
             following = plan.likely_next if self._has_many_rows else plan.sure_next

@@ -47,6 +47,7 @@ class Classifier:
                 _SURE_NEXT.get(stage),
                 _LIKELY_NEXT.get(stage),
                 is_ordered_by_effort=stage == Stage.POLISH,
+                is_crowded=stage in (Stage.SETTLE, Stage.SEARCH, Stage.WINDOW),
             )
             for stage in sorted(STAGES[system.clock])
         ]
