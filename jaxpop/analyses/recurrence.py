@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.kinds import Kind
-from jaxpop.analyses.stepping import Position, kind_of_start
+from jaxpop.analyses.repeating import Followed
+from jaxpop.analyses.stepping import kind_of_start
 from jaxpop.analyses.yearly import YearlyAnalysis
 from jaxpop.state.summary import Numbers
 
@@ -25,7 +26,7 @@ class StartAndTarget(NamedTuple, Generic[Numbers]):
 
 
 class _Passing(NamedTuple):
-    at: Position
+    orbit: Followed
     to_target: Array
     to_start: Array
 
@@ -42,21 +43,22 @@ class Distances(NamedTuple, Generic[Numbers]):
 class NearestPass(YearlyAnalysis[StartAndTarget, _Passing, Distances]):
     def init(self, given: StartAndTarget[Array]) -> _Passing:
         far = jnp.full((), jnp.inf)
-        return _Passing(Position.at(self.system.space.wrapped(given.start)), far, far)
+        start = self.system.space.wrapped(given.start)
+        return _Passing(Followed.starting(self.system, start), far, far)
 
     def step(
         self, given: StartAndTarget[Array], state: _Passing, year: Array, years: Array
     ) -> _Passing:
         start = self.system.space.wrapped(given.start)
-        at = self.year_map(start, given.theta, given.section_entry).next(state.at)
+        orbit = state.orbit.next(self.year_map(start, given.theta, given.section_entry), years)
 
         def distance(other: Array) -> Array:
             return jnp.max(
-                jnp.abs(self.system.space.difference(at.state, other)) * (1 / given.units)
+                jnp.abs(self.system.space.difference(orbit.at.state, other)) * (1 / given.units)
             )
 
         return _Passing(
-            at,
+            orbit,
             jnp.minimum(state.to_target, distance(given.target)),
             jnp.minimum(state.to_start, distance(start)),
         )
@@ -64,5 +66,5 @@ class NearestPass(YearlyAnalysis[StartAndTarget, _Passing, Distances]):
     def result(self, given: StartAndTarget[Array], state: _Passing) -> Distances[Array]:
         start = self.system.space.wrapped(given.start)
         is_lost = kind_of_start(self.system.space, start, given.theta) != Kind.PENDING
-        is_lost |= ~self.year_map(start, given.theta).is_good(state.at)
-        return Distances(state.at.state, is_lost, state.to_target, state.to_start)
+        is_lost |= ~self.year_map(start, given.theta).is_good(state.orbit.at)
+        return Distances(state.orbit.at.state, is_lost, state.to_target, state.to_start)

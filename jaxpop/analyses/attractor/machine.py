@@ -38,7 +38,6 @@ Where several `choose` follow each other, the later ones overrule the earlier.
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -64,6 +63,7 @@ from jaxpop.analyses.attractor.record import Orbit, Stage, Task, choose
 from jaxpop.analyses.attractor.schedule import can_afford
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import Kind
+from jaxpop.analyses.repeating import waited
 from jaxpop.analyses.stepping import Position, kind_of_start
 from jaxpop.state.clock import LOOPS, YEARS, Clock
 
@@ -83,8 +83,7 @@ def _begin(task: Task, orbit: Orbit, first: Stage = Stage.SETTLE) -> Orbit:
 
 def _settle(task: Task, orbit: Orbit) -> Orbit:
     """Let a round pass without measuring anything."""
-    year_map = task.year_map(orbit)
-    end = jax.lax.fori_loop(0, task.length, lambda _, at: year_map.next(at), Position.at(orbit.x))
+    end = waited(task.year_map(orbit), orbit.x, task.length)
     settled = moved(orbit, end, task.length).update(stage=Stage.SEARCH, tangent=0)
     return _unless_lost(task, settled, end)
 

@@ -17,6 +17,10 @@ CHAOS_RTOL, ORDER_RTOL = 1e-5, 1e-6
 LOOSE_RETURN = 100 * ORDER_RTOL
 #: Moments of a season at which the field is read: for its divergence, its rounding, and for 0/0.
 VOLUME_PHASES, ROUNDING_PHASES, SINGULARITY_PHASES = 4, 32, 64
+#: The longest cycle whose years are replayed, once they repeat to within a solver's noise.
+LONGEST_REPLAY = 4
+#: In that noise: the most that a drift may add up to in the years that are replayed.
+REPLAYED_DRIFT = 64
 
 # The budget.
 

@@ -12,6 +12,7 @@ from jaxpop.analyses.attractor.record import LastSearch, Orbit, Task, choose
 from jaxpop.analyses.attractor.schedule import is_long
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import floor_level, population_floor
+from jaxpop.analyses.repeating import Followed
 from jaxpop.analyses.stepping import Position, sizes_of
 
 
@@ -34,7 +35,7 @@ class _Best(NamedTuple):
 
 
 class _Searching(NamedTuple):
-    at: Position
+    orbit: Followed
     sizes: Array
     period: _Best
     chord: _Best
@@ -49,12 +50,13 @@ def closest(task: Task, orbit: Orbit, may_end_in_trough: bool = True) -> ReturnE
     space, years, per_unit = task.space, task.longest_period_sought, 1 / orbit.units
 
     def year(t: Array, now: _Searching) -> _Searching:
-        at, period = task.year_map(orbit).next(now.at), t + jnp.ones(())
+        followed = now.orbit.next(task.year_map(orbit), years)
+        at, period = followed.at, t + jnp.ones(())
         way = space.difference(at.state, orbit.x)
         miss = jnp.sum(jnp.abs(way) * per_unit)
         least = scarcest(space, orbit, at.state)
         return _Searching(
-            at,
+            followed,
             jnp.maximum(now.sizes, jnp.abs(at.state)),
             # A spiral or a curve also comes close again, by chance, at about 1/period. The square
             # discounts that, and keeps Newton's method on short periods until a long one is real.
@@ -64,10 +66,9 @@ def closest(task: Task, orbit: Orbit, may_end_in_trough: bool = True) -> ReturnE
         )
 
     none = _Best(jnp.full((), jnp.inf), orbit.x)
-    start = _Searching(
-        Position.at(orbit.x), jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none
-    )
-    end, sizes, period, chord, richest = jax.lax.fori_loop(0, years, year, start)
+    first = Followed.starting(task.system, orbit.x)
+    start = _Searching(first, jnp.abs(orbit.x), none._replace(value=jnp.ones(())), none, none)
+    (end, _), sizes, period, chord, richest = jax.lax.fori_loop(0, years, year, start)
     peak = sizes_of(space, sizes)
     vanished = (orbit.sizes.recent < floor_level()) & (peak <= orbit.sizes.recent)
     has_heading = has_unaligned_tangent(task, orbit) & (chord.score > 0)
