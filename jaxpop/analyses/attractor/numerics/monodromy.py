@@ -1,6 +1,7 @@
 """The derivative of the p-th iterate: whole for small states, in a Krylov space for large ones."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -102,7 +103,8 @@ class Monodromy(NamedTuple):
         counts = range(_BLOCK, len(matrix) + 1, _BLOCK)
         # A space that goes on beyond a block has an entry below the diagonal there.
         blocks = 1 + jnp.sum(jnp.stack([matrix[k, k - 1] != 0 for k in counts[:-1]]))
-        ways = [lambda: 0 * jnp.sum(matrix), *(functools.partial(of_first, k) for k in counts)]
+        ways: list[Callable[[], Array]] = [lambda: 0 * jnp.sum(matrix)]
+        ways += [functools.partial(of_first, count) for count in counts]
         return jax.lax.switch(jnp.where(is_used, blocks, 0), ways) + self.log_factor
 
 
