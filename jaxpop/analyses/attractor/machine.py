@@ -12,7 +12,9 @@ of `evidence`, and only this file says what follows.
     POLISH       cycle        *periodic*; itself, if a derivative is NaN; else the next round
     CONTRACTION  contraction  *periodic*, for a limit cycle whose exponent underflowed in POLISH
     WINDOW       exponent     CURVE if the orbit closes; as GROWTH if a tangent grows; else SEARCH,
-                              or the next round if that could find nothing
+                              or the next round if that could find nothing. On a costly model,
+                              CIRCLE if the tangent neither grows nor shrinks
+    CIRCLE       circle       *quasi-periodic*; else SEARCH
     GROWTH       growth       CLOUD once transients are over; after that, *chaotic*; else SEARCH.
                               WINDOW if the tangent underflows
     CURVE        curve        *quasi-periodic*, by way of CLOUD to count pieces; else SEARCH
@@ -43,6 +45,7 @@ from jax import Array
 
 from jaxpop.analyses.attractor import schedule
 from jaxpop.analyses.attractor.evidence import (
+    circle,
     cloud,
     contraction,
     curve,
@@ -177,6 +180,10 @@ def _window(task: Task, orbit: Orbit, may_skip_search: bool = True) -> Orbit:
         regular = choose(
             regularity.can_skip_search & ~is_curve, _next_round(task, regular), regular
         )
+    if circle.is_worth_compiling(task.system):
+        is_due = circle.is_worth_trying(task, regularity.orbit) & ~is_curve
+        circling = regularity.orbit.update(chaos=orbit.chaos.unsuspected(), stage=Stage.CIRCLE)
+        regular = choose(is_due, circling, regular)
     chaotic = _after_growth(task, window.orbit, window.e_folds, task.length)
     return _unless_lost(task, choose(window.is_chaotic, chaotic, regular), window.end)
 
@@ -193,6 +200,17 @@ def _growth(task: Task, orbit: Orbit) -> Orbit:
     )
 
 
+def _circle(task: Task, orbit: Orbit) -> Orbit:
+    """Accept an invariant curve if the orbit's returns are those of a smooth circle map."""
+    if not circle.is_worth_compiling(task.system):
+        return orbit
+    found = circle.followed(task, orbit)
+    finished = found.orbit.finish(Kind.QUASIPERIODIC, **found.figures._asdict())
+    verdict = _rerun_if_curve_may_not_attract(orbit, _with_presence_checked(task, finished))
+    doubted = found.orbit.update(stage=Stage.SEARCH, tangent=0)
+    return _unless_lost(task, choose(found.is_curve, verdict, doubted), found.end)
+
+
 def _curve(task: Task, orbit: Orbit) -> Orbit:
     """Accept an invariant curve if a second window agrees with the first."""
     found = curve.confirmed(task, orbit)
@@ -207,10 +225,7 @@ def _curve(task: Task, orbit: Orbit) -> Orbit:
         stage=Stage.CLOUD, bands=jnp.where(found.is_one_dimensional, pieces, 0)
     )
     verdict = choose(recount, counted, _with_presence_checked(task, finished))
-    # Chaos may end on a curve that attracts, or the solver's errors may have carried it to one.
-    if loose := orbit.loose_years:
-        may_not_attract = loose.is_sheared | orbit.chaos.was_ever_suspected
-        verdict = _rerun_strictly_if(orbit, verdict, may_not_attract)
+    verdict = _rerun_if_curve_may_not_attract(orbit, verdict)
     doubted = found.orbit.update(stage=Stage.SEARCH, tangent=0)
     verdict = choose(found.agrees & (found.is_one_dimensional | recount), verdict, doubted)
     return _unless_lost(task, verdict, found.end)
@@ -354,6 +369,13 @@ def _rerun_strictly_if(orbit: Orbit, verdict: Orbit, may_not_attract: Array | bo
     return choose(may_not_attract & ~loose.are_forbidden, again, verdict)
 
 
+def _rerun_if_curve_may_not_attract(orbit: Orbit, verdict: Orbit) -> Orbit:
+    """Chaos may end on a curve that attracts, or the solver's errors may have carried it to one."""
+    if (loose := orbit.loose_years) is None:
+        return verdict
+    return _rerun_strictly_if(orbit, verdict, loose.is_sheared | orbit.chaos.was_ever_suspected)
+
+
 def _with_rounding_checked(stage: Stage, move: Move) -> Move:
     """Make a stage send any verdict with a tiny population to the test of rounding."""
 
@@ -399,6 +421,7 @@ _OF_YEARS: dict[Stage, Move] = {
     Stage.SETTLE: _with_loose_tolerance(_settle),
     Stage.GROWTH: _with_loose_tolerance(_growth),
     Stage.WINDOW: _with_loose_tolerance(_window),
+    Stage.CIRCLE: _with_loose_tolerance(_circle),
     Stage.CURVE: _with_loose_tolerance(_curve),
     Stage.CLOUD: _with_loose_tolerance(_cloud),
     Stage.SEARCH: _with_loose_tolerance(_search),

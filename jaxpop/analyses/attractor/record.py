@@ -29,14 +29,15 @@ class Stage(IntEnum):
     SETTLE = 2
     GROWTH = 3
     WINDOW = 4
-    CURVE = 5
-    CLOUD = 6
-    SEARCH = 7
-    POLISH = 8
-    CONTRACTION = 9
-    INVASION = 10
-    RARITY = 11
-    ROUNDING = 12
+    CIRCLE = 5
+    CURVE = 6
+    CLOUD = 7
+    SEARCH = 8
+    POLISH = 9
+    CONTRACTION = 10
+    INVASION = 11
+    RARITY = 12
+    ROUNDING = 13
     DONE = computation.DONE
 
 

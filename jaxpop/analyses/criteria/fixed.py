@@ -61,6 +61,9 @@ REPEATING_ULPS, MOST_REPEATING = 512, 5e-7
 FEEDING_GAIN = 1e4
 #: A cycle that moves this much farther than the map is pushed has a multiplier of 1.
 ISOLATION = 1e4
+#: On a large state, steps at the limit of stability leave ripples of up to this many times a
+#: year's usual error.
+RIPPLES = 10
 #: The most entries for which the whole monodromy matrix is formed.
 DENSE_LIMIT = 32
 #: Vectors enough for the multipliers that matter, and few enough to square their matrix often.
@@ -117,6 +120,21 @@ LONGEST_CURVE = 10.0
 CURVE_LOOKS, FIRST_LOOK = 4, 256
 #: Starts round an angle's circle, between which a smooth map's turns change by less than a half.
 ANGLE_PROBES = 8
+
+# An invariant curve of a costly model.
+
+#: The most e-folds by which a tangent may change in the window before its returns are followed.
+CIRCLE_E_FOLDS = 2
+#: Of the years left: what following them may take. The rest is for other evidence.
+CIRCLE_BUDGET = 0.75
+#: Both nearest returns take more years than this. Longer cycles show in the slopes and slips.
+LEAST_RETURN_TIME = 32
+#: How far from 1 the slope of the map from one near return to another may be.
+RETURN_SLOPE = 0.1
+#: The share of its slip past a period that an orbit may lose on the way to the next phase.
+MOST_SLOWING = 0.25
+#: An orbit that will lock with a multiplier μ slips by at most |log μ|/π of that way in a period.
+LEAST_SLIP = RETURN_SLOPE / 3
 
 # Chaos and tori.
 

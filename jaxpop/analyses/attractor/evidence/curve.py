@@ -48,6 +48,8 @@ class _Following(NamedTuple):
     nearest: Neighbours
     #: The greatest offset of any entry from the start, if the tally has only the sum of some.
     farthest: Array
+    #: The greatest squared distance, which grows with the number of entries as the gaps do.
+    widest: Array
 
 
 class _Stretches(NamedTuple):
@@ -74,7 +76,7 @@ def confirmed(task: Task, orbit: Orbit) -> CurveEvidence:
     same_means = jnp.all(space.is_angle | (jnp.abs(centre.drift) <= tolerance * extent + noise))
     same_returns = jnp.max(nearest.times) == jnp.max(orbit.window.return_times)
     same_returns &= jnp.min(nearest.times) == jnp.min(orbit.window.return_times)
-    same_returns &= nearest.circumference() <= fixed.LONGEST_CURVE * extent
+    same_returns &= _has_plausible_length(last, extent)
     locking = criteria.locking_margin * uncertainty * extent
     least_gap = jnp.where(nearest.times <= criteria.max_period, locking, 0) + noise
     slips = jnp.all(jnp.isfinite(nearest.squares) & (nearest.squares > least_gap**2))
@@ -119,6 +121,7 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
             now.turns + turn,
             recurrence.note(now.nearest, at.state, time, now.turns + turn),
             jnp.maximum(now.farthest, jnp.max(jnp.abs(offset))) if has_arrays else now.farthest,
+            jnp.maximum(now.widest, jnp.sum(offset**2)) if has_arrays else now.widest,
         )
 
     # If the orbit still drifts across its curve, only early returns lie in line with the start.
@@ -129,14 +132,19 @@ def _followed(task: Task, orbit: Orbit) -> _Stretches:
         )
         last: _Following = jax.lax.fori_loop(now.years, until, year, now.following)
         fits = last.nearest.is_line(until, fixed.ROUGHLY_IN_LINE)
-        fits &= last.nearest.circumference() <= fixed.LONGEST_CURVE * _extent(task, orbit, last)
+        fits &= _has_plausible_length(last, _extent(task, orbit, last))
         early = choose(now.has_line, now.early, last.nearest)
         return _Stretches(until, last, early, now.has_line | fits)
 
     none, sums = Neighbours.none(), (Average.empty((space.size,)), Average.empty(), jnp.zeros(()))
-    first = _Following(Position.at(orbit.x), Tally.empty(orbit), *sums, none, jnp.zeros(()))
+    first = _Following(Position.at(orbit.x), Tally.empty(orbit), *sums, none, *jnp.zeros(2))
     start = _Stretches(0 * years, first, none, jnp.zeros((), bool))
     return jax.lax.fori_loop(0, fixed.CURVE_LOOKS, stretch, start)
+
+
+def _has_plausible_length(seen: _Following, extent: Array) -> Array:
+    diameter = jnp.maximum(extent, jnp.sqrt(seen.widest))
+    return seen.nearest.circumference() <= fixed.LONGEST_CURVE * diameter
 
 
 def _extent(task: Task, orbit: Orbit, seen: _Following) -> Array:

@@ -86,9 +86,12 @@ class Recurrence:
     def offset(self, x: Array) -> Array:
         return self._system.space.difference(x, self._origin) * self._per_unit
 
+    def along(self, offset: Array) -> Array:
+        return jnp.sum(offset * self._heading)
+
     def note(self, seen: Neighbours, x: Array, time: Array, total: Array) -> Neighbours:
         offset = self.offset(x)
-        along = jnp.sum(offset * self._heading)
+        along = self.along(offset)
         square = fixed.ACROSS_WEIGHT * jnp.sum(offset**2) - (fixed.ACROSS_WEIGHT - 1) * along**2
         closer = jnp.stack([along >= 0, along < 0]) & (square < seen.squares)
         now = (square, jnp.abs(along), time, total)

@@ -43,6 +43,11 @@ class Tally(NamedTuple):
             added(self.misses, year.misses, 1),
         )
 
+    def between(self, one: "Tally", other: "Tally", weights: Array) -> "Tally":
+        """Return the tally with a weighted sum of two others' sums, and its own extremes."""
+        mixed = jax.tree.map(lambda a, b: weights[0] * a + weights[1] * b, one, other)
+        return mixed._replace(low=self.low, high=self.high, misses=self.misses)
+
     def summary(self, total_weight: ArrayLike) -> Summary[Array]:
         sums = self.total, self.variation, self.gains, self.loop_time
         mean, variation, gains, time = jax.tree.map(lambda each: each / total_weight, sums)
