@@ -32,6 +32,20 @@ def test_case_b_cycles_without_forcing():
 
 
 @pytest.mark.slow
+def test_without_forcing_case_b_turns_by_its_own_period_on_an_invariant_curve():
+    ds = jp.scan(daphnia, {"T_f": [10, 30, 60]})
+    assert (ds.kind == Kind.QUASIPERIODIC).all() and (ds.steps < 400).all()
+    turns = ds.T_f / 27.6264
+    np.testing.assert_allclose(ds.rotation, abs(turns - turns.round()), atol=2e-5)
+
+
+@pytest.mark.slow
+def test_the_doubling_of_case_a_is_solved_for_with_adaptive_steps():
+    found = jp.threshold(daphnia, "a_f", (0.4, 0.6), params={"T_f": 30, "K": 0.5})
+    assert (found.kind, found.value) == (jp.Bifurcation.FLIP, pytest.approx(0.4783, abs=1e-4))
+
+
+@pytest.mark.slow
 def test_empty_classes_that_the_solver_left_below_zero_can_be_a_start():
     n = daphnia.state["n"].copy()
     n[-2:] = -1e-9 * n.max()

@@ -7,7 +7,12 @@ import numpy as np
 from jaxpop.bifurcation.numerics import krylov
 from jaxpop.bifurcation.numerics.batches import extended, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.iteration import newton, newton_error
+from jaxpop.bifurcation.numerics.iteration import (
+    is_within_noise,
+    newton,
+    newton_error,
+    unless_stagnant,
+)
 from jaxpop.bifurcation.numerics.jets import BasePoint, solve_bordered
 
 
@@ -72,7 +77,10 @@ def correct_cycles(
         sides = np.zeros((len(now.move), 2, width))
         sides[:, 0, :size], sides[:, 1, -1] = jet.residual, 1
         step, tangent = solve_bordered(jet, np.ones(len(sides)), fixed[1], sides).swapaxes(0, 1)
-        error, multipliers = newton_error(largest(np.abs(step)), tolerance), now.multipliers.copy()
+        length, miss = largest(np.abs(step)), largest(np.abs(jet.residual))
+        is_noise = is_within_noise(length, miss, miss, family.noise)
+        error = unless_stagnant(newton_error(length, tolerance), now.error, is_noise)
+        multipliers = now.multipliers.copy()
         # The last Jacobian also gives the multipliers.
         if (is_done := error <= 1).any():
             multipliers[is_done] = (jet if is_done.all() else jet.rows(is_done)).multipliers()
@@ -80,7 +88,7 @@ def correct_cycles(
 
     zeros = np.zeros((len(constraints), width))
     unknown = np.full((len(zeros), kept), np.nan, complex)
-    start = Corrected(zeros, zeros, unknown, np.full(len(zeros), 2.0))
+    start = Corrected(zeros, zeros, unknown, np.full(len(zeros), np.inf))
     return newton(newton_step, (guess, constraints), start, tries, 4 * family.block)
 
 

@@ -22,12 +22,20 @@ import numpy as np
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, take
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.numerics.iteration import newton, newton_error
+from jaxpop.bifurcation.numerics.iteration import (
+    is_within_noise,
+    newton,
+    newton_error,
+    unless_stagnant,
+)
 from jaxpop.bifurcation.numerics.jets import BasePoint
 from jaxpop.bifurcation.verification import AGREEMENT, FOLD_AGREEMENT, differences_confirm
 
 #: The most that noise in a multiplier may add to the tolerance.
 _MOST_NOISE = 1e-3
+#: What a step in the basis counts for under an adaptive solver, which leaves short waves in it. The
+#: equations are linear in the basis, so the error after a step is its product with the others.
+_BASIS_WEIGHT = 0.03
 #: Where the last equations stand, counted from the end.
 _MULTIPLIER, _ARCLENGTH = -3, -1
 
@@ -109,7 +117,7 @@ def solve_defining_system(
 ) -> tuple[Solution, np.ndarray]:
     """Solve by Newton's method, and return also whether each solution was found."""
     posed = _posed(family, defining, guess)
-    error = np.where(np.isfinite(posed.guess.x).all(axis=1), 2.0, np.nan)
+    error = np.where(np.isfinite(posed.guess.x).all(axis=1), np.inf, np.nan)
     start = Solution(posed.guess, posed.guess, np.zeros(len(error)), error)
     solution = newton(partial(_newton_step, family), posed, start, tries, family.block)
     is_exact = np.abs(solution.critical.imperfection) < defining.tolerance
@@ -152,7 +160,12 @@ def _newton_step(family: Family, posed: _Posed, now: Solution) -> Solution:
     step, along, response = linear.solve(sides).swapaxes(0, 1)
     compliance = dot(response[:, : family.size], linear.reference[:, 0])
     noise = (defining.regularisation != 0) * (1e-14 + family.noise) * largest(np.abs(response))
-    error = newton_error(largest(np.abs(step)), defining.tolerance + noise.clip(0, _MOST_NOISE))
+    tolerance = defining.tolerance + noise.clip(0, _MOST_NOISE)
+    sizes, misses = np.abs(step), np.abs(sides[:, 0])
+    sizes[:, family.size : 3 * family.size] *= _BASIS_WEIGHT if family.noise else 1
+    length, state_miss = largest(sizes), largest(misses[:, : family.size])
+    is_noise = is_within_noise(length, state_miss, largest(misses), family.noise)
+    error = unless_stagnant(newton_error(length, tolerance), now.error, is_noise)
     critical = Critical(*map(np.add, now.critical, _in_own_units(defining, step)))
     return Solution(
         _without_absent(critical, posed.absent), _in_own_units(defining, along), compliance, error

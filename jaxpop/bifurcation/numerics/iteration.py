@@ -20,6 +20,10 @@ from jaxpop.bifurcation.numerics.batches import (
 
 #: A Newton step this long, relative to the state, has left every solution behind.
 _DIVERGED = 1e3
+#: A Newton step that is more than this share of the last has stopped converging.
+_STAGNANT = 0.9
+#: Steps at the limit of stability leave ripples in a mesh, of up to this many solver tolerances.
+_RIPPLES = 100
 
 
 class _HasError(Protocol):
@@ -45,6 +49,22 @@ def newton(
 def newton_error(size: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
     """Return the size of a Newton step over the tolerance, or NaN if the method has diverged."""
     return np.where(size < _DIVERGED, size / tolerance, np.nan)
+
+
+def is_within_noise(
+    step: np.ndarray, state_residual: np.ndarray, residual: np.ndarray, noise: float
+) -> np.ndarray:
+    """Return whether a solver's errors explain a Newton step and its residual, given their sizes.
+
+    Adaptive steps control the state alone. Where a field has kinks, as upwind fluxes do, a state
+    that is known to ε has derivatives that are known only to about √ε.
+    """
+    return (state_residual < _RIPPLES * noise) & (np.maximum(step, residual) < noise**0.5)
+
+
+def unless_stagnant(error: np.ndarray, last_error: np.ndarray, is_noise: np.ndarray) -> np.ndarray:
+    """Return the error, or 1 where the steps have stopped shrinking and noise explains that."""
+    return np.where(is_noise & (error > _STAGNANT * last_error), np.minimum(error, 1), error)
 
 
 def continued(

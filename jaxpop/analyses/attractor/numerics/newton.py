@@ -70,6 +70,7 @@ def find_cycle(
     rounding = repeating + system.noise * system.closure_noise
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
+    ripples = 0 if is_small else fixed.RIPPLES * solver_noise(system)
 
     def improve(now: _Progress, linear: Monodromy, step: Array, unit: Array) -> _Progress:
         """Take Newton's step. It and `linear` count in `unit`, and it is judged by `now.scale`."""
@@ -102,7 +103,7 @@ def find_cycle(
             jnp.where(first, step, now.first_step),
             size,
             (size > enough) & shrinking & (now.iteration < fixed.NEWTON_ITERATIONS),
-            size <= enough,
+            (size <= enough) | (~shrinking & (size <= ripples)),
             now.repeats | repeats,
             now.touches_zero | (state == 0),
         )
@@ -144,7 +145,7 @@ def find_cycle(
         _NewtonLoop(begun, blank, ~no, begun.going),
     )
     way = space.difference(end.state, start)
-    missed = jnp.max(jnp.abs(way - end.first_step) / end.scale)
+    missed = jnp.maximum(jnp.max(jnp.abs(way - end.first_step) / end.scale) - ripples, 0)
     first_step_error = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
     isolated = no
     if is_small:
