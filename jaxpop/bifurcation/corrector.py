@@ -78,7 +78,7 @@ def correct_cycles(
         sides[:, 0, :size], sides[:, 1, -1] = jet.residual, 1
         step, tangent = solve_bordered(jet, np.ones(len(sides)), fixed[1], sides).swapaxes(0, 1)
         length, miss = largest(np.abs(step)), largest(np.abs(jet.residual))
-        is_noise = is_within_noise(length, miss, miss, family.noise)
+        is_noise = is_within_noise(length, miss, family.noise)
         error = unless_stagnant(newton_error(length, tolerance), now.error, is_noise)
         multipliers = now.multipliers.copy()
         # The last Jacobian also gives the multipliers.

@@ -33,9 +33,8 @@ from jaxpop.bifurcation.verification import AGREEMENT, FOLD_AGREEMENT, differenc
 
 #: The most that noise in a multiplier may add to the tolerance.
 _MOST_NOISE = 1e-3
-#: What a step in the basis counts for under an adaptive solver, which leaves short waves in it. The
-#: equations are linear in the basis, so the error after a step is its product with the others.
-_BASIS_WEIGHT = 0.03
+#: The longest step in the basis, of length 1, that a solver's noise may explain.
+_ROUGH_BASIS = 0.1
 #: Where the last equations stand, counted from the end.
 _MULTIPLIER, _ARCLENGTH = -3, -1
 
@@ -161,15 +160,27 @@ def _newton_step(family: Family, posed: _Posed, now: Solution) -> Solution:
     compliance = dot(response[:, : family.size], linear.reference[:, 0])
     noise = (defining.regularisation != 0) * (1e-14 + family.noise) * largest(np.abs(response))
     tolerance = defining.tolerance + noise.clip(0, _MOST_NOISE)
-    sizes, misses = np.abs(step), np.abs(sides[:, 0])
-    sizes[:, family.size : 3 * family.size] *= _BASIS_WEIGHT if family.noise else 1
-    length, state_miss = largest(sizes), largest(misses[:, : family.size])
-    is_noise = is_within_noise(length, state_miss, largest(misses), family.noise)
+    length = _length_despite_noise(step) if family.noise else largest(np.abs(step))
+    miss = largest(np.abs(sides[:, 0, : family.size]))
+    is_noise = is_within_noise(length, miss, family.noise)
     error = unless_stagnant(newton_error(length, tolerance), now.error, is_noise)
     critical = Critical(*map(np.add, now.critical, _in_own_units(defining, step)))
     return Solution(
         _without_absent(critical, posed.absent), _in_own_units(defining, along), compliance, error
     )
+
+
+def _length_despite_noise(step: np.ndarray) -> np.ndarray:
+    """Return the length of a step, in which the basis and its block count by the error they leave.
+
+    An adaptive solver puts spikes in the basis, in the cells where a flux changes sides. The
+    equations are linear in the basis and in the block, so only products of their steps remain.
+    """
+    x, basis, steps, block, imperfection = Unknowns.of(np.abs(step))
+    of_block = block.max(axis=(1, 2))
+    rough = np.maximum(basis.max(axis=(1, 2)), of_block)
+    left = np.where(rough < _ROUGH_BASIS, rough * of_block, rough)
+    return np.maximum.reduce([largest(x), largest(steps), imperfection, left])
 
 
 class _Linearisation:

@@ -51,15 +51,13 @@ def newton_error(size: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
     return np.where(size < _DIVERGED, size / tolerance, np.nan)
 
 
-def is_within_noise(
-    step: np.ndarray, state_residual: np.ndarray, residual: np.ndarray, noise: float
-) -> np.ndarray:
-    """Return whether a solver's errors explain a Newton step and its residual, given their sizes.
+def is_within_noise(step: np.ndarray, residual: np.ndarray, noise: float) -> np.ndarray:
+    """Return whether a solver's errors explain the sizes of a step and of the state's residual.
 
     Adaptive steps control the state alone. Where a field has kinks, as upwind fluxes do, a state
-    that is known to ε has derivatives that are known only to about √ε.
+    that is known to ε has multipliers that are known only to about √ε.
     """
-    return (state_residual < _RIPPLES * noise) & (np.maximum(step, residual) < noise**0.5)
+    return (residual < _RIPPLES * noise) & (step < noise**0.5)
 
 
 def unless_stagnant(error: np.ndarray, last_error: np.ndarray, is_noise: np.ndarray) -> np.ndarray:
