@@ -42,13 +42,15 @@ def tips(experiment: Experiment) -> None:
                 experiment.number(what, paper, interval, within=within, finding=finding)
 
 
-def locked_near(theta: float, period: int) -> tuple[xr.Dataset, float]:
+def locked_near(
+    theta: float, period: int, model: jp.Model = MODEL, a_f: float = AMPLITUDE
+) -> tuple[xr.Dataset, float]:
     """The samples of this period, and their spacing. The rotation number says where to zoom in."""
-    params = {"K": CAPACITY["B"], "a_f": AMPLITUDE}
+    params = {"K": CAPACITY["B"], "a_f": a_f}
     rotation = 1 / period % 1
     for step in (0.02, 0.004, 0.0008):
         T_f = (theta + step * (np.arange(SAMPLES) - SAMPLES // 2)) * NATURAL_PERIOD["B"]
-        ds = jp.scan(MODEL, {"T_f": T_f}, params=params)
+        ds = jp.scan(model, {"T_f": T_f}, params=params)
         if (ds.period == period).any():
             break
         theta = float(abs(ds.rotation - rotation).idxmin()) / NATURAL_PERIOD["B"]

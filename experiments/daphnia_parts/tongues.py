@@ -8,12 +8,15 @@ from scipy.ndimage import binary_opening
 
 import jaxpop as jp
 from daphnia_parts import CAPACITY, NATURAL_PERIOD
+from daphnia_parts.edges import check_against_scan, draw_edges, main_tongues
 
-#: The values of T_f and of a_f. Map A takes one core an hour, and map B twelve minutes.
-GRIDS = {"A": (192, 96), "B": (96, 21)}
-#: Much of case B is aperiodic, and a point of it costs fifteen of case A's. A third of the cells
-#: cost a quarter as much.
-CELLS = {"A": 300, "B": 100}
+#: The values of T_f and of a_f. Map A takes one core an hour, and map B thirteen.
+GRID = (192, 96)
+#: In a full run and in a quick one.
+CELLS = (300, 140)
+#: Case B has long cycles, weak chaos and curves that slip slowly, which need more than the model's
+#: own budget. The shorter first round keeps strong chaos at the years that it has by default.
+BUDGETS_B = {"max_steps": 32_768, "max_period": 128, "first_round": 8}
 SWEPT_PERIODS = [40.0, 60.0, 80.0]
 WIDE = (9, 5.6)
 AN_AREA = "read as whole blocks of 3 × 3 points"
@@ -54,17 +57,26 @@ def tongues_a(experiment: Experiment) -> None:
 
 def tongues_b(experiment: Experiment) -> None:
     """Case B at every period of the forcing."""
-    model, params = jp.models.daphnia(CELLS["B"]), {"K": CAPACITY["B"]}
-    ds = jp.scan(model, grid(experiment, "B"), params=params, store=experiment.store("tongues-B"))
+    model, params = jp.models.daphnia(experiment.size(*CELLS)), {"K": CAPACITY["B"]}
+    tongues, store = main_tongues(experiment, model), experiment.store("tongues-B")
+    budgets = BUDGETS_B | experiment.size({}, {"max_steps": 4096})
+    ds = jp.scan(model, grid(experiment), params=params, criteria=budgets, store=store)
     ds = checked(experiment, ds, "B", "each from the model's default start")
     experiment.note(
-        "Most of those have an exponent near zero, and probably lie on invariant curves that the "
-        "model's budget of 2,048 periods cannot confirm. A larger `max_steps` resolves more."
+        f"A point is given up to {budgets['max_steps']:,} periods of the forcing, and cycles are "
+        f"sought up to period {budgets['max_period']}."
     )
-    with experiment.figure(
-        "tongues-B", "Case B (figure 9). Periods are in units of T_f.", panel=WIDE
-    ) as ax:
+    left, most = float((ds.kind == jp.Kind.UNRESOLVED).mean()), experiment.size(0.01, 0.1)
+    experiment.check(f"Under {most:.0%} of the orbits are unresolved", f"{left:.2%}", left < most)
+    check_against_scan(experiment, tongues, ds)
+    caption = (
+        "Case B (figure 9). Periods are in units of T_f. The lines are the edges of the main "
+        "tongues, continued by `jp.follow`, and dashed where the cycle is unstable already."
+    )
+    with experiment.figure("tongues-B", caption, panel=WIDE) as ax:
         jp.plot.tongues(ds, ax, labels=0)
+        draw_edges(ax, tongues)
+        jp.plot.legend(ax)
         label_periods(ax, "B")
 
     is_irregular = ds.kind.isin([jp.Kind.QUASIPERIODIC, jp.Kind.CHAOTIC]) | (ds.period > 4)
@@ -76,8 +88,10 @@ def tongues_b(experiment: Experiment) -> None:
         shares[0] < shares[1] < shares[2],
     )
 
-    # A sweep of the whole plane takes hours, so coexistence is sought on a few lines.
-    axes = {"T_f": experiment.size(SWEPT_PERIODS, [40.0]), "a_f": ds.a_f.values}
+    if experiment.quick:  # Its amplitudes are too far apart to show an area.
+        return
+    # A sweep of the whole plane takes days, so coexistence is sought on a few lines.
+    axes = {"T_f": SWEPT_PERIODS, "a_f": ds.a_f.values}
     lines = jp.sweep(model, axes, "a_f", params=params, store=experiment.store("lines-B")).load()
     points = bistable(lines)
     what = f"Two attractors, on the lines T_f = {', '.join(f'{T_f:.0f}' for T_f in axes['T_f'])}"
@@ -108,8 +122,8 @@ def extent(points: xr.DataArray) -> str:
     )
 
 
-def grid(experiment: Experiment, case: str) -> dict[str, np.ndarray]:
-    columns, rows = experiment.size(GRIDS[case], (8, 6))
+def grid(experiment: Experiment) -> dict[str, np.ndarray]:
+    columns, rows = experiment.size(GRID, (8, 6))
     return {"T_f": np.linspace(5, 100, columns), "a_f": np.linspace(0, 1, rows)}
 
 
@@ -120,8 +134,9 @@ def checked(experiment: Experiment, ds: xr.Dataset, case: str, method: str) -> x
     lost = int(ds.kind.isin([jp.Kind.DIVERGENT, jp.Kind.INFEASIBLE, jp.Kind.FAILED]).sum())
     experiment.check("No orbit goes negative or unbounded", f"{lost} do", lost == 0)
     unresolved = ds.kind == jp.Kind.UNRESOLVED
+    cells = experiment.size(*CELLS)
     experiment.note(
-        f"The map has {ds.T_f.size} × {ds.a_f.size} points on {CELLS[case]} cells, {method}. Of "
+        f"The map has {ds.T_f.size} × {ds.a_f.size} points on {cells} cells, {method}. Of "
         f"its {unresolved.size:,} orbits, {int(unresolved.sum()):,} are unresolved: "
         f"{float(unresolved.mean()):.2%}."
     )
@@ -129,7 +144,7 @@ def checked(experiment: Experiment, ds: xr.Dataset, case: str, method: str) -> x
 
 
 def swept(experiment: Experiment) -> xr.Dataset:
-    model, axes = jp.models.daphnia(CELLS["A"]), grid(experiment, "A")
+    model, axes = jp.models.daphnia(experiment.size(*CELLS)), grid(experiment)
     store = experiment.store("tongues-A")
     ds = jp.sweep(model, axes, "a_f", params={"K": CAPACITY["A"]}, store=store)
     ds = checked(experiment, ds, "A", "each swept both ways")
