@@ -15,7 +15,7 @@ from daphnia_parts.tips import AMPLITUDE, locked_near
 
 #: The period of each tongue, and the θ of its tip.
 TONGUES = [(1, 1.0), (1, 2.0), (1, 3.0), (2, 0.5), (2, 1.5)]
-#: Below these amplitudes the solver's errors hide a fold. Above them the cycles have doubled.
+#: Towards a tip the solver's errors hide a fold. Above these amplitudes the cycles have doubled.
 AMPLITUDES = (0.03, 0.5)
 #: In days: more than any tongue is wide.
 REACH = 14

@@ -58,7 +58,7 @@ def tongues_a(experiment: Experiment) -> None:
 def tongues_b(experiment: Experiment) -> None:
     """Case B at every period of the forcing."""
     model, params = jp.models.daphnia(experiment.size(*CELLS)), {"K": CAPACITY["B"]}
-    tongues, store = main_tongues(experiment, model), experiment.store("tongues-B")
+    store = experiment.store("tongues-B")
     budgets = BUDGETS_B | experiment.size({}, {"max_steps": 4096})
     ds = jp.scan(model, grid(experiment), params=params, criteria=budgets, store=store)
     ds = checked(experiment, ds, "B", "each from the model's default start")
@@ -68,6 +68,7 @@ def tongues_b(experiment: Experiment) -> None:
     )
     left, most = float((ds.kind == jp.Kind.UNRESOLVED).mean()), experiment.size(0.01, 0.1)
     experiment.check(f"Under {most:.0%} of the orbits are unresolved", f"{left:.2%}", left < most)
+    tongues = main_tongues(experiment, model)
     check_against_scan(experiment, tongues, ds)
     caption = (
         "Case B (figure 9). Periods are in units of T_f. The lines are the edges of the main "
