@@ -188,6 +188,10 @@ class FlatSystem:
         """Return the system with quicker first derivatives, and no higher ones."""
         return self._with_method(is_linearised=True)
 
+    def unexpanded(self) -> Self:
+        """Return the system that only evaluates its field, and takes no Taylor series of it."""
+        return self._with_method(may_expand=False)
+
     def loosened(self, rtol: Array) -> Self:
         """Return the system at a looser tolerance, unless the user chose one."""
         loose = self._with_method(loose_rtol=rtol) if self.may_loosen else self

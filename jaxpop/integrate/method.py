@@ -55,6 +55,8 @@ class Method:
     has_one_tangent: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
+    #: Steps may be by a Taylor series, where that suits the field.
+    may_expand: bool = True
     #: If not zero, steps are by a Taylor series of this order, and not by the `stepper`.
     taylor_order: int = 0
     #: For each variable, the entries that share a size.
@@ -76,7 +78,7 @@ class Method:
 
     def suited_to(self, convolutions: float, size: int) -> "Method":
         """Return the method for a field whose series is so long, on a state of this size."""
-        is_ours_to_choose = self.stepper is TSITOURAS and not self.steps
+        is_ours_to_choose = self.may_expand and self.stepper is TSITOURAS and not self.steps
         # A series takes longer to compile, and so does each further derivative of it.
         is_much_used = self.is_linearised and not self.is_compact
         is_short = convolutions <= _MOST_CONVOLUTIONS and size <= _MOST_EXPANDED_ENTRIES

@@ -105,7 +105,7 @@ class ContinuousModel(Model):
         self, length: Array | float, s: Named, p: Params, frame: TangentFrame
     ) -> tuple[Named, TangentFrame]:
         """Return the state and the frame after flowing for this length of time."""
-        season, args = self._with_method(is_linearised=False)._season(s, p, length)
+        season, args = self._with_method(may_expand=False)._season(s, p, length)
         # The frame follows fast decays that the state, once they are over, can step across.
         method = dataclasses.replace(season.method, max_steps=16 * season.method.max_steps)
         season = season._replace(method=method)

@@ -404,6 +404,14 @@ def _with_loose_tolerance(move: Move) -> Move:
     return loosened
 
 
+def _without_series(move: Move) -> Move:
+    """Make a stage that follows a trace of a population take Runge–Kutta steps.
+
+    There 1 − exp(−x) rounds to zero but its series does not, so a Taylor step fails its check.
+    """
+    return lambda task, orbit: move(task._replace(system=task.system.unexpanded()), orbit)
+
+
 def _with_populations(move: Move) -> Move:
     """Make a stage do nothing for a model without populations, whose orbits never reach it."""
     return lambda task, orbit: move(task, orbit) if task.space.is_population.any() else orbit
@@ -427,8 +435,8 @@ _OF_YEARS: dict[Stage, Move] = {
     Stage.SEARCH: _with_loose_tolerance(_search),
     Stage.POLISH: _polish,
     Stage.CONTRACTION: lambda _, orbit: orbit,
-    Stage.INVASION: _with_populations(_invasion),
-    Stage.RARITY: _with_populations(_with_loose_tolerance(_rarity)),
+    Stage.INVASION: _with_populations(_without_series(_invasion)),
+    Stage.RARITY: _with_populations(_without_series(_with_loose_tolerance(_rarity))),
 }
 # A flow's search comes first and is never skipped, since it finds the section and any equilibrium.
 _OF_LOOPS: dict[Stage, Move] = _OF_YEARS | {
