@@ -290,6 +290,11 @@ def _next_round(task: Task, orbit: Orbit) -> Orbit:
     )
     goes_on = can_afford(task, orbit, length) & ~returns.is_too_long(task, orbit)
     given_up = orbit.finish(Kind.UNRESOLVED, lyapunov=orbit.window.exponent)
+    # A tangent that grows about as time does suggests a family of tori, across which errors drift.
+    may_be_sheared = (orbit.window.exponent > 0) & (
+        orbit.window.exponent < schedule.slow_rate(orbit)
+    )
+    given_up = _rerun_strictly_if(orbit, given_up, may_be_sheared)
     return choose(goes_on, orbit.update(stage=stage, length=length), given_up)
 
 
