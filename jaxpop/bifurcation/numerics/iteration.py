@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from jaxpop.analyses.criteria.fixed import RIPPLES, SOLVER_SLACK
 from jaxpop.bifurcation.numerics.batches import (
     Batch,
     Fixed,
@@ -22,8 +23,6 @@ from jaxpop.bifurcation.numerics.batches import (
 _DIVERGED = 1e3
 #: A Newton step that is more than this share of the last has stopped converging.
 _STAGNANT = 0.9
-#: Steps at the limit of stability leave ripples in a mesh, of up to this many solver tolerances.
-_RIPPLES = 100
 
 
 class _HasError(Protocol):
@@ -57,7 +56,7 @@ def is_within_noise(step: np.ndarray, residual: np.ndarray, noise: float) -> np.
     Adaptive steps control the state alone. Where a field has kinks, as upwind fluxes do, a state
     that is known to ε has multipliers that are known only to about √ε.
     """
-    return (residual < _RIPPLES * noise) & (step < noise**0.5)
+    return (residual < RIPPLES * SOLVER_SLACK * noise) & (step < noise**0.5)
 
 
 def unless_stagnant(error: np.ndarray, last_error: np.ndarray, is_noise: np.ndarray) -> np.ndarray:
