@@ -212,3 +212,17 @@ def test_many_named_variables_agree_with_scipy(solver):
     start = np.linspace(0.1, 1, 10)
     model = jp.SeasonalODE(ring, state=dict(zip("abcdefghij", start)), solver=solver, rtol=1e-7)
     np.testing.assert_allclose(flat(model.advance()), flow(ring, start), rtol=1e-6)
+
+
+def test_a_state_at_rest_has_the_derivative_by_a_forcing_that_is_off():
+    w = 8 * np.pi
+    model = jp.SeasonalODE(
+        lambda t, s, p: p.k * (1 - s.x + p.eps * jnp.cos(w * t + 1)),
+        state={"x": 1.0},
+        params={"k": 1.0, "eps": 0.0},
+    )
+    with jax.enable_x64(True):
+        slope = jax.jit(jax.grad(lambda eps, k: model.advance(params={"k": k, "eps": eps})["x"]))
+        for k in (0.1, 3.0, 1000.0):
+            exact = (k * np.exp(1j) * (1 - np.exp(-k)) / (k + 1j * w)).real
+            assert slope(0.0, k) == pytest.approx(exact, rel=2e-6)

@@ -162,3 +162,14 @@ def test_a_narrow_resonance_is_not_stepped_over():
     # To first order the tongue's edges are 1 ± √((q/2)² − damping²).
     narrow = jp.threshold(model, "a", (3.5, 0.1), params={"damping": 0.001, "q": 0.0025})
     assert narrow.value == pytest.approx(1.00075, abs=1e-5)
+
+
+def test_a_threshold_at_rest_is_sensitive_to_a_forcing_that_is_off():
+    # The growth rate when rare is r + eps/2.
+    model = jp.SeasonalODE(
+        lambda t, s, p: s.x * (p.r + p.eps * jnp.cos(40 * jnp.pi * t + 1) ** 2 - s.x),
+        state={"x": 0.5},
+        params={"r": 0.5, "eps": 0.0},
+        populations="x",
+    )
+    assert jp.threshold(model, "r", (0.5, -0.5)).sensitivity["eps"] == pytest.approx(-0.5, rel=1e-6)

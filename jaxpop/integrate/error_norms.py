@@ -23,6 +23,8 @@ ErrorNorm = Callable[[State, State, State, Array], Array]
 _TANGENT_RTOL_FACTOR = 10.0
 #: The relative tolerance of a tangent that has shrunk by many e-folds.
 _SHRUNK_RTOL = 1e-4
+#: In the state's units: a generic tangent that is shorter than this is held less tightly.
+_SHORT = 1e-3
 #: A step's error over its own displacement may be this many times the tolerance.
 _DISPLACEMENT_RTOL_FACTOR = 100.0
 #: At a kink a tangent's slope jumps, and may meet no tolerance. A step this short will do.
@@ -112,38 +114,61 @@ def frame_norm(method: Method, is_population: Sequence[bool], start: State) -> E
 
 def generic_tangent(method: Method, state: State) -> tuple[State, ErrorNorm]:
     """Return a tangent in no special direction, and its norm. Steps that suit it suit all."""
-    sizes_of = method.sizes_of
-    sizes = sizes_of(state)
-    largest = jnp.where(max_entry(sizes) > _tiny() ** 0.5, max_entry(sizes), 1.0)
-    units = [jnp.where(size > 1e-9 * largest, size, largest) for size in sizes]
-
-    def length(sizes: list[Array]) -> Array:
-        return max_entry([size / unit for size, unit in zip(sizes, units)])
+    units = _units(method, state)
 
     def norm(error: State, before: State, _: State, step_size: Array) -> Array:
-        worst = length(_tangent_errors(method, error, method.rtol))
-        scale = _tangent_scale(length(sizes_of(before)), 1e-3, method.rtol)
+        worst = _length(_tangent_errors(method, error, method.rtol), units)
+        scale = _tangent_scale(_length(method.sizes_of(before), units), _SHORT, method.rtol)
         return _unless_too_short(worst / scale, step_size)
 
     tangent = tuple(unit * _smooth_weights(k, x) for k, (unit, x) in enumerate(zip(units, state)))
     return tangent, norm
 
 
-def combined(of_state: ErrorNorm, of_tangent: ErrorNorm) -> ErrorNorm:
-    """Return the greater of two norms, for the variables followed by one tangent."""
+def generic_change(place: int, argument: Array) -> Array:
+    """Return a change in no special direction, about as large as the argument; or 1 for zero."""
+    size = jnp.abs(jax.lax.stop_gradient(argument))
+    return (jnp.where(size > 0, size, 1) * _smooth_weights(place, argument)).astype(size.dtype)
+
+
+def sensitivity_norm(method: Method, state: State) -> ErrorNorm:
+    """Return the norm for the response to a `generic_change`, which begins as zero."""
+    units = _units(method, state)
 
     def norm(error: State, before: State, after: State, step_size: Array) -> Array:
-        half = len(error) // 2
-        first = of_state(error[:half], before[:half], after[:half], step_size)
-        second = of_tangent(error[half:], before[half:], after[half:], step_size)
+        worst = _length(_tangent_errors(method, error, _TANGENT_RTOL_FACTOR * method.rtol), units)
+        lengths = [_length(method.sizes_of(each), units) for each in (before, after)]
+        return _unless_too_short(worst / jnp.maximum(_maximum(lengths), _SHORT), step_size)
+
+    return norm
+
+
+def combined(count: int, *norms: ErrorNorm) -> ErrorNorm:
+    """Return the greatest of the norms: one for so many variables, and one for each tangent."""
+
+    def norm(error: State, before: State, after: State, step_size: Array) -> Array:
+        parts = [slice(k * count, (k + 1) * count) for k in range(len(norms))]
         # This drops a tangent's NaN: where the field has no derivative, the state may be right.
-        return jnp.where(second > first, second, first)
+        return _maximum(
+            [own(error[k], before[k], after[k], step_size) for own, k in zip(norms, parts)]
+        )
 
     return norm
 
 
 def max_entry(arrays: Sequence[Array]) -> Array:
     return _maximum(list(map(_max_within, arrays)))
+
+
+def _units(method: Method, state: State) -> list[Array]:
+    """Return each variable's size, or the largest for one that has next to none."""
+    sizes = method.sizes_of(state)
+    largest = jnp.where(max_entry(sizes) > _tiny() ** 0.5, max_entry(sizes), 1.0)
+    return [jnp.where(size > 1e-9 * largest, size, largest) for size in sizes]
+
+
+def _length(sizes: Sequence[Array], units: Sequence[Array]) -> Array:
+    return max_entry([size / unit for size, unit in zip(sizes, units)])
 
 
 def _tangent_scale(length: Array, floor: Array | float, rtol: Array | float) -> Array:

@@ -1,10 +1,10 @@
 """The flow over a season, with derivatives that are as accurate as the state."""
 
-import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -16,6 +16,10 @@ from jaxpop.integrate.ode import HybridODE
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.variational import Args
 from jaxpop.state.frames import TangentFrame
+
+Tree = TypeVar("Tree")
+#: Some leaves of a pytree, by their places in it.
+Leaves = dict[int, Array]
 
 
 class Season(NamedTuple, Generic[Args]):
@@ -36,8 +40,7 @@ class Season(NamedTuple, Generic[Args]):
         elif self.method.has_one_tangent:
             end.defjvp(self._jvp_of_one_tangent)
         else:
-            rule = functools.partial(_sparse_jvp, self._end_with_generic_tangent)
-            end.defjvp(rule, symbolic_zeros=True)
+            end.defjvp(self._jvp_with_generic_tangents, symbolic_zeros=True)
         return end(state, args)
 
     def between(self, state: State, args: Args, first: Array | float, last: Array | float) -> State:
@@ -87,40 +90,54 @@ class Season(NamedTuple, Generic[Args]):
         # A lone tangent can control the steps in place of a generic one, which halves the work.
         (state, args), (tangent, _) = primals, tangents
         ode = variational.with_tangent(self.ode_for(args))
-        norm = error_norms.tangent_norm(self.method, tangent)
-        return self._end_with_tangent(ode, state, tangent, norm)
-
-    def _end_with_generic_tangent(self, state: State, args: Args) -> State:
-        """Return the state at phase 1, by steps that are short enough to be differentiated."""
-        ode = variational.with_passive_tangent(self.ode_for(args), len(state))
-        tangent, norm = error_norms.generic_tangent(self.method, state)
-        return self._end_with_tangent(ode, state, tangent, norm)[0]
-
-    def _end_with_tangent(
-        self, ode: HybridODE, state: State, tangent: State, tangent_norm: ErrorNorm
-    ) -> tuple[State, State]:
-        """Return the state and a tangent at phase 1, by steps that suit both."""
-        norm = error_norms.combined(self._state_norm(state), tangent_norm)
+        norm = error_norms.combined(
+            len(state), self._state_norm(state), error_norms.tangent_norm(self.method, tangent)
+        )
         both = integrate(self.method, ode, norm, state + tangent, NO_OUTPUT)[0]
         return both[: len(state)], both[len(state) :]
+
+    def _jvp_with_generic_tangents(
+        self, primals: tuple[State, Args], tangents: tuple[State, Args]
+    ) -> tuple[State, State]:
+        # The steps cannot depend on the tangents that are asked for, or the result would not be
+        # linear in them. Stand-ins control the steps: one for the start, one for the arguments.
+        start, args = _varied(primals[0], tangents[0]), _varied(primals[1], tangents[1])
+
+        def ode_for(leaves: Leaves) -> HybridODE:
+            return self.ode_for(args.with_leaves(leaves))
+
+        def end(of_start: Leaves, of_args: Leaves) -> State:
+            state, count = start.with_leaves(of_start), len(primals[0])
+            tangent, norm = error_norms.generic_tangent(self.method, state)
+            norms, changes = [self._state_norm(state), norm], list[Leaves | None]([None])
+            if of_args:
+                tangent += tuple(map(jnp.zeros_like, state))
+                norms.append(error_norms.sensitivity_norm(self.method, state))
+                changes.append({k: error_norms.generic_change(k, v) for k, v in of_args.items()})
+            ode = variational.with_passive_tangents(ode_for, of_args, changes, count)
+            norm = error_norms.combined(count, *norms)
+            return integrate(self.method, ode, norm, state + tangent, NO_OUTPUT)[0][:count]
+
+        return jax.jvp(end, (start.values, args.values), (start.tangents, args.tangents))
 
     def _state_norm(self, start: State) -> ErrorNorm:
         return error_norms.state_norm(self.method, self.is_population, start)
 
 
-def _sparse_jvp(
-    function: Callable[[State, Args], State],
-    primals: tuple[State, Args],
-    tangents: tuple[State, Args],
-) -> tuple[State, State]:
-    """Return `jax.jvp`, with no work spent on the arguments whose tangents are symbolic zeros."""
-    values, structure = jax.tree.flatten(primals)
-    nonzero = {
-        k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
-    }
+class _Varied(NamedTuple, Generic[Tree]):
+    """The leaves of a pytree whose tangents are not symbolic zeros. The others need no work."""
 
-    def of_perturbed(perturbed: dict[int, Array]) -> State:
-        leaves = [perturbed.get(k, value) for k, value in enumerate(values)]
-        return function(*jax.tree.unflatten(structure, leaves))
+    values: Leaves
+    tangents: Leaves
+    with_leaves: Callable[[Leaves], Tree]
 
-    return jax.jvp(of_perturbed, ({k: values[k] for k in nonzero},), (nonzero,))
+
+def _varied(primal: Tree, tangent: Tree) -> _Varied[Tree]:
+    values, structure = jax.tree.flatten(primal)
+    each = enumerate(jax.tree.leaves(tangent))
+    tangents = {k: leaf for k, leaf in each if not isinstance(leaf, SymbolicZero)}
+
+    def with_leaves(new: Leaves) -> Tree:
+        return jax.tree.unflatten(structure, [new.get(k, old) for k, old in enumerate(values)])
+
+    return _Varied({k: values[k] for k in tangents}, tangents, with_leaves)

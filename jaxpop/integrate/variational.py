@@ -41,19 +41,32 @@ def with_sensitivity(
     return ode_for(args)._replace(slope=slope, jump=jump)
 
 
-def with_passive_tangent(ode: HybridODE, variable_count: int) -> HybridODE:
-    """Return `with_tangent`, for a tangent that serves only to control the step size.
+def with_passive_tangents(
+    ode_for: Callable[[Args], HybridODE],
+    args: Args,
+    args_tangents: Sequence[Args | None],
+    variable_count: int,
+) -> HybridODE:
+    """Return the ODE with a tangent for each of `args_tangents`, only to control the step size.
 
-    It is not differentiated, and events leave it as it is.
+    They are not differentiated, and events leave them as they are.
     """
-    count, extended = variable_count, with_tangent(ode)
+    count, ode = variable_count, ode_for(args)
+    odes = [
+        with_tangent(ode) if each is None else with_sensitivity(ode_for, args, each)
+        for each in args_tangents
+    ]
 
-    def slope(phase: Array, both: State, regime: Regime | None) -> State:
-        slopes = extended.slope(phase, both, regime)
-        return slopes[:count] + lax.stop_gradient(slopes[count:])
+    def slope(phase: Array, state: State, regime: Regime | None) -> State:
+        starts = range(count, len(state), count)
+        slopes = [
+            each.slope(phase, state[:count] + state[k : k + count], regime)
+            for each, k in zip(odes, starts)
+        ]
+        return slopes[0][:count] + lax.stop_gradient(sum((each[count:] for each in slopes), ()))
 
-    def jump(phase: Array, both: State, transition: Transition) -> State:
-        return ode.jump(phase, both[:count], transition) + both[count:]
+    def jump(phase: Array, state: State, transition: Transition) -> State:
+        return ode.jump(phase, state[:count], transition) + state[count:]
 
     return ode._replace(slope=slope, jump=jump)
 

@@ -185,7 +185,8 @@ class Flow(ContinuousModel):
         section = Section(height, self._drops, ode.slope, self._needs_section and not self.angles)
         norm = error_norms.oscillation_norm(method, season.is_population, state[:count])
         if len(state) > count:
-            norm = error_norms.combined(norm, error_norms.tangent_norm(method, state[count:]))
+            of_tangent = error_norms.tangent_norm(method, state[count:])
+            norm = error_norms.combined(count, norm, of_tangent)
             ode = with_transverse_tangent(ode, [np.abs(x) for x in self._typical_state])
         return poincare_return(method, ode, norm, state, accumulator, section, count)
 
