@@ -19,6 +19,15 @@ def test_rossler_doubles_its_way_to_chaos():
     assert ds.kind[-1] == Kind.CHAOTIC and np.isnan(ds.duration[-1])
     # Three standard deviations of the estimate.
     assert ds.lyapunov[-1] == pytest.approx(0.0714, abs=0.0055)
+    assert ds.steps[-1] >= 3072
+
+
+def test_a_long_chaotic_transient_ends_on_its_cycle():
+    # The window is so narrow that many starts need over a thousand loops to find it.
+    params = {"a": 0.25250219532222484, "c": 7.854828814188985}
+    ds = jp.scan(ROSSLER, {"x": np.linspace(1, 2, 64)}, params=params)
+    assert not (ds.kind == Kind.UNRESOLVED).any()
+    assert ((ds.period == 6) & (ds.steps > 1500)).sum() >= 4
 
 
 @pytest.mark.slow

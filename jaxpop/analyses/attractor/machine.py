@@ -10,6 +10,7 @@ of `evidence`, and only this file says what follows.
                  loops        (a flow) SETTLE at first; the next round if the section changes
                  equilibrium  (a flow) *equilibrium*, with its own exponent of invasion
     POLISH       cycle        *periodic*; itself, if a derivative is NaN; else the next round
+                 loops        (a flow) that round on another section, if this one is ragged
     CONTRACTION  contraction  *periodic*, for a limit cycle whose exponent underflowed in POLISH
     WINDOW       exponent     CURVE if the orbit closes; as GROWTH if a tangent grows; else SEARCH,
                               or the next round if that could find nothing. On a costly model,
@@ -114,7 +115,8 @@ def _search_a_flow(task: Task, orbit: Orbit) -> Orbit:
     freed = nudged(task, orbit.update(state=nearest.figures.state), orbit.units)
     # The search costs least from an equilibrium, where its result is not needed.
     start = choose(nearest.is_attracting, at_rest, choose(nearest.is_still, freed, orbit))
-    onward = _after_return(task, loops.closest_return(task, start))
+    # Troughs that deepen may reach the floor, which only `ranges_in_loops` would see.
+    onward = _after_return(task, returns.closest(task, start, may_end_in_trough=False))
     onward = choose(section.has_changed, _next_round(task, section.orbit), onward)
     is_hopeless = section.is_hopeless | loops.rests_on_the_floor(task.space, seen)
     onward = choose(is_hopeless, orbit.finish(Kind.UNRESOLVED), onward)
@@ -136,7 +138,8 @@ def _polish_a_flow(task: Task, orbit: Orbit) -> Orbit:
     found = cycle.judged(task, orbit)
     periodic = orbit.finish(Kind.PERIODIC, **found.figures._asdict())
     found = found._replace(is_accepted=found.is_accepted & loops.is_limit_cycle(task, found))
-    return _after_cycle(task, orbit, found, _after_limit_cycle(task, periodic))
+    onward = choose(found.needs_retry_off_zero, orbit, loops.off_a_ragged_section(task, orbit))
+    return _after_cycle(task, onward, found, _after_limit_cycle(task, periodic))
 
 
 def _after_cycle(task: Task, orbit: Orbit, found: cycle.CycleEvidence, periodic: Orbit) -> Orbit:

@@ -50,13 +50,22 @@ def next_length(task: Task, orbit: Orbit) -> tuple[Array, Array]:
     """Return the years of the next round, and whether they only wait.
 
     Chaos is first given time to end, without the cost of a tangent. After that its windows need be
-    no longer than before.
+    no longer than before, though the last is doubled where that costs little.
     """
     is_suspected = orbit.chaos.is_suspected & ~orbit.chaos.has_statistics
     is_waiting = is_suspected & ~has_outlasted_transients(task, orbit)
     resumed = jnp.maximum(orbit.chaos.window_length, long_window(task.criteria))
     doubled = capped(task.criteria, 2 * orbit.length)
-    return jnp.where(is_suspected & ~is_waiting, resumed, doubled), is_waiting
+    is_resumed = is_suspected & ~is_waiting
+    if not is_cheap(task.system):
+        is_resumed |= orbit.chaos.has_statistics & _can_confirm_in(task, orbit, resumed)
+    return jnp.where(is_resumed, resumed, doubled), is_waiting
+
+
+def _can_confirm_in(task: Task, orbit: Orbit, years: Array) -> Array:
+    """Return whether chaos needs no longer window. Weak chaos might fall short by chance."""
+    is_strong = orbit.chaos.e_folds > fixed.STRONG_CHAOS * task.criteria.chaos_growth
+    return is_strong & (orbit.result.steps + years >= task.criteria.chaos_steps)
 
 
 def needed_rtol(task: Task, orbit: Orbit) -> Array:

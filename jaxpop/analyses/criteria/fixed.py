@@ -34,6 +34,8 @@ EFFECTIVE_E_FOLDS = 8
 LONG_WINDOW = 32
 #: Long windows that chaos still takes once its wait is over: a test, two to describe it, a test.
 CONFIRMING_WINDOWS = 4
+#: In `chaos_growth`: after a window with so many e-folds, one as long will show chaos again.
+STRONG_CHAOS = 2
 
 # The closest return.
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.evidence.cycle import CycleEvidence
-from jaxpop.analyses.attractor.evidence.returns import ReturnEvidence, closest, is_near_return
+from jaxpop.analyses.attractor.evidence.returns import is_near_return
 from jaxpop.analyses.attractor.numerics.troughs import is_deep
 from jaxpop.analyses.attractor.orbits import orbit_at, started
-from jaxpop.analyses.attractor.record import Orbit, Task
+from jaxpop.analyses.attractor.record import Orbit, Task, choose
 from jaxpop.analyses.criteria import Criteria, fixed
 from jaxpop.analyses.precision import floor_level, population_floor
 from jaxpop.analyses.stepping import Position, sizes_of
@@ -53,18 +53,6 @@ def rests_on_the_floor(space: StateSpace, seen: LoopRanges) -> Array:
     return seen.has_climbed & jnp.any(space.is_population & has_returned)
 
 
-def closest_return(task: Task, orbit: Orbit) -> ReturnEvidence:
-    """Search as for a map, but take fewer returns for promising."""
-    # Troughs that deepen may reach the floor, which only `ranges_in_loops` would see.
-    found = closest(task, orbit, may_end_in_trough=False)
-    # A flow's chaos is thin, and keeps passing close to long cycles that are dear to solve for.
-    is_growing = orbit.chaos.is_suspected
-    is_growing |= orbit.window.exponent * task.length > fixed.GROWING_E_FOLDS
-    period, distance, _ = found.orbit.search
-    is_very_near = distance * period**3 < task.criteria.cycle_reach
-    return found._replace(is_promising=found.is_promising & (~is_growing | is_very_near))
-
-
 def is_limit_cycle(task: Task, found: CycleEvidence) -> Array:
     """Return whether it is a closed loop. A spiral's returns close in on its equilibrium too."""
     space, summary = task.space, found.figures.summary
@@ -78,27 +66,36 @@ def is_limit_cycle(task: Task, found: CycleEvidence) -> Array:
 
 def chosen_section(task: Task, orbit: Orbit, seen: LoopRanges) -> SectionChoice:
     """Choose the entry whose maxima mark the loops, from what the last few showed."""
-    system, criteria, section_entry = task.system, task.criteria, orbit.result.section_entry
-    fresh = orbit.update(
+    entry = orbit.result.section_entry
+    if task.system.needs_section:
+        entry = _section_entry(task, orbit, seen)
+    spent = orbit.result.steps / (fixed.BUDGET_WITHOUT_LOOPS * task.criteria.max_steps)
+    has_changed = entry != orbit.result.section_entry
+    is_hopeless = (seen.misses > 0) & (spent > jnp.where(has_changed, fixed.WHILE_TRYING, 1))
+    return SectionChoice(_on_section(orbit, entry), has_changed, is_hopeless)
+
+
+def off_a_ragged_section(task: Task, orbit: Orbit) -> Orbit:
+    """Return an orbit whose cycle was not accepted, on the next section if its own is to blame.
+
+    Where the solver's errors make the maxima, an orbit contracts but no cycle closes.
+    """
+    system, criteria, entry = task.system, task.criteria, orbit.result.section_entry
+    if not system.needs_section:
+        return orbit
+    is_searched = (task.longest_period_sought >= criteria.max_period) | is_near_return(task, orbit)
+    has_contracted = orbit.window.exponent * task.length < -fixed.CONTRACTED_E_FOLDS
+    following = _on_section(orbit, jnp.where(entry + 1 < system.size, entry + 1, 0))
+    return choose(is_searched & has_contracted, following, orbit)
+
+
+def _on_section(orbit: Orbit, entry: Array) -> Orbit:
+    return orbit.update(
+        section_entry=entry,
         tangent=0,
         chaos=orbit.chaos.unsuspected(),
         window=orbit.window.without_exponent(),
     )
-    if system.needs_section:
-        # Where the solver's errors make the maxima, an orbit contracts but no cycle closes.
-        is_ragged = (task.longest_period_sought >= criteria.max_period) | is_near_return(
-            task, orbit
-        )
-        is_ragged &= (task.length > criteria.first_round) & (
-            orbit.window.exponent * task.length < -fixed.CONTRACTED_E_FOLDS
-        )
-        following = jnp.where(section_entry + 1 < system.size, section_entry + 1, 0)
-        section_entry = jnp.where(is_ragged, following, _section_entry(task, orbit, seen))
-        fresh = fresh.update(section_entry=section_entry)
-    spent = orbit.result.steps / (fixed.BUDGET_WITHOUT_LOOPS * criteria.max_steps)
-    has_changed = section_entry != orbit.result.section_entry
-    is_hopeless = (seen.misses > 0) & (spent > jnp.where(has_changed, fixed.WHILE_TRYING, 1))
-    return SectionChoice(fresh, has_changed, is_hopeless)
 
 
 def on_own_section(system: FlatSystem, start: Array, theta: Array) -> FlatSystem:

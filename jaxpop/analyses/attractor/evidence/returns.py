@@ -98,7 +98,18 @@ def closest(task: Task, orbit: Orbit, may_end_in_trough: bool = True) -> ReturnE
     contracts = (orbit.chaos.e_folds == 0) & (
         (orbit.window.exponent < -jnp.abs(orbit.window.drift) / 2) | is_long(task)
     )
-    return ReturnEvidence(searched, end, contracts | is_near)
+    is_promising = contracts | is_near
+    if task.system.is_continuous:
+        is_promising &= ~_is_chance_return(task, searched)
+    return ReturnEvidence(searched, end, is_promising)
+
+
+def _is_chance_return(task: Task, orbit: Orbit) -> Array:
+    """An ODE's chaos is thin, and keeps passing close to long cycles that are dear to solve for."""
+    is_growing = orbit.chaos.is_suspected
+    is_growing |= orbit.window.exponent * task.length > fixed.GROWING_E_FOLDS
+    period, distance, _ = orbit.search
+    return is_growing & ~(distance * period**3 < task.criteria.cycle_reach * task.system.size)
 
 
 def is_near_return(task: Task, orbit: Orbit) -> Array:
