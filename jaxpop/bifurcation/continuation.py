@@ -91,7 +91,8 @@ def _attempt_step(
 ) -> tuple[BranchRun, np.ndarray]:
     """Try one predictor–corrector step in each run, and return also whether it was accepted."""
     here, bracket = run.point, family.bracket
-    control = StepControl(longest=0.1, stretch=1.01, least_cosine=0.98, corner=bracket / 10)
+    longest = 0.1 * family.step_factor
+    control = StepControl(longest, stretch=1.01, least_cosine=0.98, corner=bracket / 10)
     value = here.position[:, -1]
     scale = np.maximum(here.scale, extended(family.sizes(here.position[:, :-1]), np.abs(value)))
     tangent = here.tangent * here.scale / scale

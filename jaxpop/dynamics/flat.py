@@ -23,6 +23,9 @@ from jaxpop.model.recording import Recording
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.summary import Summary
 
+#: A larger state's years soon cost more than a solver's unrolled stages take to compile.
+_MOST_COMPACT = 128
+
 
 class FlatSystem:
     """A model on a flat state `x` and a flat vector of parameters `theta`."""
@@ -181,8 +184,8 @@ class FlatSystem:
     # The same system, solved in another way.
 
     def compact(self) -> Self:
-        """Return the system that compiles sooner, and runs more slowly."""
-        return self._with_method(is_compact=True)
+        """Return the system that compiles sooner and runs more slowly, unless its state is large."""
+        return self._with_method(is_compact=self.size <= _MOST_COMPACT)
 
     def linearised(self) -> Self:
         """Return the system with quicker first derivatives, and no higher ones."""

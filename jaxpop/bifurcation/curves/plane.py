@@ -70,7 +70,7 @@ class Plane:
 
     @property
     def longest(self) -> float:
-        return min(4 / self.steps, _LONGEST)
+        return min(4 / self.steps, _LONGEST) * self.family.step_factor
 
     @property
     def most_points(self) -> int:

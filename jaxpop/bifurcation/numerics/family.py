@@ -85,6 +85,8 @@ class Family:
         self.tolerance = max(1e-9, 10 * self.noise)
         #: The length of branch, relative to the state, within which a crossing is bracketed.
         self.bracket = max(1e-4, 3 * self.noise**0.5)
+        #: The factor on the longest step. Lengths sum over the entries, so a large state's are long.
+        self.step_factor = 1.0 if self.is_dense else self.size**0.5 / 4
         self.is_costly = system.traced.cost * system.size > _COSTLY
         #: Whether a year costs less than the search's own work on the host.
         self.is_cheap = self.is_dense and not system.is_continuous
