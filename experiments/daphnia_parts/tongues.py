@@ -15,8 +15,8 @@ GRID = (192, 96)
 #: In a full run and in a quick one.
 CELLS = (300, 140)
 #: Case B has long cycles, weak chaos and curves that slip slowly, which need more than the model's
-#: own budget. The shorter first round keeps strong chaos at the years that it has by default.
-BUDGETS_B = {"max_steps": 32_768, "max_period": 128, "first_round": 8}
+#: own budget. A short first round lets strong chaos go once the model's `chaos_steps` are over.
+BUDGETS_B = {"max_steps": 16_384, "max_period": 256, "first_round": 4}
 SWEPT_PERIODS = [40.0, 60.0, 80.0]
 WIDE = (9, 5.6)
 AN_AREA = "read as whole blocks of 3 × 3 points"
