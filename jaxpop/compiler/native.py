@@ -53,11 +53,8 @@ _subroutine_lock = threading.Lock()
 _IN_SCIPY = {
     "bessel_i0e": "i0e",
     "bessel_i1e": "i1e",
-    "digamma": "psi",
-    "erf_inv": "erfinv",
     "igamma": "gammainc",
     "igammac": "gammaincc",
-    "lgamma": "gammaln",
     "regularized_incomplete_beta": "betainc",
 }
 

@@ -1,7 +1,8 @@
 """Elementary functions within 2 ulp, with or without fused multiply-adds.
 
 They are formulas in operations that IEEE 754 rounds in one way, so every processor gives the same
-bits. Special functions are the libraries', and run on a CPU alone.
+bits. So are the special functions that random draws need. The others are the libraries', and run
+on a CPU alone.
 """
 
 import functools
@@ -23,8 +24,10 @@ from jaxpop.compiler.functions.exponentials import (
     power,
 )
 from jaxpop.compiler.functions.floats import call_in_double
+from jaxpop.compiler.functions.gamma import any_digamma, any_lgamma, digamma, lgamma
 from jaxpop.compiler.functions.hyperbolic import acosh, asinh, atanh, cosh, sinh, tanh
 from jaxpop.compiler.functions.inverse_angles import acos, asin, atan, atan2
+from jaxpop.compiler.functions.inverse_erf import erf_inv, erf_inv_in_tails
 from jaxpop.compiler.functions.logarithms import any_log, log, log1p, log2
 from jaxpop.compiler.nodes import DOUBLE, Node
 from jaxpop.compiler.schedule import Schedule
@@ -35,16 +38,18 @@ def _in_double(formula: Callable[..., Node], *operands: Node) -> Node:
 
 
 _IN_DOUBLE = (
-    *(cbrt, exp, exp2, expm1, log1p, log2, logistic, rem),
+    *(cbrt, erf_inv, exp, exp2, expm1, log1p, log2, logistic, rem),
     *(acos, asin, atan, atan2, cos, sin, tan),
     *(acosh, asinh, atanh, cosh, sinh, tanh),
 )
 OWN_FORMULAS: dict[str, Callable[..., Node]] = {
     **{formula.__name__: functools.partial(_in_double, formula) for formula in _IN_DOUBLE},
+    "digamma": digamma,
+    "lgamma": lgamma,
     "log": log,
     "pow": functools.partial(_in_double, power),
 }
-#: The special functions have no formula, and only a CPU can call a library for them.
+#: Only a CPU can call a library, for the functions that have no formula.
 LIBRARY_CALLS: dict[str, Callable[..., Node]] = {
     n: functools.partial(call_in_double, n) for n in FUNCTIONS
 }
@@ -52,6 +57,9 @@ FORMULAS = LIBRARY_CALLS | OWN_FORMULAS
 #: For the rare operands that a formula does not serve. Each is compiled once, and called.
 SUBROUTINES: dict[str, Callable[..., Node]] = {
     "cos": large_cos,
+    "digamma": any_digamma,
+    "erf_inv": erf_inv_in_tails,
+    "lgamma": any_lgamma,
     "log": any_log,
     "pow": any_power,
     "sin": large_sin,
