@@ -53,7 +53,7 @@ def _check_indices(jaxpr: Any, known: dict[Any, Any]) -> None:
             return atom.val
         if atom not in known:
             known[atom], maker = None, makers.get(atom)
-            is_whole = not np.issubdtype(atom.aval.dtype, np.floating)
+            is_whole = not jax.dtypes.issubdtype(atom.aval.dtype, np.floating)
             if maker and is_whole and all(value(each) is not None for each in maker.invars):
                 known.update(
                     zip(maker.outvars, evaluate_equation(maker, list(map(value, maker.invars))))
