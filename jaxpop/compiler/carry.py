@@ -1,6 +1,6 @@
 """What a loop carries from one iteration to the next."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
@@ -29,13 +29,18 @@ class Carry:
             for x in self._forms
         ]
 
-    def next_values(self, old: list[LazyArray], new: list[LazyArray], active: Node) -> list[Node]:
-        """Return what the next iteration carries: `new` in the active lanes, `old` in the rest."""
+    def next_values(
+        self, old: list[LazyArray], new: list[LazyArray], active: Node, unkept: Container[int] = ()
+    ) -> list[Node]:
+        """Return what the next iteration carries: `new` in the active lanes, `old` in the rest.
+
+        The small arrays at the places `unkept` are `new` in all lanes.
+        """
         # Memory is overwritten, so all that reads it must be worked out first.
         new = [b if a is b else self._loops.replacement(a, b, old) for a, b in zip(old, new)]
         values: list[Node] = []
-        for a, b in zip(old, new):
-            chosen = chosen_by(of_nodes([active], (), BOOL), b, a)
+        for k, (a, b) in enumerate(zip(old, new)):
+            chosen = b if k in unkept else chosen_by(of_nodes([active], (), BOOL), b, a)
             if a.memory is None:
                 values += chosen.entries()
             elif a is b:

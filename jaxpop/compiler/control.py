@@ -4,10 +4,11 @@ import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn
 
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import (
+    MOST_UNROLLED,
     Index,
     Integer,
     LazyArray,
@@ -18,8 +19,9 @@ from jaxpop.compiler.arrays import (
 )
 from jaxpop.compiler.carry import Carry, Run, chosen_by
 from jaxpop.compiler.flattening import flattened
+from jaxpop.compiler.keys import form_of
 from jaxpop.compiler.nodes import BOOL, Node, Scopes, constant
-from jaxpop.jaxprs.equations import aval_of, scan_operands, while_operands
+from jaxpop.jaxprs.equations import scan_operands, while_operands
 
 
 def _while(
@@ -36,6 +38,13 @@ def _while(
         return results
     test_constants, constants, starts = while_operands(equation, operands)
     carried = Carry(loops, scopes, starts)
+    # A finished lane need not keep a key or a counter that only the loop reads. One that begins the
+    # same in all lanes then stays scalar, and so do the random numbers that are drawn from it.
+    unkept = [
+        k
+        for k, (x, result) in enumerate(zip(starts, equation.outvars))
+        if isinstance(result, DropVar) and x.dtype.kind in "iu" and x.size <= MOST_UNROLLED
+    ]
 
     def conditions(values: Sequence[Node], scopes: Scopes) -> LazyArray:
         """Return one truth value; or, under `vmap`, one for each leading index of the carry."""
@@ -52,7 +61,7 @@ def _while(
         if cond_jaxpr.out_avals[0].shape:
             each = loops.unaliased(conditions(values, inside), old)
             new = [chosen_by(each, b, a) for a, b in zip(old, new)]
-        following = carried.next_values(old, new, active)
+        following = carried.next_values(old, new, active, unkept)
         return [active & any_condition(following, inside), *following]
 
     # The loop must not be hoisted: it might never end where the program would not have run it.
@@ -74,7 +83,7 @@ def _scan(
 ) -> list[LazyArray]:
     constants, starts, sequences = scan_operands(equation, operands)
     carried = Carry(loops, scopes, starts)
-    stacked = list(map(aval_of, equation.outvars[len(starts) :]))
+    stacked = list(map(form_of, equation.outvars[len(starts) :]))
 
     def body(k: Integer, *values: Node) -> list[Node]:
         k, old = length - 1 - k if reverse else k, carried.arrays(values)
@@ -115,7 +124,7 @@ def _cond(
     index = operands[0][()]
     if index.is_constant:
         return run(branches[int(index.number)], operands[1:], scopes)
-    avals = [aval_of(atom) for atom in equation.outvars]
+    avals = [form_of(atom) for atom in equation.outvars]
     # A branch that computes nothing gives the default results, which the others replace.
     empty = next((k for k, branch in enumerate(branches) if not branch.jaxpr.eqns), None)
     zeros = [of_constants(np.zeros(aval.shape, aval.dtype)) for aval in avals]
@@ -124,15 +133,52 @@ def _cond(
     )
     values = carried.starts
     for k, branch in enumerate(branches):
-
-        def run_once(active: Node, *values: Node, branch: ClosedJaxpr = branch) -> list[Node]:
-            inside = scopes | active.scopes
-            results = run(branch, [_pinned(x, inside) for x in operands[1:]], inside)
-            following = carried.next_values(carried.arrays(values), results, active)
-            return [constant(False, BOOL), *following]
-
-        values = values if k == empty else nodes.loop([index.eq(k), *values], run_once)[1:]
+        if k != empty:
+            values = _branch(run, scopes, index.eq(k), branch, operands[1:], carried, values)
     return carried.arrays(values)
+
+
+def if_needed(
+    run: Run,
+    loops: Loops,
+    scopes: Scopes,
+    test: LazyArray,
+    needed_if: bool,
+    program: Jaxpr,
+    operands: list[LazyArray],
+) -> list[LazyArray]:
+    """Return the program's results in the lanes where any entry of `test` is `needed_if`."""
+
+    def needs(index: Index) -> Node:
+        return test[index] if needed_if else ~test[index]
+
+    is_needed = loops.reduce(test.shape, needs, operator.or_, constant(False, BOOL), False)
+    operands = [loops.materialise(x) if x.cost else x for x in operands]
+    zeros = [of_constants(np.zeros(x.shape, x.dtype)) for x in map(form_of, program.outvars)]
+    carried = Carry(loops, scopes, zeros)
+    return carried.arrays(
+        _branch(run, scopes, is_needed, program, operands, carried, carried.starts)
+    )
+
+
+def _branch(
+    run: Run,
+    scopes: Scopes,
+    is_taken: Node,
+    program: ClosedJaxpr | Jaxpr,
+    operands: list[LazyArray],
+    carried: Carry,
+    values: list[Node],
+) -> list[Node]:
+    """Return the carried values, replaced by the program's results where the branch is taken."""
+
+    def run_once(active: Node, *values: Node) -> list[Node]:
+        inside = scopes | active.scopes
+        results = run(program, [_pinned(x, inside) for x in operands], inside)
+        following = carried.next_values(carried.arrays(values), results, active)
+        return [constant(False, BOOL), *following]
+
+    return nodes.loop([is_taken, *values], run_once)[1:]
 
 
 def _pinned(x: LazyArray, scopes: Scopes) -> LazyArray:

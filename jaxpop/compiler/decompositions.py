@@ -140,6 +140,8 @@ def decomposed(equation: JaxprEqn) -> ClosedJaxpr:
     # Equinox and Lineax define their primitives by JAX functions, of all their parameters.
     if (getattr(primitive.impl, "__module__", None) or "").startswith(("equinox", "lineax")):
         function = functools.partial(primitive.impl, **equation.params)
+    elif primitive.name == "random_gamma":
+        function = functools.partial(primitive.impl, **checked_parameters(equation, ("log_space",)))
     elif rule := RULES.get(primitive.name):
         function = functools.partial(rule, **checked_parameters(equation, keywords(rule)))
     else:

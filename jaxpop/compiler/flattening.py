@@ -14,9 +14,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxpop.compiler import nodes
 from jaxpop.compiler.arrays import MOST_UNROLLED, LazyArray, Loops, of_constants
 from jaxpop.compiler.carry import Carry, Run
+from jaxpop.compiler.keys import form_of
 from jaxpop.compiler.nodes import BOOL, Node, Scopes, constant, where
 from jaxpop.jaxprs.cost import operations
-from jaxpop.jaxprs.equations import aval_of, while_operands
+from jaxpop.jaxprs.equations import while_operands
 from jaxpop.jaxprs.nesting import Nest, adaptive_loop_in
 
 #: The rest of the outer body runs whenever any lane needs it, so it may be at most this share of
@@ -68,7 +69,7 @@ class _Outer(NamedTuple):
         return self.run(self.test, self.test_constants + carry, scopes)[0][()]
 
     def inner_operands(self, carry: list[LazyArray], scopes: Scopes) -> list[LazyArray]:
-        forms = map(aval_of, self.nest.loop.outvars)
+        forms = map(form_of, self.nest.loop.outvars)
         unread = [of_constants(np.zeros(form.shape, form.dtype)) for form in forms]
         return self.run(self.nest.around, self.constants + carry + unread, scopes)[len(carry) :]
 

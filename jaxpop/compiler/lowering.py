@@ -7,9 +7,9 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 import numpy as np
 from jax.dtypes import canonicalize_dtype
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpop.compiler import control, elementwise, indexing, reductions
+from jaxpop.compiler import control, elementwise, indexing, keys, reductions
 from jaxpop.compiler.arrays import (
     MOST_UNROLLED,
     Entry,
@@ -20,14 +20,17 @@ from jaxpop.compiler.arrays import (
     of_nodes,
 )
 from jaxpop.compiler.decompositions import decomposed
+from jaxpop.compiler.keys import form_of
 from jaxpop.compiler.nodes import Node, Scopes, scopes_of
 from jaxpop.compiler.parameters import Unsupported, checked_parameters, keywords
-from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, aval_of, jaxpr_and_constants
+from jaxpop.compiler.short_circuits import Skippable, with_short_circuits
+from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, Atom, aval_of, is_key, jaxpr_and_constants
 from jaxpop.jaxprs.interpreter import needed, variables
 
-_IDENTITIES = ("copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient")
-_RULES = indexing.RULES | reductions.RULES
-_TYPES = {np.dtype(code) for code in "?bhilqBHILQfd"}
+_IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient"}
+_IDENTITIES |= {"random_clone"}
+_RULES = indexing.RULES | keys.RULES | reductions.RULES
+_TYPES = {np.dtype(code) for code in "?bhilqBHILQfd"} | {keys.KEY}
 #: A large array is stored if an entry takes more operations than this: the first limit if it has
 #: several readers, each of which would compute it again, and the second if it has one.
 _MOST_COST_IF_SHARED, _MOST_COST = 1, 48
@@ -52,7 +55,7 @@ class Lowering:
     ) -> list[LazyArray]:
         """Return the results of a program that runs within the loops of `scopes`."""
         jaxpr, constants = jaxpr_and_constants(program)
-        equations, readers = self._live(jaxpr)
+        steps, readers = self._live(jaxpr)
         values: dict[Var, LazyArray] = {}
 
         def define(targets: Sequence[Var], arrays: Sequence[LazyArray]) -> None:
@@ -69,10 +72,20 @@ class Lowering:
                 return values[atom]
             else:
                 value = constants[jaxpr.constvars.index(atom)]
+            if is_key(atom.aval):
+                return self._constant(keys.packed(value))
             return self._constant(np.asarray(value, canonicalize_dtype(aval_of(atom).dtype)))
 
         define(jaxpr.invars, arguments)
-        for equation in equations:
+        for equation in steps:
+            if isinstance(equation, Skippable):
+                test, needed_if, part = equation
+                given = list(map(read, part.invars))
+                result = control.if_needed(
+                    self.run, self._loops, scopes, read(test), needed_if, part, given
+                )
+                define(variables(part.outvars), result)
+                continue
             try:
                 _check_types(equation)
                 results = self._apply(equation, list(map(read, equation.invars)), scopes)
@@ -110,7 +123,7 @@ class Lowering:
             own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
             return self.run(programs.solve, own + operands[sum(lengths) :], scopes)
 
-        avals = list(map(aval_of, equation.outvars))
+        avals = list(map(form_of, equation.outvars))
         if name in elementwise.RULES and not (avals[0].shape or any(x.shape for x in operands)):
             # Most equations are on single numbers, and need none of the care below.
             return [of_nodes([self._elementwise(equation, operands)(())], (), avals[0].dtype)]
@@ -125,6 +138,8 @@ class Lowering:
             return [scatter(self.run, loops, scopes, *operands, **params)]
         if avals and name in _RULES:
             params = checked_parameters(equation, keywords(_RULES[name]))
+            if name == "gather" and is_key(equation.outvars[0].aval):
+                params["fill_value"] = keys.filler(equation.params["fill_value"] or 0)
             made = _RULES[name](loops, avals[0].shape, *operands, **params)
         elif name in elementwise.RULES or name in elementwise.FUNCTIONS:
             made = self._elementwise(equation, operands)
@@ -141,7 +156,7 @@ class Lowering:
         ]
 
     def _elementwise(self, equation: JaxprEqn, operands: list[LazyArray]) -> Entry:
-        name, aval = equation.primitive.name, aval_of(equation.outvars[0])
+        name, aval = equation.primitive.name, form_of(equation.outvars[0])
         if name == "bitcast_convert_type" and aval.shape != operands[0].shape:
             raise Unsupported(name)
         function: Callable[..., Node] = elementwise.RULES.get(name) or elementwise.remainder
@@ -163,12 +178,19 @@ class Lowering:
         return entry
 
 
-def _live(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], collections.Counter[Var]]:
-    """Return the equations that must run, and how many times each variable is read."""
+def _live(jaxpr: Jaxpr) -> tuple[list[JaxprEqn | Skippable], collections.Counter[Var]]:
+    """Return the equations that must run, and how many times each variable is read.
+
+    A `while`'s results that nothing reads are marked as dropped.
+    """
     equations = needed(jaxpr, jaxpr.outvars, with_effects=True)
     readers = collections.Counter(variables(jaxpr.outvars))
     readers.update(variables(atom for equation in equations for atom in equation.invars))
-    return equations, readers
+    for k, equation in enumerate(equations):
+        if equation.primitive.name == "while":
+            results = [each if readers[each] else DropVar(each.aval) for each in equation.outvars]
+            equations[k] = equation.replace(outvars=results)
+    return with_short_circuits(jaxpr, equations, readers), readers
 
 
 def _check_types(equation: JaxprEqn) -> None:

@@ -19,7 +19,8 @@ _IGNORED: dict[str, tuple[str, ...] | None] = {
     **dict.fromkeys(("in_shardings", "out_shardings", "in_layouts", "out_layouts"), ("jit",)),
     **dict.fromkeys(("ctx_mesh", "donated_invars"), ("jit",)),
     # What the types of the operands and results say too.
-    "shape": ("broadcast_in_dim", "iota"),
+    "shape": ("broadcast_in_dim", "iota", "random_bits", "random_split"),
+    "impl": ("random_seed", "random_wrap"),
     "new_sizes": ("reshape",),
     "limit_indices": ("slice",),
     "slice_sizes": ("dynamic_slice",),

@@ -4,6 +4,8 @@ from jax.extend import core
 
 #: A guess at the iterations of a loop whose length is not known, such as an adaptive solver's.
 _ITERATIONS = 16
+#: The operations for each result of a draw. A hash takes a hundred, which a tile's lanes share.
+_DRAWS = {"random_bits": 8, "random_fold_in": 8, "random_split": 8, "random_gamma": 200}
 
 
 def operations(jaxpr: core.Jaxpr) -> int:
@@ -14,7 +16,8 @@ def operations(jaxpr: core.Jaxpr) -> int:
             is_while = equation.primitive.name == "while"
             total += inner * (_ITERATIONS if is_while else equation.params.get("length", 1))
         else:
-            total += sum(getattr(atom.aval, "size", 1) for atom in equation.outvars)
+            results = sum(getattr(atom.aval, "size", 1) for atom in equation.outvars)
+            total += results * _DRAWS.get(equation.primitive.name, 1)
     return total
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import TypeVar, cast
 
-from jax import Array
+import numpy as np
+from jax import Array, dtypes
 from jax.core import ShapedArray
 from jax.extend import core
 
@@ -32,6 +33,12 @@ T = TypeVar("T")
 def aval_of(atom: Atom) -> ShapedArray:
     """Return the shape and type of an atom that is an array."""
     return cast(ShapedArray, atom.aval)
+
+
+def is_key(aval: object) -> bool:
+    """Return whether it is the type of an array of `jax.random`'s keys, which NumPy lacks."""
+    dtype = getattr(aval, "dtype", np.dtype(bool))
+    return not isinstance(dtype, np.dtype) and dtypes.issubdtype(dtype, dtypes.prng_key)
 
 
 def jaxpr_and_constants(

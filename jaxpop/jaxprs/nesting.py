@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax.extend import core
 
 from jaxpop.jaxprs.equations import CALLEE_PARAMETERS, aval_of, jaxpr_and_constants
@@ -53,7 +54,7 @@ def _is_adaptive(loop: core.JaxprEqn) -> bool:
     test = loop.params["cond_jaxpr"].jaxpr
     read = set(variables(x for each in needed(test, test.outvars) for x in each.invars))
     carried = test.invars[loop.params["cond_nconsts"] :]
-    return any(x in read and aval_of(x).dtype.kind == "f" for x in carried)
+    return any(x in read and jnp.issubdtype(aval_of(x).dtype, jnp.floating) for x in carried)
 
 
 def _operand_names(loop: core.JaxprEqn) -> list[core.Var]:
