@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.random import threefry_prng_impl
 
 from jaxpop.jaxprs.equations import Atom
 
@@ -88,6 +89,9 @@ def _tokens(part: object) -> Iterator[str | bytes]:
         yield from _program_tokens(part)
     elif isinstance(part, Digest):
         yield part.fingerprint if part.is_complete else _Unread(part.fingerprint)
+    elif part is threefry_prng_impl:
+        # Its name is among its tokens, and says what its functions are.
+        yield from map(str, _tokens(tuple(part)))
     elif isinstance(part, tuple | list):
         yield f"[{len(part)}"
         for item in part:

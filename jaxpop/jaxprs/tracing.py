@@ -41,7 +41,7 @@ _IN_PLACE = (
     "changes an array in place, which JAX cannot follow; build the new one with jnp.array([...]), "
     "or with new = old.at[k].set(value) on a jax.numpy array"
 )
-_RANDOM = "draws random numbers, but an attractor needs a deterministic model; use their mean"
+_RANDOM = 'draws random numbers outside JAX; use jax.random, with the driver jp.Noise("key")'
 #: An assignment to an entry, or one such as +=.
 _ASSIGNMENT = re.compile(r"\s*[\w.]+(\[.*\]\s*[-+*/]?|\s*[-+*/])=[^=]")
 

@@ -158,8 +158,8 @@ def impurity(name: str) -> ValueError:
     return ValueError(
         f"{name} computes something else each time that it is called, as with "
         "np.random, the clock or a counter. JAX calls it once, and would keep that one value "
-        "for every year. An attractor needs a deterministic model: put the mean in its place, "
-        "or draw the value outside the function and make it a parameter"
+        "for every year. For a new draw each year, give the model a driver: jp.Noise(), "
+        'or jp.Noise("key") for the functions of jax.random'
     )
 
 
@@ -229,5 +229,5 @@ def _dynamic(arguments: Sequence[object]) -> list[object]:
 
 def _form(value: object) -> jax.ShapeDtypeStruct:
     aval = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(value)
-    dtype = jax.dtypes.canonicalize_dtype(aval.dtype)
+    dtype = jax.dtypes.canonicalize_dtype(aval.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(aval.shape, dtype, weak_type=aval.weak_type)
