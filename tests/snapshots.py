@@ -176,11 +176,14 @@ def recorded(name, folder=FOLDER):
 
 
 def differences(old, new):
-    def is_same(key):
-        both = key in old and key in new
-        return both and np.array_equal(old[key], new[key], equal_nan=old[key].dtype.kind in "fc")
+    """The recorded variables that have changed or gone. A new one is no difference."""
 
-    return [key for key in old | new if not is_same(key)]
+    def is_same(key):
+        return key in new and np.array_equal(
+            old[key], new[key], equal_nan=old[key].dtype.kind in "fc"
+        )
+
+    return [key for key in old if not is_same(key)]
 
 
 def main(action, folder, *beginnings):

@@ -36,6 +36,11 @@ def test_each_row_is_classified_and_keeps_its_text(classified, content):
     assert float(rows[0]["mean_x"]) == pytest.approx(0.6)
 
 
+def test_the_damped_period_is_a_column(classified):
+    # The multiplier of the steady state is 2 − r.
+    assert [row["damped_period"] for row in classified("r\n1.5\n2.5\n")] == ["NaN", "2.0"]
+
+
 def test_text_never_becomes_a_formula_and_titles_never_clash(classified):
     (row,) = classified("half,kind,=note,depth\n1.6,=1+1, @x,-3.5\n", "r=2*half")
     assert (row["kind_"], row["'=note"], row["depth"]) == ("'=1+1", "'@x", "-3.5")

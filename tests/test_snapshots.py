@@ -16,7 +16,10 @@ ESTIMATES = {"map_large_state": ("lyapunov",)}
 @pytest.mark.parametrize("name", CASES)
 def test_labels_and_figures_are_the_recorded_ones(name):
     old, new = recorded(name), computed(name)
-    assert {key: v.shape for key, v in new.items()} == {key: v.shape for key, v in old.items()}
+    # A variable that is newer than the record has nothing to be compared with.
+    assert {k: v.shape for k, v in new.items()}.items() >= {
+        k: v.shape for k, v in old.items()
+    }.items()
     is_scan = "lyapunov" in old and "bands" in old
     skipped = NOT_COMPARED + ESTIMATES.get(name, ())
     for key in (key for key in old if not key.startswith(skipped)):

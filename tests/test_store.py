@@ -10,6 +10,7 @@ import sys
 import tracemalloc
 import uuid
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,12 +21,13 @@ from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 import jaxpop as jp
 from jaxpop.plot import raster
+from jaxpop.scans import scan as scan_module
 from jaxpop.scans.grid import region_shape
 from jaxpop.scans.job import Job
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.running import run
 from jaxpop.scans.study import Study
-from jaxpop.scans.variables import Variable
+from jaxpop.scans.variables import Variable, describe
 
 #: Written by `jp.scan(jp.models.logistic(), {"r": [2.5, 3.2, 3.5]})`. It must always be readable.
 FORMAT_1 = Path(__file__).parent / "data" / "format-1.zarr"
@@ -164,6 +166,24 @@ def test_format_2_is_read():
     ds = jp.load(FORMAT_1.with_name("format-2.zarr"))
     assert ds.present_x.values.tolist() == [False, True] and ds.period.values.tolist() == [0, 2]
     np.testing.assert_allclose(ds.invasion, [np.log(0.5), np.nan])
+
+
+def test_a_store_goes_on_without_an_optional_variable_but_not_without_another(tmp_path):
+    def begun_without(name):
+        def fewer(*arguments):
+            return {key: each for key, each in describe(*arguments).items() if key != name}
+
+        with mock.patch.object(scan_module, "describe", fewer):
+            scan(tmp_path / name, shard="0/3")
+        return tmp_path / name
+
+    path = begun_without("damped_period")
+    assert scan(path, shard="1/3").encoding["run"].computed > 0
+    xr.testing.assert_equal(scan(path), whole().drop_vars("damped_period"))
+    assert not (path / "damped_period").exists()
+    assert_whole(scan(path, overwrite=True))
+    with pytest.raises(ValueError, match="the variable invasion is absent in the store"):
+        scan(begun_without("invasion"))
 
 
 def test_a_half_finished_format_1_store_is_left_whole_or_replaced(tmp_path):

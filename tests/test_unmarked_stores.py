@@ -30,7 +30,7 @@ def test_a_half_finished_ode_scan_goes_on_in_its_own_chunks(stores):
     (stores / "season" / "mean_n" / "c" / "0" / "0").write_bytes(b"damaged")
     with pytest.warns(UserWarning, match="mean_n/c/0/0 is truncated"):
         ds = runs.season(stores / "season").load()
-    xr.testing.assert_equal(ds, runs.season(None))
+    xr.testing.assert_equal(ds, runs.season(None).drop_vars("damped_period"))
 
 
 @pytest.mark.parametrize(
@@ -53,6 +53,21 @@ def test_only_the_same_model_may_resume(stores, run, change, evidence):
         run(store, change)
     assert files(store) == before
     assert run(store).encoding["run"].kept > 0
+
+
+def test_shards_finish_a_store_that_has_no_damped_period_and_fewer_kinds(stores):
+    store = stores / "season"
+    before = files(store)
+    with pytest.warns(UserWarning, match="not finished"):
+        pending = jp.load(store).attrs["pending_points"]
+    done = [runs.season(store, shard=(k, 2)).encoding["run"].computed for k in range(2)]
+    assert done == [0, pending]
+    after = files(store)
+    assert after.items() > before.items() and not any("damped" in key for key in after)
+    ds = jp.load(store)
+    assert ds.kind.flag_values == list(range(10))
+    # The earlier half is from another integrator, whose last digits differ.
+    xr.testing.assert_allclose(ds, runs.season(None).drop_vars("damped_period"))
 
 
 def test_resuming_checks_the_files_of_each_chunk_once(stores):

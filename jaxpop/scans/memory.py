@@ -1,7 +1,7 @@
 """A result that is held in memory while it is computed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,11 @@ class Blueprint(NamedTuple):
 
     def dimensions(self, name: str) -> dict[str, int]:
         return {**self.sizes, **self.variables[name].extra}
+
+    def for_store_with(self, names: Container[str]) -> "Blueprint":
+        """Return the same without the optional variables that are not among these."""
+        kept = {n: v for n, v in self.variables.items() if n in names or not v.is_optional}
+        return self._replace(variables=kept)
 
     @property
     def nbytes(self) -> int:

@@ -32,6 +32,8 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
     #: Dimensions beyond those of the points, with their sizes.
     extra: Mapping[str, int] = {}
+    #: It is newer than the store format, so a store that was begun without it goes on without it.
+    is_optional: bool = False
 
     @property
     def fill(self) -> float | np.generic:
@@ -48,8 +50,8 @@ def describe(
 ) -> dict[str, Variable]:
     """Return the variables of a scan of `system`.
 
-    `taken` holds the names of the coordinates. `invasion`, `duration`, and the variables of
-    presence and gain end in `_` where their name is among those.
+    `taken` holds the names of the coordinates. `invasion`, `duration`, `damped_period`, and the
+    variables of presence and gain end in `_` where their name is among those.
     """
     year, unit = system.clock.year, system.clock.unit
     flags = {
@@ -88,6 +90,8 @@ def describe(
     for title, name in _gains(system).items():
         meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per {unit}"
         renamable[title] = Variable(np.float64, {"long_name": meaning}, along[name])
+    meaning = "period at which a disturbance rings" + ", in years" * (not system.clock.is_uneven)
+    renamable["damped_period"] = Variable(np.float64, {"long_name": meaning}, is_optional=True)
     variables |= {name + "_" * (name in taken): v for name, v in renamable.items()}
     if spectrum:
         meaning = f"Lyapunov exponents per {unit}"

@@ -53,6 +53,8 @@ class Result(NamedTuple, Generic[Numbers]):
     rotation: Numbers
     lyapunov: Numbers
     invasion: Numbers
+    #: In years or loops, until `per_unit_time` gives a flow's in its own time.
+    damped_period: Numbers
     #: How many disjoint pieces the orbit visits in turn.
     bands: Numbers
     #: The years of this run so far. A restart begins again at zero.
@@ -73,6 +75,7 @@ def per_unit_time(result: Result[np.ndarray]) -> Result[np.ndarray]:
         sums = summary.mean, summary.variation, summary.gains
         mean, variation, gains = jax.tree.map(lambda each: each / time[:, None], sums)
         lyapunov, invasion = result.lyapunov / time, result.invasion / time
+        result = result._replace(damped_period=result.damped_period * time)
     summary = summary._replace(mean=mean, variation=variation, gains=gains)
     return result._replace(lyapunov=lyapunov, invasion=invasion, summary=summary)
 
@@ -228,6 +231,7 @@ class Orbit(NamedTuple):
             "rotation": jnp.nan,
             "lyapunov": jnp.nan,
             "invasion": jnp.nan,
+            "damped_period": jnp.nan,
             "bands": 0,
             "summary": jax.tree.map(lambda _: jnp.nan, self.result.summary),
         }
@@ -283,7 +287,7 @@ def blank_orbit(system: FlatSystem) -> Orbit:
     return Orbit(
         stage=zero,
         length=zero,
-        result=Result(zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
+        result=Result(zero, zero, zero, zero, zero, zero, zero, zero, zero, vector, summary),
         tangent=vector,
         sizes=Sizes(vector, vector, None if summary.loop_time is None else vector, vector),
         search=LastSearch(zero, zero, no),

@@ -69,7 +69,9 @@ def differences(
         if name not in (*INCIDENTAL, "fingerprint", FINGERPRINT_OF):
             found += changes(name)
     if not found:
-        found += _changes("the variable", stored.variables, wanted.variables)
+        needed = blueprint.for_store_with(stored.variables).variables
+        layouts = {name: wanted.variables[name] for name in needed}
+        found += _changes("the variable", stored.variables, layouts)
     if not found and not is_comparable and (wrong := check_values()):
         found.append(f"the model has changed, or a result was corrected: {wrong}")
     return found

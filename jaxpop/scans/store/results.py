@@ -105,7 +105,7 @@ class Stored:
         overwrite: bool,
         contradiction: Callable[[xr.Dataset], str | None],
     ) -> None:
-        self.location, self._variables = location, blueprint.variables
+        self.location = location
         self._replacement: Replacement | None = None
         #: Chunks that have been read already, and were whole.
         self._whole: set[int] = set()
@@ -155,8 +155,10 @@ class Stored:
             )
         #: The chunks, as the run that began the store cut them.
         self.regions = self._manifest.regions
-        if self.regions.chunk != chunk:
-            _, files = skeleton(blueprint, self.regions.chunk)
+        adopted = blueprint.for_store_with(self._manifest.variables)
+        self._variables = adopted.variables
+        if self.regions.chunk != chunk or len(adopted.variables) < len(blueprint.variables):
+            _, files = skeleton(adopted, self.regions.chunk)
         # Whoever came first may have been killed before it had written these.
         with self._writing():
             present = dict(zip(files, location.read_all(list(files))))

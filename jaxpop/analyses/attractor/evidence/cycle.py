@@ -8,8 +8,9 @@ from jax import Array
 from jaxpop.analyses.attractor.evidence.approach import is_approaching
 from jaxpop.analyses.attractor.evidence.returns import is_near_return
 from jaxpop.analyses.attractor.numerics.cycle_statistics import statistics_of
+from jaxpop.analyses.attractor.numerics.leading import period_of
 from jaxpop.analyses.attractor.numerics.monodromy import Iterate
-from jaxpop.analyses.attractor.numerics.newton import Cycle, find_cycle
+from jaxpop.analyses.attractor.numerics.newton import Cycle, find_cycle, multiplier_error
 from jaxpop.analyses.attractor.orbits import generic_direction, is_present
 from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.analyses.criteria import fixed
@@ -26,6 +27,7 @@ class CycleFigures(NamedTuple):
     period: Array
     rotation: Array
     lyapunov: Array
+    damped_period: Array
     state: Array
     summary: Summary[Array]
 
@@ -73,10 +75,7 @@ def judged(task: Task, orbit: Orbit) -> CycleEvidence:
     iterate = _iterate(task, orbit, start)
     cycle = _solved(task, orbit, iterate, start)
     distance, is_dying = _separation(task, orbit, start, cycle)
-    # Newton's error, both in the cycle's place and in the logarithm of its multiplier.
-    margin = fixed.STABILITY_MARGIN * tolerance + solver_noise(system) * max(
-        system.closure_noise, 1
-    )
+    margin = multiplier_error(system, tolerance)
     stability = stability_of(cycle, margin)
 
     is_on_cycle = distance <= fixed.SAME_STATE * tolerance + solver_noise(system)
@@ -107,10 +106,14 @@ def judged(task: Task, orbit: Orbit) -> CycleEvidence:
         )
 
     exponent = cycle.log_multiplier / period
+    angle = jnp.where(cycle.first_return == trip.least_period, cycle.angle, jnp.nan)
+    damped_period = trip.least_period * period_of(angle)
     touches_zero = jnp.any(space.is_population & cycle.touches_zero)
     return CycleEvidence(
         is_accepted=is_accepted,
-        figures=CycleFigures(trip.least_period, trip.rotation, exponent, cycle.state, trip.summary),
+        figures=CycleFigures(
+            trip.least_period, trip.rotation, exponent, damped_period, cycle.state, trip.summary
+        ),
         resolution=accuracy * cycle.scale,
         exponent=jnp.where(cycle.converged, exponent, jnp.nan),
         needs_nudge=needs_nudge,

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.analyses.attractor.evidence.loops import LoopRanges
-from jaxpop.analyses.attractor.numerics.matrices import solve, spectral_abscissa
+from jaxpop.analyses.attractor.numerics.leading import leading_eigenvalue, period_of
+from jaxpop.analyses.attractor.numerics.matrices import rightmost, solve
 from jaxpop.analyses.attractor.orbits import is_present
 from jaxpop.analyses.attractor.record import Orbit, Task
 from jaxpop.analyses.criteria import fixed
@@ -20,6 +21,7 @@ class EquilibriumFigures(NamedTuple):
     state: Array
     lyapunov: Array
     invasion: Array
+    damped_period: Array
     summary: Summary[Array]
 
 
@@ -66,8 +68,10 @@ def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     # An orbit at rest needs no step, and on a line of equilibria there is none.
     x = jnp.where(found.converged, found.state, seen.at.state)
     matrix, speed, _ = _linearised(task, orbit, x, free)
-    rate = spectral_abscissa(matrix)
-    margin = fixed.STABILITY_MARGIN * criteria.cycle_tolerance * speed
+    error = fixed.STABILITY_MARGIN * criteria.cycle_tolerance
+    rate, mode = rightmost(matrix, error)
+    frequency = speed * leading_eigenvalue(matrix / speed, mode, error).imaginary
+    margin = error * speed
 
     reach = jnp.maximum(*(jnp.abs(space.difference(end, x)) for end in (seen.low, seen.high)))
     distance = jnp.max(reach / found.scale)
@@ -86,11 +90,12 @@ def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     x = jnp.where(space.is_population & is_fading, 0, x)
 
     is_absent = space.is_population & (space.by_variable(x) == 0) & ~space.accumulates
-    invasion = spectral_abscissa(_linearised(task, orbit, x, is_absent).jacobian)
+    invasion = rightmost(_linearised(task, orbit, x, is_absent).jacobian).growth
     figures = EquilibriumFigures(
         state=x,
         lyapunov=jnp.where(arrived | is_own, rate, jnp.nan),
         invasion=jnp.where(is_absent.any(), invasion, jnp.nan),
+        damped_period=jnp.where(arrived | is_own, period_of(frequency), jnp.nan),
         summary=_summary(task, x),
     )
     return EquilibriumEvidence(arrived | stays, is_still, figures)

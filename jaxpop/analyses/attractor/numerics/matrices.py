@@ -3,8 +3,11 @@
 LAPACK would be called once per orbit, and has no eigenvalue routine on every device.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.analyses.attractor.numerics.scaling import normalised, rescaling
@@ -64,8 +67,13 @@ def balanced(matrix: Array) -> Array:
 
     Powers of a matrix with entries of 1e200 and 1e-200 would lose the small ones to underflow.
     """
+    return rescaled(matrix, balancing(matrix))
+
+
+def balancing(matrix: Array) -> Array:
+    """Return the factors by which `balanced` scales the rows."""
     if len(matrix) == 1:
-        return matrix
+        return jnp.ones(1)
     index, sizes = jnp.arange(len(matrix)), jnp.abs(matrix)
 
     def balance(factors: Array, item: _Three) -> tuple[Array, None]:
@@ -78,41 +86,84 @@ def balanced(matrix: Array) -> Array:
         factor = rescaling(jnp.sqrt(row) / jnp.sqrt(column))[0]
         return jnp.where(own & (row > 0) & (column > 0), factor, factors), None
 
-    factors, _ = jax.lax.scan(balance, jnp.ones(len(matrix)), (index, sizes, sizes.T))
+    return jax.lax.scan(balance, jnp.ones(len(matrix)), (index, sizes, sizes.T))[0]
+
+
+def rescaled(matrix: Array, factors: Array) -> Array:
+    """Return the similar matrix with its rows times these factors, and its columns over them."""
+    if len(matrix) == 1:
+        return matrix
+    index = jnp.arange(len(matrix))
     # Each entry is scaled in the order of the sweep, in which no product overflows.
     rows, columns = factors[:, None], 1 / factors
     return jnp.where(index[:, None] < index, matrix * rows * columns, matrix * columns * rows)
 
 
-def log_spectral_radius(matrix: Array, most_bits: int = 64, accuracy: Array | None = None) -> Array:
+class Dominant(NamedTuple):
+    """What a high power shows of a matrix's leading eigenvalues."""
+
+    #: The logarithm of their modulus; or, from `rightmost`, their real part.
+    growth: Array
+    #: A generic vector of their invariant subspace, if it was asked for.
+    vector: Array | None
+
+
+class _Squaring(NamedTuple):
+    #: Flat, the entries are rescaled in one loop, and not in a short one for each row.
+    entries: Array
+    total: Array
+    #: One over the next power.
+    share: Array
+    vector: Array | None
+
+
+def log_spectral_radius(matrix: Array) -> Array:
+    return dominant(matrix).growth
+
+
+def dominant(
+    matrix: Array,
+    tie: Array | float | None = None,
+    most_bits: int = 64,
+    accuracy: Array | None = None,
+) -> Dominant:
     """Take Gelfand's limit of ‖Mⁿ‖^(1/n), by squaring. The error halves with each square.
 
-    With an `accuracy` it stops sooner, once 1/n is that share of the result.
+    With an `accuracy` it stops sooner, once 1/n is that share of the result. With a `tie` it keeps
+    a vector from n near 1/tie, which is too soon to part moduli that differ by only that share.
     """
-
-    def square(carry: _Three) -> _Three:
-        entries, total, share = carry
-        power = entries.reshape(matrix.shape)
-        entries, gain = normalised((power @ power).ravel())
-        return entries, total + share * gain, share / 2
-
-    # Flat, the entries are rescaled in one loop, and not in a short one for each row.
-    start = (*normalised(matrix.ravel()), jnp.full((), 0.5))
     bits = min(precision().nmant - _SPARED, most_bits)
+    generic = np.cos(1 + np.arange(len(matrix)) ** 2.0)
+    tie = None if tie is None else jnp.clip(tie, 2.0 ** (1 - bits), 0.5)
+
+    def square(now: _Squaring) -> _Squaring:
+        power, vector = now.entries.reshape(matrix.shape), now.vector
+        if tie is not None and len(matrix) > 1:
+            is_due = (now.share <= tie) & (2 * now.share > tie)
+            vector = jax.lax.cond(is_due, lambda: power @ generic, lambda: now.vector)
+        entries, gain = normalised((power @ power).ravel())
+        return _Squaring(entries, now.total + now.share * gain, now.share / 2, vector)
+
+    def is_rough(now: _Squaring) -> Array:
+        return (now.share > 2.0**-bits) & (now.share > accuracy * jnp.abs(now.total))
+
+    blank = None if tie is None else jnp.zeros(len(matrix))
+    start = _Squaring(*normalised(matrix.ravel()), jnp.full((), 0.5), blank)
     if accuracy is None:
-        return jax.lax.fori_loop(1, bits, lambda _, carry: square(carry), start)[1]
-
-    def is_rough(carry: _Three) -> Array:
-        _, total, share = carry
-        return (share > 2.0**-bits) & (share > accuracy * jnp.abs(total))
-
-    return jax.lax.while_loop(is_rough, square, start)[1]
+        end = jax.lax.fori_loop(1, bits, lambda _, now: square(now), start)
+    else:
+        end = jax.lax.while_loop(is_rough, square, start)
+    return Dominant(end.total, end.vector)
 
 
-def spectral_abscissa(matrix: Array) -> Array:
-    """Return the greatest real part of an eigenvalue, from the exponential over a short time."""
+def rightmost(matrix: Array, tie: Array | float | None = None) -> Dominant:
+    """Find the eigenvalues of greatest real part, from the exponential over a short time.
+
+    A `tie` is a share of the matrix's norm.
+    """
     size = jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), precision().tiny)
     share, eye = precision().eps ** (1 / (_TERMS + 2)), jnp.eye(len(matrix))
     small = matrix * (share / size)
     exponential = jax.lax.fori_loop(0, _TERMS, lambda k, e: eye + small @ e / (_TERMS - k), eye)
-    return log_spectral_radius(exponential) * (size / share)
+    growth, vector = dominant(exponential, None if tie is None else tie * share)
+    return Dominant(growth * (size / share), vector)

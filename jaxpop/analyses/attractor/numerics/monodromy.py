@@ -8,13 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.analyses.attractor.numerics.leading import leading_eigenvalue
 from jaxpop.analyses.attractor.numerics.matrices import (
+    Dominant,
     balanced,
+    balancing,
+    dominant,
     first_column_of_inverse,
     log_spectral_radius,
+    rescaled,
     solve,
 )
 from jaxpop.analyses.attractor.numerics.scaling import normalised
+from jaxpop.analyses.attractor.record import choose
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
 from jaxpop.dynamics.flat import FlatSystem
@@ -23,6 +29,8 @@ from jaxpop.dynamics.flat import FlatSystem
 _KRYLOV_BITS = 34
 #: Where a space is not invariant, its exponent is only an estimate, and is found to this share.
 _ESTIMATE_ACCURACY = 2.0**-14
+#: A multiplier has an angle only if its vector leaves the Krylov space by less than this share.
+_RITZ_ACCURACY = 1e-3
 #: Work on a Krylov space is done for so many vectors at a time. Most spaces have no more.
 _BLOCK = 8
 #: A residual is reduced to no less than this share of the model's noise, but at least a little.
@@ -38,6 +46,8 @@ class Iterate(NamedTuple):
     scale: Array
     #: The entries that may be perturbed.
     free: Array
+    #: For each entry, the distance within which the orbit has returned, if that is to be noted.
+    resolution: Array | None = None
 
     def residual(self, image: Array, x: Array) -> Array:
         return self.system.space.difference(image, x) / self.scale
@@ -50,16 +60,36 @@ class Iterate(NamedTuple):
 
     def push(self, x: Array, vectors: Array) -> "Pushed":
         """Return the image of x, and of each row of `vectors`."""
+        space = self.system.space
 
         def year(carry: tuple[Array, Pushed]) -> tuple[Array, Pushed]:
-            t, (x, vectors, log_factor, peak) = carry
-            x, vectors = self.system.push_each(x, self.theta, vectors)
+            t, (image, vectors, log_factor, peak, first) = carry
+            image, vectors = self.system.push_each(image, self.theta, vectors)
             vectors, gain = normalised(jnp.where(self.free, vectors, 0))
-            peak = jnp.maximum(peak, jnp.abs(x))
-            return t + 1, Pushed(self.system.space.wrapped(x), vectors, log_factor + gain, peak)
+            t, log_factor, peak = t + 1, log_factor + gain, jnp.maximum(peak, jnp.abs(image))
+            image = space.wrapped(image)
+            if first is not None:
+                is_back = jnp.all(jnp.abs(space.difference(image, x)) <= self.resolution)
+                is_first = (first.years == 0) & (is_back | (t == self.period))
+                first = choose(is_first, FirstReturn(t, vectors, log_factor), first)
+            return t, Pushed(image, vectors, log_factor, peak, first)
 
-        start = Pushed(x, jnp.where(self.free, vectors, 0), jnp.zeros(()), jnp.abs(x))
-        return jax.lax.while_loop(lambda c: c[0] < self.period, year, (jnp.zeros(()), start))[1]
+        vectors, zero = jnp.where(self.free, vectors, 0), jnp.zeros(())
+        first = None if self.resolution is None else FirstReturn(zero, vectors, zero)
+        start = Pushed(x, vectors, zero, jnp.abs(x), first)
+        return jax.lax.while_loop(lambda c: c[0] < self.period, year, (zero, start))[1]
+
+
+class FirstReturn(NamedTuple):
+    """The derivative over the least period, of which an iterate's period may be a multiple.
+
+    A multiplier's angle cannot be had from that of its power.
+    """
+
+    years: Array
+    #: Over a factor whose logarithm is next.
+    matrix: Array
+    log_factor: Array
 
 
 class Pushed(NamedTuple):
@@ -69,6 +99,17 @@ class Pushed(NamedTuple):
     log_factor: Array
     #: Each entry's greatest size on the way.
     peak: Array
+    #: Its matrix is the vectors. None unless the iterate has a `resolution`.
+    first_return: FirstReturn | None
+
+
+class Multiplier(NamedTuple):
+    """The leading one."""
+
+    log_modulus: Array
+    #: From 0 to π, over `years`; NaN where it is not well defined.
+    angle: Array
+    years: Array
 
 
 class Monodromy(NamedTuple):
@@ -79,6 +120,7 @@ class Monodromy(NamedTuple):
     log_factor: Array
     basis: Array | None
     peak: Array
+    first_return: FirstReturn | None = None
 
     def newton_step(self) -> Array:
         """Return Newton's step. If there is a basis, it must have been grown from the residual."""
@@ -87,25 +129,27 @@ class Monodromy(NamedTuple):
             return solve(shifted, self.residual)
         return (self.basis[0] @ self.residual) * first_column_of_inverse(shifted) @ self.basis
 
-    def log_multiplier(self, is_exact: Array | bool = True, is_used: Array | bool = True) -> Array:
-        """Return the logarithm of the largest multiplier's modulus.
-
-        In a Krylov space, one that will not be used only shows whether it is NaN.
-        """
-        matrix = self.matrix
+    def log_multiplier(self, is_exact: Array | bool = True) -> Array:
+        """Return the logarithm of the largest multiplier's modulus."""
         if len(self.residual) <= fixed.DENSE_LIMIT:
-            return log_spectral_radius(balanced(matrix)) + self.log_factor
-        accuracy = jnp.where(is_exact, 0, _ESTIMATE_ACCURACY)
+            return log_spectral_radius(balanced(self.matrix)) + self.log_factor
+        return _dominant_in_krylov(self.matrix, is_exact, True, None).growth + self.log_factor
 
-        def of_first(count: int) -> Array:
-            return log_spectral_radius(balanced(matrix[:count, :count]), _KRYLOV_BITS, accuracy)
-
-        counts = range(_BLOCK, len(matrix) + 1, _BLOCK)
-        # A space that goes on beyond a block has an entry below the diagonal there.
-        blocks = 1 + jnp.sum(jnp.stack([matrix[k, k - 1] != 0 for k in counts[:-1]]))
-        ways: list[Callable[[], Array]] = [lambda: 0 * jnp.sum(matrix)]
-        ways += [functools.partial(of_first, count) for count in counts]
-        return jax.lax.switch(jnp.where(is_used, blocks, 0), ways) + self.log_factor
+    def multiplier(self, error: Array | float) -> Multiplier:
+        """Return the leading multiplier of a dense matrix that has this relative error."""
+        assert self.first_return is not None
+        years, least, log_factor = self.first_return
+        factors = balancing(self.matrix)
+        growth, vector = dominant(rescaled(self.matrix, factors), error)
+        # A matrix has the invariant subspaces of its power.
+        matrix, gain = normalised(rescaled(least, factors))
+        found = leading_eigenvalue(matrix, vector, error)
+        unit = jnp.exp(log_factor + gain)
+        norm = jnp.max(jnp.abs(least)) * jnp.exp(log_factor)
+        is_known = _is_not_zero(found.modulus * unit, norm, error)
+        return Multiplier(
+            growth + self.log_factor, jnp.where(is_known, found.angle, jnp.nan), years
+        )
 
 
 class KrylovSpace(NamedTuple):
@@ -114,6 +158,56 @@ class KrylovSpace(NamedTuple):
     is_exact: Array
     #: It was grown from the residual, for Newton's step, and not from the seed.
     solves: Array
+    #: For each vector of the basis, the length of its image outside the space.
+    outside: Array
+    #: The years to the orbit's first return, if the iterate has a `resolution`.
+    least_period: Array
+
+    def multiplier(
+        self, years: Array, error: Array | float, is_used: Array
+    ) -> tuple[Multiplier, Array]:
+        """Return the leading multiplier, and a vector of its invariant subspace.
+
+        One that will not be used only shows whether it is NaN.
+        """
+        matrix, basis = self.linear.matrix, self.linear.basis
+        growth, vector = _dominant_in_krylov(matrix, self.is_exact, is_used, error)
+        vector /= jnp.maximum(jnp.linalg.norm(vector), precision().tiny)
+        found = leading_eigenvalue(matrix, vector, error)
+        # `is_exact` bounds an absolute error, which may be all of a small multiplier.
+        turned = matrix @ vector / found.modulus
+        residual = self.outside @ (jnp.abs(vector) + jnp.abs(turned))
+        is_known = self.is_exact & (residual <= _RITZ_ACCURACY * found.modulus)
+        is_known &= _is_not_zero(found.modulus, jnp.max(jnp.abs(matrix)), error)
+        return Multiplier(growth, jnp.where(is_known, found.angle, jnp.nan), years), vector @ basis
+
+
+def _is_not_zero(modulus: Array, norm: Array, error: Array | float) -> Array:
+    """An error in a matrix moves a double zero by the square root of it times the norm."""
+    return modulus**2 > error * jnp.minimum(norm, 1)
+
+
+def _dominant_in_krylov(
+    matrix: Array, is_exact: Array | bool, is_used: Array | bool, tie: Array | float | None
+) -> Dominant:
+    """Square only those blocks of a Hessenberg matrix that are in use."""
+    accuracy = jnp.where(is_exact, 0, _ESTIMATE_ACCURACY)
+
+    def of_first(count: int) -> Dominant:
+        block = matrix[:count, :count]
+        factors = balancing(block)
+        growth, vector = dominant(rescaled(block, factors), tie, _KRYLOV_BITS, accuracy)
+        if vector is not None:
+            vector = jnp.pad(vector / factors, (0, len(matrix) - count))
+        return Dominant(growth, vector)
+
+    counts = range(_BLOCK, len(matrix) + 1, _BLOCK)
+    # A space that goes on beyond a block has an entry below the diagonal there.
+    blocks = 1 + jnp.sum(jnp.stack([matrix[k, k - 1] != 0 for k in counts[:-1]]))
+    blank = None if tie is None else jnp.zeros(len(matrix))
+    ways: list[Callable[[], Dominant]] = [lambda: Dominant(0 * jnp.sum(matrix), blank)]
+    ways += [functools.partial(of_first, count) for count in counts]
+    return jax.lax.switch(jnp.where(is_used, blocks, 0), ways)
 
 
 class _Arnoldi(NamedTuple):
@@ -127,6 +221,9 @@ class _Arnoldi(NamedTuple):
     solves: Array
     residual: Array
     peak: Array
+    #: The length of the last image's part outside the space.
+    outside: Array
+    least_period: Array
 
 
 class _Projection(NamedTuple):
@@ -141,8 +238,8 @@ def leading_log_multiplier(iterate: Iterate, x: Array, seed: Array) -> tuple[Arr
     """Return the logarithm of the largest modulus, and whether it is more than an estimate."""
     if len(x) <= fixed.DENSE_LIMIT:
         return dense(iterate, x).log_multiplier(), jnp.ones((), bool)
-    linear, is_exact, _ = krylov(iterate, x, seed, jnp.inf)
-    return linear.log_multiplier(is_exact), is_exact
+    space = krylov(iterate, x, seed, jnp.inf)
+    return space.linear.log_multiplier(space.is_exact), space.is_exact
 
 
 def krylov_accuracy(system: FlatSystem) -> float:
@@ -150,9 +247,12 @@ def krylov_accuracy(system: FlatSystem) -> float:
 
 
 def dense(iterate: Iterate, x: Array) -> Monodromy:
-    image, columns, log_factor, peak = iterate.push(x, jnp.eye(len(x)))
-    matrix = columns.T * iterate.scale / iterate.scale[:, None]
-    return Monodromy(iterate.residual(image, x), matrix, log_factor, None, peak)
+    def in_units(columns: Array) -> Array:
+        return columns.T * iterate.scale / iterate.scale[:, None]
+
+    image, columns, log_factor, peak, first = iterate.push(x, jnp.eye(len(x)))
+    first = first and first._replace(matrix=in_units(first.matrix))
+    return Monodromy(iterate.residual(image, x), in_units(columns), log_factor, None, peak, first)
 
 
 def krylov(iterate: Iterate, x: Array, seed: Array, negligible: Array | float) -> KrylovSpace:
@@ -166,7 +266,7 @@ def krylov(iterate: Iterate, x: Array, seed: Array, negligible: Array | float) -
 
     def extend(now: _Arnoldi) -> _Arnoldi:
         k, basis = now.size, now.basis
-        image, pushed, log_factor, peak = iterate.push(x, (basis[k] * iterate.scale)[None])
+        image, pushed, log_factor, peak, back = iterate.push(x, (basis[k] * iterate.scale)[None])
         residual = iterate.residual(image, x)
         # The seed's round also finds the residual, so that the model is compiled once.
         restarts = (k == 0) & ~now.solves & jnp.any(jnp.abs(residual) > negligible)
@@ -183,6 +283,8 @@ def krylov(iterate: Iterate, x: Array, seed: Array, negligible: Array | float) -
             now.solves | restarts,
             residual,
             peak,
+            norm,
+            now.least_period if back is None else back.years,
         )
 
     def tolerance(now: _Arnoldi) -> Array:
@@ -201,13 +303,17 @@ def krylov(iterate: Iterate, x: Array, seed: Array, negligible: Array | float) -
         jnp.zeros((), bool),
         jnp.zeros_like(x),
         x,
+        jnp.zeros(()),
+        jnp.zeros(()),
     )
     end = jax.lax.while_loop(unfinished, extend, start)
     # The entry below the last column's diagonal is no part of the square matrix.
     is_used = index < end.size
     matrix = jnp.where(is_used[:, None] & is_used, end.columns.T, 0)
     linear = Monodromy(end.residual, matrix, jnp.zeros(()), end.basis[:-1], end.peak)
-    return KrylovSpace(linear, end.remainder <= tolerance(end), end.solves)
+    outside = jnp.where(index == end.size - 1, end.outside, 0)
+    is_exact = end.remainder <= tolerance(end)
+    return KrylovSpace(linear, is_exact, end.solves, outside, end.least_period)
 
 
 def _with_row(matrix: Array, k: Array, row: Array) -> Array:

@@ -6,11 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.analyses.attractor.numerics.monodromy import Iterate, Monodromy, dense, krylov
+from jaxpop.analyses.attractor.numerics.monodromy import (
+    FirstReturn,
+    Iterate,
+    Monodromy,
+    Multiplier,
+    dense,
+    krylov,
+)
 from jaxpop.analyses.attractor.record import choose
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
 from jaxpop.analyses.stepping import solver_noise
+from jaxpop.dynamics.flat import FlatSystem
 
 #: A gain is cut off here, so that sums of them stay floats in float32 too.
 _MOST_GAIN = 1e20
@@ -36,6 +44,9 @@ class Cycle(NamedTuple):
     touches_zero: Array
     #: Each entry's greatest size round the cycle.
     peak: Array
+    #: The largest multiplier's angle, or NaN, over the years to the first return, which are next.
+    angle: Array
+    first_return: Array
 
 
 class _Progress(NamedTuple):
@@ -50,11 +61,24 @@ class _Progress(NamedTuple):
     touches_zero: Array
 
 
-class _NewtonLoop(NamedTuple):
+class _DenseLoop(NamedTuple):
     progress: _Progress
     linear: Monodromy
+
+
+class _KrylovLoop(NamedTuple):
+    progress: _Progress
+    #: The period of the next iteration; zero if there is none.
+    years: Array
+    seed: Array
+    multiplier: Multiplier
     is_exact: Array
-    is_due: Array
+    peak: Array
+
+
+def multiplier_error(system: FlatSystem, tolerance: float) -> float:
+    """Return Newton's error, both in a cycle's place and in the logarithm of its multiplier."""
+    return fixed.STABILITY_MARGIN * tolerance + solver_noise(system) * max(system.closure_noise, 1)
 
 
 def find_cycle(
@@ -71,6 +95,8 @@ def find_cycle(
     # A rough year map would stall the steps before they reached the tolerance.
     enough = tolerance + solver_noise(system)
     ripples = 0 if is_small else fixed.RIPPLES * solver_noise(system)
+    same = fixed.SAME_STATE * tolerance + solver_noise(system)
+    error = multiplier_error(system, tolerance)
 
     def improve(now: _Progress, linear: Monodromy, step: Array, unit: Array) -> _Progress:
         """Take Newton's step. It and `linear` count in `unit`, and it is judged by `now.scale`."""
@@ -108,54 +134,71 @@ def find_cycle(
             now.touches_zero | (state == 0),
         )
 
-    def dense_iteration(last: _NewtonLoop) -> _NewtonLoop:
+    def dense_iteration(last: _DenseLoop) -> _DenseLoop:
         now = last.progress
-        local = iterate._replace(period=jnp.where(now.going, iterate.period, 0), scale=now.scale)
+        period = jnp.where(now.going, iterate.period, 0)
+        local = iterate._replace(period=period, scale=now.scale, resolution=same * now.scale)
         linear = dense(local, now.state)
-        improved = improve(now, linear, linear.newton_step(), now.scale)
-        return _NewtonLoop(improved, linear, last.is_exact, improved.going)
+        return _DenseLoop(improve(now, linear, linear.newton_step(), now.scale), linear)
 
-    def krylov_iteration(last: _NewtonLoop) -> _NewtonLoop:
-        # The last one only measures the multipliers. It is here so that the model compiles once.
-        now, _, _, is_due = last
+    def krylov_iteration(last: _KrylovLoop) -> _KrylovLoop:
+        # The last one or two only measure multipliers: here, so that the model compiles once.
+        now = last.progress
         # Cells that each had their own unit would hide how fast a wave fades as it passes on.
         unit = space.by_mesh(iterate.scale)
         # A start that repeats needs no step, so its multipliers are measured at once.
         may_repeat = (now.iteration == 0) & (system.closure_noise <= 1)
         negligible = jnp.where(may_repeat, rounding * now.scale / unit, -1)
         negligible = jnp.where(now.going, negligible, jnp.inf)
-        seed = jnp.where(now.going & ~may_repeat, 0, direction)
-        local = iterate._replace(period=jnp.where(is_due, iterate.period, 0), scale=unit)
-        linear, exact, solves = krylov(local, now.state, seed, negligible)
+        seed = jnp.where(now.going & ~may_repeat, 0, last.seed)
+        resolution = (same + fixed.ERROR_IN_LAST_STEPS * now.step_size * ~now.going) * now.scale
+        local = iterate._replace(period=last.years, scale=unit, resolution=resolution)
+        found = krylov(local, now.state, seed, negligible)
+        linear, solves = found.linear, found.solves
         step = jax.lax.cond(solves, linear.newton_step, lambda: 0 * linear.residual)
         improved = choose(now.going, improve(now, linear, step, unit), now)
-        is_due = solves & (improved.going | improved.converged)
-        return _NewtonLoop(improved, linear._replace(basis=None), exact, is_due)
+        goes_on = solves & (improved.going | improved.converged)
+        is_used = ~goes_on & (found.is_exact | takes_estimate)
+        multiplier, mode = found.multiplier(last.years, error, is_used)
+        measured = _KrylovLoop(improved, zero, last.seed, multiplier, found.is_exact, linear.peak)
+        # An angle is measured over the least period. From the leading mode that takes few vectors.
+        is_multiple = improved.converged & found.is_exact & (found.least_period < last.years)
+        again = measured._replace(years=found.least_period, seed=mode)
+        onward = choose(is_multiple, again, measured)
+        onward = choose(goes_on, measured._replace(years=last.years), onward)
+        angled = multiplier._replace(log_modulus=last.multiplier.log_modulus)
+        ended = last._replace(years=zero, multiplier=angled)
+        return choose(last.years < iterate.period, ended, onward)
 
     no, zero = jnp.zeros((), bool), jnp.zeros(())
     begun = _Progress(
         zero, start, iterate.scale, start, zero, iterate.period > 0, no, no, start == 0
     )
-    blank = Monodromy(
-        start, jnp.eye(len(start) if is_small else fixed.KRYLOV_SIZE), zero, None, start
-    )
-    end, last, exact, _ = jax.lax.while_loop(
-        lambda last: last.is_due,
-        dense_iteration if is_small else krylov_iteration,
-        _NewtonLoop(begun, blank, ~no, begun.going),
-    )
-    way = space.difference(end.state, start)
-    missed = jnp.maximum(jnp.max(jnp.abs(way - end.first_step) / end.scale) - ripples, 0)
-    first_step_error = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
-    isolated = no
     if is_small:
+        eye = jnp.eye(len(start))
+        blank = Monodromy(start, eye, zero, None, start, FirstReturn(zero, eye, zero))
+        end, last = jax.lax.while_loop(
+            lambda last: last.progress.going, dense_iteration, _DenseLoop(begun, blank)
+        )
+        multiplier, exact, peak = last.multiplier(error), ~no, last.peak
         isolated = (
             jnp.max(jnp.abs(last._replace(residual=direction).newton_step())) < fixed.ISOLATION
         )
+    else:
+        unknown = Multiplier(zero, zero + jnp.nan, zero)
+        end, _, _, multiplier, exact, peak = jax.lax.while_loop(
+            lambda last: last.years > 0,
+            krylov_iteration,
+            _KrylovLoop(begun, zero + iterate.period, direction, unknown, ~no, start),
+        )
+        isolated = no
+    way = space.difference(end.state, start)
+    missed = jnp.maximum(jnp.max(jnp.abs(way - end.first_step) / end.scale) - ripples, 0)
+    first_step_error = missed / jnp.maximum(jnp.max(jnp.abs(way) / end.scale), precision().tiny)
     return Cycle(
         end.state,
         end.converged,
-        last.log_multiplier(exact, exact | takes_estimate),
+        multiplier.log_modulus,
         exact,
         end.scale,
         end.step_size,
@@ -163,5 +206,7 @@ def find_cycle(
         end.repeats,
         isolated,
         end.touches_zero,
-        last.peak,
+        peak,
+        multiplier.angle,
+        multiplier.years,
     )
