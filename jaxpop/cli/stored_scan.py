@@ -34,7 +34,11 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
     """Return the part of a scan that the selections name, as in `jaxpop plot --help`."""
     check_is_scan(ds)
-    axes = [str(name) for name in ds["kind"].dims]
+    return select_along(ds, [str(name) for name in ds["kind"].dims], selections)
+
+
+def select_along(ds: "xr.Dataset", axes: list[str], selections: dict[str, str]) -> "xr.Dataset":
+    """Return that part of any result with these axes."""
     for name, text in selections.items():
         if name not in axes:
             raise ValueError(unknown_name("axis", name, axes, "the scan"))
