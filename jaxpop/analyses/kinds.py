@@ -32,9 +32,18 @@ class Kind(IntEnum):
     """The budget ran out first, or the cycle is longer than `max_period`."""
     EQUILIBRIUM = 9
     """A flow at rest. The steady state of a map or a seasonal model is a cycle of period 1."""
+    FLUCTUATING = 10
+    """Under random drivers: bounded, and not shown to be chaotic."""
 
 
-ATTRACTORS = (Kind.EXTINCT, Kind.PERIODIC, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EQUILIBRIUM)
+ATTRACTORS = (
+    Kind.EXTINCT,
+    Kind.PERIODIC,
+    Kind.QUASIPERIODIC,
+    Kind.CHAOTIC,
+    Kind.EQUILIBRIUM,
+    Kind.FLUCTUATING,
+)
 #: The attractors that are found exactly, and not by a sample.
 EXACT = (Kind.PERIODIC, Kind.EQUILIBRIUM)
 ESCAPES = (Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)

@@ -8,7 +8,9 @@ from jaxpop.plot.curves import curve
 from jaxpop.plot.diagram import bifurcation
 from jaxpop.plot.explorer.opening import explore
 from jaxpop.plot.key import legend
+from jaxpop.plot.numeric import risk, variable
 from jaxpop.plot.plane import tongues
+from jaxpop.plot.power import power_spectrum
 from jaxpop.plot.ranking import elasticities
 from jaxpop.plot.series import orbit
 
@@ -25,5 +27,8 @@ __all__ = [
     "invasion",
     "legend",
     "orbit",
+    "power_spectrum",
+    "risk",
     "tongues",
+    "variable",
 ]

@@ -16,7 +16,6 @@ from jaxpop.plot.raster import layers, read, scan_sides
 
 #: Beyond this many, the rarest communities share a colour, and a name lists no more members.
 _MOST_COMMUNITIES, _MOST_NAMED = 15, 5
-_ALL_PRESENT = "#C9C9C9"
 #: Each side starts from a tint of its own, so that the sign shows however small the rate.
 _FITNESS = LinearSegmentedColormap.from_list(
     "fitness", [(0, "#1F5C99"), (0.5, "#DCE9F5"), (0.5, "#FBD3A8"), (1, "#B34700")]
@@ -87,7 +86,7 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
     reach = (float(np.quantile(sizes, 0.98)) if len(sizes) else 0) or 1
     shading = ScalarMappable(Normalize(-reach, reach), _FITNESS)
     colours = palette.class_colours(np.where(settled, Kind.EXTINCT, kind), 0 * kind)
-    colours[settled] = palette.as_bytes([_ALL_PRESENT])
+    colours[settled] = palette.as_bytes([palette.NO_VALUE])
     signed = np.where(rate > 0, rate, np.minimum(rate, -reach / 200))
     colours[known] = shading.to_rgba(np.clip(signed[known], -reach, reach), bytes=True)
     entries = {
@@ -95,7 +94,7 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
         for text, colour, where in (
             ("can invade", _FITNESS(0.75), rate > 0),
             ("cannot invade", _FITNESS(0.25), rate <= 0),
-            ("none is absent", _ALL_PRESENT, settled & ~known),
+            ("none is absent", palette.NO_VALUE, settled & ~known),
         )
         if where.any()
     }

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jaxpop.model.base import Model
 
 _WITHOUT_ATTRACTOR = (Kind.PENDING, Kind.DIVERGENT, Kind.INFEASIBLE, Kind.FAILED)
-_APERIODIC = (Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.UNRESOLVED)
+_APERIODIC = (Kind.QUASIPERIODIC, Kind.FLUCTUATING, Kind.CHAOTIC, Kind.UNRESOLVED)
 
 
 def bifurcation(
@@ -115,7 +115,7 @@ def bifurcation(
         kind = np.append(kind, more[shown])
         period = np.append(period, read(other["period"], x)[shown])
     if "hysteresis" in ds.data_vars and (marked := read(ds["hysteresis"], x)).any():
-        for start, stop in _stretches(x, marked):
+        for start, stop in x.stretches(marked):
             entries["hysteresis"] = ax.axvspan(start, stop, 0, 0.03, **palette.HYSTERESIS_STYLE)
     entries = key.kind_entries(kind, palette.DOT_COLOURS) | entries
     ax.set_xlim(x.edges[0], x.edges[-1])
@@ -215,10 +215,5 @@ def _fill_gaps(ax: Axes, x: Side, kind: NDArray, empty: NDArray) -> None:
     """Fill the full height wherever there is no attractor to draw."""
     for each in (*_WITHOUT_ATTRACTOR, Kind.UNRESOLVED):
         style: dict[str, Any] = {"facecolor": palette.KIND_COLOURS[each], "linewidth": 0}
-        for start, stop in _stretches(x, (kind == each) & empty):
+        for start, stop in x.stretches((kind == each) & empty):
             ax.axvspan(start, stop, **(palette.PENDING_STYLE if each == Kind.PENDING else style))
-
-
-def _stretches(x: Side, chosen: NDArray) -> NDArray:
-    """Return the ends of each run of chosen cells."""
-    return x.edges[np.flatnonzero(np.diff(chosen, prepend=False, append=False))].reshape(-1, 2)

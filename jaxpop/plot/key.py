@@ -7,10 +7,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.legend import Legend
 from matplotlib.legend_handler import HandlerTuple
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
 from matplotlib.typing import ColorType
 from numpy.typing import NDArray
@@ -89,8 +90,8 @@ def period_entries(kind: NDArray, period: NDArray, rows: int) -> Entries:
 def kind_entries(kind: NDArray, colours: Mapping[Kind, str] = KIND_COLOURS) -> Entries:
     """List the kinds that occur, other than cycles: attractors first, and pending last."""
     counts = np.bincount(kind.ravel(), minlength=len(Kind))
-    order = [Kind.EQUILIBRIUM, Kind.QUASIPERIODIC, Kind.CHAOTIC, Kind.EXTINCT]
-    order += [*ESCAPES, Kind.UNRESOLVED]
+    order = [Kind.EQUILIBRIUM, Kind.QUASIPERIODIC, Kind.FLUCTUATING, Kind.CHAOTIC]
+    order += [Kind.EXTINCT, *ESCAPES, Kind.UNRESOLVED]
     entries = {kind_name(each): swatch(colours[each]) for each in order if counts[each]}
     if counts[Kind.PENDING]:
         entries[kind_name(Kind.PENDING)] = Patch(**PENDING_STYLE)
@@ -126,30 +127,45 @@ def _draw_legend(ax: Axes, entries: Entries) -> Legend:
 
 def _draw_scale(ax: Axes, legend: Legend, place: int, title: str, shading: ScalarMappable) -> None:
     bar = ax.inset_axes((1, 0, 0.1, 0.1))
-    # Ticks keep clear of the ends, where their text would stick out.
-    low, high = np.interp([0.06, 0.94], [0, 1], shading.get_clim())
-    ticks = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
-    ticks = ticks[(ticks >= low) & (ticks <= high)]
-    if len(ticks) > 2 and len(ticks) * max(len(f"{tick:.6g}") for tick in ticks) > 14:
-        ticks = ticks[::2]  # long numbers would run into each other
-    ax.figure.colorbar(shading, cax=bar, orientation="horizontal", ticks=ticks)
-    bar.set_axes_locator(_ScaleLocator(legend, place))
+    is_log = isinstance(shading.norm, LogNorm)
+    ticks, form = _ticks(*shading.get_clim(), is_log), "%g" if is_log else None
+    ax.figure.colorbar(shading, cax=bar, orientation="horizontal", ticks=ticks, format=form)
+    bar.minorticks_off()
+    bar.set_axes_locator(_ScaleLocator(legend, place, title.count("\n")))
     bar.set_title(title, fontsize=SMALL_TEXT, loc="left", pad=3, y=1)
     bar.tick_params(labelsize=SMALL_TEXT - 1, length=2, width=0.4, pad=1.5)
     bar.xaxis.get_offset_text().set_fontsize(SMALL_TEXT - 1)
     bar.spines["outline"].set_linewidth(0.4)
 
 
+def _ticks(least: float, most: float, is_log: bool) -> NDArray:
+    if (least, most) == (0, 1):
+        return np.array([0, 0.5, 1])
+    # Ticks keep clear of the ends, where their text would stick out.
+    low, high = (LogNorm if is_log else Normalize)(least, most).inverse(np.array([0.06, 0.94]))
+    locator: Locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    if is_log and high > 5 * low:
+        locator = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=99)
+    ticks = np.array(locator.tick_values(low, high))
+    ticks = ticks[(ticks >= low) & (ticks <= high)]
+    while len(ticks) > 2 and len(ticks) * max(len(f"{tick:.6g}") for tick in ticks) > 14:
+        # Long numbers would run into each other. Zero stays, if it is among them.
+        ticks = ticks[int(np.argmax(ticks == 0)) % 2 * (len(ticks) > 3) :: 2]
+    return ticks
+
+
 class _ScaleLocator:
     """Places a scale under the legend at each drawing, so that it follows any later layout."""
 
-    def __init__(self, legend: Legend, place: int) -> None:
-        self.legend, self.place = legend, place
+    def __init__(self, legend: Legend, place: int, further_lines: int) -> None:
+        self.legend = legend
+        #: In points. The last scale's title may have further lines.
+        self.drop = 28 + place * _SCALE_PITCH + further_lines * _ROW_PITCH
 
     def __call__(self, bar: Artist, renderer: RendererBase) -> Bbox:
         point = bar.figure.dpi / 72
         box = self.legend.get_window_extent(renderer)
-        bottom = box.y0 - (28 + self.place * _SCALE_PITCH) * point
+        bottom = box.y0 - self.drop * point
         pixels = Bbox.from_bounds(box.x0, bottom, _SCALE_WIDTH * point, _SCALE_HEIGHT * point)
         return pixels.transformed(bar.figure.transSubfigure.inverted())
 

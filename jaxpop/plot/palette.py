@@ -35,6 +35,13 @@ _HUE_STEP = 1 - 0.5**0.5
 # Pale and dark neutrals leave all saturated colours to the tongues.
 ROTATION_SHADES = LinearSegmentedColormap.from_list("rotation", ["#FDF8E4", "#DDC592"])
 LYAPUNOV_SHADES = LinearSegmentedColormap.from_list("lyapunov", ["#6B6B73", "#000000"])
+#: White at zero, so that an exponent that is zero but for rounding shows no sign.
+SIGNED_SHADES = LinearSegmentedColormap.from_list(
+    "signed", ["#12406F", "#4F9BD5", "#FFFFFF", "#F09A3E", "#8F3500"], N=511
+)
+NO_VALUE = "#C9C9C9"
+#: Okabe and Ito's.
+LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 KIND_COLOURS = {
     Kind.PENDING: "#FFFFFF00",  # transparent, to show the hatching behind
@@ -46,6 +53,7 @@ KIND_COLOURS = {
     Kind.FAILED: "#FF0000",
     Kind.UNRESOLVED: "#F56BFF",
     Kind.EQUILIBRIUM: "#B5E0C4",
+    Kind.FLUCTUATING: "#77BB66",
 }
 # Dots on white paper need darker colours than areas do.
 DOT_COLOURS = KIND_COLOURS | {

@@ -29,6 +29,11 @@ class Side:
     def even(self) -> bool:
         return _evenly_spaced(self.values)
 
+    def stretches(self, chosen: NDArray) -> NDArray:
+        """Return the ends of each run of chosen cells."""
+        changes = np.diff(chosen, prepend=False, append=False)
+        return self.edges[np.flatnonzero(changes)].reshape(-1, 2)
+
 
 def side(name: Hashable, coordinate: NDArray) -> Side:
     """Sort an axis and, if it is long, keep every n-th value: classes cannot be averaged."""

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from jaxpop.inputs.names import unknown_name
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
 from jaxpop.plot.key import Entries, draw_key
+from jaxpop.plot.palette import LINE_COLOURS
 
-#: Okabe and Ito's.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv"
 _FEW_YEARS = 300  # beyond this, lines between years merge into a block
 
@@ -43,19 +42,15 @@ def orbit(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('j', 'a')
     """
-    if not isinstance(ds, xr.Dataset):
-        raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")
-    along = "time" if "time" in ds.dims else "year"
-    if along not in ds.dims:
-        raise ValueError("this Dataset is not an orbit: it has no years; see jp.orbit")
+    along = dimension_of(ds)
     if variables is None:
         variables = [str(name) for name in ds.data_vars if name != against]
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names:
         raise ValueError(f"there is no variable to draw against {against or 'the year'}")
     unit = ds[along].attrs.get("long_name", along)
-    across, x = (unit, ds[along].values) if against is None else _total(ds, against)
-    curves = dict(_total(ds, name) for name in names)
+    across, x = (unit, ds[along].values) if against is None else total(ds, against)
+    curves = dict(total(ds, name) for name in names)
 
     ax = axes_or_new(ax)
     few, is_path = x.size <= _FEW_YEARS, along == "time"
@@ -63,7 +58,7 @@ def orbit(
     for index, (text, y) in enumerate(curves.items()):
         marker = _MARKERS[index % len(_MARKERS)]
         usual: dict[str, Any] = {
-            "color": _COLOURS[index % len(_COLOURS)],
+            "color": LINE_COLOURS[index % len(LINE_COLOURS)],
             "marker": "none" if is_path and not few else marker,
             "markersize": 3.5 if few else 1.5,
             "markeredgewidth": 0,
@@ -90,7 +85,17 @@ def orbit(
     return ax
 
 
-def _total(ds: xr.Dataset, name: str) -> tuple[str, NDArray]:
+def dimension_of(ds: xr.Dataset) -> str:
+    """Return the dimension along which an orbit runs, after checking that this is one."""
+    if not isinstance(ds, xr.Dataset):
+        raise TypeError(f"expected the Dataset of an orbit, not {type(ds).__name__}; see jp.orbit")
+    along = "time" if "time" in ds.dims else "year"
+    if along not in ds.dims:
+        raise ValueError("this Dataset is not an orbit: it has no years; see jp.orbit")
+    return along
+
+
+def total(ds: xr.Dataset, name: str) -> tuple[str, NDArray]:
     """Return the label and yearly values of one variable."""
     if name not in ds.data_vars:
         raise ValueError(unknown_name("variable", name, map(str, ds.data_vars), "the orbit"))

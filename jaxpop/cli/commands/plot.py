@@ -1,7 +1,8 @@
 """Draw a stored scan.
 
 One axis gives a bifurcation diagram. Two give a map of tongues; of basins, if they are starts; or
-of the number of attractors, if the store is from `jaxpop attractors`.
+of the number of attractors, if the store is from `jaxpop attractors`. A store of risks gives their
+probability, and --show draws any numeric variable.
 
 selections:
   name=value               the slice nearest to that value
@@ -13,11 +14,14 @@ examples:
   jaxpop plot tongues.zarr -o tongues.pdf
   jaxpop plot tongues.zarr load=8.8:9.6 delta=0.15:0.6 -o detail.png
   jaxpop plot tongues.zarr delta=0.5 --variable a -o slice.png
+  jaxpop plot tongues.zarr --show damped_period -o ringing.png
 """
 
 import argparse
 
+import jaxpop as jp
 from jaxpop.cli import gridded, outputs, settings, stored_scan, summary
+from jaxpop.scans.variables import LAYERS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--labels", type=int, default=10, metavar="N", help="the most tongues to label (default 10)"
     )
-    gridded.add_show_argument(parser)
+    parser.add_argument(
+        "--show",
+        metavar="NAME",
+        help="draw a variable of the result, such as damped_period or invasion; or `communities`",
+    )
     outputs.add_picture_arguments(parser)
 
 
@@ -38,22 +46,41 @@ def run(args: argparse.Namespace) -> None:
     picture = outputs.picture_path(args.output)
     selections = settings.pairs(args.selections)
 
+    from jaxpop.plot.numeric import variable_named
     from jaxpop.scans.store.results import open_result
 
     whole = open_result(args.store)
-    ds = stored_scan.select(whole, selections)
-    free = summary.free_axes(ds)
+    is_risk = whole.attrs.get("result") == "risk"
+    name = args.show or ("probability" if is_risk else None)
+    if args.variable and name:
+        other = "a result of risk" if is_risk else "--show"
+        raise ValueError(f"--variable is for a bifurcation diagram, not for {other}; leave it out")
+    if name is None or name == "communities":
+        ds, axes = stored_scan.select(whole, selections), summary.axes_of(whole)
+    else:
+        name = variable_named(whole, name)
+        dimensions = list(map(str, whole[name].dims))
+        ds = stored_scan.select_along(whole, dimensions, selections)
+        axes = [each for each in dimensions if each not in LAYERS]
+    axes = [each for each in axes if each in ds.dims]
+    free = [each for each in axes if ds.sizes[each] > 1]
     if len(free) > 2:
         raise ValueError(
             f"a picture has one or two axes, and this scan has {', '.join(free)}; "
             f"choose a slice, as in {free[-1]}={float(ds[free[-1]][0]):g}"
         )
-    if not summary.axes_of(ds):
+    if not axes:
         raise ValueError("the selections leave no axis to draw; remove one of them")
     if args.variable and len(free) == 2:
         raise ValueError(f"--variable is for a single axis; choose a slice with {free[-1]}=value")
+    has_own_map = args.show == "communities" or (args.show == "invasion" and len(free) == 2)
     with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-        gridded.draw(ax, ds, args, args.labels)
+        if name is None or has_own_map:
+            gridded.draw(ax, ds, args, args.labels)
+        elif is_risk and name in ("probability", "median_time"):
+            jp.plot.risk(ds, ax, name=name)
+        else:
+            jp.plot.variable(ds, name, ax)
     print("Wrote", picture)
     if pending := whole.attrs.get("pending_points"):
         print(f"This scan is not finished: {pending:,} points are pending, and drawn as such.")

@@ -70,6 +70,7 @@ def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     matrix, speed, _ = _linearised(task, orbit, x, free)
     error = fixed.STABILITY_MARGIN * criteria.cycle_tolerance
     rate, mode = rightmost(matrix, error)
+    assert mode is not None
     frequency = speed * leading_eigenvalue(matrix / speed, mode, error).imaginary
     margin = error * speed
 

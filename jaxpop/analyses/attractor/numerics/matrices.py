@@ -145,6 +145,7 @@ def dominant(
         return _Squaring(entries, now.total + now.share * gain, now.share / 2, vector)
 
     def is_rough(now: _Squaring) -> Array:
+        assert accuracy is not None
         return (now.share > 2.0**-bits) & (now.share > accuracy * jnp.abs(now.total))
 
     blank = None if tie is None else jnp.zeros(len(matrix))

@@ -68,7 +68,7 @@ class Iterate(NamedTuple):
             vectors, gain = normalised(jnp.where(self.free, vectors, 0))
             t, log_factor, peak = t + 1, log_factor + gain, jnp.maximum(peak, jnp.abs(image))
             image = space.wrapped(image)
-            if first is not None:
+            if first is not None and self.resolution is not None:
                 is_back = jnp.all(jnp.abs(space.difference(image, x)) <= self.resolution)
                 is_first = (first.years == 0) & (is_back | (t == self.period))
                 first = choose(is_first, FirstReturn(t, vectors, log_factor), first)
@@ -141,6 +141,7 @@ class Monodromy(NamedTuple):
         years, least, log_factor = self.first_return
         factors = balancing(self.matrix)
         growth, vector = dominant(rescaled(self.matrix, factors), error)
+        assert vector is not None
         # A matrix has the invariant subspaces of its power.
         matrix, gain = normalised(rescaled(least, factors))
         found = leading_eigenvalue(matrix, vector, error)
@@ -172,6 +173,7 @@ class KrylovSpace(NamedTuple):
         """
         matrix, basis = self.linear.matrix, self.linear.basis
         growth, vector = _dominant_in_krylov(matrix, self.is_exact, is_used, error)
+        assert vector is not None and basis is not None
         vector /= jnp.maximum(jnp.linalg.norm(vector), precision().tiny)
         found = leading_eigenvalue(matrix, vector, error)
         # `is_exact` bounds an absolute error, which may be all of a small multiplier.

@@ -76,7 +76,7 @@ class _KrylovLoop(NamedTuple):
     peak: Array
 
 
-def multiplier_error(system: FlatSystem, tolerance: float) -> float:
+def multiplier_error(system: FlatSystem, tolerance: float) -> Array | float:
     """Return Newton's error, both in a cycle's place and in the logarithm of its multiplier."""
     return fixed.STABILITY_MARGIN * tolerance + solver_noise(system) * max(system.closure_noise, 1)
 
