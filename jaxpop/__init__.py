@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from jaxpop.bifurcation.threshold import threshold as threshold
     from jaxpop.model.base import Model as Model
     from jaxpop.model.chains import chain as chain
+    from jaxpop.model.drivers import Noise as Noise
+    from jaxpop.model.drivers import Record as Record
+    from jaxpop.model.drivers import Rhythm as Rhythm
     from jaxpop.model.flows import Flow as Flow
     from jaxpop.model.maps import Map as Map
     from jaxpop.model.maps import SeasonalMap as SeasonalMap
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     from jaxpop.scans.coexistence.attractors import attractors as attractors
     from jaxpop.scans.coexistence.sweep import sweep as sweep
     from jaxpop.scans.orbit import orbit as orbit
+    from jaxpop.scans.risk import risk as risk
     from jaxpop.scans.samples import maxima as maxima
     from jaxpop.scans.scan import scan as scan
     from jaxpop.scans.store.results import load as load
@@ -45,6 +49,9 @@ _HOMES = {
     "Kind": "analyses.kinds",
     "Map": "model.maps",
     "Model": "model.base",
+    "Noise": "model.drivers",
+    "Record": "model.drivers",
+    "Rhythm": "model.drivers",
     "SeasonalMap": "model.maps",
     "SeasonalODE": "model.odes",
     "Threshold": "bifurcation.result",
@@ -59,6 +66,7 @@ _HOMES = {
     "maxima": "scans.samples",
     "orbit": "scans.orbit",
     "read_xpp": "xpp.reader",
+    "risk": "scans.risk",
     "scan": "scans.scan",
     "sweep": "scans.coexistence.sweep",
     "threshold": "bifurcation.threshold",

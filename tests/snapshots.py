@@ -13,6 +13,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from drivers import RICKER
 
 import jaxpop as jp
 from jaxpop import models
@@ -53,6 +54,11 @@ def map_angle():
 @case
 def map_invasion():
     return jp.scan(models.nicholson_bailey(), grid(10, r=(0.3, 3.1), a=(0.01, 0.4)))
+
+
+@case
+def map_noise():
+    return jp.scan(RICKER, grid(4, r=(0.3, 1.8), sigma=(0.05, 0.4)), seed=3)
 
 
 @case

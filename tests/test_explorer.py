@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
+from drivers import RICKER
 from matplotlib import pyplot
 from matplotlib.backend_bases import MouseEvent, NavigationToolbar2
 
@@ -250,3 +251,14 @@ def test_a_real_pointer_in_a_real_window():
         text=True,
     )
     assert (done.returncode, done.stdout) == (0, "period 2\n"), done.stderr
+
+
+def test_a_noisy_model_is_explored_with_the_draws_of_its_seed():
+    axes = {"r": np.linspace(1, 2, 4), "sigma": np.linspace(0.1, 0.3, 3)}
+    ds = jp.scan(RICKER, axes, seed=7)
+    for ax in (jp.plot.explore(RICKER, axes, seed=7), jp.plot.explore(ds, model=RICKER)):
+        ax.explorer.wait()
+        np.testing.assert_array_equal(ax.explorer.visible.lyapunov, ds.lyapunov)
+        click(ax, 2, 0.2)
+        assert ax.explorer.point.mean_x.item() == pytest.approx(ds.mean_x[3, 1].item(), rel=1e-9)
+        assert ax.explorer.point.kind == jp.Kind.FLUCTUATING and ax.explorer.orbit.x.std() > 0.1

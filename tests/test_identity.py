@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from drivers import RECORDED, RICKER
 from zarr.storage import MemoryStore
 
 import jaxpop as jp
@@ -247,6 +248,8 @@ def test_neither_defaults_nor_our_own_solver_are_in_the_fingerprint(monkeypatch)
         (jp.models.hastings_powell, "9309139a9266"),
         (jp.models.daphnia, "35b1fe0ecc70"),
         (lambda: jp.chain(season(), months(), months(seasons=2)), "638740a4f3dc"),
+        (lambda: RICKER, "0677603188cc"),
+        (lambda: RECORDED, "7092a1868373"),
     ],
 )
 def test_fingerprints_are_those_in_users_stores(make, recorded):

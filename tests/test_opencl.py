@@ -5,10 +5,13 @@ import mmap
 import threading
 from collections import Counter
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scanning
 from device_models import assert_same_results, beside_the_cpu, problem
+from drivers import RICKER
 
 import jaxpop as jp
 from benchmarks import gpu
@@ -65,6 +68,22 @@ def test_each_kind_of_model(name, queued, monkeypatch):
     ds = beside_the_cpu(jp.classify, model, params=points)
     assert len(np.unique(ds.kind)) >= 2 and len(np.unique(ds.period)) >= 3
     assert queued["BEGIN"] >= ds.kind.size and queued["WINDOW"] and queued["POLISH"]
+
+
+@slow
+def test_drivers_and_risks(queued):
+    axes = {"r": np.linspace(-0.2, 3, 128)}
+    ds = beside_the_cpu(jp.scan, RICKER, axes, seed=5, criteria={"max_steps": 8192})
+    assert len(np.unique(ds.kind)) >= 3 and queued["MEASURE"] and queued["AUTOCOVARIANCE"]
+    queued.clear()
+    counted = jp.Map(
+        lambda s, p: jax.random.poisson(p.key, s.x * jnp.exp(p.r * (1 - s.x / 20))),
+        state={"x": 10.0},
+        params={"r": 1.0},
+        drivers={"key": jp.Noise("key")},
+    )
+    ds = beside_the_cpu(jp.risk, counted, axes, below={"x": 1}, years=30, replicates=20)
+    assert len(np.unique(ds.probability)) > 10 and queued
 
 
 @slow

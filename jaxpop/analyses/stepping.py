@@ -46,7 +46,7 @@ class YearMap(NamedTuple):
     dither: Array | None = None
 
     @staticmethod
-    def for_start(system: FlatSystem, theta: Array, escape: float, start: Array) -> "YearMap":
+    def for_start(system: FlatSystem, theta: Array, escape: ArrayLike, start: Array) -> "YearMap":
         units = positive(sizes_of(system.space, jnp.abs(start)))
         return YearMap(system, theta, escape, floor_under(start), units)
 

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxpop.analyses.stepping import YearMap
 from jaxpop.analyses.workload import workload_of
+from jaxpop.dynamics.draws import seed_parts
+from jaxpop.dynamics.environment import Environment, Memory
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.computation import DONE, NextStage, StagePlan
 
@@ -48,11 +50,15 @@ class YearlyAnalysis(ABC, Generic[Given, State, Found]):
 
 
 class YearlyRun(Generic[Given, State, Found]):
-    """A computation of one stage, whose length is the number of years."""
+    """A computation of one stage, whose length is the number of years.
 
-    settings: Sequence[float] = ()
+    In each year the `theta` that the analysis is given holds that year's drivers.
+    """
 
-    def __init__(self, analysis: YearlyAnalysis[Given, State, Found], rows: Given) -> None:
+    def __init__(
+        self, analysis: YearlyAnalysis[Given, State, Found], rows: Given, seed: int = 0
+    ) -> None:
+        self.settings = seed_parts(seed)
         self._analysis, self.workload = analysis, workload_of(analysis.system)
         self._given: Given = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), rows)
         self.stages = [StagePlan(type(analysis).__name__)]
@@ -70,10 +76,15 @@ class YearlyRun(Generic[Given, State, Found]):
     ) -> tuple[Found, NextStage]:
         analysis = dataclasses.replace(self._analysis, system=self._analysis.system.linearised())
 
-        def year(t: Array, now: State) -> State:
-            return analysis.step(given, now, t, length)
+        point: Any = given
+        environment = Environment(analysis.system.model, point.theta, settings)
 
-        end = jax.lax.fori_loop(0, length, year, analysis.init(given))
+        def year(t: Array, now: tuple[State, Memory]) -> tuple[State, Memory]:
+            theta, memory = environment.year(t, now[1])
+            return analysis.step(point._replace(theta=theta), now[0], t, length), memory
+
+        first = analysis.init(given), environment.first_memory()
+        end = jax.lax.fori_loop(0, length, year, first)[0]
         return analysis.result(given, end), NextStage(DONE)
 
     def result(self, state: Found) -> Found:

@@ -53,8 +53,14 @@ def families_of(system: FlatSystem, setting: Setting[Model], is_gpu: bool = Fals
 
 
 def period_of(system: FlatSystem, period: int | None) -> int:
-    """Check a user's period, which is 0 for a flow's equilibrium."""
-    return 1 if period is None else whole_number("period", period, least=system.clock.least_period)
+    """Return a user's period in steps of the model. It is 0 for a flow's equilibrium."""
+    years = system.model._years
+    period = whole_number("period", years if period is None else period, system.clock.least_period)
+    if period % years:
+        raise ValueError(
+            f"the drivers repeat after {years} years, so period must be a multiple of {years}"
+        )
+    return period // years
 
 
 class Families:
@@ -100,7 +106,7 @@ class Families:
 
     def periods_in_scan(self, read: Callable[[str], np.ndarray]) -> np.ndarray:
         """Return each pixel's period if it has a cycle. `read` returns a variable of the scan."""
-        return np.maximum(read("period"), 1)
+        return np.maximum(read("period") // self.system.model._years, 1)
 
 
 class _FlowFamilies(Families):

@@ -20,7 +20,8 @@ from jaxpop.inputs.entries import entry_names, whole_of
 from jaxpop.inputs.names import check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_number, whole_number
 from jaxpop.inputs.types import Number, Values
-from jaxpop.model.base import Model
+from jaxpop.model.base import Model, check_is_model
+from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.model.setting import Setting
 from jaxpop.placement import on_device, on_host
 
@@ -80,9 +81,11 @@ def pose(
     device: str = "auto",
 ) -> Problem:
     """Check the arguments of `threshold` or `branch`. Call this inside `host_float64`."""
-    system = FlatSystem(model).compact()
+    check_is_model(model)
     on_device(device)
     check_varied(model, name, params)
+    model, params = over_whole_repeats(model, params, initial, (name,))
+    system = FlatSystem(model).compact()
     start, stop = ends(name, span)
     period = period_of(system, period)
     try:

@@ -176,7 +176,7 @@ def undefined_slopes(
     """
     reach = np.where(critical.values == 0, 1.0, np.abs(critical.values))
     is_undefined = np.abs(imperfections) * reach > 1e3 * tolerance[:, None]
-    return np.where(is_undefined | family.compiled.breaks_neutral, np.nan, 0.0)
+    return np.where(is_undefined | family.compiled.has_no_slope, np.nan, 0.0)
 
 
 def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> FoundThresholds:

@@ -20,7 +20,8 @@ from jaxpop.bifurcation.search import FoundThresholds, hopf_range, search
 from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.types import Axes, Values
-from jaxpop.model.base import Model
+from jaxpop.model.base import Model, check_is_model
+from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.runtime.backend import usable_cores
 from jaxpop.runtime.threads import Threads
 from jaxpop.scans.engine import Engine
@@ -90,13 +91,14 @@ def thresholds(
     for option in ("precision", "kernel"):
         if option in options:
             raise TypeError(f"thresholds are found in float64, and have no {option}; leave it out")
-    system, asks_for_loops = FlatSystem(model), period == 1
+    check_is_model(model)
     check_varied(model, name, params)
     axes, params = rename_reserved_axes(axes, params)
     grid, span = Grid(axes), ends(name, span)
     if name in grid.axes:
         raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
-    period = period_of(system, period)
+    model, params = over_whole_repeats(model, params, initial, (*grid.axes, name))
+    asks_for_loops, period = period == 1, period_of(FlatSystem(model), period)
     study = Study(model, params, initial, (*grid.axes, name))
     with host_float64():
         job = _Surface(study, grid, name, span, period, steps)
@@ -139,7 +141,12 @@ class _Surface(Job):
                 meaning = {"long_name": f"{what} of the threshold to {other}"}
                 variables[f"{what}_{other}"] = Variable(np.float64, meaning, along)
         check_names_unused(grid.axes, variables)
-        record = {"name": name, "span": self._span.tolist(), "period": period, "steps": self._steps}
+        record = {
+            "name": name,
+            "span": self._span.tolist(),
+            "period": period * study.system.model._years,
+            "steps": self._steps,
+        }
         attrs = study.attributes(axes=list(grid.axes), result="thresholds", threshold=record)
         self.blueprint = Blueprint(grid.sizes, grid.axes, variables, attrs)
         points = np.clip(

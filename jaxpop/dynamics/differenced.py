@@ -14,6 +14,7 @@ from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.jaxprs.cost import primitives
 from jaxpop.jaxprs.tracing import jaxpr_of
 from jaxpop.model.base import Model
+from jaxpop.model.recording import Recording
 from jaxpop.state.summary import Summary
 
 _Pair = tuple[jax.Array, jax.Array]
@@ -61,7 +62,8 @@ class DifferencedSystem(FlatSystem):
         return sequential_vmap(functools.partial(super()._surveyed, measure=measure))(x, theta)
 
 
-def system_to_scan(model: Model) -> FlatSystem:
+def system_to_scan(model: Model, recording: Recording | None = None) -> FlatSystem:
+    model = model._recorded(recording) if recording else model
     system = FlatSystem(model)
     used = primitives(system.traced.program.jaxpr)
     if (key := system.recording.fingerprint) in _smooth:

@@ -18,13 +18,10 @@ from jaxpop.dynamics.space import StateSpace, infinitesimal
 from jaxpop.dynamics.traced import TracedYear
 from jaxpop.inputs.types import Named, Params
 from jaxpop.integrate.approximations import cos, sin
-from jaxpop.model.base import Model
+from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.recording import Recording
 from jaxpop.state.frames import TangentFrame
-from jaxpop.state.summary import Summary
-
-#: A larger state's years soon cost more than a solver's unrolled stages take to compile.
-_MOST_COMPACT = 128
+from jaxpop.state.summary import DrivenValues, Summary
 
 
 class FlatSystem:
@@ -36,11 +33,11 @@ class FlatSystem:
     _least_noise = 0.0
     #: For each entry, what stands in for zero.
     _stand_ins: Array | None = None
+    #: For each quantity, the level from which `survey` also measures the squared distance.
+    _origin: Array | None = None
 
     def __init__(self, model: Model) -> None:
-        if not isinstance(model, Model):
-            hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
-            raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
+        check_is_model(model)
         #: The traces of the user's functions. A model from another system keeps that one's.
         self.recording = model._recording or Recording(model.name, model._layout.size)
         self.model = model._recorded(self.recording)
@@ -164,6 +161,12 @@ class FlatSystem:
         """Return each quantity at a state; `with_waves`, each angle's cosine and sine too."""
         return (self._with_waves if with_waves else self.model._measure)(*self._named(x, theta))
 
+    def measure_at(self, phase: Array, x: Array, theta: Array) -> tuple[Array, DrivenValues]:
+        """Return the quantities at a share of the year, and what any drivers give then."""
+        s, p = self._named(x, theta)
+        driven = self.model._driven_at_phase(p, phase)
+        return self.model._measure(s, p, driven), driven
+
     def changes(
         self, phase: Array, x: Array, theta: Array, observed: bool = False
     ) -> tuple[Array, Array]:
@@ -183,9 +186,9 @@ class FlatSystem:
 
     # The same system, solved in another way.
 
-    def compact(self) -> Self:
-        """Return the system that compiles sooner and runs more slowly, unless its state is large."""
-        return self._with_method(is_compact=self.size <= _MOST_COMPACT)
+    def compact(self, is_compact: bool = True) -> Self:
+        """Return the system that compiles sooner and runs more slowly, or else its opposite."""
+        return self._with_method(is_compact=is_compact)
 
     def linearised(self) -> Self:
         """Return the system with quicker first derivatives, and no higher ones."""
@@ -214,6 +217,10 @@ class FlatSystem:
             return self
         return self._changed(space=self.space.without(neutral))
 
+    def with_squares(self, origin: Array) -> Self:
+        """Return the system whose summaries end with each quantity's square about this origin."""
+        return self._changed(_origin=origin)
+
     def off_boundary(self, stand_ins: Array) -> Self:
         """Return the system with tiny numbers for zeros, where a derivative may be NaN or inf."""
         return self._changed(_stand_ins=stand_ins) if self.space.is_population.any() else self
@@ -226,16 +233,21 @@ class FlatSystem:
     ) -> tuple[Array, Summary[Array]]:
         (s, p), flatten = self._named(x, theta), self.space.layout.flatten
 
-        def measured(s: Named) -> Array:
-            return self._with_waves(s, p) if measure is None else measure(flatten(s))
+        def measured(s: Named, driven: DrivenValues) -> Array:
+            if measure is not None:
+                return measure(flatten(s))
+            values = self._with_waves(s, p, driven)
+            if self._origin is None:
+                return values
+            return jnp.hstack([values, (values[: len(self._origin)] - self._origin) ** 2])
 
         following, summary = self.model._year_with_summary(s, p, measured)
         return flatten(following), summary
 
-    def _with_waves(self, s: Named, p: Params) -> Array:
+    def _with_waves(self, s: Named, p: Params, driven: DrivenValues | None = None) -> Array:
         radians = [getattr(s, n) * (2 * np.pi / whole) for n, whole in self.model.angles.items()]
         waves = [jnp.mean(wave(angle)) for angle in radians for wave in (cos, sin)]
-        values = self.model._measure(s, p)
+        values = self.model._measure(s, p, driven)
         return jnp.hstack([values, *waves]) if waves else values
 
     def _zeros_to_stand_ins(self, x: Array) -> Array:

@@ -18,16 +18,18 @@ _MAX_STEP = 1 / 16
 
 
 def summary_accumulator(
-    measure: Callable[[State], Array], start: State
+    measure: Callable[[Array, State], Array], start: State
 ) -> Accumulator[Summary[Array]]:
-    """Accumulate the extremes and total variation of `measure`, and its integral as the mean."""
+    """Accumulate the extremes and total variation of `measure(phase, state)`, and its mean."""
 
     def update(
         total: Summary[Array], start: SolutionPoint, end: SolutionPoint, dense: DenseOutput | None
     ) -> Summary[Array]:
         size = end.phase - start.phase
-        first, first_slope = jax.jvp(measure, (start.state,), (start.slope,))
-        last, last_slope = jax.jvp(measure, (end.state,), (end.slope,))
+        (first, first_slope), (last, last_slope) = (
+            jax.jvp(measure, (at.phase, at.state), (jnp.ones_like(size), at.slope))
+            for at in (start, end)
+        )
         # The slopes by u, which runs from 0 to 1. A square root has no finite slope at zero.
         a, b = (jnp.where(jnp.isfinite(v), size * v, 0) for v in (first_slope, last_slope))
         # The interpolant is first + a u + c2 u² + c3 u³.
@@ -42,8 +44,10 @@ def summary_accumulator(
             mean = (first + last) / 2 + (a - b) / 12
         else:
             # The cubic then only says where to look, and with the middle the rule is of order 6.
-            peak = jnp.diagonal(jax.vmap(lambda share: measure(dense(share)))(u))
-            middle = measure(dense(jnp.full((), 0.5)))
+            def measured(share: Array) -> Array:
+                return measure(start.phase + share * size, dense(share))
+
+            peak, middle = jnp.diagonal(jax.vmap(measured)(u)), measured(jnp.full((), 0.5))
             mean = (first + last) * (7 / 30) + middle * (8 / 15) + (a - b) * (1 / 60)
         extremum = jnp.where(has_extremum, peak, last)
         assert total.variation is not None
@@ -54,6 +58,6 @@ def summary_accumulator(
             total.variation + jnp.abs(extremum - first) + jnp.abs(last - extremum),
         )
 
-    values = measure(start)
+    values = measure(jnp.zeros(()), start)
     zeros = jnp.zeros_like(values)
     return Accumulator(update, Summary(zeros, values, values, zeros), _MAX_STEP)

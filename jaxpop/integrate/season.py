@@ -1,12 +1,11 @@
 """The flow over a season, with derivatives that are as accurate as the state."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxpop.integrate import error_norms, variational
 from jaxpop.integrate.error_norms import ErrorNorm
@@ -15,11 +14,8 @@ from jaxpop.integrate.method import Method
 from jaxpop.integrate.ode import HybridODE
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.variational import Args
+from jaxpop.jaxprs.varied import Leaves, varied
 from jaxpop.state.frames import TangentFrame
-
-Tree = TypeVar("Tree")
-#: Some leaves of a pytree, by their places in it.
-Leaves = dict[int, Array]
 
 
 class Season(NamedTuple, Generic[Args]):
@@ -101,7 +97,7 @@ class Season(NamedTuple, Generic[Args]):
     ) -> tuple[State, State]:
         # The steps cannot depend on the tangents that are asked for, or the result would not be
         # linear in them. Stand-ins control the steps: one for the start, one for the arguments.
-        start, args = _varied(primals[0], tangents[0]), _varied(primals[1], tangents[1])
+        start, args = varied(primals[0], tangents[0]), varied(primals[1], tangents[1])
 
         def ode_for(leaves: Leaves) -> HybridODE:
             return self.ode_for(args.with_leaves(leaves))
@@ -122,22 +118,3 @@ class Season(NamedTuple, Generic[Args]):
 
     def _state_norm(self, start: State) -> ErrorNorm:
         return error_norms.state_norm(self.method, self.is_population, start)
-
-
-class _Varied(NamedTuple, Generic[Tree]):
-    """The leaves of a pytree whose tangents are not symbolic zeros. The others need no work."""
-
-    values: Leaves
-    tangents: Leaves
-    with_leaves: Callable[[Leaves], Tree]
-
-
-def _varied(primal: Tree, tangent: Tree) -> _Varied[Tree]:
-    values, structure = jax.tree.flatten(primal)
-    each = enumerate(jax.tree.leaves(tangent))
-    tangents = {k: leaf for k, leaf in each if not isinstance(leaf, SymbolicZero)}
-
-    def with_leaves(new: Leaves) -> Tree:
-        return jax.tree.unflatten(structure, [new.get(k, old) for k, old in enumerate(values)])
-
-    return _Varied({k: values[k] for k in tangents}, tangents, with_leaves)

@@ -65,6 +65,15 @@ def needed(
     return kept[::-1]
 
 
+def names_read(function: Callable[..., object], *arguments: object) -> list[str]:
+    """Return the fields of the last argument, a named tuple of arrays, that decide the result."""
+    jaxpr = inlined_jaxpr(function, *arguments).jaxpr
+    used = {*variables(jaxpr.outvars)}
+    used.update(each for kept in needed(jaxpr, jaxpr.outvars) for each in variables(kept.invars))
+    names: tuple[str, ...] = arguments[-1]._fields  # type: ignore[attr-defined]
+    return [name for name, each in zip(names[::-1], jaxpr.invars[::-1]) if each in used][::-1]
+
+
 def variables(atoms: Iterable[Atom]) -> list[core.Var]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 

@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Self, TypedDict
 
 import jax
@@ -18,6 +19,7 @@ from jaxpop.inputs.types import Named, Number, Params, StateFunction, Values
 from jaxpop.jaxprs.fingerprint import Digest, digest, fingerprint
 from jaxpop.jaxprs.reversible import reversible
 from jaxpop.model.declarations import angle_period, check_names, default_start, default_value
+from jaxpop.model.drivers import Driver, is_key, typed_key
 from jaxpop.model.recording import Check, Recording, UserFunction
 from jaxpop.model.setting import Setting, default_shapes
 from jaxpop.placement import on_device
@@ -25,7 +27,10 @@ from jaxpop.state.clock import YEARS, Clock
 from jaxpop.state.frames import TangentFrame, orthonormalised
 from jaxpop.state.layout import Layout, real_array
 from jaxpop.state.scales import Meshes, meshes_of
-from jaxpop.state.summary import Measure, Summary, Trajectory
+from jaxpop.state.summary import DrivenValues, Measure, Summary, Trajectory
+
+#: Takes a time within the model's year, and the number of the step that is taken then.
+DriversAt = Callable[[Number, Number], DrivenValues]
 
 
 class Keywords(TypedDict, total=False):
@@ -33,6 +38,7 @@ class Keywords(TypedDict, total=False):
 
     state: Mapping[str, ArrayLike]
     params: Values
+    drivers: Mapping[str, Driver] | None
     populations: Iterable[str]
     angles: Mapping[str, float] | None
     observables: Mapping[str, StateFunction] | None
@@ -48,6 +54,7 @@ class Model(ABC):
     Args:
         state: Name → default start: a number, or an array (age classes, patches × stages).
         params: Name → default: a number, an array, or a function of the other parameters.
+        drivers: Name → a `Noise`, `Rhythm` or `Record`, which is read like a parameter.
         populations: The variables that must not go negative, and whose joint disappearance
             is extinction.
         angles: Name → period, for variables on a circle.
@@ -74,10 +81,22 @@ class Model(ABC):
     _closure_noise: float = 0.1
     #: How many steps a year in discrete time has.
     _seasons: int = 1
+    #: Whether some of its parameters stand for random draws.
+    _is_random: bool = False
+    #: The parameters that decide when its drivers repeat.
+    _timing: frozenset[str] = frozenset()
+    #: How many years one step of it is. Drivers that repeat make it more than one.
+    _years: int = 1
     #: Whether the user has been told already that the forcing does not repeat.
     _is_known_not_to_repeat: bool = False
     #: In a run, the traces that stand in for the user's functions.
     _recording: Recording | None = None
+    #: Within one year of a run, what its drivers give.
+    _drivers_at: DriversAt | None = None
+    #: The parameters that the user's functions get as `jax.random` keys.
+    _key_names: tuple[str, ...] = ()
+    # A model that was pickled by an earlier release has none of its own.
+    drivers: Mapping[str, Driver] = MappingProxyType({})
 
     def __init__(
         self,
@@ -89,6 +108,7 @@ class Model(ABC):
         observables: Mapping[str, StateFunction] | None = None,
         criteria: Mapping[str, float] | None = None,
         name: str | None = None,
+        drivers: Mapping[str, Driver] | None = None,
     ) -> None:
         self.name = name or "model"
         self.state = {n: default_start(n, v) for n, v in as_dict("state", state).items()}
@@ -97,7 +117,9 @@ class Model(ABC):
         self.angles = {n: angle_period(n, v) for n, v in as_dict("angles", angles).items()}
         self.observables = as_dict("observables", observables)
         self.criteria = as_dict("criteria", criteria)
-        check_names(self, self.angles, self.observables)
+        self.drivers = as_dict("drivers", drivers)
+        check_names(self, self.angles, self.observables, self.drivers)
+        self._key_names = tuple(name for name, each in self.drivers.items() if is_key(each))
 
     def advance(
         self,
@@ -111,6 +133,8 @@ class Model(ABC):
         Called plainly it works in float64 and returns NumPy values. Under `jit`, `vmap` or
         `grad` it works in the precision that JAX is set to, and where that call runs.
         `device` is "cpu", "gpu", or "auto" for JAX's default device.
+
+        A driver has no value outside a run: give it one in `params`, or use `jp.orbit`.
         """
         traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((state, params)))
         with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced), on_device(device):
@@ -131,7 +155,9 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         state, params = ", ".join(self.state), ", ".join(self.params)
-        return f"<{type(self).__name__} {self.name}: state {state}; parameters {params or 'none'}>"
+        names = f"state {state}; parameters {params or 'none'}"
+        names += f"; drivers {', '.join(self.drivers)}" * bool(self.drivers)
+        return f"<{type(self).__name__} {self.name}: {names}>"
 
     def __getstate__(self) -> dict[str, object]:
         # What is cached holds generated classes and compiled code, which do not pickle.
@@ -174,7 +200,8 @@ class Model(ABC):
 
         def changes(x: Array, phase: Array, theta: Array) -> list[Array]:
             s, p = self._layout.unflatten(x), self._parameter_layout.unflatten(theta)
-            return [phase, *map(self._layout.flatten, self._changes(phase, s, p)[0])]
+            any_year = self._with_drivers(None, p) if self._drivers_at else self
+            return [phase, *map(self._layout.flatten, any_year._changes(phase, s, p)[0])]
 
         # The copies that a run makes of a model share its layout, and its recording.
         known = self._recording.meshes if self._recording else {}
@@ -186,7 +213,7 @@ class Model(ABC):
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
         """Return next year's state, and a summary of the year that leads to it."""
-        values = measure(s)
+        values = measure(s, self._driven_at(0.0))
         return self._year(s, p), Summary(values, values, values)
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
@@ -229,6 +256,26 @@ class Model(ABC):
         """Return the same model, with these fields of `Method` set in each of its seasons."""
         return self
 
+    def _with_drivers(self, drivers_at: DriversAt | None, p: Params) -> Self:
+        """Return the same model in one year of a run, whose parameters begin as `p`."""
+        twin = copy.copy(self)
+        twin._drivers_at = drivers_at
+        return twin
+
+    def _driven_at(self, t: Number, step: Number = 0) -> DrivenValues:
+        return self._drivers_at(t, step) if self._drivers_at else {}
+
+    def _driven_at_phase(self, p: Params, phase: Number) -> DrivenValues:
+        """Return the same for a model that is given its drivers' inputs, by a share of the year."""
+        return {}
+
+    def _params_at(self, p: Params, t: Number, step: Number = 0) -> Params:
+        driven = self._driven_at(t, step)
+        return self._Params(*map(driven.get, self._parameter_layout.names, p)) if driven else p
+
+    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:  # noqa: B027
+        """Refuse to read these parameters, which move or are keys, where that has no meaning."""
+
     def _recorded(self, recording: Recording | None) -> Self:
         """Return the same model, with its functions replayed from this recording."""
         twin = copy.copy(self)
@@ -241,6 +288,7 @@ class Model(ABC):
     ) -> Sequence[Array]:
         """Call or replay one of the user's functions, and return `checked(role, its result)`."""
         user_function = UserFunction(role, function, checked)
+        arguments = self._with_typed_keys(arguments)
         if self._recording is None:
             return user_function(*arguments)
         return self._recording.replay(user_function, arguments)
@@ -250,7 +298,13 @@ class Model(ABC):
     ) -> Digest:
         """Return the digest of the trace that `_call` replays for such arguments."""
         assert self._recording is not None
+        arguments = self._with_typed_keys(arguments)
         return self._recording.record(UserFunction(role, function, checked), arguments).digest
+
+    def _with_typed_keys(self, arguments: tuple[Any, ...]) -> tuple[object, ...]:
+        *first, p = arguments
+        keys = {name: typed_key(getattr(p, name)) for name in self._key_names if name in p._fields}
+        return (*first, p._replace(**keys)) if keys else arguments
 
     def _identity(self) -> Digest:
         """Digest all that the user wrote, apart from defaults, and nothing of how we solve it."""
@@ -260,7 +314,7 @@ class Model(ABC):
         )
         with jax.enable_x64(True):
             observables = {
-                name: self._digest_of(f"the observable {name!r}", function, _real, s, p)
+                name: self._digest_of(f"the observable {name!r}", function, as_real, s, p)
                 for name, function in self.observables.items()
             }
             return digest(self._definition(s, p), observables)
@@ -270,7 +324,8 @@ class Model(ABC):
 
         Stores hold their digest, so a new entry must be left out of models that do not use it.
         """
-        return {
+        drivers = {name: driver._definition() for name, driver in self.drivers.items()}
+        return ({"drivers": drivers} if drivers else {}) | {
             "state": self._layout.shapes,
             "parameters": self._parameter_layout.shapes,
             "populations": sorted(self.populations),
@@ -304,15 +359,15 @@ class Model(ABC):
         if self._is_continuous and any(np.isnan(value).any() for value in values):
             warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=3)
 
-    def _measure(self, s: Named, p: Params) -> jax.Array:
+    def _measure(self, s: Named, p: Params, driven: DrivenValues | None = None) -> jax.Array:
         """Return the total of each variable, and then each observable."""
-        values = [*self._wrapped(s), *self._observe(s, p).values()]
+        values = [*self._wrapped(s), *self._observe(s, p, driven).values()]
         return jnp.stack([jnp.sum(value) for value in values])
 
-    def _observe(self, s: Named, p: Params) -> dict[str, jax.Array]:
+    def _observe(self, s: Named, p: Params, driven: DrivenValues | None = None) -> dict[str, Array]:
         s, observed = self._wrapped(s), {}
         for name, function in self.observables.items():
-            (value,) = self._call(f"the observable {name!r}", function, _real, s, p)
+            (value,) = self._call(f"the observable {name!r}", function, as_real, s, p)
             observed[name] = jnp.sum(value)
         return observed
 
@@ -326,6 +381,13 @@ class Model(ABC):
     @cached_property
     def _parameter_layout(self) -> Layout:
         return Layout(default_shapes(self), self.name, "parameter")
+
+    @property
+    def _blank_drivers(self) -> dict[str, np.ndarray]:
+        """Zeros in the shape of each driver. A key is a few floats until a function is called."""
+        return {
+            n: np.zeros(d._input_shape if is_key(d) else d.shape) for n, d in self.drivers.items()
+        }
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
@@ -356,6 +418,12 @@ class Model(ABC):
         return self._compiled_years.setdefault(key, fresh)
 
 
+def check_is_model(model: object) -> None:
+    if not isinstance(model, Model):
+        hint = "call it, or wrap a step in jp.Map" if callable(model) else "see jp.Map"
+        raise TypeError(f"expected a model, not a {type(model).__name__}; {hint}")
+
+
 def jump(before: Named, after: Named) -> Named:
     return before._make(new - old for old, new in zip(before, after))
 
@@ -373,5 +441,5 @@ def function_name(function: object) -> str | None:
     return name if name.isidentifier() else None
 
 
-def _real(role: str, returned: object) -> list[Array]:
+def as_real(role: str, returned: object) -> list[Array]:
     return [real_array(f"{role} returned", returned)]

@@ -12,11 +12,20 @@ from jax import Array
 
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Named, Number, Params
-from jaxpop.model.base import Keywords, Model
+from jaxpop.jaxprs.fingerprint import fingerprint
+from jaxpop.model.base import DriversAt, Keywords, Model
+from jaxpop.model.drivers import Driver, is_key
 from jaxpop.model.recording import Recording
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import has_nan, nan_where
-from jaxpop.state.summary import Measure, Summary, Trajectory, with_jump, with_more_variation
+from jaxpop.state.summary import (
+    DrivenValues,
+    Measure,
+    Summary,
+    Trajectory,
+    with_jump,
+    with_more_variation,
+)
 
 Default = TypeVar("Default")
 
@@ -25,8 +34,9 @@ def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
     """Join models with the same state into one year: summer, harvest, winter.
 
     A parameter that several of them name is one parameter. The start is the first model's, and
-    the keywords, which are those of `Model`, add to what the parts declare. If any part is an
-    ODE, the maps take no time; otherwise every step counts the same in a mean.
+    the keywords, which are those of `Model`, add to what the parts declare. A driver takes the
+    place of any parameter of its name. If any part is an ODE, the maps take no time; otherwise
+    every step counts the same in a mean.
 
     Examples:
         >>> summer = jp.Map(lambda s, p: p.r * s.x, state={"x": 10.0}, params={"r": 3.0})
@@ -39,7 +49,9 @@ def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
     for model in models:
         if not isinstance(model, Model):
             raise TypeError(f"chain takes models, not a {type(model).__name__}; see jp.Map")
-    params = _merged("parameter", [model.params for model in models], keywords.get("params"))
+    drivers = _merged("driver", [model.drivers for model in models], keywords.get("drivers"))
+    undriven = [{n: v for n, v in model.params.items() if n not in drivers} for model in models]
+    params = _merged("parameter", undriven, keywords.get("params"))
     own_observables = as_dict("observables", keywords.get("observables"))
     observables = {
         name: functools.partial(_observe, model, name)
@@ -52,6 +64,7 @@ def chain(*models: Model, **keywords: Unpack[Keywords]) -> Model:
         models,
         state=models[0].state | as_dict("state", keywords.get("state")),
         params=params,
+        drivers=drivers,
         populations=dict.fromkeys([*(n for m in models for n in m.populations), *populations]),
         angles=_merged("angle", [model.angles for model in models], keywords.get("angles")),
         observables=observables | own_observables,
@@ -71,6 +84,15 @@ class _Chain(Model):
                     f"chained models need the same state, but {part.name} has the shapes "
                     f"{part._layout.shapes} and the chain has {self._layout.shapes}"
                 )
+            for name, driver in self.drivers.items():
+                shape = part._parameter_layout.shapes.get(name, self._shapes[name])
+                if name in part._shapes and (
+                    shape != self._shapes[name] or is_key(driver) != (name in part._key_names)
+                ):
+                    raise ValueError(
+                        f"{driver!r} cannot stand for {name!r} in {part.name}, which has the shape "
+                        f"{shape}; give the driver another name, and derive {name!r} from it"
+                    )
         self._parts = parts
         self._is_continuous = any(part._is_continuous for part in parts)
         self._seasons = sum(part._seasons for part in parts)
@@ -104,12 +126,13 @@ class _Chain(Model):
     def _year_with_summary(
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
-        first, duration = measure(s), self._duration(p)
+        first, duration = measure(s, self._driven_at(0.0)), self._duration(p)
         zeros = jnp.zeros_like(first)
         total = Summary(zeros, first, first, zeros if self._is_continuous else None)
         for part, time in self._parts_with_durations(p):
             end, own = part._year_with_summary(
-                *_arguments_of(part, s, p), lambda s: measure(_reordered(self._layout.State, s))
+                *_arguments_of(part, s, p),
+                lambda s, driven: measure(_reordered(self._layout.State, s), driven),
             )
             before, s, share = s, self._after_part(s, end), time / duration
             total = total._replace(
@@ -121,7 +144,8 @@ class _Chain(Model):
                 # A season of no length has no rate of variation, and adds none.
                 total = with_more_variation(total, jnp.where(time > 0, share * own.variation, 0))
             elif self._is_continuous:
-                total = with_jump(total, measure(before), measure(s), duration)
+                driven = part._driven_at(0.0)
+                total = with_jump(total, measure(before, driven), measure(s, driven), duration)
         return s, total
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
@@ -152,6 +176,22 @@ class _Chain(Model):
         twin = copy.copy(self)
         twin._parts = tuple(part._with_method(**changes) for part in self._parts)
         return twin
+
+    def _with_drivers(self, drivers_at: DriversAt | None, p: Params) -> Self:
+        twin, parts, steps = super()._with_drivers(drivers_at, p), [], 0
+        elapsed: Array | float = 0.0
+        for part, time in self._parts_with_durations(p):
+            own = _reordered(part._Params, p)
+            pace = 1 if part._is_continuous else time / part._duration(own)
+            later = drivers_at and functools.partial(_later, drivers_at, elapsed, pace, steps)
+            parts.append(part._with_drivers(later, own))
+            elapsed, steps = elapsed + time, steps + part._seasons
+        twin._parts = tuple(parts)
+        return twin
+
+    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:
+        for part in self._parts:
+            part._check_drivers(moving, keys)
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         parts = [part._definition(*_arguments_of(part, s, p)) for part in self._parts]
@@ -194,6 +234,13 @@ def _arguments_of(part: Model, s: Named, p: Params) -> tuple[Named, Params]:
     return _reordered(part._layout.State, s), _reordered(part._Params, p)
 
 
+def _later(
+    drivers_at: DriversAt, elapsed: Number, pace: Number, steps: int, t: Number, step: Number
+) -> DrivenValues:
+    """Return the drivers at a time and a step of one part's own."""
+    return drivers_at(elapsed + pace * t, steps + step)
+
+
 def _observe(part: Model, name: str, s: Named, p: Params) -> Number:
     return part.observables[name](*_arguments_of(part, s, p))
 
@@ -207,9 +254,15 @@ def _merged(
         first = merged.setdefault(name, value)
         if name in chosen or (callable(first) and callable(value)):
             continue
-        if not np.array_equal(np.asarray(first), np.asarray(value)):
+        if not _is_same(first, value):
             raise ValueError(
                 f"the chained models give the {what} {name!r} two values, {first} and {value}; "
                 "rename one, or choose the value with a keyword of chain"
             )
     return merged | chosen
+
+
+def _is_same(a: object, b: object) -> bool:
+    if isinstance(a, Driver) and isinstance(b, Driver):
+        return fingerprint(a._definition()) == fingerprint(b._definition())
+    return np.array_equal(np.asarray(a), np.asarray(b))

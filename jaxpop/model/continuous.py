@@ -159,7 +159,7 @@ class ContinuousModel(Model):
             return self._typical_field().reads_time
 
     def _when(self, trigger: Trigger, t: Array, s: Named, p: Params) -> Array:
-        return self._number_from("a trigger's `when`", trigger.when, t, s, p)
+        return self._number_from("a trigger's `when`", trigger.when, t, s, self._params_at(p, t))
 
     def _after_impulse(self, trigger: Trigger, s: Named, p: Params) -> Named:
         return self._state_from("a trigger's `then`", trigger.then, s, p)

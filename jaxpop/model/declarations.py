@@ -8,11 +8,15 @@ from jaxpop.inputs.names import check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_array, finite_number
 from jaxpop.inputs.types import StateFunction
 from jaxpop.jaxprs.tracing import check_signature
+from jaxpop.model.drivers import Driver
 from jaxpop.model.setting import Declaration, Value
 
 
 def check_names(
-    model: Declaration, angles: Mapping[str, float], observables: Mapping[str, StateFunction]
+    model: Declaration,
+    angles: Mapping[str, float],
+    observables: Mapping[str, StateFunction],
+    drivers: Mapping[str, object],
 ) -> None:
     if not model.state:
         raise ValueError("a model needs a state; give each variable a start: state={'x': 0.1}")
@@ -20,6 +24,7 @@ def check_names(
     for what, names in (
         ("state variable", model.state),
         ("parameter", model.params),
+        ("driver", drivers),
         ("observable", observables),
     ):
         for name in names:
@@ -34,6 +39,12 @@ def check_names(
             raise ValueError(unknown_name("state variable", name, model.state, model.name))
         if name in model.populations and name in angles:
             raise ValueError(f"{name!r} is both a population and an angle; choose one")
+    for name, driver in drivers.items():
+        if not isinstance(driver, Driver):
+            raise TypeError(
+                f"the driver {name!r} must be a jp.Noise(), jp.Rhythm(period) or "
+                f"jp.Record(values), not a {type(driver).__name__}"
+            )
     for name, function in observables.items():
         check_signature(f"the observable {name!r}", function, "s", "p")
 

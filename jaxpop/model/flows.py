@@ -88,6 +88,8 @@ class Flow(ContinuousModel):
             check_signature("the section", section, "s", "p")
         if seasonal := [name for name in _SEASONAL_KEYWORDS if name in keywords]:
             raise TypeError(f"a Flow has no year, and so no {seasonal[0]}; see jp.SeasonalODE")
+        if keywords.get("drivers"):
+            raise TypeError("a Flow has no years in which drivers change; use a jp.SeasonalODE")
         keywords["name"] = keywords.get("name") or function_name(field)
         super().__init__(triggers, solver, rtol, atol, None, max_steps, **keywords)
         self._field, self._section = field, section
@@ -144,7 +146,7 @@ class Flow(ContinuousModel):
         """Return the next state, and a summary whose means and variations are sums over a loop."""
         unit, named = self._time_unit(s, p), self._layout.State._make
         season, args = self._season(s, p, unit)
-        accumulator = summary_accumulator(lambda state: measure(named(state)), tuple(s))
+        accumulator = summary_accumulator(lambda _, state: measure(named(state), {}), tuple(s))
         end = self._next_return(season, tuple(s), args, accumulator)
         summary = end.output._replace(
             mean=end.output.mean * unit,
@@ -154,7 +156,7 @@ class Flow(ContinuousModel):
         return named(end.state), summary
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
-        time = self._year_with_summary(s, p, lambda s: jnp.zeros(0))[1].year_time
+        time = self._year_with_summary(s, p, lambda *_: jnp.zeros(0))[1].year_time
         season, args = self._season(s, p, time / samples)
 
         def to_next_sample(state: State, _: None) -> tuple[State, State]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.inputs.numbers import whole_number
-from jaxpop.inputs.types import Named, Params, Step, TimedStep
+from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords, Model, function_name
@@ -49,6 +49,7 @@ class Map(Model):
         def year(s: Named, p: Params) -> Named:
             return self._state_from("the step", self._step, s, p)
 
+        p = self._params_at(p, 0.0)
         return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
@@ -78,7 +79,7 @@ class SeasonalMap(Model):
         self._step, self._seasons = step, whole_number("seasons", seasons)
 
     def _year(self, s: Named, p: Params) -> Named:
-        return self._through_seasons(s, p, None, lambda _, s: None)[0]
+        return self._through_seasons(s, p, None, lambda *_: None)[0]
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         def step(season: int | jax.ShapeDtypeStruct) -> Digest:
@@ -100,16 +101,16 @@ class SeasonalMap(Model):
     def _year_with_summary(
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
-        def update(total: Summary[Array], s: Named) -> Summary[Array]:
-            values = measure(s)
+        def update(total: Summary[Array], s: Named, t: Number) -> Summary[Array]:
+            values = measure(s, self._driven_at(t))
             mean = total.mean + values / self._seasons
             return Summary(mean, jnp.minimum(total.low, values), jnp.maximum(total.high, values))
 
-        first = measure(s)
+        first = measure(s, self._driven_at(0.0))
         return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), update)
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
-        def update(states: Named, s: Named) -> Named:
+        def update(states: Named, s: Named, t: Number) -> Named:
             return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), states, s)
 
         blank = jax.tree.map(lambda value: jnp.zeros((self._seasons, *value.shape)), s)
@@ -117,13 +118,18 @@ class SeasonalMap(Model):
         return Trajectory(jnp.arange(self._seasons) / self._seasons, states)
 
     def _through_seasons(
-        self, s: Named, p: Params, initial: Output, update: Callable[[Output, Named], Output]
+        self,
+        s: Named,
+        p: Params,
+        initial: Output,
+        update: Callable[[Output, Named, Number], Output],
     ) -> tuple[Named, Output]:
         """Return the state after all seasons, and `update` folded over the start of each."""
 
         def season(k: Array | int, carry: tuple[Named, Output]) -> tuple[Named, Output]:
-            s, output = carry
-            return self._state_from("the step", self._step, k, s, p), update(output, s)
+            (s, output), t = carry, k / self._seasons
+            following = self._state_from("the step", self._step, k, s, self._params_at(p, t, k))
+            return following, update(output, s, t)
 
         start = s, initial
         if self._seasons > _MOST_UNROLLED:

@@ -1,11 +1,12 @@
 """Models with a season in continuous time."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.inputs.names import unknown_name
@@ -13,9 +14,11 @@ from jaxpop.inputs.numbers import finite_number
 from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
 from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.stepper import State
+from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
 from jaxpop.model.base import Keywords, Model, function_name, jump
 from jaxpop.model.continuous import TIME, ContinuousModel, as_tuple
+from jaxpop.model.drivers import WEEKLY_DRAWS
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import has_nan, nan_where
@@ -120,14 +123,18 @@ class SeasonalODE(ContinuousModel):
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
         season, args = self._season(s, p, self._duration(p))
-        named = self._layout.State._make
-        accumulator = summary_accumulator(lambda state: measure(named(state)), tuple(s))
+        named, length = self._layout.State._make, self._duration(p)
+
+        def measured(phase: Number, state: Iterable[Array]) -> Array:
+            return measure(named(state), self._driven_at(phase * length))
+
+        accumulator = summary_accumulator(measured, tuple(s))
         end, summary = season.end_with_output(tuple(s), args, accumulator)
-        following, length = self._after_event(named(end), p), self._duration(p)
+        following = self._after_event(named(end), p)
         assert summary.variation is not None
         summary = summary._replace(variation=summary.variation / length)
         if self._event is not None:
-            summary = with_jump(summary, measure(named(end)), measure(following), length)
+            summary = with_jump(summary, measured(1.0, end), measured(1.0, following), length)
         return following, summary
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
@@ -159,6 +166,22 @@ class SeasonalODE(ContinuousModel):
     def _time_dependent(self, t: Array, s: Named, p: Params) -> list[Array]:
         whens = (self._when(each, t, s, p) for each in self._triggers)
         return [*self._slope(t, s, p), *whens]
+
+    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:
+        s = self._layout.State(*self._typical_state)
+        p = self._Params(*map(np.ones, self._parameter_layout.shapes.values()))
+        if keys and {*keys} & {*names_read(self._time_dependent, 0.0, s, p)}:
+            raise ValueError(f"the field reads the key {keys[0]!r}, but {WEEKLY_DRAWS}")
+        readers = {
+            "a trigger's `then`": lambda p: [self._after_impulse(t, s, p) for t in self._triggers],
+            "a break": lambda p: [self._number_from("a break", each, p) for each in self._breaks],
+        }
+        for role, reader in readers.items():
+            if read := [name for name in names_read(reader, p) if name in (*moving, *keys)]:
+                raise ValueError(
+                    f"{role} cannot read {read[0]!r}, which changes within a year; use a driver "
+                    "with one value for each year"
+                )
 
     def _advice(self) -> str | None:
         if self._event is not None or self._breaks or self._reads_time():
@@ -195,11 +218,12 @@ class SeasonalODE(ContinuousModel):
         return functools.partial(_time_of, time)
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
-        return self._state_from("the field", self._field, t, s, p)
+        return self._state_from("the field", self._field, t, s, self._params_at(p, t))
 
     def _after_event(self, s: Named, p: Params) -> Named:
         if self._event is None:
             return s
+        p = self._params_at(p, self._duration(p))
         following = self._state_from("the event", self._event, s, p)
         # An event that resets or clips a variable must not hide the solver's failure.
         return nan_where(following, has_nan(s))

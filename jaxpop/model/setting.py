@@ -34,6 +34,8 @@ class Declaration(Protocol):
     @property
     def _shapes(self) -> Mapping[str, tuple[int, ...]]: ...
     @property
+    def _blank_drivers(self) -> Mapping[str, np.ndarray]: ...
+    @property
     def _Params(self) -> type: ...
     @property
     def _error(self) -> float: ...
@@ -60,6 +62,11 @@ class Setting(Generic[Declared]):
         self.varying = tuple(varying)
         params, initial = as_dict("params", params), as_dict("initial", initial)
         check_places(model, params, initial, self.varying)
+        if unset := [name for name in model._blank_drivers if name not in (*params, *self.varying)]:
+            raise ValueError(
+                f"the driver {unset[0]!r} has a value only in the years of a run; give it one in "
+                "`params`, or follow the years with jp.orbit"
+            )
         given = {name: self._checked(name, v) for name, v in (params | initial).items()}
         defaults = {**model.params, **model.state, **given}
         #: Name → number, vector or function, for all that does not vary.
@@ -131,7 +138,7 @@ class Setting(Generic[Declared]):
 
     def _resolve(self, names: "Namespace") -> tuple[Named, Params]:
         model = self.model
-        p = model._Params(*(getattr(names, name) for name in model.params))
+        p = model._Params(*(getattr(names, name) for name in model._parameter_layout.names))
         starts = (_clip_solver_error(model, name, getattr(names, name)) for name in model.state)
         return model._layout.State(*starts), p
 
@@ -171,18 +178,17 @@ class Setting(Generic[Declared]):
 
 def default_shapes(model: Declaration) -> dict[str, tuple[int, ...]]:
     """Return the parameters' shapes. One that reads a name with no default counts as a number."""
+    defaults = {**model.params, **model.state, **model._blank_drivers}
 
     def shape(name: str) -> tuple[int, ...]:
-        if not callable(default := model.params[name]):
+        if not callable(default := defaults[name]):
             return np.shape(default)
         try:
-            return jax.eval_shape(
-                lambda: getattr(Namespace({**model.params, **model.state}, model, {}), name)
-            ).shape
+            return jax.eval_shape(lambda: getattr(Namespace(defaults, model, {}), name)).shape
         except (TypeError, ValueError):
             return ()  # If it is ever used, it fails again, and says why.
 
-    return {name: shape(name) for name in model.params}
+    return {name: shape(name) for name in (*model.params, *model._blank_drivers)}
 
 
 def _clip_solver_error(model: Declaration, name: str, start: Any) -> Any:

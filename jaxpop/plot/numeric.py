@@ -89,9 +89,13 @@ def risk(
         legend: Whether to draw the key, to the right of the axes.
 
     Examples:
-        >>> import xarray as xr
-        >>> attrs = {"result": "risk", "years": "100", "below": '{"x": 0.01}'}
-        >>> ds = xr.Dataset({"probability": ("sigma", [0, 0.4])}, {"sigma": [0.1, 0.5]}, attrs)
+        >>> model = jp.Map(
+        ...     lambda s, p: s.x * jnp.exp(p.sigma * p.z),
+        ...     state={"x": 1.0},
+        ...     params={"sigma": 0.1},
+        ...     drivers={"z": jp.Noise()},
+        ... )
+        >>> ds = jp.risk(model, {"sigma": [0.1, 0.5]}, below={"x": 0.01})
         >>> jp.plot.risk(ds).get_ylabel()
         'probability of x < 0.01 within 100 years'
     """
@@ -104,9 +108,7 @@ def risk(
     event = " or ".join(f"{each} < {level:g}" for each, level in below.items())
     scales = {
         "probability": _Scale(f"probability of\n{event}\nwithin {years}", (0, 1)),
-        "median_time": _Scale(
-            f"median years until\n{event}", missing=f"over {years},\nor no value"
-        ),
+        "median_time": _Scale(f"median years until\n{event}", missing=f"no fall in\n{years}"),
     }
     if name not in scales:
         raise ValueError(f"name must be 'probability' or 'median_time', not {name!r}")

@@ -32,6 +32,7 @@ def classify(
     initial: Values = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
+    seed: int = 0,
     progress: bool | None = False,
     device: str = "auto",
     precision: str = "float64",
@@ -62,7 +63,7 @@ def classify(
         )
     count = max(lengths.values(), default=1)
 
-    study = Study(model, params, initial, zipped, criteria, spectrum)
+    study = Study(model, params, initial, zipped, criteria, spectrum, seed)
     variables = describe(study.system, zipped, study.spectrum)
     check_names_unused(zipped, variables, "point")
     coords: dict[str, np.ndarray | tuple[tuple[str, ...], np.ndarray]] = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxpop.analyses.spectrum import LyapunovSpectrum, OnAttractor
 from jaxpop.analyses.yearly import YearlyAnalysis, YearlyRun
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.computation import Computation
 from jaxpop.runtime.device.faults import Faults
 from jaxpop.runtime.runner import Runner
 from jaxpop.runtime.selection import choose_backend
@@ -21,29 +22,39 @@ from jaxpop.runtime.selection import choose_backend
 Given = TypeVar("Given")
 State = TypeVar("State")
 Found = TypeVar("Found")
+#: Rows of starts, and of parameters.
+Batch = tuple[np.ndarray, np.ndarray]
 
 
 class Engine:
     """Arrays lead with the orbits, and are NumPy's, in float64 whatever the working precision."""
 
     def __init__(
-        self, system: FlatSystem, criteria: Criteria, choices: Choices | None = None
+        self,
+        system: FlatSystem,
+        criteria: Criteria,
+        choices: Choices | None = None,
+        seed: int = 0,
+        faults: Faults | None = None,
     ) -> None:
         choices = choices or Choices()
-        self.system = system
+        self.system, self.seed = system, seed
         #: Those that were given, fitted to the precision.
         self.criteria = criteria_in(choices.precision, criteria)
-        self.classifier = Classifier(system, self.criteria)
+        self.classifier = self._first_computation()
         self.backend = choose_backend(self.classifier, choices)
-        self.faults = Faults(are_errors=choices.device == "gpu")
+        self.faults = faults or Faults(are_errors=choices.device == "gpu")
         self.runner = Runner(self.backend, self.faults)
         if choices.precision != "float64":
             with self.backend.arithmetic():
                 system.recording.record_in_this_precision()
 
+    def _first_computation(self) -> Computation[InitialValues, Any, Any]:
+        return Classifier(self.system, self.criteria)
+
     def classify(
         self,
-        batches: Iterable[tuple[np.ndarray, np.ndarray]],
+        batches: Iterable[Batch],
         count: int,
         on_finished: Callable[[int], object] = lambda finished: None,
     ) -> Generator[Result[np.ndarray], None, None]:
@@ -59,7 +70,7 @@ class Engine:
                 yield per_unit_time(result)
 
     def run(self, analysis: YearlyAnalysis[Given, State, Found], years: int, given: Given) -> Found:
-        return self.runner.run(YearlyRun(analysis, given), years, given)
+        return self.runner.run(YearlyRun(analysis, given, self.seed), years, given)
 
     def nearest_pass(self, years: int, orbits: StartAndTarget[np.ndarray]) -> Distances[np.ndarray]:
         orbits = orbits._replace(start=self._above_underflow(orbits.start))

@@ -60,7 +60,9 @@ def study_of_scan(
         _check_names(ds, model, {name for part in record.values() for name in part})
     elif not matches:
         _refuse_unless_versions_differ(ds, model)
-    study = Study(model, params, initial, axes, record["criteria"])
+    study = Study(
+        model, params, initial, axes, record["criteria"], seed=int(ds.attrs.get("seed", 0))
+    )
     now = study.attributes()
     for key in ("fixed", "derived", "initial"):
         for name, value in json.loads(now[key]).items():

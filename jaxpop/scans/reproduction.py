@@ -16,6 +16,7 @@ from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import ESCAPES, EXACT, Kind
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.choices import Choices
+from jaxpop.scans.driven import engine_for
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import chunk_points
 from jaxpop.scans.study import Study
@@ -50,7 +51,7 @@ def contradiction(study: Study, ds: xr.Dataset, axes: Sequence[str]) -> str | No
         if points:
             stored = values_at(ds, points)
             choices = Choices(device="cpu", precision=ds.attrs.get("precision", "float64"))
-            engine = Engine(system, study.criteria, choices)
+            engine = engine_for(study, choices)
             pair = _Pair(system, stored, _classified(study, engine, stored, axes))
             for name, differs in differences(pair, engine.criteria.cycle_tolerance).items():
                 if differs.any():

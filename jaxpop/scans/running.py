@@ -1,6 +1,5 @@
 """Running a job: here or on a cluster, into memory or a store."""
 
-import dataclasses
 import json
 import re
 import warnings
@@ -10,13 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import xarray as xr
 
-from jaxpop.analyses.criteria import criteria_in
+from jaxpop.analyses.criteria import criteria_in, recorded
+from jaxpop.dynamics.environment import drivers_of
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import ALLOWED, Choices
 from jaxpop.scans.cluster.client import Cluster
-from jaxpop.scans.engine import Engine
+from jaxpop.scans.driven import engine_for
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
 from jaxpop.scans.memory import InMemory
@@ -63,7 +63,9 @@ def run(job: Job, **options: Unpack[RunOptions]) -> xr.Dataset:
     regions, shard = Regions(tuple(job.blueprint.sizes.values()), job.chunk), _shard(options)
     given: Mapping[str, Any] = options
     choices = Choices(**{name: given[name] for name in ALLOWED if given.get(name) is not None})
-    criteria = dataclasses.asdict(criteria_in(choices.precision, job.study.criteria))
+    criteria = recorded(
+        criteria_in(choices.precision, job.study.criteria), bool(drivers_of(job.study.system.model))
+    )
     overwrite = options.get("overwrite", False)
     faults: set[str] = set()
 
@@ -105,7 +107,7 @@ class _InProcess:
     """Runs a job in this process."""
 
     def __init__(self, job: Job, choices: Choices) -> None:
-        self._job, self._engine = job, Engine(job.study.system, job.study.criteria, choices)
+        self._job, self._engine = job, engine_for(job.study, choices)
         backend = self._engine.backend
         self.device, self.kernel, self.notice = backend.describe(), backend.kernel, backend.notice
         self.least_batch = backend.least_batch

@@ -32,6 +32,7 @@ def maxima(
     params: Values = None,
     initial: Values = None,
     criteria: CriteriaLike = None,
+    seed: int = 0,
     device: str = "auto",
     kernel: str = "auto",
 ) -> xr.Dataset:
@@ -48,7 +49,9 @@ def maxima(
         0.7995
     """
     where = Choices(device=device, kernel=kernel)
-    result, study, paths = _paths(model, axes, years, _MOMENTS, params, initial, criteria, where)
+    result, study, paths = _paths(
+        model, axes, years, _MOMENTS, params, initial, criteria, where, seed
+    )
     system = study.system
     flat = 1e-9 + 100 * float(system.noise)
     peaks = [
@@ -95,6 +98,7 @@ def _paths(
     initial: Values,
     criteria: CriteriaLike,
     where: Choices,
+    seed: int = 0,
 ) -> tuple[xr.Dataset, Study, Iterator[tuple[np.ndarray, np.ndarray]]]:
     """The scan, and for each point the times and quantities that follow its final state."""
     axes, params = rename_reserved_axes(axes, params)
@@ -103,7 +107,9 @@ def _paths(
     system = study.system
     size = 8 * grid.size * years * len(system.quantities)
     check_fits(size, f"{years:,} years at {grid.size:,} points", "use fewer of either")
-    result = scan(model, axes, params=params, initial=initial, criteria=criteria, **vars(where))
+    result = scan(
+        model, axes, params=params, initial=initial, criteria=criteria, seed=seed, **vars(where)
+    )
     _, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
     finals = np.hstack([result[f"final_{n}"].values.reshape(grid.size, -1) for n in model.state])
     finals[np.isin(result.kind.values.ravel(), ESCAPES)] = np.nan
@@ -112,7 +118,7 @@ def _paths(
         for final, theta in zip(finals, thetas):
             # One orbit at a time is no work for a GPU.
             with jax.enable_x64(True), on_host():
-                times, _, measures = follow(system, years, moments, 0, final, theta)
+                times, _, measures, _ = follow(system, years, moments, 0, final, theta, seed)
             yield np.ravel(times), np.asarray(measures).reshape(times.size, -1)
 
     return result, study, each()

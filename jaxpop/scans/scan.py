@@ -36,6 +36,7 @@ def scan(
     initial: Values = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
+    seed: int = 0,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Classify the attractor at every point of a grid.
@@ -50,6 +51,7 @@ def scan(
         criteria: A `Criteria`, or a dict of the fields to change.
         spectrum: How many Lyapunov exponents to add as `exponents`, or "all". The Kaplan–Yorke
             `dimension` comes with them.
+        seed: Chooses the draws of random drivers. All points see the same ones.
         options: Where and how to run: the keywords below.
 
     Keyword Args:
@@ -73,7 +75,7 @@ def scan(
     """
     axes, params = rename_reserved_axes(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)
-    study = Study(model, params, initial, grid.axes, criteria, spectrum)
+    study = Study(model, params, initial, grid.axes, criteria, spectrum, seed)
     variables = describe(study.system, grid.axes, study.spectrum)
     check_names_unused(grid.axes, variables)
     coords = {**grid.axes, **spectrum_coordinate(study.spectrum)}

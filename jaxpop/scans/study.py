@@ -1,19 +1,20 @@
 """A model, a setting and criteria: all that decides a result apart from its points."""
 
-import dataclasses
 import functools
 import itertools
 import json
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.criteria import CONTINUOUS_TIME, Criteria, criteria_for
+from jaxpop.analyses.criteria import CONTINUOUS_TIME, Criteria, criteria_for, recorded
 from jaxpop.dynamics.differenced import DifferencedSystem, system_to_scan
+from jaxpop.dynamics.draws import MOST_SEED
+from jaxpop.dynamics.environment import drivers_of
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.forcing.check import ForcingCheck
 from jaxpop.dynamics.slips import check_for_slips
@@ -22,6 +23,7 @@ from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Derived, Number, Values
 from jaxpop.model.base import Model
+from jaxpop.model.driven import DrivenModel, with_inputs
 from jaxpop.model.formula import formula
 from jaxpop.model.setting import Setting
 from jaxpop.placement import on_host
@@ -31,6 +33,12 @@ from jaxpop.version import __version__
 
 CriteriaLike = Criteria | Mapping[str, float] | None
 Spectrum = int | Literal["all"] | None
+
+
+class Arguments(NamedTuple):
+    model: Model
+    params: dict[str, Any]
+    initial: dict[str, Any]
 
 
 class Study:
@@ -45,7 +53,10 @@ class Study:
         varying: Iterable[str] = (),
         criteria: CriteriaLike = None,
         spectrum: Spectrum = None,
+        seed: int = 0,
     ) -> None:
+        self.seed, varying = _checked_seed(seed), tuple(varying)
+        model, params = with_inputs(model, params, initial, varying)
         plain = system_to_scan(model)
         #: How many exponents are wanted.
         self.spectrum = _exponent_count(plain, spectrum)
@@ -55,7 +66,7 @@ class Study:
             self.setting = Setting(model, params, initial, varying)
         check_for_slips(plain)
         self.setting.check_populations()
-        self._neutral = neutral_of(plain, self.setting, self.setting.varying)
+        self._neutral = neutral_of(plain, self.setting, (*varying, *drivers_of(model)))
         self.system = plain.without(self._neutral)
 
     def __getstate__(self) -> dict[str, object]:
@@ -64,7 +75,8 @@ class Study:
 
     @functools.cached_property
     def forcing(self) -> ForcingCheck:
-        return ForcingCheck(self.system.model)
+        model = self.system.model
+        return ForcingCheck(model._inner if isinstance(model, DrivenModel) else model)
 
     @on_host()
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -89,22 +101,49 @@ class Study:
         parts = [each[k] if k in each else np.asarray(part)[None] for k, part in enumerate(parts)]
         size = len(self.setting.model.state)
         starts, thetas = as_rows(parts[:size], count), as_rows(parts[size:], count)
-        self.forcing.check(thetas)
+        self._check(thetas)
         return starts, thetas
+
+    def as_given(self, params: Mapping[str, Any] | None = None) -> Arguments:
+        """Return the user's model, with the arguments of this study; or with other `params`."""
+        model, given = self.setting.model, self.setting.definitions
+        initial = {name: value for name, value in given.items() if whole_of(name) in model.state}
+        if params is None:
+            params = {name: value for name, value in given.items() if name not in initial}
+        if isinstance(model, DrivenModel):
+            model, params = model.as_given(params)
+        return Arguments(model, dict(params), initial)
+
+    def _check(self, thetas: np.ndarray) -> None:
+        if isinstance(model := self.system.model, DrivenModel):
+            p = model._parameter_layout.unflatten(thetas if thetas.strides[0] else thetas[:1])
+            for name, driver in model.inputs.items():
+                driver._check(name, p._asdict())
+            if self.forcing.is_due:
+                with jax.enable_x64(True):
+                    own = jax.vmap(model.inner_params)(p)
+                thetas = as_rows(own, len(p[0]))
+        self.forcing.check(thetas)
 
     @on_host()
     def attributes(self, **more: object) -> dict[str, Any]:
         """Return the record of how a result was made, with structures as JSON for NetCDF."""
         setting, model = self.setting, self.system.model
+        drivers = drivers_of(model)
         with jax.enable_x64(True):
             written = {name: self._written(value) for name, value in setting.definitions.items()}
+            driven = model.written_formulas() if isinstance(model, DrivenModel) else {}
             start_axes = setting.start_axes
         record = {
             "versions": versions(),
-            "fixed": {name: written[name] for name in setting.fixed},
-            "derived": {name: written[name] for name in setting.derived},
+            "fixed": {name: written[name] for name in setting.fixed if name not in drivers},
+            "derived": {name: written[name] for name in setting.derived} | driven,
             "initial": {name: v for name, v in written.items() if whole_of(name) in model.state},
-            "criteria": dataclasses.asdict(self.criteria),
+            "criteria": recorded(self.criteria, bool(drivers)),
+            **(
+                {"drivers": {name: repr(each) for name, each in drivers.items()}} if drivers else {}
+            ),
+            **({"seed": self.seed} if model._is_random else {}),
             "variables": list(model.state),
             **({"start_axes": start_axes} if start_axes else {}),
             "populations": list(model.populations),
@@ -138,6 +177,14 @@ def _library_versions() -> dict[str, str]:
     return {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
 
 
+def _checked_seed(seed: object) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
+        raise TypeError(f"seed must be a whole number, not {seed!r}")
+    if not 0 <= int(seed) <= MOST_SEED:
+        raise ValueError(f"seed must be from 0 to 2**64 - 1, not {seed}")
+    return int(seed)
+
+
 def _exponent_count(system: FlatSystem, spectrum: Spectrum) -> int:
     if spectrum is None:
         return 0
@@ -148,6 +195,10 @@ def _exponent_count(system: FlatSystem, spectrum: Spectrum) -> int:
         raise ValueError(
             f"{system.model.name} has {system.size} exponents, one for each number in its state; "
             f'ask for spectrum="all", not {count}'
+        )
+    if drivers_of(system.model):
+        raise ValueError(
+            "under drivers only the largest exponent is measured; leave `spectrum` out"
         )
     if isinstance(system, DifferencedSystem):
         raise ValueError(f"a spectrum needs exact derivatives. {system.notice}")

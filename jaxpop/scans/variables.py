@@ -80,6 +80,9 @@ def describe(
             meaning = f"time between pulses of {name}: 2 duration (max - min) / total variation"
             variables[f"pulse_interval_{name}"] = Variable(np.float64, {"long_name": meaning})
 
+    if system.model._is_random:
+        variables |= _of_noise(system.quantities)
+
     renamable = {
         "invasion": Variable(np.float64, {"long_name": "growth rate of the absent when rare"})
     }
@@ -100,6 +103,15 @@ def describe(
     return variables
 
 
+def _of_noise(quantities: Iterable[str]) -> dict[str, Variable]:
+    meanings = {f"error_{name}": f"standard error of {name}" for name in ("lyapunov", "invasion")}
+    for name in quantities:
+        meanings[f"error_mean_{name}"] = f"standard error of the mean of {name}"
+        meanings[f"sd_{name}"] = f"standard deviation of {name}"
+        meanings[f"peak_period_{name}"] = f"period in years at the peak of the spectrum of {name}"
+    return {name: Variable(np.float64, {"long_name": text}) for name, text in meanings.items()}
+
+
 def spectrum_coordinate(count: int) -> dict[str, np.ndarray]:
     return {"index": np.arange(count)} if count else {}
 
@@ -117,9 +129,19 @@ def columns(
         if system.is_continuous:
             values[f"pulse_interval_{name}"] = _pulse_interval(system, summary, place)
         values[f"present_{name}"] = summary.high[:, place] > 0
+    if spread := result.spread:
+        values |= {"error_lyapunov": spread.lyapunov_error, "error_invasion": spread.invasion_error}
+        titles = {
+            "error_mean": spread.mean_error,
+            "sd": spread.sd,
+            "peak_period": spread.peak_period,
+        }
+        for place, name in enumerate(system.quantities):
+            values |= {f"{title}_{name}": each[:, place] for title, each in titles.items()}
     waves = summary.mean[:, len(system.quantities) :].T
     for (name, whole), cosine, sine in zip(system.model.angles.items(), waves[::2], waves[1::2]):
         values[f"mean_{name}"] = whole * mean_direction(cosine, sine)
+        _without(values, ("error_mean", "sd", "peak_period"), name, True)
     if summary.loop_time is not None:
         loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
         values["duration"] = loops * summary.loop_time
@@ -130,12 +152,17 @@ def columns(
         if name not in system.model.angles:
             # What grows without end has no mean or extremes.
             grows = (np.abs(gains[:, layout.slices[name]]) > 0).any(axis=1)
-            for statistic in (*_STATISTICS, *["pulse_interval"] * system.is_continuous):
-                values[f"{statistic}_{name}"] = np.where(
-                    grows, np.nan, values[f"{statistic}_{name}"]
-                )
+            statistics = *_STATISTICS, "pulse_interval", "error_mean", "sd", "peak_period"
+            _without(values, statistics, name, grows)
     named = zip(describe(system, taken).items(), describe(system))
     return {name: np.asarray(values[plain], variable.dtype) for (name, variable), plain in named}
+
+
+def _without(
+    values: dict[str, np.ndarray], statistics: Iterable[str], name: str, where: np.ndarray | bool
+) -> None:
+    for title in values.keys() & {f"{statistic}_{name}" for statistic in statistics}:
+        values[title] = np.where(where, np.nan, values[title])
 
 
 def _gains(system: "FlatSystem") -> dict[str, str]:

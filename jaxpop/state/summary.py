@@ -1,6 +1,6 @@
 """What a model reports about the inside of its year."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -11,8 +11,10 @@ from jaxpop.inputs.types import Named
 
 Numbers = TypeVar("Numbers", jax.Array, np.ndarray)
 
+#: The value at one moment of each driver, and of each parameter that depends on one.
+DrivenValues = Mapping[str, jax.Array]
 #: Returns every quantity (the variables' totals, then the observables) of a named state.
-Measure = Callable[[Named], jax.Array]
+Measure = Callable[[Named, DrivenValues], jax.Array]
 
 
 class Summary(NamedTuple, Generic[Numbers]):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from jaxpop.xpp.source import Line
 
-_DETERMINISTIC = "an attractor needs a deterministic model, so put the mean in its place"
+_BY_A_DRIVER = "put a parameter in its place, which jp.Noise or --noise can draw in each year"
 _IN_PYTHON = "write the model in Python, with jax.numpy"
-_NOISE = "noise", _DETERMINISTIC
+_NOISE = "noise", _BY_A_DRIVER
 _DELAY = "a delay", "in a map, add a variable for each earlier year"
 _INTEGRAL = "a Volterra integral equation", "an exponential kernel can be written as one more ODE"
 _ALGEBRAIC = "an algebraic equation (DAE)", "solve for the variable, and define it as name=formula"
@@ -15,8 +15,8 @@ _ALGEBRAIC = "an algebraic equation (DAE)", "solve for the variable, and define 
 #: XPPAUT knows a statement by the first letters of its keyword.
 _STATEMENTS = {
     "mksol|addtosol|tracksol|phsol": ("a pHtools solution", _IN_PYTHON),
-    "w": ("Wiener noise", _DETERMINISTIC),
-    "ma": ("a Markov chain", _DETERMINISTIC),
+    "w": ("Wiener noise", _BY_A_DRIVER),
+    "ma": ("a Markov chain", _BY_A_DRIVER),
     "va": (
         "a declaration of XPPAUT's old format, in a file of the present one",
         "begin an old file with its number of equations, or else write init x=1 and x'=formula",

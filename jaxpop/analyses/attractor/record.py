@@ -41,6 +41,16 @@ class Stage(IntEnum):
     DONE = computation.DONE
 
 
+class Spread(NamedTuple, Generic[Numbers]):
+    """What random drivers add to a result. The last three have an entry for each quantity."""
+
+    lyapunov_error: Numbers
+    invasion_error: Numbers
+    mean_error: Numbers
+    sd: Numbers
+    peak_period: Numbers
+
+
 class Result(NamedTuple, Generic[Numbers]):
     """What is reported: JAX's numbers for one orbit, or NumPy's with a row for each of many.
 
@@ -64,6 +74,7 @@ class Result(NamedTuple, Generic[Numbers]):
     #: Where the orbit is now.
     state: Numbers
     summary: Summary[Numbers]
+    spread: Spread[Numbers] | None = None
 
 
 def per_unit_time(result: Result[np.ndarray]) -> Result[np.ndarray]:

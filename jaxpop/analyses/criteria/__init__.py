@@ -1,5 +1,6 @@
 """Every budget and tolerance that decides a label: those that users may set, and `fixed` ones."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -67,6 +68,16 @@ class Criteria:
     """A state beyond this has escaped. It is far above any count, and far enough below the
     largest float that powers of it do not overflow first."""
 
+    exponent_error: float = 0.01
+    """Under random drivers: the greatest standard error of an exponent, or of a growth rate when
+    rare. For one beyond ±1 it is relative."""
+
+    mean_error: float = 0.01
+    """Under random drivers: the greatest standard error of a mean, over the root mean square."""
+
+    sign_margin: float = 4.0
+    """Under drivers that never repeat: how many errors from zero an exponent has a sign."""
+
     def __post_init__(self) -> None:
         for field in fields(self):
             given = getattr(self, field.name)
@@ -100,6 +111,9 @@ SINGLE_PRECISION = {
     # Its square must not overflow.
     "escape": 1e18,
 }
+_OF_DRIVERS = ("exponent_error", "mean_error", "sign_margin")
+#: However long a step is, the evidence needs so many.
+_LEAST_STEPS = {"first_round": 2, "chaos_steps": 1, "max_steps": 1024}
 #: Years are counted in the working precision, and float32 holds whole numbers up to here.
 _MOST_STEPS = 2**24
 _LARGEST = 1e38
@@ -119,6 +133,21 @@ def criteria_for(
         if name not in known:
             raise ValueError(unknown_name("criterion", name, known, "Criteria"))
     return Criteria(**changes)
+
+
+def recorded(criteria: Criteria, is_driven: bool) -> dict[str, float]:
+    """Return the criteria that bear on a result."""
+    return {n: v for n, v in vars(criteria).items() if is_driven or n not in _OF_DRIVERS}
+
+
+def criteria_over(years: int, criteria: Criteria) -> Criteria:
+    """Return the criteria for a map whose one step is so many years."""
+    steps = {
+        name: max(math.ceil(getattr(criteria, name) / years), min(least, getattr(criteria, name)))
+        for name, least in _LEAST_STEPS.items()
+    }
+    tolerance, longest = criteria.exponent_tolerance * years, max(criteria.max_period // years, 1)
+    return replace(criteria, **steps, max_period=longest, exponent_tolerance=tolerance)
 
 
 def criteria_in(precision: str, criteria: Criteria) -> Criteria:

@@ -180,3 +180,29 @@ CONTRACTED_E_FOLDS, GROWING_E_FOLDS = 50.0, 2
 #: A loop that contracts by this share of the e-folds that floats span may have underflowed. Its
 #: exponent is measured over so many periods.
 STEEP_SHARE, STEEP_PERIODS = 0.8, 16
+
+# Drivers that never repeat.
+
+#: In first rounds: the years that only let transients pass.
+FIRST_DRIVEN_ROUND = 4
+#: The batches of a round. A standard error is then itself known to a tenth.
+BATCHES = 64
+#: Shorter rounds may hide a slow fluctuation beneath the fast ones.
+LEAST_NOISY_ROUND = 512
+#: Batches that are more alike than this are too short for their error, or hold a trend.
+MOST_BATCH_CORRELATION = 0.5
+#: A mean whose error is within so many of a year's roundings is steady, however they correlate.
+STEADY_ROUNDINGS = 64
+#: Under a rhythm an exponent converges slowly where a slope passes through zero. Once a round is so
+#: many times the first, it may still change by this share.
+SLOW_ROUND, DRIVEN_EXPONENT_SHARE = 16, 1e-3
+#: A population that has been below this share of its greatest size is tested for growth when rare.
+RARE_SHARE = 1e-6
+#: Such a test may take rounds of this share of the budget, even once the budget is spent.
+LATE_TEST_SHARE = 1 / 4
+#: The autocovariances to which a spectrum is fitted.
+LAGS = 12
+#: They are taken over about this share of the years of the statistics, and over so many at least.
+SPECTRUM_SHARE, LEAST_SPECTRUM_YEARS = 1 / 4, 1024
+#: A spectrum's logarithm has a sampling error of about twice the root of its order over its years.
+PEAK_MARGIN = 4

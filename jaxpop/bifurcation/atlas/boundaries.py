@@ -19,6 +19,7 @@ from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
+from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.placement import on_device
 from jaxpop.scans.recall import study_of_scan
 from jaxpop.scans.store.results import load
@@ -76,14 +77,18 @@ def boundaries(
                 f"the axis {starts[0]!r} is a start, and a cycle does not move with its start; "
                 "scan two parameters, or draw the basins with jp.plot.basins"
             )
-        system = FlatSystem(study.system.model).compact()
-        families = families_of(system, study.setting, device == "gpu")
+        cycles = study
+        if model.drivers:
+            given = study.as_given()
+            cycles = Study(*over_whole_repeats(*given, names), given.initial, names)
+        system = FlatSystem(cycles.system.model).compact()
+        families = families_of(system, cycles.setting, device == "gpu")
         families.prepare()
         family, picture = families.of_years, Picture(ds, names, families)
         spelt = [family.free.spelt(name) for name in names]
         if taken := sorted(set(spelt) & set(NAMES)):
             raise ValueError(f"the result has its own {taken[0]!r}; scan it under another name")
-        finders, skipped = _find_curves(families, study, picture, spelt, longest)
+        finders, skipped = _find_curves(families, cycles, picture, spelt, longest)
         atlas = atlas_dataset(family, spelt, finders).rename(dict(zip(spelt, names)))
     if lost := sum("lost" in text or "too long" in text for text in atlas["ended"].values):
         warnings.warn(f"{lost} of the curves stop short; `ended` says which", stacklevel=2)
@@ -131,7 +136,7 @@ def _find_curves(
 
     for family, rows in families.by_period(borders.period, point_of):
         pairs = take(borders, rows)
-        plane = ScanPlane(family, (names[0], names[1]), bounds, STEPS, is_log)
+        plane = ScanPlane(family.for_curves(), (names[0], names[1]), bounds, STEPS, is_log)
         finder = CurveFinder(plane, picture, fixed, longest)
         for earlier in finders:
             pairs = take(pairs, ~earlier.covers(pairs))

@@ -103,7 +103,8 @@ class CurveFinder:
             return np.zeros(count_of(pairs), bool)
         kind, period = self.curves.kinds, self.curves.periods
         family = self.plane.family
-        period, born = family.reported_period(period), family.born_period(kind, period)
+        born = family.born_period(kind, period)
+        period = family.reported_period(period) // family.model._years
         return np.any(
             [self._is_near(pairs, pairs.period, own, _COVERED) for own in (period, born)], 0
         )

@@ -48,6 +48,8 @@ class Picture:
         self._ds, self._names, self._system = ds, names, families.system
         self.axes = [ds[name].values.astype(float) for name in names]
         self.kind, self.rotation = self._read("kind"), self._read("rotation")
+        if (years := self._system.model._years) > 1:
+            self.rotation = self.rotation * years % 1
         is_cycle = np.isin(self.kind, (*EXACT, Kind.EXTINCT))
         period = families.periods_in_scan(self._read)
         #: Of a cycle; 0 for a flow at rest, and −1 for anything else.

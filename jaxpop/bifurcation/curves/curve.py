@@ -44,13 +44,15 @@ def plane_of(
         )
     if name not in family.names:
         raise ValueError(unknown_name("parameter", name, family.free.shapes, family.model.name))
+    if name in family.model._timing:
+        raise ValueError(f"{name!r} sets when the drivers repeat, so no cycle can follow it")
     limits = (-np.inf, np.inf) if within is None else sorted(ends(first, within))
     if not limits[0] <= threshold.value <= limits[1]:
         raise ValueError(
             f"`within` bounds {first!r}, and leaves out the threshold {threshold.value:g}; widen it"
         )
     bounds = np.array([limits, sorted(ends(name, span))])
-    return Plane(family, (first, name), bounds, step_count(family, steps))
+    return Plane(family.for_curves(), (first, name), bounds, step_count(family, steps))
 
 
 def whole_curve(plane: Plane, threshold: Threshold) -> CurveSet:

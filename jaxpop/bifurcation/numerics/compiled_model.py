@@ -1,5 +1,6 @@
 """A model as compiled functions of a state and of the free parameters, which run on NumPy rows."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -33,10 +34,10 @@ class CompiledModel:
         self.size, self.count, self.derived = system.size, len(free.names), tuple(setting.derived)
         self._resolved = Spans(setting.shapes([*system.model.params, *self.derived]))
         neutral, breaking = _neutral(system, setting)
-        #: For each free parameter, whether any change of it would undo a total.
-        self.breaks_neutral = np.array(
-            [n in breaking or whole_of(n) in breaking for n in free.names]
-        )
+        #: For each free parameter, whether any change of it would undo a total, or keep the
+        #: drivers from repeating.
+        breaking += sorted(system.model._timing)
+        self.has_no_slope = np.array([n in breaking or whole_of(n) in breaking for n in free.names])
         self.system = system = system.without(neutral)
 
         def resolve(values: jax.Array) -> jax.Array:
@@ -58,6 +59,13 @@ class CompiledModel:
         key += repr((breaking, year.name, system.space.layout.names, is_gpu))
         self._workload = year._replace(key=key, is_opaque=year.is_opaque or not is_complete)
         self._is_gpu, self._functions = is_gpu, dict[str, RowFunction]()
+
+    def unrolled(self) -> "CompiledModel":
+        """Return the model whose solver has its stages written out."""
+        twin = copy.copy(self)
+        twin.system, twin._functions = self.system.compact(False), {}
+        twin._workload = self._workload._replace(key=f"{self._workload.key} unrolled")
+        return twin
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, CompiledModel):

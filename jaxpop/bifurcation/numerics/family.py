@@ -1,5 +1,6 @@
 """The cycles of a model as its free parameters vary: their derivatives, sizes and names."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Self, TypeVar
@@ -85,7 +86,7 @@ class Family:
         self.tolerance = max(1e-9, 10 * self.noise)
         #: The length of branch, relative to the state, within which a crossing is bracketed.
         self.bracket = max(1e-4, 3 * self.noise**0.5)
-        #: The factor on the longest step. Lengths sum over the entries, so a large state's are long.
+        #: Stretches the longest step. Lengths sum over the entries, so a large state's are long.
         self.step_factor = 1.0 if self.is_dense else self.size**0.5 / 4
         self.is_costly = system.traced.cost * system.size > _COSTLY
         #: Whether a year costs less than the search's own work on the host.
@@ -109,6 +110,16 @@ class Family:
     def branch_tolerance(self) -> float:
         """The corrector's tolerance on a branch. A threshold is solved for more tightly."""
         return max(1e-7, self.tolerance)
+
+    def for_curves(self) -> Self:
+        """Return the family for many solves. A large state's then repay a longer compilation."""
+        if self.is_dense or not self.system.is_continuous:
+            return self
+        twin = copy.copy(self)
+        vars(twin).pop("derivatives", None)
+        twin.compiled = self.compiled.unrolled()
+        twin.system = twin.compiled.system
+        return twin
 
     def retimed(self, step_time: float) -> Self:
         """Return this family with another time step. Only equilibria have one to choose."""
@@ -185,11 +196,12 @@ class Family:
         return x
 
     def cycle_name(self, period: int) -> str:
+        period = self.reported_period(period)
         return "steady state" if period == 1 else f"{period}-cycle"
 
     def reported_period(self, period: Period) -> Period:
         """Return the period as users see it, which for an equilibrium is 0."""
-        return period
+        return period * self.model._years
 
     def reported_multiplier(self, value: Value) -> Value:
         """Return a multiplier or its rotation as users see it, which for an equilibrium is NaN."""

@@ -74,7 +74,7 @@ class _ForcedSeason:
         """Yield warnings for these parameters, which have a row for each point."""
         if not self.waves:
             return
-        p = self._model._Params(*(named[name] for name in self._model.params))
+        p = self._model._Params(*(named[name] for name in self._model._parameter_layout.names))
         count = len(p[0]) if len(p) else 1
         length = np.broadcast_to(self._model._duration(p), count)
         early, late = (self._sample((0.382 + k) * length, p) for k in (0, _YEARS))

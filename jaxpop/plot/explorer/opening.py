@@ -32,6 +32,7 @@ def explore(
     params: Values = None,
     initial: Values = None,
     criteria: "CriteriaLike" = None,
+    seed: int | None = None,
     boundaries: "bool | xr.Dataset | str | os.PathLike[str]" = False,
     ax: Axes | None = None,
 ) -> Axes:
@@ -48,6 +49,7 @@ def explore(
         params: As in `jp.scan`. A scan recalls its numbers, and needs only its functions again.
         initial: Likewise.
         criteria: For a model, as in `jp.scan`.
+        seed: Likewise.
         boundaries: A result of `jp.boundaries`, or its path, to draw over every picture; or True
             to find those curves first, which needs the model.
         ax: A subplot whose place the map and its panels take; a new figure by default.
@@ -70,7 +72,8 @@ def explore(
     source = load(source) if isinstance(source, str | os.PathLike) else source
     origin: Live | Recorded
     if isinstance(source, xr.Dataset):
-        if axes is not None or criteria is not None or (model is None and (params or initial)):
+        is_set_anew = any(each is not None for each in (axes, criteria, seed))
+        if is_set_anew or (model is None and (params or initial)):
             raise ValueError(
                 "a stored scan has its own axes and settings; give only model= and the functions "
                 "that it derived values with, or explore the model afresh"
@@ -90,7 +93,8 @@ def explore(
             raise ValueError("the explorer needs two axes, as in {'a': values, 'b': values}")
         axes, params = rename_reserved_axes(axes, params)
         grid = Grid(axes)
-        origin = Live(Study(source, params, initial, grid.axes, criteria), grid.axes)
+        study = Study(source, params, initial, grid.axes, criteria, seed=seed or 0)
+        origin = Live(study, grid.axes)
         first = next(origin.views(origin.window, 0, threading.Event()))
     curves = boundaries if isinstance(boundaries, xr.Dataset) else None
     if isinstance(boundaries, str | os.PathLike):

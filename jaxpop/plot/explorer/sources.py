@@ -11,7 +11,6 @@ import xarray as xr
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.bifurcation.atlas.boundaries import boundaries
 from jaxpop.bifurcation.atlas.picture import thinned
-from jaxpop.inputs.entries import whole_of
 from jaxpop.plot.explorer.view import View, Window
 from jaxpop.plot.raster import side
 from jaxpop.scans.classify import classify
@@ -66,43 +65,40 @@ class Live:
 
     def boundaries(self, ds: xr.Dataset | None) -> xr.Dataset:
         """Find the boundaries of a stored scan, or else of a coarse one of the whole window."""
-        setting = self._study.setting
-        params, initial = (
-            {
-                n: v
-                for n, v in setting.definitions.items()
-                if (whole_of(n) in setting.model.state) == is_start
-            }
-            for is_start in (False, True)
-        )
+        model, params, initial = self._study.as_given()
         if ds is None:
             axes = {name: values[thinned(values, _SEEDING)] for name, values in self._axes.items()}
             ds = scan(
-                setting.model,
+                model,
                 axes,
                 params=params,
                 initial=initial,
                 criteria=self._study.criteria,
                 progress=False,
             )
-        return boundaries(setting.model, ds, params=params, initial=initial)
+        return boundaries(model, ds, params=params, initial=initial)
 
     def probe(self, place: Mapping[str, float]) -> Probe:
-        system, model = self._study.system, self._study.setting.model
+        system, seed = self._study.system, self._study.seed
         (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
-        params = model._parameter_layout.unflatten(theta)._asdict()
+        values = system.model._parameter_layout.unflatten(theta)._asdict()
+        model, params, _ = self._study.as_given(values)
         initial = system.space.layout.unflatten(start)._asdict()
-        point = classify(model, params=params, initial=initial, criteria=self._study.criteria)
+        point = classify(
+            model, params=params, initial=initial, criteria=self._study.criteria, seed=seed
+        )
         if is_settled := int(point["kind"]) in _SETTLED:
             for name in model.state:
                 final = point[f"final_{name}"].values
                 # Rounding may leave a population just below zero, where no orbit may start.
                 initial[name] = np.maximum(final, 0) if name in model.populations else final
         if not (system.is_continuous or model._seasons > 1):
-            yearly = orbit(model, _YEARS, params=params, initial=initial)
+            yearly = orbit(model, _YEARS, params=params, initial=initial, seed=seed)
             return Probe(point, yearly, None, is_settled, yearly)
         moments = _MOMENTS_OF_A_LOOP if system.clock.is_uneven else _MOMENTS
-        seasonal = orbit(model, _COSTLY_YEARS, within=moments, params=params, initial=initial)
+        seasonal = orbit(
+            model, _COSTLY_YEARS, within=moments, params=params, initial=initial, seed=seed
+        )
         firsts = np.unique(seasonal["year"], return_index=True)[1]
         yearly = seasonal.isel(time=firsts).swap_dims(time="year").drop_vars("time")
         is_curve = system.clock.cycle_dimension and len(model.state) > 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpop.placement import on_host
 from jaxpop.scans.cluster.serialised import SerialisedJob
+from jaxpop.scans.driven import engine_for
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
@@ -58,7 +59,7 @@ def _open(packed: SerialisedJob) -> tuple[Job, Engine]:
     with _unpacked_lock:
         if packed.label not in _unpacked:
             job = packed.open()
-            engine = Engine(job.study.system, job.study.criteria, packed.choices)
+            engine = engine_for(job.study, packed.choices)
             _unpacked[packed.label] = job, engine
             if len(_unpacked) > _MOST_JOBS:
                 _unpacked.popitem(last=False)

@@ -57,7 +57,8 @@ def attractors(
         starts: State variable → its starts, as lists or arrays of one length; or each → a tuple
             `(low, high)`, for a box to sample. Other variables start as `initial` says.
         samples: How many starts to take from the box: 64 by default.
-        seed: Which scrambled Sobol sequence fills the box: 0 by default.
+        seed: Which scrambled Sobol sequence fills the box, and the draws of any random driver:
+            0 by default.
         log: Sample on a logarithmic scale: True for every variable, or their names.
         max_attractors: The most that are described. `count` counts them all.
 
@@ -74,7 +75,9 @@ def attractors(
     """
     axes, params = rename_reserved_axes(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)
-    study = Study(model, params, initial, grid.axes, criteria)
+    study = Study(
+        model, params, initial, grid.axes, criteria, seed=(seed or 0) if model.drivers else 0
+    )
     tables = choose_starts(model, starts, samples, seed, log)
     for name in tables:
         if name in map(whole_of, (*grid.axes, *(initial or ()))):

@@ -44,6 +44,7 @@ def sweep(
     initial: Values = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
+    seed: int = 0,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Follow the attractor along one axis, from its first value to its last and back again.
@@ -72,7 +73,7 @@ def sweep(
     along = next(iter(grid.axes)) if along is None else coordinate(along)
     if along not in grid.axes:
         raise ValueError(unknown_name("axis", along, grid.axes, "the sweep"))
-    study = Study(model, params, initial, grid.axes, criteria, spectrum)
+    study = Study(model, params, initial, grid.axes, criteria, spectrum, seed)
     if whole_of(along) in model.state:
         raise ValueError(
             f"{along!r} is a start, which a sweep replaces at every point; sweep along a "

@@ -25,7 +25,11 @@ class Tally(NamedTuple):
 
     @staticmethod
     def empty(orbit: Orbit) -> "Tally":
-        zeros = Tally(*jax.tree.map(jnp.zeros_like, orbit.result.summary))
+        return Tally.like(orbit.result.summary)
+
+    @staticmethod
+    def like(summary: Summary[Array]) -> "Tally":
+        zeros = Tally(*jax.tree.map(lambda field: jnp.zeros(field.shape), summary))
         return zeros._replace(low=zeros.low + jnp.inf, high=zeros.high - jnp.inf)
 
     def add(self, year: Summary[Array], weight: ArrayLike = 1) -> "Tally":
@@ -42,6 +46,9 @@ class Tally(NamedTuple):
             added(self.loop_time, year.loop_time, weight),
             added(self.misses, year.misses, 1),
         )
+
+    def joined(self, later: "Tally") -> "Tally":
+        return self.add(Summary(*later))
 
     def between(self, one: "Tally", other: "Tally", weights: Array) -> "Tally":
         """Return the tally with a weighted sum of two others' sums, and its own extremes."""

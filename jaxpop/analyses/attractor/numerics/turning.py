@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpop.analyses.attractor.record import Task
 from jaxpop.analyses.criteria import fixed
+from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.space import StateSpace
 from jaxpop.state.summary import Summary
 
@@ -29,22 +30,32 @@ class _Turns(NamedTuple):
 
 def surveyor(task: Task, start: Array) -> Callable[[Array], tuple[Array, Summary]]:
     """Return `system.survey`, with the `gains` in its summary."""
-    system, theta, places = task.system, task.theta, task.space.gaining
-    if not len(places):
-        return lambda x: system.survey(x, theta)
+    gains = gains_of_years(task.system, task.theta, start)
+
+    def survey(x: Array) -> tuple[Array, Summary]:
+        following, summary = task.system.survey(x, task.theta)
+        return following, summary._replace(gains=gains(x, following))
+
+    return survey
+
+
+def gains_of_years(
+    system: FlatSystem, theta: Array, start: Array
+) -> Callable[[Array, Array], Array | None]:
+    """Return the function that gives a year's gains, from its start and its unwrapped end."""
+    if not len(places := system.space.gaining):
+        return lambda x, following: None
     wraps_itself, usual = jnp.zeros(system.size, bool), jnp.zeros(system.size)
     for name in system.model.angles:
         own = system.space.layout.spread({name: 1}) > 0
-        wraps, mean = _once_round(task, start, own)
+        wraps, mean = _once_round(system, theta, start, own)
         wraps_itself, usual = jnp.where(own, wraps, wraps_itself), jnp.where(own, mean, usual)
 
-    def survey(x: Array) -> tuple[Array, Summary]:
-        following, summary = system.survey(x, theta)
+    def gains(x: Array, following: Array) -> Array:
         raw = (following - x) * (1 / system.space.circumference)
-        gains = (raw - jnp.where(wraps_itself, jnp.floor(raw - usual + 0.5), 0))[places]
-        return following, summary._replace(gains=gains)
+        return (raw - jnp.where(wraps_itself, jnp.floor(raw - usual + 0.5), 0))[places]
 
-    return survey
+    return gains
 
 
 def first_turns(space: StateSpace, gains: Array | None) -> Array:
@@ -58,17 +69,19 @@ def first_angle(space: StateSpace) -> int:
     return int(np.argmax(space.is_angle[space.gaining]))
 
 
-def _once_round(task: Task, start: Array, own: np.ndarray) -> tuple[Array, Array]:
+def _once_round(
+    system: FlatSystem, theta: Array, start: Array, own: np.ndarray
+) -> tuple[Array, Array]:
     """Return whether the model wraps this angle itself, and the angle's mean turns in a year.
 
     The whole turns that such wrapping hides are restored near that mean, which is taken to lie
     between 0 and 1.
     """
-    space = task.space
+    space = system.space
 
     def probe(k: Array, now: _Turns) -> _Turns:
         there = start + own * space.circumference * (k * jnp.ones(()) / fixed.ANGLE_PROBES)
-        raw = (task.system.lift(there, task.theta) - there) / space.circumference
+        raw = (system.lift(there, theta) - there) / space.circumference
         smooth = raw - jnp.where(k == 0, 0, jnp.floor(raw - now.smooth + 0.5))
         total = now.total + jnp.where(k == 0, 0, smooth)
         return _Turns(jnp.where(k == 0, raw, now.first), raw, smooth, total)
