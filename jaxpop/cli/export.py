@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 SUFFIXES = (".nc", ".csv")
 _ROWS_AT_ONCE = 2**16
 _MAX_HEADER_LENGTH = 2**26  # bytes
-#: These stand in the header of every table of points.
-_TITLES = b",kind,period,rotation,lyapunov,bands,steps,"
+#: One of these stands in the header of every table of points.
+_TITLES = b",kind,period,rotation,lyapunov,bands,steps,", b"probability,error_probability,"
 #: A spreadsheet runs a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SIGNED_NUMBER = re.compile(r"[-+](\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
@@ -79,7 +79,8 @@ def _is_result(path: Path) -> bool:
     try:
         if path.suffix.lower() == ".csv":
             with path.open("rb") as file:
-                return _TITLES in file.readline(_MAX_HEADER_LENGTH)
+                header = file.readline(_MAX_HEADER_LENGTH)
+            return any(titles in header for titles in _TITLES)
         import h5netcdf
 
         with h5netcdf.File(path, "r") as file:
@@ -117,6 +118,8 @@ def columns_of(ds: "xr.Dataset", kinds: type[IntEnum] = Kind) -> Iterator[tuple[
     """
     sizes = dict(ds["kind"].sizes)
     names = np.array([kind.name.lower() for kind in kinds], object)
+    if ds.attrs.get("result") == "risk":
+        names = np.array(ds["kind"].attrs["flag_meanings"].split(), object)
     for name in dict.fromkeys([*sizes, *ds.coords, *ds.data_vars]):
         variable = ds[name].variable
         extra_sizes = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}

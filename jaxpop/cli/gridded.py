@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 import jaxpop as jp
-from jaxpop.cli import outputs, running, settings, summary
+from jaxpop.cli import drivers, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.scans.limits import check_grid, check_held
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     settings.add_model_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    drivers.add_arguments(parser)
     running.add_arguments(parser)
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg")
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
     store = running.store(args)
     picture = None if args.plot is None else outputs.picture_path(args.plot)
     criteria = settings.read_criteria(args)
-    model, _ = find_model(args.model)
+    model = drivers.driven(find_model(args.model)[0], args)
     given = settings.read_settings(args.settings, model)
     _check_axes(args, given, model)
     # Refuse a grid that is too large before waiting for a cluster.
@@ -65,7 +66,7 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
     compute = getattr(jp, function)
     with running.options(args) as run_options:
         began = time.perf_counter()
-        ds = compute(model, given.axes, **more, **setting, **run_options)
+        ds = compute(model, given.axes, **drivers.seed(args), **more, **setting, **run_options)
         seconds = time.perf_counter() - began
     running.save(args, ds)
     found = summary.summarise(ds)
@@ -77,7 +78,8 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
 
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-            if ds["kind"].ndim == 1:
+            # Samples of a random orbit would only fill its range.
+            if ds["kind"].ndim == 1 and "seed" not in ds.attrs:
                 _draw_samples(
                     ds, model, variable=args.variable, ax=ax, device=args.device, **setting
                 )

@@ -33,6 +33,8 @@ class Points(NamedTuple):
     values: dict[str, np.ndarray]
     #: Every column, in order and under its own title: those numbers, or else text.
     columns: dict[str, np.ndarray]
+    #: Of each row, counted from 1.
+    line_numbers: np.ndarray
 
 
 class _Header(NamedTuple):
@@ -50,8 +52,13 @@ class _TextRows(NamedTuple):
     cells: np.ndarray
 
 
-def read_points(path: Path, names: Collection[str], decimal: str | None = None) -> Points:
-    """Read a table. Columns whose titles are among `names` are read as numbers."""
+def read_points(
+    path: Path, names: Collection[str], decimal: str | None = None, missing: str = ""
+) -> Points:
+    """Read a table. Columns whose titles are among `names` are read as numbers.
+
+    `missing` opens the error if there is no such column.
+    """
     try:
         text = re.sub(r"\r+\n?", "\n", decoded(path.read_bytes())).replace("\ufeff", "")
     except OSError as error:
@@ -60,6 +67,8 @@ def read_points(path: Path, names: Collection[str], decimal: str | None = None) 
     name_of = _title_matcher(names)
     header = _find_header(lines, name_of)
     if not header.matches:
+        if missing:
+            raise ValueError(f"{missing}; give its title after the file, as {path.name}:COLUMN")
         raise ValueError(
             f"no column of {path} is named after a parameter or a variable; save it as CSV, with "
             f"a header that has some of {', '.join(sorted(names))}"
@@ -84,7 +93,7 @@ def read_points(path: Path, names: Collection[str], decimal: str | None = None) 
     kept = [k for k, title in enumerate(titles) if title or any(map(str.strip, rows[:, k]))]
     distinct = free_titles([titles[k] or f"column {k + 1}" for k in kept])
     columns = (values[read[k]] if k in read else rows[:, k] for k in kept)
-    return Points(values, dict(zip(distinct, columns)))
+    return Points(values, dict(zip(distinct, columns)), line_numbers)
 
 
 def free_titles(titles: Iterable[str], taken: Collection[str] = ()) -> list[str]:

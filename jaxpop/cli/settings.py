@@ -80,7 +80,7 @@ def read_settings(words: Iterable[str], model: "jp.Model") -> Settings:
                     )
                 value: ArrayLike | Derived = arithmetic.array(text)
             else:
-                value = arithmetic.parse(text, {*model.params, *model.state, *given})
+                value = arithmetic.parse(text, {*model._shapes, *given})
         (settings.initial if whole_of(name) in model.state else settings.params)[name] = value
     return settings
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpop.cli import arithmetic, ode_file, settings
+from jaxpop.cli import arithmetic, drivers, ode_file, settings
 from jaxpop.cli.model_spec import catalogue, find_model
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.types import Derived
@@ -26,9 +26,10 @@ def add_store_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a store written by `jaxpop scan -o`")
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, has_seed: bool = False) -> None:
     parser.add_argument("--model", metavar="FILE", help="a stored scan's model, if not a built-in")
     ode_file.add_arguments(parser)
+    drivers.add_arguments(parser, has_seed)
 
 
 def select(ds: "xr.Dataset", selections: dict[str, str]) -> "xr.Dataset":
@@ -85,13 +86,13 @@ def call_with_model(
     """
     from jaxpop.scans.recall import OtherModelError
 
-    if (spec := args.model or _built_in_spec(ds)) is None:
+    if (spec := args.model or _built_in_spec(ds, args)) is None:
         return None
-    model, _ = find_model(ode_file.with_options(spec, args))
+    model = drivers.driven(find_model(ode_file.with_options(spec, args))[0], args)
     given = settings.read_settings(map("=".join, words.items()), model)
     if given.axes:
         raise ValueError(f"{min(given.axes)} is not an axis of the scan; scan the model afresh")
-    names = {*model.params, *model.state, *ds.coords, *json.loads(ds.attrs["fixed"])}
+    names = {*model._shapes, *ds.coords, *json.loads(ds.attrs["fixed"])}
     for key, values in (("derived", given.params), ("initial", given.initial)):
         for name, text in json.loads(ds.attrs[key]).items():
             # A formula that cannot be parsed is left out. Either it is the model's own default,
@@ -111,7 +112,7 @@ def _as_function(term: arithmetic.Term) -> Derived:
     return term if callable(term) else lambda p: term
 
 
-def _built_in_spec(ds: "xr.Dataset") -> str | None:
+def _built_in_spec(ds: "xr.Dataset", args: argparse.Namespace) -> str | None:
     """Return the MODEL argument of the built-in model that may have made the scan, or None.
 
     A file that a store names is never run unasked.
@@ -122,6 +123,6 @@ def _built_in_spec(ds: "xr.Dataset") -> str | None:
     if re.fullmatch(r"\w+(:[\w=,:]*)?", spec) and spec.partition(":")[0] in catalogue():
         with contextlib.suppress(ValueError, TypeError):
             # A user's own model may have the same name.
-            if fingerprint_matches(ds, find_model(spec)[0]) is not False:
+            if fingerprint_matches(ds, drivers.driven(find_model(spec)[0], args)) is not False:
                 return spec
     return None

@@ -44,6 +44,9 @@ class ScanSummary(TypedDict):
     count: NotRequired[dict[str, int]]
     #: The number of points where the two directions of a sweep differ.
     hysteresis: NotRequired[int]
+    #: Name → what it is; and the seed of those that are random.
+    drivers: NotRequired[dict[str, str]]
+    seed: NotRequired[int]
 
 
 def summarise(ds: "xr.Dataset") -> ScanSummary:
@@ -89,6 +92,10 @@ def summarise(ds: "xr.Dataset") -> ScanSummary:
         summary["count"] = _by_number(counts)
     if "hysteresis" in ds.data_vars:
         summary["hysteresis"] = hysteresis
+    if "drivers" in ds.attrs:
+        summary["drivers"] = json.loads(ds.attrs["drivers"])
+    if "seed" in ds.attrs:
+        summary["seed"] = json.loads(ds.attrs["seed"])
     return summary
 
 

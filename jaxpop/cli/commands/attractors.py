@@ -19,7 +19,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("starts").add_argument
     add("--start", action="append", required=True, metavar="NAME=VALUES", help="see above")
     add("--samples", type=int, metavar="N", help="how many to take from the ranges (default 64)")
-    add("--seed", type=int, metavar="N", help="which sample to take (default 0)")
     add("--max-attractors", type=int, default=8, metavar="N", help="the most to describe")
     gridded.add_arguments(parser)
 
@@ -32,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
             if text.endswith(":log"):
                 logarithmic.append(name)
             starts[name] = _parse_starts(text.removesuffix(":log"))
-    sampling = {"samples": args.samples, "seed": args.seed, "log": logarithmic or False}
+    sampling = {"samples": args.samples, "log": logarithmic or False}
     gridded.run(args, "attractors", starts=starts, max_attractors=args.max_attractors, **sampling)
 
 

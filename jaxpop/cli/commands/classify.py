@@ -12,7 +12,7 @@ import re
 from pathlib import Path
 
 import jaxpop as jp
-from jaxpop.cli import export, gridded, ode_file, settings, summary
+from jaxpop.cli import drivers, export, gridded, ode_file, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names, whole_of
 
@@ -26,12 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("settings", nargs="*", default=[], metavar="NAME=VALUE", help="see above")
     parser.add_argument("-o", "--output", metavar="FILE", required=True, help="the .csv to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-    parser.add_argument(
-        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if in doubt"
-    )
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
     gridded.add_spectrum_argument(parser)
     ode_file.add_arguments(parser)
+    drivers.add_arguments(parser)
     settings.add_criteria_arguments(parser)
 
 
@@ -40,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"the result is a table; end {args.output} in .csv")
     output = export.file_path(args.output, args.overwrite)
     criteria = settings.read_criteria(args)
-    model, _ = find_model(args.model)
+    model = drivers.driven(find_model(args.model)[0], args)
     given = settings.read_settings(args.settings, model)
     if given.axes:
         raise ValueError(
@@ -55,7 +53,8 @@ def run(args: argparse.Namespace) -> None:
         for name, text in settings.pairs(args.settings).items()
         if callable((given.params | given.initial)[name])
     )
-    read = {name for text in derived for name in _NAME.findall(text)} - {"pi"}
+    read = {name for text in derived for name in _NAME.findall(text)} - {"pi", *model.drivers}
+    read |= {name for driver in model.drivers.values() for name in driver._parameters}
     points = read_points(
         Path(args.points).expanduser(), {*model.params, *model.state, *read}, args.decimal
     )
@@ -72,6 +71,7 @@ def run(args: argparse.Namespace) -> None:
         initial=given.initial,
         criteria=criteria,
         spectrum=args.spectrum,
+        **drivers.seed(args),
         progress=False if args.quiet else None,
     )
     found = dict(export.columns_of(ds.drop_vars([name for name in ds.coords if name != "index"])))

@@ -15,7 +15,7 @@ import json
 from pathlib import Path
 
 import jaxpop as jp
-from jaxpop.cli import ode_file, settings, stored_scan
+from jaxpop.cli import drivers, ode_file, settings, stored_scan
 from jaxpop.cli.model_spec import find_model
 
 
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw the exact boundaries too: find them, or read what `jaxpop boundaries -o` wrote",
     )
-    stored_scan.add_model_arguments(parser)
+    stored_scan.add_model_arguments(parser, has_seed=True)
     settings.add_criteria_arguments(parser)
 
 
@@ -70,7 +70,7 @@ def _explore_model(args: argparse.Namespace) -> None:
     if args.model is not None:
         raise ValueError("--model goes with a stored scan; give the model once, as the first word")
     criteria = settings.read_criteria(args)
-    model, _ = find_model(ode_file.with_options(args.source, args))
+    model = drivers.driven(find_model(ode_file.with_options(args.source, args))[0], args)
     given = settings.read_settings(args.settings, model)
     if len(given.axes) != 2:
         raise ValueError(
@@ -82,6 +82,7 @@ def _explore_model(args: argparse.Namespace) -> None:
         params=given.params,
         initial=given.initial,
         criteria=criteria,
+        seed=args.seed,
         boundaries=args.boundaries,
     )
 
@@ -89,8 +90,8 @@ def _explore_model(args: argparse.Namespace) -> None:
 def _explore_store(args: argparse.Namespace) -> None:
     from jaxpop.scans.store.results import open_result
 
-    if settings.read_criteria(args):
-        raise ValueError("a stored scan has its own criteria; leave them out")
+    if settings.read_criteria(args) or args.seed is not None:
+        raise ValueError("a stored scan has its own criteria and seed; leave them out")
     whole = open_result(args.source)
     ds, words = stored_scan.select_among(whole, args.settings)
     if len(free := [name for name, size in ds["kind"].sizes.items() if size > 1]) != 2:

@@ -25,6 +25,8 @@ def run(args: argparse.Namespace) -> None:
         name: summary.assignments(found[name].items())
         for name in ("fixed", "derived", "initial", "criteria")
     }
+    rows["drivers"] = ", ".join(map("=".join, found.get("drivers", {}).items()))
+    rows["seed"] = str(found.get("seed", ""))
     rows["variables"] = ", ".join(found["variables"])
     rows["made with"] = versions
     rows["device"] = found["device"]

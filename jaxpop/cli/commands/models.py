@@ -59,11 +59,10 @@ def _describe(
         "description": (inspect.getdoc(source) or "") if inspect.isfunction(source) else "",
         "state": {name: np.asarray(start).tolist() for name, start in model.state.items()},
         "parameters": {
-            name: formula(value, [*model.params, *model.state], shapes)
-            if callable(value)
-            else np.asarray(value).tolist()
+            name: formula(value, shapes, shapes) if callable(value) else np.asarray(value).tolist()
             for name, value in model.params.items()
         },
+        **({"drivers": {n: repr(d) for n, d in model.drivers.items()}} if model.drivers else {}),
         "populations": list(model.populations),
         "angles": model.angles,
         "observables": list(model.observables),

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import jaxpop as jp
-from jaxpop.cli import outputs, running, settings, summary
+from jaxpop.cli import drivers, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names
 
@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--variable", action="append", metavar="NAME", help="show only this; may be repeated"
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of CSV")
+    drivers.add_arguments(parser)
     running.add_choice(parser, "device")
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw as .png, .pdf or .svg in place of CSV")
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     within = args.within is not None and settings.count("--within", args.within)
     if args.against and not picture:
         raise ValueError("--against is for a picture; add --plot FILE")
-    model, _ = find_model(args.model)
+    model = drivers.driven(find_model(args.model)[0], args)
     given = settings.read_settings(args.settings, model)
     if given.axes:
         name = next(iter(given.axes))
@@ -65,9 +66,10 @@ def run(args: argparse.Namespace) -> None:
         initial=given.initial,
         discard=discard,
         within=within,
+        **drivers.seed(args),
         device=args.device,
     )
-    variables = args.variable or [*model.state, *model.observables]
+    variables = args.variable or list(map(str, ds.data_vars))
     names = ["year", "time", *variables] if "time" in ds.coords else ["year", *variables]
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:

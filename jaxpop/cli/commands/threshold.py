@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxpop as jp
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.cli import arithmetic, outputs, running, settings, summary
+from jaxpop.cli import arithmetic, drivers, outputs, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.cli.summary import json_numbers
 from jaxpop.inputs.entries import by_entry_name
@@ -26,6 +26,7 @@ from jaxpop.inputs.entries import by_entry_name
 
 def configure(parser: argparse.ArgumentParser) -> None:
     settings.add_model_arguments(parser)
+    drivers.add_arguments(parser, has_seed=False)
     parser.add_argument(
         "--period",
         metavar="N",
@@ -46,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     steps = None if args.steps is None else settings.count("--steps", args.steps)
     words = settings.pairs(args.settings)
     name, span = _parse_range(words)
-    model, _ = find_model(args.model)
+    model = drivers.driven(find_model(args.model)[0], args)
     least = model._clock.least_period
     period = None if args.period is None else settings.count("--period", args.period, least=least)
     # The ranged name stays among the settings while they are read, for derived values to use.
