@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import classifying, daphnia, first_result, scaling, stepping, thresholds
+from benchmarks import classifying, daphnia, first_result, noise, scaling, stepping, thresholds
 from benchmarks.report import chart
 from benchmarks.timing import machine
 
@@ -20,6 +20,8 @@ PARTS = {
         stepping.plain,
         stepping.seasons,
         daphnia.daphnia,
+        noise.noise,
+        noise.risk,
         thresholds.atlas,
         thresholds.surface,
         thresholds.first_threshold,
