@@ -52,6 +52,7 @@ nav:
       - matrix.md
       - xppaut.md
       - persistence.md
+      - environment.md
       - explorer.md
       - unresolved.md
       - large-runs.md
@@ -69,11 +70,13 @@ nav:
           - gallery/life_histories.md
           - gallery/forced_predator_prey.md
           - gallery/rossler.md
+          - gallery/noise.md
       - architecture.md
       - glossary.md
   - Reference:
       - models.md
       - flows.md
+      - drivers.md
       - catalogue.md
       - xppaut-syntax.md
       - results.md

@@ -10,7 +10,7 @@ import jaxpop as jp
 from daphnia_parts import CAPACITY, NATURAL_PERIOD
 from daphnia_parts.edges import check_against_scan, draw_edges, main_tongues
 
-#: The values of T_f and of a_f. Map A takes one core an hour, and map B thirteen.
+#: The values of T_f and of a_f. Map A takes one core an hour, and map B five.
 GRID = (192, 96)
 #: In a full run and in a quick one.
 CELLS = (300, 140)
