@@ -381,3 +381,12 @@ def test_each_step_of_a_year_has_its_own_key_and_a_smooth_draw_its_exponent():
     assert len(np.unique(steps.round(9))) == len(steps)
     ds = jp.classify(model)
     assert ds.kind == Kind.EXTINCT and within_errors(ds, "invasion", -0.4)
+
+
+def test_a_seed_chooses_the_draws_of_listed_starts():
+    axes, starts = {"r": [1.5]}, {"x": [0.3, 0.6]}
+    found = jp.attractors(RICKER, axes, starts, seed=4)
+    assert found["count"].item() == 1
+    assert found.mean_x[0, 0] == pytest.approx(jp.scan(RICKER, axes, seed=4).mean_x.item(), 1e-9)
+    with pytest.raises(TypeError, match="expected a model"):
+        jp.attractors(lambda s, p: s.x, axes, starts)

@@ -13,7 +13,7 @@ from jaxpop.analyses.kinds import ATTRACTORS
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Axes, Values
-from jaxpop.model.base import Model
+from jaxpop.model.base import Model, check_is_model
 from jaxpop.scans.coexistence.grouping import leaders
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.starts import choose_starts
@@ -75,6 +75,7 @@ def attractors(
     """
     axes, params = rename_reserved_axes(axes, params)
     grid = Grid(axes, held=model if options.get("store") is None else None)
+    check_is_model(model)
     study = Study(
         model, params, initial, grid.axes, criteria, seed=(seed or 0) if model.drivers else 0
     )

@@ -41,7 +41,7 @@ def choose_starts(
             f"the start of {ranges[0]!r} is a range (low, high), but others are not; give a "
             "range for each variable, or a list or array of values for each"
         )
-    elif samples is not None or seed is not None or log is not False:
+    elif samples is not None or (seed is not None and not model.drivers) or log is not False:
         raise ValueError(
             "samples, seed and log are for starts given as tuples (low, high); leave them out"
         )
