@@ -22,6 +22,7 @@ PARTS = {
         daphnia.daphnia,
         noise.noise,
         noise.risk,
+        noise.risk_memory,
         thresholds.atlas,
         thresholds.surface,
         thresholds.first_threshold,

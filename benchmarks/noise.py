@@ -1,5 +1,6 @@
 """Random drivers, beside Numba loops that draw their own numbers."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -11,7 +12,7 @@ import xarray as xr
 
 import jaxpop as jp
 from benchmarks.report import Row
-from benchmarks.timing import seconds
+from benchmarks.timing import peak_megabytes, seconds
 
 #: The loop's years before it measures, and the batches from which it takes its errors.
 _SETTLE, _BATCHES = 512, 64
@@ -108,6 +109,22 @@ def risk(scale: float) -> Iterator[Row]:
     cases = ("normal noise", _ricker(), _WINDOW), ("Poisson births", _whole_ricker(), _CAPACITIES)
     for title, model, window in cases:
         yield _risk_row(title, model, {n: np.linspace(*ends, side) for n, ends in window.items()})
+
+
+def risk_memory(scale: float) -> Iterator[Row]:
+    side = max(8, round(16 * scale))
+    axes = {name: np.linspace(*ends, side) for name, ends in _WINDOW.items()}
+    usual = {"years": _YEARS, "replicates": 100}
+    run = functools.partial(jp.risk, _ricker(), axes, below={"x": _LEVEL}, progress=False, **usual)
+    run()
+    least = peak_megabytes(run)
+    for name, count in usual.items():
+        peak = peak_megabytes(functools.partial(run, **{name: 100 * count}))
+        work, details = (
+            f"Peak memory of risk, {100 * count:,} {name}",
+            f"{peak:.1f} MB; {least:.1f} MB",
+        )
+        yield Row(work, f"{count} {name}", peak / least, details, is_cost=True)
 
 
 def _risk_row(title: str, model: jp.Model, axes: dict[str, np.ndarray]) -> Row:

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +14,7 @@ from llvmlite import binding
 import jaxpop as jp
 from benchmarks.maps import SHOWCASE
 from benchmarks.report import Row
-from benchmarks.timing import seconds
+from benchmarks.timing import peak_megabytes, seconds
 
 
 def two_cores(scale: float) -> Iterator[Row]:
@@ -50,12 +49,8 @@ def state_size(scale: float) -> Iterator[Row]:
         scan = functools.partial(jp.scan, jp.models.leslie(classes), axes, progress=False)
         years = int(scan().steps.sum())
         taken = seconds(scan, 3)
-        # The engine's tables and the kernels' working memory are all NumPy's, and so are traced.
-        tracemalloc.start()
-        scan()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        costs[classes] = {"µs": 1e6 * taken / side**2, "ns": 1e9 * taken / years, "MB": peak / 1e6}
+        peak = peak_megabytes(scan)
+        costs[classes] = {"µs": 1e6 * taken / side**2, "ns": 1e9 * taken / years, "MB": peak}
     for few, many in ((4, 40), (40, 400)):
         for what, unit in (("Time a point", "µs"), ("Time a year", "ns"), ("Peak memory", "MB")):
             ours, other = costs[many][unit], costs[few][unit]

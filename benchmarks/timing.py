@@ -2,6 +2,7 @@
 
 import platform
 import time
+import tracemalloc
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -28,3 +29,12 @@ def machine(*packages: str) -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     processor = facts.get("model name", platform.processor())
     return f"{processor}, {usable_cores()} cores, {vectors}; {versions}"
+
+
+def peak_megabytes(work: Callable[[], object]) -> float:
+    """The engine's tables and the kernels' working memory are all NumPy's, and so are traced."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
