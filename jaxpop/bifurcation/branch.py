@@ -24,9 +24,9 @@ from jaxpop.bifurcation.problem import Problem, host_float64, pose
 from jaxpop.bifurcation.refinement import continue_and_refine
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import Settled, settle
-from jaxpop.bifurcation.traced import is_traced
 from jaxpop.bifurcation.verification import is_leading_confirmed
 from jaxpop.inputs.types import Values
+from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model
 
 _NAMES = ("arc", "year", "event", "stable", "modulus", "rotation")

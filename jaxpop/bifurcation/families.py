@@ -12,11 +12,11 @@ from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.bifurcation.numerics.equilibria import Equilibria, step_time
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.limit_cycles import LimitCycles
-from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Derived, Number
+from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model
 from jaxpop.model.setting import Setting
 from jaxpop.placement import on_host

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.families import families_of, period_of
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.traced import is_staged, is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.forcing.check import ForcingCheck
 from jaxpop.dynamics.slips import check_for_slips
@@ -20,6 +19,7 @@ from jaxpop.inputs.entries import entry_names, whole_of
 from jaxpop.inputs.names import check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_number, whole_number
 from jaxpop.inputs.types import Number, Values
+from jaxpop.jaxprs.callback import is_staged, is_traced
 from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.model.setting import Setting

@@ -17,9 +17,9 @@ from jaxpop.bifurcation.numerics.batches import copied, put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Span, check_varied, ends, host_float64, step_count
 from jaxpop.bifurcation.search import FoundThresholds, hopf_range, search
-from jaxpop.bifurcation.traced import is_traced
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.types import Axes, Values
+from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.runtime.backend import usable_cores

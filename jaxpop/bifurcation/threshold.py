@@ -14,8 +14,8 @@ from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, host_float64, pose
 from jaxpop.bifurcation.result import Threshold
 from jaxpop.bifurcation.search import FoundThresholds, SearchResult, hopf_range, search
-from jaxpop.bifurcation.traced import called_back, is_staged, is_traced
 from jaxpop.inputs.types import Number, Values
+from jaxpop.jaxprs.callback import called_back, is_staged, is_traced
 from jaxpop.model.base import Model
 
 

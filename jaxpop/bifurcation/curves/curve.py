@@ -12,9 +12,9 @@ from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Span, check_one_number, ends, step_count
 from jaxpop.bifurcation.result import Threshold
-from jaxpop.bifurcation.traced import is_traced
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import check_identifier, unknown_name
+from jaxpop.jaxprs.callback import is_traced
 
 
 def plane_of(

@@ -9,7 +9,6 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.analyses.workload import workload_of
-from jaxpop.bifurcation.numerics.parameters import FreeParameters, Spans
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.neutral import Neutral
 from jaxpop.dynamics.space import infinitesimal
@@ -17,6 +16,7 @@ from jaxpop.dynamics.totals import neutral_of
 from jaxpop.inputs.entries import whole_of
 from jaxpop.jaxprs.fingerprint import closes_over_tracer, digest
 from jaxpop.model.base import Model
+from jaxpop.model.free_parameters import FreeParameters, Spans
 from jaxpop.model.setting import Setting
 from jaxpop.runtime.row_function import RowFunction, Vectors
 from jaxpop.state.layout import nan_where

@@ -14,9 +14,9 @@ from jaxpop.bifurcation.numerics.batches import largest
 from jaxpop.bifurcation.numerics.compiled_model import CompiledModel
 from jaxpop.bifurcation.numerics.derivatives import Derivatives
 from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
-from jaxpop.bifurcation.numerics.parameters import FreeParameters
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.model.base import Model
+from jaxpop.model.free_parameters import FreeParameters
 from jaxpop.model.setting import Setting
 from jaxpop.scans.limits import check_fits
 

@@ -1,4 +1,4 @@
-"""The numbers that a threshold depends on, as one vector."""
+"""The numbers that a threshold or an attractor depends on, as one vector."""
 
 import math
 from collections.abc import Mapping
