@@ -77,6 +77,7 @@ nav:
       - models.md
       - flows.md
       - drivers.md
+      - draws.md
       - catalogue.md
       - xppaut-syntax.md
       - results.md

@@ -122,6 +122,12 @@ def test_workers_compile_once_and_can_send_their_results_back(client):
     assert {count for each in counts.values() for count in each} == {1}
 
 
+def test_workers_compute_draws_as_they_do_an_axis(client, tmp_path):
+    axes, draws = {"r": scanning.AXES["r"]}, {"x": scanning.AXES["x"]}
+    ds = scan(tmp_path / "scan.zarr", axes=axes, draws=draws, executor=client)
+    assert_whole(ds.swap_dims(draw="x").drop_vars("draw"))
+
+
 def test_the_command_line_sends_a_model_file_and_its_neighbours(
     client, tmp_path, monkeypatch, capsys
 ):

@@ -18,16 +18,19 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Span, check_varied, ends, host_float64, step_count
 from jaxpop.bifurcation.search import FoundThresholds, hopf_range, search
 from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.inputs.entries import entry_in, entry_names
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.runtime.backend import usable_cores
 from jaxpop.runtime.threads import Threads
+from jaxpop.scans.draw_table import DrawsLike
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.parameter_draws import attributes_of, take_draws
 from jaxpop.scans.reproduction import described, spread, thinned, values_at
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
@@ -55,10 +58,11 @@ def thresholds(
     model: Model,
     name: str,
     span: Span,
-    axes: Axes,
+    axes: Axes | None = None,
     *,
     params: Values = None,
     initial: Values = None,
+    draws: DrawsLike = None,
     period: int | None = None,
     steps: int | None = None,
     **options: Unpack[RunOptions],
@@ -66,7 +70,8 @@ def thresholds(
     """Run `jp.threshold` at every point of a grid, with its sensitivities and elasticities.
 
     Args:
-        axes: The other parameters that vary, as in `jp.scan`.
+        axes: The other parameters that vary, as in `jp.scan`. With draws there need be none.
+        draws: A sample of values, such as a posterior's, for a last dimension `draw`; likewise.
         steps: The fewest continuation steps across the range: 16, or 12 if a year is costly.
             A window of instability that is narrower than a step is found only if it disturbs the
             multipliers beside it.
@@ -93,13 +98,14 @@ def thresholds(
             raise TypeError(f"thresholds are found in float64, and have no {option}; leave it out")
     check_is_model(model)
     check_varied(model, name, params)
-    axes, params = rename_reserved_axes(axes, params)
-    grid, span = Grid(axes), ends(name, span)
+    axes, params = rename_reserved_axes({} if axes is None else axes, params)
+    drawn, params = take_draws(draws, model, params, initial, (*axes, name))
+    grid, span = Grid(axes, rows=drawn), ends(name, span)
     if name in grid.axes:
         raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
-    model, params = over_whole_repeats(model, params, initial, (*grid.axes, name))
+    model, params = over_whole_repeats(model, params, initial, (*grid.varying, name))
     asks_for_loops, period = period == 1, period_of(FlatSystem(model), period)
-    study = Study(model, params, initial, (*grid.axes, name))
+    study = Study(model, params, initial, (*grid.varying, name))
     with host_float64():
         job = _Surface(study, grid, name, span, period, steps)
     # A search is steered from the host, so it takes a GPU only if that is asked for.
@@ -140,15 +146,15 @@ class _Surface(Job):
             for what in ("sensitivity", "elasticity") * (other != name):
                 meaning = {"long_name": f"{what} of the threshold to {other}"}
                 variables[f"{what}_{other}"] = Variable(np.float64, meaning, along)
-        check_names_unused(grid.axes, variables)
+        check_names_unused(grid.coords, variables)
         record = {
             "name": name,
             "span": self._span.tolist(),
             "period": period * study.system.model._years,
             "steps": self._steps,
         }
-        attrs = study.attributes(axes=list(grid.axes), result="thresholds", threshold=record)
-        self.blueprint = Blueprint(grid.sizes, grid.axes, variables, attrs)
+        attrs = attributes_of(study, grid, result="thresholds", threshold=record)
+        self.blueprint = Blueprint(grid.sizes, grid.coords, variables, attrs)
         points = np.clip(
             _CHUNK_WORK // (study.system.traced.cost * max(1, family.size // 2)), 8, 4096
         )
@@ -199,9 +205,7 @@ class _Surface(Job):
         count, varying = math.prod(region_shape(region)), self._grid.values(region)
         start, stop = (np.full(count, end) for end in self._span)
         x, thetas = self.study.points(varying | {self._name: start}, count)
-        others = np.tile(np.array(family.free.numbers(self.study.setting.fixed), float), (count, 1))
-        for name, column in varying.items():
-            others[:, family.names.index(family.free.spelt(name))] = column
+        others = self._others(family, varying, count)
         axis = np.tile(family.axis(family.free.spelt(self._name)), (count, 1))
         counts = (np.full(count, each) for each in (self._period or 1, self._steps))
         path = ParameterPath(others, axis, start, stop, *counts)
@@ -216,6 +220,18 @@ class _Surface(Job):
         ):
             columns |= {f"{what}_{name}": part for name, part in family.free.split(slopes).items()}
         return {name: columns[name].astype(v.dtype) for name, v in self.blueprint.variables.items()}
+
+    def _others(self, family: Family, varying: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """Return rows of the free parameters, with 0 for the one that moves."""
+        free, fixed = family.free, self.study.setting.fixed
+        others = np.tile(np.array(free.numbers(fixed), float), (count, 1))
+        given = {n: np.full(count, v) for n, v in fixed.items() if entry_in(n)}
+        given |= {**varying, self._name: np.zeros(count)}
+        # An entry that is given on its own takes the place of its array's.
+        for name in sorted(given, key=lambda name: entry_in(name) is not None):
+            entries = entry_names(free.spelt(name), free.shapes.get(name, ()))
+            others[:, list(map(family.names.index, entries))] = given[name].reshape(count, -1)
+        return others
 
     def _searched(
         self,

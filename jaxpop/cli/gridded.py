@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 import jaxpop as jp
-from jaxpop.cli import drivers, outputs, running, settings, summary
+from jaxpop.cli import drivers, outputs, parameter_draws, running, settings, summary
 from jaxpop.cli.model_spec import find_model
 from jaxpop.scans.limits import check_grid, check_held
 
@@ -56,17 +56,20 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
     criteria = settings.read_criteria(args)
     model = drivers.driven(find_model(args.model)[0], args)
     given = settings.read_settings(args.settings, model)
+    outcome = parameter_draws.outcome_to_plot(args)
     _check_axes(args, given, model)
+    draws = parameter_draws.read(args, settings.column_names(args.settings, given, model))
     # Refuse a grid that is too large before waiting for a cluster.
     check_grid(given.axes)
     if store is None or running.is_export(args):
         check_held(given.axes, model)
 
     setting = {"params": given.params, "initial": given.initial, "criteria": criteria}
+    more |= drivers.seed(args) | draws
     compute = getattr(jp, function)
     with running.options(args) as run_options:
         began = time.perf_counter()
-        ds = compute(model, given.axes, **drivers.seed(args), **more, **setting, **run_options)
+        ds = compute(model, given.axes, **more, **setting, **run_options)
         seconds = time.perf_counter() - began
     running.save(args, ds)
     found = summary.summarise(ds)
@@ -78,8 +81,10 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
 
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
+            if outcome:
+                jp.plot.probability(ds, ax, **outcome)
             # Samples of a random orbit would only fill its range.
-            if ds["kind"].ndim == 1 and "seed" not in ds.attrs:
+            elif ds["kind"].ndim == 1 and "seed" not in ds.attrs:
                 _draw_samples(
                     ds, model, variable=args.variable, ax=ax, device=args.device, **setting
                 )
@@ -112,7 +117,7 @@ def draw(ax: "Axes", ds: "xr.Dataset", args: argparse.Namespace, labels: int = 1
 
 
 def _check_axes(args: argparse.Namespace, given: settings.Settings, model: "jp.Model") -> None:
-    if not given.axes:
+    if not given.axes and (args.plot or not getattr(args, "draws", None)):
         example = next(iter(model.params or model.state))
         raise ValueError(f"a scan needs an axis; give one as {example}=low:high:count")
     if args.plot and len(given.axes) > 2:

@@ -24,6 +24,8 @@ _MAX_SUBSCRIPT_LENGTH = 100
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 #: As in 1,234 or 1.234, where the mark may be decimal or may separate thousands.
 _AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+#: A spreadsheet's #N/A is no comment.
+_COMMENT = re.compile(r"#( |$)")
 #: As in 1 234 567.
 _SPACED_NUMBER = re.compile(r"[-+]?\d{1,3}(\s\d{3})+([.,]\d+)?")
 
@@ -53,11 +55,16 @@ class _TextRows(NamedTuple):
 
 
 def read_points(
-    path: Path, names: Collection[str], decimal: str | None = None, missing: str = ""
+    path: Path,
+    names: Collection[str],
+    decimal: str | None = None,
+    missing: str = "",
+    has_comments: bool = False,
 ) -> Points:
     """Read a table. Columns whose titles are among `names` are read as numbers.
 
-    `missing` opens the error if there is no such column.
+    `missing` opens the error if there is no such column. With `has_comments`, lines below the
+    header that begin with "# " are skipped, as Stan writes them.
     """
     try:
         text = re.sub(r"\r+\n?", "\n", decoded(path.read_bytes())).replace("\ufeff", "")
@@ -73,6 +80,8 @@ def read_points(
             f"no column of {path} is named after a parameter or a variable; save it as CSV, with "
             f"a header that has some of {', '.join(sorted(names))}"
         )
+    if has_comments:
+        lines = ["" if k > header.line and _COMMENT.match(t) else t for k, t in enumerate(lines)]
     table = _read_rows(path, lines, header)
     line_numbers, top, rows = table.line_numbers[1:], table.cells[0], table.cells[1:]
     # Files that were joined end to end repeat their header.

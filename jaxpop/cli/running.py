@@ -63,11 +63,18 @@ def options(args: argparse.Namespace) -> Iterator["RunOptions"]:
         "precision": args.precision,
         "kernel": args.kernel,
     }
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+    with ExitStack() as stack, plain_warnings():
         if args.scheduler is not None:
             chosen["executor"] = stack.enter_context(_connect(args.scheduler))
         yield chosen
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each warning as one line, without the place in the source."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        yield
 
 
 def save(args: argparse.Namespace, ds: "xr.Dataset") -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import keyword
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +16,9 @@ from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Derived
+
+#: A name in a formula, other than that of a function being called.
+_NAME = re.compile(r"\b[^\W\d]\w*\b(?!\s*\()")
 
 
 @dataclass
@@ -83,6 +87,15 @@ def read_settings(words: Iterable[str], model: "jp.Model") -> Settings:
                 value = arithmetic.parse(text, {*model._shapes, *given})
         (settings.initial if whole_of(name) in model.state else settings.params)[name] = value
     return settings
+
+
+def column_names(words: Iterable[str], given: Settings, model: "jp.Model") -> set[str]:
+    """Return what a table's columns may give: the model's names, and those that settings read."""
+    values = given.params | given.initial
+    derived = (text for name, text in pairs(words).items() if callable(values.get(name)))
+    read = {name for text in derived for name in _NAME.findall(text)} - {"pi", *model.drivers}
+    read |= {name for driver in model.drivers.values() for name in driver._parameters}
+    return {*model.params, *model.state, *read}
 
 
 def read_criteria(args: argparse.Namespace) -> dict[str, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.kinds import Kind
+from jaxpop.scans.drawn import DRAW, drawn_names, has_draws
 from jaxpop.scans.grid import Regions, chunk_shape
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
@@ -47,6 +48,8 @@ class ScanSummary(TypedDict):
     #: Name → what it is; and the seed of those that are random.
     drivers: NotRequired[dict[str, str]]
     seed: NotRequired[int]
+    #: The names whose values are drawn. The draws are counted among the `axes`.
+    draws: NotRequired[list[str]]
 
 
 def summarise(ds: "xr.Dataset") -> ScanSummary:
@@ -96,12 +99,15 @@ def summarise(ds: "xr.Dataset") -> ScanSummary:
         summary["drivers"] = json.loads(ds.attrs["drivers"])
     if "seed" in ds.attrs:
         summary["seed"] = json.loads(ds.attrs["seed"])
+    if drawn := drawn_names(ds):
+        summary["draws"] = drawn
     return summary
 
 
 def axes_of(ds: "xr.Dataset") -> list[str]:
-    """Return the axes of the grid, without a sweep's direction or the index of attractors."""
-    return [str(name) for name in ds["kind"].dims if name not in LAYERS]
+    """Return the axes of the grid, without draws, a sweep's direction or the attractors."""
+    others = (*LAYERS, DRAW) if has_draws(ds) else LAYERS
+    return [str(name) for name in ds["kind"].dims if name not in others]
 
 
 def free_axes(ds: "xr.Dataset") -> list[str]:
@@ -110,11 +116,13 @@ def free_axes(ds: "xr.Dataset") -> list[str]:
 
 
 def heading(summary: ScanSummary) -> str:
-    axes = " × ".join(
-        f"{name} {axis['first']:g} to {axis['last']:g} ({axis['count']})"
+    axes = {
+        name: f"{name} {axis['first']:g} to {axis['last']:g} ({axis['count']})"
         for name, axis in summary["axes"].items()
-    )
-    return f"{summary['model']}: {axes}"
+    }
+    if "draws" in summary and DRAW in axes:
+        axes[DRAW] = f"draws of {', '.join(summary['draws'])} ({summary['axes'][DRAW]['count']})"
+    return f"{summary['model']}: {' × '.join(axes.values())}"
 
 
 def findings(summary: ScanSummary) -> list[str]:

@@ -18,10 +18,15 @@ def unknown_name(what: str, name: object, known: Iterable[str], owner: str) -> s
 
 def with_nearest(what: str, name: object, known: Iterable[str]) -> str:
     """Return the opening of `unknown_name`, for names too many to list."""
-    lowered = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
-    hint = f"; did you mean {lowered[nearest[0]]!r}?" if nearest else ";"
+    hint = ";" if (meant := nearest(name, known)) is None else f"; did you mean {meant!r}?"
     return f"unknown {what} {name!r}{hint}"
+
+
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """Return the known name that may have been meant, if one is spelt much like this."""
+    lowered = {option.lower(): option for option in known}
+    found = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    return lowered[found[0]] if found else None
 
 
 def check_choice(what: str, given: object, allowed: tuple[str, ...]) -> None:

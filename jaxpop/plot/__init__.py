@@ -9,6 +9,7 @@ from jaxpop.plot.diagram import bifurcation
 from jaxpop.plot.explorer.opening import explore
 from jaxpop.plot.key import legend
 from jaxpop.plot.numeric import risk, variable
+from jaxpop.plot.outcomes import probability
 from jaxpop.plot.plane import tongues
 from jaxpop.plot.power import power_spectrum
 from jaxpop.plot.ranking import elasticities
@@ -28,6 +29,7 @@ __all__ = [
     "legend",
     "orbit",
     "power_spectrum",
+    "probability",
     "risk",
     "tongues",
     "variable",

@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxpop.plot.saving import AtomicFigure
+from jaxpop.scans.drawn import drawn_names, origin_names
 
 FIGURE_SIZE = (7.2, 5.0)  # inches: the text width of a two-column journal page
 SMALL_TEXT = 8.0  # points
@@ -27,8 +28,10 @@ def literal(text: object) -> str:
 def name_axes(ax: Axes, ds: xr.Dataset, x: object, y: object) -> None:
     """Label both axes, and put the model and any selected coordinates in the title."""
     parts = [ds.attrs["model"]] if "model" in ds.attrs else []
+    # A draw's number stands for its values, which may be many.
+    unsaid = {*drawn_names(ds), *origin_names(ds)}
     for name, coordinate in ds.coords.items():
-        if coordinate.ndim == 0:
+        if coordinate.ndim == 0 and name not in unsaid:
             value = coordinate.item()
             parts.append(
                 f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"

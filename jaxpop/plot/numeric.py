@@ -1,6 +1,7 @@
 """Any numeric variable of a result: shades over two axes, or a line along one."""
 
 import json
+from collections.abc import Callable
 from typing import NamedTuple
 
 import matplotlib as mpl
@@ -17,7 +18,8 @@ from jaxpop.inputs.names import unknown_name
 from jaxpop.plot import key, palette
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
 from jaxpop.plot.cells import paint
-from jaxpop.plot.raster import Side, layers, read, side
+from jaxpop.plot.raster import Side, layers, one_draw, read, side
+from jaxpop.scans.drawn import DRAW
 from jaxpop.scans.variables import LAYERS
 
 #: Variables whose names begin so are shaded by their sign.
@@ -29,7 +31,7 @@ _WIDE = 20
 _FEW_POINTS = 60
 
 
-class _Scale(NamedTuple):
+class Scale(NamedTuple):
     """How a variable is shown. What is None follows the data."""
 
     title: str
@@ -37,6 +39,8 @@ class _Scale(NamedTuple):
     log: bool | None = None
     #: What the key calls NaN.
     missing: str = "no value"
+    #: Draws more on top, and returns its entries for the key.
+    overlay: Callable[[Axes], key.Entries] = lambda ax: {}
 
 
 def variable(
@@ -72,7 +76,7 @@ def variable(
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of a result, not {type(ds).__name__}; see jp.load")
     name = variable_named(ds, name)
-    return _draw(ds, name, ax, _Scale(name, limits, log), legend)
+    return draw_variable(ds, name, ax, Scale(name, limits, log), legend)
 
 
 def risk(
@@ -107,12 +111,12 @@ def risk(
     years = f"{count:,} year{'s' * (count != 1)}"
     event = " or ".join(f"{each} < {level:g}" for each, level in below.items())
     scales = {
-        "probability": _Scale(f"probability of\n{event}\nwithin {years}", (0, 1)),
-        "median_time": _Scale(f"median years until\n{event}", missing=f"no fall in\n{years}"),
+        "probability": Scale(f"probability of\n{event}\nwithin {years}", (0, 1)),
+        "median_time": Scale(f"median years until\n{event}", missing=f"no fall in\n{years}"),
     }
     if name not in scales:
         raise ValueError(f"name must be 'probability' or 'median_time', not {name!r}")
-    return _draw(ds, variable_named(ds, name), ax, scales[name], legend)
+    return draw_variable(ds, variable_named(ds, name), ax, scales[name], legend)
 
 
 def variable_named(ds: xr.Dataset, name: str) -> str:
@@ -125,21 +129,23 @@ def variable_named(ds: xr.Dataset, name: str) -> str:
     return name
 
 
-def _draw(ds: xr.Dataset, name: str, ax: Axes | None, scale: _Scale, legend: bool) -> Axes:
+def draw_variable(ds: xr.Dataset, name: str, ax: Axes | None, scale: Scale, legend: bool) -> Axes:
+    """Draw a map of a variable over two axes, or a line along one."""
     if scale.limits is not None:
         low, high = scale.limits
         if not (0 if scale.log else -np.inf) < low < high < np.inf:
             positive = ", above 0 on a log scale" * bool(scale.log)
             raise ValueError(f"limits must be (low, high){positive}, not {scale.limits}")
-    ds, sides = _sides(ds, name)
+    ds, sides = sides_of(ds, name)
     if len(sides) == 2:
         return _map(layers(ds)[0], name, ax, sides, scale, legend)
     parts = layers(ds) if "direction" in ds[name].dims else layers(ds)[:1]
     return _lines(parts, name, ax, sides[0], scale, legend)
 
 
-def _sides(ds: xr.Dataset, name: str) -> tuple[xr.Dataset, list[Side]]:
+def sides_of(ds: xr.Dataset, name: str) -> tuple[xr.Dataset, list[Side]]:
     """Return the result without its axes of one value, and the one or two that are left."""
+    ds = one_draw(ds) if DRAW in ds[name].dims else ds
     axes = [each for each in ds[name].dims if each not in LAYERS]
     free = [each for each in axes if ds.sizes[each] > 1] or axes[:1]
     if not 1 <= len(free) <= 2:
@@ -161,7 +167,7 @@ def _values(ds: xr.Dataset, name: str, *sides: Side) -> tuple[NDArray, NDArray]:
     return np.where(is_pending, np.nan, values), is_pending
 
 
-def _is_log(name: str, values: NDArray, scale: _Scale) -> bool:
+def _is_log(name: str, values: NDArray, scale: Scale) -> bool:
     values = values[np.isfinite(values)]
     if scale.log and (values <= 0).any():
         raise ValueError(
@@ -175,7 +181,7 @@ def _is_log(name: str, values: NDArray, scale: _Scale) -> bool:
 
 
 def _map(
-    ds: xr.Dataset, name: str, ax: Axes | None, sides: list[Side], scale: _Scale, legend: bool
+    ds: xr.Dataset, name: str, ax: Axes | None, sides: list[Side], scale: Scale, legend: bool
 ) -> Axes:
     x, y = sides
     values, is_pending = _values(ds, name, x, y)
@@ -187,12 +193,13 @@ def _map(
         colours[known] = shading.to_rgba(np.clip(values[known], *shading.get_clim()), bytes=True)
         scales.append((literal(scale.title), shading))
     ax = paint(ax, ds, x, y, colours)
+    entries = scale.overlay(ax)
     if legend:
-        key.draw_key(ax, _gap_entries(values, is_pending, scale), scales)
+        key.draw_key(ax, entries | _gap_entries(values, is_pending, scale), scales)
     return ax
 
 
-def _shading(name: str, values: NDArray, scale: _Scale) -> ScalarMappable:
+def _shading(name: str, values: NDArray, scale: Scale) -> ScalarMappable:
     """Return the colour scale, with an arrow at each end that values go beyond."""
     is_log, finite = _is_log(name, values, scale), values[np.isfinite(values)]
     is_signed = name.startswith(_SIGNED) and not is_log
@@ -222,7 +229,7 @@ def _range(values: NDArray, is_signed: bool) -> tuple[float, float]:
 
 
 def _lines(
-    parts: list[xr.Dataset], name: str, ax: Axes | None, x: Side, scale: _Scale, legend: bool
+    parts: list[xr.Dataset], name: str, ax: Axes | None, x: Side, scale: Scale, legend: bool
 ) -> Axes:
     rows, pending = map(np.array, zip(*(_values(part, name, x) for part in parts)))
     is_log, is_pending = _is_log(name, rows, scale), pending[0]
@@ -259,12 +266,13 @@ def _lines(
         ax.set_ylim(scale.limits)
     shown = parts[0].drop_vars(LAYERS, errors="ignore") if len(parts) > 1 else parts[0]
     name_axes(ax, shown, x.name, scale.title.replace("\n", " "))
+    entries |= scale.overlay(ax)
     if legend and (entries := entries | _gap_entries(best, is_pending, scale)):
         key.draw_key(ax, entries)
     return ax
 
 
-def _gap_entries(values: NDArray, is_pending: NDArray, scale: _Scale) -> key.Entries:
+def _gap_entries(values: NDArray, is_pending: NDArray, scale: Scale) -> key.Entries:
     entries: key.Entries = {}
     if (np.isnan(values) & ~is_pending).any():
         entries[scale.missing] = key.swatch(palette.NO_VALUE)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxpop.scans.drawn import DRAW, check_one_draw, has_draws
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
 MOST_CELLS = 2048  # along one side
@@ -55,6 +56,7 @@ def scan_sides(ds: xr.Dataset, count: int, needs: Iterable[str]) -> tuple[xr.Dat
     check_is_scan(ds)
     if missing := [name for name in needs if name not in ds]:
         raise ValueError(f"this Dataset is not a whole scan: it lacks {', '.join(missing)}")
+    ds = one_draw(ds)
     for name in reversed(ds["kind"].dims):
         if ds.sizes[name] == 1 and ds["kind"].ndim > count:
             ds = ds.squeeze(name)
@@ -69,6 +71,12 @@ def scan_sides(ds: xr.Dataset, count: int, needs: Iterable[str]) -> tuple[xr.Dat
             f"{', '.join(map(str, names)) or 'none'}; {remedy}"
         )
     return ds, [side(name, ds[name].values) for name in names]
+
+
+def one_draw(ds: xr.Dataset) -> xr.Dataset:
+    """Return a result without the dimension `draw`, which may have one value at most."""
+    check_one_draw(ds)
+    return ds.squeeze(DRAW) if has_draws(ds) else ds
 
 
 def layers(ds: xr.Dataset) -> list[xr.Dataset]:

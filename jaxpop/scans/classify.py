@@ -12,17 +12,13 @@ from jaxpop.inputs.numbers import finite_array
 from jaxpop.inputs.types import Derived, Values
 from jaxpop.model.base import Model
 from jaxpop.model.setting import check_places
-from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.draw_table import DrawsLike
+from jaxpop.scans.grid import Grid, Rows
+from jaxpop.scans.parameter_draws import take_draws
 from jaxpop.scans.running import run
-from jaxpop.scans.scan import Scan
+from jaxpop.scans.scan import Scan, scan_blueprint
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
-from jaxpop.scans.variables import (
-    check_names_unused,
-    describe,
-    index_dimensions,
-    rename_reserved_axes,
-    spectrum_coordinate,
-)
+from jaxpop.scans.variables import check_names_unused, rename_reserved_axes
 
 
 def classify(
@@ -30,6 +26,7 @@ def classify(
     *,
     params: Values = None,
     initial: Values = None,
+    draws: DrawsLike = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
     seed: int = 0,
@@ -42,6 +39,7 @@ def classify(
 
     1-D arrays in `params` and `initial` are zipped along the dimension `point`; what is an
     array itself takes one more axis, in front. With no arrays the result is a scalar Dataset.
+    `draws` adds the dimension `draw`, so that every point is classified with every draw.
 
     Examples:
         At r = 2.5 the logistic map rests at 1 − 1/r, with the exponent ln |2 − r|:
@@ -61,17 +59,12 @@ def classify(
         raise ValueError(
             f"zipped arrays must have one length, but {listed}; for a grid use jp.scan"
         )
-    count = max(lengths.values(), default=1)
-
-    study = Study(model, params, initial, zipped, criteria, spectrum, seed)
-    variables = describe(study.system, zipped, study.spectrum)
-    check_names_unused(zipped, variables, "point")
-    coords: dict[str, np.ndarray | tuple[tuple[str, ...], np.ndarray]] = {
-        n: (("point", *index_dimensions(n, v.ndim - 1)), v) for n, v in zipped.items()
-    }
-    coords |= spectrum_coordinate(study.spectrum)
-    blueprint = Blueprint({"point": count}, coords, variables, study.attributes(axes=[]))
-    job = Scan(study, blueprint, lambda region: {n: v[region] for n, v in zipped.items()})
+    points = Rows("point", max(lengths.values(), default=1), zipped, zipped)
+    drawn, params = take_draws(draws, model, params, initial, zipped)
+    grid = Grid({}, rows=[points, *drawn])
+    study = Study(model, params, initial, grid.varying, criteria, spectrum, seed)
+    check_names_unused(grid.varying, {}, points.dimension)
+    job = Scan(study, scan_blueprint(study, grid), grid.values)
     result = run(job, progress=progress, device=device, precision=precision, kernel=kernel)
     return result if zipped else result.isel(point=0)
 

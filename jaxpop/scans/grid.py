@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,37 +13,79 @@ from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.numbers import finite_array
 from jaxpop.inputs.types import Axes
 from jaxpop.scans.limits import check_fits, check_grid, check_held
+from jaxpop.scans.variables import index_dimensions
 
 if TYPE_CHECKING:
     from jaxpop.dynamics.flat import FlatSystem
     from jaxpop.model.base import Model
 
 Region = tuple[slice, ...]
+#: The values along the dimension of that name; or dimensions, and values along them.
+Coordinate = np.ndarray | tuple[tuple[str, ...], np.ndarray]
 #: A chunk's number, its copies, and its place along each axis.
 _CHUNK_BYTES = 64
 
 
-class Grid:
-    """`held` is the model, if its result on this grid is to stay in memory."""
+class Rows(NamedTuple):
+    """A dimension along which several names vary together: zipped points, or draws."""
 
-    def __init__(self, axes: Axes, held: "Model | None" = None) -> None:
-        if not (axes := as_dict("axes", axes)):
+    dimension: str
+    size: int
+    #: The values as the result shows them, rows first; and as the study takes them.
+    columns: Mapping[str, np.ndarray]
+    varying: Mapping[str, np.ndarray]
+    #: Further coordinates, which the model does not read.
+    labels: Mapping[str, np.ndarray] = {}
+
+
+class Grid:
+    """Every combination of the axes' values and of the `rows`, whose dimensions come last.
+
+    `held` is the model, if its result on this grid is to stay in memory.
+    """
+
+    def __init__(
+        self, axes: Axes | None, held: "Model | None" = None, rows: Sequence[Rows] = ()
+    ) -> None:
+        if not (axes := as_dict("axes", axes)) and not rows:
             raise ValueError(
                 "a scan needs at least one axis, such as {'r': np.linspace(2.5, 4, 100)}; "
                 "for a single point use jp.classify"
             )
-        check_grid(axes)
+        dimensions = {**axes, **{each.dimension: range(each.size) for each in rows}}
+        check_grid(dimensions)
         if held is not None:
-            check_held(axes, held)
+            check_held(dimensions, held)
         self.axes = {name: _axis(name, values) for name, values in axes.items()}
-        self.shape = tuple(map(len, self.axes.values()))
-        self.sizes = dict(zip(self.axes, self.shape))
+        self.rows = tuple(rows)
+        self.sizes = {name: len(values) for name, values in self.axes.items()}
+        self.sizes |= {each.dimension: each.size for each in rows}
+        self.shape = tuple(self.sizes.values())
         self.size = math.prod(self.shape)
+        #: For each dimension, the names that vary along it.
+        self._along = [*({n: v} for n, v in self.axes.items()), *(each.varying for each in rows)]
+        self.varying = tuple(name for columns in self._along for name in columns)
+
+    @property
+    def coords(self) -> dict[str, Coordinate]:
+        coords = dict[str, Coordinate](self.axes)
+        for each in self.rows:
+            for name, values in {**each.labels, **each.columns}.items():
+                dimensions = each.dimension, *index_dimensions(name, values.ndim - 1)
+                coords[name] = values if name == each.dimension else (dimensions, values)
+        return coords
 
     def values(self, region: Region) -> dict[str, np.ndarray]:
-        """Return each axis's value at every point of a region, flattened."""
-        parts = (axis[part] for axis, part in zip(self.axes.values(), region))
-        return {n: mesh.ravel() for n, mesh in zip(self.axes, np.meshgrid(*parts, indexing="ij"))}
+        """Return each varying name's value at every point of a region, with the points first."""
+        shape = [len(range(size)[part]) for size, part in zip(self.shape, region)]
+        values = {}
+        for place, (columns, part) in enumerate(zip(self._along, region)):
+            before, after = math.prod(shape[:place]), math.prod(shape[place + 1 :])
+            for name, column in columns.items():
+                own = column.shape[1:]
+                mesh = np.broadcast_to(column[part, None], (before, shape[place], after, *own))
+                values[name] = mesh.reshape(-1, *own)
+        return values
 
 
 class Regions(Sequence[Region]):

@@ -9,11 +9,12 @@ from typing import Any
 import xarray as xr
 
 from jaxpop.dynamics.flat import FlatSystem
-from jaxpop.inputs.entries import whole_of
+from jaxpop.inputs.entries import by_entry_name, whole_of
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
 from jaxpop.placement import on_host
+from jaxpop.scans.drawn import DRAW, check_one_draw, drawn_names, origin_names
 from jaxpop.scans.reproduction import contradiction
 from jaxpop.scans.store.manifest import identifies_its_model
 from jaxpop.scans.study import Study, versions
@@ -44,6 +45,8 @@ def study_of_scan(
     ds = ds.drop_vars({*LAYERS, "index"} - {*record["axes"]}, errors="ignore")
     check_is_plain(ds, axes)
     sliced = _sliced(ds)
+    # A drawn array that the model lacks varied by entries, and a formula's digest has all names.
+    sliced |= by_entry_name({n: sliced[n] for n in drawn_names(ds) if n not in model._shapes})
     numbers = {n: v for n, v in (record["fixed"] | record["initial"]).items() if type(v) is not str}
     numbers |= sliced
     params, initial = as_dict("params", params), as_dict("initial", initial)
@@ -88,15 +91,28 @@ def fingerprint_matches(ds: xr.Dataset, model: Model) -> bool | None:
 
 def check_is_plain(ds: xr.Dataset, axes: Sequence[str]) -> None:
     """Refuse a result that lies along anything but its grid's axes, or is a slice of one."""
-    if unmatched := sorted({*_sliced(ds), *axes} - {*_recorded(ds, "axes")}):
+    check_one_draw(ds)
+    if unmatched := sorted({*_sliced(ds), *axes} - {*_recorded(ds, "axes"), *drawn_names(ds)}):
         raise ValueError(
             f"only a plain scan can be scanned again, and this result has {unmatched[0]!r}; "
             "open it without a model"
         )
 
 
-def _sliced(ds: xr.Dataset) -> dict[str, float]:
-    return {str(name): value.item() for name, value in ds.coords.items() if not value.ndim}
+def _sliced(ds: xr.Dataset) -> dict[str, Any]:
+    """Return the values that were selected from axes, and those of the chosen draw."""
+    drawn = drawn_names(ds)
+    if lost := [name for name in drawn if name not in ds.coords]:
+        raise ValueError(
+            f"the drawn values of {lost[0]} are no longer in this scan; choose a draw with its "
+            "coordinates, as in ds.isel(draw=0)"
+        )
+    labels = (DRAW, *origin_names(ds)) if drawn else ()
+    return {
+        str(name): value.values.tolist()
+        for name, value in ds.coords.items()
+        if name in drawn or not (value.ndim or name in labels)
+    }
 
 
 def _check_names(ds: xr.Dataset, model: Model, recorded: set[str]) -> None:

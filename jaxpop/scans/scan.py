@@ -10,10 +10,12 @@ import xarray as xr
 
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
+from jaxpop.scans.draw_table import DrawsLike
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.parameter_draws import attributes_of, take_draws
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.spectrum import measured_spectrum
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
@@ -34,6 +36,7 @@ def scan(
     *,
     params: Values = None,
     initial: Values = None,
+    draws: DrawsLike = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
     seed: int = 0,
@@ -48,6 +51,9 @@ def scan(
             a derived value reads.
         params: Name → a number, an array, or a function of the other parameters and the axes.
         initial: Name → a start: a number, an array, or a function of the parameters.
+        draws: A sample of values, such as a posterior's, for a last dimension `draw`: a DataFrame,
+            a dict of arrays, or a Dataset with `chain` and `draw`. Columns are named like axes,
+            and any others are left out with a warning. With draws, `axes` may be empty.
         criteria: A `Criteria`, or a dict of the fields to change.
         spectrum: How many Lyapunov exponents to add as `exponents`, or "all". The Kaplan–Yorke
             `dimension` comes with them.
@@ -74,13 +80,18 @@ def scan(
         [1, 2, 4]
     """
     axes, params = rename_reserved_axes(axes, params)
-    grid = Grid(axes, held=model if options.get("store") is None else None)
-    study = Study(model, params, initial, grid.axes, criteria, spectrum, seed)
-    variables = describe(study.system, grid.axes, study.spectrum)
-    check_names_unused(grid.axes, variables)
-    coords = {**grid.axes, **spectrum_coordinate(study.spectrum)}
-    blueprint = Blueprint(grid.sizes, coords, variables, study.attributes(axes=list(grid.axes)))
-    return run(Scan(study, blueprint, grid.values), **options)
+    drawn, params = take_draws(draws, model, params, initial, axes)
+    grid = Grid(axes, held=model if options.get("store") is None else None, rows=drawn)
+    study = Study(model, params, initial, grid.varying, criteria, spectrum, seed)
+    return run(Scan(study, scan_blueprint(study, grid), grid.values), **options)
+
+
+def scan_blueprint(study: Study, grid: Grid) -> Blueprint:
+    """Return all of a scan's result but its values."""
+    variables = describe(study.system, grid.coords, study.spectrum)
+    check_names_unused(grid.coords, variables)
+    coords = {**grid.coords, **spectrum_coordinate(study.spectrum)}
+    return Blueprint(grid.sizes, coords, variables, attributes_of(study, grid))
 
 
 class Scan(Job):

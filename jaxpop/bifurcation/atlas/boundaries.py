@@ -21,6 +21,7 @@ from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
 from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.placement import on_device
+from jaxpop.scans.drawn import check_one_draw
 from jaxpop.scans.recall import study_of_scan
 from jaxpop.scans.store.results import load
 from jaxpop.scans.study import Study
@@ -110,6 +111,7 @@ def _two_axes(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     if not isinstance(ds, xr.Dataset) or "kind" not in ds:
         raise TypeError(f"expected a result of jp.scan or its path, not a {type(ds).__name__}")
     check_is_scan(ds)
+    check_one_draw(ds)
     ds = ds.squeeze([dim for dim, size in ds["kind"].sizes.items() if size == 1])
     names = [str(dim) for dim in ds["kind"].dims if dim not in LAYERS]
     if len(names) != 2:

@@ -1,23 +1,31 @@
 """Classify the attractor for each row of a table.
 
 A column that is named after a parameter or a variable gives its value, or its start. Other columns
-are kept. Settings are those of `jaxpop scan`, without axes.
+are kept. Settings are those of `jaxpop scan`, without axes. With --draws, each row is classified
+with every draw.
 
 example:
   jaxpop classify logistic fitted.csv x=0.3 -o classified.csv
 """
 
 import argparse
-import re
 from pathlib import Path
 
+import numpy as np
+
 import jaxpop as jp
-from jaxpop.cli import drivers, export, gridded, ode_file, settings, summary
+from jaxpop.cli import (
+    drivers,
+    export,
+    gridded,
+    ode_file,
+    parameter_draws,
+    running,
+    settings,
+    summary,
+)
 from jaxpop.cli.model_spec import find_model
 from jaxpop.inputs.entries import entry_names, whole_of
-
-#: A name in a formula, other than that of a function being called.
-_NAME = re.compile(r"\b[^\W\d]\w*\b(?!\s*\()")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", required=True, help="the .csv to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    parameter_draws.add_argument(parser)
     gridded.add_spectrum_argument(parser)
     ode_file.add_arguments(parser)
     drivers.add_arguments(parser)
@@ -47,17 +56,9 @@ def run(args: argparse.Namespace) -> None:
 
     from jaxpop.cli.points import free_titles, read_points
 
-    # A column may also give a name that only a derived setting reads.
-    derived = (
-        text
-        for name, text in settings.pairs(args.settings).items()
-        if callable((given.params | given.initial)[name])
-    )
-    read = {name for text in derived for name in _NAME.findall(text)} - {"pi", *model.drivers}
-    read |= {name for driver in model.drivers.values() for name in driver._parameters}
-    points = read_points(
-        Path(args.points).expanduser(), {*model.params, *model.state, *read}, args.decimal
-    )
+    names = settings.column_names(args.settings, given, model)
+    points = read_points(Path(args.points).expanduser(), names, args.decimal)
+    draws = parameter_draws.read(args, names)
     for name, values in points.values.items():
         destination = given.initial if whole_of(name) in model.state else given.params
         if name in destination:
@@ -65,23 +66,29 @@ def run(args: argparse.Namespace) -> None:
         if shape := model._shapes.get(name):
             raise ValueError(f"{name} is an array; name a column {entry_names(name, shape)[0]}")
         destination[name] = values
-    ds = jp.classify(
-        model,
-        params=given.params,
-        initial=given.initial,
-        criteria=criteria,
-        spectrum=args.spectrum,
-        **drivers.seed(args),
-        progress=False if args.quiet else None,
-    )
-    found = dict(export.columns_of(ds.drop_vars([name for name in ds.coords if name != "index"])))
+    with running.plain_warnings():
+        ds = jp.classify(
+            model,
+            params=given.params,
+            initial=given.initial,
+            **draws,
+            criteria=criteria,
+            spectrum=args.spectrum,
+            **drivers.seed(args),
+            progress=False if args.quiet else None,
+        )
+    zipped = [name for name, values in ds.coords.items() if "point" in values.dims]
+    found = dict(export.columns_of(ds.drop_vars(zipped)))
     del found["point"]
     clashing = [title for title in points.columns if title in found]
     renamed = dict(zip(clashing, free_titles(clashing, {*found, *points.columns})))
-    kept = {renamed.get(title, title): column for title, column in points.columns.items()}
+    repeats = ds["kind"].size // ds.sizes["point"]
+    kept = {renamed.get(t, t): np.repeat(column, repeats) for t, column in points.columns.items()}
     export.write_table(kept | found, output)
     outline = summary.summarise(ds)
     print(f"{model.name}: {', '.join(points.values)} from {args.points}")
     if others := len(points.columns) - len(points.values):
         print(f"{others} other column{'s' * (others > 1)} kept, and not read")
+    if draws:
+        print(f"{repeats:,} draws of {', '.join(outline['draws'])} from {args.draws}")
     print(*summary.findings(outline), *summary.advice(outline), f"Wrote {output}", sep="\n")

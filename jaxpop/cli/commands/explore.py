@@ -17,6 +17,7 @@ from pathlib import Path
 import jaxpop as jp
 from jaxpop.cli import drivers, ode_file, settings, stored_scan
 from jaxpop.cli.model_spec import find_model
+from jaxpop.scans.drawn import DRAW, check_one_draw, has_draws
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -94,11 +95,13 @@ def _explore_store(args: argparse.Namespace) -> None:
         raise ValueError("a stored scan has its own criteria and seed; leave them out")
     whole = open_result(args.source)
     ds, words = stored_scan.select_among(whole, args.settings)
+    check_one_draw(ds)
     if len(free := [name for name, size in ds["kind"].sizes.items() if size > 1]) != 2:
         remedy = f"choose a slice, as {free[-1]}=value" if free[2:] else "use `jaxpop plot`"
         raise ValueError(f"the explorer needs two axes, and this scan has {len(free)}; {remedy}")
     # Only a plain scan can be run again: a sweep, say, has a dimension beyond its axes.
-    is_plain = set(whole["kind"].dims) == set(json.loads(whole.attrs.get("axes", "[]")))
+    axes = {*json.loads(whole.attrs.get("axes", "[]")), *[DRAW] * has_draws(whole)}
+    is_plain = set(whole["kind"].dims) == axes
     explore = functools.partial(jp.plot.explore, ds, boundaries=args.boundaries)
     if (is_plain or args.model) and stored_scan.call_with_model(explore, ds, words, args):
         return

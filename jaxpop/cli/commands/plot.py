@@ -2,13 +2,15 @@
 
 One axis gives a bifurcation diagram. Two give a map of tongues; of basins, if they are starts; or
 of the number of attractors, if the store is from `jaxpop attractors`. A store of risks gives their
-probability, and --show draws any numeric variable.
+probability, and --show draws any numeric variable. Of a scan with draws, --kind and --period draw
+the share that has that outcome.
 
 selections:
   name=value               the slice nearest to that value
   name=low:high            only that part of an axis
   direction=backward       one direction of a sweep
   attractor=0              the tongues of the attractor with the largest share
+  draw=0                   one of the draws
 
 examples:
   jaxpop plot tongues.zarr -o tongues.pdf
@@ -20,7 +22,8 @@ examples:
 import argparse
 
 import jaxpop as jp
-from jaxpop.cli import gridded, outputs, settings, stored_scan, summary
+from jaxpop.cli import gridded, outputs, parameter_draws, settings, stored_scan, summary
+from jaxpop.scans.drawn import DRAW, has_draws
 from jaxpop.scans.variables import LAYERS
 
 
@@ -39,12 +42,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="draw a variable of the result, such as damped_period or invasion; or `communities`",
     )
+    parameter_draws.add_outcome_arguments(parser)
     outputs.add_picture_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     picture = outputs.picture_path(args.output)
     selections = settings.pairs(args.selections)
+    outcome = parameter_draws.outcome(args)
 
     from jaxpop.plot.numeric import variable_named
     from jaxpop.scans.store.results import open_result
@@ -62,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         dimensions = list(map(str, whole[name].dims))
         ds = stored_scan.select_along(whole, dimensions, selections)
         axes = [each for each in dimensions if each not in LAYERS]
-    axes = [each for each in axes if each in ds.dims]
+    axes = [each for each in axes if each in ds.dims and not (each == DRAW and has_draws(ds))]
     free = [each for each in axes if ds.sizes[each] > 1]
     if len(free) > 2:
         raise ValueError(
@@ -75,7 +80,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--variable is for a single axis; choose a slice with {free[-1]}=value")
     has_own_map = args.show == "communities" or (args.show == "invasion" and len(free) == 2)
     with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
-        if name is None or has_own_map:
+        if outcome:
+            jp.plot.probability(ds, ax, **outcome)
+        elif name is None or has_own_map:
             gridded.draw(ax, ds, args, args.labels)
         elif is_risk and name in ("probability", "median_time"):
             jp.plot.risk(ds, ax, name=name)

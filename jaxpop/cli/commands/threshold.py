@@ -9,19 +9,33 @@ examples:
   jaxpop threshold consumer_resource theta=10:30
   jaxpop threshold consumer_resource theta=10:1 delta=0.3 --json
   jaxpop threshold logistic r=3.2:4 --period 2
+  jaxpop threshold consumer_resource theta=10:30 --draws posterior.csv
 """
 
 import argparse
 import json
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxpop as jp
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.cli import arithmetic, drivers, outputs, running, settings, summary
+from jaxpop.cli import (
+    arithmetic,
+    drivers,
+    outputs,
+    parameter_draws,
+    running,
+    settings,
+    summary,
+    threshold_draws,
+)
 from jaxpop.cli.model_spec import find_model
 from jaxpop.cli.summary import json_numbers
 from jaxpop.inputs.entries import by_entry_name
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--steps", metavar="N", help="the fewest continuation steps; more find narrower windows"
     )
+    parameter_draws.add_argument(parser)
     running.add_choice(parser, "device")
     parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")
@@ -53,23 +68,23 @@ def run(args: argparse.Namespace) -> None:
     # The ranged name stays among the settings while they are read, for derived values to use.
     given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
     params = {each: value for each, value in given.params.items() if each != name}
-    found = jp.threshold(
-        model,
-        name,
-        span,
-        params=params,
-        initial=given.initial,
-        period=period,
-        steps=steps,
-        device=args.device,
-    )
+    options: dict[str, Any] = {"params": params, "initial": given.initial, "device": args.device}
+    options |= {"period": period, "steps": steps}
+    found: jp.Threshold | xr.Dataset
+    if draws := parameter_draws.read(args, settings.column_names(args.settings, given, model)):
+        with running.plain_warnings():
+            found = jp.thresholds(model, name, span, **draws, **options)
+        record, text = threshold_draws.as_json(found), threshold_draws.as_text(found)
+    else:
+        found = jp.threshold(model, name, span, **options)
+        record, text = _as_json(found), _as_text(model.name, found)
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             jp.plot.elasticities(found, ax)
     if args.json:
-        print(json.dumps({"model": model.name, **_as_json(found)}, indent=2))
+        print(json.dumps({"model": model.name, **record}, indent=2))
     else:
-        print(_as_text(model.name, found), *(["", f"Wrote {picture}"] if picture else []), sep="\n")
+        print(text, *(["", f"Wrote {picture}"] if picture else []), sep="\n")
 
 
 def _parse_range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:

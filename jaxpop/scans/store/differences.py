@@ -19,6 +19,7 @@ from jaxpop.scans.store.manifest import (
 _TITLES = {
     "model": "the model",
     "axes": "the grid's list of axes",
+    "draws": "the list of drawn names",
     "precision": "the precision",
     "fixed": "the fixed parameter",
     "derived": "the derived parameter",
@@ -58,13 +59,15 @@ def differences(
         # Another JAX may trace the same source to other operations.
         same_name = [f"{code} (its fingerprint differs)", *version_changes("jax", "JAX")]
         found += [*changes("model")] or same_name
-    found += [*changes("axes"), *changes("precision")]
+    found += [*changes("axes"), *changes("draws"), *changes("precision")]
     if found:
         return found  # Parameters or criteria then differ as a matter of course.
     for name, here in wanted.coords.items():
         there = stored.coords.get(name, here)
         if there != here and not _is_rounding(location, name, there, blueprint.coords[name]):
-            found.append(_axis_change(name, there, here))
+            is_axis = name in parsed(wanted.attrs.get("axes")) or "draws" not in wanted.attrs
+            title = f"the grid's axis {name}" if is_axis else f"among the draws, {name}"
+            found.append(_coordinate_change(title, there, here))
     for name in _names(wanted.attrs, stored.attrs):
         if name not in (*INCIDENTAL, "fingerprint", FINGERPRINT_OF):
             found += changes(name)
@@ -91,10 +94,10 @@ def _is_rounding(location: Location, name: str, there: Outline, values: np.ndarr
     return bool(np.all(np.abs(stored - values) <= slack))
 
 
-def _axis_change(name: str, *outlines: Outline) -> str:
+def _coordinate_change(title: str, *outlines: Outline) -> str:
     there, here = (f"{o['count']} values from {o['first']!r} to {o['last']!r}" for o in outlines)
     here = "other values between those ends" if here == there else here
-    return f"the grid's axis {name} has {there} in the store, and {here} now"
+    return f"{title} has {there} in the store, and {here} now"
 
 
 def _changes(title: str, there: object, here: object) -> Iterator[str]:
