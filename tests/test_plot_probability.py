@@ -124,7 +124,7 @@ def rows_of(path):
 def posterior(tmp_path):
     """As Stan writes one, with remarks above, within and below."""
     text = (
-        "# model = fit\nlp__,chain,r0\n# Step size = 0.9\n-1,1,2.5\n-2,2,3.2\n# \n#  0.1 s, all\n"
+        "# model = fit\nlp__,Chain,R0\n# Step size = 0.9\n-1,1,2.5\n-2,2,3.2\n# \n#  0.1 s, all\n"
     )
     (tmp_path / "fit.csv").write_text(text)
     return ["r=kept*r0", "--draws", "fit.csv"]
@@ -151,6 +151,11 @@ def test_a_scan_of_a_file_is_stored_summarised_and_drawn(posterior, capsys, tmp_
     xr.testing.assert_equal(jp.load("a.nc"), ds)
     last = rows_of("a.csv")[-1]
     assert [last[title] for title in ("kept", "draw", "r0", "period")] == ["1.0", "1", "3.2", "2"]
+
+
+def test_a_scan_of_draws_needs_no_axis(posterior):
+    assert main(["scan", "logistic", "kept=1", *posterior, "-q", "-o", "a.zarr"]) == 0
+    assert jp.load("a.zarr").period.values.tolist() == [1, 2]
 
 
 def test_each_row_of_a_table_is_classified_with_each_draw(posterior, tmp_path):

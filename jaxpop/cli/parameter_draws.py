@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpop.cli import settings
+from jaxpop.scans.drawn import ORIGINS
 
 
 def add_argument(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +30,11 @@ def read(args: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
 
     table = read_points(Path(args.draws).expanduser(), names, args.decimal, has_comments=True)
     # The other columns go along as text, so that the warning names them.
-    others = {title: cells for title, cells in table.columns.items() if cells.dtype == object}
+    others = {
+        title.lower() if title.lower() in ORIGINS else title: cells
+        for title, cells in table.columns.items()
+        if cells.dtype == object
+    }
     return {"draws": others | table.values}
 
 

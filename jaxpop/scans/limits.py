@@ -29,9 +29,8 @@ def check_grid(axes: Mapping[str, object]) -> None:
             f"a grid of {shape} points is past the limit of {MOST_POINTS:,}; use fewer points"
         )
     what = f"holding the axes of {points:,} points"
-    check_fits(
-        _AXIS_BYTES * sum(sizes.values()), what, f"shorten {max(sizes, key=sizes.__getitem__)}"
-    )
+    longest = max(sizes, key=sizes.__getitem__, default="")
+    check_fits(_AXIS_BYTES * sum(sizes.values()), what, f"shorten {longest}")
 
 
 def check_held(axes: Mapping[str, object], model: "Model") -> None:
