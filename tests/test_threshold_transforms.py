@@ -52,7 +52,6 @@ def test_the_range_and_the_start_do_not_move_a_threshold(x64):
 
 
 def test_derivatives_that_are_not_computed_are_nan_and_not_zero(x64):
-    assert np.isnan(jax.grad(jax.grad(lambda a: fold(a).value))(0.6))
     assert np.isnan(jax.grad(lambda a: fold(a).coefficient)(0.6))
 
 

@@ -177,16 +177,8 @@ def _initial_guess(
     slope = np.where(np.abs(speed) > 1e-2, slope / speed, 0.0)
     second = np.where((kind == Bifurcation.TRANSCRITICAL)[:, None], slope, vector.imag)
     basis = np.stack([vector.real, second], axis=1) * base.scale[:, None]
-    defining = DefiningSystem(
-        kind=kind,
-        period=np.where(is_halving, path.period // 2, path.period),
-        scale=base.scale,
-        axes=np.concatenate([base.axes, 0 * base.axes], axis=1),
-        across=np.tile([1.0, 0.0], (len(rows), 1)),
-        normal=extended(np.zeros_like(point.position), 1),
-        tolerance=np.full(len(rows), family.tolerance),
-        regularisation=np.zeros(len(rows)),
-    )
+    period = np.where(is_halving, path.period // 2, path.period)
+    defining = DefiningSystem.in_one_parameter(family, kind, period, base.scale, base.axes[:, 0])
     return defining, Critical(base.x, base.values, basis, block, np.zeros(len(rows)))
 
 

@@ -14,13 +14,14 @@ picks a point from the curve of solutions. All kinds have the same shape, so tha
 solved side by side.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import dot, in_blocks, largest, norm, take
+from jaxpop.bifurcation.numerics.batches import dot, extended, in_blocks, largest, norm, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.iteration import (
     is_within_noise,
@@ -28,7 +29,7 @@ from jaxpop.bifurcation.numerics.iteration import (
     newton_error,
     unless_stagnant,
 )
-from jaxpop.bifurcation.numerics.jets import BasePoint
+from jaxpop.bifurcation.numerics.jets import BasePoint, Variation
 from jaxpop.bifurcation.verification import AGREEMENT, FOLD_AGREEMENT, differences_confirm
 
 #: The most that noise in a multiplier may add to the tolerance.
@@ -72,6 +73,23 @@ class DefiningSystem(NamedTuple):
     #: A fold's multiplier is 1 less this times its move along v. Where a tongue is thinner than
     #: rounding every phase is a fold, and this term picks the phase of the guess.
     regularisation: np.ndarray
+
+    @staticmethod
+    def in_one_parameter(
+        family: Family, kind: np.ndarray, period: np.ndarray, scale: np.ndarray, axis: np.ndarray
+    ) -> "DefiningSystem":
+        """Return the system in which only the parameter of this axis moves."""
+        rows = len(kind)
+        return DefiningSystem(
+            kind=kind,
+            period=period,
+            scale=scale,
+            axes=np.stack([axis, 0 * axis], axis=1),
+            across=np.tile([1.0, 0.0], (rows, 1)),
+            normal=extended(np.zeros((rows, family.size + 1)), 1),
+            tolerance=np.full(rows, family.tolerance),
+            regularisation=np.zeros(rows),
+        )
 
     def base_point(self, critical: Critical) -> BasePoint:
         return BasePoint(critical.x, critical.values, self.period, self.scale, self.axes)
@@ -128,17 +146,53 @@ def solve_defining_system(
 
 def slopes_of(family: Family, defining: DefiningSystem, critical: Critical) -> Unknowns:
     """Differentiate solutions by each free parameter, by the implicit function theorem."""
-    count = len(family.names)
+    every = np.arange(len(family.names))
 
     def block(posed: _Posed) -> Unknowns:
-        each = np.broadcast_to(np.eye(count), (len(posed.absent), count, count))
-        axes = np.concatenate([posed.defining.axes, each], axis=1)
-        linear = _Linearisation(family, posed, posed.guess, axes)
-        zeros = Unknowns.of(np.zeros((1, count, 3 * family.size + 7)))
-        forcing = linear.change(zeros._replace(steps=np.eye(count, count + 2, 2)[None]))
-        return Unknowns.of(linear.solve(-forcing))
+        return _with_lost_absence(_differentiated(family, posed, every)[1], posed.absent)
 
     return in_blocks(family.block, block, _posed(family, defining, critical))
+
+
+def second_derivatives_of(
+    family: Family, defining: DefiningSystem, critical: Critical, pairs: np.ndarray
+) -> Unknowns:
+    """Differentiate solutions twice, by each pair of free parameters. (count, 2)
+
+    With G(u(p), p) = 0, the Jacobian of G takes u'' to minus its Hessian along the two slopes.
+    """
+    chosen, places = np.unique(pairs.ravel(), return_inverse=True)
+    # As many sides at once as the slopes have, for which there is known to be room.
+    groups = np.array_split(places.reshape(-1, 2), -(-len(pairs) // len(family.names)))
+
+    def block(posed: _Posed) -> Unknowns:
+        linear, slopes = _differentiated(family, posed, chosen)
+        own = np.broadcast_to(np.eye(len(chosen)), (len(slopes.x), len(chosen), len(chosen)))
+        slopes = slopes._replace(steps=np.concatenate([slopes.steps, own], axis=-1))
+        sides = linear.second_changes(slopes, groups)
+        solved = np.concatenate([linear.solve(-each) for each in sides], axis=1)
+        return _with_lost_absence(Unknowns.of(solved), posed.absent)
+
+    return in_blocks(family.block, block, _posed(family, defining, critical))
+
+
+def _differentiated(
+    family: Family, posed: _Posed, chosen: np.ndarray
+) -> tuple["_Linearisation", Unknowns]:
+    """Return the linearisation with an axis for each chosen parameter, and the slopes by them."""
+    count, each = len(chosen), np.eye(len(family.names))[chosen]
+    axes = np.broadcast_to(each, (len(posed.absent), *each.shape))
+    axes = np.concatenate([posed.defining.axes, axes], axis=1)
+    linear = _Linearisation(family, posed, posed.guess, axes)
+    zeros = Unknowns.of(np.zeros((1, count, 3 * family.size + 7)))
+    forcing = linear.change(zeros._replace(steps=np.eye(count, count + 2, 2)[None]))
+    return linear, Unknowns.of(linear.solve(-forcing))
+
+
+def _with_lost_absence(change: Unknowns, absent: np.ndarray) -> Unknowns:
+    """Count it as an imperfection if an invader leaves zero, where the equations assume it is."""
+    moved = largest(np.abs(np.where(absent[:, None], change.x, 0)))
+    return change._replace(imperfection=np.maximum(np.abs(change.imperfection), moved))
 
 
 def _is_confirmed(family: Family, defining: DefiningSystem, critical: Critical) -> np.ndarray:
@@ -193,6 +247,7 @@ class _Linearisation:
     def __init__(self, family: Family, posed: _Posed, critical: Critical, axes: np.ndarray) -> None:
         self._defining, self._absent = defining, absent = posed.defining, posed.absent
         self._critical, size, scale = critical, family.size, defining.scale[:, None]
+        self._family, self._base = family, defining.base_point(critical)._replace(axes=axes)
         self._is_pair = (defining.kind == Bifurcation.NEIMARK_SACKER)[:, None]
         self._is_crossing = (defining.kind == Bifurcation.TRANSCRITICAL)[:, None]
         self._basis, self.reference = critical.basis / scale, posed.guess.basis / scale
@@ -200,7 +255,7 @@ class _Linearisation:
         directions = np.zeros((len(absent), 2, size + axes.shape[1]))
         directions[..., :size] = self._basis
         directions[:, 1, size : size + 2] = self._is_crossing * defining.across
-        self._jet = family.jet(defining.base_point(critical)._replace(axes=axes), directions)
+        self._jet, self._directions = family.jet(self._base, directions), directions
         self._images, self._width = self._jet.first(directions), directions.shape[-1]
         self._block_inverse = self._inverse(critical.block[:, None])[:, 0]
         self._block_inverse[:, 1, 1] += self._is_crossing[:, 0]
@@ -223,24 +278,14 @@ class _Linearisation:
     def change(self, by: Unknowns) -> np.ndarray:
         """Return the residual's derivative along these changes of the unknowns."""
         lead, size = by.x.shape[:-1], by.x.shape[-1]
-        moves = np.zeros((lead[0], 3, lead[1], self._width))
-        moves[:, 0, :, :size], moves[:, 0, :, size : size + by.steps.shape[-1]] = by.x, by.steps
-        moves[:, 1:, :, :size] = by.basis.swapaxes(1, 2)
-        products = self._jet.first(moves.reshape(lead[0], -1, self._width))
-        products = products.reshape(-1, 3, lead[1], size)
-        second_moves = moves[:, :1]
-        if self._absent.any():
-            # The curvature along absent populations plays no part, and may be infinite.
-            second_moves = np.array(
-                np.broadcast_to(second_moves, (len(products), 2, *second_moves.shape[2:]))
-            )
-            second_moves[:, 0, :, :size] *= ~self._absent[:, None]
-        images = (products[:, 1:] + self._jet.second(second_moves)).reshape(len(products), 2, -1)
+        moves = self._moves(by)
+        of_map, images = self._image_changes(moves)
+        images = images.reshape(len(of_map), 2, -1)
         by_images = (self._block_inverse @ images).reshape(-1, 2, lead[1], size).swapaxes(1, 2)
-        by_block = self._inverse(by.block).reshape(len(products), -1, 2) @ self._images
+        by_block = self._inverse(by.block).reshape(len(of_map), -1, 2) @ self._images
 
         rows = self._linear(by)
-        rows[..., :size] += products[:, 0] - by.x
+        rows[..., :size] += of_map - by.x
         rows[..., size:-7] += (by_images + by_block.reshape(by_images.shape)).reshape(
             -1, lead[1], 2 * size
         )
@@ -250,8 +295,51 @@ class _Linearisation:
         rows[..., _ARCLENGTH] = _inner(moves[:, 0, :, : size + 2], normal)
         return rows
 
+    def second_changes(self, by: Unknowns, groups: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the residual's second derivatives along each group of pairs of these changes."""
+        size, moves = by.x.shape[-1], self._moves(by)
+        # An infinite curvature along absent populations would magnify rounding in x and in t.
+        moves[:, ::2, :, :size] *= ~self._absent[:, None, None]
+        images, moves = self._image_changes(moves)[1].swapaxes(1, 2), moves.swapaxes(1, 2)
+        variations = Variation(moves[:, :, :1], moves[:, :, 1:], images)
+        for pairs in groups:
+            one, other = (Variation(*(part[:, k] for part in variations)) for k in pairs.T)
+            block, other_block = (by.block[:, k] for k in pairs.T)
+            second = self._family.second_variation(self._base, self._directions, one, other)
+            of_basis = self._block_inverse[:, None] @ second[:, :, 1:]
+            of_basis += self._inverse(block) @ other.images
+            of_basis += self._inverse(other_block) @ one.images
+            rows = np.zeros((*second.shape[:2], 3 * size + 7))
+            rows[..., :size] = second[:, :, 0]
+            rows[..., size:-7] = of_basis.reshape(*second.shape[:2], 2 * size)
+            of_determinant = np.trace(_adjugate(block) @ other_block, axis1=2, axis2=3)
+            rows[..., _MULTIPLIER] = np.where(self._is_pair, of_determinant, 0)
+            yield rows
+
     def solve(self, sides: np.ndarray) -> np.ndarray:
         return self._jet.solve(lambda flat: self.change(Unknowns.of(flat)), sides)
+
+    def _moves(self, by: Unknowns) -> np.ndarray:
+        """Return the moves of the point, and of the two directions. (rows, 3, count, moves)"""
+        rows, count, size = by.x.shape
+        moves = np.zeros((rows, 3, count, self._width))
+        moves[:, 0, :, :size], moves[:, 0, :, size : size + by.steps.shape[-1]] = by.x, by.steps
+        moves[:, 1:, :, :size] = by.basis.swapaxes(1, 2)
+        return moves
+
+    def _image_changes(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how these moves change the image of the point, and those of the directions."""
+        size = self._family.size
+        products = self._jet.first(moves.reshape(len(moves), -1, self._width))
+        products = products.reshape(-1, 3, moves.shape[2], size)
+        second_moves = moves[:, :1]
+        if self._absent.any():
+            # The curvature along absent populations plays no part, and may be infinite.
+            second_moves = np.array(
+                np.broadcast_to(second_moves, (len(products), 2, *second_moves.shape[2:]))
+            )
+            second_moves[:, 0, :, :size] *= ~self._absent[:, None]
+        return products[:, 0], products[:, 1:] + self._jet.second(second_moves)
 
     def _linear(self, by: Unknowns) -> np.ndarray:
         """Return the terms that are linear in the unknowns."""

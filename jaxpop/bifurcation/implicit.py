@@ -1,39 +1,113 @@
-"""Giving a solved number the derivatives that the implicit function theorem found for it."""
+"""Giving solved numbers the derivatives that the implicit function theorem finds for them.
 
-from collections.abc import Sequence
+First derivatives come with the solution. Second ones are sought only when JAX differentiates the
+first, and only by the inputs that it varies. All others are NaN.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpop.inputs.types import Number
+from jaxpop.jaxprs.varied import varied
+
+#: Pytrees of arrays.
+Tree, Parts, Context = TypeVar("Tree"), TypeVar("Parts"), TypeVar("Context")
+Inputs = tuple[ArrayLike, ...]
+#: Some of the inputs, by their places.
+Places = tuple[int, ...]
 
 
-def with_slopes(solved: Number, slopes: Number, inputs: Sequence[ArrayLike]) -> jax.Array:
-    """Give `solved` the derivative `slopes[k]` by `inputs[k]`. Second derivatives are NaN."""
-    return _attach(jnp.asarray(solved), without_slopes(slopes, inputs), tuple(inputs))
+class Solved(NamedTuple, Generic[Tree, Context]):
+    values: Tree
+    #: Their derivatives, with a last axis for the inputs.
+    slopes: Tree
+    #: What else their second derivatives need.
+    context: Context
 
 
-def without_slopes(solved: Number, inputs: Sequence[ArrayLike]) -> jax.Array:
-    """Give `solved` NaN derivatives. Left alone it would have zeros, which look like answers."""
-    unknown = jnp.full((len(inputs), *jnp.shape(solved)), jnp.nan, jnp.result_type(solved))
-    return _attach(jnp.asarray(solved), unknown, tuple(inputs))
+#: Returns the values' second derivatives, with a first and a last axis for these sets of inputs.
+Hessians = Callable[[Solved[Tree, Context], Places, Places], Tree]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    hessians: Hessians[Tree, Context], solved: Solved[Tree, Context], inputs: Inputs
+) -> Tree:
+    """Return the values, as functions of the inputs that can be differentiated twice."""
+    return solved.values
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def slopes_with_derivatives(
+    hessians: Hessians[Tree, Context],
+    places: Places,
+    split: Callable[[Tree], Parts],
+    solved: Solved[Tree, Context],
+    inputs: Inputs,
+) -> Parts:
+    """Return the values' slopes by these inputs, as functions that can be differentiated once.
+
+    `split` cuts them along the last axis. An unused part then cannot spoil a gradient with its NaN.
+    """
+    return split(jax.tree.map(lambda part: part[..., np.array(places, int)], solved.slopes))
 
 
 @jax.custom_jvp
-def _attach(solved: jax.Array, slopes: jax.Array, inputs: tuple[jax.Array, ...]) -> jax.Array:
+def without_slopes(solved: Tree, inputs: Inputs) -> Tree:
+    """Give `solved` NaN derivatives. Left alone it would have zeros, which look like answers."""
     return solved
 
 
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    solved, slopes, _ = primals
-    change = jnp.zeros_like(solved)
-    for slope, tangent in zip(slopes, tangents[2]):
-        # A slope that does not exist must not spoil the derivatives by other parameters.
-        if not isinstance(tangent, SymbolicZero):
-            change += slope * tangent.astype(slope.dtype)
-    return _attach(*primals), change
+def _with_derivatives_jvp(
+    hessians: Hessians[Tree, Context], primals: tuple, tangents: tuple
+) -> tuple[Tree, Tree]:
+    # A slope that does not exist must not spoil the derivatives by other inputs.
+    (solved, inputs), moving = primals, varied(primals[1], tangents[1]).tangents
+    one_by_one = partial(jax.tree.map, partial(jnp.unstack, axis=-1))
+    slopes = slopes_with_derivatives(hessians, tuple(moving), one_by_one, solved, inputs)
+
+    def change(value: Array, slopes: tuple[Array, ...]) -> Array:
+        return sum((s * t for s, t in zip(slopes, moving.values())), jnp.zeros_like(value))
+
+    return with_derivatives(hessians, *primals), jax.tree.map(change, solved.values, slopes)
 
 
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+def _slopes_jvp(
+    hessians: Hessians[Tree, Context],
+    places: Places,
+    split: Callable[[Tree], Parts],
+    primals: tuple,
+    tangents: tuple,
+) -> tuple[Parts, Parts]:
+    slopes = slopes_with_derivatives(hessians, places, split, *primals)
+    moving = varied(primals[1], tangents[1]).tangents
+    if not (places and moving):
+        return slopes, jax.tree.map(jnp.zeros_like, slopes)
+
+    # Reverse mode then leaves the work to the backward pass, which skips what is only returned.
+    @jax.checkpoint
+    def change(solved: Solved[Tree, Context], inputs: Inputs, tangent: Array) -> Parts:
+        second = without_slopes(split(hessians(solved, tuple(moving), places)), inputs)
+        return jax.tree.map(lambda part: jnp.tensordot(tangent, part, 1), second)
+
+    return slopes, change(*primals, jnp.stack(list(moving.values())))
+
+
+def _without_slopes_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
+    (solved, inputs), moving = primals, varied(primals[1], tangents[1]).tangents
+    if not moving:
+        return solved, jax.tree.map(jnp.zeros_like, solved)
+    # The slope has no derivatives either: as a constant, it would make the next order zero.
+    unknown = without_slopes(np.float64(np.nan), inputs) * sum(moving.values())
+    return without_slopes(*primals), jax.tree.map(lambda part: part * unknown, solved)
+
+
+with_derivatives.defjvp(_with_derivatives_jvp, symbolic_zeros=True)
+slopes_with_derivatives.defjvp(_slopes_jvp, symbolic_zeros=True)
+without_slopes.defjvp(_without_slopes_jvp, symbolic_zeros=True)

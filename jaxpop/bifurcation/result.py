@@ -1,9 +1,13 @@
 """A threshold, as users see it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import GetAttrKey
 
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.family import Family
@@ -11,7 +15,18 @@ from jaxpop.bifurcation.search import Seed
 from jaxpop.inputs.types import Number
 
 
-@jax.tree_util.register_dataclass
+class Deferred:
+    """A traced field that is computed each time it is read, and so is differentiated only then."""
+
+    def __init__(self, compute: Callable[[], dict[str, Number]], plain: dict[str, Number]) -> None:
+        """`plain` is what `compute` returns, but with NaN derivatives."""
+        self.compute, self._plain, self._trace = compute, plain, get_opaque_trace_state()
+
+    def in_pytree(self) -> dict[str, Number]:
+        # JAX flattens an auxiliary output after it has left the trace, when nothing can be computed.
+        return self.compute() if get_opaque_trace_state() == self._trace else self._plain
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Threshold:
     """Where a steady state or cycle loses stability. It is a pytree.
@@ -47,7 +62,7 @@ class Threshold:
         r = 3.0000, x = 0.6667
     """
 
-    name: str = field(metadata={"static": True})
+    name: str
     value: Number
     kind: Bifurcation | jax.Array
     period: int | jax.Array
@@ -59,9 +74,16 @@ class Threshold:
     supercritical: bool | jax.Array
     sensitivity: dict[str, Number]
     elasticity: dict[str, Number]
-    _family: Family = field(metadata={"static": True})
+    _family: Family
     _seed: Seed
     frequency: Number = np.nan
+
+    # A type checker that saw this would allow any attribute.
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            value = super().__getattribute__(name)
+            return value.compute() if isinstance(value, Deferred) else value
 
     def __repr__(self) -> str:
         return f"<Threshold {self}>"
@@ -82,3 +104,19 @@ class Threshold:
             words += f" with frequency {self.frequency:.9g}"
         cycle = "" if self.period <= 1 else f" of the {self.period}-cycle"
         return f"{self.name} = {self.value:.12g}: {words}{cycle}"
+
+
+_DATA_FIELDS = [each.name for each in fields(Threshold) if each.name not in ("name", "_family")]
+
+
+def _flatten(found: Threshold) -> tuple[list[tuple[GetAttrKey, object]], tuple[str, Family]]:
+    parts = ((GetAttrKey(name), vars(found)[name]) for name in _DATA_FIELDS)
+    children = [(key, v.in_pytree() if isinstance(v, Deferred) else v) for key, v in parts]
+    return children, (found.name, found._family)
+
+
+def _unflatten(static: tuple[str, Family], children: Iterable[Any]) -> Threshold:
+    return Threshold(name=static[0], _family=static[1], **dict(zip(_DATA_FIELDS, children)))
+
+
+jax.tree_util.register_pytree_with_keys(Threshold, _flatten, _unflatten)

@@ -40,6 +40,7 @@ class Numbers(NamedTuple):
     value_slopes: np.ndarray
     x_slopes: np.ndarray
     rotation_slopes: np.ndarray
+    frequency_slopes: np.ndarray
     elasticities: np.ndarray
     multiplier: np.ndarray
     coefficient: np.ndarray
@@ -74,7 +75,7 @@ class FoundThresholds(NamedTuple):
         def unknown(*shape: int) -> np.ndarray:
             return np.full((rows, *shape), np.nan)
 
-        shapes = (), (n,), (), (m,), (m, n), (m,), (m,), (), (), ()
+        shapes = (), (n,), (), (m,), (m, n), (m,), (m,), (m,), (), (), ()
         numbers = Numbers(*(unknown(*shape) for shape in shapes))
         critical = Critical(unknown(n), unknown(m), unknown(2, n), unknown(2, 2), unknown())
         step_time = np.full(rows, family.step_time)
@@ -174,9 +175,18 @@ def undefined_slopes(
 
     One such as immigration pulls crossing branches apart.
     """
-    reach = np.where(critical.values == 0, 1.0, np.abs(critical.values))
-    is_undefined = np.abs(imperfections) * reach > 1e3 * tolerance[:, None]
+    is_undefined = is_imperfect(imperfections * parameter_sizes(critical), tolerance)
     return np.where(is_undefined | family.compiled.has_no_slope, np.nan, 0.0)
+
+
+def parameter_sizes(critical: Critical) -> np.ndarray:
+    """Return a change of ordinary size in each free parameter."""
+    return np.where(critical.values == 0, 1.0, np.abs(critical.values))
+
+
+def is_imperfect(imperfections: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Return whether changes of ordinary size part two branches by more than errors explain."""
+    return np.abs(imperfections) > 1e3 * tolerance[:, None]
 
 
 def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> FoundThresholds:
@@ -201,6 +211,9 @@ def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> F
     )
     undefined = undefined_slopes(family, critical, slopes.imperfection, defining.tolerance)
     value_slopes = np.where(path.axis > 0, 0, slopes.steps[..., 0] * unit[:, None]) + undefined
+    rotation_slopes = np.where(is_pair[:, None], rotation_slopes, 0) + undefined
+    is_hopf = kind == Bifurcation.HOPF
+    by_rotation = np.where(is_hopf, family.frequency_derivatives(rotation)[0], np.nan)
     # A running total has no value of its own on a cycle, and counts from here.
     x = family.wrapped(family.without_roundoff(critical.x, defining.scale))
     numbers = Numbers(
@@ -209,11 +222,12 @@ def _thresholds_at(family: Family, path: ParameterPath, crossing: Crossing) -> F
         rotation=rotation,
         value_slopes=value_slopes,
         x_slopes=slopes.x * defining.scale[:, None] + undefined[..., None],
-        rotation_slopes=np.where(is_pair[:, None], rotation_slopes, undefined),
+        rotation_slopes=rotation_slopes,
+        frequency_slopes=by_rotation[:, None] * rotation_slopes,
         elasticities=value_slopes * critical.values / value[:, None],
         multiplier=multiplier,
         coefficient=np.where(is_double, np.nan, form.reported),
-        frequency=np.where(kind == Bifurcation.HOPF, family.frequency(rotation), np.nan),
+        frequency=np.where(is_hopf, family.frequency(rotation), np.nan),
     )
     is_found, step_time = outcome == Outcome.CROSSED, np.full(len(value), family.step_time)
     return FoundThresholds(

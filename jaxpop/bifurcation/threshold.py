@@ -1,6 +1,10 @@
 """The first loss of stability along one parameter."""
 
+import dataclasses
 import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxpop.bifurcation import failures
-from jaxpop.bifurcation.implicit import with_slopes, without_slopes
+from jaxpop.bifurcation.hessians import Differentiable, as_solved, hessians_of
+from jaxpop.bifurcation.implicit import slopes_with_derivatives, with_derivatives, without_slopes
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, host_float64, pose
-from jaxpop.bifurcation.result import Threshold
+from jaxpop.bifurcation.result import Deferred, Threshold
 from jaxpop.bifurcation.search import FoundThresholds, SearchResult, hopf_range, search
+from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.types import Number, Values
 from jaxpop.jaxprs.callback import called_back, is_staged, is_traced
 from jaxpop.model.base import Model
@@ -32,9 +38,10 @@ def threshold(
 ) -> Threshold:
     """Find where the cycle that is stable at `start` first loses stability on the way to `stop`.
 
-    With 64-bit types enabled, this works under `jax.jit`, `vmap`, `grad` and `jacfwd`: the range
-    and the values in `params` and `initial` may be traced. `value`, `state` and `rotation` have
-    first derivatives, by the implicit function theorem. Any other derivative is NaN.
+    With 64-bit types enabled, this works under `jax.jit`, `vmap`, `grad` and `hessian`: the range
+    and the values in `params` and `initial` may be traced. By the implicit function theorem,
+    `value`, `state`, `rotation` and `frequency` have first and second derivatives, and
+    `sensitivity` and `elasticity` have first ones. Any other derivative is NaN.
 
     Args:
         model: Any model. Of a `Flow`, the equilibrium or limit cycle is followed that the orbit
@@ -103,16 +110,45 @@ def _traced(problem: Problem) -> Threshold:
 
     path = problem.rows(*(np.ones(np.shape(each)) for each in problem.given))[0]
     found = called_back(on_the_host, FoundThresholds.none(family, path), problem.given)
-    solved = found.numbers
-    numbers = jax.tree.map(lambda part: without_slopes(part, inputs), solved)._replace(
-        value=with_slopes(solved.value, solved.value_slopes, inputs),
-        x=with_slopes(solved.x, solved.x_slopes, inputs),
-        rotation=with_slopes(solved.rotation, solved.rotation_slopes, inputs),
+    numbers, hessians = found.numbers, partial(hessians_of, family, problem.name)
+    solved = as_solved(found)
+    others = "multiplier", "coefficient", "value_slopes", "elasticities"
+    numbers = numbers._replace(
+        **with_derivatives(hessians, solved, inputs)._asdict(),
+        **without_slopes({name: getattr(numbers, name) for name in others}, inputs),
     )
-    found = found._replace(numbers=numbers)
-    return _result(
-        problem, found, *map(jnp.asarray, (found.kind, found.supercritical, found.seed.period))
+    result = _result(
+        problem,
+        found._replace(numbers=numbers),
+        *map(jnp.asarray, (found.kind, found.supercritical, found.seed.period)),
     )
+
+    def by_name(slopes: Differentiable) -> Mapping[str, Number]:
+        return family.free.split(slopes.value)
+
+    def slopes() -> Mapping[str, Number]:
+        return slopes_with_derivatives(hessians, tuple(range(len(inputs))), by_name, solved, inputs)
+
+    def elasticities() -> Mapping[str, Number]:
+        return {name: s * result.params[name] / result.value for name, s in slopes().items()}
+
+    # Outside `jit`, JAX differentiates all that is computed. These two would then cost every first
+    # derivative a second one.
+    deferred: dict[str, Any] = {
+        "sensitivity": Deferred(lambda: _of_others(problem, slopes()), result.sensitivity),
+        "elasticity": Deferred(lambda: _of_others(problem, elasticities()), result.elasticity),
+    }
+    return dataclasses.replace(result, **deferred)
+
+
+def _of_others(problem: Problem, parts: Mapping[str, Number]) -> dict[str, Number]:
+    """Leave out the parameter that was varied; or, if it is an entry of an array, put 0 there."""
+    others = {name: part for name, part in parts.items() if name != problem.name}
+    if (array := whole_of(problem.name)) in others:
+        is_varied = problem.family.free.split(problem.family.axis(problem.name))[array] > 0
+        library = jnp if isinstance(others[array], jax.Array) else np
+        others[array] = library.where(is_varied, 0.0, others[array])
+    return others
 
 
 def _result(
@@ -126,11 +162,6 @@ def _result(
     family, name, numbers = problem.family, problem.name, found.numbers
     library = jnp if isinstance(numbers.value, jax.Array) else np
     values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]
-
-    def of_others(slopes: np.ndarray) -> dict[str, Number]:
-        parts = family.free.split(library.where(family.axis(name) > 0, 0.0, slopes))
-        return {each: part for each, part in parts.items() if each != name}
-
     state = family.space.layout.unflatten(numbers.x)._asdict()
     return Threshold(
         name=name,
@@ -143,8 +174,8 @@ def _result(
         rotation=family.reported_multiplier(numbers.rotation),
         coefficient=numbers.coefficient,
         supercritical=supercritical,
-        sensitivity=of_others(numbers.value_slopes),
-        elasticity=of_others(numbers.elasticities),
+        sensitivity=_of_others(problem, family.free.split(numbers.value_slopes)),
+        elasticity=_of_others(problem, family.free.split(numbers.elasticities)),
         frequency=numbers.frequency,
         _family=family,
         _seed=found.seed,

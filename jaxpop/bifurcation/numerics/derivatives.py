@@ -4,7 +4,7 @@ Each is forward-mode, the only mode that an adaptive solver allows, and takes on
 row. So one kernel of each order serves every period, parameter and kind of bifurcation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.bifurcation.numerics.compiled_model import CompiledModel
-from jaxpop.runtime.row_function import Vectors
+from jaxpop.runtime.row_function import RowFunction, Vectors
 
 #: Of the state, the free parameters, and the years as a vector of one number.
 Function = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
@@ -23,6 +23,7 @@ class Derivatives:
 
     def __init__(self, model: CompiledModel, name: str, function: Function) -> None:
         size, count = model.size, model.count
+        self._model, self._name = model, name
         self._original, self._widths = function, (size, count, 1)
         self.noise = float(model.system.noise)
         orders: list[tuple[Callable[..., Vectors], list[int], int]] = [
@@ -50,9 +51,20 @@ class Derivatives:
         *tangents: np.ndarray,
     ) -> list[np.ndarray]:
         """Return the derivatives of this order. Tangents have further axes after the first."""
-        more = (None,) * (tangents[0].ndim - 2 if tangents else 0)
-        point = (each[:, *more] for each in (x, values, years[:, None]))
-        return self._orders[order](*point, *tangents, length=2**order * years.max(initial=0))
+        return _evaluate(self._orders[order], order, x, values, years, tangents)
+
+    def mixed_third(
+        self, x: np.ndarray, values: np.ndarray, years: np.ndarray, *tangents: np.ndarray
+    ) -> np.ndarray:
+        """Return the third derivative along three tangents, of the state and the parameters.
+
+        Only a threshold's second derivatives need it, so it is compiled when first called.
+        """
+        size, count, _ = self._widths
+        kernel = self._model.function(
+            f"{self._name}, mixed order 3", self._mixed_third, [size], [1, *[size, count] * 3]
+        )
+        return _evaluate(kernel, 3, x, values, years, tangents)[0]
 
     @cached_property
     def _program(self) -> core.ClosedJaxpr:
@@ -96,3 +108,24 @@ class Derivatives:
         for tangent in tangents:
             function = partial(along, function, tangent)
         return (function(x),)
+
+    def _mixed_third(
+        self, x: jax.Array, values: jax.Array, years: jax.Array, *tangents: jax.Array
+    ) -> tuple[jax.Array]:
+        def second(x: jax.Array, values: jax.Array) -> jax.Array:
+            return self._second(x, values, years, *tangents[:4])[2]
+
+        return (jax.jvp(second, (x, values), tangents[4:])[1],)
+
+
+def _evaluate(
+    kernel: RowFunction,
+    order: int,
+    x: np.ndarray,
+    values: np.ndarray,
+    years: np.ndarray,
+    tangents: Sequence[np.ndarray],
+) -> list[np.ndarray]:
+    more = (None,) * (tangents[0].ndim - 2 if tangents else 0)
+    point = (each[:, *more] for each in (x, values, years[:, None]))
+    return kernel(*point, *tangents, length=2**order * years.max(initial=0))

@@ -23,6 +23,7 @@ from jaxpop.bifurcation.numerics.family import Family, Period, Value
 from jaxpop.bifurcation.numerics.jets import (
     BasePoint,
     MatrixJet,
+    Variation,
     by_falling_modulus,
     solve_matrices,
 )
@@ -129,6 +130,21 @@ class Equilibria(Family):
             )
         return MatrixJet(residual, changes + np.eye(*changes.shape[1:]), hessian)
 
+    def second_variation(
+        self, base: BasePoint, directions: np.ndarray, one: Variation, other: Variation
+    ) -> np.ndarray:
+        """Use the midpoint rule: a direction d has the image d + τ Df (d + image)/2."""
+
+        def middles(directions: np.ndarray, images: np.ndarray) -> np.ndarray:
+            of_state, of_parameters = np.split(directions, [self.size], axis=-1)
+            return np.concatenate([(of_state + images) / 2, of_parameters], axis=-1)
+
+        one, other = (v._replace(directions=middles(v.directions, v.images)) for v in (one, other))
+        directions = middles(directions, self.jet(base).first(directions))
+        of_field = super().second_variation(base, directions, one, other)
+        sides = of_field.reshape(len(of_field), -1, self.size)
+        return solve_matrices(self._implicit(self._matrices(base)), sides).reshape(of_field.shape)
+
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         return (2 / self.step_time) * (multipliers - 1) / (multipliers + 1)
 
@@ -155,6 +171,11 @@ class Equilibria(Family):
     def frequency(self, rotation: np.ndarray) -> np.ndarray:
         """Return the radians per unit time of multipliers on the unit circle that turn so far."""
         return (2 / self.step_time) * np.tan(np.pi * rotation)
+
+    def frequency_derivatives(self, rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tangent = np.tan(np.pi * rotation)
+        first = (2 * np.pi / self.step_time) * (1 + tangent**2)
+        return first, 2 * np.pi * tangent * first
 
     def leading_columns(self, multipliers: np.ndarray) -> dict[str, np.ndarray]:
         rates = self._own_eigenvalues(multipliers)

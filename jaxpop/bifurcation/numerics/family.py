@@ -13,7 +13,7 @@ from jaxpop.bifurcation.numerics import jets, krylov
 from jaxpop.bifurcation.numerics.batches import largest
 from jaxpop.bifurcation.numerics.compiled_model import CompiledModel
 from jaxpop.bifurcation.numerics.derivatives import Derivatives
-from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet
+from jaxpop.bifurcation.numerics.jets import BasePoint, Jet, KrylovJet, MatrixJet, Variation
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.model.base import Model
 from jaxpop.model.free_parameters import FreeParameters
@@ -177,6 +177,12 @@ class Family:
         tangents = np.moveaxis(triples * base.scale[:, None, None], 2, 0)
         return self.derivatives(3, *base[:3], *tangents)[0] / base.scale[:, None]
 
+    def second_variation(
+        self, base: BasePoint, directions: np.ndarray, one: Variation, other: Variation
+    ) -> np.ndarray:
+        """Return `jets.second_variation` for the map of `jet`, along its fixed points."""
+        return jets.second_variation(self.derivatives, base, directions, one, other)
+
     def eigenvalues(self, multipliers: np.ndarray) -> np.ndarray:
         """Convert multipliers to the eigenvalues of `model_jet`."""
         return multipliers
@@ -214,6 +220,10 @@ class Family:
     def frequency(self, rotation: np.ndarray) -> np.ndarray:
         """Return the angular frequency at a Hopf point. A cycle has none."""
         return np.full_like(rotation, np.nan)
+
+    def frequency_derivatives(self, rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first and second derivatives of `frequency`."""
+        return np.full_like(rotation, np.nan), np.full_like(rotation, np.nan)
 
     def leading_columns(self, multipliers: np.ndarray) -> dict[str, np.ndarray]:
         """Return the variables by which a branch reports its leading multiplier."""

@@ -37,6 +37,17 @@ class BasePoint(NamedTuple):
         return x, moves[..., size:] @ self.axes[:, *more]
 
 
+class Variation(NamedTuple):
+    """First-order changes of a jet, several for each row."""
+
+    #: Of the base point. (rows, count, 1, moves)
+    point: np.ndarray
+    #: Of the jet's directions. (rows, count, directions, moves)
+    directions: np.ndarray
+    #: Of the Jacobian's products with those, which follows. (rows, count, directions, state)
+    images: np.ndarray
+
+
 class MatrixJet(NamedTuple):
     #: The image of the state, less the state.
     residual: np.ndarray
@@ -146,6 +157,28 @@ def second_derivatives(
     tangents = *base.change(directions[:, :, None]), *base.change(moves)
     image, jacobian, hessian = derivatives(2, *base[:3], *tangents)
     return image[:, 0, 0], jacobian[:, 0] / base.scale[:, None], hessian / base.scale[:, None, None]
+
+
+def second_variation(
+    derivatives: Derivatives,
+    base: BasePoint,
+    directions: np.ndarray,
+    one: Variation,
+    other: Variation,
+) -> np.ndarray:
+    """Return the second derivative along both variations, of f and then of Df on each direction.
+
+    The shape is (rows, count, 1 + directions, state).
+    """
+
+    def second(moves: np.ndarray, point: np.ndarray) -> np.ndarray:
+        return derivatives(2, *base[:3], *base.change(moves), *base.change(point))[2]
+
+    both = second(np.concatenate([one.point, one.directions], axis=2), other.point)
+    tangents = (t for m in (directions[:, None], one.point, other.point) for t in base.change(m))
+    third = derivatives.mixed_third(*base[:3], *tangents)
+    images = both[:, :, 1:] + second(other.directions, one.point) + third
+    return np.concatenate([both[:, :, :1], images], axis=2) / base.scale[:, None, None]
 
 
 def solve_matrices(images: np.ndarray, sides: np.ndarray) -> np.ndarray:
