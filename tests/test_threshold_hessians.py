@@ -90,10 +90,11 @@ def test_a_batch_has_its_own_hessians_and_nan_where_there_is_no_threshold():
 
 def test_second_derivatives_pass_through_jit_and_loops():
     def total(h):
-        # The loop's threshold does not change, so JAX may move parts of it out of the loop.
-        return jax.lax.map(lambda weight: weight * flip((h, 1.5)).value, jnp.ones(2)).sum()
+        # One parameter is the same in every turn, so JAX tries to move work out of the loop.
+        return jax.lax.map(lambda K: flip((h, K)).value, jnp.array([1.0, 2.0])).sum()
 
-    assert jax.grad(jax.grad(jax.jit(total)))(0.5) == pytest.approx(8, rel=1e-10)
+    second = jax.grad(jax.grad(jax.jit(total)))
+    assert second(0.5) == pytest.approx(8, rel=1e-10) and np.isnan(jax.grad(second)(0.5))
 
 
 def test_sensitivities_and_elasticities_have_first_derivatives():
@@ -120,6 +121,7 @@ def test_a_sensitivity_keeps_its_derivative_out_of_jit_and_vmap_and_inside_a_bra
     assert jax.jit(jax.grad(slope))(0.5) == pytest.approx(8, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_only_the_second_derivatives_that_are_asked_for_are_sought(pairs_solved):
     def value_and_all(v):
         found = flip(v)
@@ -364,7 +366,7 @@ def test_a_season_with_an_opening_date_a_switch_and_a_trigger():
         event=lambda s, p: p.b * s.x * jnp.exp(-s.x),
         triggers=[jp.Trigger(lambda t, s, p: s.x - p.level, lambda s, p: 0.9 * s.x, -1)],
         state={"x": 5.0},
-        params={"b": 15.0, "opens": 0.6, "stock": 5.0, "level": 3.5},
+        params={"b": 15.0, "opens": 0.75, "stock": 4.2, "level": 3.5},
         populations="x",
     )
 
@@ -372,7 +374,24 @@ def test_a_season_with_an_opening_date_a_switch_and_a_trigger():
         found = jp.threshold(model, "b", (15, 80), params=dict(zip(("opens", "stock", "level"), v)))
         return jnp.stack([found.value, found.state["x"]])
 
-    assert_hessians_match_differences(numbers, [0.6, 5.0, 3.5], 1e-5)
+    assert_hessians_match_differences(numbers, [0.75, 4.2, 3.5], 1e-6, step=1e-3)
+
+
+@pytest.mark.slow
+def test_a_forcing_that_is_off():
+    # The growth rate when rare is r + eps²/2.
+    model = jp.SeasonalODE(
+        lambda t, s, p: s.x * (p.r + (p.eps * jnp.cos(40 * jnp.pi * t + 1)) ** 2 - s.x),
+        state={"x": 0.5},
+        params={"r": 0.5, "eps": 0.0},
+        populations="x",
+    )
+
+    def value(eps):
+        return jp.threshold(model, "r", (0.5, -0.5), params={"eps": eps}).value
+
+    second = jax.jit(jax.vmap(jax.hessian(value)))(np.array([0.0, 0.5]))
+    np.testing.assert_allclose(second, [np.nan, -1], rtol=1e-6)
 
 
 @pytest.mark.slow

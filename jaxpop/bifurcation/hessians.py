@@ -90,6 +90,9 @@ def _of_found(
     reach = parameter_sizes(seed.critical)[:, pairs].prod(axis=-1)
     is_undefined = is_imperfect(second.imperfection * reach, defining.tolerance)
     is_undefined |= ~np.isfinite(slopes.value[:, pairs]).all(axis=-1)
+    if family.system.is_continuous and not family.system.clock.is_uneven:
+        # A season's steps suit its first derivatives, and may pass over a forcing that is off.
+        is_undefined |= (seed.critical.values[:, pairs] == 0).any(axis=-1)
     undefined = np.where(is_undefined, np.nan, 0.0)
 
     # The block's trace is 2 cos(2π rotation).

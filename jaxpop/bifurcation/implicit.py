@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpop.jaxprs.callback import is_staged
 from jaxpop.jaxprs.varied import varied
 
 #: Pytrees of arrays.
-Tree, Parts, Context = TypeVar("Tree"), TypeVar("Parts"), TypeVar("Context")
+Tree = TypeVar("Tree")
+Parts = TypeVar("Parts")
+Context = TypeVar("Context")
 Inputs = tuple[ArrayLike, ...]
 #: Some of the inputs, by their places.
 Places = tuple[int, ...]
@@ -35,15 +38,14 @@ class Solved(NamedTuple, Generic[Tree, Context]):
 Hessians = Callable[[Solved[Tree, Context], Places, Places], Tree]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
     hessians: Hessians[Tree, Context], solved: Solved[Tree, Context], inputs: Inputs
 ) -> Tree:
     """Return the values, as functions of the inputs that can be differentiated twice."""
-    return solved.values
+    rule = partial(_with_derivatives_jvp, hessians)
+    return _with_rule(lambda solved: solved.values, rule, solved, inputs)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def slopes_with_derivatives(
     hessians: Hessians[Tree, Context],
     places: Places,
@@ -55,13 +57,31 @@ def slopes_with_derivatives(
 
     `split` cuts them along the last axis. An unused part then cannot spoil a gradient with its NaN.
     """
-    return split(jax.tree.map(lambda part: part[..., np.array(places, int)], solved.slopes))
+
+    def slopes(solved: Solved[Tree, Context]) -> Parts:
+        return split(jax.tree.map(lambda part: part[..., np.array(places, int)], solved.slopes))
+
+    return _with_rule(slopes, partial(_slopes_jvp, hessians, places, split), solved, inputs)
 
 
-@jax.custom_jvp
 def without_slopes(solved: Tree, inputs: Inputs) -> Tree:
     """Give `solved` NaN derivatives. Left alone it would have zeros, which look like answers."""
-    return solved
+    rule: Callable[[tuple, tuple], tuple[Tree, Tree]] = _without_slopes_jvp
+    return _with_rule(lambda solved: solved, rule, solved, inputs)
+
+
+def _with_rule(
+    function: Callable[[Tree], Parts],
+    rule: Callable[[tuple, tuple], tuple[Parts, Parts]],
+    solved: Tree,
+    inputs: Inputs,
+) -> Parts:
+    """Return `function(solved)`, which the rule differentiates by the inputs."""
+    ruled = jax.custom_jvp(lambda solved, _: function(solved))
+    ruled.defjvp(rule, symbolic_zeros=True)
+    # When JAX moves constants out of a `scan` it drops any rule that is not in a checkpoint, and
+    # the next derivative would be zero.
+    return (jax.checkpoint(ruled, prevent_cse=False) if is_staged() else ruled)(solved, inputs)
 
 
 def _with_derivatives_jvp(
@@ -105,9 +125,6 @@ def _without_slopes_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
         return solved, jax.tree.map(jnp.zeros_like, solved)
     # The slope has no derivatives either: as a constant, it would make the next order zero.
     unknown = without_slopes(np.float64(np.nan), inputs) * sum(moving.values())
-    return without_slopes(*primals), jax.tree.map(lambda part: part * unknown, solved)
-
-
-with_derivatives.defjvp(_with_derivatives_jvp, symbolic_zeros=True)
-slopes_with_derivatives.defjvp(_slopes_jvp, symbolic_zeros=True)
-without_slopes.defjvp(_without_slopes_jvp, symbolic_zeros=True)
+    return without_slopes(*primals), jax.tree.map(
+        lambda part: part * unknown.astype(part.dtype), solved
+    )

@@ -23,7 +23,7 @@ class Deferred:
         self.compute, self._plain, self._trace = compute, plain, get_opaque_trace_state()
 
     def in_pytree(self) -> dict[str, Number]:
-        # JAX flattens an auxiliary output after it has left the trace, when nothing can be computed.
+        # JAX flattens an auxiliary output after leaving the trace, when it is too late to compute.
         return self.compute() if get_opaque_trace_state() == self._trace else self._plain
 
 
@@ -33,6 +33,7 @@ class Threshold:
 
     A plain call fills it with NumPy numbers. Under `jit` or `vmap` every field is an array, and
     where no threshold was found `kind` is `Bifurcation.NONE` and the numbers are NaN.
+    `threshold` says which fields have derivatives.
 
     Attributes:
         name: The parameter that was varied.
