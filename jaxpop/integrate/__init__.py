@@ -11,7 +11,8 @@ The independent variable is the *phase*: time scaled so that a season runs from 
   `nonsmooth` operations. `filippov` adds sliding modes and resets, and `ode` bundles all that.
 - A switch: `events` locates it, and `saltation` carries derivatives across it.
 - The loop: `integrator` steps to a given phase, and `poincare` to a section, which `roots`
-  finds within a Taylor step. `dense_output` gathers statistics on the way.
+  finds within a Taylor step. `dense_output` gathers statistics on the way, and `sampling` the
+  states at chosen phases.
 - Derivatives: `variational` adds tangents to an ODE, and `season` makes them JAX's derivatives.
 
 The words are those of Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I*,

@@ -98,7 +98,7 @@ def integrate(
 ) -> tuple[State, Output]:
     """Return the state at the end of a span of phases, and the accumulated output."""
     first, last = (jnp.zeros(()) + phase for phase in span)
-    return _ToPhase(method, ode, norm, accumulator, first, last).run(state)
+    return ToPhase(method, ode, norm, accumulator, first, last).run(state)
 
 
 class Integrator(ABC, Generic[Output, Search]):
@@ -196,9 +196,9 @@ class Integrator(ABC, Generic[Output, Search]):
             end = self._method.init(self._rhs(loop.regime), end.phase, self._ode.project(end))
         output = self._accumulated(loop.output, start, end, series)
         loop = loop._replace(
-            point=_select(accepted, end, start),
-            control=loop.control._replace(errors=_select(accepted, control.errors, old_errors)),
-            output=_select(accepted, output, loop.output),
+            point=select(accepted, end, start),
+            control=loop.control._replace(errors=select(accepted, control.errors, old_errors)),
+            output=select(accepted, output, loop.output),
             attempts=loop.attempts + 1,
         )
         if not (filippov and loop.events):
@@ -276,7 +276,7 @@ class Integrator(ABC, Generic[Output, Search]):
         return lambda phase, state: self._ode.slope(phase, state, regime)
 
 
-class _ToPhase(Integrator[Output, None]):
+class ToPhase(Integrator[Output, None]):
     def run(self, state: State) -> tuple[State, Output]:
         ode, controller, start = self._ode, self._controller, self._init(state)
         is_plain = not (ode.filippov or ode.make_step_limit or ode.project)
@@ -311,5 +311,6 @@ class _ToPhase(Integrator[Output, None]):
         return lax.fori_loop(0, count, step, start)
 
 
-def _select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Return `jnp.where` of each leaf."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
