@@ -126,7 +126,8 @@ def test_the_command_line(tmp_path, capsys):
         ({"B[0,0]": 1}, "unknown parameter 'B'"),
         ({"A": np.eye(2)}, r"give it the shape \(3, 3\)"),
         ({"A[2,2]": 1, "A[-1,2]": 1}, "are one entry"),
-        ({"A[0,0]": [1, 2]}, "one number"),
+        ({"A[0,0]": [[1, 2]]}, r"not \(points,\)"),
+        ({"A[0,0]": lambda p: np.ones(2)}, "one number"),
         ({"n[0]": 1}, "give its start in `initial`"),
     ],
 )

@@ -72,7 +72,8 @@ def beside_another_default(calls, folder):
         assert not isinstance(result, int) or result == 0, name
     for device in ("auto", "gpu"):
         strays.clear()
-        jp.orbit(pair(), 4 + len(device), device=device)
+        # Each count of moments has its own code, so each call compiles.
+        jp.orbit(pair(), 4, within=len(device), device=device)
         assert strays, device
 
 

@@ -5,6 +5,7 @@ implements it in its own `_year` and the methods beside that.
 """
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -13,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.dynamics.forcing.check import ForcingCheck
 from jaxpop.dynamics.neutral import Neutral
 from jaxpop.dynamics.space import StateSpace, infinitesimal
 from jaxpop.dynamics.traced import TracedYear
 from jaxpop.inputs.types import Named, Params
 from jaxpop.integrate.approximations import cos, sin
+from jaxpop.jaxprs.fingerprint import fingerprint
 from jaxpop.model.base import Model, check_is_model
+from jaxpop.model.driven import DrivenModel
 from jaxpop.model.recording import Recording
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.summary import DrivenValues, Summary
@@ -59,6 +63,8 @@ class FlatSystem:
         self.may_loosen = model._may_loosen
         self.space = StateSpace(self.model, is_exact=not (self.is_continuous or self.noise))
         self.traced = self._traced()
+        #: What `without` has returned, so that each is traced only once.
+        self._reduced: dict[str, Self] = {}
 
     def __eq__(self, other: object) -> bool:
         """Systems that compute the same thing are equal, and so share compiled code."""
@@ -68,6 +74,12 @@ class FlatSystem:
 
     def __hash__(self) -> int:
         return hash(self.traced.code_key)
+
+    @functools.cached_property
+    def forcing(self) -> ForcingCheck:
+        """A check that has given no warning yet. A run takes a copy."""
+        model = self.model
+        return ForcingCheck(model._inner if isinstance(model, DrivenModel) else model)
 
     # A year.
 
@@ -215,7 +227,9 @@ class FlatSystem:
         """Return the system that has no tangent or distance in exactly these directions."""
         if not (neutral.dimension or self.space.neutral.dimension):
             return self
-        return self._changed(space=self.space.without(neutral))
+        if (key := fingerprint(neutral)) not in self._reduced:
+            self._reduced[key] = self._changed(space=self.space.without(neutral))
+        return self._reduced[key]
 
     def with_squares(self, origin: Array) -> Self:
         """Return the system whose summaries end with each quantity's square about this origin."""
@@ -273,7 +287,7 @@ class FlatSystem:
 
     def _changed(self, **attributes: object) -> Self:
         twin = copy.copy(self)
-        vars(twin).update(attributes)
+        vars(twin).update(attributes, _reduced={})
         twin.traced = twin._traced()
         twin.traced.inherit(self.traced)
         return twin

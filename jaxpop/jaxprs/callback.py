@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 #: A pytree of NumPy arrays that lead with the rows.
 Batch = TypeVar("Batch")
@@ -20,6 +21,13 @@ def is_traced(tree: object) -> bool:
 def is_staged() -> bool:
     """Return whether operations are being recorded, as under `jit`, and not carried out."""
     return is_traced(jnp.logical_not(np.True_))
+
+
+def is_transformed() -> bool:
+    """Return whether this is within any transformation, even a `grad` or `vmap` without `jit`."""
+    present = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present != core.get_opaque_trace_state()
 
 
 def called_back(

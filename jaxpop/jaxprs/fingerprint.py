@@ -5,6 +5,7 @@ Stores hold these digests, so any change to the tokens makes stored scans unusab
 
 import dataclasses
 import enum
+import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
@@ -81,6 +82,8 @@ def fingerprint(*parts: object) -> str:
 def _tokens(part: object) -> Iterator[str | bytes]:
     if isinstance(part, _PLAIN_TYPES):
         yield repr(part)
+    elif type(part) is np.ndarray:
+        yield from (_dtype_text(part.dtype) + str(part.shape), part.tobytes())
     elif isinstance(part, core.ClosedJaxpr):
         # In JAX 0.12 every program is closed, and its `jaxpr` is itself.
         yield from _program_tokens(part.jaxpr)
@@ -95,7 +98,8 @@ def _tokens(part: object) -> Iterator[str | bytes]:
     elif isinstance(part, tuple | list):
         yield f"[{len(part)}"
         for item in part:
-            yield from _tokens(item)
+            # Most items are names, and every call of a run waits for this digest.
+            yield from (repr(item),) if type(item) is str else _tokens(item)
     elif isinstance(part, Mapping):
         yield from _tokens(list(part.items()))
     elif isinstance(part, type):
@@ -112,9 +116,7 @@ def _tokens(part: object) -> Iterator[str | bytes]:
     elif isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
         yield from _tokens(jax.random.key_data(part))
     elif hasattr(part, "__array__"):
-        array = np.asarray(part)
-        yield f"{array.dtype}{array.shape}"
-        yield array.tobytes()
+        yield from _tokens(np.asarray(part))
     elif hasattr(part, "expand") and hasattr(part, "params"):
         # In JAX 0.12 the subscripts of an `einsum`, say, are inside such an object.
         yield from _tokens((type(part).__name__, part.params))
@@ -131,6 +133,9 @@ def _tokens(part: object) -> Iterator[str | bytes]:
         yield _Unread(type(part).__name__)
 
 
+_dtype_text, _aval_text = (functools.lru_cache(_MOST_ANSWERS)(str) for _ in range(2))
+
+
 def _is_rule(value: object) -> bool:
     return callable(value) or type(value).__name__ == "WrappedFun"
 
@@ -143,7 +148,7 @@ def _program_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
         if isinstance(atom, core.Literal):
             return np.asarray(atom.val)
         if atom not in names:
-            names[atom] = f"{len(names)}:{atom.aval}"
+            names[atom] = f"{len(names)}:{_aval_text(atom.aval)}"
         return names[atom]
 
     yield from _tokens([name(v) for v in (*program.constvars, *program.invars)])

@@ -18,16 +18,17 @@ from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Named, Number, Params, StateFunction, Values
 from jaxpop.jaxprs.fingerprint import Digest, digest, fingerprint
 from jaxpop.jaxprs.reversible import reversible
+from jaxpop.model.calls import FunctionCaller, as_real
 from jaxpop.model.declarations import angle_period, check_names, default_start, default_value
-from jaxpop.model.drivers import Driver, is_key, typed_key
-from jaxpop.model.recording import Check, Recording, UserFunction
+from jaxpop.model.drivers import Driver, is_key
+from jaxpop.model.recording import Recording
 from jaxpop.model.setting import Setting, default_shapes
 from jaxpop.placement import on_device
 from jaxpop.state.clock import YEARS, Clock
 from jaxpop.state.frames import TangentFrame, orthonormalised
-from jaxpop.state.layout import Layout, real_array
+from jaxpop.state.layout import Layout
 from jaxpop.state.scales import Meshes, meshes_of
-from jaxpop.state.summary import DrivenValues, Measure, Summary, Trajectory
+from jaxpop.state.summary import DrivenValues, Measure, Readings, Summary, Trajectory
 
 #: Takes a time within the model's year, and the number of the step that is taken then.
 DriversAt = Callable[[Number, Number], DrivenValues]
@@ -46,7 +47,7 @@ class Keywords(TypedDict, total=False):
     name: str | None
 
 
-class Model(ABC):
+class Model(FunctionCaller, ABC):
     """A pure JAX function from this year's state to next year's.
 
     Build one with `Map`, `SeasonalMap`, `SeasonalODE`, `Flow` or `chain`.
@@ -89,12 +90,8 @@ class Model(ABC):
     _years: int = 1
     #: Whether the user has been told already that the forcing does not repeat.
     _is_known_not_to_repeat: bool = False
-    #: In a run, the traces that stand in for the user's functions.
-    _recording: Recording | None = None
     #: Within one year of a run, what its drivers give.
     _drivers_at: DriversAt | None = None
-    #: The parameters that the user's functions get as `jax.random` keys.
-    _key_names: tuple[str, ...] = ()
     # A model that was pickled by an earlier release has none of its own.
     drivers: Mapping[str, Driver] = MappingProxyType({})
 
@@ -146,6 +143,27 @@ class Model(ABC):
             name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
             for name, value in following._asdict().items()
         }
+
+    def solve(
+        self, times: ArrayLike, state: Values = None, params: Values = None, *, seed: int = 0
+    ) -> dict[str, np.ndarray | Array]:
+        """Return each variable, and then each observable, at these times after the start.
+
+        Times are in the model's own unit, in any order. At a whole year the state is that after
+        the event. Drivers take the draws of `jp.orbit` with this `seed`.
+
+        Called plainly it returns NumPy's float64. It also works under `jit`, `vmap` and `grad`,
+        with up to three derivatives by the times, the state and the parameters.
+
+        Examples:
+            >>> decay = jp.Flow(lambda s, p: -p.k * s.x, state={"x": 1.0}, params={"k": 2.0})
+            >>> decay.solve([0, 0.5, 1])["x"].round(4).tolist()
+            [1.0, 0.3679, 0.1353]
+        """
+        # It runs in compiled kernels, whose packages import this one.
+        from jaxpop.scans.solve import solve
+
+        return solve(self, times, state, params, seed)
 
     def renamed(self, name: str) -> Self:
         """Return the same model under another name."""
@@ -220,6 +238,21 @@ class Model(ABC):
         """Return the states within the year: about `samples` of them in continuous time."""
         return Trajectory(jnp.zeros(1), jax.tree.map(lambda value: value[None], s))
 
+    def _year_at(self, s: Named, p: Params, times: Array, slack: Array) -> Readings:
+        """Return the states of a continuous year at sorted times; those below 0 are not wanted.
+
+        A time within `slack` of a season's end counts as that end.
+        """
+        raise NotImplementedError
+
+    def _steps(self, s: Named, p: Params, first: Array, stop: Array) -> Named:
+        """Return the state after those steps of a discrete year from `first` up to `stop`."""
+        return jax.lax.cond((first <= 0) & (stop > 0), lambda: self._year(s, p), lambda: s)
+
+    @property
+    def _begins_with_map(self) -> bool:
+        return not self._is_continuous
+
     def _year_with_frame(
         self, s: Named, p: Params, frame: TangentFrame, loop_time: Array
     ) -> tuple[Named, TangentFrame]:
@@ -273,7 +306,7 @@ class Model(ABC):
         driven = self._driven_at(t, step)
         return self._Params(*map(driven.get, self._parameter_layout.names, p)) if driven else p
 
-    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:  # noqa: B027
+    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:
         """Refuse to read these parameters, which move or are keys, where that has no meaning."""
 
     def _recorded(self, recording: Recording | None) -> Self:
@@ -282,29 +315,6 @@ class Model(ABC):
         twin._recording = recording
         twin._layout, twin._parameter_layout = self._layout, self._parameter_layout
         return twin
-
-    def _call(
-        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
-    ) -> Sequence[Array]:
-        """Call or replay one of the user's functions, and return `checked(role, its result)`."""
-        user_function = UserFunction(role, function, checked)
-        arguments = self._with_typed_keys(arguments)
-        if self._recording is None:
-            return user_function(*arguments)
-        return self._recording.replay(user_function, arguments)
-
-    def _digest_of(
-        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
-    ) -> Digest:
-        """Return the digest of the trace that `_call` replays for such arguments."""
-        assert self._recording is not None
-        arguments = self._with_typed_keys(arguments)
-        return self._recording.record(UserFunction(role, function, checked), arguments).digest
-
-    def _with_typed_keys(self, arguments: tuple[Any, ...]) -> tuple[object, ...]:
-        *first, p = arguments
-        keys = {name: typed_key(getattr(p, name)) for name in self._key_names if name in p._fields}
-        return (*first, p._replace(**keys)) if keys else arguments
 
     def _identity(self) -> Digest:
         """Digest all that the user wrote, apart from defaults, and nothing of how we solve it."""
@@ -354,10 +364,10 @@ class Model(ABC):
     def _explain_failure(self) -> str:
         return "the model gave NaN, as from the log of a negative number"
 
-    def _warn_of_failure(self, values: Iterable[Number]) -> None:
+    def _warn_of_failure(self, values: Iterable[Number], stacklevel: int = 3) -> None:
         """Explain any NaN, which is all that a solver leaves when it gives up."""
         if self._is_continuous and any(np.isnan(value).any() for value in values):
-            warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=3)
+            warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=stacklevel)
 
     def _measure(self, s: Named, p: Params, driven: DrivenValues | None = None) -> jax.Array:
         """Return the total of each variable, and then each observable."""
@@ -434,12 +444,3 @@ def wrap(angle: Array, period: np.ndarray | float) -> jax.Array:
     # Rounding can land just outside. Subtracting, not selecting 0, keeps the derivative.
     outside = (wrapped < 0) | (wrapped >= period)
     return wrapped - jnp.where(outside, jax.lax.stop_gradient(wrapped), 0)
-
-
-def function_name(function: object) -> str | None:
-    name = getattr(function, "__name__", "")
-    return name if name.isidentifier() else None
-
-
-def as_real(role: str, returned: object) -> list[Array]:
-    return [real_array(f"{role} returned", returned)]

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Named, Number, Params
+from jaxpop.integrate.integrator import select
 from jaxpop.jaxprs.fingerprint import fingerprint
 from jaxpop.model.base import DriversAt, Keywords, Model
 from jaxpop.model.drivers import Driver, is_key
@@ -21,8 +22,10 @@ from jaxpop.state.layout import has_nan, nan_where
 from jaxpop.state.summary import (
     DrivenValues,
     Measure,
+    Readings,
     Summary,
     Trajectory,
+    snapped,
     with_jump,
     with_more_variation,
 )
@@ -157,6 +160,31 @@ class _Chain(Model):
             paths.append(Trajectory(elapsed + pace * times, _reordered(self._layout.State, states)))
             s, elapsed = self._after_part(s, part._year(*_arguments_of(part, s, p))), elapsed + time
         return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *paths)
+
+    def _year_at(self, s: Named, p: Params, times: Array, slack: Array) -> Readings:
+        states = jax.tree.map(lambda x: jnp.full((len(times), *x.shape), jnp.nan), s)
+        for part, time in self._parts_with_durations(p):
+            if not part._is_continuous:
+                s = self._after_part(s, part._year(*_arguments_of(part, s, p)))
+                continue
+            own = part._year_at(*_arguments_of(part, s, p), times, slack)
+            found = _reordered(self._layout.State, own.states)
+            states = jax.vmap(select)(times >= 0, found, states)
+            s = self._after_part(s, own.following)
+            times = jnp.where(own.is_later, snapped(times - time, slack), -1)
+        return Readings(states, times >= 0, s)
+
+    def _steps(self, s: Named, p: Params, first: Array, stop: Array) -> Named:
+        for part in self._parts:
+            end = part._steps(*_arguments_of(part, s, p), first, stop)
+            has_begun = (first <= 0) & (stop > 0)
+            s = select(has_begun, self._after_part(s, end), _reordered(self._layout.State, end))
+            first, stop = first - part._seasons, stop - part._seasons
+        return s
+
+    @property
+    def _begins_with_map(self) -> bool:
+        return self._parts[0]._begins_with_map
 
     def _year_with_frame(
         self, s: Named, p: Params, frame: TangentFrame, loop_time: Array

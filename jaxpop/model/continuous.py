@@ -23,6 +23,7 @@ from jaxpop.model.base import Keywords, Model, jump
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import real_array
+from jaxpop.state.summary import Readings
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -111,6 +112,18 @@ class ContinuousModel(Model):
         season = season._replace(method=method)
         end, frame = season.end_with_frame(tuple(s), args, frame, self._orthonormalised)
         return self._layout.State(*end), frame
+
+    def _flow_at(
+        self, length: Array | float, s: Named, p: Params, times: Array, slack: Array | float
+    ) -> tuple[Readings, Array]:
+        """Return `_year_at` for a flow of this length, and how many steps were tried."""
+        season, args = self._season(s, p, length)
+        is_later = (times >= 0) & (times >= length - slack)
+        phases = jnp.where(is_later, 1, jnp.where(times < 0, -1, times / length))
+        states, _, attempts = season.at(tuple(s), args, phases)
+        assert attempts is not None
+        within, end = (s._make(x[rows] for x in states) for rows in (slice(-1), -1))
+        return Readings(within, is_later, end), attempts
 
     def _season(
         self, s: Named, p: Params, length: Array | float

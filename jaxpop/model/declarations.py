@@ -9,7 +9,7 @@ from jaxpop.inputs.numbers import finite_array, finite_number
 from jaxpop.inputs.types import StateFunction
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.drivers import Driver
-from jaxpop.model.setting import Declaration, Value
+from jaxpop.model.namespace import Declaration, Value
 
 
 def check_names(

@@ -20,12 +20,14 @@ from jaxpop.inputs.records import curve_of
 from jaxpop.inputs.types import Derived, Named, Number, Params, Values
 from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import call_traced
-from jaxpop.model.base import Model, as_real
+from jaxpop.model.base import Model
+from jaxpop.model.calls import as_real
 from jaxpop.model.drivers import Driver, Moment, Record, typed_key
 from jaxpop.model.formula import formula
-from jaxpop.model.setting import Namespace, check_places
+from jaxpop.model.namespace import Namespace, outline
+from jaxpop.model.setting import check_places
 from jaxpop.model.wrapping import WrappingModel
-from jaxpop.state.summary import DrivenValues, Measure, Summary, Trajectory
+from jaxpop.state.summary import DrivenValues, Measure, Readings, Summary, Trajectory
 
 
 def with_inputs(
@@ -55,6 +57,7 @@ class _Definitions:
             raise ValueError(f"{keys[0]!r} is a key, and cannot be given a value; choose a `seed`")
         self.values = {**model.params, **model.state, **model._blank_drivers, **given}
         self.values |= dict.fromkeys(varying, 1.0)
+        self._shapes = {name: model._shapes[name] for name in self.drivers}
         self.reads: dict[str, list[str]] = {}
         for name in (*model.params, *model.drivers, *model.state):
             self.follow(name)
@@ -79,9 +82,9 @@ class _Definitions:
         return {each for name in names for each in (name, *self.sources(self.reads[name]))}
 
     def shape_of(self, name: str) -> tuple[int, ...]:
-        if name in self.drivers:
-            return self._model._shapes[name]
-        return jax.eval_shape(lambda: getattr(self._namespace(), name)).shape
+        if name not in self._shapes:
+            self._shapes |= outline(lambda _: self._namespace(), [name], {}).shapes
+        return self._shapes[name]
 
     def number(self, name: str) -> np.ndarray:
         with jax.ensure_compile_time_eval():
@@ -158,6 +161,17 @@ class DrivenModel(WrappingModel[Model]):
             name: formula(functools.partial(_with_keys, function, keys), self._reads[name], shapes)
             for name, function in self.formulas.items()
         }
+
+    def structure(self) -> tuple[object, ...]:
+        """Return what decides its year beside the user's model, with each formula traced anew."""
+        shapes = self._shapes | self._formula_shapes | self._inner._shapes
+        formulas = {}
+        for name, function in self.formulas.items():
+            forms = (jax.ShapeDtypeStruct(shapes[each], float) for each in self._reads[name])
+            read = _tuple_of(self.name, *self._reads[name])(*forms)
+            formulas[name] = self._digest_of(f"the derived value {name!r}", function, as_real, read)
+        curves = {name: getattr(driver, "_curve", None) for name, driver in self.inputs.items()}
+        return self._shapes, self._reads, formulas, curves, self._timing
 
     def _bind_times(self, names: _Definitions, moving: set[str]) -> set[str]:
         """Fit each record with times to the year, and return the names that set the timing."""
@@ -274,6 +288,19 @@ class DrivenModel(WrappingModel[Model]):
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         inner, own = self._in_year(p)
         return inner._trajectory(inner._layout.State(*s), own, samples)
+
+    def _year_at(self, s: Named, p: Params, times: Array, slack: Array) -> Readings:
+        inner, own = self._in_year(p)
+        states, is_later, following = inner._year_at(inner._layout.State(*s), own, times, slack)
+        return Readings(s._make(states), is_later, s._make(following))
+
+    def _steps(self, s: Named, p: Params, first: Array, stop: Array) -> Named:
+        inner, own = self._in_year(p)
+        return s._make(inner._steps(inner._layout.State(*s), own, first, stop))
+
+    @property
+    def _begins_with_map(self) -> bool:
+        return self._inner._begins_with_map
 
     def _observe(self, s: Named, p: Params, driven: DrivenValues | None = None) -> dict[str, Array]:
         if not self.observables:

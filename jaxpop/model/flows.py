@@ -20,7 +20,8 @@ from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.variational import with_transverse_tangent
 from jaxpop.jaxprs.tracing import check_signature
-from jaxpop.model.base import Keywords, function_name
+from jaxpop.model.base import Keywords
+from jaxpop.model.calls import function_name
 from jaxpop.model.continuous import ContinuousModel
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.clock import LOOPS

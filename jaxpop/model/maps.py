@@ -14,7 +14,8 @@ from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.jaxprs.tracing import check_signature
-from jaxpop.model.base import Keywords, Model, function_name
+from jaxpop.model.base import Keywords, Model
+from jaxpop.model.calls import function_name
 from jaxpop.model.unwrapping import unwrapped
 from jaxpop.state.summary import Measure, Summary, Trajectory
 
@@ -116,6 +117,20 @@ class SeasonalMap(Model):
         blank = jax.tree.map(lambda value: jnp.zeros((self._seasons, *value.shape)), s)
         states = self._through_seasons(s, p, blank, update)[1]
         return Trajectory(jnp.arange(self._seasons) / self._seasons, states)
+
+    def _steps(self, s: Named, p: Params, first: Array, stop: Array) -> Named:
+        def season(k: Array | int, s: Named) -> Named:
+            own = self._params_at(p, k / self._seasons, k)
+            return self._state_from("the step", self._step, k, s, own)
+
+        if self._seasons > _MOST_UNROLLED:
+            with contextlib.suppress(TypeError):
+                first, stop = jnp.maximum(first, 0), jnp.minimum(stop, self._seasons)
+                return jax.lax.fori_loop(first, stop, season, s)
+        for k in range(self._seasons):
+            is_due = (first <= k) & (k < stop)
+            s = jax.lax.cond(is_due, functools.partial(season, k), lambda s: s, s)
+        return s
 
     def _through_seasons(
         self,

@@ -16,13 +16,14 @@ from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
-from jaxpop.model.base import Keywords, Model, function_name, jump
+from jaxpop.model.base import Keywords, Model, jump
+from jaxpop.model.calls import function_name
 from jaxpop.model.continuous import TIME, ContinuousModel, as_tuple
 from jaxpop.model.drivers import WEEKLY_DRAWS
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import has_nan, nan_where
-from jaxpop.state.summary import Measure, Summary, Trajectory, with_jump
+from jaxpop.state.summary import Measure, Readings, Summary, Trajectory, with_jump
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -148,6 +149,10 @@ class SeasonalODE(ContinuousModel):
             states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
         times = jnp.arange(len(states[0])) / samples * self._duration(p)
         return Trajectory(times, self._layout.State(*states))
+
+    def _year_at(self, s: Named, p: Params, times: Array, slack: Array) -> Readings:
+        found = self._flow_at(self._duration(p), s, p, times, slack)[0]
+        return found._replace(following=self._after_event(found.following, p))
 
     def _year_with_frame(
         self, s: Named, p: Params, frame: TangentFrame, loop_time: Array

@@ -98,6 +98,12 @@ class Recording:
         """Whether a function has a callback, whose code no digest can read."""
         return any("callback" in name for trace in self._all() for name in trace.primitives)
 
+    @property
+    def closes_over_tracer(self) -> bool:
+        """Whether a function reads a value that a caller's `jit`, `vmap` or `grad` is tracing."""
+        doubtful = [trace.program for trace in self._all() if not trace.digest.is_complete]
+        return closes_over_tracer(doubtful)
+
     def replay(self, call: UserFunction, arguments: Sequence[object]) -> Sequence[Array]:
         """Return what `call(*arguments)` would have, when the function was first traced."""
         previous = list(self._traces.get(_function_key(call, arguments), {}).values())

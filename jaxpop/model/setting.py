@@ -1,45 +1,19 @@
 """From what a user fixes, derives and varies to one point's start and parameters."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.inputs.entries import ArrayEntry, entry_in, whole_of
-from jaxpop.inputs.names import UnknownName, as_declared, as_dict, check_identifier, unknown_name
+from jaxpop.inputs.entries import entry_in, whole_of
+from jaxpop.inputs.names import as_dict, check_identifier, unknown_name
 from jaxpop.inputs.numbers import finite_array, finite_number
-from jaxpop.inputs.types import Derived, Named, Number, Params, Values
-from jaxpop.jaxprs.tracing import call_traced, check_signature
-from jaxpop.state.layout import Layout, real_array
-
-Value = float | np.ndarray | Derived
-
-
-class Declaration(Protocol):
-    """What a setting needs of a model: its names and defaults, and none of its dynamics."""
-
-    name: str
-    populations: tuple[str, ...]
-
-    @property
-    def state(self) -> Mapping[str, Value]: ...
-    @property
-    def params(self) -> Mapping[str, Value]: ...
-    @property
-    def _layout(self) -> Layout: ...
-    @property
-    def _parameter_layout(self) -> Layout: ...
-    @property
-    def _shapes(self) -> Mapping[str, tuple[int, ...]]: ...
-    @property
-    def _blank_drivers(self) -> Mapping[str, np.ndarray]: ...
-    @property
-    def _Params(self) -> type: ...
-    @property
-    def _error(self) -> float: ...
-
+from jaxpop.inputs.types import Named, Number, Params, Values
+from jaxpop.jaxprs.callback import is_traced
+from jaxpop.jaxprs.tracing import check_signature
+from jaxpop.model.namespace import Declaration, Namespace, Outline, outline
 
 Declared = TypeVar("Declared", bound=Declaration)
 
@@ -96,18 +70,37 @@ class Setting(Generic[Declared]):
                     f"the population {name!r} starts below zero; start it at 0 or more"
                 )
 
-    def namespace(self, values: Mapping[str, Number]) -> "Namespace":
+    def namespace(self, values: Mapping[str, Number]) -> Namespace:
         return Namespace({**self.definitions, **values}, self.model, self.model._shapes)
 
     def shapes(self, names: Iterable[str]) -> dict[str, tuple[int, ...]]:
         """Return the shapes of these names' values."""
+        return self._outline(names, {}).shapes
 
-        def resolve(values: dict[str, Number]) -> list[jax.Array]:
-            namespace = self.namespace(values)
-            return [getattr(namespace, name) for name in names]
+    def rows(self, values: Mapping[str, np.ndarray], count: int) -> list[Number]:
+        """Return the start and then the parameters, from `count` values of each varying name.
 
-        forms = jax.eval_shape(resolve, dict.fromkeys(self.varying, 1.0))
-        return {name: form.shape for name, form in zip(names, forms)}
+        Each leads with the points, or with an axis of one if it is the same for all.
+        """
+        names, shapes = self.namespace(dict.fromkeys(values, 1.0)), self.model._shapes
+        found: dict[str, Number] = {}
+        for name in filter(names._is_given, shapes):
+            given = np.asarray(values[name] if name in values else [self.definitions[name]], float)
+            if given.shape[1:] in ((), shapes[name]) and not _is_clipped(self.model, name):
+                found[name] = np.broadcast_to(given.T, (*shapes[name][::-1], len(given))).T
+
+        # One operation at a time: fused arithmetic would round differently from a user's own, and
+        # from one shape of chunk to another.
+        def derived(values: dict[str, Number]) -> dict[str, Number]:
+            names = self.namespace(values)
+            own = {n: _clip_solver_error(self.model, n, getattr(names, n)) for n in rest}
+            # `vmap` would copy the fixed ones for every point.
+            found.update({n: np.asarray(v)[None] for n, v in own.items() if not is_traced(v)})
+            return {name: value for name, value in own.items() if is_traced(value)}
+
+        if rest := [name for name in shapes if name not in found]:
+            found |= jax.vmap(derived, axis_size=count)(dict(values))
+        return [found[name] for name in shapes]
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -121,22 +114,19 @@ class Setting(Generic[Declared]):
     @property
     def start_axes(self) -> list[str]:
         """The varying names that no parameter depends on."""
-        read = set[str]()
-
-        def resolve(values: dict[str, Number]) -> None:
-            namespace = self.namespace(values)
-            for name in self.model.params:
-                getattr(namespace, name)
-            read.update(namespace._known)
-
-        jax.eval_shape(resolve, dict.fromkeys(self.varying, 1.0))
+        read = self._outline(self.model.params, {}).read if self.varying else ()
         return [name for name in self.varying if name not in read]
 
     @property
     def _parameters(self) -> dict[str, Any]:
         return {n: v for n, v in self.definitions.items() if whole_of(n) not in self.model.state}
 
-    def _resolve(self, names: "Namespace") -> tuple[Named, Params]:
+    def _outline(self, names: Iterable[str], traced: Mapping[str, Number]) -> Outline:
+        """Return `outline`, with these names traced beside the varying ones."""
+        varying = dict.fromkeys(self.varying, 1.0)
+        return outline(self.namespace, names, {**traced, **varying})
+
+    def _resolve(self, names: Namespace) -> tuple[Named, Params]:
         model = self.model
         p = model._Params(*(getattr(names, name) for name in model._parameter_layout.names))
         starts = (_clip_solver_error(model, name, getattr(names, name)) for name in model.state)
@@ -158,16 +148,10 @@ class Setting(Generic[Declared]):
 
     def _check_all_are_read(self, names: list[str]) -> None:
         """Refuse a new name that nothing reads, since it must be a misspelling."""
-        model, read = self.model, set[str]()
-
-        def resolve(values: dict[str, Number]) -> None:
-            namespace = self.namespace(values)
-            self._resolve(namespace)
-            read.update(namespace._known)
-
+        model = self.model
         # Every number is traced, so that a function fails here or nowhere.
         numbers = {n: v for n, v in self.definitions.items() if not callable(v)}
-        jax.eval_shape(resolve, numbers | dict.fromkeys(self.varying, 1.0))
+        read = self._outline((*model._parameter_layout.names, *model.state), numbers).read
         for name in names:
             if name not in read:
                 message = unknown_name("parameter", whole_of(name), model.params, model.name)
@@ -191,12 +175,16 @@ def default_shapes(model: Declaration) -> dict[str, tuple[int, ...]]:
     return {name: shape(name) for name in (*model.params, *model._blank_drivers)}
 
 
+def _is_clipped(model: Declaration, name: str) -> bool:
+    return name in model.populations and bool(model._error and model._shapes[name])
+
+
 def _clip_solver_error(model: Declaration, name: str, start: Any) -> Any:
     """Set to zero the entries of a population that are negative only by the solver's error.
 
     A solver leaves empty classes a little below zero, yet its result must serve as a start.
     """
-    if name not in model.populations or not (model._error and jnp.ndim(start)):
+    if not (_is_clipped(model, name) and jnp.ndim(start)):
         return start
     return start * ((start >= 0) | (start < -10 * model._error * start.max()))
 
@@ -223,67 +211,3 @@ def check_places(
             raise ValueError(
                 f"{name!r} is given twice, as an axis and as a value; remove one of them"
             )
-
-
-class Namespace:
-    """The `p` that derived values read: each name is worked out when first asked for."""
-
-    def __init__(
-        self,
-        definitions: Mapping[str, object],
-        model: Declaration,
-        shapes: Mapping[str, tuple[int, ...]],
-    ) -> None:
-        """A name that is not in `shapes` may have any shape."""
-        self._definitions, self._shapes = definitions, shapes
-        self._entries = {name: entry for name in definitions if (entry := entry_in(name))}
-        self._model = model
-        self._known: dict[str, jax.Array] = {}
-        #: The names that are being worked out, each for the one before it.
-        self._waiting: list[str] = []
-
-    def __getattr__(self, name: str) -> jax.Array:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        name = name if name in self._definitions else as_declared(name, self._definitions)
-        if name not in self._known:
-            self._known[name] = self._work_out(name)
-        return self._known[name]
-
-    def __getitem__(self, name: str) -> jax.Array:
-        raise TypeError(f"parameters are read with a dot: write p.{name}, not p[{name!r}]")
-
-    def _work_out(self, name: str) -> jax.Array:
-        if name not in self._definitions:
-            known = [n for n in self._definitions if n not in self._model.state]
-            message = unknown_name("parameter", name, known, self._model.name)
-            reader = f"{self._waiting[-1]!r} reads an " if self._waiting else ""
-            raise UnknownName(reader + message)
-        if name in self._waiting:
-            cycle = " → ".join([*self._waiting[self._waiting.index(name) :], name])
-            raise ValueError(
-                f"derived values form a cycle: {cycle}; give one of them a number or an axis"
-            )
-        self._waiting.append(name)
-        value = self._definitions[name]
-        if callable(value):
-            value = call_traced(f"the derived value {name!r}", value, self)
-        array = real_array(f"{name!r} is", value)
-        shape = () if name in self._entries else self._shapes.get(name, array.shape)
-        if array.shape not in ((), shape):
-            size = f"{shape[0]} values" if len(shape) == 1 else f"the shape {shape}"
-            wanted = f"{size}, or one for all" if shape else "one number"
-            raise ValueError(f"{name!r} has shape {array.shape}; give it {wanted}")
-        array = self._with_entries(name, jnp.broadcast_to(array, shape))
-        self._waiting.pop()
-        return array
-
-    def _with_entries(self, name: str, array: jax.Array) -> jax.Array:
-        given: dict[ArrayEntry, str] = {}
-        for text, entry in self._entries.items():
-            if entry.array == name:
-                entry = entry.within(array.shape)
-                if given.setdefault(entry, text) != text:
-                    raise ValueError(f"{given[entry]!r} and {text!r} are one entry; remove one")
-                array = array.at[entry.place].set(getattr(self, text))
-        return array

@@ -91,6 +91,10 @@ class RowFunction:
         """Begin to compile it, in another thread."""
         self._kernels.prepare(0, self._device)
 
+    def compile(self) -> None:
+        """Compile it now, unless that has been done."""
+        self._kernels.compiled(0, self._device)
+
     def _fill(self, rows: np.ndarray, length: int) -> None:
         kernel, count = self._kernels.compiled(0, self._device), len(rows)
         work = float(length) * count * self.workload.cost

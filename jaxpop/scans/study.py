@@ -1,7 +1,7 @@
 """A model, a setting and criteria: all that decides a result apart from its points."""
 
+import copy
 import functools
-import itertools
 import json
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
@@ -12,16 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.criteria import CONTINUOUS_TIME, Criteria, criteria_for, recorded
-from jaxpop.dynamics.differenced import DifferencedSystem, system_to_scan
+from jaxpop.dynamics.differenced import DifferencedSystem
 from jaxpop.dynamics.draws import MOST_SEED
 from jaxpop.dynamics.environment import drivers_of
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.forcing.check import ForcingCheck
+from jaxpop.dynamics.neutral import Neutral
+from jaxpop.dynamics.reuse import system_of
 from jaxpop.dynamics.slips import check_for_slips
 from jaxpop.dynamics.totals import neutral_of
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
-from jaxpop.inputs.types import Derived, Number, Values
+from jaxpop.inputs.types import Derived, Values
 from jaxpop.model.base import Model
 from jaxpop.model.driven import DrivenModel, with_inputs
 from jaxpop.model.formula import formula
@@ -54,10 +56,13 @@ class Study:
         criteria: CriteriaLike = None,
         spectrum: Spectrum = None,
         seed: int = 0,
+        *,
+        finds_totals: bool = True,
     ) -> None:
-        self.seed, varying = _checked_seed(seed), tuple(varying)
+        """A caller that takes no tangents or distances may skip the proof of totals."""
+        self.seed, varying = checked_seed(seed), tuple(varying)
         model, params = with_inputs(model, params, initial, varying)
-        plain = system_to_scan(model)
+        plain = system_of(model)
         #: How many exponents are wanted.
         self.spectrum = _exponent_count(plain, spectrum)
         budgets = CONTINUOUS_TIME if plain.is_continuous else {}
@@ -66,7 +71,9 @@ class Study:
             self.setting = Setting(model, params, initial, varying)
         check_for_slips(plain)
         self.setting.check_populations()
-        self._neutral = neutral_of(plain, self.setting, (*varying, *drivers_of(model)))
+        self._neutral = Neutral.none(plain.size)
+        if finds_totals:
+            self._neutral = neutral_of(plain, self.setting, (*varying, *drivers_of(model)))
         self.system = plain.without(self._neutral)
 
     def __getstate__(self) -> dict[str, object]:
@@ -75,30 +82,20 @@ class Study:
 
     @functools.cached_property
     def forcing(self) -> ForcingCheck:
-        model = self.system.model
-        return ForcingCheck(model._inner if isinstance(model, DrivenModel) else model)
+        # The copy shares the traces, and warns anew.
+        return copy.copy(self.system.forcing)
 
     @on_host()
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        plain = system_to_scan(self.setting.model)
+        plain = system_of(self.setting.model)
         self.system = plain.without(self._neutral)
 
     @on_host()
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return rows of starts and of parameters, from `count` values of each varying name."""
-        # One operation at a time, on the host: fused arithmetic would round differently from a
-        # user's own, and from one shape of chunk to another.
-        parts: list[Number] = []
-
-        def varying(values: dict[str, Number]) -> dict[int, Number]:
-            """`vmap` would copy the fixed ones for every point."""
-            parts.extend(itertools.chain(*self.setting.named(values)))
-            return {k: part for k, part in enumerate(parts) if isinstance(part, jax.core.Tracer)}
-
         with jax.enable_x64(True):
-            each = jax.vmap(varying, axis_size=count)(dict(values))
-        parts = [each[k] if k in each else np.asarray(part)[None] for k, part in enumerate(parts)]
+            parts = self.setting.rows(values, count)
         size = len(self.setting.model.state)
         starts, thetas = as_rows(parts[:size], count), as_rows(parts[size:], count)
         self._check(thetas)
@@ -177,7 +174,7 @@ def _library_versions() -> dict[str, str]:
     return {name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr")}
 
 
-def _checked_seed(seed: object) -> int:
+def checked_seed(seed: object) -> int:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
         raise TypeError(f"seed must be a whole number, not {seed!r}")
     if not 0 <= int(seed) <= MOST_SEED:

@@ -56,3 +56,19 @@ class Trajectory(NamedTuple):
 
     times: jax.Array
     states: Named
+
+
+class Readings(NamedTuple):
+    """Named states along a leading axis, at times that were asked for."""
+
+    #: They mean nothing at a time that is outside the year.
+    states: Named
+    #: For each time, whether it is at the year's end or beyond.
+    is_later: jax.Array
+    #: The state at the year's end. It is worked out only if some time is later.
+    following: Named
+
+
+def snapped(times: jax.Array, slack: jax.Array) -> jax.Array:
+    """Return the times, with 0 for those that are at most `slack`. Their derivatives stay."""
+    return times - jax.lax.stop_gradient(jnp.where(times <= slack, times, 0))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpop.inputs.types import Named, Number, Params
-from jaxpop.model.setting import Value
+from jaxpop.model.namespace import Value
 from jaxpop.placement import on_host
 from jaxpop.xpp.flags import Flag
 from jaxpop.xpp.graph import NodeId
