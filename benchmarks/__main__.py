@@ -3,7 +3,16 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import classifying, daphnia, first_result, noise, scaling, stepping, thresholds
+from benchmarks import (
+    classifying,
+    daphnia,
+    first_result,
+    noise,
+    orbits,
+    scaling,
+    stepping,
+    thresholds,
+)
 from benchmarks.report import chart
 from benchmarks.timing import machine
 
@@ -19,6 +28,7 @@ PARTS = {
         classifying.flows,
         stepping.plain,
         stepping.seasons,
+        orbits.orbits,
         daphnia.daphnia,
         noise.noise,
         noise.risk,
