@@ -360,3 +360,16 @@ def test_a_model_without_derivatives_has_values_alone():
     assert model.solve([2, 1])["x"].tolist() == [2, 4]
     with pytest.raises(TypeError, match="custom_jvp would mend"):
         jax.grad(lambda x: model.solve(1, {"x": x})["x"])(4.0)
+
+
+def test_a_date_on_the_turn_of_the_year_is_crossed_once():
+    def field(t, s, p):
+        since, wave = t - p.date, jnp.sin(2 * jnp.pi * (t - p.date))
+        windows = [(since >= 0) & (since < 0.25), (since > 0) & (since <= 0.25)]
+        return 1.0 * jnp.stack([*windows, since % 1 < 0.25, wave > 0, wave >= 0])
+
+    model = jp.SeasonalODE(field, state={"x": np.ones(5)}, params={"date": 0.0})
+    slopes = jax.vmap(jax.jacfwd(lambda date: model.solve(1.0, params={"date": date})["x"]))
+    with jax.enable_x64(True):
+        # Moving a window changes nothing of its length.
+        np.testing.assert_allclose(slopes(np.array([0, 1e-15, -1e-15, 0.1, 0.75])), 0, atol=1e-8)

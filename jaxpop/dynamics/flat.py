@@ -40,6 +40,9 @@ class FlatSystem:
     #: For each quantity, the level from which `survey` also measures the squared distance.
     _origin: Array | None = None
 
+    #: The parameters that may have tangents; None for all.
+    _varied: tuple[str, ...] | None = None
+
     def __init__(self, model: Model) -> None:
         check_is_model(model)
         #: The traces of the user's functions. A model from another system keeps that one's.
@@ -148,6 +151,27 @@ class FlatSystem:
             summary = jax.tree.map(lambda v: jnp.where(self._is_negligible(v), 0, v), summary)
         return self._stand_ins_to_zeros(following), summary
 
+    def sums(self, x: Array, theta: Array, sizes: Array) -> tuple[Array, Array, Array | float]:
+        """Return the unwrapped next state, the year's sum of each quantity, and its time.
+
+        Unlike those of `survey`, they have right derivatives. Each angle's cosine and sine follow
+        the quantities, and its own sum is zero. `sizes` holds a typical size of each.
+        """
+        model = self.model._with_method(has_quadrature=True)
+        s, p = self._named(self._zeros_to_stand_ins(x), theta)
+
+        def measured(s: Named, driven: DrivenValues) -> Array:
+            totals = [0.0 if n in model.angles else jnp.sum(v) for n, v in zip(model.state, s)]
+            radians = [getattr(s, n) * (2 * np.pi / whole) for n, whole in model.angles.items()]
+            waves = [jnp.mean(wave(angle)) for angle in radians for wave in (jnp.cos, jnp.sin)]
+            values = jnp.hstack([*totals, *model._observe(s, p, driven).values(), *waves])
+            return values * (1 / sizes) if self.is_continuous else values
+
+        following, summary = model._year_with_summary(s, p, measured)
+        sums = summary.mean * sizes if self.is_continuous else summary.mean
+        time = 1.0 if summary.loop_time is None else summary.loop_time
+        return self._stand_ins_to_zeros(self.space.layout.flatten(following)), sums, time
+
     def blank_summary(self) -> Summary[np.ndarray]:
         """Return zeros in each field that an orbit's summary has."""
         each, gains = np.zeros(self.summary_size), np.zeros(len(self.space.gaining))
@@ -206,9 +230,25 @@ class FlatSystem:
         """Return the system with quicker first derivatives, and no higher ones."""
         return self._with_method(is_linearised=True)
 
+    def with_controlled_tangents(self) -> Self:
+        """Return the system whose steps suit each forward derivative, of whatever order."""
+        return self._with_method(controls_tangents=True)
+
     def unexpanded(self) -> Self:
         """Return the system that only evaluates its field, and takes no Taylor series of it."""
         return self._with_method(may_expand=False)
+
+    def locating_kinks(self) -> Self:
+        """Return the system whose steps end at kinks in the state, as second derivatives need."""
+        return self._with_method(locates_kinks=True)
+
+    def with_one_tangent(self) -> Self:
+        """Return the system whose innermost derivative is a lone tangent of the state."""
+        return self._with_method(has_one_tangent=True)
+
+    def varied_by(self, names: tuple[str, ...]) -> Self:
+        """Return the system that ignores the tangents of all other parameters, finite or not."""
+        return self._changed(_varied=names)
 
     def loosened(self, rtol: Array) -> Self:
         """Return the system at a looser tolerance, unless the user chose one."""
@@ -256,6 +296,12 @@ class FlatSystem:
             return jnp.hstack([values, (values[: len(self._origin)] - self._origin) ** 2])
 
         following, summary = self.model._year_with_summary(s, p, measured)
+        if measure is None and self.traced.has_rough_observables:
+            # Only as a part of the ODE does a mean have steps that end on its jumps.
+            sizes = jnp.maximum(summary.high, -summary.low)[: self.summary_size]
+            sums = self.sums(x, theta, jnp.where(sizes > 0, sizes, 1))[1]
+            observed = slice(len(self.model.state), len(self.quantities))
+            summary = summary._replace(mean=summary.mean.at[observed].set(sums[observed]))
         return flatten(following), summary
 
     def _with_waves(self, s: Named, p: Params, driven: DrivenValues | None = None) -> Array:
@@ -307,4 +353,9 @@ class FlatSystem:
         return TracedYear(self.model, survey, push, (roles, accuracy))
 
     def _named(self, x: Array, theta: Array) -> tuple[Named, Params]:
-        return self.space.layout.unflatten(x), self.model._parameter_layout.unflatten(theta)
+        layout = self.model._parameter_layout
+        p = layout.unflatten(theta)
+        if self._varied is not None:
+            pairs = zip(layout.names, p)
+            p = p._make(v if name in self._varied else lax.stop_gradient(v) for name, v in pairs)
+        return self.space.layout.unflatten(x), p

@@ -8,13 +8,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxpop.jaxprs.corners import CORNERS, has_corner_in
 from jaxpop.jaxprs.cost import operations, primitives
 from jaxpop.jaxprs.fingerprint import Digest, digest
 from jaxpop.jaxprs.tracing import jaxpr_of
 from jaxpop.model.base import Model
-
-_CORNERS = {"abs", "acos", "asin", "atan2", "ceil", "clamp", "cond", "floor", "round", "rem"}
-_CORNERS |= {"sign", "ge", "gt", "le", "lt", "max", "min"}
 
 
 @dataclasses.dataclass(eq=False)
@@ -30,7 +28,8 @@ class TracedYear:
     def inherit(self, original: "TracedYear") -> None:
         """Keep what is known of a year that was solved in another way, and so save a trace."""
         known = vars(original)
-        vars(self).update({n: known[n] for n in ("identity", "cost", "has_kinks") if n in known})
+        kept = "identity", "cost", "has_kinks", "has_rough_observables"
+        vars(self).update({name: known[name] for name in kept if name in known})
 
     @cached_property
     def program(self) -> ClosedJaxpr:
@@ -68,7 +67,22 @@ class TracedYear:
         """Whether it is a map with a corner or a cut, which can have a constant slope of 2."""
         if self.model._is_continuous:
             return False
-        return bool(self.model.angles or _CORNERS & primitives(self.program.jaxpr))
+        return bool(self.model.angles or CORNERS & primitives(self.program.jaxpr))
+
+    @cached_property
+    def has_rough_observables(self) -> bool:
+        """Whether it is an ODE with an observable that may jump or bend within a solver's step."""
+        model = self.model
+        if not (model._is_continuous and model.observables):
+            return False
+
+        def observed(x: jax.Array, theta: jax.Array) -> object:
+            return model._observe(
+                model._layout.unflatten(x), model._parameter_layout.unflatten(theta)
+            )
+
+        jaxpr = self._jaxpr(observed).jaxpr
+        return has_corner_in(jaxpr, jaxpr.invars[:1])
 
     @cached_property
     def _digest(self) -> Digest:

@@ -14,6 +14,7 @@ The independent variable is the *phase*: time scaled so that a season runs from 
   finds within a Taylor step. `dense_output` gathers statistics on the way, and `sampling` the
   states at chosen phases.
 - Derivatives: `variational` adds tangents to an ODE, and `season` makes them JAX's derivatives.
+  A `quadrature` gives means that have derivatives too.
 
 The words are those of Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I*,
 and of di Bernardo, Budd, Champneys and Kowalczyk, *Piecewise-smooth Dynamical Systems*.

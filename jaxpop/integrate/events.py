@@ -14,6 +14,8 @@ from jaxpop.integrate.stepper import SolutionPoint, State
 
 #: In event tolerances. A trigger that fires again this soon is taken to fire without end.
 _ZENO_INTERVAL = 100
+#: In event tolerances. A step that ends this near to a switch has reached it.
+_REACH = 2
 
 
 def event_tolerance() -> float:
@@ -51,6 +53,27 @@ class Transition(NamedTuple):
     is_terminal: Array | bool = False
 
 
+def first_regime(system: FilippovSystem, first: Array, last: Array, state: State) -> Regime:
+    """Return the regime to start a span in, such that a date on its start is crossed just once.
+
+    A switch at the span's end is always crossed. If the same one lies on the start too, they are
+    one date of a calendar that repeats, and the span begins after it. A date on the start alone
+    is still to be crossed, so that its derivative is that of a date just within the span.
+    """
+    regime, is_date = system.initial_regime(first, state), system.field.is_time_event
+    is_date[[mode for mode in system.trigger_modes if mode is not None]] = False
+    if not is_date.any():
+        return regime
+    reach = _REACH * event_tolerance()
+    phases = jnp.stack([first - reach, first + reach, last - 2 * reach, last + 2 * reach])
+    modes = lax.map(lambda phase: system.initial_regime(phase, state).modes, phases)
+    # Before the first row of a table there may be no row at all.
+    bounds = system.switching_values(first, state, modes[0])
+    is_comparison = jnp.isinf(bounds.low) | jnp.isinf(bounds.high)
+    dates = jnp.where(is_comparison & (modes[2] == modes[3]), modes[0], modes[1])
+    return regime._replace(modes=jnp.where(is_date, dates, regime.modes))
+
+
 def margins_at(system: FilippovSystem, point: SolutionPoint, regime: Regime) -> Margins:
     """Return the margins at a point. Those of a switch that the state slides along are infinite."""
     point = lax.stop_gradient(point)
@@ -66,7 +89,7 @@ def locate_event(start: Margins, end: Margins, size: Array) -> tuple[Array, Arra
     That size is infinite unless the step overshot a bound. It is Newton's estimate of the root,
     or half the step if that estimate lies outside it.
     """
-    tolerance = 2 * event_tolerance()
+    tolerance = _REACH * event_tolerance()
     ahead = tolerance * end.rate
     # A mode that has just changed may start a little outside, but then it heads inward.
     rises = (end.above < ahead) & ((start.above > 0) | (end.rate > 0))

@@ -57,6 +57,7 @@ class Field:
         function: Callable[[Array, State, tuple[Array, ...]], Sequence[Array]],
         state: tuple[Array | np.ndarray, ...],
         parameters: tuple[Array | np.ndarray, ...],
+        locates_kinks: bool = False,
     ) -> None:
         program = inlined_jaxpr(function, np.zeros(()), state, parameters)
         self._jaxpr, self._variable_count = program.jaxpr, len(state)
@@ -66,7 +67,7 @@ class Field:
         #: None stands for each traced constant, which `FieldArgs` supplies.
         self._constants = [None if is_traced_float(c) else c for c in program.consts]
         self._hoisted: list[core.Var] = []
-        self._switches, self._pulse_terms = find_switches(program, len(state))
+        self._switches, self._pulse_terms = find_switches(program, len(state), locates_kinks)
         self.mode_count = max((each.entries.stop for each in self._switches.values()), default=0)
         #: For each guard, its index among the modes; None for one that never changes.
         self.guard_modes = list(map(self._mode_index, self._guards))

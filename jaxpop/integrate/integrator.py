@@ -154,8 +154,14 @@ class Integrator(ABC, Generic[Output, Search]):
         filippov, zero = self._ode.filippov, jnp.zeros(())
         event_state = None
         if filippov:
+            # Loose years have no derivative by a date.
+            regime = (
+                filippov.initial_regime(self._first, state)
+                if self._method.is_loose
+                else events.first_regime(filippov, self._first, self._last, state)
+            )
             event_state = EventState(
-                regime=filippov.initial_regime(self._first, state),
+                regime=regime,
                 retry_size=zero + jnp.inf,
                 fired_at=jnp.full(len(filippov.resets), -jnp.inf),
                 time_events=zero if filippov.field.is_time_event.any() else None,

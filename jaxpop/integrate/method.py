@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.inputs.numbers import finite_number, whole_number
+from jaxpop.integrate.diagonally_implicit import DiagonallyImplicit
 from jaxpop.integrate.runge_kutta import TSITOURAS, ButcherTableau
 from jaxpop.integrate.stepper import RightHandSide, SolutionPoint, State, Stepper
 from jaxpop.jaxprs.fingerprint import fingerprint
@@ -53,12 +54,18 @@ class Method:
     is_compact: bool = False
     #: Only one tangent of the state will be asked for, so the step sizes may depend on it.
     has_one_tangent: bool = False
+    #: Only forward derivatives will be asked for, so the steps may suit each tangent of any order.
+    controls_tangents: bool = False
     #: No derivative beyond the first will be asked for.
     is_linearised: bool = False
     #: Steps may be by a Taylor series, where that suits the field.
     may_expand: bool = True
     #: If not zero, steps are by a Taylor series of this order, and not by the `stepper`.
     taylor_order: int = 0
+    #: Means are integrated as variables, so that their derivatives are as right as the state's.
+    has_quadrature: bool = False
+    #: Steps end at kinks in the state too. A second derivative needs the moment of each.
+    locates_kinks: bool = False
     #: For each variable, the entries that share a size.
     meshes: tuple[Meshes, ...] = ()
 
@@ -85,6 +92,13 @@ class Method:
         if is_ours_to_choose and is_much_used and is_short:
             return dataclasses.replace(self, taylor_order=_TAYLOR_ORDER)
         return self
+
+    def with_variable(self, shape: tuple[int, ...]) -> "Method":
+        """Return the method for a state with one more variable, whose entries are no mesh."""
+        stepper = self.stepper
+        if isinstance(stepper, DiagonallyImplicit):
+            stepper = stepper._replace(variable_count=stepper.variable_count + 1)
+        return dataclasses.replace(self, stepper=stepper, meshes=(*self.meshes, Meshes(shape)))
 
     def sizes_of(self, state: Sequence[Array], keeps_zeros: bool = False) -> list[Array]:
         """Return the magnitudes to which tolerances are relative, for variables and tangents.

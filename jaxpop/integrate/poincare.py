@@ -90,8 +90,10 @@ class _ToSection(Integrator[Output, _SectionSearch]):
         accumulator = accumulator._replace(max_step=jnp.inf)
         super().__init__(method, ode, norm, accumulator, jnp.zeros(()), jnp.full((), jnp.inf))
         self._section, self._variable_count = section, len(start)
-        self._start_sizes = method.sizes_of(start)
-        self._scale = jnp.maximum(max_entry(self._start_sizes), method.typical_size)
+        sizes = method.sizes_of(start)
+        self._scale = jnp.maximum(max_entry(sizes), method.typical_size)
+        # What starts at zero, rises and fades would otherwise move until it underflowed.
+        self._start_sizes = [jnp.where(size > 0, size, max_entry(sizes)) for size in sizes]
 
     def run(self, state: State) -> PoincareReturn[Output]:
         end = lax.while_loop(self._is_running, self._step, self._init(state))
@@ -177,15 +179,23 @@ class _ToSection(Integrator[Output, _SectionSearch]):
                 gap = jax.jvp(height, (state,), (tangent,))[1]
             return -newton_correction(gap, rate, is_near)
 
-        def newton_step(_: int, point: SolutionPoint) -> SolutionPoint:
-            return short_step(self._rhs(loop.regime), point, time_to_section(point))
+        def newton_step(count: int | Array, point: SolutionPoint) -> SolutionPoint:
+            time = time_to_section(point)
+            if not self._method.is_linearised:
+                # A third derivative by a step's size has an error as large as the step. So only the
+                # last two, which are next to nothing, follow a neighbouring orbit's section.
+                time = jnp.where(count < 2, lax.stop_gradient(time), time)
+            return short_step(self._rhs(loop.regime), point, time)
 
         start = loop.point._replace(solver_state=None)
-        if not self._method.is_linearised:
+        if self._method.is_linearised:
+            point = newton_step(0, start)
+        else:
             # Each of Newton's steps doubles the number of right derivatives.
-            return lax.fori_loop(0, 3, newton_step, start)
+            point = lax.fori_loop(0, 4, newton_step, start)
+            if len(point.state) == count:
+                return point
         # A last Euler step, which also projects the tangent along the flow onto the section.
-        point = newton_step(0, start)
         times = [time_to_section(point)] * count
         if len(point.state) > count:
             times += [time_to_section(point, point.state[count:])] * count

@@ -13,7 +13,7 @@ from jaxpop.integrate.stepper import RightHandSide, SizesOf, SolutionPoint, Stat
 
 #: Unrolled, the stages of more variables than this take minutes to compile. A loop over them
 #: runs up to three times as long.
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 12
 
 
 class ButcherTableau(NamedTuple):

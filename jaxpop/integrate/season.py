@@ -80,7 +80,7 @@ class Season(NamedTuple, Generic[Args]):
         if self.method.steps and self.method.is_explicit:
             return plain(state, args, phases)
         solution = jax.custom_jvp(plain)
-        if not self.method.is_explicit:
+        if self.method.controls_tangents or not self.method.is_explicit:
             solution.defjvp(self._jvp_by_sensitivity_equation)
         elif self.method.has_one_tangent:
             solution.defjvp(self._jvp_of_one_tangent)
@@ -127,7 +127,7 @@ class Season(NamedTuple, Generic[Args]):
         self, primals: _Problem[Args], tangents: _Problem[Args]
     ) -> tuple[Samples, Samples]:
         # The steps cannot depend on the tangents that are asked for, or the result would not be
-        # linear in them. Stand-ins control the steps: one for the start, one for the arguments.
+        # linear in them. Stand-ins control the steps: of the start, and of the arguments.
         start, args = varied(primals[0], tangents[0]), varied(primals[1], tangents[1])
 
         def ode_for(leaves: Leaves) -> HybridODE:
@@ -136,12 +136,12 @@ class Season(NamedTuple, Generic[Args]):
         def end(of_start: Leaves, of_args: Leaves) -> Samples:
             state, count = start.with_leaves(of_start), len(primals[0])
             tangent, norm = error_norms.generic_tangent(self.method, state)
-            norms, changes = [self._state_norm(state), norm], list[Leaves | None]([None])
-            if of_args:
-                tangent += tuple(map(jnp.zeros_like, state))
-                norms.append(error_norms.sensitivity_norm(self.method, state))
-                changes.append({k: error_norms.generic_change(k, v) for k, v in of_args.items()})
-            ode = variational.with_passive_tangents(ode_for, of_args, changes, count)
+            norms = [self._state_norm(state), norm]
+            change = {k: error_norms.generic_change(k, v) for k, v in of_args.items()}
+            if change:
+                tangent += 2 * tuple(map(jnp.zeros_like, state))
+                norms += 2 * [error_norms.sensitivity_norm(self.method, state)]
+            ode = variational.with_passive_tangents(ode_for, of_args, change or None, count)
             norm = error_norms.combined(count, *norms)
             found = self._integrated(ode, norm, state + tangent, primals[2])
             return found._replace(states=found.states[:count])

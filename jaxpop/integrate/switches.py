@@ -41,7 +41,7 @@ class Switch(NamedTuple):
 
 
 def find_switches(
-    program: core.ClosedJaxpr, variable_count: int
+    program: core.ClosedJaxpr, variable_count: int, locates_kinks: bool = False
 ) -> tuple[dict[core.Var, Switch], list[core.Var]]:
     """Return the switches by their results, and the values that may have pulses in time.
 
@@ -65,7 +65,7 @@ def find_switches(
         if not (dependence or result in guards) or name in ("eq", "ne", "is_finite"):
             continue
         op = nonsmooth_op(equation)
-        if op and not _is_left_to_error_control(program, equation, op, dependence):
+        if op and (locates_kinks or not _needs_no_event(program, equation, op, dependence)):
             entries = slice(mode_count, mode_count + aval_of(result).size)
             mode_count = entries.stop
             divides_by_time = name == "rem" and Dependence.TIME in operands[1]
@@ -101,7 +101,7 @@ def _may_make_pulse(equation: core.JaxprEqn, operands: Sequence[Dependence]) -> 
     return not (name in _PULSE_FREE or is_low_power or divides_by_state)
 
 
-def _is_left_to_error_control(
+def _needs_no_event(
     program: core.ClosedJaxpr, equation: core.JaxprEqn, op: NonsmoothOp, dependence: Dependence
 ) -> bool:
     """Return whether it is only a kink in the state, for which the steps shorten by themselves."""

@@ -42,28 +42,27 @@ def with_sensitivity(
 
 
 def with_passive_tangents(
-    ode_for: Callable[[Args], HybridODE],
-    args: Args,
-    args_tangents: Sequence[Args | None],
-    variable_count: int,
+    ode_for: Callable[[Args], HybridODE], args: Args, change: Args | None, variable_count: int
 ) -> HybridODE:
-    """Return the ODE with a tangent for each of `args_tangents`, only to control the step size.
+    """Return the ODE with stand-ins for its derivatives, only to control the step size.
 
-    They are not differentiated, and events leave them as they are.
+    The first is a tangent. A `change` of the arguments adds the response to it, and the integral of
+    what it does to the tangent's slope, which is all that a state of zeros shows of it. They are
+    not differentiated, and events leave them as they are.
     """
     count, ode = variable_count, ode_for(args)
-    odes = [
-        with_tangent(ode) if each is None else with_sensitivity(ode_for, args, each)
-        for each in args_tangents
-    ]
 
     def slope(phase: Array, state: State, regime: Regime | None) -> State:
-        starts = range(count, len(state), count)
-        slopes = [
-            each.slope(phase, state[:count] + state[k : k + count], regime)
-            for each, k in zip(odes, starts)
-        ]
-        return slopes[0][:count] + lax.stop_gradient(sum((each[count:] for each in slopes), ()))
+        def pushed(args: Args) -> State:
+            return with_tangent(ode_for(args)).slope(phase, state[: 2 * count], regime)
+
+        both = pushed(args)
+        passive = both[count:]
+        if change is not None:
+            own = state[:count] + state[2 * count : 3 * count]
+            passive += with_sensitivity(ode_for, args, change).slope(phase, own, regime)[count:]
+            passive += jax.jvp(pushed, (args,), (change,))[1][count:]
+        return both[:count] + lax.stop_gradient(passive)
 
     def jump(phase: Array, state: State, transition: Transition) -> State:
         return ode.jump(phase, state[:count], transition) + state[count:]

@@ -16,6 +16,7 @@ from jaxpop.inputs.types import Named, Number, Params
 from jaxpop.integrate.field import Field, FieldArgs
 from jaxpop.integrate.method import choose_method
 from jaxpop.integrate.ode import hybrid_ode
+from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.fingerprint import Digest
@@ -126,24 +127,35 @@ class ContinuousModel(Model):
         return Readings(within, is_later, end), attempts
 
     def _season(
-        self, s: Named, p: Params, length: Array | float
+        self, s: Named, p: Params, length: Array | float, quadrature: Quadrature | None = None
     ) -> tuple[Season[FieldArgs], FieldArgs]:
-        """Return the problem whose phase 1 is this length of time, and its arguments."""
-        parameters = (*p, jnp.asarray(length, float))
-        field = Field(self._slopes_and_guards, tuple(s), parameters)
+        """Return the problem whose phase 1 is this length of time, and its arguments.
+
+        The integrals of a `quadrature` are one more variable, after the others.
+        """
+        parameters, count = (*p, jnp.asarray(length, float)), len(s)
+        method = dataclasses.replace(self._method, meshes=self._meshes())
+        slopes, integrals = self._slopes_and_guards, () if not quadrature else (quadrature.start,)
+        if quadrature:
+            method = method.with_variable(quadrature.start.shape)
+        field = Field(
+            quadrature.added_to(slopes) if quadrature else slopes,
+            (*s, *integrals),
+            parameters,
+            method.locates_kinks,
+        )
         args = field.bind(parameters)
 
         def reset(trigger: Trigger, state: State, args: FieldArgs) -> State:
-            s, p = self._layout.State(*state), self._params_in(args.parameters)
-            return tuple(self._after_impulse(trigger, s, p))
+            s, p = self._layout.State(*state[:count]), self._params_in(args.parameters)
+            return (*self._after_impulse(trigger, s, p), *state[count:])
 
         resets = [functools.partial(reset, each) for each in self._triggers for _ in each.signs]
-        typical_state = tuple(map(jnp.asarray, self._typical_state))
-        method = dataclasses.replace(self._method, meshes=self._meshes())
+        typical_state = (*map(jnp.asarray, self._typical_state), *map(jnp.ones_like, integrals))
         method = method.suited_to(field.convolutions, self._layout.size)
         ode_for = functools.partial(hybrid_ode, field, method, resets, typical_state)
-        is_population = tuple(name in self.populations for name in self.state)
-        return Season(method, ode_for, is_population), args
+        is_population = [name in self.populations for name in self.state] + [False] * len(integrals)
+        return Season(method, ode_for, tuple(is_population)), args
 
     def _params_in(self, parameters: tuple[Array, ...]) -> Params:
         """Name a `Field`'s parameters, and drop the last, which is the season's length."""

@@ -101,9 +101,9 @@ class _Reader:
         self._namespace, self._declared, self._read = namespace, declared, read
 
     def __getattr__(self, name: str) -> Array:
-        value = getattr(self._namespace, name)
+        getattr(self._namespace, name)
         self._read.append(name if name in self._declared else as_declared(name, self._declared))
-        return value
+        return self._namespace._as_read(self._read[-1])
 
 
 class DrivenModel(WrappingModel[Model]):

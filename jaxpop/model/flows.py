@@ -16,6 +16,7 @@ from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.field import FieldArgs
 from jaxpop.integrate.integrator import NO_OUTPUT, Accumulator, Output
 from jaxpop.integrate.poincare import PoincareReturn, Section, poincare_return
+from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.variational import with_transverse_tangent
@@ -26,7 +27,7 @@ from jaxpop.model.continuous import ContinuousModel
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.clock import LOOPS
 from jaxpop.state.frames import TangentFrame
-from jaxpop.state.summary import Measure, Summary, Trajectory
+from jaxpop.state.summary import Measure, Summary, Trajectory, only_means
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -135,7 +136,7 @@ class Flow(ContinuousModel):
             state = both[: len(s)] if self._method.has_one_tangent else end(state, args)
             return state, both[len(s) :]
 
-        if self._method.is_linearised:
+        if self._method.is_linearised or self._method.has_one_tangent:
             linearised = jax.custom_jvp(end)
             linearised.defjvp(jvp)
             return self._layout.State(*linearised(tuple(s), args))
@@ -146,6 +147,8 @@ class Flow(ContinuousModel):
     ) -> tuple[Named, Summary[Array]]:
         """Return the next state, and a summary whose means and variations are sums over a loop."""
         unit, named = self._time_unit(s, p), self._layout.State._make
+        if self._method.has_quadrature:
+            return self._loop_with_quadrature(s, p, measure, unit)
         season, args = self._season(s, p, unit)
         accumulator = summary_accumulator(lambda _, state: measure(named(state), {}), tuple(s))
         end = self._next_return(season, tuple(s), args, accumulator)
@@ -155,6 +158,19 @@ class Flow(ContinuousModel):
             misses=jnp.asarray(end.is_missed, float),
         )
         return named(end.state), summary
+
+    def _loop_with_quadrature(
+        self, s: Named, p: Params, measure: Measure, unit: Array
+    ) -> tuple[Named, Summary[Array]]:
+        # The time is an integral too: the phase at which a trigger ends a loop has no derivative.
+        def measured(_: Array, state: State) -> Array:
+            return jnp.append(measure(s._make(state), {}), 1.0)
+
+        quadrature = Quadrature.of(measured, tuple(s), self._method)
+        season, args = self._season(s, p, unit, quadrature)
+        *variables, last = self._next_return(season, (*s, quadrature.start), args, NO_OUTPUT).state
+        sums = unit * quadrature.integrals(last)
+        return s._make(variables), only_means(sums[:-1])._replace(loop_time=sums[-1])
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         time = self._year_with_summary(s, p, lambda *_: jnp.zeros(0))[1].year_time
@@ -183,7 +199,7 @@ class Flow(ContinuousModel):
         accumulator: Accumulator[Output],
     ) -> PoincareReturn[Output]:
         """Integrate to the section. One tangent may follow the variables in `state`."""
-        count, method, ode = len(self.state), season.method, season.ode_for(args)
+        count, method, ode = len(season.is_population), season.method, season.ode_for(args)
         height = functools.partial(self._height, p=self._params_in(args.parameters))
         section = Section(height, self._drops, ode.slope, self._needs_section and not self.angles)
         norm = error_norms.oscillation_norm(method, season.is_population, state[:count])
@@ -195,7 +211,7 @@ class Flow(ContinuousModel):
 
     def _height(self, state: State, slope: State, p: Params) -> Array:
         """Return the function that rises through zero at the section."""
-        layout = self._layout
+        layout, state, slope = self._layout, state[: len(self.state)], slope[: len(self.state)]
         if self._section is not None:
             return self._number_from("the section", self._section, layout.State(*state), p)
         heights = -layout.flatten(slope)
@@ -209,9 +225,8 @@ class Flow(ContinuousModel):
         """Return whether an impulse lowers the section's variable, which leaves a maximum."""
         if self._section is not None:
             return jnp.zeros((), bool)
-        return (
-            self._at_section_index(self._layout.flatten(after) - self._layout.flatten(before)) < 0
-        )
+        rise = self._layout.flatten(after) - self._layout.flatten(before)
+        return self._at_section_index(rise[: self._layout.size]) < 0
 
     def _at_section_index(self, values: Array) -> Array:
         is_it = np.arange(len(values)) == self._section_index

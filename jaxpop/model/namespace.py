@@ -12,6 +12,7 @@ from jaxpop.inputs.names import UnknownName, as_declared, unknown_name
 from jaxpop.inputs.types import Derived, Number
 from jaxpop.jaxprs.callback import is_traced
 from jaxpop.jaxprs.tracing import call_traced
+from jaxpop.model.drivers import typed_key
 from jaxpop.state.layout import Layout, real_array
 
 Value = float | np.ndarray | Derived
@@ -22,6 +23,7 @@ class Declaration(Protocol):
 
     name: str
     populations: tuple[str, ...]
+    _key_names: tuple[str, ...]
 
     @property
     def state(self) -> Mapping[str, Value]: ...
@@ -64,10 +66,15 @@ class Namespace:
         name = name if name in self._definitions else as_declared(name, self._definitions)
         if name not in self._known:
             self._known[name] = self._work_out(name)
-        return self._known[name]
+        return self._as_read(name) if self._waiting else self._known[name]
 
     def __getitem__(self, name: str) -> jax.Array:
         raise TypeError(f"parameters are read with a dot: write p.{name}, not p[{name!r}]")
+
+    def _as_read(self, name: str) -> Any:
+        """Return a known value as a user's function gets it. To us a key is a few floats."""
+        value = self._known[name]
+        return typed_key(value) if name in self._model._key_names else value
 
     def _is_given(self, name: str) -> bool:
         """Return whether its value is its definition: it is not derived, nor is an entry set."""

@@ -13,6 +13,7 @@ from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import finite_number
 from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
 from jaxpop.integrate.dense_output import summary_accumulator
+from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
@@ -23,7 +24,7 @@ from jaxpop.model.drivers import WEEKLY_DRAWS
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import has_nan, nan_where
-from jaxpop.state.summary import Measure, Readings, Summary, Trajectory, with_jump
+from jaxpop.state.summary import Measure, Readings, Summary, Trajectory, only_means, with_jump
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -123,12 +124,17 @@ class SeasonalODE(ContinuousModel):
     def _year_with_summary(
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
-        season, args = self._season(s, p, self._duration(p))
         named, length = self._layout.State._make, self._duration(p)
 
         def measured(phase: Number, state: Iterable[Array]) -> Array:
             return measure(named(state), self._driven_at(phase * length))
 
+        if self._method.has_quadrature:
+            quadrature = Quadrature.of(measured, tuple(s), self._method)
+            season, args = self._season(s, p, length, quadrature)
+            *variables, last = season.end((*s, quadrature.start), args)
+            return self._after_event(named(variables), p), only_means(quadrature.integrals(last))
+        season, args = self._season(s, p, length)
         accumulator = summary_accumulator(measured, tuple(s))
         end, summary = season.end_with_output(tuple(s), args, accumulator)
         following = self._after_event(named(end), p)

@@ -52,7 +52,7 @@ def over_whole_repeats(
         name = next(name for name, driver in driven.inputs.items() if driver._is_random)
         raise ValueError(
             f"there are no cycles under the random driver {name!r}; hold it still with "
-            f"params={{{name!r}: 0}}, or find where `lyapunov` or `invasion` changes sign in a scan"
+            f"params={{{name!r}: 0}}, or use jp.threshold or a scan for the zeros of its exponents"
         )
     if varied := driven._timing.intersection(varying):
         raise ValueError(f"{min(varied)!r} sets when the drivers repeat, so no cycle can follow it")

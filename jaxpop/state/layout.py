@@ -132,6 +132,8 @@ def real_array(source: str, value: object) -> jax.Array:
     """Convert what a user's function returned to the working precision. `source` opens an error."""
     try:
         array = jnp.asarray(value)
+    except jax.errors.JAXTypeError:
+        raise
     except (TypeError, ValueError):
         raise TypeError(f"{source} a {type(value).__name__}; return real numbers") from None
     if jnp.iscomplexobj(array):

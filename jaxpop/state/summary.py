@@ -39,6 +39,12 @@ class Summary(NamedTuple, Generic[Numbers]):
         return self.loop_time
 
 
+def only_means(means: jax.Array) -> Summary[jax.Array]:
+    """Return the summary of a stretch of continuous time in which nothing else was measured."""
+    unknown = jnp.full_like(means, jnp.nan)
+    return Summary(means, unknown, unknown, unknown)
+
+
 def with_more_variation(summary: Summary[jax.Array], more: jax.Array) -> Summary[jax.Array]:
     before = summary.variation
     return summary._replace(variation=more if before is None else before + more)
