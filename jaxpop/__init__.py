@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from jaxpop.scans.classify import classify as classify
     from jaxpop.scans.coexistence.attractors import attractors as attractors
     from jaxpop.scans.coexistence.sweep import sweep as sweep
+    from jaxpop.scans.long_run import long_run as long_run
     from jaxpop.scans.orbit import orbit as orbit
     from jaxpop.scans.risk import risk as risk
     from jaxpop.scans.samples import maxima as maxima
@@ -63,6 +64,7 @@ _HOMES = {
     "classify": "scans.classify",
     "follow": "bifurcation.curves.follow",
     "load": "scans.store.results",
+    "long_run": "scans.long_run",
     "maxima": "scans.samples",
     "orbit": "scans.orbit",
     "read_xpp": "xpp.reader",

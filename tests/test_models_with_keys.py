@@ -84,3 +84,14 @@ def test_classes_that_feed_each_other_by_draws_are_a_mesh():
 
     system = FlatSystem(jp.Map(step, state={"n": np.ones(20)}))
     assert not system.space.is_apart.any()
+
+
+def test_a_derived_value_may_draw_from_a_key():
+    model = jp.Map(
+        lambda s, p: 0.5 * s.x + p.arrivals,
+        state={"x": 0.5},
+        params={"arrivals": lambda p: jax.random.uniform(p.key)},
+        drivers={"key": jp.Noise("key")},
+    )
+    point = jp.classify(model)
+    assert abs(point.mean_x - 1) < 4 * point.error_mean_x < 0.05

@@ -320,7 +320,7 @@ def test_a_sweep_under_weak_noise_shows_hysteresis():
         (lambda: jp.classify(RICKER, seed=-1), "seed must be from 0"),
         (lambda: jp.classify(RICKER, spectrum=1), "only the largest exponent"),
         (lambda: RICKER.advance(), "the driver 'z' has a value only in the years of a run"),
-        (lambda: jp.threshold(RICKER, "r", (1, 3)), "no cycles under the random driver 'z'"),
+        (lambda: jp.branch(RICKER, "r", (1, 3)), "no cycles under the random driver 'z'"),
         (lambda: jp.classify(RICKER, initial={"x": lambda p: p.z}), "the start of 'x' is fixed"),
         (
             lambda: jp.Map(lambda s, p: s.x, state={"x": 1}, drivers={"z": 0.1}),

@@ -10,6 +10,7 @@ import jaxpop as jp
 from jaxpop import Bifurcation
 from jaxpop.bifurcation import hessians
 from jaxpop.bifurcation.numerics import family
+from tests.flows import ROSSLER
 
 HARVESTED = jp.Map(
     lambda s, p: s.x * (1 - p.h) * jnp.exp(p.r * (1 - s.x / p.K)) + p.inflow + p.a * p.b,
@@ -391,7 +392,16 @@ def test_a_forcing_that_is_off():
         return jp.threshold(model, "r", (0.5, -0.5), params={"eps": eps}).value
 
     second = jax.jit(jax.vmap(jax.hessian(value)))(np.array([0.0, 0.5]))
-    np.testing.assert_allclose(second, [np.nan, -1], rtol=1e-6)
+    np.testing.assert_allclose(second, -1, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_flip_of_a_limit_cycle():
+    def numbers(v):
+        found = jp.threshold(ROSSLER, "c", (2.5, 3.5), params={"a": v[0], "b": v[1]})
+        return jnp.stack([found.value, *found.state.values()])
+
+    assert_hessians_match_differences(numbers, [0.2, 0.2], 1e-6, step=2e-3)
 
 
 @pytest.mark.slow

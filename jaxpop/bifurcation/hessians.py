@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from jaxpop.bifurcation.defining_system import DefiningSystem, second_derivatives_of
-from jaxpop.bifurcation.implicit import Places, Solved
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import host_float64
 from jaxpop.bifurcation.search import FoundThresholds, Seed, is_imperfect, parameter_sizes
 from jaxpop.jaxprs.callback import called_back
+from jaxpop.jaxprs.implicit import Places, Solved
 
 
 class Differentiable(NamedTuple):
@@ -69,6 +69,7 @@ def _by_pairs(
     family: Family, name: str, solved: SolvedThreshold, pairs: np.ndarray
 ) -> Differentiable:
     """Return the second derivatives of rows of thresholds, with an axis for the pairs."""
+    family = family.for_second_derivatives()
     step_times, is_found = solved.context.step_time, np.isfinite(solved.values.value)
     hessians = _unknown(family, len(is_found), len(pairs))
     for step_time in np.unique(step_times[is_found]):
@@ -90,9 +91,6 @@ def _of_found(
     reach = parameter_sizes(seed.critical)[:, pairs].prod(axis=-1)
     is_undefined = is_imperfect(second.imperfection * reach, defining.tolerance)
     is_undefined |= ~np.isfinite(slopes.value[:, pairs]).all(axis=-1)
-    if family.system.is_continuous and not family.system.clock.is_uneven:
-        # A season's steps suit its first derivatives, and may pass over a forcing that is off.
-        is_undefined |= (seed.critical.values[:, pairs] == 0).any(axis=-1)
     undefined = np.where(is_undefined, np.nan, 0.0)
 
     # The block's trace is 2 cos(2π rotation).

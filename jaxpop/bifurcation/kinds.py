@@ -25,11 +25,13 @@ class Bifurcation(IntEnum):
     """A flow's equilibrium gains or loses a limit cycle. A pair of eigenvalues is imaginary."""
     PITCHFORK = 6
     """Two mirror images branch off it, or merge into it. The multiplier is 1."""
+    CHAOS = 9
+    """Under random drivers: the exponent crosses zero, and chaos begins or ends."""
 
     @property
     def label(self) -> str:
         people = {Bifurcation.NEIMARK_SACKER: "Neimark–Sacker", Bifurcation.HOPF: "Hopf"}
-        return people.get(self, self.name.lower())
+        return (people | {Bifurcation.CHAOS: "onset of chaos"}).get(self, self.name.lower())
 
 
 #: The attributes by which other programs read a variable of these.

@@ -54,6 +54,8 @@ class Threshold:
         sensitivity: Every other free parameter → d value / d parameter, in its shape. The entry
             that was varied has 0.
         elasticity: The same in relative terms, d ln value / d ln parameter.
+        error: Under random drivers, the standard error of `value`; otherwise NaN.
+        sensitivity_error: Under random drivers, that of each sensitivity; otherwise None.
 
     Examples:
         >>> onset = jp.threshold(jp.models.logistic(), "r", (2, 4))
@@ -75,9 +77,12 @@ class Threshold:
     supercritical: bool | jax.Array
     sensitivity: dict[str, Number]
     elasticity: dict[str, Number]
-    _family: Family
-    _seed: Seed
+    #: None under random drivers, which leave no cycle to continue.
+    _family: Family | None
+    _seed: Seed | None
     frequency: Number = np.nan
+    error: Number = np.nan
+    sensitivity_error: dict[str, Number] | None = None
 
     # A type checker that saw this would allow any attribute.
     if not TYPE_CHECKING:
@@ -94,6 +99,8 @@ class Threshold:
             return f"{self.name} = {self.value}, kind {self.kind}"
         kind = Bifurcation(int(self.kind))
         words = kind.label
+        if self._family is None:
+            return f"{self.name} = {self.value:.6g} ± {self.error:.2g}: {words}, under noise"
         if kind == Bifurcation.TRANSCRITICAL and self.coefficient > 0 and not self.supercritical:
             words = f"backward {words}"
         elif kind >= Bifurcation.FLIP and (
@@ -110,13 +117,13 @@ class Threshold:
 _DATA_FIELDS = [each.name for each in fields(Threshold) if each.name not in ("name", "_family")]
 
 
-def _flatten(found: Threshold) -> tuple[list[tuple[GetAttrKey, object]], tuple[str, Family]]:
-    parts = ((GetAttrKey(name), vars(found)[name]) for name in _DATA_FIELDS)
+def _flatten(found: Threshold) -> tuple[list[tuple[GetAttrKey, object]], tuple[str, Family | None]]:
+    parts = ((GetAttrKey(name), object.__getattribute__(found, name)) for name in _DATA_FIELDS)
     children = [(key, v.in_pytree() if isinstance(v, Deferred) else v) for key, v in parts]
     return children, (found.name, found._family)
 
 
-def _unflatten(static: tuple[str, Family], children: Iterable[Any]) -> Threshold:
+def _unflatten(static: tuple[str, Family | None], children: Iterable[Any]) -> Threshold:
     return Threshold(name=static[0], _family=static[1], **dict(zip(_DATA_FIELDS, children)))
 
 

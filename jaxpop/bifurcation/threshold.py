@@ -13,15 +13,16 @@ from jax import Array
 
 from jaxpop.bifurcation import failures
 from jaxpop.bifurcation.hessians import Differentiable, as_solved, hessians_of
-from jaxpop.bifurcation.implicit import slopes_with_derivatives, with_derivatives, without_slopes
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, host_float64, pose
 from jaxpop.bifurcation.result import Deferred, Threshold
 from jaxpop.bifurcation.search import FoundThresholds, SearchResult, hopf_range, search
+from jaxpop.bifurcation.stochastic.threshold import is_random, stochastic_threshold
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.types import Number, Values
 from jaxpop.jaxprs.callback import called_back, is_staged, is_traced
+from jaxpop.jaxprs.implicit import slopes_with_derivatives, with_derivatives, without_slopes
 from jaxpop.model.base import Model
 
 
@@ -34,6 +35,7 @@ def threshold(
     initial: Values = None,
     period: int | None = None,
     steps: int | None = None,
+    seed: int = 0,
     device: str = "auto",
 ) -> Threshold:
     """Find where the cycle that is stable at `start` first loses stability on the way to `stop`.
@@ -42,6 +44,9 @@ def threshold(
     and the values in `params` and `initial` may be traced. By the implicit function theorem,
     `value`, `state`, `rotation` and `frequency` have first and second derivatives, and
     `sensitivity` and `elasticity` have first ones. Any other derivative is NaN.
+
+    Under random drivers it finds where a growth rate when rare, or the exponent, first crosses
+    zero. `value` then has a standard `error` and first derivatives.
 
     Args:
         model: Any model. Of a `Flow`, the equilibrium or limit cycle is followed that the orbit
@@ -56,6 +61,8 @@ def threshold(
         steps: The fewest continuation steps across the range: 200 by default, or 12 if a year is
             costly. Steps shorten by themselves as a multiplier nears the unit circle, and more
             values are checked between them. Raise it to find a narrower window of instability.
+            Under random drivers, the range is scanned in 32 steps by default.
+        seed: Chooses the draws of random drivers.
         device: Where the model runs: "cpu", which "auto" means here, or "gpu". The search itself
             is steered from the host, so only a very large state could gain from a GPU.
 
@@ -75,6 +82,10 @@ def threshold(
     """
     check_precision(span, params, initial)
     with host_float64():
+        if is_random(model, name, params, initial):
+            if period is not None:
+                raise ValueError("there are no cycles under random drivers; leave out the period")
+            return stochastic_threshold(model, name, span, params, initial, steps, seed, device)
         problem = pose(model, name, span, params, initial, period, steps, device)
         if period == 1 and problem.family.reported_period(period) == 0:
             warnings.warn(failures.EQUILIBRIUM_INSTEAD, stacklevel=2)

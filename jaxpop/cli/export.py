@@ -128,7 +128,11 @@ def columns_of(ds: "xr.Dataset", kinds: type[IntEnum] = Kind) -> Iterator[tuple[
         values = variable.compute().set_dims(sizes | extra_sizes).values
         for index in np.ndindex(*extra_sizes.values()):
             part = values[(..., *index)]
-            label = f"{name}{list(index) or ''}"
+            places = [
+                str(ds[dim].values[k] if dim == "parameter" else k)
+                for dim, k in zip(extra_sizes, index)
+            ]
+            label = f"{name}[{', '.join(places)}]" if places else str(name)
             yield label, names[part] if name == "kind" else part
 
 

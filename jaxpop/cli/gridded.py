@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,16 @@ def add_spectrum_argument(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         type=lambda text: int(text) if text.isdecimal() else text,
         help="add the K largest Lyapunov exponents, or `all`, and the Kaplan–Yorke dimension",
+    )
+
+
+def add_gradients_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--gradients",
+        metavar="NAMES",
+        # A comma in brackets belongs to an entry, such as A[0,1].
+        type=lambda text: text if text == "all" else re.split(r",(?![^\[]*\])", text),
+        help="add derivatives of the means and exponents by these parameters, as in h,r; or `all`",
     )
 
 

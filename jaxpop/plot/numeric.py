@@ -76,7 +76,10 @@ def variable(
     if not isinstance(ds, xr.Dataset):
         raise TypeError(f"expected the Dataset of a result, not {type(ds).__name__}; see jp.load")
     name = variable_named(ds, name)
-    return draw_variable(ds, name, ax, Scale(name, limits, log), legend)
+    title = name
+    if name.startswith("gradient_") and "parameter" in ds.coords and ds["parameter"].size == 1:
+        title = f"d {name.removeprefix('gradient_')} / d {ds['parameter'].item()}"
+    return draw_variable(ds, name, ax, Scale(title, limits, log), legend)
 
 
 def risk(

@@ -47,8 +47,9 @@ class Runner:
         batches: Iterable[Given],
         count: int,
         on_finished: Callable[[int], object] = lambda finished: None,
+        length: int = 0,
     ) -> Generator[tuple[Given, Found], None, None]:
-        """Yield each of `count` batches with its result, in order.
+        """Yield each of `count` batches with its result, in order. `length` is the first stage's.
 
         Batches are drawn only a little ahead of the results. Close the iterator to stop the work.
         """
@@ -63,7 +64,7 @@ class Runner:
         def work(given: Given) -> Found:
             context = idle.get()
             try:
-                return kernels.results(given, 0, context)
+                return kernels.results(given, length, context)
             finally:
                 idle.put(context)
 

@@ -10,13 +10,15 @@ from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.numbers import finite_array
 from jaxpop.inputs.types import Derived, Values
+from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model
 from jaxpop.model.setting import check_places
 from jaxpop.scans.draw_table import DrawsLike
+from jaxpop.scans.gradients.request import Gradients
 from jaxpop.scans.grid import Grid, Rows
 from jaxpop.scans.parameter_draws import take_draws
 from jaxpop.scans.running import run
-from jaxpop.scans.scan import Scan, scan_blueprint
+from jaxpop.scans.scan import UNTRACEABLE, scan_of
 from jaxpop.scans.study import CriteriaLike, Spectrum, Study
 from jaxpop.scans.variables import check_names_unused, rename_reserved_axes
 
@@ -29,6 +31,7 @@ def classify(
     draws: DrawsLike = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
+    gradients: Gradients = None,
     seed: int = 0,
     progress: bool | None = False,
     device: str = "auto",
@@ -48,10 +51,12 @@ def classify(
         >>> print(f"{point.mean_x:.4f} {point.lyapunov:.4f}")
         0.6000 -0.6931
     """
+    if is_traced((params, initial)):
+        raise TypeError(UNTRACEABLE)
     shapes = FlatSystem(model).model._shapes
     params, initial = as_dict("params", params), as_dict("initial", initial)
     check_places(model, params, initial)
-    zipped = _take_arrays(params, shapes) | _take_arrays(initial, shapes)
+    zipped = take_arrays(params, shapes) | take_arrays(initial, shapes)
     zipped, params = rename_reserved_axes(zipped, params)
     lengths = {name: len(values) for name, values in zipped.items()}
     if len(set(lengths.values())) > 1:
@@ -64,12 +69,12 @@ def classify(
     grid = Grid({}, rows=[points, *drawn])
     study = Study(model, params, initial, grid.varying, criteria, spectrum, seed)
     check_names_unused(grid.varying, {}, points.dimension)
-    job = Scan(study, scan_blueprint(study, grid), grid.values)
+    job = scan_of(study, grid, gradients, precision)
     result = run(job, progress=progress, device=device, precision=precision, kernel=kernel)
     return result if zipped else result.isel(point=0)
 
 
-def _take_arrays(
+def take_arrays(
     given: dict[str, ArrayLike | Derived], shapes: Mapping[str, tuple[int, ...]]
 ) -> dict[str, np.ndarray]:
     """Remove, and return, the entries that have one value for each point."""

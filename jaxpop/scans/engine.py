@@ -4,11 +4,13 @@ from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxpop.analyses.attractor.classifier import Classifier, InitialValues
 from jaxpop.analyses.attractor.record import Result, per_unit_time
 from jaxpop.analyses.criteria import Criteria, criteria_in
+from jaxpop.analyses.gradients.computation import GradientAnalysis, GradientRun
 from jaxpop.analyses.recurrence import Distances, NearestPass, StartAndTarget
 from jaxpop.analyses.spectrum import LyapunovSpectrum, OnAttractor
 from jaxpop.analyses.yearly import YearlyAnalysis, YearlyRun
@@ -24,6 +26,13 @@ State = TypeVar("State")
 Found = TypeVar("Found")
 #: Rows of starts, and of parameters.
 Batch = tuple[np.ndarray, np.ndarray]
+#: Rows with gradients are wide, and a table of more numbers takes longer to fill than to run.
+_IN_CACHE = 2**19
+
+
+def rows_of(arrays: Given, rows: np.ndarray) -> Given:
+    """Return some rows of each array. One that was broadcast is not copied."""
+    return jax.tree.map(lambda each: each[rows] if each.strides[0] else each[: len(rows)], arrays)
 
 
 class Engine:
@@ -71,6 +80,19 @@ class Engine:
 
     def run(self, analysis: YearlyAnalysis[Given, State, Found], years: int, given: Given) -> Found:
         return self.runner.run(YearlyRun(analysis, given, self.seed), years, given)
+
+    def differentiate(
+        self, analysis: GradientAnalysis[Given, Found], years: int, given: Given, rows: np.ndarray
+    ) -> Generator[tuple[np.ndarray, Found], None, None]:
+        """Yield some of the chosen rows at a time, with their results."""
+        computation = GradientRun(analysis, given, self.seed)
+        width = sum(each.size for each in jax.tree.leaves(computation.blank()))
+        most = max(_IN_CACHE // width, 16 * self.backend.tile, self.backend.least_batch)
+        parts = np.array_split(rows, -(-len(rows) // most))
+        batches = (rows_of(given, part) for part in parts)
+        with closing(self.runner.stream(computation, batches, len(parts), length=years)) as results:
+            for part, (_, found) in zip(parts, results):
+                yield part, found
 
     def nearest_pass(self, years: int, orbits: StartAndTarget[np.ndarray]) -> Distances[np.ndarray]:
         orbits = orbits._replace(start=self._above_underflow(orbits.start))

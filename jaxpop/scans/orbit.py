@@ -19,12 +19,12 @@ from jaxpop.jaxprs.callback import is_staged, is_traced
 from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.setting import check_places
 from jaxpop.placement import on_device, on_host
-from jaxpop.scans.classify import _take_arrays
+from jaxpop.scans.classify import take_arrays
 from jaxpop.scans.limits import check_fits
 from jaxpop.scans.solve import checked_times, readings
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import index_dimensions
-from jaxpop.scans.yearly_path import follow as follow
+from jaxpop.scans.yearly_path import follow
 
 _MOMENTS = 64
 _NOT_TRACEABLE = (
@@ -111,7 +111,7 @@ def _study(
     """Return the study, and the values that are given for each point."""
     check_places(model, params, initial)
     shapes, study = model._shapes, functools.partial(Study, seed=seed, finds_totals=finds_totals)
-    zipped = _take_arrays(params, shapes) | _take_arrays(initial, shapes)
+    zipped = take_arrays(params, shapes) | take_arrays(initial, shapes)
     if new := {n: v for n, v in zipped.items() if n not in shapes and not entry_in(n)}:
         # A name of the caller's own may be one array, which a derived value reads whole.
         rest = {name: values for name, values in zipped.items() if name not in new}

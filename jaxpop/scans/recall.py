@@ -41,8 +41,8 @@ def study_of_scan(
     Of a sweep or of `attractors`, it is the study that all directions or starts share.
     """
     record = {key: _recorded(ds, key) for key in _RECORDED}
-    # `index` counts a spectrum's exponents, unless it is an axis.
-    ds = ds.drop_vars({*LAYERS, "index"} - {*record["axes"]}, errors="ignore")
+    # `index` counts a spectrum's exponents and `parameter` names gradients, unless they are axes.
+    ds = ds.drop_vars({*LAYERS, "index", "parameter"} - {*record["axes"]}, errors="ignore")
     check_is_plain(ds, axes)
     sliced = _sliced(ds)
     # A drawn array that the model lacks varied by entries, and a formula's digest has all names.

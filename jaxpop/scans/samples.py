@@ -15,10 +15,10 @@ from jaxpop.placement import on_host
 from jaxpop.runtime.choices import Choices
 from jaxpop.scans.grid import Grid
 from jaxpop.scans.limits import check_fits
-from jaxpop.scans.orbit import follow
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import rename_reserved_axes
+from jaxpop.scans.yearly_path import follow
 
 #: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
 _MOMENTS = 128

@@ -1,6 +1,7 @@
 """The attractor at every point of a grid."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from typing import Unpack
@@ -9,9 +10,13 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.inputs.types import Axes, Values
+from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model
 from jaxpop.scans.draw_table import DrawsLike
-from jaxpop.scans.engine import Engine
+from jaxpop.scans.engine import Batch, Engine
+from jaxpop.scans.gradients.measuring import measured_gradients
+from jaxpop.scans.gradients.request import GradientRequest, Gradients
+from jaxpop.scans.gradients.variables import PARAMETER, describe_gradients, gradient_columns
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
@@ -27,6 +32,10 @@ from jaxpop.scans.variables import (
     spectrum_coordinate,
 )
 
+UNTRACEABLE = (
+    "a Dataset cannot be made under jit, vmap or grad; use jp.long_run there, or ask for "
+    "derivatives with gradients=..."
+)
 _FEWEST_CHUNKS, _SMALLEST_CUT = 8, 512
 
 
@@ -39,6 +48,7 @@ def scan(
     draws: DrawsLike = None,
     criteria: CriteriaLike = None,
     spectrum: Spectrum = None,
+    gradients: Gradients = None,
     seed: int = 0,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
@@ -57,6 +67,9 @@ def scan(
         criteria: A `Criteria`, or a dict of the fields to change.
         spectrum: How many Lyapunov exponents to add as `exponents`, or "all". The Kaplan–Yorke
             `dimension` comes with them.
+        gradients: Names of parameters, or "all". Each mean, gain and exponent, and `rotation`, then
+            has a `gradient_<variable>` along `parameter`. It is NaN on chaos, and where it has not
+            converged.
         seed: Chooses the draws of random drivers. All points see the same ones.
         options: Where and how to run: the keywords below.
 
@@ -79,19 +92,29 @@ def scan(
         >>> ds.period.values.tolist()
         [1, 2, 4]
     """
+    if is_traced((axes, params, initial)):
+        raise TypeError(UNTRACEABLE)
     axes, params = rename_reserved_axes(axes, params)
     drawn, params = take_draws(draws, model, params, initial, axes)
     grid = Grid(axes, held=model if options.get("store") is None else None, rows=drawn)
     study = Study(model, params, initial, grid.varying, criteria, spectrum, seed)
-    return run(Scan(study, scan_blueprint(study, grid), grid.values), **options)
+    return run(scan_of(study, grid, gradients, options.get("precision")), **options)
 
 
-def scan_blueprint(study: Study, grid: Grid) -> Blueprint:
-    """Return all of a scan's result but its values."""
+def scan_of(study: Study, grid: Grid, gradients: Gradients, precision: str | None) -> "Scan":
+    """Return the job that classifies every point of a grid."""
     variables = describe(study.system, grid.coords, study.spectrum)
-    check_names_unused(grid.coords, variables)
     coords = {**grid.coords, **spectrum_coordinate(study.spectrum)}
-    return Blueprint(grid.sizes, coords, variables, attributes_of(study, grid))
+    request, record = None, {}
+    if gradients is not None:
+        if precision == "float32":
+            raise ValueError("gradients need float64; leave out the precision")
+        request = GradientRequest(study, gradients)
+        variables |= describe_gradients(study.system, variables, len(request.names))
+        coords[PARAMETER], record["gradients"] = np.array(request.names), request.names
+    check_names_unused(grid.coords, variables)
+    blueprint = Blueprint(grid.sizes, coords, variables, attributes_of(study, grid, **record))
+    return Scan(study, blueprint, grid.values, request)
 
 
 class Scan(Job):
@@ -102,7 +125,9 @@ class Scan(Job):
         study: Study,
         blueprint: Blueprint,
         values_in: Callable[[Region], Mapping[str, np.ndarray]],
+        request: GradientRequest | None = None,
     ) -> None:
+        self._request = request
         self.study, self.blueprint, self._values_in = study, blueprint, values_in
         shape = tuple(blueprint.sizes.values())
         # Even a small grid is cut up, so that shards and workers can share it.
@@ -122,12 +147,23 @@ class Scan(Job):
         together = max(1, points // math.prod(self.chunk))
         firsts = range(0, len(due), together)
 
-        def batch(first: int) -> tuple[np.ndarray, np.ndarray]:
-            return self.study.points(*joined_values(self._values_in, due[first : first + together]))
+        def varying(first: int) -> tuple[dict[str, np.ndarray], int]:
+            return joined_values(self._values_in, due[first : first + together])
+
+        under_way: deque[Batch] = deque()
+
+        def batch(first: int) -> Batch:
+            under_way.append(self.study.points(*varying(first)))
+            return under_way[-1]
 
         with closing(engine.classify(map(batch, firsts), len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
                 values = columns(self.study.system, result, self.blueprint.coords)
+                rows = under_way.popleft()
                 if self.study.spectrum:
-                    values |= measured_spectrum(engine, self.study.spectrum, result, *batch(first))
+                    values |= measured_spectrum(engine, self.study.spectrum, result, *rows)
+                if request := self._request:
+                    directions = request.directions(*varying(first))
+                    found = measured_gradients(engine, request.varied, directions, result, rows)
+                    values |= gradient_columns(self.study.system, result, found)
                 yield from by_region(values, due[first : first + together])

@@ -98,7 +98,7 @@ class Study:
             parts = self.setting.rows(values, count)
         size = len(self.setting.model.state)
         starts, thetas = as_rows(parts[:size], count), as_rows(parts[size:], count)
-        self._check(thetas)
+        self.check(thetas)
         return starts, thetas
 
     def as_given(self, params: Mapping[str, Any] | None = None) -> Arguments:
@@ -111,7 +111,9 @@ class Study:
             model, params = model.as_given(params)
         return Arguments(model, dict(params), initial)
 
-    def _check(self, thetas: np.ndarray) -> None:
+    @on_host()
+    def check(self, thetas: np.ndarray) -> None:
+        """Refuse rows of parameters that a driver cannot take, or whose forcing does not repeat."""
         if isinstance(model := self.system.model, DrivenModel):
             p = model._parameter_layout.unflatten(thetas if thetas.strides[0] else thetas[:1])
             for name, driver in model.inputs.items():

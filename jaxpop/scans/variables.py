@@ -90,7 +90,7 @@ def describe(
         renamable["duration"] = Variable(np.float64, {"long_name": "time round a limit cycle"})
     for name in system.model.populations:
         renamable[f"present_{name}"] = Variable(np.bool_, {"long_name": f"{name} persists"})
-    for title, name in _gains(system).items():
+    for title, name in gain_names(system).items():
         meaning = f"mean {'turns' if name in system.model.angles else 'gain'} of {name} per {unit}"
         renamable[title] = Variable(np.float64, {"long_name": meaning}, along[name])
     meaning = "period at which a disturbance rings" + ", in years" * (not system.clock.is_uneven)
@@ -145,7 +145,7 @@ def columns(
     if summary.loop_time is not None:
         loops = np.where(result.kind == Kind.PERIODIC, result.period, np.nan)
         values["duration"] = loops * summary.loop_time
-    for title, name in _gains(system).items():
+    for title, name in gain_names(system).items():
         gains = np.full(result.state.shape, np.nan)
         gains[:, system.space.gaining] = summary.gains
         values[title] = getattr(layout.unflatten(gains), name)
@@ -165,7 +165,7 @@ def _without(
         values[title] = np.where(where, np.nan, values[title])
 
 
-def _gains(system: "FlatSystem") -> dict[str, str]:
+def gain_names(system: "FlatSystem") -> dict[str, str]:
     """Map the name of each gain or winding number in a result to its state variable."""
     accumulates, places = system.space.accumulates, system.space.layout.slices
     totals = {f"gain_{name}": name for name, place in places.items() if accumulates[place].any()}

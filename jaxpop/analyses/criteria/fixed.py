@@ -206,3 +206,22 @@ LAGS = 12
 SPECTRUM_SHARE, LEAST_SPECTRUM_YEARS = 1 / 4, 1024
 #: A spectrum's logarithm has a sampling error of about twice the root of its order over its years.
 PEAK_MARGIN = 4
+
+# Gradients. A gradient is measured by itself, or by its variable's size over its parameter's if
+# that is more: so these bound the errors of elasticities.
+
+#: The most by which two windows on a curve may differ, or a cycle's tangent fail to close.
+GRADIENT_TOLERANCE = 2e-5
+#: How nearly the exponent that is differentiated must be the one that was reported.
+SAME_EXPONENT = 1e-4
+#: The same for a mean along a curve, over its size.
+SAME_MEAN = 1e-2
+#: In first rounds: the years of the first run along a path. Each later one is so many times longer.
+FIRST_PATH, PATH_GROWTH = 32, 4
+#: One batch that has this share of the scatter shows a heavy tail, which has no standard error.
+MOST_BATCH_SHARE = 1 / 4
+#: The relative change of a parameter over which a path's derivative is checked for missed jumps:
+#: under noise; and on a curve, which a greater one would take across tongues.
+NOISY_CHECK_STEP, CURVE_CHECK_STEP = 2e-2, 1e-3
+#: That check may miss this share beyond the error.
+MISSED_SHARE = 1e-4

@@ -50,16 +50,16 @@ class Batches(NamedTuple):
         centre = self.total / fixed.BATCHES
         lagged = self.products - centre * (2 * self.total - self.last)
         lagged += (fixed.BATCHES - 1) * centre**2
-        ratio = lagged / jnp.where(self._scatter > 0, self._scatter, 1)
+        ratio = lagged / jnp.where(self.scatter > 0, self.scatter, 1)
         return jnp.clip(ratio, 0, 1 - 1 / fixed.BATCHES)
 
     @property
     def error(self) -> Array:
         inflation = (1 + self.correlation) / (1 - self.correlation)
-        return jnp.sqrt(self._scatter * inflation / (fixed.BATCHES * (fixed.BATCHES - 1)))
+        return jnp.sqrt(self.scatter * inflation / (fixed.BATCHES * (fixed.BATCHES - 1)))
 
     @property
-    def _scatter(self) -> Array:
+    def scatter(self) -> Array:
         return jnp.maximum(self.squares - self.total**2 / fixed.BATCHES, 0)
 
 

@@ -31,6 +31,11 @@ def plane_of(
         )
     if threshold.kind == Bifurcation.NONE:
         raise ValueError("no threshold was found here; call jp.threshold plainly to see why")
+    if threshold._family is None or threshold._seed is None:
+        raise ValueError(
+            "a threshold under random drivers has no curve; draw the zero contour of `invasion` or "
+            "`lyapunov` in a scan"
+        )
     family, first = threshold._family.retimed(float(threshold._seed.step_time)), threshold.name
     check_identifier("parameter", whole_of(name))
     check_one_number(name, family.free.shapes.get(name, ()))

@@ -121,6 +121,7 @@ def _tip(plane: Plane, threshold: Threshold, ratio: Fraction) -> CurvePoint:
             f"the rotation runs from {rotations.min():.4f} to {rotations.max():.4f}, and "
             f"{ratio} is {float(ratio):.4f}; widen the range, or choose another tongue"
         )
+    assert threshold._seed is not None
     offsets = plane.parameters(tips.critical) - plane.axes @ np.array(
         threshold._seed.critical.values
     )

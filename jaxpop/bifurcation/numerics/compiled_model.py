@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.workload import workload_of
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.neutral import Neutral
@@ -38,6 +39,8 @@ class CompiledModel:
         #: drivers from repeating.
         breaking += sorted(system.model._timing)
         self.has_no_slope = np.array([n in breaking or whole_of(n) in breaking for n in free.names])
+        # A mesh has a kink in every cell, and they are too many to stop at.
+        system = system.locating_kinks() if system.size <= fixed.DENSE_LIMIT else system
         self.system = system = system.without(neutral)
 
         def resolve(values: jax.Array) -> jax.Array:
@@ -60,11 +63,11 @@ class CompiledModel:
         self._workload = year._replace(key=key, is_opaque=year.is_opaque or not is_complete)
         self._is_gpu, self._functions = is_gpu, dict[str, RowFunction]()
 
-    def unrolled(self) -> "CompiledModel":
-        """Return the model whose solver has its stages written out."""
+    def solved_as(self, system: FlatSystem, name: str) -> "CompiledModel":
+        """Return the model with other settings of its solver, which `name` tells from these."""
         twin = copy.copy(self)
-        twin.system, twin._functions = self.system.compact(False), {}
-        twin._workload = self._workload._replace(key=f"{self._workload.key} unrolled")
+        twin.system, twin._functions = system, {}
+        twin._workload = self._workload._replace(key=f"{self._workload.key} {name}")
         return twin
 
     def __eq__(self, other: object) -> bool:

@@ -115,11 +115,13 @@ class Family:
         """Return the family for many solves. A large state's then repay a longer compilation."""
         if self.is_dense or not self.system.is_continuous:
             return self
-        twin = copy.copy(self)
-        vars(twin).pop("derivatives", None)
-        twin.compiled = self.compiled.unrolled()
-        twin.system = twin.compiled.system
-        return twin
+        return self._solved_as(self.system.compact(False), "unrolled")
+
+    def for_second_derivatives(self) -> Self:
+        """Return the family whose steps cannot pass over what only a higher derivative feels."""
+        if not self.system.is_continuous or self.system.clock.is_uneven:
+            return self
+        return self._solved_as(self.system.with_controlled_tangents(), "controlled")
 
     def retimed(self, step_time: float) -> Self:
         """Return this family with another time step. Only equilibria have one to choose."""
@@ -273,6 +275,12 @@ class Family:
     def without_totals(self, x: np.ndarray) -> np.ndarray:
         """Set running totals to NaN, since they have no value of their own on a cycle."""
         return np.where(self.space.accumulates, np.nan, x)
+
+    def _solved_as(self, system: FlatSystem, name: str) -> Self:
+        twin = copy.copy(self)
+        vars(twin).pop("derivatives", None)
+        twin.system, twin.compiled = system, self.compiled.solved_as(system, name)
+        return twin
 
     def _residual(self, image: np.ndarray, base: BasePoint) -> np.ndarray:
         return self.difference(image, base.x) / base.scale

@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
     parameter_draws.add_argument(parser)
     gridded.add_spectrum_argument(parser)
+    gridded.add_gradients_argument(parser)
     ode_file.add_arguments(parser)
     drivers.add_arguments(parser)
     settings.add_criteria_arguments(parser)
@@ -74,6 +75,7 @@ def run(args: argparse.Namespace) -> None:
             **draws,
             criteria=criteria,
             spectrum=args.spectrum,
+            gradients=args.gradients,
             **drivers.seed(args),
             progress=False if args.quiet else None,
         )

@@ -70,9 +70,11 @@ def run(args: argparse.Namespace) -> None:
     axes = [each for each in axes if each in ds.dims and not (each == DRAW and has_draws(ds))]
     free = [each for each in axes if ds.sizes[each] > 1]
     if len(free) > 2:
+        first = ds[free[-1]][0].item()
+        shown = first if isinstance(first, str) else f"{first:g}"
         raise ValueError(
             f"a picture has one or two axes, and this scan has {', '.join(free)}; "
-            f"choose a slice, as in {free[-1]}={float(ds[free[-1]][0]):g}"
+            f"choose a slice, as in {free[-1]}={shown}"
         )
     if not axes:
         raise ValueError("the selections leave no axis to draw; remove one of them")

@@ -19,10 +19,11 @@ from jaxpop.cli import gridded, parameter_draws
 
 def configure(parser: argparse.ArgumentParser) -> None:
     gridded.add_spectrum_argument(parser)
+    gridded.add_gradients_argument(parser)
     gridded.add_arguments(parser)
     parameter_draws.add_argument(parser)
     parameter_draws.add_outcome_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    gridded.run(args, "scan", spectrum=args.spectrum)
+    gridded.run(args, "scan", spectrum=args.spectrum, gradients=args.gradients)

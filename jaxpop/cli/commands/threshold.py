@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     settings.add_model_arguments(parser)
-    drivers.add_arguments(parser, has_seed=False)
+    drivers.add_arguments(parser)
     parser.add_argument(
         "--period",
         metavar="N",
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
             found = jp.thresholds(model, name, span, **draws, **options)
         record, text = threshold_draws.as_json(found), threshold_draws.as_text(found)
     else:
-        found = jp.threshold(model, name, span, **options)
+        found = jp.threshold(model, name, span, **options, **drivers.seed(args))
         record, text = _as_json(found), _as_text(model.name, found)
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
@@ -116,8 +116,16 @@ def _as_json(found: "jp.Threshold") -> dict[str, object]:
         "frequency": json_numbers(found.frequency),
         "coefficient": json_numbers(found.coefficient),
         "supercritical": found.supercritical,
+        **_errors(found),
         **{key: {n: json_numbers(v) for n, v in getattr(found, key).items()} for key in tables},
     }
+
+
+def _errors(found: "jp.Threshold") -> dict[str, object]:
+    if found.sensitivity_error is None:
+        return {}
+    errors = {name: json_numbers(each) for name, each in found.sensitivity_error.items()}
+    return {"error": json_numbers(found.error), "sensitivity_error": errors}
 
 
 def _as_text(model: str, found: "jp.Threshold") -> str:
@@ -131,7 +139,7 @@ def _as_text(model: str, found: "jp.Threshold") -> str:
             "state": summary.assignments(found.state.items()),
             "multiplier": multiplier if found.period else "",
             "rotation": f"{found.rotation:.9g}" if found.period and mu.imag else "",
-            "coefficient": f"{found.coefficient:.6g}",
+            "coefficient": f"{found.coefficient:.6g}" if found.sensitivity_error is None else "",
         }
     )
     if not found.sensitivity:

@@ -70,6 +70,21 @@ def without_slopes(solved: Tree, inputs: Inputs) -> Tree:
     return _with_rule(lambda solved: solved, rule, solved, inputs)
 
 
+def change_along(slopes: Array | np.ndarray, tangent: Array) -> Array:
+    """Return `slopes @ tangent`, in which a NaN meets no tangent or cotangent that is zero.
+
+    A Jacobian's other rows and columns then do not suffer from an entry that does not exist.
+    """
+    is_unknown = jnp.isnan(slopes)
+
+    def spoiled(_: object, each: Array) -> Array:
+        return jnp.where(is_unknown & (each != 0), jnp.nan, each)
+
+    # This is the one linear operation of JAX that takes its own transpose and can be batched.
+    guarded = jax.lax.custom_linear_solve(lambda each: each, tangent, spoiled, symmetric=True)
+    return jnp.where(is_unknown, 1, slopes) @ guarded
+
+
 def _with_rule(
     function: Callable[[Tree], Parts],
     rule: Callable[[tuple, tuple], tuple[Parts, Parts]],

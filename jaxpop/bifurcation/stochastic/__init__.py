@@ -1,0 +1,1 @@
+"""Thresholds under random drivers: their `search`, and the `threshold` that users see."""
