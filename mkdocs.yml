@@ -53,6 +53,8 @@ nav:
       - xppaut.md
       - persistence.md
       - environment.md
+      - fishery.md
+      - fitting.md
       - explorer.md
       - unresolved.md
       - large-runs.md
@@ -77,10 +79,12 @@ nav:
       - models.md
       - flows.md
       - drivers.md
-      - draws.md
       - catalogue.md
       - xppaut-syntax.md
       - results.md
+      - gradients.md
+      - draws.md
+      - orbits.md
       - criteria.md
       - coexistence.md
       - thresholds.md
