@@ -162,6 +162,9 @@ def test_an_epidemic_with_its_total_and_its_count_of_cases():
     model = jp.Flow(field, state=start, params={"beta": 3.0, "waning": 0.1}, populations="I")
     ds = jp.classify(model, params={"beta": [0.5, 3, 3], "waning": [0.1, 0.1, 0]})
     assert ds.kind.values.tolist() == [Kind.EXTINCT, Kind.EQUILIBRIUM, Kind.EXTINCT]
+    # Near underflow, a step may rise through the section by hundreds of orders of magnitude.
+    dying = {"beta": np.linspace(0.1, 0.9, 12), "waning": np.geomspace(0.01, 3, 12)}
+    assert (jp.scan(model, dying).kind == Kind.EXTINCT).all()
     assert ds.gain_C[1] == pytest.approx((2 / 3) / 11)
     left = ds.final_S[2].item()
     assert np.log(left / 0.99) == pytest.approx(3 * (left - 1), abs=1e-4)

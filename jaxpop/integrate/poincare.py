@@ -131,6 +131,9 @@ class _ToSection(Integrator[Output, _SectionSearch]):
         has_arrived = is_close & ((after >= 0) | search.is_retry)
         overshoots = is_rising & (after >= 0) & ~is_close
         accepted &= ~overshoots
+        # A retry would be too short to take, so the step's start is on the section already.
+        secant = size * before / (before - after)
+        has_arrived |= overshoots & (secant <= MIN_STEP)
 
         resting_steps = jnp.where(self._is_resting(start, end), search.resting_steps + 1, 0)
         resting_steps = jnp.where(accepted, resting_steps, search.resting_steps)
@@ -138,7 +141,7 @@ class _ToSection(Integrator[Output, _SectionSearch]):
         misses = (resting_steps >= _RESTING_STEPS) | (largest > _MAX_GROWTH * self._scale)
         outcome = jnp.where(has_arrived, _CROSSED, jnp.where(accepted & misses, _MISSED, _RUNNING))
 
-        next_size = jnp.where(overshoots, size * before / (before - after), loop.control.step_size)
+        next_size = jnp.where(overshoots & ~has_arrived, secant, loop.control.step_size)
         control = loop.control._replace(step_size=next_size)
         search = _SectionSearch(outcome * jnp.ones(()), overshoots, resting_steps, after - before)
         return loop._replace(control=control, search=search), accepted
