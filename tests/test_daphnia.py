@@ -46,6 +46,14 @@ def test_the_doubling_of_case_a_is_solved_for_with_adaptive_steps():
 
 
 @pytest.mark.slow
+def test_the_fold_of_a_thin_tongue_is_found_although_its_phase_is_noisy():
+    edge = jp.threshold(daphnia, "T_f", (83, 82), params={"a_f": 0.25}, steps=2)
+    assert edge.kind == jp.Bifurcation.FOLD
+    beside = jp.scan(daphnia, {"T_f": edge.value + np.array([-0.03, 0.03])}, params={"a_f": 0.25})
+    assert (beside.period == 1).values.tolist() == [False, True]
+
+
+@pytest.mark.slow
 def test_a_curve_is_followed_although_the_solver_leaves_spikes_in_its_eigenvectors():
     edge = jp.threshold(daphnia, "T_f", (20.2, 19), params={"a_f": 0.25}, steps=2)
     curve = jp.follow(edge, "a_f", (0.25, 0.26), steps=1)

@@ -103,7 +103,28 @@ def _solve_in_bracket(family: Family, path: ParameterPath, run: BranchRun) -> Cr
         defining = defining._replace(kind=np.full_like(defining.kind, Bifurcation.TRANSCRITICAL))
         guess = guess._replace(x=np.where(is_vanishing, 0, guess.x))
         put(crossing, rows, _solve_near(family, *take((path, run.point, defining, guess), rows)))
+    is_noisy_fold = (crossing.defining.kind == Bifurcation.FOLD) & (family.multiplier_noise > 0)
+    if len(rows := np.flatnonzero(~crossing.found & is_noisy_fold)):
+        given = take((path, run.point, crossing.defining, guess), rows)
+        put(crossing, rows, _fold_at_its_guess(family, *given))
     return crossing
+
+
+def _fold_at_its_guess(
+    family: Family,
+    path: ParameterPath,
+    point: CyclePoint,
+    defining: DefiningSystem,
+    guess: Critical,
+) -> Crossing:
+    """Hold the phase of a fold that is so flat that noise in its multiplier hides it.
+
+    The parameter is stationary there, so its error is of second order in the phase's.
+    """
+    held = defining._replace(regularisation=np.ones(len(defining.kind)))
+    crossing = _solve_near(family, path, point, held, guess)
+    is_critical = np.abs(crossing.critical.block[:, 0, 0] - 1) < family.multiplier_noise
+    return crossing._replace(found=crossing.found & is_critical)
 
 
 def why_unsolved(family: Family, path: ParameterPath, run: BranchRun) -> np.ndarray:

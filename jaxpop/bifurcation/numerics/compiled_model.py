@@ -40,7 +40,8 @@ class CompiledModel:
         breaking += sorted(system.model._timing)
         self.has_no_slope = np.array([n in breaking or whole_of(n) in breaking for n in free.names])
         # A mesh has a kink in every cell, and they are too many to stop at.
-        system = system.locating_kinks() if system.size <= fixed.DENSE_LIMIT else system
+        self.locates_kinks = system.size <= fixed.DENSE_LIMIT
+        system = system.locating_kinks() if self.locates_kinks else system
         self.system = system = system.without(neutral)
 
         def resolve(values: jax.Array) -> jax.Array:

@@ -82,6 +82,8 @@ class Family:
         self.system = system = self.compiled.system
         self.space = system.space
         self.noise = float(system.noise)
+        #: The most noise in a multiplier beyond that, from kinks that fall within a solver's steps.
+        self.multiplier_noise = 0.0 if self.compiled.locates_kinks else self.noise**0.5
         #: The size of a Newton step, relative to the state, at which a solution is accepted.
         self.tolerance = max(1e-9, 10 * self.noise)
         #: The length of branch, relative to the state, within which a crossing is bracketed.
