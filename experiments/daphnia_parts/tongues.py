@@ -69,10 +69,10 @@ def tongues_b(experiment: Experiment) -> None:
     left, most = float((ds.kind == jp.Kind.UNRESOLVED).mean()), experiment.size(0.01, 0.1)
     experiment.check(f"Under {most:.0%} of the orbits are unresolved", f"{left:.2%}", left < most)
     tongues = main_tongues(experiment, model)
-    check_against_scan(experiment, tongues, ds)
+    check_against_scan(experiment, model, tongues, ds)
     caption = (
-        "Case B (figure 9). Periods are in units of T_f. The lines are the edges of the main "
-        "tongues, continued by `jp.follow`, and dashed where the cycle is unstable already."
+        "Case B (figure 9). Periods are in units of T_f. The dots are thresholds on the edges of "
+        "the main tongues, and the lines between them follow their sensitivities."
     )
     with experiment.figure("tongues-B", caption, panel=WIDE) as ax:
         jp.plot.tongues(ds, ax, labels=0)
