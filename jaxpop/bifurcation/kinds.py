@@ -30,8 +30,12 @@ class Bifurcation(IntEnum):
 
     @property
     def label(self) -> str:
-        people = {Bifurcation.NEIMARK_SACKER: "Neimark–Sacker", Bifurcation.HOPF: "Hopf"}
-        return (people | {Bifurcation.CHAOS: "onset of chaos"}).get(self, self.name.lower())
+        own = {
+            Bifurcation.NEIMARK_SACKER: "Neimark–Sacker",
+            Bifurcation.HOPF: "Hopf",
+            Bifurcation.CHAOS: "onset of chaos",
+        }
+        return own.get(self, self.name.lower())
 
 
 #: The attributes by which other programs read a variable of these.

@@ -22,6 +22,8 @@ class Spans:
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes = dict(shapes)
+        #: One for each number.
+        self.names = tuple(each for item in self.shapes.items() for each in entry_names(*item))
 
     def split(self, flat: Vector) -> dict[str, Vector]:
         parts, first = {}, 0
@@ -47,8 +49,6 @@ class FreeParameters(Spans):
         super().__init__(
             {name: shape for name, shape in shapes.items() if name not in self._entries}
         )
-        #: One for each number.
-        self.names = tuple(each for item in self.shapes.items() for each in entry_names(*item))
 
     def spelt(self, name: str) -> str:
         """Return a name as it stands in `names`, if it does."""

@@ -19,6 +19,11 @@ class Estimate(NamedTuple, Generic[Numbers]):
     error: Numbers
 
 
+def in_whole_batches(years: int) -> int:
+    """Return the years, rounded up so that a round's batches are of one length."""
+    return fixed.BATCHES * -(-years // fixed.BATCHES)
+
+
 class Batches(NamedTuple):
     """Sums over the means of batches, each less the first, so that rounding hides no scatter."""
 

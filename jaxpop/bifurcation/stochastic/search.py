@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.analyses.attractor.record import Result
-from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.gradients.path import ExponentGradient
 from jaxpop.analyses.gradients.variation import Direction
 from jaxpop.analyses.kinds import Kind
-from jaxpop.analyses.response.averages import Estimate
+from jaxpop.analyses.response.averages import Estimate, in_whole_batches
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.runtime.choices import Choices
 from jaxpop.scans.driven import engine_for
@@ -65,12 +64,12 @@ class _Bracket(NamedTuple):
 class StochasticSearch:
     """The study's one varying name is the threshold's."""
 
-    def __init__(self, study: Study, names: list[str], device: str) -> None:
+    def __init__(self, study: Study, names: tuple[str, ...], device: str) -> None:
         self._study, (self._name,) = study, study.setting.varying
         self.request = GradientRequest(study, names)
         self._own = self.request.place(self._name)
         self.engine = engine_for(study, Choices(device="gpu" if device == "gpu" else "cpu"))
-        self._years = fixed.BATCHES * -(-study.criteria.max_steps // fixed.BATCHES)
+        self._years = in_whole_batches(study.criteria.max_steps)
 
     def first(self, start: float, stop: float, steps: int) -> Crossing:
         """Return the first threshold on the way from `start` to `stop`."""

@@ -12,7 +12,6 @@ from jaxpop.bifurcation.problem import Span, check_varied, ends, host_float64
 from jaxpop.bifurcation.result import Threshold
 from jaxpop.bifurcation.stochastic.search import Crossing, NoCrossing, StochasticSearch
 from jaxpop.dynamics.environment import drivers_of
-from jaxpop.inputs.entries import entry_names
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Number, Values
@@ -54,21 +53,22 @@ def stochastic_threshold(
     setting = Setting(driven, own, initial, (name,))
     free = FreeParameters(setting)
     shown = Spans({n: s for n, s in free.shapes.items() if n not in drivers_of(driven)})
-    labels = [each for item in shown.shapes.items() for each in entry_names(*item)]
     given = dict(zip(free.names, free.numbers(setting.fixed)))
-    inputs = tuple(given[each] for each in labels)
+    inputs = tuple(given[each] for each in shown.names)
 
     def searched(span: tuple[Number, Number], values: Mapping[str, Number]) -> Crossing:
         own = ({n: values.get(n, v) for n, v in each.items()} for each in (params, initial))
         study = Study(model, next(own), next(own), (name,), seed=seed)
-        return StochasticSearch(study, labels, device).first(float(span[0]), float(span[1]), count)
+        return StochasticSearch(study, shown.names, device).first(
+            float(span[0]), float(span[1]), count
+        )
 
     traced = {n: v for n, v in (params | initial).items() if is_traced(v)}
     if not (traced or is_traced(span) or is_staged()):
         found = searched(span, {})
         return _result(model, free.spelt(name), shown, inputs, found, np)
 
-    blank = Crossing.none(model._layout.size, len(labels))
+    blank = Crossing.none(model._layout.size, len(shown.names))
     leaves, structure = jax.tree.flatten((span, traced))
     shapes = list(map(jnp.shape, leaves))
 
@@ -104,8 +104,7 @@ def _result(
     found: Crossing,
     library: ModuleType,
 ) -> Threshold:
-    labels = [each for item in shown.shapes.items() for each in entry_names(*item)]
-    values = library.stack([found.value if n == name else v for n, v in zip(labels, inputs)])
+    values = library.stack([found.value if n == name else v for n, v in zip(shown.names, inputs)])
 
     def of_others(flat: np.ndarray) -> dict[str, Number]:
         return {each: part for each, part in shown.split(flat).items() if each != name}

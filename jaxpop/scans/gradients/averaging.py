@@ -8,7 +8,7 @@ import numpy as np
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.gradients.path import ExponentGradient, MeanGradient, OnPath, PathAverages
 from jaxpop.analyses.gradients.variation import Attractor, Direction
-from jaxpop.analyses.response.averages import Estimate
+from jaxpop.analyses.response.averages import Estimate, in_whole_batches
 from jaxpop.dynamics.linearity import has_corners
 from jaxpop.scans.engine import Engine, rows_of
 
@@ -52,7 +52,7 @@ def path_slopes(
     is_checked, most = has_corners(engine.system, analysis.varied), engine.criteria.max_steps
     # A check for jumps needs years enough to meet some.
     years = fixed.FIRST_PATH * engine.criteria.first_round * fixed.PATH_GROWTH**is_checked
-    years = fixed.BATCHES * -(-min(max(years, least_years), most) // fixed.BATCHES)
+    years = in_whole_batches(min(max(years, least_years), most))
     width = 3 * (directions + 1) * sum(each[:1].size for each in jax.tree.leaves(paths))
     points = np.arange(count)
     while len(points):
