@@ -32,7 +32,7 @@ def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages
     waves = mean[:, len(system.quantities) :].T
     for (name, whole), cosine, sine in zip(family.model.angles.items(), waves[::2], waves[1::2]):
         found[f"mean_{name}"] = ((), whole * mean_direction(cosine, sine))
-    for name, gain in layout.unflatten(np.where(accumulates, gains, np.nan))._asdict().items():
+    for name, gain in layout.shown(np.where(accumulates, gains, np.nan)).items():
         if accumulates[layout.slices[name]].any():
             found[f"gain_{name}"] = (index_dimensions(name, gain.ndim - 1), gain)
     return found

@@ -33,7 +33,7 @@ def state_variables(family: Family, states: np.ndarray, dims: tuple[str, ...]) -
     states = family.without_totals(states)
     return {
         name: ((*dims, *index_dimensions(name, part.ndim - len(dims))), part)
-        for name, part in family.space.layout.unflatten(states)._asdict().items()
+        for name, part in family.space.layout.shown(states).items()
     }
 
 

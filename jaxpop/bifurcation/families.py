@@ -131,7 +131,7 @@ class _FlowFamilies(Families):
         return LimitCycles(system, setting, self._is_gpu), origin.state[0], origin.amplitude[0]
 
     def through(self, at: Varying, x: np.ndarray, is_cycle: bool) -> Family:
-        start = self.system.space.layout.unflatten(x)._asdict()
+        start = self.system.space.layout.shown(x)
         # A period above 1 insists on a limit cycle.
         return self.from_start({**at, **start}, x, 2 * is_cycle)[0]
 
@@ -150,7 +150,7 @@ class _FlowFamilies(Families):
         result, layout = Outcomes.of(engine, x, thetas).result, self.system.space.layout
         low, high = (part[:, : len(layout.names)] for part in result.summary[1:3])
         is_loop = np.isin(result.kind, (Kind.PERIODIC, Kind.EXTINCT)) & np.any(low < high, axis=1)
-        lengths = np.diff(layout.firsts, append=layout.size)
+        lengths = np.diff(layout.declared.firsts, append=layout.declared.size)
         amplitude = np.where(is_loop[:, None], layout.by_entry(np.maximum(high, -low) / lengths), 0)
         state = np.where(np.isin(result.kind, ATTRACTORS)[:, None], result.state, x)
         return Origins(state, is_loop | (period > 1), amplitude, result.section_entry)

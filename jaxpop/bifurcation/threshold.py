@@ -94,7 +94,7 @@ def threshold(
         path, ended = take(problem.rows(*problem.given)[0], 0), _search_one(problem)
         if ended.found.outcome == Outcome.SHRUNK:
             position = ended.run.point.position
-            state = problem.family.space.layout.unflatten(position[:-1])._asdict()
+            state = problem.family.space.layout.shown(position[:-1])
             equilibrium = pose(
                 model, name, hopf_range(path.start, position[-1]), params, state, 0, 1, device
             )
@@ -173,7 +173,7 @@ def _result(
     family, name, numbers = problem.family, problem.name, found.numbers
     library = jnp if isinstance(numbers.value, jax.Array) else np
     values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]
-    state = family.space.layout.unflatten(numbers.x)._asdict()
+    state = family.space.layout.shown(numbers.x)
     return Threshold(
         name=name,
         value=numbers.value,

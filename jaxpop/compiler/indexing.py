@@ -179,9 +179,15 @@ def _dynamic_update(
     def place(index: Index) -> Integer:
         return position(map(operator.add, index, firsts), shape)
 
+    return _with_window(loops, x, new, nodes.scopes_of(firsts), place)
+
+
+def _with_window(
+    loops: Loops, x: LazyArray, new: LazyArray, moves_in: Scopes, place: Callable[[Index], Integer]
+) -> LazyArray:
     # The copy must be made again in every loop in which the window moves.
-    memory = loops.copy(x, new.scopes | nodes.scopes_of(firsts))
-    updated = in_memory(loops.write(memory, new.shape, new.__getitem__, place), shape)
+    memory = loops.copy(x, new.scopes | moves_in)
+    updated = in_memory(loops.write(memory, new.shape, new.__getitem__, place), x.shape)
     return dataclasses.replace(updated, patch=Patch(x, new, place))
 
 
@@ -255,6 +261,13 @@ def _scatter(
         pair = [of_nodes([each], (), x.dtype) for each in (old, given)]
         program = ClosedJaxpr(update_jaxpr, update_consts)
         return run(program, pair, scopes | old.scopes | given.scopes)[0][()]
+
+    # This is what `vmap` makes of an update of one slice, which a loop can then make in place.
+    if update_jaxpr is None and mode == GatherScatterMode.CLIP and len(starts.shape) == 1:
+        return _with_window(
+            loops, x, new, starts.scopes,
+            lambda index: position(_located(index, x, starts, window, numbers)[0], shape),
+        )
 
     def update(index: Index, memory: Node) -> list[Node]:
         place, is_inside = _located(index, x, starts, window, numbers)

@@ -25,6 +25,7 @@ from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.driven import DrivenModel
 from jaxpop.model.recording import Recording
 from jaxpop.state.frames import TangentFrame
+from jaxpop.state.resolution import Resolution
 from jaxpop.state.summary import DrivenValues, Summary
 
 
@@ -68,6 +69,7 @@ class FlatSystem:
         self.traced = self._traced()
         #: What `without` has returned, so that each is traced only once.
         self._reduced: dict[str, Self] = {}
+        self._resolved: dict[Resolution, FlatSystem] = {}
 
     def __eq__(self, other: object) -> bool:
         """Systems that compute the same thing are equal, and so share compiled code."""
@@ -161,7 +163,8 @@ class FlatSystem:
         s, p = self._named(self._zeros_to_stand_ins(x), theta)
 
         def measured(s: Named, driven: DrivenValues) -> Array:
-            totals = [0.0 if n in model.angles else jnp.sum(v) for n, v in zip(model.state, s)]
+            present = zip(model.state, model._layout.present(s))
+            totals = [0.0 if name in model.angles else jnp.sum(v) for name, v in present]
             radians = [getattr(s, n) * (2 * np.pi / whole) for n, whole in model.angles.items()]
             waves = [jnp.mean(wave(angle)) for angle in radians for wave in (jnp.cos, jnp.sin)]
             values = jnp.hstack([*totals, *model._observe(s, p, driven).values(), *waves])
@@ -279,6 +282,26 @@ class FlatSystem:
         """Return the system with tiny numbers for zeros, where a derivative may be NaN or inf."""
         return self._changed(_stand_ins=stand_ins) if self.space.is_population.any() else self
 
+    # Of a model that has a resolution.
+
+    def at(self, resolution: Resolution) -> "FlatSystem":
+        """Return the same model at another resolution, with none of its totals known."""
+        if resolution not in self._resolved:
+            twin = copy.copy(self)
+            FlatSystem.__init__(twin, self.model._with_resolution(resolution))
+            self._resolved[resolution] = twin
+        return self._resolved[resolution]
+
+    @property
+    def finer(self) -> "FlatSystem":
+        assert self.model._resolution
+        return self.at(self.model._resolution.finer())
+
+    def in_stretches(self, time: Array) -> Self:
+        """Return a flow whose `survey` takes a set time, of at least this. Others are unchanged."""
+        model = self.model._in_stretches(time)
+        return self if model is self.model else self._changed(model=model)
+
     def _year(self, x: Array, theta: Array) -> Array:
         return self.space.layout.flatten(self.model._year(*self._named(x, theta)))
 
@@ -333,7 +356,7 @@ class FlatSystem:
 
     def _changed(self, **attributes: object) -> Self:
         twin = copy.copy(self)
-        vars(twin).update(attributes, _reduced={})
+        vars(twin).update(attributes, _reduced={}, _resolved={})
         twin.traced = twin._traced()
         twin.traced.inherit(self.traced)
         return twin

@@ -71,7 +71,7 @@ def reading_layout(model: Model) -> Layout:
     """Return what is read at each time: the variables, the observables, and drivers but keys."""
     keys = model._key_names
     drivers = {n: d.shape for n, d in sorted(drivers_of(model).items()) if n not in keys}
-    shapes = model._layout.shapes | dict.fromkeys(model.observables, ()) | drivers
+    shapes = model._layout.declared.shapes | dict.fromkeys(model.observables, ()) | drivers
     return Layout(shapes, model.name)
 
 
@@ -170,6 +170,7 @@ class Timeline:
             length = lax.stop_gradient(here.length)
             local = jnp.where(is_due, snapped(since, jnp.zeros(())), -1)
             found, attempts = model._flow_at(length, s, p, local, 0.0)
+            attempts = _STEPS_IN_STRETCH if attempts is None else attempts
             growth = jnp.clip(_STEPS_IN_STRETCH / attempts, 1 / _MOST_GROWTH, _MOST_GROWTH)
             return _Year(found, length, local, growth * length)
         length = jnp.asarray(model._duration(p))
@@ -188,8 +189,8 @@ class Timeline:
 
     def _reading(self, s: Named, p: Params, phase: Array) -> Array:
         model = self._model
-        driven = model._driven_at_phase(p, phase)
-        values = {**driven, **model._wrapped(s)._asdict(), **model._observe(s, p, driven)}
+        driven, present = model._driven_at_phase(p, phase), model._layout.present(model._wrapped(s))
+        values = {**driven, **present._asdict(), **model._observe(s, p, driven)}
         return self._layout.flatten(values[name] for name in self._layout.names)
 
     def _state(self, place: Place) -> Named:

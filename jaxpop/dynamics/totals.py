@@ -43,7 +43,7 @@ def neutral_of(system: FlatSystem, setting: Setting, varied: Iterable[str]) -> N
 
     values = {name: np.ones(shape) for name, shape in setting.shapes(list(varied)).items()}
     with jax.enable_x64(True):
-        key = digest(system.traced.identity, jaxpr_of(parameters, values))
+        key = digest(system.traced.identity, system.size, jaxpr_of(parameters, values))
     return _proved.get(key, proved)
 
 

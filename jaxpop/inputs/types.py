@@ -16,6 +16,7 @@ class Params(Protocol):
 
     def __getattr__(self, name: str) -> "Array": ...
     def __iter__(self) -> Iterator["Array"]: ...
+    def _asdict(self) -> dict[str, "Array"]: ...
 
 
 class Named(Protocol):
@@ -38,6 +39,15 @@ NewState = Named | Sequence[Number] | Mapping[str, Number] | Number
 Step = Callable[[Named, Params], NewState]
 #: `field(t, s, p)`, or `step(k, s, p)` of a season.
 TimedStep = Callable[["Array", Named, Params], NewState]
+#: `past(lag)` gives the state so long ago. An array of lags gives each variable those axes first.
+Past = Callable[[Number], Named]
+#: `field(s, p, past)` of a flow, and `field(t, s, p, past)` of a season.
+DelayedStep = Callable[[Named, Params, Past], NewState]
+TimedDelayedStep = Callable[["Array", Named, Params, Past], NewState]
+#: `history(t, p)` gives the state at a time before the start.
+History = Callable[["Array", Params], NewState]
+#: A time: a number, the name of a parameter, or a function of the parameters.
+Time = float | str | Callable[[Params], Number]
 #: An observable, or a flow's section.
 StateFunction = Callable[[Named, Params], Number]
 #: A value as a function of the parameters.

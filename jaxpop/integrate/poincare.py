@@ -26,8 +26,8 @@ from jaxpop.state.layout import nan_where
 #: A step has come to the section if it ends within this share of its own length from it.
 _CLOSE = 0.02
 #: The state is at rest after this many steps in a row that each move it by less than this share.
-_RESTING_STEPS, _RESTING_CHANGE = 4, 1e-9
-_MAX_GROWTH = 1e6
+_RESTING_STEPS, RESTING_CHANGE = 4, 1e-9
+MAX_GROWTH = 1e6
 #: The outcomes: the section may be crossed by the flow, or by a jump at an event.
 _RUNNING, _CROSSED, _JUMPED, _MISSED = range(4)
 
@@ -138,7 +138,7 @@ class _ToSection(Integrator[Output, _SectionSearch]):
         resting_steps = jnp.where(self._is_resting(start, end), search.resting_steps + 1, 0)
         resting_steps = jnp.where(accepted, resting_steps, search.resting_steps)
         largest = max_entry(self._method.sizes_of(end.state[: self._variable_count]))
-        misses = (resting_steps >= _RESTING_STEPS) | (largest > _MAX_GROWTH * self._scale)
+        misses = (resting_steps >= _RESTING_STEPS) | (largest > MAX_GROWTH * self._scale)
         outcome = jnp.where(has_arrived, _CROSSED, jnp.where(accepted & misses, _MISSED, _RUNNING))
 
         next_size = jnp.where(overshoots & ~has_arrived, secant, loop.control.step_size)
@@ -228,7 +228,7 @@ class _ToSection(Integrator[Output, _SectionSearch]):
 
     def _is_resting(self, start: SolutionPoint, end: SolutionPoint) -> Array:
         """Return whether a step left every variable all but unchanged."""
-        least = max(_RESTING_CHANGE, 10 * float(jnp.finfo(jnp.result_type(float)).eps))
+        least = max(RESTING_CHANGE, 10 * float(jnp.finfo(jnp.result_type(float)).eps))
 
         def is_resting(before: Array, after: Array, start_size: Array) -> Array:
             before, change = lax.stop_gradient((before, after - before))

@@ -106,13 +106,17 @@ def evaluate_equation(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> Sequ
     return results if primitive.multiple_results else [results]
 
 
+def argument_names(function: object) -> list[str]:
+    """Return them in lower case; none if they cannot be known."""
+    try:
+        return [name.lower() for name in inspect.signature(function).parameters]  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return []
+
+
 def check_time_comes_first(field: Callable[..., object]) -> None:
     """Refuse a field written for `odeint`. With one variable it would run, and be wrong."""
-    try:
-        names = [name.lower() for name in inspect.signature(field).parameters]
-    except (TypeError, ValueError):
-        return
-    if names[1:2] in (["t"], ["time"]):
+    if (names := argument_names(field))[1:2] in (["t"], ["time"]):
         raise TypeError(
             f"the field takes ({', '.join(names)}), in the order of SciPy's odeint; here time "
             "comes first and the parameters are one argument: write field(t, s, p), and read p.name"

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self, TypedDict
+from typing import Any, NamedTuple, Self, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,21 @@ from jaxpop.placement import on_device
 from jaxpop.state.clock import YEARS, Clock
 from jaxpop.state.frames import TangentFrame, orthonormalised
 from jaxpop.state.layout import Layout
+from jaxpop.state.resolution import Resolution
 from jaxpop.state.scales import Meshes, meshes_of
 from jaxpop.state.summary import DrivenValues, Measure, Readings, Summary, Trajectory
 
 #: Takes a time within the model's year, and the number of the step that is taken then.
 DriversAt = Callable[[Number, Number], DrivenValues]
+
+
+class DrivenNames(NamedTuple):
+    """Parameters that drivers change."""
+
+    every: Sequence[str]
+    #: Those that change within a year.
+    moving: Sequence[str]
+    keys: Sequence[str]
 
 
 class Keywords(TypedDict, total=False):
@@ -92,6 +102,8 @@ class Model(FunctionCaller, ABC):
     _is_known_not_to_repeat: bool = False
     #: Within one year of a run, what its drivers give.
     _drivers_at: DriversAt | None = None
+    #: None unless its state stands for a function, and so could be held more finely.
+    _resolution: Resolution | None = None
     # A model that was pickled by an earlier release has none of its own.
     drivers: Mapping[str, Driver] = MappingProxyType({})
 
@@ -141,7 +153,7 @@ class Model(FunctionCaller, ABC):
             self._warn_of_failure(following)
         return {
             name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
-            for name, value in following._asdict().items()
+            for name, value in self._layout.present(following)._asdict().items()
         }
 
     def solve(
@@ -306,21 +318,41 @@ class Model(FunctionCaller, ABC):
         driven = self._driven_at(t, step)
         return self._Params(*map(driven.get, self._parameter_layout.names, p)) if driven else p
 
-    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:
-        """Refuse to read these parameters, which move or are keys, where that has no meaning."""
+    def _check_drivers(self, driven: DrivenNames) -> None:
+        """Refuse to read these parameters where that has no meaning."""
+
+    def _check_parameters(self, p: Params, driven: Sequence[str] = ()) -> None:
+        """Refuse rows of parameters that it cannot take. The `driven` ones are not known yet."""
+
+    def _with_history(self, s: Named, p: Params) -> Named:
+        """Return the whole state at a start."""
+        return s
+
+    def _with_resolution(self, resolution: Resolution) -> Self:
+        raise NotImplementedError
+
+    def _on_finer(self, s: Named) -> Named:
+        """Return a state as the next finer resolution holds it."""
+        raise NotImplementedError
+
+    def _in_stretches(self, time: Array) -> Self:
+        return self
+
+    def _years_remembered(self, p: Params) -> Array | float:
+        return 0.0
 
     def _recorded(self, recording: Recording | None) -> Self:
         """Return the same model, with its functions replayed from this recording."""
         twin = copy.copy(self)
         twin._recording = recording
-        twin._layout, twin._parameter_layout = self._layout, self._parameter_layout
+        vars(twin).update(_layout=self._layout, _parameter_layout=self._parameter_layout)
         return twin
 
     def _identity(self) -> Digest:
         """Digest all that the user wrote, apart from defaults, and nothing of how we solve it."""
         s, p = (
             layout.State(*(jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes.values()))
-            for layout in (self._layout, self._parameter_layout)
+            for layout in (self._layout.declared, self._parameter_layout)
         )
         with jax.enable_x64(True):
             observables = {
@@ -336,7 +368,7 @@ class Model(FunctionCaller, ABC):
         """
         drivers = {name: driver._definition() for name, driver in self.drivers.items()}
         return ({"drivers": drivers} if drivers else {}) | {
-            "state": self._layout.shapes,
+            "state": self._layout.declared.shapes,
             "parameters": self._parameter_layout.shapes,
             "populations": sorted(self.populations),
             "angles": sorted(self.angles.items()),
@@ -371,7 +403,7 @@ class Model(FunctionCaller, ABC):
 
     def _measure(self, s: Named, p: Params, driven: DrivenValues | None = None) -> jax.Array:
         """Return the total of each variable, and then each observable."""
-        values = [*self._wrapped(s), *self._observe(s, p, driven).values()]
+        values = [*self._layout.present(self._wrapped(s)), *self._observe(s, p, driven).values()]
         return jnp.stack([jnp.sum(value) for value in values])
 
     def _observe(self, s: Named, p: Params, driven: DrivenValues | None = None) -> dict[str, Array]:
@@ -402,7 +434,7 @@ class Model(FunctionCaller, ABC):
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the variables and the parameters."""
-        return self._layout.shapes | self._parameter_layout.shapes
+        return self._layout.declared.shapes | self._parameter_layout.shapes
 
     @property
     def _Params(self) -> type:

@@ -14,7 +14,7 @@ from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Named, Number, Params
 from jaxpop.integrate.integrator import select
 from jaxpop.jaxprs.fingerprint import fingerprint
-from jaxpop.model.base import DriversAt, Keywords, Model
+from jaxpop.model.base import DrivenNames, DriversAt, Keywords, Model
 from jaxpop.model.drivers import Driver, is_key
 from jaxpop.model.recording import Recording
 from jaxpop.state.frames import TangentFrame
@@ -82,6 +82,11 @@ class _Chain(Model):
         for part in parts:
             if part._clock.is_uneven:
                 raise TypeError(f"{part.name} is a Flow, with no length; chain a jp.SeasonalODE")
+            if part._layout.nodes:
+                raise TypeError(
+                    f"{part.name} has a memory, which the other parts of a chain would not keep; "
+                    "write the seasons as one field, with jnp.where(t < ..., summer, winter)"
+                )
             if part._layout.shapes != self._layout.shapes:
                 raise ValueError(
                     f"chained models need the same state, but {part.name} has the shapes "
@@ -217,9 +222,9 @@ class _Chain(Model):
         twin._parts = tuple(parts)
         return twin
 
-    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:
+    def _check_drivers(self, driven: DrivenNames) -> None:
         for part in self._parts:
-            part._check_drivers(moving, keys)
+            part._check_drivers(driven)
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         parts = [part._definition(*_arguments_of(part, s, p)) for part in self._parts]

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.inputs.types import Named, Number, Params
+from jaxpop.inputs.names import unknown_name
+from jaxpop.inputs.numbers import finite_number
+from jaxpop.inputs.types import History, Named, Number, Params, Time
 from jaxpop.integrate.field import Field, FieldArgs
 from jaxpop.integrate.method import choose_method
 from jaxpop.integrate.ode import hybrid_ode
@@ -20,6 +22,7 @@ from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.fingerprint import Digest
+from jaxpop.jaxprs.tracing import argument_names, check_signature
 from jaxpop.model.base import Keywords, Model, jump
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
@@ -37,6 +40,7 @@ TIME = jax.ShapeDtypeStruct((), float)
 
 class ContinuousModel(Model):
     _is_continuous = True
+    _field: Callable[..., object]
     #: Each gives a time at which a step must end.
     _breaks: tuple[Callable[[Params], Number], ...] = ()
 
@@ -58,6 +62,25 @@ class ContinuousModel(Model):
         typical_size = max(float(np.max(np.abs(start))) for start in self.state.values()) or 1.0
         count = None if self._clock.is_uneven else len(self.state)
         self._method = choose_method(solver, rtol, atol, steps, max_steps, typical_size, count)
+
+    def _remember(self, memory: Time | None, history: History | None, nodes: int | None) -> None:
+        """Finish a delay equation. Any other model has no past."""
+        if memory is not None or history is not None or nodes is not None:
+            raise TypeError(
+                "history and nodes are for a Flow or a SeasonalODE that is given its longest "
+                "delay, as memory=..."
+            )
+
+    def _checked_time(self, role: str, given: object) -> Callable[[Params], Number]:
+        if callable(given):
+            check_signature(role, given, "p")
+            return given
+        if isinstance(given, str) and given not in self.params:
+            raise ValueError(
+                f"{role} is an " + unknown_name("parameter", given, self.params, self.name)
+            )
+        time = given if isinstance(given, str) else finite_number(role, given)
+        return functools.partial(time_of, time)
 
     @abstractmethod
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
@@ -116,13 +139,12 @@ class ContinuousModel(Model):
 
     def _flow_at(
         self, length: Array | float, s: Named, p: Params, times: Array, slack: Array | float
-    ) -> tuple[Readings, Array]:
-        """Return `_year_at` for a flow of this length, and how many steps were tried."""
+    ) -> tuple[Readings, Array | None]:
+        """Return `_year_at` for a flow of this length, and how many steps a solver tried."""
         season, args = self._season(s, p, length)
         is_later = (times >= 0) & (times >= length - slack)
         phases = jnp.where(is_later, 1, jnp.where(times < 0, -1, times / length))
         states, _, attempts = season.at(tuple(s), args, phases)
-        assert attempts is not None
         within, end = (s._make(x[rows] for x in states) for rows in (slice(-1), -1))
         return Readings(within, is_later, end), attempts
 
@@ -169,11 +191,14 @@ class ContinuousModel(Model):
         s, p = self._layout.State(*state), self._params_in(parameters)
         length = jnp.where(parameters[-1] < 0, jnp.nan, parameters[-1])
         t = phase * length
+        guards = self._guards(t, s, p)
+        return [length * value for value in self._slope(t, s, p)] + guards
+
+    def _guards(self, t: Array, s: Named, p: Params) -> list[Array]:
         guards = [
             sign * self._when(each, t, s, p) >= 0 for each in self._triggers for sign in each.signs
         ]
-        guards += [t >= self._number_from("a break", each, p) for each in self._breaks]
-        return [length * value for value in self._slope(t, s, p)] + guards
+        return guards + [t >= self._number_from("a break", each, p) for each in self._breaks]
 
     def _typical_field(self) -> Field:
         parameters = map(np.ones, (*self._parameter_layout.shapes.values(), ()))
@@ -192,10 +217,26 @@ class ContinuousModel(Model):
     def _number_from(self, role: str, function: Callable[..., object], *arguments: object) -> Array:
         return self._call(role, function, _one_number, *arguments)[0]
 
+    def _digest_of_field(self, *arguments: object) -> Digest:
+        return self._digest_of("the field", self._field, self._layout.coerce, *arguments)
+
     def _digest_of_number(
         self, role: str, function: Callable[..., object], *arguments: object
     ) -> Digest:
         return self._digest_of(role, function, _one_number, *arguments)
+
+
+def check_field(role: str, field: object, has_memory: bool, *arguments: str) -> None:
+    if has_memory:
+        check_signature(f"{role}, with a memory,", field, *arguments, "past")
+        return
+    if argument_names(field)[len(arguments) :] == ["past"]:
+        raise TypeError(f"{role} reads the past; give its longest delay, as memory=...")
+    check_signature(role, field, *arguments)
+
+
+def time_of(time: float | str, p: Params) -> Array | float:
+    return getattr(p, time) if isinstance(time, str) else time
 
 
 def as_tuple(given: Iterable[Item] | Item) -> tuple[Item, ...]:

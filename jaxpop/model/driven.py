@@ -6,7 +6,7 @@ derived parameters that depend on them.
 
 import copy
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from jaxpop.inputs.records import curve_of
 from jaxpop.inputs.types import Derived, Named, Number, Params, Values
 from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import call_traced
-from jaxpop.model.base import Model
+from jaxpop.model.base import DrivenNames, Model
 from jaxpop.model.calls import as_real
 from jaxpop.model.drivers import Driver, Moment, Record, typed_key
 from jaxpop.model.formula import formula
@@ -122,7 +122,7 @@ class DrivenModel(WrappingModel[Model]):
         self._formula_shapes = {name: names.shape_of(name) for name in self.formulas}
         moving = {name for name, driver in self.inputs.items() if driver._moves}
         self._moving = [name for name in driven if names.sources([name]) & moving]
-        model._check_drivers(self._moving, model._key_names)
+        model._check_drivers(DrivenNames(driven, self._moving, model._key_names))
 
         own = [*model.params, *model.drivers, *(n for read in self._reads.values() for n in read)]
         params: dict[str, Any] = {
@@ -269,6 +269,18 @@ class DrivenModel(WrappingModel[Model]):
         return inner._driven_at(phase * inner._duration(own))
 
     # The rest is the user's model's.
+
+    def _with_history(self, s: Named, p: Params) -> Named:
+        return self._inner._with_history(s, self.inner_params(p)) if self._layout.nodes else s
+
+    def _years_remembered(self, p: Params) -> Array | float:
+        return self._inner._years_remembered(self.inner_params(p))
+
+    def _check_parameters(self, p: Params, driven: Sequence[str] = ()) -> None:
+        if self._layout.nodes:
+            with jax.enable_x64(True):
+                own = jax.tree.map(np.asarray, jax.vmap(self.inner_params)(p))
+            self._inner._check_parameters(own, [*self._reads])
 
     def _year(self, s: Named, p: Params) -> Named:
         inner, own = self._in_year(p)

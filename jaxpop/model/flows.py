@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.inputs.types import Named, Params, StateFunction, Step
+from jaxpop.inputs.types import DelayedStep, History, Named, Params, StateFunction, Step, Time
 from jaxpop.integrate import error_norms
 from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.field import FieldArgs
 from jaxpop.integrate.integrator import NO_OUTPUT, Accumulator, Output
+from jaxpop.integrate.method_of_steps import DelaySeason
 from jaxpop.integrate.poincare import PoincareReturn, Section, poincare_return
 from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.season import Season
@@ -23,11 +24,13 @@ from jaxpop.integrate.variational import with_transverse_tangent
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords
 from jaxpop.model.calls import function_name
-from jaxpop.model.continuous import ContinuousModel
+from jaxpop.model.continuous import ContinuousModel, check_field
+from jaxpop.model.delays import AnyPast, DelayModel
+from jaxpop.model.memory import ConstantPast
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.clock import LOOPS
 from jaxpop.state.frames import TangentFrame
-from jaxpop.state.summary import Measure, Summary, Trajectory, only_means
+from jaxpop.state.summary import Measure, Readings, Summary, Trajectory, only_means
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -36,6 +39,11 @@ if TYPE_CHECKING:
 _PHASE_UNIT = 3.0
 #: Among so few entries, a chain of selections is quicker than a masked sum.
 _MOST_SELECTED = 8
+#: Of a delay equation: its least span, in the time of its fastest rate; the unit of its phase, by
+#: when the kinks of a start have gone; and the steps that a span counts as, for `max_steps`.
+_LEAST_SPAN, _SPANS_IN_UNIT, _STEPS_IN_SPAN = 0.1, 24, 32
+#: Its loops take a few spans.
+_SPANS_IN_STRETCH = 1.7
 _SEASONAL_KEYWORDS = ("length", "event", "breaks", "steps")
 
 
@@ -70,10 +78,16 @@ class Flow(ContinuousModel):
     #: loop. From n on, it is n plus the entry of the angle whose whole turns do.
     _section_index: Array | float = 0
 
+    def __new__(cls, *arguments: object, memory: Time | None = None, **keywords: object) -> "Flow":
+        return super().__new__(_DelayFlow if cls is Flow and memory is not None else cls)
+
     def __init__(
         self,
-        field: Step,
+        field: Step | DelayedStep,
         *,
+        memory: Time | None = None,
+        history: History | None = None,
+        nodes: int | None = None,
         section: StateFunction | None = None,
         triggers: Iterable[Trigger] | Trigger = (),
         solver: "AbstractSolver | None" = None,
@@ -83,7 +97,7 @@ class Flow(ContinuousModel):
         **keywords: Unpack[Keywords],
     ) -> None:
         try:
-            check_signature("the field of a Flow", field, "s", "p")
+            check_field("the field of a Flow", field, memory is not None, "s", "p")
         except TypeError as error:
             raise TypeError(f"{error}; a field that reads the time is a jp.SeasonalODE") from None
         if section is not None:
@@ -96,6 +110,7 @@ class Flow(ContinuousModel):
         super().__init__(triggers, solver, rtol, atol, None, max_steps, **keywords)
         self._field, self._section = field, section
         self._needs_section = section is None
+        self._remember(memory, history, nodes)
         if self._triggers and self._reads_time():
             raise ValueError("a trigger of a Flow cannot read the time t; use a jp.SeasonalODE")
 
@@ -110,7 +125,7 @@ class Flow(ContinuousModel):
         return self._state_from("the field", self._field, s, p)
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
-        own = {"field": self._digest_of("the field", self._field, self._layout.coerce, s, p)}
+        own = {"field": self._digest_of_field(s, p)}
         if self._section is not None:
             own["section"] = self._digest_of_number("the section", self._section, s, p)
         return super()._definition(s, p) | own
@@ -211,7 +226,8 @@ class Flow(ContinuousModel):
 
     def _height(self, state: State, slope: State, p: Params) -> Array:
         """Return the function that rises through zero at the section."""
-        layout, state, slope = self._layout, state[: len(self.state)], slope[: len(self.state)]
+        layout = self._layout.declared
+        state, slope = map(self._present, (state, slope))
         if self._section is not None:
             return self._number_from("the section", self._section, layout.State(*state), p)
         heights = -layout.flatten(slope)
@@ -225,11 +241,20 @@ class Flow(ContinuousModel):
         """Return whether an impulse lowers the section's variable, which leaves a maximum."""
         if self._section is not None:
             return jnp.zeros((), bool)
-        rise = self._layout.flatten(after) - self._layout.flatten(before)
-        return self._at_section_index(rise[: self._layout.size]) < 0
+        old, new = (self._layout.flatten(self._present(each)) for each in (before, after))
+        return self._at_section_index(new - old) < 0
+
+    def _present(self, state: State) -> State:
+        """Return the variables' present values, without any tangents or integrals."""
+        return tuple(self._layout.present(self._layout.State(*state[: len(self.state)])))
 
     def _at_section_index(self, values: Array) -> Array:
-        is_it = np.arange(len(values)) == self._section_index
+        """`values` has one for each present entry, and then perhaps one more for each."""
+        layout, index = self._layout, self._section_index
+        if layout.nodes:  # A node has the maxima of its variable.
+            places = np.append(layout.declared_entries, layout.declared.size + layout.declared_entries)
+            index = jnp.asarray(places)[jnp.asarray(index).astype(int)]
+        is_it = np.arange(len(values)) == index
         if len(values) > _MOST_SELECTED:
             return jnp.sum(jnp.where(is_it, values, 0))
         chosen = values[0]
@@ -248,3 +273,68 @@ class Flow(ContinuousModel):
         )
         rate = jnp.fmax(speed / jnp.maximum(size, 1), acceleration / speed)
         return _PHASE_UNIT / jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)
+
+
+class _DelayFlow(DelayModel, Flow):
+    #: The least time that a summary takes, in the place of a loop.
+    _stretch: Array | None = None
+
+    def _present_slope(self, t: Array | float, s: Named, p: Params, past: AnyPast) -> Named:
+        return self._state_from("the field", self._field, past, s, p)
+
+    def _least_span(self, p: Params) -> Array:
+        """Return a share of the time in which a change of the usual start would have its effect."""
+        p, s = lax.stop_gradient(p), self._typical_present
+
+        def slopes(now: Array, late: Array) -> Array:
+            past = ConstantPast(s._make(late * x for x in s))
+            found = self._present_slope(0.0, s._make(now * x for x in s), p, past)
+            return self._layout.flatten(k / x for k, x in zip(found, s))
+
+        one = jnp.ones(())
+        changes = [jax.jvp(slopes, (one, one), way) for way in ((one, 0 * one), (0 * one, one))]
+        rate = jnp.max(jnp.abs(jnp.nan_to_num(jnp.concatenate(jax.tree.leaves(changes)), posinf=0, neginf=0)))
+        return _LEAST_SPAN / jnp.where(rate > 0, rate, jnp.inf)
+
+    def _time_unit(self, s: Named, p: Params) -> Array:
+        # It sets the stretches of `solve`, each of which rounds the history to its nodes.
+        return lax.stop_gradient(self._reach(p).span) * (_SPANS_IN_UNIT if self._is_stepped else 1)
+
+    def _year(self, s: Named, p: Params) -> Named:
+        if not self._is_stepped:
+            return super()._year(s, p)
+        season, args = self._season(s, p, self._time_unit(s, p))
+        return s._make(self._next_return(season, tuple(s), args, NO_OUTPUT).state)
+
+    def _in_stretches(self, time: Array) -> Self:
+        twin = copy.copy(self)
+        twin._stretch = time
+        return twin
+
+    def _year_with_summary(
+        self, s: Named, p: Params, measure: Measure
+    ) -> tuple[Named, Summary[Array]]:
+        if self._stretch is None:
+            return super()._year_with_summary(s, p, measure)
+        time = jnp.maximum(self._stretch, _SPANS_IN_STRETCH * self._reach(p).span)
+        season, args = self._season(s, p, time)
+        accumulator = summary_accumulator(lambda _, state: measure(s._make(state), {}), tuple(s))
+        end, summary = season.end_with_output(tuple(s), args, accumulator)
+        return s._make(end), summary._replace(mean=summary.mean * time, loop_time=time)
+
+    def _next_return(
+        self,
+        season: Season[FieldArgs],
+        state: State,
+        args: FieldArgs,
+        accumulator: Accumulator[Output],
+    ) -> PoincareReturn[Output]:
+        if not isinstance(season, DelaySeason):
+            return super()._next_return(season, state, args, accumulator)
+        height = functools.partial(self._height, p=self._params_in(args.parameters))
+        spans = -(-self._method.max_steps // _STEPS_IN_SPAN)
+        return season.to_section(state, height, accumulator, spans, self._method.typical_size)
+
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
+        time = self._year_with_summary(s, p, lambda *_: jnp.zeros(0))[1].year_time
+        return self._samples(time, s, p, samples)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.inputs.entries import ArrayEntry, entry_in
 from jaxpop.inputs.names import UnknownName, as_declared, unknown_name
-from jaxpop.inputs.types import Derived, Number
+from jaxpop.inputs.types import Derived, Named, Number, Params
 from jaxpop.jaxprs.callback import is_traced
 from jaxpop.jaxprs.tracing import call_traced
 from jaxpop.model.drivers import typed_key
@@ -41,6 +41,7 @@ class Declaration(Protocol):
     def _Params(self) -> type: ...
     @property
     def _error(self) -> float: ...
+    def _with_history(self, s: Named, p: Params) -> Named: ...
 
 
 class Namespace:

@@ -1,7 +1,7 @@
 """Models with a season in continuous time."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Unpack
 
 import jax
@@ -11,15 +11,16 @@ from jax import Array
 
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import finite_number
-from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
+from jaxpop.inputs.types import History, Named, Number, Params, Step, Time, TimedDelayedStep, TimedStep
 from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import check_signature, check_time_comes_first
-from jaxpop.model.base import Keywords, Model, jump
+from jaxpop.model.base import DrivenNames, Keywords, Model, jump
 from jaxpop.model.calls import function_name
-from jaxpop.model.continuous import TIME, ContinuousModel, as_tuple
+from jaxpop.model.continuous import TIME, ContinuousModel, as_tuple, check_field, time_of
+from jaxpop.model.delays import AnyPast, DelayModel
 from jaxpop.model.drivers import WEEKLY_DRAWS
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
@@ -29,7 +30,8 @@ from jaxpop.state.summary import Measure, Readings, Summary, Trajectory, only_me
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
-Break = float | str | Callable[[Params], Number]
+#: The least span of a history, as a share of the season.
+_LEAST_SPAN = 1 / 32
 
 
 class SeasonalODE(ContinuousModel):
@@ -68,13 +70,21 @@ class SeasonalODE(ContinuousModel):
         1.35914
     """
 
+    def __new__(
+        cls, *arguments: object, memory: Time | None = None, **keywords: object
+    ) -> "SeasonalODE":
+        return super().__new__(_DelayODE if cls is SeasonalODE and memory is not None else cls)
+
     def __init__(
         self,
-        field: TimedStep,
+        field: TimedStep | TimedDelayedStep,
         length: float | str = 1.0,
         event: Step | None = None,
         *,
-        breaks: Iterable[Break] | Break = (),
+        memory: Time | None = None,
+        history: History | None = None,
+        nodes: int | None = None,
+        breaks: Iterable[Time] | Time = (),
         triggers: Iterable[Trigger] | Trigger = (),
         solver: "AbstractSolver | None" = None,
         rtol: float | None = None,
@@ -84,7 +94,7 @@ class SeasonalODE(ContinuousModel):
         **keywords: Unpack[Keywords],
     ) -> None:
         check_time_comes_first(field)
-        check_signature("the field", field, "t", "s", "p")
+        check_field("the field", field, memory is not None, "t", "s", "p")
         if event is not None:
             check_signature("the event", event, "s", "p")
         keywords["name"] = keywords.get("name") or function_name(field)
@@ -102,7 +112,8 @@ class SeasonalODE(ContinuousModel):
                 f"the length {length!r} is an array; name a parameter that is one number"
             )
         self._field, self._length, self._event = field, length, event
-        self._breaks = tuple(map(self._checked_break, as_tuple(breaks)))
+        self._breaks = tuple(self._checked_time("a break", each) for each in as_tuple(breaks))
+        self._remember(memory, history, nodes)
 
     def _year(self, s: Named, p: Params) -> Named:
         season, args = self._season(s, p, self._duration(p))
@@ -111,7 +122,7 @@ class SeasonalODE(ContinuousModel):
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         coerce, event = self._layout.coerce, self._event
         return super()._definition(s, p) | {
-            "field": self._digest_of("the field", self._field, coerce, TIME, s, p),
+            "field": self._digest_of_field(TIME, s, p),
             "length": self._length,
             "event": None if event is None else self._digest_of("the event", event, coerce, s, p),
             "breaks": [self._digest_of_number("a break", each, p) for each in self._breaks],
@@ -169,7 +180,7 @@ class SeasonalODE(ContinuousModel):
         return self._frame_through(lambda s: self._after_event(s, p), s, frame)
 
     def _duration(self, p: Params) -> Array | float:
-        return _time_of(self._length, p)
+        return time_of(self._length, p)
 
     def _forced_parts(self) -> list[Model]:
         return [] if self._is_known_not_to_repeat else [self]
@@ -178,7 +189,8 @@ class SeasonalODE(ContinuousModel):
         whens = (self._when(each, t, s, p) for each in self._triggers)
         return [*self._slope(t, s, p), *whens]
 
-    def _check_drivers(self, moving: Sequence[str], keys: Sequence[str]) -> None:
+    def _check_drivers(self, driven: DrivenNames) -> None:
+        _, moving, keys = driven
         s = self._layout.State(*self._typical_state)
         p = self._Params(*map(np.ones, self._parameter_layout.shapes.values()))
         if keys and {*keys} & {*names_read(self._time_dependent, 0.0, s, p)}:
@@ -217,17 +229,6 @@ class SeasonalODE(ContinuousModel):
             "it is stiff, try solver=diffrax.Kvaerno5() or a larger max_steps in SeasonalODE"
         )
 
-    def _checked_break(self, given: object) -> Callable[[Params], Number]:
-        if callable(given):
-            check_signature("a break", given, "p")
-            return given
-        if isinstance(given, str) and given not in self.params:
-            raise ValueError(
-                "a break is an " + unknown_name("parameter", given, self.params, self.name)
-            )
-        time = given if isinstance(given, str) else finite_number("a break", given)
-        return functools.partial(_time_of, time)
-
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         return self._state_from("the field", self._field, t, s, self._params_at(p, t))
 
@@ -240,5 +241,27 @@ class SeasonalODE(ContinuousModel):
         return nan_where(following, has_nan(s))
 
 
-def _time_of(time: float | str, p: Params) -> Array | float:
-    return getattr(p, time) if isinstance(time, str) else time
+class _DelayODE(DelayModel, SeasonalODE):
+    def _present_slope(self, t: Array | float, s: Named, p: Params, past: AnyPast) -> Named:
+        return self._state_from("the field", self._field, past, t, s, self._params_at(p, t))
+
+    def _least_span(self, p: Params) -> Array | float:
+        return _LEAST_SPAN * self._duration(p)
+
+    def _jumps(self) -> Iterator[tuple[str, Callable[[Named, Params], Named]]]:
+        yield from super()._jumps()
+        if self._event is not None:
+            yield "the event", functools.partial(self._state_from, "the event", self._event)
+
+    def _after_event(self, s: Named, p: Params) -> Named:
+        return self._keeping_histories(s, super()._after_event(s, p))
+
+    def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
+        if not self._is_stepped:
+            return super()._trajectory(s, p, samples)
+        length = self._duration(p)
+        season, args = self._season(s, p, length)
+        phases = jnp.arange(samples + 1) / samples
+        count = samples + (self._event is not None)
+        states = season.at(tuple(s), args, phases[:-1]).states
+        return Trajectory(phases[:count] * length, s._make(x[:count] for x in states))

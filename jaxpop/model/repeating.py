@@ -122,6 +122,12 @@ class RepeatingModel(WrappingModel[DrivenModel]):
         turns = {name: getattr(s, name) - getattr(wrapped, name) for name in self.angles}
         return s._make(following)._replace(**{n: getattr(following, n) + turns[n] for n in turns})
 
+    def _with_history(self, s: Named, p: Params) -> Named:
+        return self._inner._with_history(s, self._in_year(p, 0)) if self._layout.nodes else s
+
+    def _years_remembered(self, p: Params) -> Array | float:
+        return self._inner._years_remembered(self._in_year(p, 0)) / self._count(p)
+
     def _year(self, s: Named, p: Params) -> Named:
         def year(k: Array, s: Named, p: Params) -> Named:
             return self._unwrapped(s, self._inner._year(self._wrapped(s), self._in_year(p, k)))

@@ -100,7 +100,18 @@ class Setting(Generic[Declared]):
 
         if rest := [name for name in shapes if name not in found]:
             found |= jax.vmap(derived, axis_size=count)(dict(values))
-        return [found[name] for name in shapes]
+        parts = [found[name] for name in shapes]
+        return self._with_histories(parts) if self.model._layout.nodes else parts
+
+    def _with_histories(self, parts: list[Number]) -> list[Number]:
+        model, count = self.model, len(self.model.state)
+
+        def start(*own: jax.Array) -> Named:
+            return model._with_history(model._layout.State(*own[:count]), model._Params(*own[count:]))
+
+        rows = max(np.shape(part)[0] for part in parts)
+        given = (jnp.broadcast_to(part, (rows, *np.shape(part)[1:])) for part in parts)
+        return [*jax.vmap(start)(*given), *parts[count:]]
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -130,7 +141,7 @@ class Setting(Generic[Declared]):
         model = self.model
         p = model._Params(*(getattr(names, name) for name in model._parameter_layout.names))
         starts = (_clip_solver_error(model, name, getattr(names, name)) for name in model.state)
-        return model._layout.State(*starts), p
+        return model._with_history(model._layout.State(*starts), p), p
 
     def _checked(self, name: str, value: Any) -> Any:
         if callable(value):

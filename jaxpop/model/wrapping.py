@@ -5,10 +5,14 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
+from jaxpop.inputs.types import Named
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.model.base import Model
 from jaxpop.model.recording import Recording
 from jaxpop.state.layout import Layout
+from jaxpop.state.resolution import Resolution
 from jaxpop.state.scales import Meshes
 
 Inner = TypeVar("Inner", bound=Model)
@@ -31,6 +35,15 @@ class WrappingModel(Model, Generic[Inner]):
         )
         self._inner, self._parameter_shapes = inner, dict(shapes)
         self._is_continuous, self._key_names = inner._is_continuous, inner._key_names
+        self._resolution = inner._resolution
+
+    @property
+    def _layout(self) -> Layout:
+        return self._inner._layout
+
+    @property
+    def _typical_state(self) -> list[np.ndarray]:
+        return self._inner._typical_state
 
     @cached_property
     def _parameter_layout(self) -> Layout:
@@ -65,6 +78,14 @@ class WrappingModel(Model, Generic[Inner]):
         twin = copy.copy(self)
         twin._inner = self._inner._with_method(**changes)
         return twin
+
+    def _with_resolution(self, resolution: Resolution) -> Self:
+        twin = copy.copy(self)
+        twin._inner, twin._resolution = self._inner._with_resolution(resolution), resolution
+        return twin
+
+    def _on_finer(self, s: Named) -> Named:
+        return self._inner._on_finer(s)
 
     def _recorded(self, recording: Recording | None) -> Self:
         twin = super()._recorded(recording)

@@ -29,6 +29,7 @@ from jaxpop.model.driven import DrivenModel
 from jaxpop.model.drivers import Rhythm
 from jaxpop.model.repeating import RepeatingModel, years_to_repeat
 from jaxpop.runtime.choices import Choices
+from jaxpop.runtime.device.faults import Faults
 from jaxpop.scans.engine import Batch, Engine
 from jaxpop.scans.study import Study
 
@@ -38,22 +39,16 @@ Tree = TypeVar("Tree")
 _SAFE_SHARE = 0.8
 
 
-def engine_for(study: Study, choices: Choices) -> Engine:
-    if drivers_of(study.system.model):
-        return DrivenEngine(study, choices)
-    return Engine(study.system, study.criteria, choices)
-
-
 class DrivenEngine(Engine):
-    def __init__(self, study: Study, choices: Choices) -> None:
+    def __init__(self, study: Study, choices: Choices, faults: Faults | None = None) -> None:
         model = study.system.model
         assert isinstance(model, DrivenModel)
-        self._model, self._choices, self._given_criteria = model, choices, study.criteria
+        self._model, self._given_criteria = model, study.criteria
         self._are_points_alike = model._is_random or model._timing.isdisjoint(study.setting.varying)
         self._has_rhythm = any(isinstance(each, Rhythm) for each in model.inputs.values())
         self._repeating: dict[int, Engine] = {}
         self._systems: dict[int | None, FlatSystem] = {}
-        super().__init__(study.system, study.criteria, choices, study.seed)
+        super().__init__(study.system, study.criteria, choices, study.seed, faults)
 
     def _first_computation(self) -> DrivenResponse:
         return DrivenResponse(self.system, self.criteria, self.seed)
@@ -130,7 +125,7 @@ class DrivenEngine(Engine):
                 self._systems[count] = plain.without(self.system.space.neutral)
             criteria = criteria_over(years, self._given_criteria)
             self._repeating[years] = Engine(
-                self._systems[count], criteria, self._choices, faults=self.faults
+                self._systems[count], criteria, self.choices, faults=self.faults
             )
         return self._repeating[years]
 

@@ -47,7 +47,7 @@ class Engine:
         faults: Faults | None = None,
     ) -> None:
         choices = choices or Choices()
-        self.system, self.seed = system, seed
+        self.system, self.seed, self.choices = system, seed, choices
         #: Those that were given, fitted to the precision.
         self.criteria = criteria_in(choices.precision, criteria)
         self.classifier = self._first_computation()
@@ -77,6 +77,16 @@ class Engine:
         with closing(self.runner.stream(self.classifier, points, count, on_finished)) as results:
             for _, result in results:
                 yield per_unit_time(result)
+
+    def classified(
+        self,
+        starts: np.ndarray,
+        thetas: np.ndarray,
+        on_finished: Callable[[int], object] = lambda finished: None,
+    ) -> Result[np.ndarray]:
+        """Return the result of one batch."""
+        with closing(self.classify([(starts, thetas)], 1, on_finished)) as results:
+            return next(results)
 
     def run(self, analysis: YearlyAnalysis[Given, State, Found], years: int, given: Given) -> Found:
         return self.runner.run(YearlyRun(analysis, given, self.seed), years, given)

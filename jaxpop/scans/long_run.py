@@ -23,7 +23,7 @@ from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.setting import check_places
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import Choices
-from jaxpop.scans.driven import engine_for
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.gradients.measuring import measured_gradients
 from jaxpop.scans.gradients.request import check_differentiable
 from jaxpop.scans.gradients.variables import by_variable, differentiable

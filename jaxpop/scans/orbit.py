@@ -159,7 +159,7 @@ def _by_years(
     times, states, measures, drivers = jax.tree.map(
         lambda values: values.reshape(count, len(years), *values.shape[3:]), path
     )
-    variables = system.space.layout.unflatten(states)._asdict()
+    variables = system.space.layout.shown(states)
     for name in system.model.observables:
         variables[name] = measures[..., system.quantities.index(name)]
     along = "time" if samples else "year"

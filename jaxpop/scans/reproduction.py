@@ -16,7 +16,7 @@ from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import ESCAPES, EXACT, Kind
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.choices import Choices
-from jaxpop.scans.driven import engine_for
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.engine import Engine
 from jaxpop.scans.grid import chunk_points
 from jaxpop.scans.study import Study

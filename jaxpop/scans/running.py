@@ -16,7 +16,7 @@ from jaxpop.inputs.numbers import whole_number
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import ALLOWED, Choices
 from jaxpop.scans.cluster.client import Cluster
-from jaxpop.scans.driven import engine_for
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
 from jaxpop.scans.memory import InMemory

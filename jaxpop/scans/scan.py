@@ -1,5 +1,6 @@
 """The attractor at every point of a grid."""
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -9,11 +10,14 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.attractor.record import Result
+from jaxpop.analyses.kinds import Kind
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model
 from jaxpop.scans.draw_table import DrawsLike
 from jaxpop.scans.engine import Batch, Engine
+from jaxpop.scans.engines import Columns, refined
 from jaxpop.scans.gradients.measuring import measured_gradients
 from jaxpop.scans.gradients.request import GradientRequest, Gradients
 from jaxpop.scans.gradients.variables import PARAMETER, describe_gradients, gradient_columns
@@ -158,12 +162,36 @@ class Scan(Job):
 
         with closing(engine.classify(map(batch, firsts), len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
-                values = columns(self.study.system, result, self.blueprint.coords)
-                rows = under_way.popleft()
-                if self.study.spectrum:
-                    values |= measured_spectrum(engine, self.study.spectrum, result, *rows)
-                if request := self._request:
-                    directions = request.directions(*varying(first))
-                    found = measured_gradients(engine, request.varied, directions, result, rows)
-                    values |= gradient_columns(self.study.system, result, found)
+                values, has_failed = self._columns(
+                    self.study, engine, result, under_way.popleft(), lambda first=first: varying(first)
+                )
+                if has_failed.any() and self.study.system.model._resolution:
+                    again = functools.partial(self._again, varying(first)[0])
+                    values = refined(self.study, engine, values, has_failed, again)
                 yield from by_region(values, due[first : first + together])
+
+    def _again(
+        self, varying: Mapping[str, np.ndarray], study: Study, engine: Engine, rows: np.ndarray
+    ) -> tuple[Columns, np.ndarray]:
+        chosen = {name: values[rows] for name, values in varying.items()}, len(rows)
+        batch = study.points(*chosen)
+        return self._columns(study, engine, engine.classified(*batch), batch, lambda: chosen)
+
+    def _columns(
+        self,
+        study: Study,
+        engine: Engine,
+        result: Result[np.ndarray],
+        batch: Batch,
+        varying: Callable[[], tuple[dict[str, np.ndarray], int]],
+    ) -> tuple[Columns, np.ndarray]:
+        """Return every variable of these points, and which of them have failed."""
+        values = columns(study.system, result, self.blueprint.coords)
+        if study.spectrum:
+            values |= measured_spectrum(engine, study.spectrum, result, *batch)
+        if request := self._request:
+            request = request if study is self.study else GradientRequest(study, request.names)
+            directions = request.directions(*varying())
+            found = measured_gradients(engine, request.varied, directions, result, batch)
+            values |= gradient_columns(study.system, result, found)
+        return values, result.kind == Kind.FAILED

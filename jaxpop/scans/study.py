@@ -31,6 +31,7 @@ from jaxpop.model.setting import Setting
 from jaxpop.placement import on_host
 from jaxpop.scans.store.manifest import DEFINITION, FINGERPRINT_OF, FORMAT
 from jaxpop.state.layout import as_rows
+from jaxpop.state.resolution import Resolution
 from jaxpop.version import __version__
 
 CriteriaLike = Criteria | Mapping[str, float] | None
@@ -62,7 +63,7 @@ class Study:
         """A caller that takes no tangents or distances may skip the proof of totals."""
         self.seed, varying = checked_seed(seed), tuple(varying)
         model, params = with_inputs(model, params, initial, varying)
-        plain = system_of(model)
+        self._plain = plain = system_of(model)
         #: How many exponents are wanted.
         self.spectrum = _exponent_count(plain, spectrum)
         budgets = CONTINUOUS_TIME if plain.is_continuous else {}
@@ -71,14 +72,33 @@ class Study:
             self.setting = Setting(model, params, initial, varying)
         check_for_slips(plain)
         self.setting.check_populations()
+        self._finds_totals = finds_totals
+        self._find_totals()
+
+    @on_host()
+    def at(self, resolution: Resolution) -> "Study":
+        """Return the same study of a model that has a resolution, at another."""
+        twin, setting = object.__new__(Study), copy.copy(self.setting)
+        setting.model = setting.model._with_resolution(resolution)
+        plain = self._plain.at(resolution)
+        vars(twin).update(self.__getstate__(), setting=setting, _plain=plain, forcing=self.forcing)
+        twin._find_totals()
+        return twin
+
+    def finer(self) -> "Study | None":
+        own = self.system.model._resolution
+        return self.at(own.finer()) if own and not own.is_finest else None
+
+    def _find_totals(self) -> None:
+        plain, varied = self._plain, (*self.setting.varying, *drivers_of(self.setting.model))
         self._neutral = Neutral.none(plain.size)
-        if finds_totals:
-            self._neutral = neutral_of(plain, self.setting, (*varying, *drivers_of(model)))
+        if self._finds_totals:
+            self._neutral = neutral_of(plain, self.setting, varied)
         self.system = plain.without(self._neutral)
 
     def __getstate__(self) -> dict[str, object]:
         # The system holds a traced program, which does not pickle.
-        return {n: value for n, value in vars(self).items() if n not in ("system", "forcing")}
+        return {n: value for n, value in vars(self).items() if n not in ("_plain", "system", "forcing")}
 
     @functools.cached_property
     def forcing(self) -> ForcingCheck:
@@ -88,8 +108,8 @@ class Study:
     @on_host()
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        plain = system_of(self.setting.model)
-        self.system = plain.without(self._neutral)
+        self._plain = system_of(self.setting.model)
+        self.system = self._plain.without(self._neutral)
 
     @on_host()
     def points(self, values: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,9 +133,11 @@ class Study:
 
     @on_host()
     def check(self, thetas: np.ndarray) -> None:
-        """Refuse rows of parameters that a driver cannot take, or whose forcing does not repeat."""
-        if isinstance(model := self.system.model, DrivenModel):
-            p = model._parameter_layout.unflatten(thetas if thetas.strides[0] else thetas[:1])
+        """Refuse rows of parameters that the model cannot take, or whose forcing does not repeat."""
+        model = self.system.model
+        p = model._parameter_layout.unflatten(thetas if thetas.strides[0] else thetas[:1])
+        model._check_parameters(p)
+        if isinstance(model, DrivenModel):
             for name, driver in model.inputs.items():
                 driver._check(name, p._asdict())
             if self.forcing.is_due:
@@ -189,6 +211,8 @@ def _exponent_count(system: FlatSystem, spectrum: Spectrum) -> int:
         return 0
     if isinstance(spectrum, str | bool) and spectrum != "all":
         raise ValueError(f'spectrum is a number of exponents or "all", not {spectrum!r}')
+    if spectrum == "all" and system.space.layout.nodes:
+        raise ValueError("a delay equation has no last exponent; give a number, such as spectrum=4")
     count = system.size if isinstance(spectrum, str) else whole_number("spectrum", spectrum)
     if count > system.size:
         raise ValueError(

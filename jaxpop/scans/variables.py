@@ -68,7 +68,7 @@ def describe(
     }
     along = {
         n: dict(zip(index_dimensions(n, len(shape)), shape))
-        for n, shape in system.space.layout.shapes.items()
+        for n, shape in system.space.layout.declared.shapes.items()
     }
     for name, extra in along.items():
         variables[f"final_{name}"] = Variable(np.float64, {"long_name": f"last {name}"}, extra)
@@ -121,7 +121,7 @@ def columns(
 ) -> dict[str, np.ndarray]:
     """Return each variable of `describe` but the spectrum, with the points along its first axis."""
     values, summary, layout = result._asdict(), result.summary, system.space.layout
-    for name, final in layout.unflatten(result.state)._asdict().items():
+    for name, final in layout.shown(result.state).items():
         values[f"final_{name}"] = final
     for place, name in enumerate(system.quantities):
         for statistic, field in _STATISTICS.items():
@@ -148,7 +148,7 @@ def columns(
     for title, name in gain_names(system).items():
         gains = np.full(result.state.shape, np.nan)
         gains[:, system.space.gaining] = summary.gains
-        values[title] = getattr(layout.unflatten(gains), name)
+        values[title] = layout.shown(gains)[name]
         if name not in system.model.angles:
             # What grows without end has no mean or extremes.
             grows = (np.abs(gains[:, layout.slices[name]]) > 0).any(axis=1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -15,12 +16,25 @@ Tree = TypeVar("Tree")
 
 
 class Layout:
-    """Where each variable, a number or an array, lies in one flat vector."""
+    """Where each variable, a number or an array, lies in one flat vector.
+
+    A variable with `nodes` has one more axis, in front: its present value, and so many rows of its
+    history. Users see and give only the present.
+    """
 
     def __init__(
-        self, shapes: Mapping[str, tuple[int, ...]], owner: str, what: str = "state variable"
+        self,
+        shapes: Mapping[str, tuple[int, ...]],
+        owner: str,
+        what: str = "state variable",
+        nodes: Mapping[str, int] | None = None,
     ) -> None:
-        self.shapes = dict(shapes)
+        self.nodes = dict(nodes or {})
+        self._declared = Layout(shapes, owner, what) if self.nodes else None
+        self.shapes = shapes = {
+            name: (1 + self.nodes[name], *shape) if name in self.nodes else shape
+            for name, shape in shapes.items()
+        }
         self.names = tuple(shapes)
         self.owner = owner
         self.slices: dict[str, slice] = {}
@@ -32,7 +46,33 @@ class Layout:
         #: The index of each variable's first entry.
         self.firsts = np.array([place.start for place in self.slices.values()])
         #: The class of named tuples that the user's functions receive.
-        self.State = named_tuple(what, self.names, owner)
+        self.State: Any = self.declared.State if self.nodes else named_tuple(what, self.names, owner)
+
+    @property
+    def declared(self) -> "Layout":
+        """The layout of the present alone."""
+        return self._declared or self
+
+    @cached_property
+    def present_entries(self) -> np.ndarray:
+        """The places of the declared layout's entries."""
+        return np.unique(self.declared_entries, return_index=True)[1]
+
+    @cached_property
+    def declared_entries(self) -> np.ndarray:
+        """For each entry, the place of its present value in the declared layout."""
+        places = self.declared.unflatten(np.arange(self.declared.size))
+        return np.concatenate([[], *map(np.broadcast_to, places, self.shapes.values())], None).astype(int)
+
+    def present(self, state: Named) -> Named:
+        """Return one state without its histories, if it has them."""
+        whole = (n for n in self.nodes if jnp.ndim(getattr(state, n)) == len(self.shapes[n]))
+        return state._replace(**{name: getattr(state, name)[0] for name in whole})
+
+    def shown(self, flat: np.ndarray | jax.Array) -> dict[str, Any]:
+        """Return each variable as users see it. Leading axes of `flat` are kept."""
+        present = flat[..., self.present_entries] if self.nodes else flat
+        return self.declared.unflatten(present)._asdict()
 
     def flatten(self, state: Iterable[Number]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(value) for value in state] or [jnp.zeros(0)])
@@ -63,6 +103,8 @@ class Layout:
 
     def coerce(self, role: str, returned: object) -> Named:
         """Return the named state, from any of the forms that a user's function may return."""
+        if self._declared:
+            return self._declared.coerce(role, returned)
         values = self._in_order(role, returned)
         return self.State(*(self._checked(role, n, v) for n, v in zip(self.names, values)))
 

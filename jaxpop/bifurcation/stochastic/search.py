@@ -19,7 +19,7 @@ from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.response.averages import Estimate, in_whole_batches
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.runtime.choices import Choices
-from jaxpop.scans.driven import engine_for
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.engine import rows_of
 from jaxpop.scans.gradients.averaging import Paths, Reported, averages_along
 from jaxpop.scans.gradients.orbits import Orbits, attractors_of

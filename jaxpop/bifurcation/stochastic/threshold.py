@@ -115,7 +115,7 @@ def _result(
         value=found.value[()],
         kind=Bifurcation(int(found.kind)) if library is np else jnp.asarray(found.kind),
         period=0,
-        state={n: part[()] for n, part in model._layout.unflatten(found.x)._asdict().items()},
+        state={n: part[()] for n, part in model._layout.shown(found.x).items()},
         params=shown.split(values),
         multiplier=unknown + 0j,
         rotation=unknown,

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.dynamics.forcing.effects import where_waves_matter
-from jaxpop.dynamics.forcing.samples import SampledProgram
+from jaxpop.jaxprs.samples import SampledProgram
 from jaxpop.dynamics.forcing.waves import Wave, waves_in
 from jaxpop.jaxprs.interpreter import inlined_jaxpr, variables
 from jaxpop.model.base import Model

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from jax.extend import core
 
-from jaxpop.dynamics.forcing.samples import Atom, SampledProgram
+from jaxpop.jaxprs.samples import Atom, SampledProgram
 from jaxpop.dynamics.forcing.waves import REARRANGEMENTS
 from jaxpop.jaxprs.interpreter import needed, variables
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jaxpop.dynamics.forcing.samples import Atom, SampledProgram
+from jaxpop.jaxprs.samples import Atom, SampledProgram
 from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import needed, variables
 

@@ -15,13 +15,17 @@ def refusal(message: str) -> ValueError:
 class Faults:
     def __init__(self, are_errors: bool = False) -> None:
         self.are_errors = are_errors
-        self._notices: dict[Device, str] = {}
+        self._notices: dict[Device | None, str] = {}
 
     def __contains__(self, device: object) -> bool:
         return device in self._notices
 
     def add(self, device: Device, message: str) -> None:
         self._notices.setdefault(device, f"{message}; its work goes on with the CPU")
+
+    def note(self, message: str) -> None:
+        """Keep word of work that no device could take."""
+        self._notices.setdefault(None, message)
 
     @property
     def notices(self) -> list[str]:

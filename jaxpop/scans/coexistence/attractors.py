@@ -118,7 +118,7 @@ class _Search(Job):
             given = {name: np.repeat(values, self._starts) for name, values in varying.items()}
             for name, table in self._tables.items():
                 given[name] = np.tile(table, (points, 1)).reshape(
-                    -1, *system.space.layout.shapes[name]
+                    -1, *system.space.layout.declared.shapes[name]
                 )
             starts, thetas = self.study.points(given, points * self._starts)
             outcomes = Outcomes.of(engine, starts, thetas, on_finished)

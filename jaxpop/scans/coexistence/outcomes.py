@@ -1,7 +1,6 @@
 """Classified orbits that can be picked from, mended and run further."""
 
 from collections.abc import Callable
-from contextlib import closing
 from typing import NamedTuple
 
 import jax
@@ -25,8 +24,7 @@ class Outcomes(NamedTuple):
         thetas: np.ndarray,
         on_finished: Callable[[int], object] = lambda count: None,
     ) -> "Outcomes":
-        with closing(engine.classify([(starts, thetas)], 1, on_finished)) as results:
-            return Outcomes(next(results), thetas)
+        return Outcomes(engine.classified(starts, thetas, on_finished), thetas)
 
     def sought_from(self, starts: np.ndarray, units: np.ndarray) -> StartAndTarget[np.ndarray]:
         """Return orbits from these starts, whose targets are these final states."""

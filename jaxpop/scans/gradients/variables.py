@@ -68,7 +68,7 @@ def by_variable(
     for title, name in gain_names(system).items():
         entries = np.full((len(figures), figures.shape[2], system.size), np.nan)
         entries[..., space.gaining] = figures[:, system.summary_size : -1].swapaxes(1, 2)
-        named[title] = np.moveaxis(getattr(space.layout.unflatten(entries), name), 1, -1)
+        named[title] = np.moveaxis(space.layout.shown(entries)[name], 1, -1)
         if name not in system.model.angles:
             # What a running total has come to depends on the whole way, and not on the attractor.
             named[f"mean_{name}"] = np.full_like(slopes.lyapunov, np.nan)

@@ -108,12 +108,15 @@ def on_own_section(system: FlatSystem, start: Array, theta: Array) -> FlatSystem
 
 
 def ranges_in_loops(task: Task, orbit: Orbit) -> LoopRanges:
-    system, size = task.system, task.system.size
+    system, layout = task.system, task.space.layout
+    # A node passes through the same values as the present does.
+    present, every = (layout.present_entries, layout.declared_entries) if layout.nodes else (slice(None), slice(-1))
 
     def measure(x: Array) -> Array:
         if not system.space.is_population.any():
-            return jnp.append(x, 0)
-        return jnp.append(x, jnp.any(is_deep(system.space, x) & (system.rate(x, task.theta) > 0)))
+            return jnp.append(x[present], 0)
+        climbs = is_deep(system.space, x) & (system.rate(x, task.theta) > 0)
+        return jnp.append(x[present], jnp.any(climbs[present]))
 
     def loop(_: Array, seen: LoopRanges) -> LoopRanges:
         at, own = task.year_map(orbit).advance(
@@ -121,13 +124,13 @@ def ranges_in_loops(task: Task, orbit: Orbit) -> LoopRanges:
         )
         return LoopRanges(
             at,
-            jnp.minimum(seen.low, own.low[:size]),
-            jnp.maximum(seen.high, own.high[:size]),
-            seen.variation + jnp.asarray(own.variation)[:size],
+            jnp.minimum(seen.low, own.low[every]),
+            jnp.maximum(seen.high, own.high[every]),
+            seen.variation + jnp.asarray(own.variation)[every],
             seen.net + at.proposed - seen.at.state,
             seen.misses + jnp.asarray(own.misses),
             seen.time + own.year_time,
-            seen.has_climbed | (own.high[size] > 0),
+            seen.has_climbed | (own.high[-1] > 0),
         )
 
     x, zero = orbit.x, jnp.zeros(())

@@ -1,0 +1,112 @@
+"""What a delay equation declares, and what its equations show of the lags that it reads."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend import core
+
+from jaxpop.inputs.types import Named, Number, Params
+from jaxpop.integrate.history import LAG_SLACK
+from jaxpop.jaxprs.interpreter import inlined_jaxpr, needed, variables
+from jaxpop.jaxprs.samples import SampledProgram
+from jaxpop.state.layout import real_array
+
+#: The name that marks each lag in a trace.
+_LAG = "jaxpop lag"
+#: A lag that follows the season is checked at so many times, for so many points at once.
+_TIMES, _BLOCK = 64, 4096
+
+
+class MarkedPast(NamedTuple):
+    """A `past` for traces that are only read. It is the same however fine the history is.
+
+    Stores hold the digest of such a trace, so this must not change.
+    """
+
+    late: Named
+
+    def __call__(self, lag: Number) -> Named:
+        lag = checkpoint_name(real_array("the lag is", lag), _LAG)
+        return self.late._make(jnp.tensordot(lag, x, 0) for x in self.late)
+
+
+class ConstantPast(NamedTuple):
+    late: Named
+
+    def __call__(self, lag: Number) -> Named:
+        return self.late._make(jnp.broadcast_to(x, jnp.shape(lag) + x.shape) for x in self.late)
+
+
+class DelayedField:
+    """The trace of `slopes(t, s, p, past)`."""
+
+    def __init__(
+        self, slopes: Callable[[Array, Named, Params, MarkedPast], Sequence[Array]], s: Named, p: Params
+    ) -> None:
+        self._program = inlined_jaxpr(slopes, np.zeros(()), s, p, MarkedPast(s))
+        self._time, *inputs = self._program.jaxpr.invars
+        names, rest = [*s._asdict()], iter(inputs)
+        self._state = dict(zip(names, rest))
+        self._parameters = dict(zip(p._asdict(), rest))
+        self._late = dict(zip(names, rest))
+
+    @property
+    def remembered(self) -> list[str]:
+        """The variables whose past decides a slope."""
+        read = self._sources(self._program.jaxpr.outvars)
+        return [name for name, each in self._late.items() if each in read]
+
+    def stray_lags(
+        self, p: Params, memory: np.ndarray, length: np.ndarray, unknown: Sequence[str]
+    ) -> Iterator[tuple[int, float]]:
+        """Yield rows of parameters, each with a lag that is not within its memory.
+
+        Lags that read the state, or the `unknown` parameters, are left to the run.
+        """
+        hidden = {*self._state.values(), *self._late.values(), *map(self._parameters.get, unknown)}
+        jaxpr = self._program.jaxpr
+        lags = [e.outvars[0] for e in needed(jaxpr, jaxpr.outvars) if e.params.get("name") == _LAG]
+        for lag in (each for each in lags if not hidden & self._sources([each])):
+            count = _TIMES if self._time in self._sources([lag]) else 1
+            for first in range(0, len(memory), _BLOCK):
+                rows = np.arange(first, min(first + _BLOCK, len(memory))).repeat(count)
+                times = length[rows] * (np.arange(len(rows)) % count / count)
+                given = {each: getattr(p, name)[rows] for name, each in self._parameters.items()}
+                values = SampledProgram(self._program, given | {self._time: times})[lag]
+                values = np.broadcast_to(values.reshape(len(values), -1), (len(rows), values[0].size))
+                most = memory[rows, None]
+                is_stray = np.abs(values - most / 2) > most * (0.5 + LAG_SLACK)
+                yield from ((rows[k], values[k, j]) for k, j in np.argwhere(is_stray))
+
+    def _sources(self, results: Sequence[core.Var | core.Literal]) -> set[core.Var]:
+        equations = needed(self._program.jaxpr, results)
+        return {*variables(results), *(each for e in equations for each in variables(e.invars))}
+
+
+def changed_by(jump: Callable[[Named, Params], Named], s: Named, p: Params) -> list[str]:
+    """Return the variables that a function of the state does not return just as they came."""
+    jaxpr = inlined_jaxpr(lambda s, p: tuple(jump(s, p)), s, p).jaxpr
+    ends = zip(s._asdict(), jaxpr.invars, jaxpr.outvars)
+    return [name for name, before, after in ends if after is not before]
+
+
+def with_past_first(field: Callable[..., object]) -> Callable[..., object]:
+    """Return a field whose last argument is `p`, like that of every other function of a model."""
+    return functools.partial(_past_last, field)
+
+
+def _past_last(field: Callable[..., object], past: object, *arguments: object) -> object:
+    return field(*arguments, past)
+
+
+def history_of(
+    given: Callable[[Array, Params], object], start: Named, t: Array, p: Params
+) -> object:
+    """Return what a user's history gives, with the start of each variable that a dict leaves out."""
+    found = given(t, p)
+    return start._asdict() | dict(found) if isinstance(found, Mapping) else found

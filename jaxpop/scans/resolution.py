@@ -1,0 +1,121 @@
+"""Giving each orbit the resolution that it needs, for a model that has one to choose.
+
+An orbit's resolution depends on nothing but its own errors, so a point still stands alone.
+"""
+
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpop.analyses.attractor.record import Result, blank_orbit, Spread
+from jaxpop.analyses.discretisation import Compared, DiscretisationError, Stretch
+from jaxpop.analyses.kinds import Kind
+from jaxpop.runtime.choices import Choices
+from jaxpop.scans.engine import Batch, Engine, rows_of
+from jaxpop.scans.study import Study
+
+#: The years of a comparison. An error is made in one, and has its effect in the next.
+_LEAST_YEARS = 3
+#: The years for an attractor that does not repeat, and the most for any.
+_IRREGULAR_YEARS, _MOST_YEARS = 12, 48
+#: A single orbit is compared for up to so many stretches of the former.
+_MOST_STRETCHES = 16
+
+
+def compared(
+    engine: Engine,
+    batch: Batch,
+    years: ArrayLike = _LEAST_YEARS,
+    loop_time: ArrayLike = 0.0,
+    is_first: bool = False,
+) -> Compared[np.ndarray]:
+    """Compare each orbit with a finer model's, for at least so many years."""
+    count, analysis = len(batch[0]), DiscretisationError(engine.system, engine.criteria.escape)
+    times = np.broadcast_to(np.nan_to_num(loop_time), count)
+    given = Stretch(*batch, times, np.full(count, is_first))
+    found = engine.run(analysis, 0, given)
+    wanted = np.minimum(years, _MOST_YEARS) + np.nan_to_num(found.years_remembered).astype(int)
+    # A few lengths keep the tiles full.
+    lengths = _LEAST_YEARS * 2 ** np.ceil(np.log2(np.maximum(wanted / _LEAST_YEARS, 1)))
+    for length in np.unique(lengths):
+        rows = np.flatnonzero(lengths == length)
+        for whole, part in zip(found, engine.run(analysis, int(length), rows_of(given, rows))):
+            whole[rows] = part
+    return found
+
+
+def error_on_attractors(
+    engine: Engine, batch: Batch, period: np.ndarray, loop_time: ArrayLike = 0.0
+) -> np.ndarray:
+    """The period is 0 for an attractor that has none."""
+    irregular = _MOST_YEARS if engine.system.model._is_random else _IRREGULAR_YEARS
+    return compared(engine, batch, np.where(period > 0, period + 2, irregular), loop_time).error
+
+
+def error_after_start(engine: Engine, batch: Batch) -> np.ndarray:
+    """Return the error once the kinks of the first history have gone."""
+    first = compared(engine, batch)
+    later = compared(engine, (first.end, batch[1])).error
+    return np.where(first.is_lost, first.error, later)
+
+
+def error_of_orbits(engine: Engine, batch: Batch, years: float, time: float = 0.0) -> np.ndarray:
+    """Return the greatest error from the start, until both so many years and this time."""
+    (starts, thetas), errors = batch, np.zeros(len(batch[0]))
+    rows, elapsed = np.arange(len(starts)), np.zeros(len(starts))
+    for count in range(_MOST_STRETCHES):
+        found = compared(engine, (starts, thetas[rows]), _LEAST_YEARS, is_first=count == 0)
+        errors[rows], elapsed = np.maximum(errors[rows], found.error), elapsed + found.time
+        goes_on = ((elapsed < time) | (_LEAST_YEARS * (count + 1) < years)) & ~found.is_lost
+        rows, starts, elapsed = rows[goes_on], found.end[goes_on], elapsed[goes_on]
+        if not len(rows):
+            break
+    return errors
+
+
+def is_too_coarse(engine: Engine, errors: np.ndarray) -> np.ndarray:
+    resolution = engine.system.model._resolution
+    assert resolution
+    return errors > (resolution.most_error if resolution.is_finest else resolution.tolerance)
+
+
+class CheckedEngine(Engine):
+    """An orbit that its model's resolution cannot follow is `FAILED`."""
+
+    def classify(
+        self,
+        batches: Iterable[Batch],
+        count: int,
+        on_finished: Callable[[int], object] = lambda finished: None,
+    ) -> Generator[Result[np.ndarray], None, None]:
+        resolution = self.system.model._resolution
+        assert resolution
+        for batch in batches:
+            # A finer model will take these, so they are spared a whole classification.
+            errors = error_after_start(self, batch)
+            is_hopeless = np.isinf(errors) if resolution.is_finest else is_too_coarse(self, errors)
+            result = self._failures(batch[0])
+            on_finished(int(is_hopeless.sum()))
+            if len(rows := np.flatnonzero(~is_hopeless)):
+                with closing(super().classify([rows_of(batch, rows)], 1, on_finished)) as results:
+                    found = next(results)
+                period = np.where(found.kind == Kind.EQUILIBRIUM, 1, found.period)
+                ends = found.state, batch[1][rows]
+                loop_time = np.where(found.kind == Kind.EQUILIBRIUM, 0, found.summary.year_time)
+                is_right = ~is_too_coarse(self, error_on_attractors(self, ends, period, loop_time))
+                for whole, part in zip(*map(jax.tree.leaves, (result, found))):
+                    whole[rows[is_right]] = part[is_right]
+            yield result
+
+    def _failures(self, starts: np.ndarray) -> Result[np.ndarray]:
+        count, quantities = len(starts), len(self.system.quantities)
+        blank = blank_orbit(self.system).result
+        if self.system.model._is_random:
+            blank = blank._replace(spread=Spread(*[np.zeros(())] * 2, *[np.zeros(quantities)] * 3))
+        unknown = jax.tree.map(lambda each: np.full((count, *each.shape), np.nan), blank)
+        counts = {name: np.zeros(count) for name in ("period", "bands", "steps", "section_entry")}
+        return unknown._replace(kind=np.full(count, Kind.FAILED), state=starts.copy(), **counts)
