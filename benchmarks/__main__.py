@@ -27,6 +27,7 @@ PARTS = {
         classifying.forced,
         first_result.first_ode,
         classifying.flows,
+        classifying.delays,
         stepping.plain,
         stepping.seasons,
         orbits.orbits,

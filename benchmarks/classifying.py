@@ -11,6 +11,8 @@ from benchmarks.baselines.library import library
 from benchmarks.baselines.maxima_loop import maxima_loop
 from benchmarks.baselines.numba_loop import numba_loop
 from benchmarks.baselines.plain_jax import plain_jax
+from benchmarks.baselines.ring_loop import ring_loop
+from benchmarks.delays import DELAYED
 from benchmarks.flows import FLOWS
 from benchmarks.maps import OTHERS, PROBLEMS, SHOWCASE, THETA, Problem
 from benchmarks.odes import FORCED
@@ -48,6 +50,10 @@ def forced(scale: float) -> Iterator[Row]:
 
 def flows(scale: float) -> Iterator[Row]:
     yield from _beside_the_loop(FLOWS, "Two flows", round(64 * scale), maxima_loop)
+
+
+def delays(scale: float) -> Iterator[Row]:
+    yield from _beside_the_loop(DELAYED, "Two delay equations", round(96 * scale), ring_loop)
 
 
 def _beside_the_loop(

@@ -14,9 +14,10 @@ import numba
 import numpy as np
 
 import jaxpop as jp
+from benchmarks.baselines import maxima_loop, ring_loop
 from benchmarks.baselines.budgets import CHAOTIC
-from benchmarks.baselines.maxima_loop import one_point
 from benchmarks.baselines.numba_loop import year_of
+from benchmarks.delays import DELAYED, Delayed
 from benchmarks.flows import FLOWS, Autonomous
 from benchmarks.maps import LABELS, PROBLEMS, Problem
 from benchmarks.odes import FORCED, Forced
@@ -83,7 +84,21 @@ def labelled(problem: Problem, points: np.ndarray, years: int, steps: int = 1) -
 
 def labelled_flow(problem: Autonomous, points: np.ndarray, loops: int) -> list[list[Any]]:
     """A cycle is a repeating run of maxima of x. Steps are a third as long as the baseline's."""
-    one = one_point(problem, problem.step / 3, loops, _LONGEST, loops // 2, 1e-6)
+    one = maxima_loop.one_point(problem, problem.step / 3, loops, _LONGEST, loops // 2, 1e-6)
+    return _agreed(problem, points, one, problem.loop_time * loops / 2)
+
+
+def labelled_delay(problem: Delayed, points: np.ndarray, years: int) -> list[list[Any]]:
+    """Steps are a third as long as the baseline's, and a flow's exponent is in its `year`."""
+    same = _RECURRENCE if problem.is_forced else 1e-6
+    one = ring_loop.one_point(problem, 3 * problem.steps, years, _LONGEST, years, same)
+    return _agreed(problem, points, one, years, may_be_curve=problem.is_forced)
+
+
+def _agreed(
+    problem: Problem, points: np.ndarray, one: Any, time: float, may_be_curve: bool = False
+) -> list[list[Any]]:
+    """`one` measures its exponent for this time."""
     x0 = float(problem.start[0])
 
     @numba.njit(parallel=True)
@@ -101,14 +116,18 @@ def labelled_flow(problem: Autonomous, points: np.ndarray, loops: int) -> list[l
     rows = []
     for point, runs in zip(points, every(points)):
         kind, period, exponent = runs[0]
-        is_clear = kind != CHAOTIC or runs[:, 2].min() * problem.loop_time * loops / 2 > 100
-        if is_clear and (runs[:, :2] == runs[0, :2]).all():
+        is_clear = kind != CHAOTIC or runs[:, 2].min() * time > 100
+        is_curve = may_be_curve and kind == CHAOTIC and np.abs(runs[:, 2]).max() * time < 3
+        if (is_clear or is_curve) and (runs[:, :2] == runs[0, :2]).all():
+            kind = jp.Kind.QUASIPERIODIC if is_curve else kind
             rows.append([*point, jp.Kind(int(kind)).name.lower(), int(period), round(exponent, 5)])
     return rows
 
 
 def labels_at(problem: Problem, points: np.ndarray) -> list[list[Any]]:
     """Rows of the two parameters, the kind, the period and the exponent."""
+    if isinstance(problem, Delayed):
+        return labelled_delay(problem, points, 10_000)
     if isinstance(problem, Autonomous):
         return labelled_flow(problem, points, 8000)
     if isinstance(problem, Forced):
@@ -117,7 +136,7 @@ def labels_at(problem: Problem, points: np.ndarray) -> list[list[Any]]:
 
 
 def write(problem: Problem) -> None:
-    count = 1000 if isinstance(problem, Autonomous | Forced) else 2000
+    count = 1000 if isinstance(problem, Autonomous | Delayed | Forced) else 2000
     points = np.random.default_rng(0).uniform(*zip(*problem.window.values()), (count, 2)).round(9)
     table = [[*problem.window, "kind", "period", "lyapunov"], *labels_at(problem, points)]
     with (LABELS / f"{problem.name}.csv").open("w", newline="") as file:
@@ -145,7 +164,7 @@ def _kind(period: int, exponent: float, years: int) -> tuple[str, int] | None:
 
 
 if __name__ == "__main__":
-    problems = {each.name: each for each in (*PROBLEMS, *FORCED, *FLOWS)}
+    problems = {each.name: each for each in (*PROBLEMS, *FORCED, *FLOWS, *DELAYED)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.labelling", description=__doc__)
     parser.add_argument("name", choices=problems)
     parser.add_argument("--check", type=int, metavar="N", help="only compare N points of the file")

@@ -1,13 +1,19 @@
 """Cheap approximations for a field whose tolerance is loose. Sine and cosine are right to 1e-9."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import JaxprEqn
+
+from jaxpop.jaxprs.equations import aval_of
+from jaxpop.jaxprs.interpreter import results_of
+from jaxpop.jaxprs.tracing import evaluate_equation
 
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
@@ -67,3 +73,19 @@ Substitutes = Mapping[str, Callable[..., Array]]
 #: In a Taylor series, JAX's own derivative of a quotient would take five convolutions, and not two.
 SHARED_RECIPROCAL: Substitutes = {"div": div}
 APPROXIMATIONS: Substitutes = {"sin": sin, "cos": cos, "div": div}
+
+
+def evaluate_with(
+    substitutes: Substitutes | None, equation: JaxprEqn, operands: list[Array]
+) -> Sequence[Array]:
+    """Evaluate an equation, by its substitute if it has one. Those are made for float64."""
+    substitute = substitutes and substitutes.get(equation.primitive.name)
+    if substitute and aval_of(equation.outvars[0]).dtype == np.float64:
+        return [substitute(*operands)]
+    return evaluate_equation(equation, operands)
+
+
+def approximated(function: Callable[..., Sequence[Array]], *arguments: object) -> tuple[Array, ...]:
+    """Return the function's arrays, with the `APPROXIMATIONS` for its outermost operations."""
+    program = jax.make_jaxpr(lambda: function(*arguments))()
+    return tuple(results_of(program, [], functools.partial(evaluate_with, APPROXIMATIONS)))

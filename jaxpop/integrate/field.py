@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxpop.integrate.approximations import Substitutes
+from jaxpop.integrate.approximations import Substitutes, evaluate_with
 from jaxpop.integrate.expansion import convolutions
 from jaxpop.integrate.stepper import State
 from jaxpop.integrate.switches import Dependence, Switch, find_switches, is_traced_float
@@ -208,10 +208,7 @@ class Field:
                 form = aval_of(results[0])
                 mode = choose(switch, equation, operands).reshape(form.shape)
                 return [switch.op.result(mode, *operands).astype(form.dtype)]
-            substitute = substitutes and substitutes.get(equation.primitive.name)
-            if substitute and aval_of(results[0]).dtype == np.float64:
-                return [substitute(*operands)]
-            return evaluate_equation(equation, operands)
+            return evaluate_with(substitutes, equation, operands)
 
         return run(self._jaxpr, (*constants, phase, *state, *args.parameters), rule)
 

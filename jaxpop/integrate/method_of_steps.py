@@ -43,11 +43,20 @@ class Ring(NamedTuple):
     #: The row of the oldest, which the next step replaces.
     oldest: Array
 
-    def read(self, rows: Array, place: Array, side: Array | float = 0.0) -> Array:
-        """Return the values so many steps after the newest one's end, where its cubic goes on."""
+    def read(self, rows: Array, place: Array, side: Number = 0.0, is_oldest: bool = False) -> Array:
+        """Return the values so many steps after the newest one's end, where its cubic goes on.
+
+        If the place mostly `is_oldest`, lanes can share one index, and need not each gather.
+        """
         step = jnp.clip(jnp.floor(lax.stop_gradient(place + side)), -len(rows), -1)
-        # An index below zero counts from the end.
-        terms = jnp.moveaxis(rows[self.oldest + step.astype(int)], place.ndim, 0)
+
+        def own_row() -> Array:
+            # An index below zero counts from the end.
+            return jnp.moveaxis(rows[self.oldest + step.astype(int)], place.ndim, 0)
+
+        if is_oldest:
+            oldest = lax.dynamic_index_in_dim(rows, self.oldest, 0, False, allow_negative_indices=False)
+        terms = lax.cond(step > -len(rows), own_row, lambda: oldest) if is_oldest else own_row()
         share = (place - step).reshape(*place.shape, *[1] * (rows.ndim - 2))
         return horner(list(terms), jnp.broadcast_to(share, terms.shape[1:]))
 
@@ -75,10 +84,16 @@ class SteppedPast(NamedTuple):
     ahead: Array | float
 
     def __call__(self, lag: Number) -> Named:
+        return self._read(lag, is_oldest=False)
+
+    def at_memory(self) -> Named:
+        return self._read(self.reach.memory, is_oldest=True)
+
+    def _read(self, lag: Number, is_oldest: bool) -> Named:
         place = self.ahead - self.reach.share(lag) * self.ring.length
         side = _INWARDS * (1 - 2 * self.ahead)
         return self.present._make(
-            unknown(now, place) if rows is None else self.ring.read(rows, place, side)
+            unknown(now, place) if rows is None else self.ring.read(rows, place, side, is_oldest)
             for now, rows in zip(self.present, self.ring.rows)
         )
 
@@ -104,10 +119,10 @@ class _Search(NamedTuple, Generic[Output]):
 
 
 class DelaySeason(NamedTuple):
-    """What a `Season` is to an ODE. The arguments are in `slope`, so those given are not read."""
+    """What a `Season` is to an ODE. The arguments are in `field_at`, so those given are not read."""
 
-    #: `slope(phase, present values, ring, ahead)` returns their rates of change by the phase.
-    slope: Callable[[Array, State, Ring, Array | float], State]
+    #: `field_at(phase, ring, ahead)` gives the slopes by the phase, as a function of the present.
+    field_at: Callable[[Array, Ring, Array | float], Callable[[State], State]]
     #: The span, in phase.
     span: Array
     steps_in_block: int
@@ -209,7 +224,7 @@ class DelaySeason(NamedTuple):
 
         def point_at(share: Array) -> SolutionPoint:
             phase, values = end.before.phase + share * size, _at(newest, share)
-            return SolutionPoint(phase, values, self.slope(phase, values, loop.ring, share - 1))
+            return SolutionPoint(phase, values, self.field_at(phase, loop.ring, share - 1)(values))
 
         def newton_step(_: int, share: Array) -> Array:
             gap, rate = jax.jvp(lambda u: height(*point_at(u)[1:3]), (share,), (zero + 1,))
@@ -230,25 +245,26 @@ class DelaySeason(NamedTuple):
             for x, has_history in zip(state, self.has_history)
         )
         zero, values, ring = jnp.zeros(()), self._present(state), Ring(rows, jnp.zeros((), int))
-        return _Loop(zero, values, self.slope(zero, values, ring, 0.0), ring, accumulator.initial)
+        return _Loop(zero, values, self.field_at(zero, ring, 0.0)(values), ring, accumulator.initial)
 
     def _step(self, loop: _Loop[Output], share: Array | float) -> tuple[_Loop[Output], SolutionPoint]:
         """Take the classical Runge–Kutta step, for a share of the usual size. Return its start too."""
         whole = self.span / loop.ring.length
         phase, size, x = loop.steps * whole, share * whole, loop.values
 
-        def slope(ahead: float, values: State) -> State:
-            return self.slope(phase + ahead * size, values, loop.ring, ahead * share)
+        def field_at(ahead: float) -> Callable[[State], State]:
+            return self.field_at(phase + ahead * size, loop.ring, ahead * share)
 
         def moved(weight: float, direction: Sequence[Array]) -> State:
             return tuple(value + (weight * size) * k for value, k in zip(x, direction))
 
-        k1 = slope(0.0, x) if self.may_jump else loop.slope
-        k2 = slope(0.5, moved(0.5, k1))
-        k3 = slope(0.5, moved(0.5, k2))
-        k4 = slope(1.0, moved(1.0, k3))
+        in_middle, at_end = field_at(0.5), field_at(1.0)
+        k1 = field_at(0.0)(x) if self.may_jump else loop.slope
+        k2 = in_middle(moved(0.5, k1))
+        k3 = in_middle(moved(0.5, k2))
+        k4 = at_end(moved(1.0, k3))
         end = moved(1 / 6, [(a + 2 * (b + c)) + d for a, b, c, d in zip(k1, k2, k3, k4)])
-        last = slope(1.0, end)
+        last = at_end(end)
         terms = _cubics_between(x, k1, end, last, size)
         if isinstance(share, Array):  # The ring counts in whole steps.
             terms = [[term / share**k for k, term in enumerate(each)] for each in terms]

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import History, Named, Params, Time, Values
+from jaxpop.integrate.approximations import approximated
 from jaxpop.integrate.field import Field, FieldArgs
 from jaxpop.integrate.history import (
     NODES_IN_BLOCK,
@@ -56,6 +57,15 @@ _LEAST_TOLERANCE = 1e-8
 AnyPast = ConstantPast | MarkedPast | NodalPast | SteppedPast
 
 
+class _Stepping(NamedTuple):
+    """What the equations allow the method of steps."""
+
+    #: The solver is ours to choose, and no step has to end on a switch or to find a pulse.
+    is_used: bool
+    #: Every lag is the memory.
+    has_one_lag: bool
+
+
 class DelayModel(ContinuousModel):
     """What a `Flow` and a `SeasonalODE` become when they are given a `memory`."""
 
@@ -65,6 +75,7 @@ class DelayModel(ContinuousModel):
         if history is not None:
             check_signature("the history", history, "t", "p")
         self._field = with_past_first(self._field)
+        self._given_memory = memory
         self._memory = self._checked_time("memory", memory)
         self._history = history and functools.partial(history_of, history)
         if not isinstance(memory, str) and not callable(memory) and self._memory(self._ones) < 0:
@@ -76,7 +87,6 @@ class DelayModel(ContinuousModel):
         with jax.enable_x64(True):
             self._remembered = self._traced_field().remembered
             self._check_remembered()
-            self._is_stepped = self._suits_equal_steps()
         vars(self).pop("_layout", None)
 
     @abstractmethod
@@ -124,11 +134,24 @@ class DelayModel(ContinuousModel):
                     "in the field"
                 )
 
-    def _suits_equal_steps(self) -> bool:
-        """Return whether the solver is ours to choose, and no step has to end on a switch."""
-        method, field = self._method, self._typical_field()
-        is_ours = method.stepper is TSITOURAS and not (method.steps or method.atol)
-        return is_ours and not (field.mode_count or field.may_pulse or self._triggers)
+    @property
+    def _stepping(self) -> _Stepping:
+        """It is read again for each run, since a global that the field reads may have changed."""
+        known = self._recording.known if self._recording else {}
+        if not isinstance(stepping := known.get("stepping"), _Stepping):
+            with jax.enable_x64(True), jax.core.eval_context():
+                method, field, traced = self._method, self._typical_field(), self._traced_field()
+                has_one_lag = traced.has_only_lag(self._given_memory)
+            if not {*traced.remembered} <= {*self._remembered}:
+                raise ValueError(f"{self.name} now reads another variable late; build it again")
+            is_ours = method.stepper is TSITOURAS and not (method.steps or method.atol)
+            is_smooth = not (field.mode_count or field.may_pulse or self._triggers)
+            known["stepping"] = stepping = _Stepping(is_ours and is_smooth, has_one_lag)
+        return stepping
+
+    @property
+    def _is_stepped(self) -> bool:
+        return self._stepping.is_used
 
     def _typical_field(self) -> Field:
         """Return it with the past marked, which shows no switch but the user's own."""
@@ -278,18 +301,24 @@ class DelayModel(ContinuousModel):
         if not self._is_stepped:
             return super()._season(s, p, length, quadrature)
         reach, count, more = self._reach(p), len(s), [False] * bool(quadrature)
+        has_one_lag = self._stepping.has_one_lag
 
-        def slope(phase: Array, values: State, ring: Ring, ahead: Array | float) -> State:
+        def slope(phase: Array, past: AnyPast, values: State) -> State:
             present = s._make(values[:count])
-            past = SteppedPast(present, ring._replace(rows=ring.rows[:count]), reach, ahead)
-            slopes = tuple(length * k for k in self._present_slope(phase * length, present, p, past))
-            if quadrature is None:
-                return slopes
-            whole = tuple(jnp.broadcast_to(value, x.shape) for value, x in zip(present, s))
-            return (*slopes, quadrature.start * quadrature.integrand(phase, whole))
+            slopes = [length * k for k in self._present_slope(phase * length, present, p, past)]
+            if quadrature:
+                whole = tuple(jnp.broadcast_to(value, x.shape) for value, x in zip(present, s))
+                slopes.append(quadrature.start * quadrature.integrand(phase, whole))
+            return tuple(slopes)
+
+        def field_at(phase: Array, ring: Ring, ahead: Array | float) -> Callable[[State], State]:
+            stepped = SteppedPast(self._layout.present(s), ring._replace(rows=ring.rows[:count]), reach, ahead)
+            past = ConstantPast(stepped.at_memory()) if has_one_lag else stepped
+            field = functools.partial(slope, phase, past)
+            return field if self._resolution.is_precise else functools.partial(approximated, field)
 
         season = DelaySeason(
-            slope,
+            field_at,
             reach.span / length,
             self._resolution.steps_in_block,
             (*(name in self._remembered for name in self.state), *more),

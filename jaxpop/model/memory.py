@@ -12,6 +12,7 @@ from jax.extend import core
 
 from jaxpop.inputs.types import Named, Number, Params
 from jaxpop.integrate.history import LAG_SLACK
+from jaxpop.jaxprs.cost import primitives
 from jaxpop.jaxprs.interpreter import inlined_jaxpr, needed, variables
 from jaxpop.jaxprs.samples import SampledProgram
 from jaxpop.state.layout import real_array
@@ -36,6 +37,8 @@ class MarkedPast(NamedTuple):
 
 
 class ConstantPast(NamedTuple):
+    """A `past` that is the same at every lag."""
+
     late: Named
 
     def __call__(self, lag: Number) -> Named:
@@ -61,6 +64,23 @@ class DelayedField:
         read = self._sources(self._program.jaxpr.outvars)
         return [name for name, each in self._late.items() if each in read]
 
+    def has_only_lag(self, time: object) -> bool:
+        """Return whether every lag is this number, or the parameter of this name."""
+        inner = (each for e in self._program.jaxpr.eqns for each in core.jaxprs_in_params(e.params))
+        if callable(time) or any("name" in primitives(each) for each in inner):
+            return False
+        if isinstance(time, str):
+            return all(mark.invars[0] is self._parameters[time] for mark in self._marks)
+        inputs, constants = {*self._program.jaxpr.invars}, SampledProgram(self._program, {})
+        lags = [mark.outvars[0] for mark in self._marks]
+        return not inputs & self._sources(lags) and all(np.all(constants[x] == time) for x in lags)
+
+    @property
+    def _marks(self) -> list[core.JaxprEqn]:
+        """The equations that give a lag, unless they are within a loop."""
+        jaxpr = self._program.jaxpr
+        return [each for each in needed(jaxpr, jaxpr.outvars) if each.params.get("name") == _LAG]
+
     def stray_lags(
         self, p: Params, memory: np.ndarray, length: np.ndarray, unknown: Sequence[str]
     ) -> Iterator[tuple[int, float]]:
@@ -69,8 +89,7 @@ class DelayedField:
         Lags that read the state, or the `unknown` parameters, are left to the run.
         """
         hidden = {*self._state.values(), *self._late.values(), *map(self._parameters.get, unknown)}
-        jaxpr = self._program.jaxpr
-        lags = [e.outvars[0] for e in needed(jaxpr, jaxpr.outvars) if e.params.get("name") == _LAG]
+        lags = [mark.outvars[0] for mark in self._marks]
         for lag in (each for each in lags if not hidden & self._sources([each])):
             count = _TIMES if self._time in self._sources([lag]) else 1
             for first in range(0, len(memory), _BLOCK):

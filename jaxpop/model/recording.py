@@ -73,6 +73,8 @@ class Recording:
         self._lock = threading.RLock()
         #: The meshes of the model and of each of its parts, once read from these traces.
         self.meshes: dict[Layout, tuple[Meshes, ...]] = {}
+        #: Whatever else a model has read from them, by name.
+        self.known: dict[str, object] = {}
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
         # Traces do not pickle, so another process makes its own.
@@ -170,8 +172,10 @@ def impurity(name: str) -> ValueError:
 
 
 def _function_key(call: UserFunction, arguments: Sequence[object]) -> Hashable:
-    # The parts of a chain may give one function their parameters in different orders.
-    return call.role, id(call.function), *(getattr(each, "_fields", None) for each in arguments)
+    # The parts of a chain may give one function their parameters in different orders, and a
+    # field may be given several kinds of past.
+    names = ((type(each).__name__, each._fields) for each in arguments if hasattr(each, "_fields"))
+    return call.role, id(call.function), *names
 
 
 def _trace(call: UserFunction, forms: tuple[object, ...]) -> _Trace:

@@ -101,9 +101,10 @@ class Setting(Generic[Declared]):
         if rest := [name for name in shapes if name not in found]:
             found |= jax.vmap(derived, axis_size=count)(dict(values))
         parts = [found[name] for name in shapes]
-        return self._with_histories(parts) if self.model._layout.nodes else parts
+        return self.with_histories(parts) if self.model._layout.nodes else parts
 
-    def _with_histories(self, parts: list[Number]) -> list[Number]:
+    def with_histories(self, parts: list[Number]) -> list[Number]:
+        """Return `rows`, from those with only the present."""
         model, count = self.model, len(self.model.state)
 
         def start(*own: jax.Array) -> Named:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.attractor.record import Result
 from jaxpop.analyses.gradients.variation import Direction
+from jaxpop.analyses.kinds import Kind
 from jaxpop.inputs.entries import entry_names
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.types import Derived, Named, Params, Values
@@ -23,7 +23,8 @@ from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.setting import check_places
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import Choices
-from jaxpop.scans.engines import engine_for
+from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import Columns, engine_for, with_refinement
 from jaxpop.scans.gradients.measuring import measured_gradients
 from jaxpop.scans.gradients.request import check_differentiable
 from jaxpop.scans.gradients.variables import by_variable, differentiable
@@ -33,6 +34,7 @@ from jaxpop.scans.variables import columns, describe
 Figures = dict[str, np.ndarray | Array]
 
 _COUNTS = "kind", "period"
+_SLOPE = "slope of "
 
 
 def long_run(
@@ -136,15 +138,38 @@ class _LongRun:
     # On the host, for rows.
 
     def values(self, starts: np.ndarray, thetas: np.ndarray) -> Figures:
-        return self._wanted(self._classified(starts, thetas))
+        return self._with_slopes(starts, thetas, None)[0]
 
-    def _classified(self, starts: np.ndarray, thetas: np.ndarray) -> Result[np.ndarray]:
-        with on_host(), closing(self._engine.classify([(starts, thetas)], 1)) as results:
-            return next(results)
+    def _with_slopes(
+        self, starts: np.ndarray, thetas: np.ndarray, varied: tuple[str, ...] | None
+    ) -> tuple[Figures, Figures]:
+        """The slopes are by the varied entries and then by the totals, unless those are None."""
 
-    def _wanted(self, result: Result[np.ndarray]) -> Figures:
-        found = columns(self._system, result)
-        return {name: found[name].astype(float) for name in self._blank}
+        def attempt(study: Study, engine: Engine, rows: np.ndarray) -> tuple[Columns, np.ndarray]:
+            batch, system = (starts[rows], thetas[rows]), study.system
+            if study is not self._study:
+                batch = study.restarted(self._study, *batch), batch[1]
+            found = columns(system, result := engine.classified(*batch))
+            wanted = {name: found[name].astype(float) for name in self._blank}
+            if varied is not None:
+                entries, eye = self._entries(varied), np.eye(self._direction_count(varied))
+                each = np.broadcast_to(eye, (len(rows), *eye.shape))
+                directions = Direction(each[..., :entries], each[..., entries:])
+                measured = measured_gradients(engine, varied, directions, result, batch)
+                slopes = by_variable(system, result, measured.slopes)
+                wanted |= {_SLOPE + name: values for name, values in slopes.items()}
+            return wanted, result.kind == Kind.FAILED
+
+        with on_host():
+            found = with_refinement(self._study, self._engine, len(starts), attempt)
+        values: Figures = {name: found.pop(name) for name in self._blank}
+        return values, {name.removeprefix(_SLOPE): each for name, each in found.items()}
+
+    def _entries(self, varied: tuple[str, ...]) -> int:
+        return sum(math.prod(self._system.model._shapes[name]) for name in varied)
+
+    def _direction_count(self, varied: tuple[str, ...]) -> int:
+        return self._entries(varied) + len(self._system.space.neutral.totals)
 
     # In JAX, for one point.
 
@@ -184,26 +209,15 @@ class _LongRun:
         self, varied: tuple[str, ...], x: Array, theta: Array
     ) -> tuple[Figures, Figures]:
         """Return the values, and their slopes by the varied entries and then by the totals."""
-        system = self._system
-        entries = sum(math.prod(system.model._shapes[name]) for name in varied)
-        eye = np.eye(entries + len(system.space.neutral.totals))
-        slopes: Figures = {
-            name: np.zeros((*self._blank[name].shape, len(eye))) for name in self._names
-        }
+        count = self._direction_count(varied)
+        slopes: Figures = {name: np.zeros((*self._blank[name].shape, count)) for name in self._names}
 
         def on_the_host(starts: np.ndarray, thetas: np.ndarray) -> tuple[Figures, Figures]:
             self._study.check(thetas)
-            result, each = (
-                self._classified(starts, thetas),
-                np.broadcast_to(eye, (len(starts), *eye.shape)),
-            )
-            if not len(eye):
-                return self._wanted(result), {
-                    n: v.repeat(len(starts), 0) for n, v in slopes.items()
-                }
-            directions = Direction(each[..., :entries], each[..., entries:])
-            found = measured_gradients(self._engine, varied, directions, result, (starts, thetas))
-            return self._wanted(result), Figures(by_variable(system, result, found.slopes))
+            if count:
+                return self._with_slopes(starts, thetas, varied)
+            none: Figures = {name: each.repeat(len(starts), 0) for name, each in slopes.items()}
+            return self.values(starts, thetas), none
 
         return called_back(on_the_host, (self._blank, slopes), (x, theta))
 

@@ -63,7 +63,7 @@ def error_after_start(engine: Engine, batch: Batch) -> np.ndarray:
     return np.where(first.is_lost, first.error, later)
 
 
-def error_of_orbits(engine: Engine, batch: Batch, years: float, time: float = 0.0) -> np.ndarray:
+def error_of_orbits(engine: Engine, batch: Batch, years: float, time: float) -> np.ndarray:
     """Return the greatest error from the start, until both so many years and this time."""
     (starts, thetas), errors = batch, np.zeros(len(batch[0]))
     rows, elapsed = np.arange(len(starts)), np.zeros(len(starts))
@@ -81,6 +81,13 @@ def is_too_coarse(engine: Engine, errors: np.ndarray) -> np.ndarray:
     resolution = engine.system.model._resolution
     assert resolution
     return errors > (resolution.most_error if resolution.is_finest else resolution.tolerance)
+
+
+def is_too_coarse_for(engine: Engine, batch: Batch, years: float = 0, time: float = 0) -> np.ndarray:
+    """Return which orbits need a finer model from their very start. Most models have none."""
+    if engine.system.model._resolution is None:
+        return np.zeros(len(batch[0]), bool)
+    return is_too_coarse(engine, error_of_orbits(engine, batch, years, time))
 
 
 class CheckedEngine(Engine):

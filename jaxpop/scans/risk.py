@@ -1,5 +1,6 @@
 """The risk that a population falls below a level, at every point of a grid."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -16,9 +17,11 @@ from jaxpop.inputs.numbers import finite_number, whole_number
 from jaxpop.inputs.types import Axes, Values
 from jaxpop.model.base import Model
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import Columns, with_refinement
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
+from jaxpop.scans.resolution import is_too_coarse_for
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import Variable, check_names_unused
@@ -136,13 +139,23 @@ class _Risk(Job):
         for region in due:
             values = self._grid.values(region) if self._grid else {}
             count = len(next(iter(values.values()), [0]))
-            columns = self._at_points(engine, *self.study.points(values, count))
+            attempt = functools.partial(self._attempt, values)
+            columns = with_refinement(self.study, engine, count, attempt)
+            self.has_failed |= bool((columns["kind"] == _FAILED).any())
             yield from by_region(columns, [region])
             advance(count)
 
+    def _attempt(
+        self, varying: Mapping[str, np.ndarray], study: Study, engine: Engine, rows: np.ndarray
+    ) -> tuple[Columns, np.ndarray]:
+        batch = study.points({name: values[rows] for name, values in varying.items()}, len(rows))
+        is_coarse = is_too_coarse_for(engine, batch, years=self._years)
+        columns = self._at_points(engine, *batch, is_coarse)
+        return columns, columns["kind"] == _FAILED
+
     def _at_points(
-        self, engine: Engine, starts: np.ndarray, thetas: np.ndarray
-    ) -> dict[str, np.ndarray]:
+        self, engine: Engine, starts: np.ndarray, thetas: np.ndarray, is_coarse: np.ndarray
+    ) -> Columns:
         """Count the falls by some marks in time, and then by closer ones around each median."""
         first_mark, spacing = np.zeros(len(starts)), max(math.ceil(self._years / (MARKS - 1)), 1)
         by_mark, failed = self._falls(engine, starts, thetas, first_mark, spacing)
@@ -155,7 +168,7 @@ class _Risk(Job):
             if len(rows := np.flatnonzero(fallen)):
                 points = starts[rows], thetas[rows], first_mark[rows]
                 by_mark[rows] = self._falls(engine, *points, spacing).by_mark
-        self.has_failed |= bool(failed.any())
+        failed = failed + is_coarse
         probability = np.where(failed > 0, np.nan, fallen / self._replicates)
         return {
             "kind": np.where(failed > 0, _FAILED, _ESTIMATED).astype(np.uint8),
@@ -172,7 +185,7 @@ class _Risk(Job):
         first_mark: np.ndarray,
         spacing: int,
     ) -> Falls[np.ndarray]:
-        count, total, system = len(starts), self._replicates, self.study.system
+        count, total, system = len(starts), self._replicates, engine.system
         wanted = 1 if count >= _LEAST_ROWS else -(-max(_LEAST_ROWS, engine.backend.tile) // count)
         # A row's years must be a whole number in float32 too.
         each = min(-(-total // wanted), _MOST_YEARS // self._years)

@@ -165,7 +165,7 @@ class Scan(Job):
                 values, has_failed = self._columns(
                     self.study, engine, result, under_way.popleft(), lambda first=first: varying(first)
                 )
-                if has_failed.any() and self.study.system.model._resolution:
+                if self.study.system.model._resolution:
                     again = functools.partial(self._again, varying(first)[0])
                     values = refined(self.study, engine, values, has_failed, again)
                 yield from by_region(values, due[first : first + together])

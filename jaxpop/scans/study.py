@@ -121,6 +121,15 @@ class Study:
         self.check(thetas)
         return starts, thetas
 
+    @on_host()
+    def restarted(self, coarser: "Study", starts: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        """Return the starts that are those of the same study at another resolution."""
+        parts = coarser.system.space.layout.shown(starts).values()
+        p = self.setting.model._parameter_layout.unflatten(thetas)
+        with jax.enable_x64(True):
+            whole = self.setting.with_histories([*parts, *p])
+        return as_rows(whole[: len(parts)], len(starts))
+
     def as_given(self, params: Mapping[str, Any] | None = None) -> Arguments:
         """Return the user's model, with the arguments of this study; or with other `params`."""
         model, given = self.setting.model, self.setting.definitions

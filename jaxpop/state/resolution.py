@@ -6,7 +6,7 @@ from typing import NamedTuple
 _DOUBLINGS = 4
 #: Steps in a block, and the error allowed: for many orbits, whose labels and statistics need few
 #: digits; and for one orbit or a threshold.
-_ROUGH_STEPS, _ROUGH_TOLERANCE = 32, 1e-4
+_ROUGH_STEPS, _ROUGH_TOLERANCE = 20, 1e-4
 _PRECISE_STEPS, _PRECISE_TOLERANCE = 128, 1e-6
 
 

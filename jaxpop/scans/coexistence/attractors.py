@@ -1,5 +1,6 @@
 """The distinct attractors that many starts reach at every point of a grid."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.kinds import ATTRACTORS
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Axes, Values
@@ -18,6 +19,7 @@ from jaxpop.scans.coexistence.grouping import leaders
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.coexistence.starts import choose_starts
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import Columns, with_refinement
 from jaxpop.scans.grid import Grid, Region, by_region, chunk_points, chunk_shape, joined_values
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
@@ -110,31 +112,42 @@ class _Search(Job):
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
-        system, on_finished = self.study.system, scaled(advance, 1, self._starts)
+        on_finished = scaled(advance, 1, self._starts)
         together = max(1, engine.backend.least_batch // (math.prod(self.chunk) * self._starts))
         for regions in (due[first : first + together] for first in range(0, len(due), together)):
             varying, points = joined_values(self._grid.values, regions)
-            # The starts are given with the axes, since other values may be derived from them.
-            given = {name: np.repeat(values, self._starts) for name, values in varying.items()}
-            for name, table in self._tables.items():
-                given[name] = np.tile(table, (points, 1)).reshape(
-                    -1, *system.space.layout.declared.shapes[name]
-                )
-            starts, thetas = self.study.points(given, points * self._starts)
-            outcomes = Outcomes.of(engine, starts, thetas, on_finished)
-            sizes = system.space.layout.variable_sizes(starts).reshape(points, self._starts, -1)
-            typical = np.median(sizes, axis=1)
-            values = self._ranked(outcomes, leaders(engine, outcomes, typical))
-            yield from by_region(values, regions)
+            attempt = functools.partial(self._at_points, varying, on_finished)
+            yield from by_region(with_refinement(self.study, engine, points, attempt), regions)
 
-    def _ranked(self, outcomes: Outcomes, leader: np.ndarray) -> dict[str, np.ndarray]:
+    def _at_points(
+        self,
+        varying: Mapping[str, np.ndarray],
+        on_finished: Callable[[int], object],
+        study: Study,
+        engine: Engine,
+        points: np.ndarray,
+    ) -> tuple[Columns, np.ndarray]:
+        """Return every variable at some points, and at which of them a start has failed."""
+        layout, count = study.system.space.layout, len(points)
+        # The starts are given with the axes, since other values may be derived from them.
+        given = {name: np.repeat(values[points], self._starts) for name, values in varying.items()}
+        for name, table in self._tables.items():
+            given[name] = np.tile(table, (count, 1)).reshape(-1, *layout.declared.shapes[name])
+        starts, thetas = study.points(given, count * self._starts)
+        on_finished = on_finished if study is self.study else lambda _: None
+        outcomes = Outcomes.of(engine, starts, thetas, on_finished)
+        typical = np.median(layout.variable_sizes(starts).reshape(count, self._starts, -1), axis=1)
+        has_failed = (outcomes.result.kind == Kind.FAILED).reshape(count, -1).any(axis=1)
+        return self._ranked(study, outcomes, leaders(engine, outcomes, typical)), has_failed
+
+    def _ranked(self, study: Study, outcomes: Outcomes, leader: np.ndarray) -> Columns:
         members = np.bincount(leader, minlength=len(leader)).reshape(-1, self._starts)
         counts = (members > 0) & np.isin(outcomes.result.kind, ATTRACTORS).reshape(members.shape)
         order = np.argsort(-members - self._starts * counts, axis=1, kind="stable")
         order = order[:, : self._places] + self._starts * np.arange(len(order))[:, None]
         share = members.ravel()[order] / self._starts
         values = {"share": share, "count": counts.sum(axis=1).astype(np.int32)}
-        for name, column in columns(self.study.system, outcomes.result, self._grid.axes).items():
+        for name, column in columns(study.system, outcomes.result, self._grid.axes).items():
             values[name] = column[order]
             values[name][share == 0] = self.blueprint.variables[name].fill
         return values

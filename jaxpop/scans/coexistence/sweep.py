@@ -1,13 +1,14 @@
 """A scan in which each point starts where its neighbour ended, there and back."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.kinds import ATTRACTORS
+from jaxpop.analyses.kinds import ATTRACTORS, Kind
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.types import Axes, Values
@@ -15,6 +16,7 @@ from jaxpop.model.base import Model
 from jaxpop.scans.coexistence.carrying import carried
 from jaxpop.scans.coexistence.sameness import same_attractor
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import Columns, with_refinement
 from jaxpop.scans.grid import Grid, Region, chunk_points, chunk_shape, joined_values, point_numbers
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
@@ -115,22 +117,34 @@ class _Sweep(Job):
             regions = due[first : first + together]
             places = point_numbers(regions)
             lines = [np.moveaxis(each, self._axis, 0).reshape(length, -1) for each in places]
-            points = self.study.points(*joined_values(self._grid.values, regions))
-            values = self._lines(engine, *points, np.hstack(lines), on_finished)
+            varying, count = joined_values(self._grid.values, regions)
+            there = np.hstack(lines).T
+            attempt = functools.partial(self._lines, varying, there, on_finished)
+            by_line = with_refinement(self.study, engine, len(there), attempt)
+            order = np.argsort(there, axis=None)
+            values = {n: v.reshape(count, *v.shape[2:])[order] for n, v in by_line.items()}
             for each in places:
                 yield {name: column[each] for name, column in values.items()}
 
     def _lines(
         self,
-        engine: Engine,
-        fresh: np.ndarray,
-        thetas: np.ndarray,
-        there: np.ndarray,
+        varying: Mapping[str, np.ndarray],
+        points: np.ndarray,
         on_finished: Callable[[int], object],
-    ) -> dict[str, np.ndarray]:
-        """Every variable, by point. `there` holds the points' numbers, a line in each column."""
-        system, count, length = self.study.system, len(fresh), len(there)
+        study: Study,
+        engine: Engine,
+        lines: np.ndarray,
+    ) -> tuple[Columns, np.ndarray]:
+        """Return every variable, by line and place, and which lines have a point that failed.
+
+        `points` holds the points' numbers, a line in each row.
+        """
+        system, chosen, shape = study.system, points[lines].ravel(), points[lines].shape
+        count, length = len(chosen), shape[1]
+        fresh, thetas = study.points({name: v[chosen] for name, v in varying.items()}, count)
+        there = np.arange(count).reshape(shape).T
         route = np.concatenate([there, there[-2::-1]])
+        on_finished = on_finished if study is self.study else lambda _: None
         outcomes = carried(engine, fresh[route], thetas[route], on_finished)
 
         links, visits = np.arange(route.size).reshape(route.shape), np.empty((count, 2), int)
@@ -142,8 +156,10 @@ class _Sweep(Job):
         typical = system.space.layout.variable_sizes(fresh[compared])
         hysteresis[compared] = ~same_attractor(engine, forward, backward, typical)
         values = columns(system, outcomes.result, self._grid.axes)
-        if self.study.spectrum:
-            points = fresh[route.ravel()], outcomes.theta
-            values |= measured_spectrum(engine, self.study.spectrum, outcomes.result, *points)
+        if study.spectrum:
+            batch = fresh[route.ravel()], outcomes.theta
+            values |= measured_spectrum(engine, study.spectrum, outcomes.result, *batch)
         values = {name: column[visits] for name, column in values.items()}
-        return values | {"hysteresis": hysteresis}
+        values["hysteresis"] = hysteresis
+        by_line = {name: v.reshape(*shape, *v.shape[1:]) for name, v in values.items()}
+        return by_line, (by_line["kind"] == Kind.FAILED).any(axis=(1, 2))

@@ -67,19 +67,24 @@ def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     found = _solved(task, orbit, seen.at.state, free)
     # An orbit at rest needs no step, and on a line of equilibria there is none.
     x = jnp.where(found.converged, found.state, seen.at.state)
-    matrix, speed, _ = _linearised(task, orbit, x, free)
-    error = fixed.STABILITY_MARGIN * criteria.cycle_tolerance
-    rate, mode = rightmost(matrix, error)
-    assert mode is not None
-    frequency = speed * leading_eigenvalue(matrix / speed, mode, error).imaginary
-    margin = error * speed
-
     reach = jnp.maximum(*(jnp.abs(space.difference(end, x)) for end in (seen.low, seen.high)))
     distance = jnp.max(reach / found.scale)
+    is_on_it = distance <= fixed.SAME_STATE * criteria.cycle_tolerance + _stillness()
+    is_near = (distance <= criteria.cycle_reach) | is_on_it | is_still
+    error = fixed.STABILITY_MARGIN * criteria.cycle_tolerance
+
+    def rates() -> tuple[Array, ...]:
+        matrix, speed, _ = _linearised(task, orbit, x, free)
+        rate, mode = rightmost(matrix, error)
+        assert mode is not None
+        return speed, rate, speed * leading_eigenvalue(matrix / speed, mode, error).imaginary
+
+    # Eigenvalues cost the cube of the state's size, and are of no use to an orbit that moves on.
+    speed, rate, frequency = jax.lax.cond(is_near, rates, lambda: (distance * jnp.nan,) * 3)
+    margin = error * speed
     is_linear = (distance <= criteria.cycle_reach) & (
         -fixed.NEARLY_LINEAR * rate / speed >= found.first_step_error
     )
-    is_on_it = distance <= fixed.SAME_STATE * criteria.cycle_tolerance + _stillness()
     arrived = found.converged & (rate < -margin) & (is_linear | is_on_it)
     # A state that slides on a switch is at rest where the field is not zero.
     is_own = is_on_it & (found.converged | (jnp.abs(rate) <= margin))
@@ -91,11 +96,15 @@ def nearest(task: Task, orbit: Orbit, seen: LoopRanges) -> EquilibriumEvidence:
     x = jnp.where(space.is_population & is_fading, 0, x)
 
     is_absent = space.is_population & (space.by_variable(x) == 0) & ~space.accumulates
-    invasion = rightmost(_linearised(task, orbit, x, is_absent).jacobian).growth
+    invasion = jax.lax.cond(
+        is_near & is_absent.any(),
+        lambda: rightmost(_linearised(task, orbit, x, is_absent).jacobian).growth,
+        lambda: distance * jnp.nan,
+    )
     figures = EquilibriumFigures(
         state=x,
         lyapunov=jnp.where(arrived | is_own, rate, jnp.nan),
-        invasion=jnp.where(is_absent.any(), invasion, jnp.nan),
+        invasion=invasion,
         damped_period=jnp.where(arrived | is_own, period_of(frequency), jnp.nan),
         summary=_summary(task, x),
     )
