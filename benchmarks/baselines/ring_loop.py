@@ -41,7 +41,13 @@ def one_point(
         """The step that lies so many steps ago, and Hermite's weights within it."""
         u = place - math.floor(place)
         v = 1 - u
-        return math.floor(place), v * v * (1 + 2 * u), h * u * v * v, u * u * (1 + 2 * v), -h * u * u * v
+        return (
+            math.floor(place),
+            v * v * (1 + 2 * u),
+            h * u * v * v,
+            u * u * (1 + 2 * v),
+            -h * u * u * v,
+        )
 
     @numba.njit(inline="always")
     def late(ring: Any, k: int, w: Any) -> float:
@@ -50,7 +56,7 @@ def one_point(
 
     @numba.njit(error_model="numpy")
     def year(ring: Any, first: int, delay: float, b: float, peaks: Any, count: int) -> int:
-        """Each row of the ring holds a value and its slope. Maxima are noted while there is room."""
+        """Each row of the ring is a value and its slope. Maxima are noted while there is room."""
         middle, end = weights(0.5 - delay / h), weights(1 - delay / h)
         x, k1 = ring[first & (size - 1)]
         for j in range(steps):

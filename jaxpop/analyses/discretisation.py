@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analyses.precision import precision
+from jaxpop.analyses.precision import population_floor, precision
 from jaxpop.analyses.stepping import negative_slack
 from jaxpop.analyses.yearly import YearlyAnalysis
 from jaxpop.dynamics.flat import FlatSystem
-from jaxpop.dynamics.space import infinitesimal
+from jaxpop.dynamics.space import StateSpace, infinitesimal
 from jaxpop.state.summary import Numbers
 
 #: The relative error of that distance counts as this much of the state's. It decides a multiplier.
@@ -77,12 +77,18 @@ class DiscretisationError(YearlyAnalysis[Stretch, _Comparing, Compared]):
     def init(self, given: Stretch[Array]) -> _Comparing:
         system, finer, zero = self.system, self.system.finer, jnp.zeros(())
         s, p = system._named(given.start, given.theta)
-        own = finer.model._with_history(system.space.layout.present(s), p)
-        fine = jnp.where(given.is_first, *map(finer.space.layout.flatten, (own, system.model._on_finer(s))))
+        starts = (
+            finer.model._with_history(system.space.layout.present(s), p),
+            system.model._on_finer(s),
+        )
+        own, held = map(finer.space.layout.flatten, starts)
+        fine = jnp.where(given.is_first, own, held)
         pairs = _with_neighbour(system, given.start), _with_neighbour(finer, fine)
         return _Comparing(*pairs, zero, zero, zero > 0, zero > 0)
 
-    def step(self, given: Stretch[Array], state: _Comparing, year: Array, years: Array) -> _Comparing:
+    def step(
+        self, given: Stretch[Array], state: _Comparing, year: Array, years: Array
+    ) -> _Comparing:
         system, finer = self.system, self.system.finer
         # An orbit that is over gives up at once.
         starts = (jnp.where(state.is_over, jnp.nan, each) for each in (state.coarse, state.fine))
@@ -94,7 +100,7 @@ class DiscretisationError(YearlyAnalysis[Stretch, _Comparing, Compared]):
         is_far = ~(distance < _FAR_APART)
         error = jnp.where(jnp.isnan(error), jnp.inf, jnp.where(is_far & (year > 0), 0, error))
         is_lost = ~(jnp.max(jnp.abs(coarse.states[0])) < self.escape)
-        is_lost |= _is_negative(system, coarse.present[0])
+        is_lost |= _below_zero(system, coarse.states[0])[system.space.layout.present_entries].any()
         following = _Comparing(
             coarse.states,
             fine.states,
@@ -107,7 +113,9 @@ class DiscretisationError(YearlyAnalysis[Stretch, _Comparing, Compared]):
 
     def result(self, given: Stretch[Array], state: _Comparing) -> Compared[Array]:
         years = self.system.model._years_remembered(self.system._named(given.start, given.theta)[1])
-        return Compared(state.error, state.coarse[0], state.is_lost, state.time, jnp.zeros(()) + years)
+        return Compared(
+            state.error, state.coarse[0], state.is_lost, state.time, jnp.zeros(()) + years
+        )
 
 
 def _first_distance() -> float:
@@ -138,48 +146,62 @@ def _followed(system: FlatSystem, pair: Array, theta: Array) -> _Year:
     return jax.lax.map(year, pair)
 
 
-def _error(system: FlatSystem, finer: FlatSystem, coarse: _Year, fine: _Year) -> tuple[Array, Array]:
+def _error(
+    system: FlatSystem, finer: FlatSystem, coarse: _Year, fine: _Year
+) -> tuple[Array, Array]:
     """Return the year's error, and how far apart the two orbits are."""
-    space, layout = system.space, system.space.layout
-    present, is_population = layout.present_entries, space.is_population[layout.firsts]
-    peaks = jnp.maximum(fine.high[0], -fine.low[0])
-    peaks = jnp.where(is_population, peaks, jnp.maximum(peaks, _NEGLIGIBLE * jnp.max(peaks)))
-    peaks = jnp.where(space.is_angle[layout.firsts], space.circumference[layout.firsts], peaks)
-    is_positive = is_population & (fine.low[0] > 0)
+    space, present, first = system.space, system.space.layout.present_entries, _first_distance()
+    peaks = _peaks(space, fine)
+    apart = finer.space.difference(fine.states[1], fine.states[0])
+    sizes = finer.space.by_entry(peaks)
+    distance = _relative(jnp.where(sizes > 0, apart, 0), sizes)
+    rough, right = ((each.present[1] - each.present[0]) for each in (coarse, fine))
+    least = space.by_entry(peaks)[present] * jnp.maximum(distance, _LEAST_DISTANCE * first)
+    of_distance = _relative(
+        (rough - right) * ~space.accumulates[present], jnp.maximum(jnp.abs(right), least)
+    )
+    # An error that was made earlier has grown like the distance.
+    of_state = _error_of_state(space, coarse, fine, peaks) / jnp.maximum(distance / first, 1)
+    # A node below zero would be taken for the orbit's own.
+    is_negative = _below_zero(system, coarse.states[0])
+    is_spurious = is_negative.any() & ~is_negative[present].any()
+    return jnp.where(
+        is_spurious, 1, jnp.maximum(of_state, _DISTANCE_WEIGHT * of_distance)
+    ), distance
+
+
+def _peaks(space: StateSpace, year: _Year) -> Array:
+    """Return the size of each variable on the first orbit."""
+    firsts, peaks = space.layout.firsts, jnp.maximum(year.high[0], -year.low[0])
+    peaks = jnp.where(
+        space.is_population[firsts], peaks, jnp.maximum(peaks, _NEGLIGIBLE * peaks.max())
+    )
+    return jnp.where(space.is_angle[firsts], space.circumference[firsts], peaks)
+
+
+def _error_of_state(space: StateSpace, coarse: _Year, fine: _Year, peaks: Array) -> Array:
+    """Return the first orbit's: at the year's end, and in its statistics."""
+    layout, low = space.layout, fine.low[0]
+    is_positive = space.is_population[layout.firsts] & (low > 0)
 
     def size_of(values: Array) -> Array:
         """A trough has its own size. The deeper it is, the more e-folds may add to its error."""
-        return jnp.where(is_positive, values * (1 + jnp.log(peaks / values)), peaks)
+        return jnp.where(is_positive, values * (1 + jnp.log(peaks) - jnp.log(values)), peaks)
 
-    def relative(gaps: Array, sizes: Array) -> Array:
-        return jnp.max(jnp.where(gaps == 0, 0, jnp.abs(gaps) / sizes))
-
-    ends = jnp.stack(list(map(jnp.sum, layout.declared.unflatten(fine.present[0]))))
-    sizes = space.by_entry(size_of(jnp.clip(ends, fine.low[0], fine.high[0])))[present]
-    # An angle's statistics jump where it wraps.
-    is_plain = ~space.is_angle[layout.firsts]
-    gaps = [(a[0] - b[0]) * is_plain for a, b in zip(coarse[2:5], fine[2:5])]
-    of_state = jnp.max(
-        jnp.stack(
-            [
-                relative(coarse.present[0] - fine.present[0], sizes),
-                *map(relative, gaps, (peaks, size_of(fine.low[0]), peaks)),
-            ]
-        )
-    )
-    whole_sizes = finer.space.by_entry(peaks)
-    apart = jnp.where(whole_sizes > 0, finer.space.difference(fine.states[1], fine.states[0]), 0)
-    distance, first = relative(apart, whole_sizes), _first_distance()
-    ways = [(each.present[1] - each.present[0]) * ~space.accumulates[present] for each in (coarse, fine)]
-    least = space.by_entry(peaks)[present] * jnp.maximum(distance, _LEAST_DISTANCE * first)
-    of_distance = relative(ways[0] - ways[1], jnp.maximum(jnp.abs(ways[1]), least))
-    error = jnp.maximum(of_state / jnp.maximum(distance / first, 1), _DISTANCE_WEIGHT * of_distance)
-    # A node below zero would be taken for the orbit's own.
-    is_spurious = _is_negative(system, coarse.states[0], slice(None)) & ~_is_negative(system, coarse.present[0])
-    return jnp.where(is_spurious, 1, error), distance
+    totals = jnp.stack(list(map(jnp.sum, layout.declared.unflatten(fine.present[0]))))
+    sizes = space.by_entry(size_of(jnp.clip(totals, low, peaks)))[layout.present_entries]
+    errors = [_relative(coarse.present[0] - fine.present[0], sizes)]
+    for name, own in (("mean", peaks), ("low", size_of(low)), ("high", peaks)):
+        gaps = getattr(coarse, name)[0] - getattr(fine, name)[0]
+        # An angle's statistics jump where it wraps.
+        errors.append(_relative(gaps * ~space.is_angle[layout.firsts], own))
+    return jnp.max(jnp.stack(errors))
 
 
-def _is_negative(system: FlatSystem, values: Array, entries: slice | None = None) -> Array:
-    is_population = system.space.is_population[entries or system.space.layout.present_entries]
-    least = -negative_slack(system) * jnp.max(jnp.abs(values))
-    return jnp.any(is_population & (values < least))
+def _relative(gaps: Array, sizes: Array) -> Array:
+    return jnp.max(jnp.abs(gaps) / (sizes + population_floor()))
+
+
+def _below_zero(system: FlatSystem, x: Array) -> Array:
+    least = -negative_slack(system) * system.space.by_variable(jnp.abs(x))
+    return system.space.is_population & (x < least)

@@ -22,6 +22,7 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import BasePoint
 from jaxpop.bifurcation.problem import Problem, host_float64, pose
 from jaxpop.bifurcation.refinement import continue_and_refine
+from jaxpop.bifurcation.resolution import finer_than, is_too_coarse_along, warn_of_error
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import Settled, settle
 from jaxpop.bifurcation.verification import is_leading_confirmed
@@ -93,7 +94,23 @@ def branch(
         settled = settle(family, path, *starts)
         if not settled.is_stable[0]:
             raise ValueError(failures.no_stable_cycle(problem, *take((path, settled), 0)))
-        return _dataset(problem, path, *_rows(family, path, settled))
+        rows, end = _rows(family, path, settled)
+        positions = np.array([row.position for row in rows])
+        along = take(path, np.zeros(len(rows), int))
+        if is_too_coarse_along(family, positions[:, :-1], along.at(positions[:, -1]), along.period):
+            if finer := finer_than(family):
+                return branch(
+                    model._with_resolution(finer),
+                    name,
+                    span,
+                    params=params,
+                    initial=initial,
+                    period=period,
+                    steps=steps,
+                    device=device,
+                )
+            warn_of_error(family)
+        return _dataset(problem, path, rows, end)
 
 
 def _rows(family: Family, path: ParameterPath, settled: Settled) -> tuple[list[_Sample], str]:

@@ -83,6 +83,8 @@ def no_threshold(problem: Problem, path: ParameterPath, search: SearchResult) ->
                 f"{cycle} shrinks to an equilibrium near {place}, but no Hopf point was solved "
                 "for there; follow the equilibrium from the other side, with period=0"
             )
+        case Outcome.TOO_COARSE:
+            return f"no threshold can be trusted, since {family.model._explain_failure()}"
         case Outcome.LOST if family.needs_verification:
             return (
                 f"{cycle} could not be followed beyond {place}, and no bifurcation of it was "

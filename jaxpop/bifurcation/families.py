@@ -16,14 +16,14 @@ from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Derived, Number
-from jaxpop.jaxprs.callback import is_traced
 from jaxpop.model.base import Model
-from jaxpop.model.setting import Setting
+from jaxpop.model.setting import Setting, untraced
 from jaxpop.placement import on_host
 from jaxpop.runtime.choices import Choices
 from jaxpop.runtime.threads import Threads
 from jaxpop.scans.coexistence.outcomes import Outcomes
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.resolution import state_at_rest
 from jaxpop.scans.study import Study
 from jaxpop.state.clock import LOOPS, YEARS
 
@@ -41,10 +41,14 @@ class Origins(NamedTuple):
     amplitude: np.ndarray
     #: The entry that marks a flow's Poincaré section.
     section_entry: np.ndarray
+    #: The orbit that should have told which of the two to seek has failed.
+    has_failed: np.ndarray
 
     @staticmethod
     def at(x: np.ndarray, is_cycle: bool) -> "Origins":
-        return Origins(x, np.full(len(x), is_cycle), np.zeros_like(x), np.zeros(len(x)))
+        return Origins(
+            x, np.full(len(x), is_cycle), np.zeros_like(x), np.zeros(len(x)), np.zeros(len(x), bool)
+        )
 
 
 def families_of(system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> "Families":
@@ -121,7 +125,7 @@ class _FlowFamilies(Families):
         self, at: Varying, start: ArrayLike, period: int
     ) -> tuple[Family, ArrayLike, np.ndarray | float]:
         setting, model = self._setting, self._setting.model
-        known = {n: _untraced(model, n, v) for n, v in {**setting.definitions, **at}.items()}
+        known = untraced(model, {**setting.definitions, **at})
         # Another thread is outside any `jit` that the caller is in.
         with Threads(1) as outside:
             origin, step = outside.submit(self._attractor_at_start, known, period).result()
@@ -153,7 +157,13 @@ class _FlowFamilies(Families):
         lengths = np.diff(layout.declared.firsts, append=layout.declared.size)
         amplitude = np.where(is_loop[:, None], layout.by_entry(np.maximum(high, -low) / lengths), 0)
         state = np.where(np.isin(result.kind, ATTRACTORS)[:, None], result.state, x)
-        return Origins(state, is_loop | (period > 1), amplitude, result.section_entry)
+        return Origins(
+            state,
+            is_loop | (period > 1),
+            amplitude,
+            result.section_entry,
+            result.kind == Kind.FAILED,
+        )
 
     def periods_in_scan(self, read: Callable[[str], np.ndarray]) -> np.ndarray:
         varies = [read(f"min_{n}") < read(f"max_{n}") for n in self.system.space.layout.names]
@@ -170,18 +180,18 @@ class _FlowFamilies(Families):
         starts, thetas = study.points({}, 1)
         origin = Origins.at(starts, False)
         if period:
-            origin = self.origins(cpu_engine(study), starts, thetas, period)
+            engine = cpu_engine(study)
+            # The classifier takes seconds to compile for a history, which is checked anyway.
+            is_quick = period == 1 and model._resolution
+            rest = state_at_rest(engine, (starts, thetas)) if is_quick else None
+            origin = (
+                self.origins(engine, starts, thetas, period)
+                if rest is None
+                else Origins.at(rest, False)
+            )
         with jax.enable_x64(True), on_host():
             return origin, step_time(study.system, origin.state[0], thetas[0])
 
 
 def cpu_engine(study: Study) -> Engine:
     return Engine(study.system, study.criteria, Choices(device="cpu"))
-
-
-def _untraced(model: Model, name: str, value: ArrayLike | Derived) -> ArrayLike | Derived:
-    """Replace a value that `jit` or `vmap` leaves unknown by the model's default."""
-    if not is_traced(value):
-        return value
-    concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else None
-    return (model.params | model.state).get(name, 1.0) if concrete is None else np.array(concrete)

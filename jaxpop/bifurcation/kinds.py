@@ -58,3 +58,5 @@ class Outcome(IntEnum):
     UNSOLVED = 7
     #: A limit cycle has closed in on an equilibrium.
     SHRUNK = 8
+    #: The model's resolution is not fine enough where the search ended.
+    TOO_COARSE = 9

@@ -22,8 +22,13 @@ from jaxpop.inputs.types import Number, Values
 from jaxpop.jaxprs.callback import is_staged, is_traced
 from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.repeating import over_whole_repeats
-from jaxpop.model.setting import Setting
+from jaxpop.model.setting import Setting, untraced
 from jaxpop.placement import on_device, on_host
+from jaxpop.runtime.threads import Threads
+from jaxpop.scans.engine import rows_of
+from jaxpop.scans.resolution import by_resolution, error_after_start, precise
+from jaxpop.scans.study import Study
+from jaxpop.state.resolution import Resolution
 
 Span = tuple[ArrayLike, ArrayLike]
 
@@ -95,16 +100,44 @@ def pose(
             raise ValueError(unknown_name("parameter", name, model.params, model.name)) from None
         raise
     setting.check_populations()
-    if not is_staged():
+    if not (is_staged() or model._resolution):  # Its study checks it below.
         check_for_slips(system)
     if not is_traced((start, stop, setting.fixed)) and not is_staged():
         _check_forcing(setting, name, start, stop)
+    if resolution := model._resolution:
+        # Another thread is outside any `jit` that the caller is in.
+        with Threads(1) as outside:
+            known = [
+                untraced(model, each) for each in (setting.definitions, {name: start}, {name: stop})
+            ]
+            resolution = outside.submit(_resolution_at_start, setting.model, *known).result()
+        # A traced search cannot be made again at a finer one.
+        is_final = is_staged() or is_traced((span, params, initial))
+        system = system.at(resolution.final() if is_final else resolution)
+        setting = Setting(system.model, params, initial, (name,))
     x, _ = setting.flat({name: start})
     families = families_of(system, setting, device == "gpu")
     family, origin, amplitude = families.from_start({name: start}, x, period)
     name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
     given = Given((jnp if is_traced(inputs) else np).stack(inputs), start, stop, x, origin)
     return Problem(family, name, given, period, step_count(family, steps), amplitude, inputs)
+
+
+def _resolution_at_start(
+    model: Model,
+    given: Mapping[str, Number],
+    start: Mapping[str, Number],
+    stop: Mapping[str, Number],
+) -> Resolution:
+    """Return one that suits the orbit at the start. The model must take both ends of the range."""
+    initial = {name: value for name, value in given.items() if whole_of(name) in model.state}
+    params = {name: value for name, value in given.items() if name not in initial}
+    study = precise(Study(model, params, initial, start, finds_totals=False))
+    batch = study.points({name: np.array([start[name], stop[name]]) for name in start}, 2)
+    (group,) = by_resolution(study, rows_of(batch, np.zeros(1, int)), error_after_start)
+    resolution = group.study.system.model._resolution
+    assert resolution
+    return resolution
 
 
 def _check_forcing(setting: Setting[Model], name: str, start: Number, stop: Number) -> None:

@@ -23,6 +23,7 @@ from jaxpop.bifurcation.numerics.batches import by_row, dot, extended, joined, p
 from jaxpop.bifurcation.numerics.family import Family, rotation_of
 from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
 from jaxpop.bifurcation.refinement import continue_and_refine
+from jaxpop.bifurcation.resolution import errors_at
 from jaxpop.bifurcation.settle import Settled, settle
 
 #: A limit cycle that is this much slower than it was has closed in on an equilibrium.
@@ -108,10 +109,20 @@ def search(
         (rows, _searched(suited, *take((path, origin, least_sizes), rows), is_thorough))
         for suited, rows in family.suited_to_states(origin, path.at(path.start), least_sizes)
     ]
-    if len(parts) == 1:
-        return parts[0][1]
-    rows, searches = joined(parts)
-    return take(searches, np.argsort(rows))
+    ended = parts[0][1]
+    if len(parts) > 1:
+        rows, searches = joined(parts)
+        ended = take(searches, np.argsort(rows))
+    if resolution := family.model._resolution:
+        position = ended.run.point.position
+        x = np.where(ended.settled.is_stable[:, None], position[:, :-1], ended.settled.last)
+        value = np.where(ended.settled.is_stable, position[:, -1], path.start)
+        rows = np.flatnonzero(
+            errors_at(family, x, path.at(value), path.period) > resolution.allowed_error
+        )
+        put(ended.found, rows, FoundThresholds.none(family, take(path, rows)))
+        ended.found.outcome[rows] = Outcome.TOO_COARSE
+    return ended
 
 
 def _searched(

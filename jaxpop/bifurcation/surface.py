@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -27,11 +28,13 @@ from jaxpop.runtime.backend import usable_cores
 from jaxpop.runtime.threads import Threads
 from jaxpop.scans.draw_table import DrawsLike
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import Columns, with_refinement
 from jaxpop.scans.grid import Grid, Region, chunk_shape, region_shape
 from jaxpop.scans.job import Chunks, Job
 from jaxpop.scans.memory import Blueprint
 from jaxpop.scans.parameter_draws import attributes_of, take_draws
 from jaxpop.scans.reproduction import described, spread, thinned, values_at
+from jaxpop.scans.resolution import precise
 from jaxpop.scans.running import RunOptions, run
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import (
@@ -50,7 +53,7 @@ _MOST_CHECKED, _AGREEMENT, _FINEST = 16, 1e3, 1e-10
 _OUTCOMES = {
     "flag_values": [int(each) for each in Outcome],
     "flag_meanings": "pending found no_stable_cycle stays_stable negative unbounded lost unsolved "
-    "shrunk",
+    "shrunk too_coarse",
 }
 
 
@@ -105,7 +108,7 @@ def thresholds(
         raise ValueError(f"{name!r} is given twice, as a range and as an axis; remove one of them")
     model, params = over_whole_repeats(model, params, initial, (*grid.varying, name))
     asks_for_loops, period = period == 1, period_of(FlatSystem(model), period)
-    study = Study(model, params, initial, (*grid.varying, name))
+    study = precise(Study(model, params, initial, (*grid.varying, name)))
     with host_float64():
         job = _Surface(study, grid, name, span, period, steps)
     # A search is steered from the host, so it takes a GPU only if that is asked for.
@@ -163,14 +166,29 @@ class _Surface(Job):
     def compute(
         self, engine: Engine, due: Sequence[Region], advance: Callable[[int], object]
     ) -> Chunks:
-        setting, is_gpu = self.study.setting, engine.backend.platform == "gpu"
+        is_gpu, known = engine.backend.platform == "gpu", dict[int, Families]()
+
+        def families_for(study: Study) -> Families:
+            if (size := study.system.size) not in known:
+                system = FlatSystem(study.system.model).compact()
+                known[size] = families_of(system, study.setting, is_gpu)
+                known[size].of_years  # noqa: B018
+            return known[size]
+
+        def attempt(
+            varying: Mapping[str, np.ndarray], study: Study, engine: Engine, rows: np.ndarray
+        ) -> tuple[Columns, np.ndarray]:
+            chosen = {name: values[rows] for name, values in varying.items()}
+            columns = self._columns(study, engine, families_for(study), chosen, len(rows))
+            return columns, columns["outcome"] == Outcome.TOO_COARSE
+
         with host_float64():
-            families = families_of(FlatSystem(self.study.system.model).compact(), setting, is_gpu)
-            family = families.of_years
+            families_for(self.study)
 
         def computed(region: Region) -> dict[str, np.ndarray]:
+            count, varying = math.prod(region_shape(region)), self._grid.values(region)
             with host_float64():
-                columns = self._columns(engine, families, family, region)
+                columns = with_refinement(self.study, engine, count, partial(attempt, varying))
             return {n: v.reshape(*region_shape(region), *v.shape[1:]) for n, v in columns.items()}
 
         # NumPy and the kernels work without the GIL, so chunks gain from threads.
@@ -200,11 +218,16 @@ class _Surface(Job):
         return described("value", int(np.argmax(differs)), there, {"value": value}, axes)
 
     def _columns(
-        self, engine: Engine, families: Families, family: Family, region: Region
-    ) -> dict[str, np.ndarray]:
-        count, varying = math.prod(region_shape(region)), self._grid.values(region)
+        self,
+        study: Study,
+        engine: Engine,
+        families: Families,
+        varying: dict[str, np.ndarray],
+        count: int,
+    ) -> Columns:
+        family = families.of_years
         start, stop = (np.full(count, end) for end in self._span)
-        x, thetas = self.study.points(varying | {self._name: start}, count)
+        x, thetas = study.points(varying | {self._name: start}, count)
         others = self._others(family, varying, count)
         axis = np.tile(family.axis(family.free.spelt(self._name)), (count, 1))
         counts = (np.full(count, each) for each in (self._period or 1, self._steps))
@@ -212,6 +235,9 @@ class _Surface(Job):
         origins = families.origins(engine, x, thetas, self._period)
         sizes = np.maximum(1e-2 * family.sizes(x), origins.amplitude)
         found = self._searched(families, path, origins, sizes, varying)
+        if study.system.model._resolution and len(rows := np.flatnonzero(origins.has_failed)):
+            put(found, rows, FoundThresholds.none(family, take(path, rows)))
+            found.outcome[rows] = Outcome.TOO_COARSE
         numbers = found.numbers
         columns = {**numbers._asdict(), **found._asdict()}
         for what, slopes in (
@@ -242,7 +268,7 @@ class _Surface(Job):
         varying: Mapping[str, np.ndarray],
     ) -> FoundThresholds:
         """Follow at each point the cycle, or the equilibrium, that its orbit reaches."""
-        x, is_cycle, _, section_entry = copied(origins)
+        x, is_cycle, _, section_entry, _ = copied(origins)
         found, nothing = (FoundThresholds.none(families.of_years, path) for _ in range(2))
 
         def search_rows(rows: np.ndarray, is_cycle: bool) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxpop.bifurcation.hessians import Differentiable, as_solved, hessians_of
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, host_float64, pose
+from jaxpop.bifurcation.resolution import finer_than
 from jaxpop.bifurcation.result import Deferred, Threshold
 from jaxpop.bifurcation.search import FoundThresholds, SearchResult, hopf_range, search
 from jaxpop.bifurcation.stochastic.threshold import is_random, stochastic_threshold
@@ -91,7 +92,13 @@ def threshold(
             warnings.warn(failures.EQUILIBRIUM_INSTEAD, stacklevel=2)
         if is_staged() or is_traced((span, params, initial)):
             return _traced(problem)
-        path, ended = take(problem.rows(*problem.given)[0], 0), _search_one(problem)
+        ended = _search_one(problem)
+        while ended.found.outcome == Outcome.TOO_COARSE and (finer := finer_than(problem.family)):
+            problem = pose(
+                model._with_resolution(finer), name, span, params, initial, period, steps, device
+            )
+            ended = _search_one(problem)
+        path = take(problem.rows(*problem.given)[0], 0)
         if ended.found.outcome == Outcome.SHRUNK:
             position = ended.run.point.position
             state = problem.family.space.layout.shown(position[:-1])

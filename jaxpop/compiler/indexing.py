@@ -265,7 +265,10 @@ def _scatter(
     # This is what `vmap` makes of an update of one slice, which a loop can then make in place.
     if update_jaxpr is None and mode == GatherScatterMode.CLIP and len(starts.shape) == 1:
         return _with_window(
-            loops, x, new, starts.scopes,
+            loops,
+            x,
+            new,
+            starts.scopes,
             lambda index: position(_located(index, x, starts, window, numbers)[0], shape),
         )
 

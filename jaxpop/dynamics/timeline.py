@@ -170,8 +170,8 @@ class Timeline:
             length = lax.stop_gradient(here.length)
             local = jnp.where(is_due, snapped(since, jnp.zeros(())), -1)
             found, attempts = model._flow_at(length, s, p, local, 0.0)
-            attempts = _STEPS_IN_STRETCH if attempts is None else attempts
-            growth = jnp.clip(_STEPS_IN_STRETCH / attempts, 1 / _MOST_GROWTH, _MOST_GROWTH)
+            wanted = 1.0 if attempts is None else _STEPS_IN_STRETCH / attempts
+            growth = jnp.clip(wanted, 1 / _MOST_GROWTH, _MOST_GROWTH)
             return _Year(found, length, local, growth * length)
         length = jnp.asarray(model._duration(p))
         slack = lax.stop_gradient(length * (SLACK + self._rounding * (here.year + 1)))

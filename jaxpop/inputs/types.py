@@ -65,6 +65,7 @@ class Solving(TypedDict, total=False):
     rtol: float | None
     atol: float | None
     max_steps: int
+    nodes: int | None
 
 
 class SeasonSolving(Solving, total=False):

@@ -25,7 +25,7 @@ NODES_IN_BLOCK = 15
 #: The share of the span by which rounding may take a lag beyond its range.
 LAG_SLACK = 1e-6
 
-_RADAU = (Legendre.basis(NODES_IN_BLOCK) - Legendre.basis(NODES_IN_BLOCK - 1)).roots()
+_RADAU = (Legendre.basis(NODES_IN_BLOCK) - Legendre.basis(NODES_IN_BLOCK - 1)).roots().astype(float)
 #: A block's nodes, in its own length. The last is its end.
 _NODES = np.append((_RADAU[:-1] + 1) / 2, 1.0)
 _WITH_START = np.append(0.0, _NODES)
@@ -51,8 +51,8 @@ class NodalPast(NamedTuple):
     """The `past` of a field, read from the nodes."""
 
     present: Named
-    #: None for a variable that has no history.
-    histories: Named
+    #: For each variable; None if it has none.
+    histories: tuple[Array | None, ...]
     reach: Reach
 
     def __call__(self, lag: Number) -> Named:

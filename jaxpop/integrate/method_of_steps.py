@@ -55,14 +55,18 @@ class Ring(NamedTuple):
             return jnp.moveaxis(rows[self.oldest + step.astype(int)], place.ndim, 0)
 
         if is_oldest:
-            oldest = lax.dynamic_index_in_dim(rows, self.oldest, 0, False, allow_negative_indices=False)
+            oldest = lax.dynamic_index_in_dim(
+                rows, self.oldest, 0, False, allow_negative_indices=False
+            )
         terms = lax.cond(step > -len(rows), own_row, lambda: oldest) if is_oldest else own_row()
         share = (place - step).reshape(*place.shape, *[1] * (rows.ndim - 2))
         return horner(list(terms), jnp.broadcast_to(share, terms.shape[1:]))
 
     def with_step(self, step: _Cubics) -> "Ring":
         rows = tuple(
-            None if own is None else lax.dynamic_update_index_in_dim(
+            None
+            if own is None
+            else lax.dynamic_update_index_in_dim(
                 own, jnp.stack(terms), self.oldest, 0, allow_negative_indices=False
             )
             for own, terms in zip(self.rows, step)
@@ -119,7 +123,7 @@ class _Search(NamedTuple, Generic[Output]):
 
 
 class DelaySeason(NamedTuple):
-    """What a `Season` is to an ODE. The arguments are in `field_at`, so those given are not read."""
+    """What a `Season` is to an ODE. Its arguments are in `field_at`, and no others are read."""
 
     #: `field_at(phase, ring, ahead)` gives the slopes by the phase, as a function of the present.
     field_at: Callable[[Array, Ring, Array | float], Callable[[State], State]]
@@ -131,6 +135,8 @@ class DelaySeason(NamedTuple):
     is_population: tuple[bool, ...]
     #: The history may not end at the present value. A step cannot then begin with the last's slope.
     may_jump: bool
+    #: Compile sooner, and run more slowly.
+    is_compact: bool
 
     def end(self, state: State, args: object) -> State:
         return self.end_with_output(state, args, NO_OUTPUT)[0]
@@ -141,17 +147,24 @@ class DelaySeason(NamedTuple):
         loop = self._start(state, accumulator)
         size = self.span / loop.ring.length
         whole = lax.stop_gradient(jnp.floor(1 / size - _LEAST_LAST_STEP))
+        # A span of NaN, or of nothing, takes only a last step, which gives NaN.
+        whole = jnp.where((whole > 0) & (whole < jnp.inf) & ~has_nan(state), whole, 0)
+        share = jnp.where(size > 0, 1 / size - whole, jnp.nan)
 
         def step(loop: _Loop[Output], share: Array | float = 1.0) -> _Loop[Output]:
             following, start = self._step(loop, share)
             end = self._point(following, start.phase + share * size)
-            return following._replace(output=self._added(accumulator, loop.output, state, start, end))
+            output = self._added(accumulator, loop.output, state, start, end)
+            return following._replace(output=output)
 
-        # A span of NaN, or of nothing, takes no step.
-        whole = jnp.where((whole < jnp.inf) & ~has_nan(state), whole, 0)
-        loop = _with_own_count(lax.while_loop(lambda loop: loop.steps < whole, step, loop))
-        share = 1 / size - loop.steps
-        loop = step(loop, share * jnp.where(size > 0, 1, jnp.nan))
+        def any_step(loop: _Loop[Output]) -> _Loop[Output]:
+            return step(loop, jnp.where(loop.steps < whole, 1, share))
+
+        if self.is_compact:
+            loop = _with_own_count(lax.while_loop(lambda loop: loop.steps <= whole, any_step, loop))
+        else:
+            loop = lax.while_loop(lambda loop: loop.steps < whole, step, loop)
+            loop = step(_with_own_count(loop), share)
         return self._state(loop.values, loop.ring, share - 1), loop.output
 
     def at(self, state: State, args: object, phases: Array) -> Samples:
@@ -161,7 +174,8 @@ class DelaySeason(NamedTuple):
             found: State, start: SolutionPoint, end: SolutionPoint, _: DenseOutput | None
         ) -> State:
             size = end.phase - start.phase
-            terms = _cubics_between(*map(self._present, (*start[1:3], *end[1:3])), size)
+            ends = zip(*map(self._present, (start.state, start.slope, end.state, end.slope)))
+            terms = [hermite(a, size * da, b, size * db) for a, da, b, db in ends]
             new = jax.vmap(functools.partial(_at, terms))((phases - start.phase) / size)
             # A later step replaces what this one gives for a phase beyond it.
             return tuple(jnp.where(phases >= start.phase, a.T, b.T).T for a, b in zip(new, found))
@@ -237,7 +251,9 @@ class DelaySeason(NamedTuple):
         last = point_at(share)
         output = self._added(accumulator, loop.output, state, end.before, last)
         following = self._state(last.state, loop.ring, share - 1)
-        return PoincareReturn(nan_where(following, has_nan(following)), last.phase, ~is_found, output)
+        return PoincareReturn(
+            nan_where(following, has_nan(following)), last.phase, ~is_found, output
+        )
 
     def _start(self, state: State, accumulator: Accumulator[Output]) -> _Loop[Output]:
         rows = tuple(
@@ -245,10 +261,14 @@ class DelaySeason(NamedTuple):
             for x, has_history in zip(state, self.has_history)
         )
         zero, values, ring = jnp.zeros(()), self._present(state), Ring(rows, jnp.zeros((), int))
-        return _Loop(zero, values, self.field_at(zero, ring, 0.0)(values), ring, accumulator.initial)
+        return _Loop(
+            zero, values, self.field_at(zero, ring, 0.0)(values), ring, accumulator.initial
+        )
 
-    def _step(self, loop: _Loop[Output], share: Array | float) -> tuple[_Loop[Output], SolutionPoint]:
-        """Take the classical Runge–Kutta step, for a share of the usual size. Return its start too."""
+    def _step(
+        self, loop: _Loop[Output], share: Array | float
+    ) -> tuple[_Loop[Output], SolutionPoint]:
+        """Take the classical Runge–Kutta step, of a share of the usual size; return its start."""
         whole = self.span / loop.ring.length
         phase, size, x = loop.steps * whole, share * whole, loop.values
 
@@ -267,7 +287,7 @@ class DelaySeason(NamedTuple):
         last = at_end(end)
         terms = _cubics_between(x, k1, end, last, size)
         if isinstance(share, Array):  # The ring counts in whole steps.
-            terms = [[term / share**k for k, term in enumerate(each)] for each in terms]
+            terms = [[term * (1 / share) ** k for k, term in enumerate(each)] for each in terms]
         following = _Loop(loop.steps + 1, end, last, loop.ring.with_step(terms), loop.output)
         return following, SolutionPoint(phase, x, k1)
 

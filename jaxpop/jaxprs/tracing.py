@@ -6,7 +6,7 @@ import operator
 import re
 import traceback
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -106,10 +106,10 @@ def evaluate_equation(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> Sequ
     return results if primitive.multiple_results else [results]
 
 
-def argument_names(function: object) -> list[str]:
+def argument_names(function: Any) -> list[str]:
     """Return them in lower case; none if they cannot be known."""
     try:
-        return [name.lower() for name in inspect.signature(function).parameters]  # type: ignore[arg-type]
+        return [name.lower() for name in inspect.signature(function).parameters]
     except (TypeError, ValueError):
         return []
 
@@ -127,14 +127,21 @@ def check_signature(role: str, function: object, *arguments: str) -> None:
     wanted = f"a function of ({', '.join(arguments)})"
     if not callable(function):
         raise TypeError(f"{role} must be {wanted}, not a {type(function).__name__}")
+    if not takes(function, *arguments):
+        raise TypeError(f"{role} must be {wanted}, but takes {inspect.signature(function)}")
+
+
+def takes(function: Any, *arguments: str) -> bool:
+    """Return whether a function may be called with so many arguments, as far as is known."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
-        return
+        return True
     try:
         signature.bind(*arguments)
     except TypeError:
-        raise TypeError(f"{role} must be {wanted}, but takes {signature}") from None
+        return False
+    return True
 
 
 def _place(error: BaseException) -> tuple[str, str]:

@@ -22,7 +22,7 @@ from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.fingerprint import Digest
-from jaxpop.jaxprs.tracing import argument_names, check_signature
+from jaxpop.jaxprs.tracing import argument_names, check_signature, takes
 from jaxpop.model.base import Keywords, Model, jump
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
@@ -230,7 +230,7 @@ def check_field(role: str, field: object, has_memory: bool, *arguments: str) -> 
     if has_memory:
         check_signature(f"{role}, with a memory,", field, *arguments, "past")
         return
-    if argument_names(field)[len(arguments) :] == ["past"]:
+    if argument_names(field)[len(arguments) :] == ["past"] and not takes(field, *arguments):
         raise TypeError(f"{role} reads the past; give its longest delay, as memory=...")
     check_signature(role, field, *arguments)
 

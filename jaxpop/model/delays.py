@@ -6,10 +6,11 @@ Only this layer knows what those rows mean. To all above it they are entries of 
 
 import copy
 import functools
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,19 +35,26 @@ from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.runge_kutta import TSITOURAS
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
+from jaxpop.jaxprs.callback import is_traced
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.jaxprs.interpreter import names_read
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import DrivenNames
 from jaxpop.model.continuous import TIME, ContinuousModel
-from jaxpop.model.memory import ConstantPast, DelayedField, MarkedPast, changed_by, history_of, with_past_first
+from jaxpop.model.memory import (
+    ConstantPast,
+    DelayedField,
+    MarkedPast,
+    changed_by,
+    history_of,
+    with_past_first,
+)
 from jaxpop.model.recording import Check
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.frames import TangentFrame
 from jaxpop.state.layout import Layout
 from jaxpop.state.resolution import Resolution
 from jaxpop.state.scales import Meshes
-from jaxpop.state.summary import Readings, Trajectory
 
 #: An array with more entries has one size for all their histories.
 _MOST_APART = 16
@@ -70,6 +78,8 @@ class DelayModel(ContinuousModel):
     """What a `Flow` and a `SeasonalODE` become when they are given a `memory`."""
 
     _resolution: Resolution
+    #: The variables that have a history.
+    _remembered: Sequence[str] = ()
 
     def _remember(self, memory: Time | None, history: History | None, nodes: int | None) -> None:
         if history is not None:
@@ -88,6 +98,29 @@ class DelayModel(ContinuousModel):
             self._remembered = self._traced_field().remembered
             self._check_remembered()
         vars(self).pop("_layout", None)
+
+    def advance(
+        self,
+        state: Mapping[str, ArrayLike] | None = None,
+        params: Values = None,
+        *,
+        device: str = "auto",
+    ) -> dict[str, np.ndarray | Array]:
+        """Return the state after the first year. It holds no history, so use `solve` to go on."""
+        resolution, last = self._resolution.precise(), None
+        while True:
+            model = self._with_resolution(resolution := resolution.finer())
+            found = ContinuousModel.advance(model, state, params, device=device)
+            if is_traced(found):
+                return found
+            flat = np.concatenate(list(found.values()), None)
+            gap = np.inf if last is None else np.max(np.abs(flat - last))
+            if not gap > resolution.allowed_error * np.max(np.abs(flat)):
+                return found
+            if resolution.is_finest:
+                warnings.warn(self._explain_failure(), RuntimeWarning, stacklevel=2)
+                return found
+            last = flat
 
     @abstractmethod
     def _present_slope(self, t: Array | float, s: Named, p: Params, past: AnyPast) -> Named:
@@ -165,13 +198,14 @@ class DelayModel(ContinuousModel):
     def _check_drivers(self, driven: DrivenNames) -> None:
         super()._check_drivers(driven)
         start = self._typical_present
-        if read := {*driven.every} & {*names_read(lambda p: self._with_history(start, p), self._ones)}:
-            raise ValueError(f"the history is before any year, and cannot read {min(read)!r}")
+        of_history = names_read(lambda p: self._with_history(start, p), self._ones)
         if read := {*driven.every} & {*names_read(self._reach, self._ones)}:
             raise ValueError(
                 f"the memory and the length must be the same in every year, but {min(read)!r} is "
                 "driven; give as memory a number that no delay exceeds"
             )
+        if read := {*driven.every} & {*of_history}:
+            raise ValueError(f"the history is before any year, and cannot read {min(read)!r}")
 
     def _check_parameters(self, p: Params, driven: Sequence[str] = ()) -> None:
         count = max(map(len, p), default=1)
@@ -182,17 +216,18 @@ class DelayModel(ContinuousModel):
             length = np.broadcast_to(self._duration(p), count)
             for row, lag in self._traced_field().stray_lags(p, memory, length, driven):
                 remedy = "a lag counts back, from 0" if lag < 0 else "give a longer memory"
-                raise ValueError(
-                    f"{self.name} reads past({lag:g}), where its memory is {memory[row]:g}; {remedy}"
-                )
+                where = f"where its memory is {memory[row]:g}"
+                raise ValueError(f"{self.name} reads past({lag:g}), {where}; {remedy}")
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         own: dict[str, object] = {"memory": self._digest_of_number("memory", self._memory, p)}
         if self._history:
-            own["history"] = self._digest_of("the history", self._history, self._layout.coerce, s, TIME, p)
+            own["history"] = self._digest_of(
+                "the history", self._history, self._layout.coerce, s, TIME, p
+            )
         return super()._definition(s, p) | own | {"blocks": self._least_blocks}
 
-    def _digest_of_field(self, *arguments: object) -> Digest:
+    def _digest_of_field(self, *arguments: Any) -> Digest:
         return super()._digest_of_field(MarkedPast(arguments[-2]), *arguments)
 
     # The state.
@@ -200,8 +235,7 @@ class DelayModel(ContinuousModel):
     @cached_property
     def _layout(self) -> Layout:
         shapes = {name: np.shape(start) for name, start in self.state.items()}
-        remembered = getattr(self, "_remembered", ())
-        nodes = {name: self._resolution.blocks * NODES_IN_BLOCK for name in remembered}
+        nodes = dict.fromkeys(self._remembered, self._resolution.blocks * NODES_IN_BLOCK)
         return Layout(shapes, self.name, nodes=nodes)
 
     @property
@@ -222,11 +256,10 @@ class DelayModel(ContinuousModel):
 
     def _with_history(self, s: Named, p: Params) -> Named:
         shares = node_shares(self._resolution.blocks)
-        if self._history:
+        if history := self._history:
             reach = self._reach(p)
-            late = jax.vmap(lambda t: self._state_from("the history", self._history, s, t, p))(
-                -jnp.minimum(shares * reach.span, reach.memory)
-            )
+            times = -jnp.minimum(shares * reach.span, reach.memory)
+            late = jax.vmap(lambda t: self._state_from("the history", history, s, t, p))(times)
         else:
             late = s._make(jnp.broadcast_to(x, (len(shares), *jnp.shape(x))) for x in s)
         return self._joined(s, late)
@@ -236,15 +269,14 @@ class DelayModel(ContinuousModel):
         rows = {n: (jnp.asarray(getattr(s, n))[None], getattr(nodes, n)) for n in self._remembered}
         return s._replace(**{name: jnp.concatenate(each) for name, each in rows.items()})
 
-    def _histories(self, s: Named) -> Named:
-        return s._make(x if name in self._remembered else None for name, x in zip(self.state, s))
-
     def _call(
-        self, role: str, function: Callable[..., object], checked: Check, *arguments: object
+        self, role: str, function: Callable[..., object], checked: Check, *arguments: Any
     ) -> Sequence[Array]:
         """The user's functions see only the present."""
         layout = self._layout
-        given = (layout.present(a) if getattr(a, "_fields", ()) == layout.names else a for a in arguments)
+        given = (
+            layout.present(a) if getattr(a, "_fields", ()) == layout.names else a for a in arguments
+        )
         return super()._call(role, function, checked, *given)
 
     def _keeping_histories(self, s: Named, following: Named) -> Named:
@@ -263,13 +295,13 @@ class DelayModel(ContinuousModel):
     # Finer versions.
 
     def _on_finer(self, s: Named) -> Named:
-        return s._replace(**{name: with_halved_blocks(getattr(s, name)) for name in self._remembered})
+        return s._replace(
+            **{name: with_halved_blocks(getattr(s, name)) for name in self._remembered}
+        )
 
     def _with_resolution(self, resolution: Resolution) -> Self:
         twin = copy.copy(self)
         twin._resolution = resolution
-        for cached in ("_layout", "_compiled_years"):
-            vars(twin).pop(cached, None)
         return twin
 
     def _years_remembered(self, p: Params) -> Array | float:
@@ -278,9 +310,9 @@ class DelayModel(ContinuousModel):
     # A year.
 
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
-        reach, histories = self._reach(p), self._histories(s)
-        past = NodalPast(self._layout.present(s), histories, reach)
-        moves = s._make(x if x is None else transport(x, reach.span) for x in histories)
+        reach, histories = self._reach(p), {name: getattr(s, name) for name in self._remembered}
+        past = NodalPast(self._layout.present(s), tuple(map(histories.get, self.state)), reach)
+        moves = s._replace(**{name: transport(x, reach.span) for name, x in histories.items()})
         return self._joined(self._present_slope(t, s, p, past), moves)
 
     @property
@@ -312,10 +344,12 @@ class DelayModel(ContinuousModel):
             return tuple(slopes)
 
         def field_at(phase: Array, ring: Ring, ahead: Array | float) -> Callable[[State], State]:
-            stepped = SteppedPast(self._layout.present(s), ring._replace(rows=ring.rows[:count]), reach, ahead)
+            stepped = SteppedPast(
+                self._layout.present(s), ring._replace(rows=ring.rows[:count]), reach, ahead
+            )
             past = ConstantPast(stepped.at_memory()) if has_one_lag else stepped
             field = functools.partial(slope, phase, past)
-            return field if self._resolution.is_precise else functools.partial(approximated, field)
+            return functools.partial(approximated, field) if self._resolution.is_rough else field
 
         season = DelaySeason(
             field_at,
@@ -324,8 +358,10 @@ class DelayModel(ContinuousModel):
             (*(name in self._remembered for name in self.state), *more),
             (*(name in self.populations for name in self.state), *more),
             may_jump=bool(self._history),
+            is_compact=self._method.is_compact,
         )
-        return season, FieldArgs((*p, jnp.asarray(length, float)), ())
+        # It lacks only what the methods that are replaced here would call.
+        return cast(Season[FieldArgs], season), FieldArgs((*p, jnp.asarray(length, float)), ())
 
     def _flow_with_frame(
         self, length: Array | float, s: Named, p: Params, frame: TangentFrame
@@ -335,16 +371,11 @@ class DelayModel(ContinuousModel):
         season, args = self._season(s, p, length)
         return self._frame_through(lambda s: s._make(season.end(tuple(s), args)), s, frame)
 
-    def _samples(self, length: Array | float, s: Named, p: Params, count: int) -> Trajectory:
-        """Return so many moments of one run. Each new start would read the nodes again."""
-        times = jnp.arange(count) / count * length
-        return Trajectory(times, self._flow_at(length, s, p, times, 0.0)[0].states)
-
     def _explain_failure(self) -> str:
-        most = self._resolution.most_blocks * NODES_IN_BLOCK
+        nodes, error = self._resolution.most_blocks * NODES_IN_BLOCK, self._resolution.most_error
         stiff = ", or solver=diffrax.Kvaerno5() if the field is stiff" * self._is_stepped
         others = "the field gave NaN" if self._is_stepped else super()._explain_failure()
         return (
-            f"a lag was below zero or beyond the memory; or {most} nodes cannot hold the history to "
-            f"{self._resolution.most_error:g}, and it needs more `nodes` or a greater `rtol`{stiff}; or {others}"
+            f"{nodes} nodes cannot hold the history to {error:g}, and it needs more `nodes` or a "
+            f"greater `rtol`{stiff}; or a lag was below zero or beyond the memory; or {others}"
         )

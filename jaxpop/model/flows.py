@@ -30,7 +30,7 @@ from jaxpop.model.memory import ConstantPast
 from jaxpop.model.triggers import Trigger
 from jaxpop.state.clock import LOOPS
 from jaxpop.state.frames import TangentFrame
-from jaxpop.state.summary import Measure, Readings, Summary, Trajectory, only_means
+from jaxpop.state.summary import Measure, Summary, Trajectory, only_means
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -252,7 +252,9 @@ class Flow(ContinuousModel):
         """`values` has one for each present entry, and then perhaps one more for each."""
         layout, index = self._layout, self._section_index
         if layout.nodes:  # A node has the maxima of its variable.
-            places = np.append(layout.declared_entries, layout.declared.size + layout.declared_entries)
+            places = np.append(
+                layout.declared_entries, layout.declared.size + layout.declared_entries
+            )
             index = jnp.asarray(places)[jnp.asarray(index).astype(int)]
         is_it = np.arange(len(values)) == index
         if len(values) > _MOST_SELECTED:
@@ -293,7 +295,9 @@ class _DelayFlow(DelayModel, Flow):
 
         one = jnp.ones(())
         changes = [jax.jvp(slopes, (one, one), way) for way in ((one, 0 * one), (0 * one, one))]
-        rate = jnp.max(jnp.abs(jnp.nan_to_num(jnp.concatenate(jax.tree.leaves(changes)), posinf=0, neginf=0)))
+        rate = jnp.max(
+            jnp.abs(jnp.nan_to_num(jnp.concatenate(jax.tree.leaves(changes)), posinf=0, neginf=0))
+        )
         return _LEAST_SPAN / jnp.where(rate > 0, rate, jnp.inf)
 
     def _time_unit(self, s: Named, p: Params) -> Array:
@@ -337,4 +341,6 @@ class _DelayFlow(DelayModel, Flow):
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         time = self._year_with_summary(s, p, lambda *_: jnp.zeros(0))[1].year_time
-        return self._samples(time, s, p, samples)
+        # All are from one run, since each new start would round the history to its nodes.
+        times = jnp.arange(samples) / samples * time
+        return Trajectory(times, self._flow_at(time, s, p, times, 0.0)[0].states)

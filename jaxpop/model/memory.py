@@ -49,7 +49,10 @@ class DelayedField:
     """The trace of `slopes(t, s, p, past)`."""
 
     def __init__(
-        self, slopes: Callable[[Array, Named, Params, MarkedPast], Sequence[Array]], s: Named, p: Params
+        self,
+        slopes: Callable[[Array, Named, Params, MarkedPast], Named],
+        s: Named,
+        p: Params,
     ) -> None:
         self._program = inlined_jaxpr(slopes, np.zeros(()), s, p, MarkedPast(s))
         self._time, *inputs = self._program.jaxpr.invars
@@ -97,7 +100,9 @@ class DelayedField:
                 times = length[rows] * (np.arange(len(rows)) % count / count)
                 given = {each: getattr(p, name)[rows] for name, each in self._parameters.items()}
                 values = SampledProgram(self._program, given | {self._time: times})[lag]
-                values = np.broadcast_to(values.reshape(len(values), -1), (len(rows), values[0].size))
+                values = np.broadcast_to(
+                    values.reshape(len(values), -1), (len(rows), values[0].size)
+                )
                 most = memory[rows, None]
                 is_stray = np.abs(values - most / 2) > most * (0.5 + LAG_SLACK)
                 yield from ((rows[k], values[k, j]) for k, j in np.argwhere(is_stray))
@@ -126,6 +131,6 @@ def _past_last(field: Callable[..., object], past: object, *arguments: object) -
 def history_of(
     given: Callable[[Array, Params], object], start: Named, t: Array, p: Params
 ) -> object:
-    """Return what a user's history gives, with the start of each variable that a dict leaves out."""
+    """Return what a user's history gives, and the start of each variable that a dict omits."""
     found = given(t, p)
     return start._asdict() | dict(found) if isinstance(found, Mapping) else found

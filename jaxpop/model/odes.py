@@ -11,7 +11,16 @@ from jax import Array
 
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import finite_number
-from jaxpop.inputs.types import History, Named, Number, Params, Step, Time, TimedDelayedStep, TimedStep
+from jaxpop.inputs.types import (
+    History,
+    Named,
+    Number,
+    Params,
+    Step,
+    Time,
+    TimedDelayedStep,
+    TimedStep,
+)
 from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.stepper import State

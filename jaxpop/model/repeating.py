@@ -128,6 +128,11 @@ class RepeatingModel(WrappingModel[DrivenModel]):
     def _years_remembered(self, p: Params) -> Array | float:
         return self._inner._years_remembered(self._in_year(p, 0)) / self._count(p)
 
+    def _check_parameters(self, p: Params, driven: Sequence[str] = ()) -> None:
+        if self._layout.nodes:
+            with jax.enable_x64(True):
+                self._inner._check_parameters(jax.vmap(lambda p: self._in_year(p, 0))(p))
+
     def _year(self, s: Named, p: Params) -> Named:
         def year(k: Array, s: Named, p: Params) -> Named:
             return self._unwrapped(s, self._inner._year(self._wrapped(s), self._in_year(p, k)))

@@ -108,7 +108,9 @@ class Setting(Generic[Declared]):
         model, count = self.model, len(self.model.state)
 
         def start(*own: jax.Array) -> Named:
-            return model._with_history(model._layout.State(*own[:count]), model._Params(*own[count:]))
+            return model._with_history(
+                model._layout.State(*own[:count]), model._Params(*own[count:])
+            )
 
         rows = max(np.shape(part)[0] for part in parts)
         given = (jnp.broadcast_to(part, (rows, *np.shape(part)[1:])) for part in parts)
@@ -170,6 +172,18 @@ class Setting(Generic[Declared]):
                 if name in self.varying:
                     message += f", and the starts {', '.join(model.state)}"
                 raise ValueError(message)
+
+
+def untraced(model: Declaration, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace each value that `jit` or `vmap` leaves unknown by the model's default."""
+
+    def known(name: str, value: object) -> object:
+        concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else None
+        if concrete is None:
+            return {**model.params, **model.state}.get(name, np.ones(jnp.shape(jnp.asarray(value))))
+        return np.array(concrete)
+
+    return {name: known(name, v) if is_traced(v) else v for name, v in values.items()}
 
 
 def default_shapes(model: Declaration) -> dict[str, tuple[int, ...]]:

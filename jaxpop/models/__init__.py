@@ -6,6 +6,7 @@ from jaxpop.inputs.names import UnknownName, unknown_name
 from jaxpop.models.classics import beverton_holt, circle, henon, logistic, nicholson_bailey, ricker
 from jaxpop.models.consumer_seasons import growing_season, niche_shift_season
 from jaxpop.models.consumers import consumer_resource, continuous_death, niche_shift
+from jaxpop.models.delays import blowflies
 from jaxpop.models.food_chains import hastings_powell, rosenzweig_macarthur
 from jaxpop.models.forced import forced_predator_prey, seir
 from jaxpop.models.life_histories import delayed_recruitment, juvenile_adult, leslie, two_stage
@@ -14,6 +15,7 @@ from jaxpop.models.size_structure import daphnia
 
 __all__ = [
     "beverton_holt",
+    "blowflies",
     "circle",
     "consumer_resource",
     "continuous_death",

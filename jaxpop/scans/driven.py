@@ -8,7 +8,6 @@ from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from itertools import chain
 from operator import itemgetter
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -23,17 +22,14 @@ from jaxpop.analyses.response.computation import DrivenResponse
 from jaxpop.analyses.response.record import Response
 from jaxpop.analyses.response.resonance import peak_periods
 from jaxpop.dynamics.differenced import system_to_scan
-from jaxpop.dynamics.environment import drivers_of
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.model.driven import DrivenModel
 from jaxpop.model.drivers import Rhythm
 from jaxpop.model.repeating import RepeatingModel, years_to_repeat
 from jaxpop.runtime.choices import Choices
 from jaxpop.runtime.device.faults import Faults
-from jaxpop.scans.engine import Batch, Engine
+from jaxpop.scans.engine import Batch, Engine, merged
 from jaxpop.scans.study import Study
-
-Tree = TypeVar("Tree")
 
 #: Of the e-folds that floats span: a tangent that changes by more in one step may have left them.
 _SAFE_SHARE = 0.8
@@ -69,7 +65,7 @@ class DrivenEngine(Engine):
                 self._one(years, (first[0][rows], first[1][rows]), on_finished)
                 for years, rows in groups.items()
             ]
-            yield _merged(groups.values(), parts)
+            yield merged(groups.values(), parts)
 
     def nearest_pass(self, years: int, orbits: StartAndTarget[np.ndarray]) -> Distances[np.ndarray]:
         parts, groups = [], self._groups(orbits.theta)
@@ -80,7 +76,7 @@ class DrivenEngine(Engine):
                 parts.append(self._engine(step).nearest_pass(-(-years // step), own))
             else:
                 parts.append(super().nearest_pass(years, own))
-        return _merged(groups.values(), parts)
+        return merged(groups.values(), parts)
 
     def _groups(self, thetas: np.ndarray) -> dict[int, np.ndarray]:
         """Return the rows for each number of years after which drivers repeat; 0 is for never."""
@@ -200,9 +196,3 @@ class DrivenEngine(Engine):
             if space.is_angle.any() and gains is not None
             else np.nan
         )
-
-
-def _merged(groups: Iterable[np.ndarray], parts: list[Tree]) -> Tree:
-    """Return the groups' results in the order of the rows."""
-    order = np.argsort(np.concatenate(list(groups)))
-    return jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)

@@ -35,6 +35,14 @@ def rows_of(arrays: Given, rows: np.ndarray) -> Given:
     return jax.tree.map(lambda each: each[rows] if each.strides[0] else each[: len(rows)], arrays)
 
 
+def merged(groups: Iterable[np.ndarray], parts: list[Found]) -> Found:
+    """Return the results of groups of rows, in the order of the rows."""
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate(list(groups)))
+    return jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+
+
 class Engine:
     """Arrays lead with the orbits, and are NumPy's, in float64 whatever the working precision."""
 

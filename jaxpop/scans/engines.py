@@ -42,7 +42,9 @@ def refined(
         study, notice = finer, engine.backend.notice
         engine = engine_for(study, engine.choices, engine.faults)
         if engine.backend.notice not in (None, notice):
-            engine.faults.note(f"some points need a finer history, with which {engine.backend.notice}")
+            engine.faults.note(
+                f"some points need a finer history, with which {engine.backend.notice}"
+            )
         found, has_failed = attempt(study, engine, rows)
         for name, values in found.items():
             columns[name] = np.array(columns[name])
@@ -52,5 +54,5 @@ def refined(
 
 
 def with_refinement(study: Study, engine: Engine, count: int, attempt: Attempt) -> Columns:
-    """Return the columns of so many rows, each from the first resolution that it does not fail at."""
+    """Return the columns of so many rows, each from the first resolution that serves it."""
     return refined(study, engine, *attempt(study, engine, np.arange(count)), attempt)

@@ -210,7 +210,9 @@ class _LongRun:
     ) -> tuple[Figures, Figures]:
         """Return the values, and their slopes by the varied entries and then by the totals."""
         count = self._direction_count(varied)
-        slopes: Figures = {name: np.zeros((*self._blank[name].shape, count)) for name in self._names}
+        slopes: Figures = {
+            name: np.zeros((*self._blank[name].shape, count)) for name in self._names
+        }
 
         def on_the_host(starts: np.ndarray, thetas: np.ndarray) -> tuple[Figures, Figures]:
             self._study.check(thetas)

@@ -20,11 +20,13 @@ from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.setting import check_places
 from jaxpop.placement import on_device, on_host
 from jaxpop.scans.classify import take_arrays
+from jaxpop.scans.engine import merged
 from jaxpop.scans.limits import check_fits
+from jaxpop.scans.resolution import Group, orbit_groups, precise
 from jaxpop.scans.solve import checked_times, readings
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import index_dimensions
-from jaxpop.scans.yearly_path import follow
+from jaxpop.scans.yearly_path import Path, follow
 
 _MOMENTS = 64
 _NOT_TRACEABLE = (
@@ -152,14 +154,20 @@ def _by_years(
     _check_names(study, zipped, "year", *(["time"] if has_time else []))
     size = 8 * count * steps * max(samples, 1) * (system.size + len(system.quantities))
     check_fits(size, f"an orbit of {steps:,} years", "keep fewer, and skip the rest with `discard`")
-    starts, thetas = study.points(zipped, count)
-    with jax.enable_x64(True), on_device(device):
-        path = follow(system, steps, samples, discard, starts, thetas, study.seed)
+    groups = orbit_groups(precise(study), study.points(zipped, count), years=discard + steps)
+
+    def path_of(group: Group) -> Path:
+        own = group.study.system
+        with jax.enable_x64(True), on_device(device):
+            path = follow(own, steps, samples, discard, *group.batch, study.seed)
+        return path._replace(states=path.states[..., own.space.layout.present_entries])
+
+    path = merged((each.rows for each in groups), list(map(path_of, groups)))
     years = np.repeat(discard + np.arange(steps), path.times.shape[2])
     times, states, measures, drivers = jax.tree.map(
         lambda values: values.reshape(count, len(years), *values.shape[3:]), path
     )
-    variables = system.space.layout.shown(states)
+    variables = system.space.layout.declared.shown(states)
     for name in system.model.observables:
         variables[name] = measures[..., system.quantities.index(name)]
     along = "time" if samples else "year"

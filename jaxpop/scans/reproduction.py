@@ -6,7 +6,6 @@ figures can be compared closely. Other attractors and escapes can be compared on
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.kinds import ESCAPES, EXACT, Kind
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.runtime.choices import Choices
-from jaxpop.scans.engines import engine_for
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.grid import chunk_points
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import columns
@@ -112,12 +111,13 @@ class _Pair(NamedTuple):
 
 def _classified(study: Study, engine: Engine, stored: Columns, axes: Sequence[str]) -> Columns:
     count = len(stored["kind"])
-    thetas = study.points({name: stored[name] for name in axes}, count)[1]
+    starts, thetas = study.points({name: stored[name] for name in axes}, count)
     finals = [
         stored[f"final_{name}"].reshape(count, -1) for name in study.system.space.layout.names
     ]
-    with closing(engine.classify([(np.hstack(finals), thetas)], 1)) as results:
-        return columns(study.system, next(results), axes)
+    # A history is not stored, so such an orbit begins again.
+    starts = starts if study.system.space.layout.nodes else np.hstack(finals)
+    return columns(study.system, engine.classified(starts, thetas), axes)
 
 
 @np.errstate(all="ignore")

@@ -3,20 +3,26 @@
 An orbit's resolution depends on nothing but its own errors, so a point still stands alone.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.attractor.record import Result, blank_orbit, Spread
+from jaxpop.analyses.attractor.record import Result, Spread, blank_orbit
 from jaxpop.analyses.discretisation import Compared, DiscretisationError, Stretch
 from jaxpop.analyses.kinds import Kind
+from jaxpop.model.base import Model
 from jaxpop.runtime.choices import Choices
 from jaxpop.scans.engine import Batch, Engine, rows_of
 from jaxpop.scans.study import Study
+
+#: Gives the error of each orbit.
+Errors = Callable[[Engine, Batch], np.ndarray]
 
 #: The years of a comparison. An error is made in one, and has its effect in the next.
 _LEAST_YEARS = 3
@@ -77,17 +83,97 @@ def error_of_orbits(engine: Engine, batch: Batch, years: float, time: float) -> 
     return errors
 
 
+def state_at_rest(engine: Engine, batch: Batch) -> np.ndarray | None:
+    """Return where one orbit of a flow stops, after a nudge; None if it does not soon."""
+    (x, thetas), space = batch, engine.system.space
+    x = x * (1 + engine.criteria.nudge * np.cos(1 + space.layout.declared_entries))
+    greatest = space.by_mesh(np.abs(x), np)
+    for _ in range(_MOST_STRETCHES):
+        before, x = x, compared(engine, (x, thetas), _MOST_YEARS).end
+        greatest = np.fmax(greatest, space.by_mesh(np.abs(x), np))
+        # A population may yet climb out of a trough.
+        sizes = np.where(space.is_population, x, greatest)
+        if (np.abs(x - before) <= engine.criteria.cycle_tolerance * sizes).all():
+            return x
+    return None
+
+
 def is_too_coarse(engine: Engine, errors: np.ndarray) -> np.ndarray:
     resolution = engine.system.model._resolution
     assert resolution
-    return errors > (resolution.most_error if resolution.is_finest else resolution.tolerance)
+    return errors > resolution.allowed_error
 
 
-def is_too_coarse_for(engine: Engine, batch: Batch, years: float = 0, time: float = 0) -> np.ndarray:
+def is_too_coarse_for(engine: Engine, batch: Batch, years: float) -> np.ndarray:
     """Return which orbits need a finer model from their very start. Most models have none."""
     if engine.system.model._resolution is None:
         return np.zeros(len(batch[0]), bool)
-    return is_too_coarse(engine, error_of_orbits(engine, batch, years, time))
+    return is_too_coarse(engine, error_of_orbits(engine, batch, years, 0))
+
+
+def precise(study: Study) -> Study:
+    """Return the study for a few orbits or thresholds, which are wanted to more digits."""
+    resolution = study.system.model._resolution
+    return study if resolution is None else study.at(resolution.precise())
+
+
+class Group(NamedTuple):
+    """The orbits that one resolution serves."""
+
+    study: Study
+    rows: np.ndarray
+    batch: Batch
+    #: There is none finer, and some of them would need it.
+    is_too_coarse: bool
+
+
+def by_resolution(study: Study, batch: Batch, errors: Errors) -> Iterator[Group]:
+    """Yield each orbit with the first resolution at which its error is small enough."""
+    rows = np.arange(len(batch[0]))
+    if study.system.model._resolution is None:
+        yield Group(study, rows, batch, False)
+        return
+    while len(rows):
+        engine = Engine(study.system, study.criteria, Choices(device="cpu"), study.seed)
+        is_coarse = is_too_coarse(engine, errors(engine, batch))
+        if (finer := study.finer() if is_coarse.any() else None) is None:
+            yield Group(study, rows, batch, bool(is_coarse.any()))
+            return
+        if len(own := np.flatnonzero(~is_coarse)):
+            yield Group(study, rows[own], rows_of(batch, own), False)
+        rows, batch = rows[is_coarse], rows_of(batch, np.flatnonzero(is_coarse))
+        study, batch = finer, (finer.restarted(study, *batch), batch[1])
+
+
+def orbit_groups(study: Study, batch: Batch, years: float = 0, time: float = 0) -> list[Group]:
+    """Return the same for orbits that are followed so far, and warn of any that none serves."""
+    errors = functools.partial(error_of_orbits, years=years, time=time)
+    groups = list(by_resolution(study, batch, errors))
+    if groups[-1].is_too_coarse:
+        _warn_of_orbit(groups[-1].study.system.model)
+    return groups
+
+
+class TracedCheck:
+    """Under a transformation the resolution is chosen once, and can later only be checked."""
+
+    def __init__(self, study: Study, time: float) -> None:
+        """`study` has the values that are known now, and orbits are followed for this time."""
+        errors = functools.partial(error_of_orbits, years=0, time=time)
+        (group,) = by_resolution(precise(study), study.points({}, 1), errors)
+        system = group.study.system
+        assert system.model._resolution
+        self.resolution = system.model._resolution
+        self._engine = Engine(system, study.criteria, Choices(device="cpu"), study.seed)
+
+    def __call__(self, batch: Batch, time: float) -> None:
+        if (error_of_orbits(self._engine, batch, 0, time) > self.resolution.most_error).any():
+            _warn_of_orbit(self._engine.system.model._with_resolution(self.resolution.final()))
+
+
+def _warn_of_orbit(model: Model) -> None:
+    reason = model._explain_failure()
+    warnings.warn(f"an orbit may be inexact: {reason}", RuntimeWarning, stacklevel=5)
 
 
 class CheckedEngine(Engine):
@@ -110,9 +196,9 @@ class CheckedEngine(Engine):
             if len(rows := np.flatnonzero(~is_hopeless)):
                 with closing(super().classify([rows_of(batch, rows)], 1, on_finished)) as results:
                     found = next(results)
-                period = np.where(found.kind == Kind.EQUILIBRIUM, 1, found.period)
-                ends = found.state, batch[1][rows]
-                loop_time = np.where(found.kind == Kind.EQUILIBRIUM, 0, found.summary.year_time)
+                is_at_rest = np.all(found.summary.low == found.summary.high, axis=1)
+                period, ends = np.where(is_at_rest, 1, found.period), (found.state, batch[1][rows])
+                loop_time = np.where(is_at_rest, 0, found.summary.year_time)
                 is_right = ~is_too_coarse(self, error_on_attractors(self, ends, period, loop_time))
                 for whole, part in zip(*map(jax.tree.leaves, (result, found))):
                     whole[rows[is_right]] = part[is_right]
@@ -120,9 +206,10 @@ class CheckedEngine(Engine):
 
     def _failures(self, starts: np.ndarray) -> Result[np.ndarray]:
         count, quantities = len(starts), len(self.system.quantities)
-        blank = blank_orbit(self.system).result
+        blank: Result[np.ndarray] = jax.tree.map(np.asarray, blank_orbit(self.system).result)
         if self.system.model._is_random:
-            blank = blank._replace(spread=Spread(*[np.zeros(())] * 2, *[np.zeros(quantities)] * 3))
+            one, each = np.zeros(()), np.zeros(quantities)
+            blank = blank._replace(spread=Spread(one, one, each, each, each))
         unknown = jax.tree.map(lambda each: np.full((count, *each.shape), np.nan), blank)
         counts = {name: np.zeros(count) for name in ("period", "bands", "steps", "section_entry")}
         return unknown._replace(kind=np.full(count, Kind.FAILED), state=starts.copy(), **counts)

@@ -15,6 +15,7 @@ from jaxpop.placement import on_host
 from jaxpop.runtime.choices import Choices
 from jaxpop.scans.grid import Grid
 from jaxpop.scans.limits import check_fits
+from jaxpop.scans.resolution import by_resolution, error_after_start
 from jaxpop.scans.scan import scan
 from jaxpop.scans.study import CriteriaLike, Study
 from jaxpop.scans.variables import rename_reserved_axes
@@ -22,6 +23,8 @@ from jaxpop.scans.yearly_path import follow
 
 #: Moments of a season. With a parabola through the top three, a peak is right to about 1e-5.
 _MOMENTS = 128
+#: Newton's method finds a cycle before the orbit has reached it, which takes this much longer.
+_AGAIN = 8
 
 
 def maxima(
@@ -110,15 +113,26 @@ def _paths(
     result = scan(
         model, axes, params=params, initial=initial, criteria=criteria, seed=seed, **vars(where)
     )
-    _, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
-    finals = np.hstack([result[f"final_{n}"].values.reshape(grid.size, -1) for n in model.state])
-    finals[np.isin(result.kind.values.ravel(), ESCAPES)] = np.nan
+    starts, thetas = study.points(grid.values((slice(None),) * len(grid.shape)), grid.size)
+    is_lost = np.isin(result.kind.values.ravel(), ESCAPES)
+    if system.space.layout.nodes:
+        # A result holds no history, so the orbit takes the scan's years again.
+        groups = by_resolution(study, (starts, thetas), error_after_start)
+        runs = {k: (g.study.system, x) for g in groups for k, x in zip(g.rows, g.batch[0])}
+        skipped = _AGAIN * result.steps.values.ravel()
+    else:
+        finals = [result[f"final_{name}"].values.reshape(grid.size, -1) for name in model.state]
+        runs = {k: (system, x) for k, x in enumerate(np.hstack(finals))}
+        skipped = np.zeros(grid.size, int)
 
     def each() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for final, theta in zip(finals, thetas):
+        for k, theta in enumerate(thetas):
+            own, start = runs[k][0], np.where(is_lost[k], np.nan, runs[k][1])
             # One orbit at a time is no work for a GPU.
             with jax.enable_x64(True), on_host():
-                times, _, measures, _ = follow(system, years, moments, 0, final, theta, seed)
+                times, _, measures, _ = follow(
+                    own, years, moments, int(skipped[k]), start, theta, seed
+                )
             yield np.ravel(times), np.asarray(measures).reshape(times.size, -1)
 
     return result, study, each()

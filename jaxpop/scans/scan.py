@@ -163,7 +163,11 @@ class Scan(Job):
         with closing(engine.classify(map(batch, firsts), len(firsts), advance)) as results:
             for first, result in zip(firsts, results):
                 values, has_failed = self._columns(
-                    self.study, engine, result, under_way.popleft(), lambda first=first: varying(first)
+                    self.study,
+                    engine,
+                    result,
+                    under_way.popleft(),
+                    functools.partial(varying, first),
                 )
                 if self.study.system.model._resolution:
                     again = functools.partial(self._again, varying(first)[0])

@@ -20,15 +20,17 @@ from jaxpop.dynamics.differenced import DifferencedSystem
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.reuse import system_of
 from jaxpop.dynamics.slips import check_for_slips
-from jaxpop.dynamics.timeline import step_time
+from jaxpop.dynamics.timeline import reading_layout, step_time
 from jaxpop.inputs.names import as_dict
 from jaxpop.inputs.numbers import finite_array
 from jaxpop.inputs.types import Named, Params, Values
 from jaxpop.jaxprs.callback import called_back, is_traced, is_transformed
 from jaxpop.model.base import Model
 from jaxpop.model.driven import with_inputs
-from jaxpop.model.setting import Setting
+from jaxpop.model.setting import Setting, untraced
+from jaxpop.scans.engine import merged
 from jaxpop.scans.limits import check_fits
+from jaxpop.scans.resolution import TracedCheck, orbit_groups, precise
 from jaxpop.scans.study import Study, checked_seed
 
 #: The short steps that carry derivatives across a switch, and along time, are of this order.
@@ -60,11 +62,15 @@ def readings(
     study: Study, times: Times, starts: np.ndarray, thetas: np.ndarray, is_gpu: bool = False
 ) -> dict[str, np.ndarray]:
     """Return each variable, observable and driver, by row and by time."""
-    solution, count = Solution(study.system, is_gpu=is_gpu), times.values.size
-    what = f"{len(starts):,} orbits at {count:,} times"
-    check_fits(8 * len(starts) * count * solution.layout.size, what, "ask for fewer at once")
-    found = solution(times.values.reshape(1, -1), starts, thetas, study.seed, times.epsilon)
-    return solution.layout.unflatten(found)._asdict()
+    count, values = times.values.size, times.values.reshape(1, -1)
+    layout, what = reading_layout(study.system.model), f"{len(starts):,} orbits at {count:,} times"
+    check_fits(8 * len(starts) * count * layout.size, what, "ask for fewer at once")
+    groups = orbit_groups(precise(study), (starts, thetas), time=values.max(initial=0))
+    parts = [
+        Solution(each.study.system, is_gpu=is_gpu)(values, *each.batch, study.seed, times.epsilon)
+        for each in groups
+    ]
+    return layout.unflatten(merged((each.rows for each in groups), parts))._asdict()
 
 
 def solve(
@@ -94,6 +100,13 @@ def _traced(
         driven, own = _with_inputs(model, state, params)
         system = system_of(driven)
         check_for_slips(system)
+        check = None
+        if model._resolution:
+            known = untraced(model, params), untraced(model, state)
+            latest = 0.0 if is_traced(times) else checked_times(system, times).values.max(initial=0)
+            check = TracedCheck(Study(model, *known, seed=seed, finds_totals=False), latest)
+            system = system.at(check.resolution)
+            driven = system.model
     setting = Setting(driven, {name: params[name] for name in own}, state)
     with jax.core.eval_context():
         setting.check_populations()
@@ -101,11 +114,11 @@ def _traced(
     if is_traced(times):
         _check_rank(times := jnp.asarray(times))
         epsilon = max(epsilon, float(jnp.finfo(jnp.result_type(times, float)).eps))
-        call = _Call(system, seed, epsilon, None)
+        call = _Call(system, seed, epsilon, None, check)
     else:
         times, given = checked_times(system, times)
         # These stay in float64, whatever the caller works in.
-        call = _Call(system, seed, max(epsilon, given), times.reshape(1, -1))
+        call = _Call(system, seed, max(epsilon, given), times.reshape(1, -1), check)
     found = call.derivative(())(*setting.named({}), jnp.ravel(times).astype(float))
     return call.solution(()).layout.unflatten(found if times.ndim else found[0])
 
@@ -135,6 +148,8 @@ class _Call(NamedTuple):
     epsilon: float
     #: One row, or None if they are traced.
     times: np.ndarray | None
+    #: None unless the model has a resolution.
+    check: TracedCheck | None
 
     def solution(self, varied: tuple[Varied, ...]) -> Solution:
         if varied and isinstance(self.system, DifferencedSystem):
@@ -174,6 +189,8 @@ class _Call(NamedTuple):
     def _value(self, solution: Solution, s: Named, p: Params, times: Array) -> Array:
         def on_host(starts: np.ndarray, thetas: np.ndarray, *traced: np.ndarray) -> np.ndarray:
             own = traced[0] if self.times is None else self.times
+            if self.check and solution.shape[1:] == ():
+                self.check((starts, thetas), own.max(initial=0))
             return solution(own, starts, thetas, self.seed, self.epsilon)
 
         flatten = self.system.space.layout.flatten

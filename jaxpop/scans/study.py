@@ -98,7 +98,9 @@ class Study:
 
     def __getstate__(self) -> dict[str, object]:
         # The system holds a traced program, which does not pickle.
-        return {n: value for n, value in vars(self).items() if n not in ("_plain", "system", "forcing")}
+        return {
+            n: value for n, value in vars(self).items() if n not in ("_plain", "system", "forcing")
+        }
 
     @functools.cached_property
     def forcing(self) -> ForcingCheck:
@@ -142,7 +144,7 @@ class Study:
 
     @on_host()
     def check(self, thetas: np.ndarray) -> None:
-        """Refuse rows of parameters that the model cannot take, or whose forcing does not repeat."""
+        """Refuse rows of parameters that it cannot take; warn if their forcing does not repeat."""
         model = self.system.model
         p = model._parameter_layout.unflatten(thetas if thetas.strides[0] else thetas[:1])
         model._check_parameters(p)

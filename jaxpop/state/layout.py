@@ -46,7 +46,9 @@ class Layout:
         #: The index of each variable's first entry.
         self.firsts = np.array([place.start for place in self.slices.values()])
         #: The class of named tuples that the user's functions receive.
-        self.State: Any = self.declared.State if self.nodes else named_tuple(what, self.names, owner)
+        self.State: Any = (
+            self.declared.State if self.nodes else named_tuple(what, self.names, owner)
+        )
 
     @property
     def declared(self) -> "Layout":
@@ -62,7 +64,9 @@ class Layout:
     def declared_entries(self) -> np.ndarray:
         """For each entry, the place of its present value in the declared layout."""
         places = self.declared.unflatten(np.arange(self.declared.size))
-        return np.concatenate([[], *map(np.broadcast_to, places, self.shapes.values())], None).astype(int)
+        return np.concatenate(
+            [[], *map(np.broadcast_to, places, self.shapes.values())], None
+        ).astype(int)
 
     def present(self, state: Named) -> Named:
         """Return one state without its histories, if it has them."""

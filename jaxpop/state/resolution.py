@@ -7,40 +7,44 @@ _DOUBLINGS = 4
 #: Steps in a block, and the error allowed: for many orbits, whose labels and statistics need few
 #: digits; and for one orbit or a threshold.
 _ROUGH_STEPS, _ROUGH_TOLERANCE = 20, 1e-4
-_PRECISE_STEPS, _PRECISE_TOLERANCE = 128, 1e-6
+_PRECISE_STEPS, _PRECISE_TOLERANCE = 96, 1e-6
 
 
 class Resolution(NamedTuple):
     blocks: int
     most_blocks: int
-    #: The user's tolerance, if one was given.
-    rtol: float | None
-    is_precise: bool = False
+    steps_in_block: int
+    #: The relative error over a few years that is sought, and one that will do at the finest.
+    tolerance: float
+    most_error: float
 
     @staticmethod
     def starting_at(blocks: int, rtol: float | None) -> "Resolution":
-        return Resolution(blocks, blocks * 2**_DOUBLINGS, rtol)
+        steps = _PRECISE_STEPS if rtol and rtol < _ROUGH_TOLERANCE else _ROUGH_STEPS
+        tolerance = rtol or _ROUGH_TOLERANCE
+        return Resolution(blocks, blocks * 2**_DOUBLINGS, steps, tolerance, tolerance)
 
     @property
-    def steps_in_block(self) -> int:
-        return _PRECISE_STEPS if self.is_precise or self.rtol else _ROUGH_STEPS
-
-    @property
-    def tolerance(self) -> float:
-        """The relative error that is sought, over a few years."""
-        return self.rtol or (_PRECISE_TOLERANCE if self.is_precise else _ROUGH_TOLERANCE)
-
-    @property
-    def most_error(self) -> float:
-        """The error that will do, once it can be no finer."""
-        return self.rtol or _ROUGH_TOLERANCE
+    def is_rough(self) -> bool:
+        return self.steps_in_block < _PRECISE_STEPS
 
     @property
     def is_finest(self) -> bool:
         return self.blocks >= self.most_blocks
 
+    @property
+    def allowed_error(self) -> float:
+        return self.most_error if self.is_finest else self.tolerance
+
     def finer(self) -> "Resolution":
         return self._replace(blocks=2 * self.blocks)
 
+    def with_precise_steps(self) -> "Resolution":
+        return self._replace(steps_in_block=_PRECISE_STEPS)
+
     def precise(self) -> "Resolution":
-        return self._replace(is_precise=True)
+        return self.with_precise_steps()._replace(tolerance=min(self.tolerance, _PRECISE_TOLERANCE))
+
+    def final(self) -> "Resolution":
+        """Return it for a computation that cannot go on to a finer one."""
+        return self._replace(most_blocks=self.blocks)

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpop.inputs.types import Named, Number, Params
+from jaxpop.inputs.types import Number, Past
 from jaxpop.model.namespace import Value
 from jaxpop.placement import on_host
 from jaxpop.xpp.flags import Flag
-from jaxpop.xpp.graph import NodeId
+from jaxpop.xpp.graph import PAST, NodeId
 from jaxpop.xpp.lowering import GraphBuilder
+from jaxpop.xpp.refusals import Refusal
 from jaxpop.xpp.symbols import Entry, SymbolTable
 from jaxpop.xpp.syntax import Formula
 
@@ -24,8 +25,9 @@ from jaxpop.xpp.syntax import Formula
 _ZERO_TOLERANCE = 5e-16
 _TIME = Formula("name", "t")
 
-#: A function of `(t, s, p)` that returns the value of each of some nodes.
-NodeFunction = Callable[[Number, Named, Params], list[Number]]
+#: A function of `(t, s, p)`, and perhaps `past`, that returns the value of each of some nodes.
+#: Without that, the past is the present.
+NodeFunction = Callable[..., list[Number]]
 
 
 class Impulse(NamedTuple):
@@ -56,13 +58,13 @@ class Equations:
         }
         self._add_derived(symbols.of_kind("derived"))
         #: Each variable → the entry and the node of its right-hand side.
-        self.sides = {self.names[key]: self._lower_checked(e) for key, e in self._variables.items()}
-        # After the equations, so that a delay equation is refused for its delay.
-        for line, name in symbols.histories:
-            raise line.error(
-                f"{name}(0)= with a formula is the history of a delay equation, and XPPAUT "
-                "does not start from its value; give a plain number"
-            )
+        self.sides = {
+            self.names[key]: self._lower_checked(entry, has_past=True)
+            for key, entry in self._variables.items()
+        }
+        self.delays = self._graph.delays(node for _, node in self.sides.values())
+        #: Each variable that has one → the node of its history.
+        self.histories = self._lower_histories()
         #: Each `aux` quantity → its entry and its node.
         self.outputs = self._lower_outputs()
         self.impulses = self._lower_flags()
@@ -83,25 +85,63 @@ class Equations:
     def reads_time(self, nodes: Iterable[NodeId]) -> bool:
         return "t" in self._graph.inputs(nodes)
 
+    def reads_only_parameters(self, nodes: Sequence[NodeId]) -> bool:
+        parameters = self.names.keys() - self._variables.keys()
+        return self._graph.inputs(nodes) <= parameters and not self._graph.delays(nodes)
+
+    def name_or_number(self, node: NodeId) -> str | float | None:
+        """Return the name of a parameter's node, or the value of a constant."""
+        return self.names.get(self._graph.name(node) or "", self._graph.value(node))
+
     def function(self, nodes: Iterable[NodeId]) -> NodeFunction:
         """Return the function that evaluates `nodes`, with t counted from the start of the run."""
         return functools.partial(self._evaluate, tuple(nodes))
 
-    def _evaluate(self, nodes: tuple[NodeId, ...], t: Number, s: object, p: object) -> list[Number]:
+    def _evaluate(
+        self, nodes: tuple[NodeId, ...], t: Number, s: object, p: object, past: Past | None = None
+    ) -> list[Number]:
         inputs = {
             key: getattr(s if key in self._variables else p, self.names[key])
             for key in sorted(self._graph.inputs(nodes) & self.names.keys())
         }
-        first = self.symbols.first_time
-        return self._graph.run(nodes, inputs | {"t": t + first if first else t})
 
-    def _lower_checked(self, entry: Entry) -> tuple[Entry, NodeId]:
-        self._check_computable([node := self._builder.lower(entry.line, entry.formula)])
+        def late(key: str, lag: Number) -> Number:
+            return getattr(past(lag) if past else s, self.names[key])
+
+        first = self.symbols.first_time
+        return self._graph.run(nodes, inputs | {"t": t + first if first else t, PAST: late})
+
+    def _lower_checked(self, entry: Entry, has_past: bool = False) -> tuple[Entry, NodeId]:
+        node = self._builder.lower(entry.line, entry.formula)
+        if refusal := self._graph.refusal([node]) if has_past else self._refusal([node]):
+            raise refusal.error()
         return entry, node
 
-    def _check_computable(self, nodes: Iterable[NodeId]) -> None:
-        if refusal := self._graph.refusal(nodes):
-            raise refusal.error()
+    def _refusal(self, nodes: Sequence[NodeId]) -> Refusal | None:
+        """Return why these cannot be computed from the present alone, if they cannot."""
+        delays = (each.refusal for each in self._graph.delays(nodes))
+        return self._graph.refusal(nodes) or next(delays, None)
+
+    def _lower_histories(self) -> dict[str, NodeId]:
+        if not self.delays:
+            for entry in (each for each in self.symbols.histories if each.formula.kind != "number"):
+                raise entry.line.error(
+                    f"{entry.spelling}(0)= with a formula is the history of a delay equation, and "
+                    "XPPAUT does not start from its value; give a plain number"
+                )
+            return {}
+        for key, entry in self.symbols.formula_starts.items():
+            entry.line.warn(
+                f"this is the history of {entry.spelling}, which as in XPPAUT starts from "
+                f"{self.symbols.starts[key]:g}; to choose the start, add an init line below"
+            )
+        histories = {}
+        for entry in self.symbols.histories:
+            self.symbols.check_names(entry.line, entry.formula)
+            node = histories[self.names[entry.spelling.lower()]] = self._lower_checked(entry)[1]
+            if read := sorted(self._graph.inputs([node]) & self._variables.keys()):
+                raise entry.line.error(f"a history cannot read {read[0]!r}; use t and parameters")
+        return histories
 
     def _lower_outputs(self) -> dict[str, tuple[Entry, NodeId]]:
         """Return the `aux` quantities. One that cannot be computed is left out, with a warning."""
@@ -109,7 +149,7 @@ class Equations:
         for entry in self.symbols.auxiliaries:
             name = self.new_name(entry.spelling)
             node = self._builder.lower(entry.line, entry.formula)
-            if refusal := self._graph.refusal([node]):
+            if refusal := self._refusal([node]):
                 entry.line.warn(f"the aux {name} is left out: it reads {refusal.what}")
             else:
                 outputs[name] = entry, node
@@ -143,7 +183,8 @@ class Equations:
         for flag, impulse in zip(flags, alone):
             if not flag.assignments:
                 continue  # It only steers XPPAUT's output.
-            self._check_computable([impulse.condition, *impulse.values.values()])
+            if refusal := self._refusal([impulse.condition, *impulse.values.values()]):
+                raise refusal.error()
             if flag.sign:
                 impulses.append(self._lower_flag(flag, followers) if followers else impulse)
             else:

@@ -23,6 +23,7 @@ def repeats(function: NodeFunction, model: Model, is_map: bool) -> list[bool]:
     spread = np.arange(1, _SAMPLES + 1) * (5**0.5 - 1) / 2 % 1
     with jax.enable_x64(True), on_host():
         start, p = Setting(model).named({})
+        start = model._layout.present(start)
         s = type(start)(*(x + 0.1 + spread[k % _SAMPLES] / 2 for k, x in enumerate(start)))
         year = model._seasons if is_map else float(model._duration(p))
         within_year = np.floor(spread * year) if is_map else spread * year

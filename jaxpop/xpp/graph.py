@@ -19,8 +19,19 @@ class ExpressionNode(NamedTuple):
     operation: str
     operands: tuple[NodeId, ...] = ()
     #: By operation: a constant's value, an input's name, an integer exponent, a table's values,
-    #: a refusal, or the `index`, `term` and `most` of a series.
+    #: a refusal, a delay, or the `index`, `term` and `most` of a series.
     detail: Any = None
+
+
+class Delay(NamedTuple):
+    variable: str
+    lag: NodeId
+    #: For wherever there is no past to read.
+    refusal: Refusal
+
+
+#: The input that gives a variable's value so long ago, as a function of those two.
+PAST = "the past"
 
 
 class Graph:
@@ -31,6 +42,7 @@ class Graph:
         self._ids: dict[Hashable, NodeId] = {}
         #: Each node that cannot be computed → why not.
         self._refusals: dict[NodeId, Refusal] = {}
+        self._has_delays = False
 
     def constant(self, value: float) -> NodeId:
         # The key is text, in which −0 differs from 0, and NaN equals itself.
@@ -44,6 +56,20 @@ class Graph:
         node_id = self._add(ExpressionNode("refused", (), refusal))
         self._refusals[node_id] = refusal
         return node_id
+
+    def delayed(self, delay: Delay) -> NodeId:
+        self._has_delays = True
+        return self._add(ExpressionNode("delay", (delay.lag,), delay), ("delay", *delay[:2]))
+
+    def delays(self, outputs: Iterable[NodeId]) -> list[Delay]:
+        """Return those that `outputs` depend on."""
+        read = self._dependencies(outputs, {}, into_sums=True) if self._has_delays else []
+        return [self._nodes[k].detail for k in read if self._nodes[k].operation == "delay"]
+
+    def name(self, node_id: NodeId) -> str | None:
+        """Return the node's name if it is an input, or else None."""
+        node = self._nodes[node_id]
+        return node.detail if node.operation == "input" else None
 
     def refusal(self, node_ids: Iterable[NodeId]) -> Refusal | None:
         """Return a reason why these nodes cannot be computed, if there is one."""
@@ -86,7 +112,7 @@ class Graph:
         nodes = map(self._nodes.__getitem__, self._dependencies(outputs, {}, into_sums=True))
         return {node.detail for node in nodes if node.operation == "input"}
 
-    def run(self, outputs: Iterable[NodeId], inputs: Mapping[str, Number]) -> list[Number]:
+    def run(self, outputs: Iterable[NodeId], inputs: Mapping[str, Any]) -> list[Number]:
         """Evaluate `outputs` with JAX, given the value of each input."""
         return self._run(list(outputs), inputs, {})
 
@@ -116,7 +142,7 @@ class Graph:
         return sorted(found)
 
     def _run(
-        self, outputs: list[NodeId], inputs: Mapping[str, Number], known: dict[NodeId, Number]
+        self, outputs: list[NodeId], inputs: Mapping[str, Any], known: dict[NodeId, Number]
     ) -> list[Number]:
         for node_id in self._dependencies(outputs, known):
             operation, node_ids, detail = self._nodes[node_id]
@@ -126,6 +152,8 @@ class Graph:
                     known[node_id] = detail
                 case "input":
                     known[node_id] = inputs[detail]
+                case "delay":
+                    known[node_id] = inputs[PAST](detail.variable, *operands)
                 case "whole power":
                     known[node_id] = operands[0] ** detail
                 case "pick":
@@ -142,7 +170,7 @@ class Graph:
         self,
         ends: list[Number],
         detail: tuple[NodeId, NodeId, int],
-        inputs: Mapping[str, Number],
+        inputs: Mapping[str, Any],
         known: Mapping[NodeId, Number],
     ) -> jax.Array:
         (first, last), (index, term, most) = ends, detail

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from jaxpop.xpp import limits
 from jaxpop.xpp.flags import Flag
-from jaxpop.xpp.graph import Graph, NodeId
-from jaxpop.xpp.refusals import UNSUPPORTED_CALLS, Refusal, refusal_of
+from jaxpop.xpp.graph import Delay, Graph, NodeId
+from jaxpop.xpp.refusals import DELAY_ARGUMENTS, UNSUPPORTED_CALLS, Refusal, refusal_of
 from jaxpop.xpp.source import Line
 from jaxpop.xpp.symbols import Entry, SymbolTable
 from jaxpop.xpp.syntax import Formula
@@ -142,7 +142,10 @@ class GraphBuilder:
             return self._lower_shift(parts[0], self._visit(parts[1], scope, depth), scope)
         if kind == "call" and word in UNSUPPORTED_CALLS and not self._symbols.is_function(word):
             line = self._entries[self._call_stack[-1]].line if self._call_stack else self._line
-            return self.graph.refused(refusal_of(line, word, UNSUPPORTED_CALLS[word]))
+            refusal = refusal_of(line, word, UNSUPPORTED_CALLS[word])
+            if word in DELAY_ARGUMENTS and not self._symbols.is_map:
+                return self._lower_delay(formula, refusal, scope, depth)
+            return self.graph.refused(refusal)
         first = self._visit(parts[0], scope, depth)
         if kind == "table":
             return self.graph.look_up(first, word)
@@ -187,6 +190,23 @@ class GraphBuilder:
         result = self._visit(function.formula, dict(zip(function.arguments, arguments)), depth)
         self._call_stack.pop()
         return result
+
+    def _lower_delay(self, call: Formula, refusal: Refusal, scope: Scope, depth: int) -> NodeId:
+        """Lower delay(x, lag), or del_shft(x, offset, lag)."""
+        if len(call.parts) != DELAY_ARGUMENTS[call.word]:
+            raise refusal.line.error("write a delay as delay(x, lag), or del_shft(x, offset, lag)")
+        origin, *numbers = call.parts
+        *offset, lag = (self._visit(part, scope, depth) for part in numbers)
+        variable = origin.word if origin.kind == "name" and origin.word not in scope else None
+        if offset and variable:
+            variable = self.graph.name(self._lower_shift(origin, offset[0], scope))
+        if variable not in self._symbols.starts:
+            what = (
+                f"a delay of anything but a variable, by its name or a fixed offset (`{call.word}`)"
+            )
+            remedy = "delay each variable, and work out the rest from those"
+            return self.graph.refused(Refusal(refusal.line, what, remedy))
+        return self.graph.delayed(Delay(str(variable), lag, refusal))
 
     def _lower_sum(self, parts: tuple[Formula, ...], scope: Scope, depth: int) -> NodeId:
         """Lower sum(first, last)of(term): unrolled if it is short, or else as a loop."""

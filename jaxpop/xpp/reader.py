@@ -10,19 +10,20 @@ from jax import Array
 
 from jaxpop.inputs.names import as_dict, unknown_name
 from jaxpop.inputs.numbers import finite_number, whole_number
-from jaxpop.inputs.types import Named, Number, Params, SeasonSolving, StateFunction
+from jaxpop.inputs.types import Named, Number, Params, Past, SeasonSolving, StateFunction
 from jaxpop.model.base import Model
 from jaxpop.model.flows import Flow
 from jaxpop.model.maps import Map, SeasonalMap
 from jaxpop.model.odes import SeasonalODE
 from jaxpop.model.triggers import Trigger
+from jaxpop.xpp.delays import delays_of
 from jaxpop.xpp.equations import Equations, Impulse
 from jaxpop.xpp.forcing import repeats
 from jaxpop.xpp.source import Line
 from jaxpop.xpp.symbols import Entry, SymbolTable
 from jaxpop.xpp.syntax import parse_formula
 
-SOLVER_OPTIONS = ("solver", "rtol", "atol", "steps", "max_steps")
+SOLVER_OPTIONS = ("solver", "rtol", "atol", "steps", "max_steps", "nodes")
 _MAP_NEEDS_LENGTH = (
     "this map depends on the time t; give the steps after which it repeats, as length= (--length)"
 )
@@ -44,9 +45,9 @@ def read_xpp(
     """Read a map, a flow or a periodically forced ODE from an XPPAUT `.ode` file.
 
     `par` lines give the parameters, `!` lines derived ones, `aux` lines the observables, and
-    `global` flags the triggers. Names keep the case of their declaration; a Python keyword gains
-    an underscore (`lambda_`). What cannot be read is a ValueError that gives the file, the line
-    and the construct.
+    `global` flags the triggers; `delay(x, tau)` makes it a delay equation. Names keep the case of
+    their declaration; a Python keyword gains an underscore (`lambda_`). What cannot be read is a
+    ValueError that gives the file, the line and the construct.
 
     Args:
         path: The file.
@@ -55,7 +56,8 @@ def read_xpp(
             Without it, an ODE that never reads `t` is a `Flow`.
         populations: The variables that must not go negative, as in `Model`.
         angles: Name → period, beside those of the file's own `@ fold=`.
-        solving: For an ODE, `solver`, `rtol`, `atol`, `steps` or `max_steps` of `SeasonalODE`.
+        solving: For an ODE, `solver`, `rtol`, `atol`, `steps`, `max_steps` or `nodes`, as of
+            `SeasonalODE`.
 
     Examples:
         >>> with open("logistic.ode", "w") as file:
@@ -71,6 +73,8 @@ def read_xpp(
             raise TypeError(unknown_name("option", option, known, "read_xpp"))
     symbols = SymbolTable(Path(path).expanduser())
     equations = Equations(symbols)
+    if "nodes" in solving and not equations.delays:
+        raise ValueError(f"{path} holds no delay equation, and so has no nodes; leave them out")
     if symbols.is_map and solving:
         raise ValueError(f"{path} holds a map, which needs no solver; leave out {min(solving)}")
     year = _year(equations, length)
@@ -83,6 +87,7 @@ def read_xpp(
         "angles": {spelt.get(str(name).lower(), name): v for name, v in angles.items()},
         "name": symbols.path.name,
         **solving,
+        **delays_of(equations),
     }
     plain = _build(equations, year, {}, keywords)
     _check_forcing(equations, plain)
@@ -195,8 +200,8 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
         t = jnp.asarray(k, float)
         return sides(t, s, p) + ([(t + 1) % year] if has_clock else [])
 
-    def field(t: Array, s: Named, p: Params) -> list[Number]:
-        return sides(t, s, p) + [1.0] * has_clock
+    def field(t: Array, s: Named, p: Params, *past: Past) -> list[Number]:
+        return sides(t, s, p, *past) + [1.0] * has_clock
 
     keywords = keywords | {
         "state": equations.state | ({"t": 0.0} if has_clock else {}),
@@ -204,7 +209,7 @@ def _build(equations: Equations, year: Any, outputs: dict[str, int], keywords: A
     }
     triggers = map(trigger, equations.impulses)
     if year is None:
-        return Flow(lambda s, p: sides(0.0, s, p), triggers=triggers, **keywords)
+        return Flow(lambda s, p, *past: sides(0.0, s, p, *past), triggers=triggers, **keywords)
     if not is_map:
         restart = (lambda s, p: s._replace(t=0.0)) if has_clock else None
         return SeasonalODE(field, year, restart, triggers=triggers, **keywords)

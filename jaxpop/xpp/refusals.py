@@ -8,7 +8,10 @@ from jaxpop.xpp.source import Line
 _BY_A_DRIVER = "put a parameter in its place, which jp.Noise or --noise can draw in each year"
 _IN_PYTHON = "write the model in Python, with jax.numpy"
 _NOISE = "noise", _BY_A_DRIVER
-_DELAY = "a delay", "in a map, add a variable for each earlier year"
+_DELAY = (
+    "a delay outside a differential equation",
+    "only x'=formula has a past; in a map, add a variable for each earlier year",
+)
 _INTEGRAL = "a Volterra integral equation", "an exponential kernel can be written as one more ODE"
 _ALGEBRAIC = "an algebraic equation (DAE)", "solve for the variable, and define it as name=formula"
 
@@ -38,6 +41,8 @@ UNSUPPORTED_CALLS = {
     "ishift": ("an address in XPPAUT's memory", "use shift()"),
     "hom_bcs": ("a homoclinic boundary condition", "remove it"),
 }
+#: Those of them that a differential equation may use, with their counts of arguments.
+DELAY_ARGUMENTS = {"delay": 2, "del_shft": 3}
 _INTEGRAL_SIGN = re.compile(r"(?<![\w.])int ?[{[]", re.IGNORECASE)
 
 

@@ -21,6 +21,7 @@ from jaxpop.xpp.tables import LookupTable, parse_table
 _KEYWORD = re.compile(r"([a-z]\w*) (?![=('/])(.*)", re.IGNORECASE | re.ASCII)
 _OPTION = re.compile(r"(?<!\w)(\w+) ?= ?([^ ,]+)")
 _START = re.compile(r"[^=(]+\( ?0 ?\) ?=")
+_LEADING_NUMBER = re.compile(r" ?[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _VALUE = re.compile(
     r"= ?(?P<number>[-+]?(?>(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?\b))"
     r"(?P<letters>[a-z]+)?(?:(?:\[(?P<low>\d+)|\ ?\[)[^][,]*,[^][]*\])?(?=$|[ ,;])",
@@ -34,8 +35,9 @@ _RESERVED = {"t", "pi", "if", "then", "else", "sum", "of", "shift", *FUNCTIONS}
 class Entry(NamedTuple):
     """A named formula, with the line that declares it.
 
-    `kind` is variable, parameter, number, derived, fixed, function, aux or flag. `spelling` is the
-    name in the case of its declaration. A variable's formula is its right-hand side.
+    `kind` is variable, parameter, number, derived, fixed, function, aux, flag or history.
+    `spelling` is the name in the case of its declaration. A variable's formula is its right-hand
+    side.
     """
 
     kind: str
@@ -57,8 +59,10 @@ class SymbolTable:
         #: Parameters that a flag sets. They become variables whose derivative is zero.
         self.promoted: set[str] = set()
         self.starts: dict[str, float] = {}
-        #: Each `x(0)=formula`, with its variable.
-        self.histories: list[tuple[Line, str]] = []
+        #: Each `x(0)=formula`, under its variable's name, and those that no `init` follows.
+        self.histories: list[Entry] = []
+        self.formula_starts: dict[str, Entry] = {}
+        self._delay_option: tuple[Line, str, str] | None = None
         self.angles: dict[str, float] = {}
         self.first_time = 0.0
         self.is_map = False
@@ -87,6 +91,11 @@ class SymbolTable:
             read = {word for kind, word, _ in table.formula.walk() if kind == "name"}
             if changing := sorted(name for name in read if name in varying):
                 raise table.line.error(f"a table cannot read {changing[0]!r}; write a function")
+
+    @property
+    def longest_delay(self) -> float:
+        """That of `@ delay=`, or 0."""
+        return max(_option_number(*self._delay_option), 0) if self._delay_option else 0.0
 
     def of_kind(self, *kinds: str) -> dict[str, Entry]:
         return {name: entry for name, entry in self.entries.items() if entry.kind in kinds}
@@ -155,7 +164,9 @@ class SymbolTable:
         elif not keyword:
             self._define(line, syntax.parse_definition(line))
         elif keyword.startswith("i"):
-            self._given_starts += [(line, *pair) for pair in syntax.parse_values(line, rest)]
+            for name, value in syntax.parse_values(line, rest):
+                self._given_starts.append((line, name, value))
+                self.formula_starts.pop(name.lower(), None)
         elif keyword.startswith(("p", "n")):
             kind = "parameter" if keyword.startswith("p") else "number"
             for name, value in syntax.parse_values(line, rest):
@@ -191,10 +202,18 @@ class SymbolTable:
             self.is_map |= found.kind == "step"
             kind = "variable" if found.kind in ("rate", "step") else found.kind
             self._declare(Entry(kind, found.name, line, found.formula, found.arguments))
-        elif found.formula.kind == "number":
-            self._given_starts.append((line, found.name, found.formula.word))
-        else:
-            self.histories.append((line, found.name))
+            return
+        self.histories.append(entry := Entry("history", found.name, line, found.formula))
+        self.formula_starts.pop(found.name.lower(), None)
+        start = found.formula.word
+        if found.formula.kind != "number":
+            # XPPAUT starts from whatever number the formula begins with.
+            leading = _LEADING_NUMBER.match(line.text.partition("=")[2])
+            start, self.formula_starts[found.name.lower()] = (
+                float(leading[0]) if leading else 0.0,
+                entry,
+            )
+        self._given_starts.append((line, found.name, start))
 
     def _declare(self, entry: Entry) -> None:
         name = entry.spelling.lower()
@@ -221,6 +240,8 @@ class SymbolTable:
         for line, name, text in self._options:
             if name == "t0":
                 self.first_time = _option_number(line, name, text)
+            elif name == "delay":
+                self._delay_option = line, name, text
             elif name == "fold":
                 folded.append(self._variable_key(line, text))
             elif name == "tor_per" and (period := _option_number(line, name, text)) <= 0:

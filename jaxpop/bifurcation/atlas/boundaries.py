@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.kinds import EXACT
 from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
 from jaxpop.bifurcation.atlas.picture import Picture
 from jaxpop.bifurcation.atlas.scan_plane import STEPS, ScanPlane, is_geometric
@@ -14,7 +15,9 @@ from jaxpop.bifurcation.atlas.table import NAMES, atlas_dataset, skipped_record
 from jaxpop.bifurcation.curves.curve_set import labels
 from jaxpop.bifurcation.families import Families, Varying, families_of
 from jaxpop.bifurcation.numerics.batches import count_of, take
+from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import host_float64
+from jaxpop.bifurcation.resolution import is_too_coarse_along, warn_of_error
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
@@ -23,11 +26,15 @@ from jaxpop.model.repeating import over_whole_repeats
 from jaxpop.placement import on_device
 from jaxpop.scans.drawn import check_one_draw
 from jaxpop.scans.recall import study_of_scan
+from jaxpop.scans.reproduction import spread, thinned, values_at
+from jaxpop.scans.resolution import by_resolution, error_after_start
 from jaxpop.scans.store.results import load
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
 #: The attributes of a scan that say what its curves are of, too.
+#: So many of a scan's cycles choose the resolution to begin with.
+_SAMPLED = 256
 _KEPT = ("jaxpop_format", "model", "fingerprint", "fingerprint_of", "versions", "fixed", "derived")
 
 
@@ -82,14 +89,10 @@ def boundaries(
         if model.drivers:
             given = study.as_given()
             cycles = Study(*over_whole_repeats(*given, names), given.initial, names)
-        system = FlatSystem(cycles.system.model).compact()
-        families = families_of(system, cycles.setting, device == "gpu")
-        families.prepare()
-        family, picture = families.of_years, Picture(ds, names, families)
+        family, picture, finders, skipped = _curves(
+            _suited(cycles, ds, names), ds, names, longest, device
+        )
         spelt = [family.free.spelt(name) for name in names]
-        if taken := sorted(set(spelt) & set(NAMES)):
-            raise ValueError(f"the result has its own {taken[0]!r}; scan it under another name")
-        finders, skipped = _find_curves(families, cycles, picture, spelt, longest)
         atlas = atlas_dataset(family, spelt, finders).rename(dict(zip(spelt, names)))
     if lost := sum("lost" in text or "too long" in text for text in atlas["ended"].values):
         warnings.warn(f"{lost} of the curves stop short; `ended` says which", stacklevel=2)
@@ -118,6 +121,37 @@ def _two_axes(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         remedy = f"choose a slice, as in ds.isel({names[-1]}=0)" if names[2:] else "use jp.branch"
         raise ValueError(f"boundaries lie in two axes, and this scan has {len(names)}; {remedy}")
     return ds, names
+
+
+def _suited(study: Study, ds: xr.Dataset, names: list[str]) -> Study:
+    """Return the study at a resolution that some of the scan's cycles need, if it has one."""
+    if (resolution := study.system.model._resolution) is None:
+        return study
+    # A curve is drawn over a scan, and needs no more nodes than that.
+    study, sample = study.at(resolution.with_precise_steps()), thinned(ds)
+    if not (points := spread(sample["kind"].isin(EXACT), _SAMPLED)):
+        return study
+    values = values_at(sample, points)
+    batch = study.points({name: values[name] for name in names}, len(values["kind"]))
+    return list(by_resolution(study, batch, error_after_start))[-1].study
+
+
+def _curves(
+    study: Study, ds: xr.Dataset, names: list[str], longest: int, device: str
+) -> tuple[Family, Picture, list[CurveFinder], list[Skipped]]:
+    families = families_of(FlatSystem(study.system.model).compact(), study.setting, device == "gpu")
+    families.prepare()
+    family, picture = families.of_years, Picture(ds, names, families, study)
+    spelt = [family.free.spelt(name) for name in names]
+    if taken := sorted(set(spelt) & set(NAMES)):
+        raise ValueError(f"the result has its own {taken[0]!r}; scan it under another name")
+    finders, skipped = _find_curves(families, study, picture, spelt, longest)
+    found = ((each.plane.family, each.curves.points) for each in finders if each.curves is not None)
+    if any(is_too_coarse_along(own, *at.critical[:2], at.period) for own, at in found):
+        if finer := study.finer():
+            return _curves(finer, ds, names, longest, device)
+        warn_of_error(family)
+    return family, picture, finders, skipped
 
 
 def _find_curves(

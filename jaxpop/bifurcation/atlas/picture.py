@@ -9,6 +9,7 @@ import xarray as xr
 from jaxpop.analyses.kinds import EXACT, Kind
 from jaxpop.bifurcation.families import Families
 from jaxpop.bifurcation.numerics.batches import joined, members, take
+from jaxpop.scans.study import Study
 from jaxpop.scans.variables import LAYERS
 
 #: Of a longer axis every n-th value is read. Finer detail adds starts, but no curve.
@@ -21,6 +22,8 @@ _LEAST_JUMP = 0.02
 _STEEPEST = 0.1
 #: One that stands out this far from both its neighbours was misjudged.
 _STRAY = 2e-3
+#: An orbit that is run again takes so many times the scan's years, within these limits.
+_AGAIN, _YEARS_AGAIN = 2, (128, 4096)
 
 
 class Pairs(NamedTuple):
@@ -40,12 +43,15 @@ class Pairs(NamedTuple):
 class Picture:
     """A scan with rising axes. Its arrays lead with a sweep's directions or the attractors."""
 
-    def __init__(self, ds: xr.Dataset, names: Sequence[str], families: Families) -> None:
+    def __init__(
+        self, ds: xr.Dataset, names: Sequence[str], families: Families, study: Study
+    ) -> None:
         for name in names:
             order = thinned(ds[name].values, _MOST_PIXELS)
             if not np.array_equal(order, np.arange(ds.sizes[name])):
                 ds = ds.isel({name: order})
         self._ds, self._names, self._system = ds, names, families.system
+        self._study = study
         self.axes = [ds[name].values.astype(float) for name in names]
         self.kind, self.rotation = self._read("kind"), self._read("rotation")
         if (years := self._system.model._years) > 1:
@@ -58,7 +64,22 @@ class Picture:
         self._states = np.concatenate([each.reshape(*period.shape, -1) for each in finals], -1)
 
     def states(self, pairs: Pairs) -> np.ndarray:
-        return self._states[*pairs.pixel.T]
+        """Return the final states. A history is not stored, so it is constant."""
+        return self._states[*pairs.pixel.T][:, self._system.space.layout.declared_entries]
+
+    def leading_to_states(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """Return states, and after how many years they are those of the scan's orbits."""
+        states, years = self.states(pairs), np.zeros(len(pairs.axis), int)
+        if not (self._system.space.layout.nodes and len(states)):
+            return states, years
+        is_moving = self.period[*pairs.pixel.T] != 0
+        if len(self.kind) == 1:  # A sweep's starts are not known.
+            values = dict(zip(self._names, self.parameters(pairs).T))
+            states = np.where(
+                is_moving[:, None], self._study.points(values, len(states))[0], states
+            )
+        years = self._read("steps")[*pairs.pixel.T] // self._system.model._years
+        return states, np.clip(_AGAIN * years, *_YEARS_AGAIN) * is_moving
 
     def parameters(self, pairs: Pairs, onward: float = 0) -> np.ndarray:
         """Return the parameters at the first pixels, or so many pixels on towards the second."""
@@ -73,7 +94,7 @@ class Picture:
     def usual_sizes(self) -> np.ndarray:
         """Return the median size of each entry, over the cycles where it is not zero."""
         sizes, layout = {}, self._system.space.layout
-        for name, place in layout.slices.items():
+        for name, place in layout.declared.slices.items():
             ends = [np.abs(self._read(f"{end}_{name}")[self.period >= 0]) for end in ("min", "max")]
             greatest = np.fmax(*ends) / (place.stop - place.start)
             greatest = greatest[greatest > 1e-9 * np.nanmax(greatest, initial=0)]

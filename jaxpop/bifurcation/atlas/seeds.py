@@ -115,4 +115,7 @@ class Seeder:
         return folds, found & is_valid.all(axis=1) & is_solved.all(axis=1)
 
     def _states(self, pairs: Pairs, values: np.ndarray, period: np.ndarray) -> np.ndarray:
-        return self._plane.family.from_scan(self._picture.states(pairs), values, period)
+        family, (x, years) = self._plane.family, self._picture.leading_to_states(pairs)
+        return family.from_scan(
+            family.iterate(x, values, years) if years.any() else x, values, period
+        )

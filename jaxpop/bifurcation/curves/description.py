@@ -12,6 +12,7 @@ from jaxpop.bifurcation.curves.curve_set import CurveSet
 from jaxpop.bifurcation.curves.plane import Plane
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.family import rotation_of
+from jaxpop.bifurcation.resolution import is_too_coarse_along, warn_of_error
 
 CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stable")
 
@@ -47,6 +48,8 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
 def curve_dataset(plane: Plane, curve: CurveSet, **more: object) -> xr.Dataset:
     family, values = plane.family, curve.points.critical.values
     states, columns, (kind,) = described(plane, curve)
+    if is_too_coarse_along(family, states, values, curve.points.period, is_final=True):
+        warn_of_error(family)
     variables = {
         **datasets.parameter_variables(family, plane.names, values),
         **datasets.state_variables(family, states, ("arc",)),

@@ -104,6 +104,12 @@ class CompiledModel:
         resolved = self._resolved.split(resolve(np.zeros(self.size), values)[0])
         return {name: resolved[name] for name in self.derived}
 
+    def thetas(self, values: np.ndarray) -> np.ndarray:
+        """Return the model's own parameter vectors."""
+        count = self.system.parameter_count
+        kernel = self.function("theta", lambda _, values: [self.theta(values)], [count])
+        return kernel(np.zeros(self.size), values)[0]
+
     def measure(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return every variable and observable at the start of the year."""
 

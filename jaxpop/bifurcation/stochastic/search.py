@@ -5,7 +5,6 @@ same draws locate the zero within that bracket.
 """
 
 import itertools
-from contextlib import closing
 from typing import NamedTuple
 
 import jax
@@ -19,8 +18,8 @@ from jaxpop.analyses.kinds import Kind
 from jaxpop.analyses.response.averages import Estimate, in_whole_batches
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.runtime.choices import Choices
-from jaxpop.scans.engines import engine_for
 from jaxpop.scans.engine import rows_of
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.gradients.averaging import Paths, Reported, averages_along
 from jaxpop.scans.gradients.orbits import Orbits, attractors_of
 from jaxpop.scans.gradients.paths import exponent_slopes, relative
@@ -65,11 +64,14 @@ class StochasticSearch:
     """The study's one varying name is the threshold's."""
 
     def __init__(self, study: Study, names: tuple[str, ...], device: str) -> None:
-        self._study, (self._name,) = study, study.setting.varying
-        self.request = GradientRequest(study, names)
+        (self._name,), self._names = study.setting.varying, names
+        self._use(study, Choices(device="gpu" if device == "gpu" else "cpu"))
         self._own = self.request.place(self._name)
-        self.engine = engine_for(study, Choices(device="gpu" if device == "gpu" else "cpu"))
         self._years = in_whole_batches(study.criteria.max_steps)
+
+    def _use(self, study: Study, choices: Choices) -> None:
+        self._study, self.engine = study, engine_for(study, choices)
+        self.request = GradientRequest(study, self._names)
 
     def first(self, start: float, stop: float, steps: int) -> Crossing:
         """Return the first threshold on the way from `start` to `stop`."""
@@ -81,7 +83,8 @@ class StochasticSearch:
             # They would be others at a value that is one standard error away.
             beside = self._sensitivities(bracket, value + spread, error, rise)[0]
             errors = np.hypot(errors, beside.value - found.value)
-        numbers = bracket.kind, value, spread, bracket.orbit.at.state[0], found.value, errors
+        state = bracket.orbit.at.state[0, self._study.system.space.layout.present_entries]
+        numbers = bracket.kind, value, spread, state, found.value, errors
         return Crossing(*map(np.asarray, numbers))
 
     def _sensitivities(
@@ -98,8 +101,10 @@ class StochasticSearch:
 
     def _bracket(self, values: np.ndarray) -> _Bracket:
         batch = self._study.points({self._name: values}, len(values))
-        with closing(self.engine.classify([batch], 1)) as results:
-            result = next(results)
+        result = self.engine.classified(*batch)
+        if (result.kind == Kind.FAILED).any() and (finer := self._study.finer()):
+            self._use(finer, self.engine.choices)
+            return self._bracket(values)
         at = attractors_of(self.engine.system, result, batch)
         # A linear model escapes as soon as it can grow, and still has its growth rate.
         has_rate = ~np.isnan(result.lyapunov) & (result.kind != Kind.UNRESOLVED)

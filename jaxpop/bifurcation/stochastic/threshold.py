@@ -68,7 +68,7 @@ def stochastic_threshold(
         found = searched(span, {})
         return _result(model, free.spelt(name), shown, inputs, found, np)
 
-    blank = Crossing.none(model._layout.size, len(shown.names))
+    blank = Crossing.none(model._layout.declared.size, len(shown.names))
     leaves, structure = jax.tree.flatten((span, traced))
     shapes = list(map(jnp.shape, leaves))
 
@@ -115,7 +115,7 @@ def _result(
         value=found.value[()],
         kind=Bifurcation(int(found.kind)) if library is np else jnp.asarray(found.kind),
         period=0,
-        state={n: part[()] for n, part in model._layout.shown(found.x).items()},
+        state={n: part[()] for n, part in model._layout.declared.shown(found.x).items()},
         params=shown.split(values),
         multiplier=unknown + 0j,
         rotation=unknown,

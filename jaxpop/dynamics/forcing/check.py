@@ -9,9 +9,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxpop.dynamics.forcing.effects import where_waves_matter
-from jaxpop.jaxprs.samples import SampledProgram
 from jaxpop.dynamics.forcing.waves import Wave, waves_in
 from jaxpop.jaxprs.interpreter import inlined_jaxpr, variables
+from jaxpop.jaxprs.samples import SampledProgram
 from jaxpop.model.base import Model
 
 #: The share of a period by which a wave may miss: 365 days for 365.25, or 3.14 for π.

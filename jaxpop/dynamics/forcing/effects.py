@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.samples import Atom, SampledProgram
 from jaxpop.dynamics.forcing.waves import REARRANGEMENTS
 from jaxpop.jaxprs.interpreter import needed, variables
+from jaxpop.jaxprs.samples import Atom, SampledProgram
 
 #: Negating all operands negates the results of the odd operations, and leaves those of the even.
 _ODD = REARRANGEMENTS | {"add", "sub", "neg", "reduce_sum", "sin", "sinh", "tan", "tanh"}

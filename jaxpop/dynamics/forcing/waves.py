@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jaxpop.jaxprs.samples import Atom, SampledProgram
 from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import needed, variables
+from jaxpop.jaxprs.samples import Atom, SampledProgram
 
 _PERIODS = {"sin": math.tau, "cos": math.tau, "tan": math.pi}
 _ROUNDINGS = frozenset({"floor", "ceil", "round"})

@@ -83,11 +83,14 @@ class Live:
         (start,), (theta,) = self._study.points({n: np.array([v]) for n, v in place.items()}, 1)
         values = system.model._parameter_layout.unflatten(theta)._asdict()
         model, params, _ = self._study.as_given(values)
-        initial = system.space.layout.unflatten(start)._asdict()
+        initial = system.space.layout.shown(start)
         point = classify(
             model, params=params, initial=initial, criteria=self._study.criteria, seed=seed
         )
-        if is_settled := int(point["kind"]) in _SETTLED:
+        is_settled = int(point["kind"]) in _SETTLED
+        # A result holds no history, so such an orbit takes the same years again.
+        skipped = int(point["steps"]) * (is_settled and bool(system.space.layout.nodes))
+        if is_settled and not skipped:
             for name in model.state:
                 final = point[f"final_{name}"].values
                 # Rounding may leave a population just below zero, where no orbit may start.
@@ -97,7 +100,13 @@ class Live:
             return Probe(point, yearly, None, is_settled, yearly)
         moments = _MOMENTS_OF_A_LOOP if system.clock.is_uneven else _MOMENTS
         seasonal = orbit(
-            model, _COSTLY_YEARS, within=moments, params=params, initial=initial, seed=seed
+            model,
+            _COSTLY_YEARS,
+            within=moments,
+            discard=skipped,
+            params=params,
+            initial=initial,
+            seed=seed,
         )
         firsts = np.unique(seasonal["year"], return_index=True)[1]
         yearly = seasonal.isel(time=firsts).swap_dims(time="year").drop_vars("time")

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxpop.placement import on_host
 from jaxpop.scans.cluster.serialised import SerialisedJob
-from jaxpop.scans.engines import engine_for
 from jaxpop.scans.engine import Engine
+from jaxpop.scans.engines import engine_for
 from jaxpop.scans.grid import Regions
 from jaxpop.scans.job import Job
 from jaxpop.scans.store.results import Stored

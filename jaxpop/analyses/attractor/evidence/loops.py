@@ -110,7 +110,11 @@ def on_own_section(system: FlatSystem, start: Array, theta: Array) -> FlatSystem
 def ranges_in_loops(task: Task, orbit: Orbit) -> LoopRanges:
     system, layout = task.system, task.space.layout
     # A node passes through the same values as the present does.
-    present, every = (layout.present_entries, layout.declared_entries) if layout.nodes else (slice(None), slice(-1))
+    present, every = (
+        (layout.present_entries, layout.declared_entries)
+        if layout.nodes
+        else (slice(None), slice(-1))
+    )
 
     def measure(x: Array) -> Array:
         if not system.space.is_population.any():
