@@ -204,4 +204,4 @@ def _relative(gaps: Array, sizes: Array) -> Array:
 
 def _below_zero(system: FlatSystem, x: Array) -> Array:
     least = -negative_slack(system) * system.space.by_variable(jnp.abs(x))
-    return system.space.is_population & (x < least)
+    return (x < least) & system.space.is_population

@@ -83,9 +83,14 @@ class Method:
     def is_explicit(self) -> bool:
         return isinstance(self.stepper, ButcherTableau)
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the user chose neither a solver nor its steps. A pickle has its own tableau."""
+        return self.is_explicit and self.stepper == TSITOURAS and not self.steps
+
     def suited_to(self, convolutions: float, size: int) -> "Method":
         """Return the method for a field whose series is so long, on a state of this size."""
-        is_ours_to_choose = self.may_expand and self.stepper is TSITOURAS and not self.steps
+        is_ours_to_choose = self.may_expand and self.is_default
         # A series takes longer to compile, and so does each further derivative of it.
         is_much_used = self.is_linearised and not self.is_compact
         is_short = convolutions <= _MOST_CONVOLUTIONS and size <= _MOST_EXPANDED_ENTRIES

@@ -32,7 +32,6 @@ from jaxpop.integrate.history import (
 )
 from jaxpop.integrate.method_of_steps import DelaySeason, Ring, SteppedPast
 from jaxpop.integrate.quadrature import Quadrature
-from jaxpop.integrate.runge_kutta import TSITOURAS
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.callback import is_traced
@@ -90,7 +89,7 @@ class DelayModel(ContinuousModel):
         self._history = history and functools.partial(history_of, history)
         if not isinstance(memory, str) and not callable(memory) and self._memory(self._ones) < 0:
             raise ValueError(f"memory is the longest delay, and cannot be {memory}")
-        self._least_blocks = -(-whole_number("nodes", nodes or 1) // NODES_IN_BLOCK)
+        self._least_blocks = -(-whole_number("nodes", 1 if nodes is None else nodes) // NODES_IN_BLOCK)
         is_given = not (self._method.may_loosen or self._method.steps)
         rtol = max(self._method.strict_rtol, _LEAST_TOLERANCE) if is_given else None
         self._resolution = Resolution.starting_at(self._least_blocks, rtol)
@@ -177,7 +176,7 @@ class DelayModel(ContinuousModel):
                 has_one_lag = traced.has_only_lag(self._given_memory)
             if not {*traced.remembered} <= {*self._remembered}:
                 raise ValueError(f"{self.name} now reads another variable late; build it again")
-            is_ours = method.stepper is TSITOURAS and not (method.steps or method.atol)
+            is_ours = method.is_default and not method.atol
             is_smooth = not (field.mode_count or field.may_pulse or self._triggers)
             known["stepping"] = stepping = _Stepping(is_ours and is_smooth, has_one_lag)
         return stepping

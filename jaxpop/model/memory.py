@@ -115,8 +115,12 @@ class DelayedField:
 def changed_by(jump: Callable[[Named, Params], Named], s: Named, p: Params) -> list[str]:
     """Return the variables that a function of the state does not return just as they came."""
     jaxpr = inlined_jaxpr(lambda s, p: tuple(jump(s, p)), s, p).jaxpr
+    origins: dict[core.Var | core.Literal, core.Var] = {each: each for each in jaxpr.invars}
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "reshape" and equation.params["dimensions"] is None:
+            origins |= {equation.outvars[0]: origins[x] for x in variables(equation.invars) if x in origins}
     ends = zip(s._asdict(), jaxpr.invars, jaxpr.outvars)
-    return [name for name, before, after in ends if after is not before]
+    return [n for n, old, new in ends if isinstance(new, core.Literal) or origins.get(new) is not old]
 
 
 def with_past_first(field: Callable[..., object]) -> Callable[..., object]:

@@ -30,6 +30,8 @@ _LEAST_YEARS = 3
 _IRREGULAR_YEARS, _MOST_YEARS = 12, 48
 #: A single orbit is compared for up to so many stretches of the former.
 _MOST_STRETCHES = 16
+#: It takes less time to run than to compile, so it passes over every other resolution.
+_DOUBLINGS = 2
 
 
 def compared(
@@ -127,7 +129,7 @@ class Group(NamedTuple):
     is_too_coarse: bool
 
 
-def by_resolution(study: Study, batch: Batch, errors: Errors) -> Iterator[Group]:
+def by_resolution(study: Study, batch: Batch, errors: Errors, doublings: int = 1) -> Iterator[Group]:
     """Yield each orbit with the first resolution at which its error is small enough."""
     rows = np.arange(len(batch[0]))
     if study.system.model._resolution is None:
@@ -136,7 +138,7 @@ def by_resolution(study: Study, batch: Batch, errors: Errors) -> Iterator[Group]
     while len(rows):
         engine = Engine(study.system, study.criteria, Choices(device="cpu"), study.seed)
         is_coarse = is_too_coarse(engine, errors(engine, batch))
-        if (finer := study.finer() if is_coarse.any() else None) is None:
+        if (finer := study.finer(doublings) if is_coarse.any() else None) is None:
             yield Group(study, rows, batch, bool(is_coarse.any()))
             return
         if len(own := np.flatnonzero(~is_coarse)):
@@ -148,7 +150,7 @@ def by_resolution(study: Study, batch: Batch, errors: Errors) -> Iterator[Group]
 def orbit_groups(study: Study, batch: Batch, years: float = 0, time: float = 0) -> list[Group]:
     """Return the same for orbits that are followed so far, and warn of any that none serves."""
     errors = functools.partial(error_of_orbits, years=years, time=time)
-    groups = list(by_resolution(study, batch, errors))
+    groups = list(by_resolution(study, batch, errors, _DOUBLINGS))
     if groups[-1].is_too_coarse:
         _warn_of_orbit(groups[-1].study.system.model)
     return groups
@@ -160,7 +162,7 @@ class TracedCheck:
     def __init__(self, study: Study, time: float) -> None:
         """`study` has the values that are known now, and orbits are followed for this time."""
         errors = functools.partial(error_of_orbits, years=0, time=time)
-        (group,) = by_resolution(precise(study), study.points({}, 1), errors)
+        (group,) = by_resolution(precise(study), study.points({}, 1), errors, _DOUBLINGS)
         system = group.study.system
         assert system.model._resolution
         self.resolution = system.model._resolution

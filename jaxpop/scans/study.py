@@ -85,9 +85,9 @@ class Study:
         twin._find_totals()
         return twin
 
-    def finer(self) -> "Study | None":
+    def finer(self, doublings: int = 1) -> "Study | None":
         own = self.system.model._resolution
-        return self.at(own.finer()) if own and not own.is_finest else None
+        return self.at(own.finer(doublings)) if own and not own.is_finest else None
 
     def _find_totals(self) -> None:
         plain, varied = self._plain, (*self.setting.varying, *drivers_of(self.setting.model))

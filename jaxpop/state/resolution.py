@@ -8,12 +8,13 @@ _DOUBLINGS = 4
 #: digits; and for one orbit or a threshold.
 _ROUGH_STEPS, _ROUGH_TOLERANCE = 20, 1e-4
 _PRECISE_STEPS, _PRECISE_TOLERANCE = 96, 1e-6
+_STEPS_FOR_EACH_BLOCK = 8
 
 
 class Resolution(NamedTuple):
     blocks: int
     most_blocks: int
-    steps_in_block: int
+    least_steps: int
     #: The relative error over a few years that is sought, and one that will do at the finest.
     tolerance: float
     most_error: float
@@ -23,6 +24,11 @@ class Resolution(NamedTuple):
         steps = _PRECISE_STEPS if rtol and rtol < _ROUGH_TOLERANCE else _ROUGH_STEPS
         tolerance = rtol or _ROUGH_TOLERANCE
         return Resolution(blocks, blocks * 2**_DOUBLINGS, steps, tolerance, tolerance)
+
+    @property
+    def steps_in_block(self) -> int:
+        """They rise faster than the nodes, since a fast variable may need them alone."""
+        return max(self.least_steps, min(_STEPS_FOR_EACH_BLOCK * self.blocks, _PRECISE_STEPS))
 
     @property
     def is_rough(self) -> bool:
@@ -36,11 +42,12 @@ class Resolution(NamedTuple):
     def allowed_error(self) -> float:
         return self.most_error if self.is_finest else self.tolerance
 
-    def finer(self) -> "Resolution":
-        return self._replace(blocks=2 * self.blocks)
+    def finer(self, doublings: int = 1) -> "Resolution":
+        """Return one with twice the blocks; or, unless that passes the finest, with more still."""
+        return self._replace(blocks=max(min(self.blocks << doublings, self.most_blocks), 2 * self.blocks))
 
     def with_precise_steps(self) -> "Resolution":
-        return self._replace(steps_in_block=_PRECISE_STEPS)
+        return self._replace(least_steps=_PRECISE_STEPS)
 
     def precise(self) -> "Resolution":
         return self.with_precise_steps()._replace(tolerance=min(self.tolerance, _PRECISE_TOLERANCE))
