@@ -21,6 +21,7 @@ _FIRSTS = {
     "consumer_resource": ("theta", (10, 30), {}),
     "forced_predator_prey": ("eps", (0, 0.6), {"b0": 0.4}),
     "daphnia": ("K", (0.5, 0.7), {"T_f": 1}),
+    "blowflies": ("tau", (1, 10), {}),
 }
 #: The model whose first threshold is also timed with an implicit solver, and that solver.
 _IMPLICIT = "forced_predator_prey", "Kvaerno5"

@@ -44,7 +44,9 @@ def by_scipy(field, start, end, least_lag, history=None, length=np.inf):
     def slope(t, x):
         return np.atleast_1d(field(np, t % length, x, lambda lag: at(t - lag)))
 
-    solver = DOP853(slope, 0, start, end, max_step=least_lag, rtol=1e-11, atol=1e-30, first_step=1e-4)
+    solver = DOP853(
+        slope, 0, start, end, max_step=least_lag, rtol=1e-11, atol=1e-30, first_step=1e-4
+    )
     while solver.status == "running":
         solver.step()
         ends.append(solver.t)

@@ -150,7 +150,9 @@ def test_an_event_or_a_trigger_may_change_a_variable_that_is_not_read_late():
             return max(np.floor(t - first + 1), 0) - past(0.25)[0]
 
         times = [0.75, 1.3, 2.9]
-        np.testing.assert_allclose(model.solve(times)["x"], by_scipy(right, 1, 3, 0.1)(times)[0], atol=1e-5)
+        np.testing.assert_allclose(
+            model.solve(times)["x"], by_scipy(right, 1, 3, 0.1)(times)[0], atol=1e-5
+        )
 
 
 @given(st.lists(st.floats(-1, 1), min_size=1, max_size=12), st.sampled_from([1, 2]))
@@ -161,9 +163,14 @@ def test_nodes_hold_a_polynomial_exactly(coefficients, blocks):
         return jnp.asarray(polynomial(np.append(0, history.node_shares(blocks))))
 
     with jax.enable_x64(True):
-        finer, rates = history.with_halved_blocks(held(blocks)), history.transport(held(blocks), 2.0)
+        finer, rates = (
+            history.with_halved_blocks(held(blocks)),
+            history.transport(held(blocks), 2.0),
+        )
         np.testing.assert_allclose(finer, held(2 * blocks), atol=1e-12)
-    np.testing.assert_allclose(rates, -polynomial.deriv()(history.node_shares(blocks)) / 2, atol=1e-10)
+    np.testing.assert_allclose(
+        rates, -polynomial.deriv()(history.node_shares(blocks)) / 2, atol=1e-10
+    )
 
 
 def test_a_changed_global_is_read_again():
@@ -182,7 +189,9 @@ def test_the_identity_is_that_of_the_equations_at_any_resolution():
     assert identity(finer) == identity(BLOWFLIES) == "a90927272b8338f1dc218e79cfb3ea03"
     lags = (lambda p: p.tau), (lambda p: p.tau / 2)
     others = [
-        jp.Flow(lambda s, p, past, f=f: -past(f(p)).x, memory=m, state={"x": 1.0}, params={"tau": 1})
+        jp.Flow(
+            lambda s, p, past, f=f: -past(f(p)).x, memory=m, state={"x": 1.0}, params={"tau": 1}
+        )
         for f in lags
         for m in ("tau", 2)
     ]
@@ -199,7 +208,9 @@ def flow(field=decay, **keywords):
 
 def forced(lag=lambda t, p: p.tau, **keywords):
     keywords = {"memory": 1, "state": {"x": 1.0}, "params": {"tau": 1.0}} | keywords
-    return jp.SeasonalODE(lambda t, s, p, past: jnp.cos(2 * np.pi * t) - past(lag(t, p)).x, **keywords)
+    return jp.SeasonalODE(
+        lambda t, s, p, past: jnp.cos(2 * np.pi * t) - past(lag(t, p)).x, **keywords
+    )
 
 
 def test_a_model_with_a_memory_pickles():

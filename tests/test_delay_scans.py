@@ -49,7 +49,9 @@ def test_hutchinsons_hopf_curve():
     surface = jp.thresholds(HUTCHINSON, "r", (0.1, 2), {"tau": [1, 3]}, period=0)
     np.testing.assert_allclose(surface.value * surface.tau, np.pi / 2, rtol=1e-8)
     with jax.enable_x64(True):
-        slope = jax.jit(jax.grad(lambda tau: jp.threshold(HUTCHINSON, "r", (0.1, 2), params={"tau": tau}).value))(2.0)
+        slope = jax.jit(
+            jax.grad(lambda tau: jp.threshold(HUTCHINSON, "r", (0.1, 2), params={"tau": tau}).value)
+        )(2.0)
     assert slope == pytest.approx(-np.pi / 8, rel=1e-7)
 
 
@@ -81,7 +83,9 @@ def test_equilibria_and_extinction_have_the_roots_of_the_characteristic_equation
 def test_a_result_has_the_variables_of_an_ode_and_the_statistics_of_scipy(tmp_path):
     ds = jp.scan(SEASONAL, {"tau": [3, 15]}, store=tmp_path / "flies.zarr")
     plain = jp.scans.variables.describe(
-        jp.scans.study.Study(jp.SeasonalODE(lambda t, s, p: -s.n, state={"n": 1.0}, populations="n"), {}, {}).system
+        jp.scans.study.Study(
+            jp.SeasonalODE(lambda t, s, p: -s.n, state={"n": 1.0}, populations="n"), {}, {}
+        ).system
     )
     assert set(ds.data_vars) == set(plain) and set(ds.dims) == {"tau"}
     assert ds.period.values.tolist() == [1, 1]
@@ -142,6 +146,20 @@ def test_a_fast_oscillation_that_coarse_steps_would_damp_is_not_called_at_rest()
 
 
 @slow
+def test_an_integral_that_is_conserved_does_not_drift():
+    def field(t, s, p, past):
+        infections = 30 * (1 + 0.1 * jnp.cos(2 * np.pi * t)) * s.S * s.I
+        return 10 * past(0.6).I - infections, infections - 10 * s.I
+
+    model = jp.SeasonalODE(field, memory=0.6, state={"S": 0.9, "I": 0.01}, populations="I")
+    with pytest.warns(UserWarning, match="conserves a sum"):
+        found = jp.classify(model)
+    # The immune are those who recovered within the last 0.6 years.
+    assert found.period == 1
+    assert float(found.mean_S + 7 * found.mean_I) == pytest.approx(0.9 + 7 * 0.01, rel=1e-5)
+
+
+@slow
 def test_gradients_are_those_of_differences():
     ds = jp.scan(SEASONAL, {"tau": [14.999, 15, 15.001]}, gradients=("tau", "eps"))
     for name in ("mean_n", "lyapunov"):
@@ -187,7 +205,9 @@ def test_a_sweep_carries_a_whole_history_at_the_resolution_that_its_line_needs()
     is_cycle = scanned.kind == Kind.PERIODIC
     assert is_cycle.sum() >= 4
     for own in (swept.isel(direction=k) for k in range(2)):
-        np.testing.assert_allclose(own.mean_n.where(is_cycle), scanned.mean_n.where(is_cycle), rtol=2e-4)
+        np.testing.assert_allclose(
+            own.mean_n.where(is_cycle), scanned.mean_n.where(is_cycle), rtol=2e-4
+        )
     peaks = jp.maxima(BLOWFLIES, {"tau": [3.0, 10.0]}, years=4)
     np.testing.assert_allclose(peaks.maxima_n.max("peak"), peaks.max_n, rtol=2e-4)
 
@@ -197,7 +217,9 @@ def driven(drivers, **params):
         return p.P * jnp.exp(p.sigma * p.z) * past(p.tau).n * jnp.exp(-past(p.tau).n) - s.n
 
     params = {"P": 3.0, "sigma": 0.3, "tau": 0.7} | params
-    return jp.SeasonalODE(field, memory="tau", state={"n": 1.0}, params=params, populations="n", drivers=drivers)
+    return jp.SeasonalODE(
+        field, memory="tau", state={"n": 1.0}, params=params, populations="n", drivers=drivers
+    )
 
 
 @slow

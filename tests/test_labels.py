@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
+from benchmarks.delays import DELAYED
 from benchmarks.flows import FLOWS
 from benchmarks.odes import FORCED
 
@@ -50,7 +51,7 @@ def test_few_points_are_wrong_or_unresolved():
 
 @pytest.mark.parametrize(
     ("problems", "most_wrong", "most_unresolved"),
-    [(FORCED, 0.003, 0.002), (FLOWS, 0.005, 0.005)],
+    [(FORCED, 0.003, 0.002), (FLOWS, 0.005, 0.005), (DELAYED, 0.005, 0.005)],
 )
 @pytest.mark.slow
 def test_few_points_of_odes_are_wrong_or_unresolved(problems, most_wrong, most_unresolved):

@@ -207,6 +207,48 @@ def test_the_kept_numbers_are_xppauts(name, tmp_path):
     np.testing.assert_allclose(fresh, np.loadtxt(DATA / f"{name}.dat"), rtol=SINGLE)
 
 
+DELAYS = {
+    "a number for the history": "par tau=1.3\nx'=-delay(x,tau)\nx(0)=1",
+    "no history": "x'=0.3-delay(x,1)\ninit x=1",
+    "a formula, and two lags": (
+        "par a=2,b=0.4\nx'=-x+tanh(delay(y,b))\ny'=1-a*delay(x,2*b)\nx(0)=a*cos(t)\ny(0)=t\ninit x=1,y=0"
+    ),
+    "a lag of the state": "x'=x*(1-delay(x,1+x/(4+x*x)))\nx(0)=0.5",
+    "a shift, in a fixed quantity": "u=del_shft(x,1,1)\nx'=-u\ny'=x-y\nx(0)=1\ny(0)=3",
+}
+
+
+@pytest.mark.slow
+@needs_xppaut
+@pytest.mark.parametrize("text", DELAYS.values(), ids=DELAYS)
+def test_delay_equations_agree_with_xppaut(text, read, tmp_path):
+    text += "\n@ delay=3,total=6,dt=2e-5,njmp=25000,meth=rungekutta\ndone\n"
+    times, *expected = xppaut(text, tmp_path).T
+    assert len(times) > 10
+    # XPPAUT's delays are right only to about one of its steps.
+    np.testing.assert_allclose(list(read(text).solve(times).values()), expected, atol=2e-4)
+
+
+def test_a_delay_equation_has_the_memory_and_the_history_that_its_file_implies(read):
+    model = read("par tau=1\nx'=-delay(x,tau)\nx(0)=2\ninit x=1\n@ delay=20")
+    assert model.solve(1.5, params={"tau": 30})["x"] == pytest.approx(1 - 2 * 1.5)
+    with pytest.warns(UserWarning, match="which as in XPPAUT starts from 2"):
+        assert read("x'=-delay(x,1)\nx(0)=2+t\n@ delay=1").state == {"x": 2}
+    with pytest.warns(UserWarning, match="XPPAUT takes it for 0"):
+        read("x'=-delay(x,1)")
+    for text, message in (
+        ("x'=-delay(x,1+x)", "line 1: a delay that changes needs its greatest value"),
+        ("x'=-delay(2*x,1)", "line 1: a delay of anything but a variable"),
+        ("x'=-delay(x)", r"line 1: write a delay as delay\(x, lag\)"),
+        ("x'=-delay(x,1)\nx(0)=x\ninit x=1", "line 2: a history cannot read 'x'"),
+        ("x'=-delay(x,1)\nx(0)=b\ninit x=1", "line 2: unknown name 'b'"),
+        ("x'=-delay(x,1)\n@ delay=long", "line 2: the option delay takes a plain number"),
+        ("x'=-delay(x,1)\nglobal 1 x {x=1}\n@ delay=1", "a trigger changes 'x'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(text)
+
+
 @pytest.mark.slow
 @needs_xppaut
 @pytest.mark.skipif(not EXAMPLES.is_dir(), reason="xppaut's examples are not installed")
@@ -225,7 +267,8 @@ def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
             assert named, error
             outcomes[named[1] or named[2]] += 1
             continue
-        model = jp.read_xpp(path, length=None if is_map else 0.5, **({} if is_map else SOLVING))
+        is_plain = not (is_map or jp.read_xpp(path, length=1)._resolution)
+        model = jp.read_xpp(path, length=None if is_map else 0.5, **(SOLVING if is_plain else {}))
         # Many start at rest, where every misreading would agree.
         starts = {n: v + 0.01 * (1 + k % 7) for k, (n, v) in enumerate(model.state.items())}
         expected = xppaut(rewritten(path, starts, is_map), tmp_path)[:, 1:]
@@ -238,7 +281,12 @@ def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
 
 
 def ending(model, starts, years):
-    if isinstance(model, jp.Map) or FlatSystem(model).size <= 2 or model._triggers:
+    if (
+        isinstance(model, jp.Map)
+        or FlatSystem(model).size <= 2
+        or model._triggers
+        or model._resolution
+    ):
         ds = jp.orbit(model, 1, initial=starts, discard=years)
         return [float(ds[name][0]) for name in (*model.state, *model.observables)]
     # SciPy runs the larger ones, whose solver would take minutes to compile.

@@ -15,6 +15,8 @@ The independent variable is the *phase*: time scaled so that a season runs from 
   states at chosen phases.
 - Derivatives: `variational` adds tangents to an ODE, and `season` makes them JAX's derivatives.
   A `quadrature` gives means that have derivatives too.
+- Delays: a `history` at nodes makes a delay equation an ODE. A smooth one is solved faster by the
+  `method_of_steps`, which reads its past from a `ring`.
 
 The words are those of Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I*,
 and of di Bernardo, Budd, Champneys and Kowalczyk, *Piecewise-smooth Dynamical Systems*.

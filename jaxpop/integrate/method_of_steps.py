@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.inputs.types import Named, Number
-from jaxpop.integrate.history import Reach, cubics, hermite, node_shares, unknown
+from jaxpop.integrate.history import cubics, hermite, node_shares
 from jaxpop.integrate.integrator import NO_OUTPUT, Accumulator, DenseOutput, Output
 from jaxpop.integrate.poincare import MAX_GROWTH, RESTING_CHANGE, PoincareReturn
+from jaxpop.integrate.ring import Cubics, Ring
 from jaxpop.integrate.sampling import Samples
 from jaxpop.integrate.stepper import SolutionPoint, State
 from jaxpop.integrate.taylor import horner
@@ -26,80 +26,8 @@ from jaxpop.state.layout import has_nan, nan_where
 #: A season's last step is this share of the others, or up to one more. A shorter one would lose
 #: digits, and at a round number the count of steps would change just where users look.
 _LEAST_LAST_STEP = 0.2718
-#: In steps. A lag that falls on the end of an earlier step is read on the side of the present one.
-_INWARDS = 1e-4
-#: Newton's steps onto a section, from the secant's estimate.
-_SECTION_STEPS = 4
-
-#: For each variable, the coefficients of a step's cubic.
-_Cubics = list[list[Array]]
-
-
-class Ring(NamedTuple):
-    """The cubics of the steps within one span."""
-
-    #: For each variable, a row for each step; None if it has no history.
-    rows: tuple[Array | None, ...]
-    #: The row of the oldest, which the next step replaces.
-    oldest: Array
-
-    def read(self, rows: Array, place: Array, side: Number = 0.0, is_oldest: bool = False) -> Array:
-        """Return the values so many steps after the newest one's end, where its cubic goes on.
-
-        If the place mostly `is_oldest`, lanes can share one index, and need not each gather.
-        """
-        step = jnp.clip(jnp.floor(lax.stop_gradient(place + side)), -len(rows), -1)
-
-        def own_row() -> Array:
-            # An index below zero counts from the end.
-            return jnp.moveaxis(rows[self.oldest + step.astype(int)], place.ndim, 0)
-
-        if is_oldest:
-            oldest = lax.dynamic_index_in_dim(
-                rows, self.oldest, 0, False, allow_negative_indices=False
-            )
-        terms = lax.cond(step > -len(rows), own_row, lambda: oldest) if is_oldest else own_row()
-        share = (place - step).reshape(*place.shape, *[1] * (rows.ndim - 2))
-        return horner(list(terms), jnp.broadcast_to(share, terms.shape[1:]))
-
-    def with_step(self, step: _Cubics) -> "Ring":
-        rows = tuple(
-            None
-            if own is None
-            else lax.dynamic_update_index_in_dim(
-                own, jnp.stack(terms), self.oldest, 0, allow_negative_indices=False
-            )
-            for own, terms in zip(self.rows, step)
-        )
-        return Ring(rows, jnp.where(self.oldest + 1 < self.length, self.oldest + 1, 0))
-
-    @property
-    def length(self) -> int:
-        return next(len(rows) for rows in self.rows if rows is not None)
-
-
-class SteppedPast(NamedTuple):
-    """The `past` of a field, read from earlier steps."""
-
-    present: Named
-    ring: Ring
-    reach: Reach
-    #: The steps from the end of the ring's newest to the present.
-    ahead: Array | float
-
-    def __call__(self, lag: Number) -> Named:
-        return self._read(lag, is_oldest=False)
-
-    def at_memory(self) -> Named:
-        return self._read(self.reach.memory, is_oldest=True)
-
-    def _read(self, lag: Number, is_oldest: bool) -> Named:
-        place = self.ahead - self.reach.share(lag) * self.ring.length
-        side = _INWARDS * (1 - 2 * self.ahead)
-        return self.present._make(
-            unknown(now, place) if rows is None else self.ring.read(rows, place, side, is_oldest)
-            for now, rows in zip(self.present, self.ring.rows)
-        )
+#: Newton's steps onto a section, and the share of a step beyond which one is not taken.
+_SECTION_STEPS, _LONGEST_CORRECTION = 3, 0.25
 
 
 class _Loop(NamedTuple, Generic[Output]):
@@ -111,11 +39,44 @@ class _Loop(NamedTuple, Generic[Output]):
     output: Output
 
 
+class _Heights(NamedTuple):
+    """A section's function over one step, as the parabola through three of its values.
+
+    A step can be wider than a slight maximum, which its ends alone would not show.
+    """
+
+    first: Array
+    slope: Array
+    curvature: Array
+    last: Array
+
+    def followed_by(self, middle: Array, last: Array) -> "_Heights":
+        curvature = 2 * (self.last + last) - 4 * middle
+        return _Heights(self.last, last - self.last - curvature, curvature, last)
+
+    @property
+    def rises_through_zero(self) -> Array:
+        turns = (self.slope * self.first < 0) & (self.slope * (self.slope + 2 * self.curvature) < 0)
+        is_twice = turns & (self._discriminant > 0) & (self.first * self.last > 0)
+        return ((self.first < 0) & (self.last >= 0)) | is_twice
+
+    @property
+    def rising_root(self) -> Array:
+        root = jnp.sqrt(jnp.maximum(self._discriminant, 0))
+        # Each form is that in which nothing cancels.
+        forms = -2 * self.first / (self.slope + root), (root - self.slope) / (2 * self.curvature)
+        return jnp.where(self.slope > 0, *forms)
+
+    @property
+    def _discriminant(self) -> Array:
+        return self.slope**2 - 4 * self.curvature * self.first
+
+
 class _Search(NamedTuple, Generic[Output]):
     loop: _Loop[Output]
     #: Where the newest step began. Its part of the output is added once it is known to be whole.
     before: SolutionPoint
-    heights: tuple[Array, Array]
+    heights: _Heights
     #: The values when the present span began, and whether any has left them.
     marks: State
     has_moved: Array
@@ -145,7 +106,7 @@ class DelaySeason(NamedTuple):
         self, state: State, args: object, accumulator: Accumulator[Output]
     ) -> tuple[State, Output]:
         loop = self._start(state, accumulator)
-        size = self.span / loop.ring.length
+        size = self.span / loop.ring.steps_in_span
         whole = lax.stop_gradient(jnp.floor(1 / size - _LEAST_LAST_STEP))
         # A span of NaN, or of nothing, takes only a last step, which gives NaN.
         whole = jnp.where((whole > 0) & (whole < jnp.inf) & ~has_nan(state), whole, 0)
@@ -193,13 +154,9 @@ class DelaySeason(NamedTuple):
         max_spans: int,
         typical_size: float,
     ) -> PoincareReturn[Output]:
-        """Follow a flow until `height(present values, slopes)` next rises through zero.
-
-        An orbit misses the section only after whole spans, and so at the same time however fine
-        the history is.
-        """
+        """Follow a flow until `height(present values, slopes)` next rises through zero."""
         first = self._start(state, accumulator)
-        size, length = self.span / first.ring.length, first.ring.length
+        size, length = self.span / first.ring.steps_in_span, first.ring.steps_in_span
         sizes = [jnp.max(jnp.abs(x)) for x in lax.stop_gradient(state)]
         least = max(RESTING_CHANGE, 10 * float(jnp.finfo(jnp.result_type(float)).eps))
         largest = MAX_GROWTH * jnp.max(jnp.stack([*sizes, typical_size]))
@@ -214,13 +171,16 @@ class DelaySeason(NamedTuple):
             output = self._added(accumulator, now.loop.output, state, now.before, here)
             loop, before = self._step(now.loop._replace(output=output), 1.0)
             values, slope = lax.stop_gradient((loop.values, loop.slope))
+            middle = height(
+                *_in_middle(*lax.stop_gradient((before.state, before.slope)), values, slope, size)
+            )
             moved = now.has_moved | jnp.stack(list(map(has_moved, now.marks, values, sizes))).any()
             is_bounded = jnp.stack([jnp.all(jnp.abs(x) <= largest) for x in values]).all()
-            is_due = loop.ring.oldest == 0
+            is_due = loop.ring.spare == 0
             return _Search(
                 loop,
                 before,
-                (now.heights[1], lax.stop_gradient(height(values, slope))),
+                now.heights.followed_by(*lax.stop_gradient((middle, height(values, slope)))),
                 jax.tree.map(lambda new, old: jnp.where(is_due, new, old), values, now.marks),
                 moved & ~is_due,
                 is_due & ~(moved & is_bounded & (loop.steps < max_spans * length)),
@@ -228,10 +188,12 @@ class DelaySeason(NamedTuple):
 
         def has_crossed(now: _Search[Output]) -> Array:
             # The first step cannot cross: it starts on the section, give or take a little.
-            return (now.heights[0] < 0) & (now.heights[1] >= 0) & (now.loop.steps > 1)
+            return now.heights.rises_through_zero & (now.loop.steps > 1)
 
         zero, marks = jnp.zeros(()), lax.stop_gradient(first.values)
-        begun = _Search(first, self._point(first, zero), (zero, zero), marks, zero > 0, zero > 0)
+        begun = _Search(
+            first, self._point(first, zero), _Heights(*[zero] * 4), marks, zero > 0, zero > 0
+        )
         end = lax.while_loop(lambda now: ~(has_crossed(now) | now.is_missed), step, begun)
         loop, is_found = _with_own_count(end.loop), has_crossed(end)
         newest = _cubics_between(end.before.state, end.before.slope, loop.values, loop.slope, size)
@@ -242,12 +204,11 @@ class DelaySeason(NamedTuple):
 
         def newton_step(_: int, share: Array) -> Array:
             gap, rate = jax.jvp(lambda u: height(*point_at(u)[1:3]), (share,), (zero + 1,))
-            is_near = is_found & (jnp.abs(gap) < rate)
-            return jnp.clip(share - jnp.where(is_near, gap / jnp.where(is_near, rate, 1), 0), -1, 2)
+            is_near = is_found & (jnp.abs(gap) < _LONGEST_CORRECTION * rate)
+            return share - jnp.where(is_near, gap / jnp.where(is_near, rate, 1), 0)
 
-        below, above = end.heights
-        secant = jnp.where(is_found, below / (below - above), 1)
-        share = lax.fori_loop(0, _SECTION_STEPS, newton_step, secant)
+        estimate = jnp.where(is_found, end.heights.rising_root, 1)
+        share = lax.fori_loop(0, _SECTION_STEPS, newton_step, estimate)
         last = point_at(share)
         output = self._added(accumulator, loop.output, state, end.before, last)
         following = self._state(last.state, loop.ring, share - 1)
@@ -260,7 +221,7 @@ class DelaySeason(NamedTuple):
             cubics(x, self.steps_in_block) if has_history else None
             for x, has_history in zip(state, self.has_history)
         )
-        zero, values, ring = jnp.zeros(()), self._present(state), Ring(rows, jnp.zeros((), int))
+        zero, values, ring = jnp.zeros(()), self._present(state), Ring.of(rows)
         return _Loop(
             zero, values, self.field_at(zero, ring, 0.0)(values), ring, accumulator.initial
         )
@@ -269,7 +230,7 @@ class DelaySeason(NamedTuple):
         self, loop: _Loop[Output], share: Array | float
     ) -> tuple[_Loop[Output], SolutionPoint]:
         """Take the classical Runge–Kutta step, of a share of the usual size; return its start."""
-        whole = self.span / loop.ring.length
+        whole = self.span / loop.ring.steps_in_span
         phase, size, x = loop.steps * whole, share * whole, loop.values
 
         def field_at(ahead: float) -> Callable[[State], State]:
@@ -320,7 +281,7 @@ class DelaySeason(NamedTuple):
 
     def _state(self, values: State, ring: Ring, ahead: Array) -> State:
         """Return the present values, with the histories that lead up to them."""
-        places = ahead - ring.length * node_shares(ring.length // self.steps_in_block)
+        places = ahead - ring.steps_in_span * node_shares(ring.steps_in_span // self.steps_in_block)
 
         def whole(value: Array, rows: Array, is_population: bool) -> Array:
             nodes = ring.read(rows, places)
@@ -335,18 +296,24 @@ class DelaySeason(NamedTuple):
 
 
 def _with_own_count(loop: _Loop[Output]) -> _Loop[Output]:
-    """Work out the ring's place anew. If only its loop reads that, all lanes share one number."""
-    length = loop.ring.length
-    oldest = loop.steps - length * jnp.floor((loop.steps + 0.5) / length)
-    return loop._replace(ring=loop.ring._replace(oldest=oldest.astype(int)))
+    return loop._replace(ring=loop.ring.after(loop.steps))
 
 
 def _cubics_between(
     first: State, first_slope: State, last: State, last_slope: State, size: Array
-) -> _Cubics:
+) -> Cubics:
     ends = zip(first, first_slope, last, last_slope)
     return [hermite(a, size * da, b, size * db) for a, da, b, db in ends]
 
 
-def _at(terms: _Cubics, share: Array) -> State:
+def _in_middle(
+    first: State, first_slope: State, last: State, last_slope: State, size: Array
+) -> tuple[State, State]:
+    """Return the values and the slopes of those cubics, half way."""
+    ends = list(zip(first, first_slope, last, last_slope))
+    values = ((a + b) * 0.5 + (da - db) * (size / 8) for a, da, b, db in ends)
+    return tuple(values), tuple((b - a) * (1.5 / size) - (da + db) * 0.25 for a, da, b, db in ends)
+
+
+def _at(terms: Cubics, share: Array) -> State:
     return tuple(horner(each, jnp.broadcast_to(share, each[0].shape)) for each in terms)

@@ -30,8 +30,9 @@ from jaxpop.integrate.history import (
     transport,
     with_halved_blocks,
 )
-from jaxpop.integrate.method_of_steps import DelaySeason, Ring, SteppedPast
+from jaxpop.integrate.method_of_steps import DelaySeason
 from jaxpop.integrate.quadrature import Quadrature
+from jaxpop.integrate.ring import Ring, SteppedPast
 from jaxpop.integrate.season import Season
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.callback import is_traced
@@ -45,6 +46,7 @@ from jaxpop.model.memory import (
     DelayedField,
     MarkedPast,
     changed_by,
+    conserves_an_integral,
     history_of,
     with_past_first,
 )
@@ -71,12 +73,16 @@ class _Stepping(NamedTuple):
     is_used: bool
     #: Every lag is the memory.
     has_one_lag: bool
+    #: Something is conserved that the nodes' ODE keeps, and that would drift with equal steps.
+    has_integral: bool
 
 
 class DelayModel(ContinuousModel):
     """What a `Flow` and a `SeasonalODE` become when they are given a `memory`."""
 
     _resolution: Resolution
+    #: The steps in a block, and the error that is sought: labels and statistics need few digits.
+    _for_scans = 20, 1e-4
     #: The variables that have a history.
     _remembered: Sequence[str] = ()
 
@@ -89,10 +95,12 @@ class DelayModel(ContinuousModel):
         self._history = history and functools.partial(history_of, history)
         if not isinstance(memory, str) and not callable(memory) and self._memory(self._ones) < 0:
             raise ValueError(f"memory is the longest delay, and cannot be {memory}")
-        self._least_blocks = -(-whole_number("nodes", 1 if nodes is None else nodes) // NODES_IN_BLOCK)
+        self._least_blocks = -(
+            -whole_number("nodes", 1 if nodes is None else nodes) // NODES_IN_BLOCK
+        )
         is_given = not (self._method.may_loosen or self._method.steps)
         rtol = max(self._method.strict_rtol, _LEAST_TOLERANCE) if is_given else None
-        self._resolution = Resolution.starting_at(self._least_blocks, rtol)
+        self._resolution = Resolution.starting_at(self._least_blocks, *self._for_scans, rtol)
         with jax.enable_x64(True):
             self._remembered = self._traced_field().remembered
             self._check_remembered()
@@ -174,11 +182,15 @@ class DelayModel(ContinuousModel):
             with jax.enable_x64(True), jax.core.eval_context():
                 method, field, traced = self._method, self._typical_field(), self._traced_field()
                 has_one_lag = traced.has_only_lag(self._given_memory)
+                has_integral = conserves_an_integral(
+                    self._present_slope, self._typical_present, self._ones
+                )
             if not {*traced.remembered} <= {*self._remembered}:
                 raise ValueError(f"{self.name} now reads another variable late; build it again")
             is_ours = method.is_default and not method.atol
             is_smooth = not (field.mode_count or field.may_pulse or self._triggers)
-            known["stepping"] = stepping = _Stepping(is_ours and is_smooth, has_one_lag)
+            is_used = is_ours and is_smooth and not has_integral
+            known["stepping"] = stepping = _Stepping(is_used, has_one_lag, has_integral)
         return stepping
 
     @property
@@ -217,6 +229,15 @@ class DelayModel(ContinuousModel):
                 remedy = "a lag counts back, from 0" if lag < 0 else "give a longer memory"
                 where = f"where its memory is {memory[row]:g}"
                 raise ValueError(f"{self.name} reads past({lag:g}), {where}; {remedy}")
+
+    def _advice(self) -> str | None:
+        if not self._stepping.has_integral:
+            return super()._advice()
+        return (
+            f"{self.name} conserves a sum of its variables and of an integral over their past. So "
+            "its attractor depends on the history, the run is slow, and points may be unresolved; "
+            "put that sum in the place of one variable, with the integral from past(array of lags)"
+        )
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         own: dict[str, object] = {"memory": self._digest_of_number("memory", self._memory, p)}
@@ -321,10 +342,6 @@ class DelayModel(ContinuousModel):
     @property
     def _is_expanded(self) -> bool:
         return False
-
-    @property
-    def _may_loosen(self) -> bool:
-        return not self._is_stepped and super()._may_loosen
 
     def _season(
         self, s: Named, p: Params, length: Array | float, quadrature: Quadrature | None = None

@@ -278,6 +278,8 @@ class Flow(ContinuousModel):
 
 
 class _DelayFlow(DelayModel, Flow):
+    #: A period counts maxima, and a small error adds or removes a slight one.
+    _for_scans = 28, 3e-5
     #: The least time that a summary takes, in the place of a loop.
     _stretch: Array | None = None
 

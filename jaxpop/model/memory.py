@@ -13,6 +13,7 @@ from jax.extend import core
 from jaxpop.inputs.types import Named, Number, Params
 from jaxpop.integrate.history import LAG_SLACK
 from jaxpop.jaxprs.cost import primitives
+from jaxpop.jaxprs.equations import aval_of
 from jaxpop.jaxprs.interpreter import inlined_jaxpr, needed, variables
 from jaxpop.jaxprs.samples import SampledProgram
 from jaxpop.state.layout import real_array
@@ -21,6 +22,8 @@ from jaxpop.state.layout import real_array
 _LAG = "jaxpop lag"
 #: A lag that follows the season is checked at so many times, for so many points at once.
 _TIMES, _BLOCK = 64, 4096
+#: States beyond one for each entry, and what is left of slopes that cancel at them.
+_SPARE_SAMPLES, _ROUNDING = 8, 1e-12
 
 
 class MarkedPast(NamedTuple):
@@ -112,15 +115,51 @@ class DelayedField:
         return {*variables(results), *(each for e in equations for each in variables(e.invars))}
 
 
+@np.errstate(all="ignore")
+def conserves_an_integral(
+    slopes: Callable[[Array, Named, Params, ConstantPast], Named], s: Named, p: Params
+) -> bool:
+    """Return whether a sum of the slopes vanishes on any constant history, but not on others.
+
+    That sum, plus an integral over the past, then never changes. Random states only suggest it.
+    """
+    program = inlined_jaxpr(slopes, np.zeros(()), s, p, ConstantPast(s))
+    jaxpr, generator = program.jaxpr, np.random.default_rng(0)
+    count = _SPARE_SAMPLES + sum(map(np.size, s))
+    time, *inputs = jaxpr.invars
+    present, parameters, late = inputs[: len(s)], inputs[len(s) : -len(s)], inputs[-len(s) :]
+    read = {
+        each for equation in needed(jaxpr, jaxpr.outvars) for each in variables(equation.invars)
+    }
+    # What no slope reads is a running total, which may well be one.
+    results = [k for k, own, old in zip(jaxpr.outvars, present, late) if read & {own, old}]
+
+    def drawn(inputs: Sequence[core.Var], rows: int) -> dict[core.Var, np.ndarray]:
+        return {x: generator.uniform(0.2, 0.8, (rows, *aval_of(x).shape)) for x in inputs}
+
+    given = drawn(parameters, 1) | drawn([time, *present], count)
+
+    def rank(past: Mapping[core.Var, np.ndarray]) -> int:
+        values = SampledProgram(program, {**given, **past})
+        columns = [np.broadcast_to(values[k], (count, *aval_of(k).shape)) for k in results]
+        table = np.nan_to_num(np.hstack([each.reshape(count, -1) for each in columns]))
+        return int(np.linalg.matrix_rank(table, _ROUNDING * max(np.abs(table).max(), 1)))
+
+    return rank(dict(zip(late, map(given.__getitem__, present)))) < rank(drawn(late, count))
+
+
 def changed_by(jump: Callable[[Named, Params], Named], s: Named, p: Params) -> list[str]:
     """Return the variables that a function of the state does not return just as they came."""
     jaxpr = inlined_jaxpr(lambda s, p: tuple(jump(s, p)), s, p).jaxpr
-    origins: dict[core.Var | core.Literal, core.Var] = {each: each for each in jaxpr.invars}
+    origins: dict[object, core.Var] = {each: each for each in jaxpr.invars}
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "reshape" and equation.params["dimensions"] is None:
-            origins |= {equation.outvars[0]: origins[x] for x in variables(equation.invars) if x in origins}
+        is_same = equation.primitive.name == "reshape" and equation.params["dimensions"] is None
+        for source in variables(equation.invars[:is_same]):
+            origins[equation.outvars[0]] = origins.get(source, source)
     ends = zip(s._asdict(), jaxpr.invars, jaxpr.outvars)
-    return [n for n, old, new in ends if isinstance(new, core.Literal) or origins.get(new) is not old]
+    return [
+        n for n, old, new in ends if isinstance(new, core.Literal) or origins.get(new) is not old
+    ]
 
 
 def with_past_first(field: Callable[..., object]) -> Callable[..., object]:

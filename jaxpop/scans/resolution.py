@@ -129,7 +129,9 @@ class Group(NamedTuple):
     is_too_coarse: bool
 
 
-def by_resolution(study: Study, batch: Batch, errors: Errors, doublings: int = 1) -> Iterator[Group]:
+def by_resolution(
+    study: Study, batch: Batch, errors: Errors, doublings: int = 1
+) -> Iterator[Group]:
     """Yield each orbit with the first resolution at which its error is small enough."""
     rows = np.arange(len(batch[0]))
     if study.system.model._resolution is None:
@@ -201,7 +203,8 @@ class CheckedEngine(Engine):
                 is_at_rest = np.all(found.summary.low == found.summary.high, axis=1)
                 period, ends = np.where(is_at_rest, 1, found.period), (found.state, batch[1][rows])
                 loop_time = np.where(is_at_rest, 0, found.summary.year_time)
-                is_right = ~is_too_coarse(self, error_on_attractors(self, ends, period, loop_time))
+                errors = error_on_attractors(self, ends, period, loop_time)
+                is_right = ~is_too_coarse(self, errors)
                 for whole, part in zip(*map(jax.tree.leaves, (result, found))):
                     whole[rows[is_right]] = part[is_right]
             yield result

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 #: How often the nodes may double.
 _DOUBLINGS = 4
-#: Steps in a block, and the error allowed: for many orbits, whose labels and statistics need few
-#: digits; and for one orbit or a threshold.
-_ROUGH_STEPS, _ROUGH_TOLERANCE = 20, 1e-4
+#: The greatest error that is accepted without a word, unless the user allows more.
+_MOST_ERROR = 1e-4
+#: Steps in a block and the error that is sought, for one orbit or a threshold.
 _PRECISE_STEPS, _PRECISE_TOLERANCE = 96, 1e-6
 _STEPS_FOR_EACH_BLOCK = 8
 
@@ -20,10 +20,12 @@ class Resolution(NamedTuple):
     most_error: float
 
     @staticmethod
-    def starting_at(blocks: int, rtol: float | None) -> "Resolution":
-        steps = _PRECISE_STEPS if rtol and rtol < _ROUGH_TOLERANCE else _ROUGH_STEPS
-        tolerance = rtol or _ROUGH_TOLERANCE
-        return Resolution(blocks, blocks * 2**_DOUBLINGS, steps, tolerance, tolerance)
+    def starting_at(blocks: int, steps: int, tolerance: float, rtol: float | None) -> "Resolution":
+        """Return one for many orbits, with these steps and this tolerance unless `rtol` is given."""
+        steps = _PRECISE_STEPS if rtol and rtol < tolerance else steps
+        return Resolution(
+            blocks, blocks << _DOUBLINGS, steps, rtol or tolerance, rtol or _MOST_ERROR
+        )
 
     @property
     def steps_in_block(self) -> int:
@@ -44,7 +46,9 @@ class Resolution(NamedTuple):
 
     def finer(self, doublings: int = 1) -> "Resolution":
         """Return one with twice the blocks; or, unless that passes the finest, with more still."""
-        return self._replace(blocks=max(min(self.blocks << doublings, self.most_blocks), 2 * self.blocks))
+        return self._replace(
+            blocks=max(min(self.blocks << doublings, self.most_blocks), 2 * self.blocks)
+        )
 
     def with_precise_steps(self) -> "Resolution":
         return self._replace(least_steps=_PRECISE_STEPS)
