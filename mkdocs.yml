@@ -50,6 +50,7 @@ nav:
       - epidemic.md
       - harvest.md
       - matrix.md
+      - delays.md
       - xppaut.md
       - persistence.md
       - environment.md
@@ -71,6 +72,7 @@ nav:
           - gallery/daphnia.md
           - gallery/life_histories.md
           - gallery/forced_predator_prey.md
+          - gallery/blowflies.md
           - gallery/rossler.md
           - gallery/noise.md
       - architecture.md

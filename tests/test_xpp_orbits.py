@@ -272,7 +272,14 @@ def test_each_of_xppauts_examples_agrees_or_is_refused_by_name(tmp_path):
         # Many start at rest, where every misreading would agree.
         starts = {n: v + 0.01 * (1 + k % 7) for k, (n, v) in enumerate(model.state.items())}
         expected = xppaut(rewritten(path, starts, is_map), tmp_path)[:, 1:]
-        ours = ending(model, starts, 10 if is_map else 1)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            ours = ending(model, starts, 10 if is_map else 1)
+        # A history that jumps at the start can be too much for the nodes, which must then be said.
+        if any("may be inexact" in str(each.message) for each in said):
+            np.testing.assert_allclose(ours, expected[-1], rtol=1e-3, err_msg=path.name)
+            outcomes["is near, with a warning"] += 1
+            continue
         np.testing.assert_allclose(ours, expected[-1], rtol=1e-6, atol=1e-9, err_msg=path.name)
         outcomes["agrees"] += 1
         jax.clear_caches()

@@ -79,7 +79,7 @@ def test_a_file_in_capitals_is_the_same_model(read):
         ("f(u)=normal(0,u)\ny'=f(x)", "noise (`normal`)"),
         ("y'=delay(y,2)", "a delay"),
         ("u=delay(x,1)\naux v=u\ny'=u", "a delay"),
-        ("y'=delay(y,2)\ny(0)=sin(t)", "a delay (`delay`)"),
+        ("y'=delay(y,2)\ny(0)=sin(t)", "a delay outside a differential equation (`delay`)"),
         ("!b=ran(1)", "noise (`ran`)"),
         ("variables y=1", "XPPAUT's old format"),
         ("markov z 2\n{0} {1}\n{1} {0}", "a Markov chain"),

@@ -59,6 +59,7 @@ class Flow(ContinuousModel):
             default a loop runs between maxima of the first variable that oscillates, or is one
             turn of an angle.
         triggers: Impulses that the state sets off. Their `when(t, s, p)` must not read `t`.
+        memory: The longest delay, as for a `SeasonalODE`. The field is then `field(s, p, past)`.
         max_steps: The most steps in a loop. A loop that needs more leaves its point unresolved.
 
     Examples:

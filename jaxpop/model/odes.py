@@ -57,6 +57,12 @@ class SeasonalODE(ContinuousModel):
         breaks: Times at which a step must end: numbers, parameters' names, or functions of the
             parameters. Only a smooth feature shorter than a 2000th of the season needs one.
         triggers: Impulses that the state sets off; see `Trigger`.
+        memory: The longest delay: a number, a parameter's name, or a function of the parameters.
+            The field is then `field(t, s, p, past)`, and `past(lag)` is the state so long ago.
+        history: `history(t, p)` gives the state at times t < 0, or a dict of some variables. By
+            default it has always been the start.
+        nodes: The least number of nodes that hold a history: 15 by default. It rises by itself
+            where it must, up to 16 times, until the error over a few years is small, or is `rtol`.
         solver: Any diffrax solver. By default a scan steps a small analytic field by its Taylor
             series, and all else is by Tsit5. Try `Kvaerno5()` on a stiff season.
         rtol: The error allowed in a step, relative to each variable: 1e-8 by default, or more
