@@ -211,7 +211,8 @@ DELAYS = {
     "a number for the history": "par tau=1.3\nx'=-delay(x,tau)\nx(0)=1",
     "no history": "x'=0.3-delay(x,1)\ninit x=1",
     "a formula, and two lags": (
-        "par a=2,b=0.4\nx'=-x+tanh(delay(y,b))\ny'=1-a*delay(x,2*b)\nx(0)=a*cos(t)\ny(0)=t\ninit x=1,y=0"
+        "par a=2,b=0.4\nx'=-x+tanh(delay(y,b))\ny'=1-a*delay(x,2*b)\n"
+        "x(0)=a*cos(t)\ny(0)=t\ninit x=1,y=0"
     ),
     "a lag of the state": "x'=x*(1-delay(x,1+x/(4+x*x)))\nx(0)=0.5",
     "a shift, in a fixed quantity": "u=del_shft(x,1,1)\nx'=-u\ny'=x-y\nx(0)=1\ny(0)=3",

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.families import families_of, period_of
+from jaxpop.bifurcation.numerics.blas import on_one_thread
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.dynamics.forcing.check import ForcingCheck
@@ -71,7 +72,7 @@ class Problem(NamedTuple):
 @contextmanager
 def host_float64() -> Iterator[None]:
     """Compute in float64 on the host, with no warning of NaN, since that is how a row fails."""
-    with jax.enable_x64(True), on_host(), np.errstate(all="ignore"):
+    with jax.enable_x64(True), on_host(), np.errstate(all="ignore"), on_one_thread():
         yield
 
 

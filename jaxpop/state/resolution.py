@@ -21,7 +21,7 @@ class Resolution(NamedTuple):
 
     @staticmethod
     def starting_at(blocks: int, steps: int, tolerance: float, rtol: float | None) -> "Resolution":
-        """Return one for many orbits, with these steps and this tolerance unless `rtol` is given."""
+        """Return one for many orbits, with these steps and tolerance unless `rtol` is given."""
         steps = _PRECISE_STEPS if rtol and rtol < tolerance else steps
         return Resolution(
             blocks, blocks << _DOUBLINGS, steps, rtol or tolerance, rtol or _MOST_ERROR

@@ -32,9 +32,9 @@ from jaxpop.scans.store.results import load
 from jaxpop.scans.study import Study
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
-#: The attributes of a scan that say what its curves are of, too.
 #: So many of a scan's cycles choose the resolution to begin with.
 _SAMPLED = 256
+#: The attributes of a scan that say what its curves are of, too.
 _KEPT = ("jaxpop_format", "model", "fingerprint", "fingerprint_of", "versions", "fixed", "derived")
 
 
