@@ -18,6 +18,8 @@ class Resolution(NamedTuple):
     #: The relative error over a few years that is sought, and one that will do at the finest.
     tolerance: float
     most_error: float
+    #: Derivatives of several orders are taken, so functions must have all their digits.
+    is_differentiated: bool = False
 
     @staticmethod
     def starting_at(blocks: int, steps: int, tolerance: float, rtol: float | None) -> "Resolution":
@@ -34,7 +36,7 @@ class Resolution(NamedTuple):
 
     @property
     def is_rough(self) -> bool:
-        return self.steps_in_block < _PRECISE_STEPS
+        return self.steps_in_block < _PRECISE_STEPS and not self.is_differentiated
 
     @property
     def is_finest(self) -> bool:
@@ -50,11 +52,13 @@ class Resolution(NamedTuple):
             blocks=max(min(self.blocks << doublings, self.most_blocks), 2 * self.blocks)
         )
 
-    def with_precise_steps(self) -> "Resolution":
-        return self._replace(least_steps=_PRECISE_STEPS)
+    def for_curves(self) -> "Resolution":
+        """Return it for curves that are drawn over a scan, and need no more digits than that."""
+        return self._replace(is_differentiated=True)
 
     def precise(self) -> "Resolution":
-        return self.with_precise_steps()._replace(tolerance=min(self.tolerance, _PRECISE_TOLERANCE))
+        tolerance = min(self.tolerance, _PRECISE_TOLERANCE)
+        return self._replace(least_steps=_PRECISE_STEPS, tolerance=tolerance)
 
     def final(self) -> "Resolution":
         """Return it for a computation that cannot go on to a finer one."""

@@ -127,8 +127,7 @@ def _suited(study: Study, ds: xr.Dataset, names: list[str]) -> Study:
     """Return the study at a resolution that some of the scan's cycles need, if it has one."""
     if (resolution := study.system.model._resolution) is None:
         return study
-    # A curve is drawn over a scan, and needs no more nodes than that.
-    study, sample = study.at(resolution.with_precise_steps()), thinned(ds)
+    study, sample = study.at(resolution.for_curves()), thinned(ds)
     if not (points := spread(sample["kind"].isin(EXACT), _SAMPLED)):
         return study
     values = values_at(sample, points)

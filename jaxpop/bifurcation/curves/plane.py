@@ -79,7 +79,10 @@ class Plane:
     @property
     def resolution(self) -> float:
         """How far from 1 the multiplier round a tongue must get, for its folds to show."""
-        return float(np.clip(1e5 * self.family.noise, 1e-5, 1e-2))
+        # A discretisation's error depends on the phase too, as a faint forcing would.
+        own = self.family.model._resolution
+        error = 10 * own.tolerance if own else 0.0
+        return float(np.clip(max(1e5 * self.family.noise, error), 1e-5, 1e-2))
 
     def longest_moves(self, point: CurvePoint) -> np.ndarray:
         """Return the most that each parameter may move in a step."""
