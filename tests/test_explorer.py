@@ -85,6 +85,15 @@ def test_hovering_reads_a_point_and_clicking_shows_its_orbit(henon):
     assert "chaotic" in words(explorer.portrait)
 
 
+@pytest.mark.slow
+def test_a_click_shows_the_attractor_of_a_delay_equation():
+    ax = jp.plot.explore(jp.models.blowflies(seasonal=True), {"tau": [3, 15], "eps": [0.3, 0.4]})
+    ax.explorer.wait()
+    click(ax, 15, 0.3)
+    point, drawn = ax.explorer.point, ax.explorer.timeline.lines[0].get_ydata()
+    np.testing.assert_allclose([drawn.min(), drawn.max()], [point.min_n, point.max_n], rtol=0.05)
+
+
 def test_zooming_scans_the_window_in_the_background_coarse_first(henon, monkeypatch):
     ax = jp.plot.explore(henon, AXES)
     explorer, toolbar = ax.explorer, NavigationToolbar2(ax.figure.canvas)

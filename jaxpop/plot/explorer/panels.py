@@ -41,7 +41,8 @@ class Panels:
 
         least = _LEAST_YEARS if probe.seasonal is None else _LEAST_SEASONAL_YEARS
         path = probe.yearly if probe.seasonal is None else probe.seasonal
-        shown = (path["year"] <= max(least, 2 * int(probe.point["period"]))).values
+        years = path["year"].values
+        shown = years - years[0] <= max(least, 2 * int(probe.point["period"]))
         path = _drawable(path.isel({path["year"].dims[0]: shown}))
         with held_in_place(self.timeline):
             series.orbit(path, names, ax=self.timeline)
