@@ -269,6 +269,16 @@ def test_an_atlas_has_the_hopf_curve():
 
 
 @slow
+def test_an_atlas_has_the_edge_of_a_tongue_where_a_finer_threshold_is():
+    model = jp.models.blowflies(seasonal=True)
+    ds = jp.scan(model, {"tau": np.linspace(13, 15, 6), "eps": [0.2, 0.25, 0.3]})
+    edge = jp.boundaries(model, ds, max_denominator=1).squeeze("curve")
+    fold = jp.threshold(model, "tau", (15, 13), params={"eps": 0.3})
+    assert edge.kind == fold.kind == Bifurcation.FOLD
+    assert edge.tau[np.nanargmax(edge.eps)] == pytest.approx(fold.value, rel=1e-4)
+
+
+@slow
 @pytest.mark.usefixtures("opencl")
 def test_a_device_gives_the_cpus_results():
     axes = {"tau": np.linspace(2, 12, 48)}
