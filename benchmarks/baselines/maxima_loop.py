@@ -7,22 +7,19 @@ from typing import Any
 import numba
 import numpy as np
 
-import jaxpop as jp
 from benchmarks.baselines.budgets import (
     CHAOTIC,
     DIVERGENT,
+    EQUILIBRIUM,
     ESCAPE,
     FOR_ODES,
     PERIODIC,
     QUASIPERIODIC,
+    RESTING,
+    SAME_MAXIMA,
     SEPARATION,
 )
 from benchmarks.flows import Autonomous
-
-EQUILIBRIUM = int(jp.Kind.EQUILIBRIUM)
-#: Maxima closer than this share of their size are one.
-_SAME = 1e-4
-_RESTING = 1e-9
 
 
 def one_point(
@@ -56,7 +53,7 @@ def one_point(
             p, q, r = field(x, y, z, a, b)
             if not abs(x) < ESCAPE:
                 return DIVERGENT, 0, math.nan
-            if abs(p) + abs(q) + abs(r) < _RESTING:
+            if abs(p) + abs(q) + abs(r) < RESTING:
                 return EQUILIBRIUM, 0, math.nan
         peaks, count, slope = np.empty(2 * longest), 0, field(x, y, z, a, b)[0]
         for _ in range(16 * longest * steps):
@@ -90,7 +87,7 @@ def one_point(
 def maxima_loop(problem: Autonomous) -> Callable[[np.ndarray, np.ndarray], Any]:
     """A function from two arrays of parameters to kinds and periods."""
     settle, longest, measure, chaos = FOR_ODES
-    one = one_point(problem, problem.step, settle, longest, measure, _SAME)
+    one = one_point(problem, problem.step, settle, longest, measure, SAME_MAXIMA)
     x0, least = float(problem.start[0]), chaos / problem.loop_time
 
     @numba.njit(parallel=True)

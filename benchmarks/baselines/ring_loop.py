@@ -7,21 +7,18 @@ from typing import Any
 import numba
 import numpy as np
 
-import jaxpop as jp
 from benchmarks.baselines.budgets import (
     CHAOTIC,
+    EQUILIBRIUM,
     FOR_ODES,
     PERIODIC,
     QUASIPERIODIC,
     RECURRENCE,
+    RESTING,
+    SAME_MAXIMA,
     SEPARATION,
 )
 from benchmarks.delays import Delayed
-
-EQUILIBRIUM = int(jp.Kind.EQUILIBRIUM)
-#: Maxima closer than this share of their size are one.
-_SAME = 1e-4
-_RESTING = 1e-9
 
 
 def one_point(
@@ -83,7 +80,7 @@ def one_point(
         for _ in range(settle):
             year(ring, now, delay, b, none, 0)
             now += steps
-            if not is_forced and np.abs(ring[:, 1]).max() < _RESTING:
+            if not is_forced and np.abs(ring[:, 1]).max() < RESTING:
                 return EQUILIBRIUM, 0, math.nan
         peaks, count = np.empty(0 if is_forced else 2 * longest), 0
         value, slope = ring[now & (size - 1)]
@@ -121,7 +118,7 @@ def one_point(
 def ring_loop(problem: Delayed) -> Callable[[np.ndarray, np.ndarray], Any]:
     """A function from two arrays of parameters to kinds and periods."""
     settle, longest, measure, chaos = FOR_ODES
-    same = RECURRENCE if problem.is_forced else _SAME
+    same = RECURRENCE if problem.is_forced else SAME_MAXIMA
     one, x0 = one_point(problem, problem.steps, settle, longest, measure, same), problem.start[0]
 
     @numba.njit(parallel=True)
