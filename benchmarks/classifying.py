@@ -95,7 +95,9 @@ def _ours(problem: Problem, model: jp.Model, derived: Any, side: int) -> tuple[f
         return result.kind.values, result.period.values
 
     errors = problem.errors(classify)  # This warms it up too.
-    taken = seconds(lambda: jp.scan(model, problem.axes(side), params=derived, progress=False))
+    # A whole scan may need finer histories than those points did, and each is compiled.
+    axes, repeats = problem.axes(side), 1 + (problem in DELAYED)
+    taken = seconds(lambda: jp.scan(model, axes, params=derived, progress=False), repeats)
     return side**2 / taken, errors
 
 

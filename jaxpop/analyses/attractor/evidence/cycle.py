@@ -9,7 +9,7 @@ from jaxpop.analyses.attractor.evidence.approach import is_approaching
 from jaxpop.analyses.attractor.evidence.returns import is_near_return
 from jaxpop.analyses.attractor.numerics.cycle_statistics import statistics_of
 from jaxpop.analyses.attractor.numerics.leading import period_of
-from jaxpop.analyses.attractor.numerics.monodromy import Iterate
+from jaxpop.analyses.attractor.numerics.monodromy import Iterate, is_dense
 from jaxpop.analyses.attractor.numerics.newton import Cycle, find_cycle, multiplier_error
 from jaxpop.analyses.attractor.orbits import generic_direction, is_present
 from jaxpop.analyses.attractor.record import Orbit, Task
@@ -141,7 +141,7 @@ def _iterate(task: Task, orbit: Orbit, start: Array) -> Iterate:
     size = jnp.where(space.is_population, space.scales(start), recent)
     scale = jnp.where(size > floor_level(), size, orbit.units)
     # On a large state Newton's method costs as much as a round, so it waits for a near return.
-    period = orbit.search.period * ((space.size <= fixed.DENSE_LIMIT) | is_near_return(task, orbit))
+    period = orbit.search.period * (is_dense(space) | is_near_return(task, orbit))
     return Iterate(task.system, task.theta, period, scale, is_present(space, orbit))
 
 

@@ -24,6 +24,7 @@ from jaxpop.analyses.attractor.record import choose
 from jaxpop.analyses.criteria import fixed
 from jaxpop.analyses.precision import precision
 from jaxpop.dynamics.flat import FlatSystem
+from jaxpop.dynamics.space import StateSpace
 
 #: A Krylov space is invariant to 26 bits at best, and each bit of a radius costs a squaring.
 _KRYLOV_BITS = 34
@@ -131,7 +132,7 @@ class Monodromy(NamedTuple):
 
     def log_multiplier(self, is_exact: Array | bool = True) -> Array:
         """Return the logarithm of the largest multiplier's modulus."""
-        if len(self.residual) <= fixed.DENSE_LIMIT:
+        if self.basis is None:
             return log_spectral_radius(balanced(self.matrix)) + self.log_factor
         return _dominant_in_krylov(self.matrix, is_exact, True, None).growth + self.log_factor
 
@@ -236,9 +237,14 @@ class _Projection(NamedTuple):
     norm: Array
 
 
+def is_dense(space: StateSpace) -> bool:
+    """Return whether the whole matrix is formed. Nodes add only multipliers that are near zero."""
+    return space.size <= (fixed.KRYLOV_SIZE if space.layout.nodes else fixed.DENSE_LIMIT)
+
+
 def leading_log_multiplier(iterate: Iterate, x: Array, seed: Array) -> tuple[Array, Array]:
     """Return the logarithm of the largest modulus, and whether it is more than an estimate."""
-    if len(x) <= fixed.DENSE_LIMIT:
+    if is_dense(iterate.system.space):
         return dense(iterate, x).log_multiplier(), jnp.ones((), bool)
     space = krylov(iterate, x, seed, jnp.inf)
     return space.linear.log_multiplier(space.is_exact), space.is_exact

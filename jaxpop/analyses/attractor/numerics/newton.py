@@ -12,6 +12,7 @@ from jaxpop.analyses.attractor.numerics.monodromy import (
     Monodromy,
     Multiplier,
     dense,
+    is_dense,
     krylov,
 )
 from jaxpop.analyses.attractor.record import choose
@@ -89,7 +90,7 @@ def find_cycle(
     On a large state, the multipliers are sought from `direction`, in one unit for each mesh.
     Where too small a space leaves them inexact, they are left out unless it `takes_estimate`.
     """
-    system, space, is_small = iterate.system, iterate.system.space, len(start) <= fixed.DENSE_LIMIT
+    system, space, is_small = iterate.system, iterate.system.space, is_dense(iterate.system.space)
     repeating = min(fixed.REPEATING_ULPS * float(precision().eps), fixed.MOST_REPEATING)
     rounding = repeating + system.noise * system.closure_noise
     # A rough year map would stall the steps before they reached the tolerance.
