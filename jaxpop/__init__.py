@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from jaxpop.analyses.criteria import Criteria as Criteria
     from jaxpop.analyses.kinds import Kind as Kind
     from jaxpop.bifurcation.atlas.boundaries import boundaries as boundaries
-    from jaxpop.bifurcation.branch import branch as branch
+    from jaxpop.bifurcation.branches.branch import branch as branch
+    from jaxpop.bifurcation.branches.events import events as events
+    from jaxpop.bifurcation.branches.tree import branches as branches
     from jaxpop.bifurcation.curves.follow import follow as follow
     from jaxpop.bifurcation.curves.tongue import tongue as tongue
     from jaxpop.bifurcation.kinds import Bifurcation as Bifurcation
@@ -59,9 +61,11 @@ _HOMES = {
     "Trigger": "model.triggers",
     "attractors": "scans.coexistence.attractors",
     "boundaries": "bifurcation.atlas.boundaries",
-    "branch": "bifurcation.branch",
+    "branch": "bifurcation.branches.branch",
+    "branches": "bifurcation.branches.tree",
     "chain": "model.chains",
     "classify": "scans.classify",
+    "events": "bifurcation.branches.events",
     "follow": "bifurcation.curves.follow",
     "load": "scans.store.results",
     "long_run": "scans.long_run",

@@ -9,13 +9,21 @@ from jaxpop.scans.variables import index_dimensions, mean_direction
 Averages = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages:
-    """Return the statistics of cycles, from their states in each year. (cycles, years, state)"""
+def averages(
+    family: Family, states: np.ndarray, values: np.ndarray, spans: np.ndarray | None = None
+) -> Averages:
+    """Return the statistics of cycles, from their states in each year. (cycles, years, state)
+
+    A flow's states may instead be nodes that are `spans` apart.
+    """
     system, layout = family.system, family.space.layout
     accumulates = family.space.accumulates
     # From zero, a year's end is its gain, with no digits lost.
-    ends, means, lows, highs, times = family.year_statistics(
-        np.where(accumulates, 0, states), values[:, None]
+    starts = np.where(accumulates, 0, states), values[:, None]
+    ends, means, lows, highs, times = (
+        family.year_statistics(*starts)
+        if spans is None
+        else family.compiled.year_statistics(*starts, spans)
     )
     mean, gains = (each.sum(axis=1) / times.sum(axis=1) for each in (means, ends))
     statistics = {"mean": mean, "min": lows.min(axis=1), "max": highs.max(axis=1)}
@@ -35,4 +43,6 @@ def averages(family: Family, states: np.ndarray, values: np.ndarray) -> Averages
     for name, gain in layout.shown(np.where(accumulates, gains, np.nan)).items():
         if accumulates[layout.slices[name]].any():
             found[f"gain_{name}"] = (index_dimensions(name, gain.ndim - 1), gain)
+    if family.can_shrink:
+        found["duration"] = ((), times.sum(axis=(1, 2)))
     return found

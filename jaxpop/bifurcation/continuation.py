@@ -4,6 +4,7 @@ Each step is a tangent predictor and a Newton corrector. The step-size control a
 multipliers, so that a crossing ends up bracketed by two close points.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxpop.bifurcation.corrector import (
     fixed_parameter_normal,
 )
 from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.numerics.batches import choose, extended, largest, least, norm
+from jaxpop.bifurcation.numerics.batches import choose, extended, largest, least, norm, repeated
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.iteration import continued
 from jaxpop.bifurcation.numerics.step_control import StepControl
@@ -24,6 +25,7 @@ _SHORTEST = 1e-11  # a step, relative to the state and the parameter
 _MOST_DRIFT = 0.1  # the most that a modulus near 1 may change in a step
 _UNBOUNDED = 1e12  # growth of the state that counts as unbounded
 _SPARE_ATTEMPTS = 5000
+_HALVINGS = 16
 
 
 class BranchRun(NamedTuple):
@@ -59,9 +61,19 @@ def start_run(family: Family, point: CyclePoint, is_stable: np.ndarray) -> Branc
 
 
 def continue_branch(
-    family: Family, path: ParameterPath, run: BranchRun, most: int | None = None
+    family: Family,
+    path: ParameterPath,
+    run: BranchRun,
+    most: int | None = None,
+    greatest: float = np.inf,
 ) -> tuple[BranchRun, BranchHistory]:
-    """Continue until each run has an outcome, or for `most` attempts at a step."""
+    """Continue until each run has an outcome, or for `most` attempts at a step.
+
+    A run also pauses once a multiplier is beyond the `greatest`.
+    """
+
+    def is_running(now: BranchRun) -> np.ndarray:
+        return (now.outcome == Outcome.RUNNING) & ~(np.abs(now.point.multipliers[:, 0]) > greatest)
 
     def attempt(
         path: ParameterPath, now: BranchRun
@@ -70,11 +82,31 @@ def continue_branch(
         return following, (following.point, following.outcome), is_accepted
 
     first, most = (run.point, run.outcome), most or most_attempts(path)
-    last, owner, (points, outcome) = continued(
-        attempt, lambda now: now.outcome == Outcome.RUNNING, path, run, first, most
-    )
+    last, owner, (points, outcome) = continued(attempt, is_running, path, run, first, most)
     is_beyond = (outcome != Outcome.RUNNING) & (outcome != Outcome.LEFT_RANGE)
     return last, BranchHistory(owner, points, is_beyond)
+
+
+def narrowed(
+    family: Family,
+    path: ParameterPath,
+    run: BranchRun,
+    is_wide: Callable[[BranchRun], np.ndarray],
+) -> BranchRun:
+    """Halve the bracket of each crossing for as long as it is wide, up to a limit."""
+
+    def bisected(path: ParameterPath, run: BranchRun) -> BranchRun:
+        before, point = run.before, run.point
+        middle, found = correct_on_branch(
+            family, path, (before.position + point.position) / 2, point.scale, point.tangent, 6
+        )
+        is_short = unstable_count(middle) == unstable_count(before)
+        return run._replace(
+            before=choose(found & is_short, middle, before),
+            point=choose(found & ~is_short, middle, point),
+        )
+
+    return repeated(bisected, is_wide, path, run, _HALVINGS)
 
 
 def unstable_count(point: CyclePoint) -> np.ndarray:
@@ -109,9 +141,8 @@ def _attempt_step(
     guess[is_last, -1] = end[is_last]
     normal = choose(is_last, fixed_parameter_normal(family, np.sign(speed)), tangent)
     there, found = correct_on_branch(family, path, guess, scale, normal, 6)
-    if family.can_shrink:
-        # Past a Hopf point the equilibrium solves the same equations, but is no cycle.
-        found &= speed_at(family, path, there, scale) > speed_at(family, path, here, scale) / 4
+    old_base, base = (path.base_point(each.position, scale) for each in (here, there))
+    found &= family.is_same_cycle(old_base, base)
 
     # Accept or reject. A step over a crossing is accepted only once it is a short bracket.
     old, new = np.abs(here.multipliers), np.abs(there.multipliers)
@@ -124,7 +155,8 @@ def _attempt_step(
     crossing = (old < 1) != (new < 1)
     crosses = largest(crossing)
     is_critical = is_last & (least(np.abs(new - 1)) < bracket / 100)
-    has_crossed = crosses | (there.tangent[:, -1] * tangent[:, -1] < 0) | is_critical
+    has_turned = there.tangent[:, -1] * tangent[:, -1] < -family.least_turn
+    has_crossed = crosses | has_turned | is_critical
     is_accepted = is_valid & (~has_crossed | (length <= 2 * bracket))
 
     # Control the step size.
@@ -134,7 +166,8 @@ def _attempt_step(
     grown = np.minimum(grown, np.maximum(length / motion, bracket / 10))
 
     # End the runs that have met something.
-    is_negative, is_halving = _check_orbit(family, path, there, is_accepted)
+    years = np.where(is_accepted, path.period, 1)
+    is_negative, is_halving = family.check_orbit(base._replace(period=years))
     is_outside = is_last | (there.position[:, -1] < low) | (there.position[:, -1] > high)
     # Newton's method fails exactly where two branches cross, which may be the end of the range.
     is_stuck = ~is_accepted & (shrunk < _SHORTEST)
@@ -157,19 +190,6 @@ def speed_at(
 ) -> np.ndarray:
     """Return how fast a flow moves where its cycle crosses the section."""
     return family.speed(point.position[:, :-1], path.at(point.position[:, -1]), scale[:, :-1])
-
-
-def _check_orbit(
-    family: Family, path: ParameterPath, point: CyclePoint, is_wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return whether a population is ever below zero, and whether the period nearly halves."""
-    x, scale = point.position[:, :-1], point.scale[:, :-1]
-    if not (years := np.where(is_wanted, path.period, 1)).max() > 1:
-        return family.is_infeasible(x, scale), np.zeros(len(x), bool)
-    states = family.orbit(x, path.at(point.position[:, -1]), years)
-    apart = largest(np.abs(family.difference(states[np.arange(len(x)), years // 2], x)) / scale)
-    is_halving = (years % 2 == 0) & (apart < 30 * family.bracket)
-    return family.is_infeasible(states.min(axis=1), scale), is_halving
 
 
 def _multiplier_motion(old: np.ndarray, new: np.ndarray, bracket: float) -> np.ndarray:

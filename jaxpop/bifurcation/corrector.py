@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.numerics import krylov
 from jaxpop.bifurcation.numerics.batches import extended, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.iteration import (
@@ -70,7 +69,6 @@ def correct_cycles(
 ) -> Corrected:
     """Find the cycles whose move from `guess` is at right angles to each of the `constraints`."""
     size, width = family.size, constraints.shape[-1]
-    kept = size if family.is_dense else krylov.LEADING
 
     def newton_step(fixed: tuple[BasePoint, np.ndarray], now: Corrected) -> Corrected:
         jet = family.jet(fixed[0].moved(now.move))
@@ -87,7 +85,7 @@ def correct_cycles(
         return Corrected(now.move - step, tangent, multipliers, error)
 
     zeros = np.zeros((len(constraints), width))
-    unknown = np.full((len(zeros), kept), np.nan, complex)
+    unknown = np.full((len(zeros), family.multiplier_count), np.nan, complex)
     start = Corrected(zeros, zeros, unknown, np.full(len(zeros), np.inf))
     return newton(newton_step, (guess, constraints), start, tries, 4 * family.block)
 

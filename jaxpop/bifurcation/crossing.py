@@ -1,17 +1,16 @@
 """Locating a bifurcation exactly, from two points of a branch that bracket it."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.continuation import BranchRun, unstable_count
-from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath, correct_on_branch
-from jaxpop.bifurcation.defining_system import Critical, DefiningSystem, solve_defining_system
+from jaxpop.bifurcation.continuation import BranchRun, narrowed, unstable_count
+from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
+from jaxpop.bifurcation.critical import Critical, DefiningSystem
+from jaxpop.bifurcation.defining_system import solve_defining_system
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import (
-    choose,
     copied,
     dot,
     extended,
@@ -19,16 +18,16 @@ from jaxpop.bifurcation.numerics.batches import (
     largest,
     norm,
     put,
-    repeated,
     take,
 )
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import BasePoint
 from jaxpop.bifurcation.verification import is_leading_confirmed
 
 #: In brackets: how far from the run's last point a solution may lie.
 _NEAR = 10
-#: A bracket in which a modulus changes by more than this is halved, at most so many times.
-_STEEP, _HALVINGS = 1e-2, 16
+#: A bracket in which a modulus changes by more than this is halved.
+_STEEP = 1e-2
 
 
 class Crossing(NamedTuple):
@@ -67,26 +66,13 @@ def locate_bifurcation(family: Family, path: ParameterPath, run: BranchRun) -> C
     is_inside |= crossing.defining.kind == Bifurcation.FOLD
     if len(rows := np.flatnonzero(_is_steep(run) & ~(crossing.found & is_inside))):
         path, run = take((path, run), rows)
-        run = repeated(partial(_bisected, family), _is_steep, path, run, _HALVINGS)
-        put(crossing, rows, _solve_in_bracket(family, path, run))
+        put(crossing, rows, _solve_in_bracket(family, path, narrowed(family, path, run, _is_steep)))
     return crossing
 
 
 def _is_steep(run: BranchRun) -> np.ndarray:
     old, new = (np.abs(point.multipliers) for point in (run.before, run.point))
     return largest(((old < 1) != (new < 1)) & (np.abs(new - old) > _STEEP))
-
-
-def _bisected(family: Family, path: ParameterPath, run: BranchRun) -> BranchRun:
-    before, point = run.before, run.point
-    middle, found = correct_on_branch(
-        family, path, (before.position + point.position) / 2, point.scale, point.tangent, 6
-    )
-    is_short = unstable_count(middle) == unstable_count(before)
-    return run._replace(
-        before=choose(found & is_short, middle, before),
-        point=choose(found & ~is_short, middle, point),
-    )
 
 
 def _solve_in_bracket(family: Family, path: ParameterPath, run: BranchRun) -> Crossing:
@@ -200,7 +186,20 @@ def _initial_guess(
     basis = np.stack([vector.real, second], axis=1) * base.scale[:, None]
     period = np.where(is_halving, path.period // 2, path.period)
     defining = DefiningSystem.in_one_parameter(family, kind, period, base.scale, base.axes[:, 0])
-    return defining, Critical(base.x, base.values, basis, block, np.zeros(len(rows)))
+    return defining, Critical(base.x, base.values, basis, block, *np.zeros((2, len(rows))))
+
+
+def guess_from_multiplier(
+    family: Family, base: BasePoint, mu: np.ndarray, is_pair: np.ndarray
+) -> Critical:
+    """Guess a fold, a flip or a pair on the circle, from the multiplier that is nearest to `mu`."""
+    rows, (values, vectors) = np.arange(len(mu)), family.jet(base).eigenpairs()
+    nearest = np.abs(values - mu[:, None]).argmin(axis=1)
+    mu, vector = values[rows, nearest], vectors[rows, nearest]
+    turn = mu.imag * is_pair
+    block = np.stack([mu.real, -turn, turn, mu.real * is_pair], axis=1).reshape(-1, 2, 2)
+    basis = np.stack([vector.real, vector.imag * is_pair[:, None]], axis=1) * base.scale[:, None]
+    return Critical(base.x, base.values, basis, block, *np.zeros((2, len(rows))))
 
 
 def _branch_point_test(point: CyclePoint) -> np.ndarray:

@@ -11,7 +11,7 @@ The first stays regular where its multipliers meet at ±1. The last is Moore's s
 branch point, where the fold's would be singular; the branches really cross only if b = 0.
 One more linear equation, the pseudo-arclength condition,
 picks a point from the curve of solutions. All kinds have the same shape, so that they are
-solved side by side.
+solved side by side. A border collision has equations of another shape, in `collision`.
 """
 
 from collections.abc import Iterator
@@ -20,8 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.bifurcation.collision import collision_slopes, solve_collisions
+from jaxpop.bifurcation.critical import Critical, DefiningSystem, Solution, Unknowns
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import dot, extended, in_blocks, largest, norm, take
+from jaxpop.bifurcation.numerics.batches import by_case, dot, in_blocks, largest, norm, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.iteration import (
     is_within_noise,
@@ -29,7 +31,7 @@ from jaxpop.bifurcation.numerics.iteration import (
     newton_error,
     unless_stagnant,
 )
-from jaxpop.bifurcation.numerics.jets import BasePoint, Variation
+from jaxpop.bifurcation.numerics.jets import Variation
 from jaxpop.bifurcation.verification import AGREEMENT, FOLD_AGREEMENT, differences_confirm
 
 #: The most that noise in a multiplier may add to the tolerance.
@@ -38,88 +40,6 @@ _MOST_NOISE = 1e-3
 _ROUGH_BASIS = 0.1
 #: Where the last equations stand, counted from the end.
 _MULTIPLIER, _ARCLENGTH = -3, -1
-
-
-class Critical(NamedTuple):
-    """Solutions, guesses at them, or their derivatives."""
-
-    x: np.ndarray
-    values: np.ndarray
-    #: Two vectors: V; or v and t; or v and 0.
-    basis: np.ndarray
-    block: np.ndarray
-    imperfection: np.ndarray
-
-    @property
-    def pair_sum(self) -> np.ndarray:
-        """The trace of M: 2 cos θ for the multipliers exp(±iθ)."""
-        return np.trace(self.block, axis1=1, axis2=2)
-
-
-class DefiningSystem(NamedTuple):
-    """Which defining system each row solves, and all that is fixed while it does."""
-
-    kind: np.ndarray
-    period: np.ndarray
-    #: The size of each entry of the state.
-    scale: np.ndarray
-    #: Two changes of ordinary size, in the parameters that may move. The second may be 0.
-    axes: np.ndarray
-    #: The steps along those in which branches cross, for a transcritical point.
-    across: np.ndarray
-    #: The solution's move from the guess is at right angles to this.
-    normal: np.ndarray
-    tolerance: np.ndarray
-    #: A fold's multiplier is 1 less this times its move along v. Where a tongue is thinner than
-    #: rounding every phase is a fold, and this term picks the phase of the guess.
-    regularisation: np.ndarray
-
-    @staticmethod
-    def in_one_parameter(
-        family: Family, kind: np.ndarray, period: np.ndarray, scale: np.ndarray, axis: np.ndarray
-    ) -> "DefiningSystem":
-        """Return the system in which only the parameter of this axis moves."""
-        rows = len(kind)
-        return DefiningSystem(
-            kind=kind,
-            period=period,
-            scale=scale,
-            axes=np.stack([axis, 0 * axis], axis=1),
-            across=np.tile([1.0, 0.0], (rows, 1)),
-            normal=extended(np.zeros((rows, family.size + 1)), 1),
-            tolerance=np.full(rows, family.tolerance),
-            regularisation=np.zeros(rows),
-        )
-
-    def base_point(self, critical: Critical) -> BasePoint:
-        return BasePoint(critical.x, critical.values, self.period, self.scale, self.axes)
-
-
-class Solution(NamedTuple):
-    critical: Critical
-    #: The derivative along the curve of solutions, per unit along the system's normal.
-    tangent: Critical
-    #: How far the state moves along v for a change of a fold's multiplier.
-    compliance: np.ndarray
-    #: The size of the last step, over what is allowed.
-    error: np.ndarray
-
-
-class Unknowns(NamedTuple):
-    """Scaled changes of the unknowns, several for each row."""
-
-    x: np.ndarray
-    basis: np.ndarray
-    #: Along the axes.
-    steps: np.ndarray
-    block: np.ndarray
-    imperfection: np.ndarray
-
-    @staticmethod
-    def of(flat: np.ndarray) -> "Unknowns":
-        lead, n = flat.shape[:-1], (flat.shape[-1] - 7) // 3
-        basis, block = flat[..., n:-7].reshape(*lead, 2, n), flat[..., -5:-1].reshape(*lead, 2, 2)
-        return Unknowns(flat[..., :n], basis, flat[..., -7:-5], block, flat[..., -1])
 
 
 class _Posed(NamedTuple):
@@ -133,25 +53,41 @@ def solve_defining_system(
     family: Family, defining: DefiningSystem, guess: Critical, tries: int = 12
 ) -> tuple[Solution, np.ndarray]:
     """Solve by Newton's method, and return also whether each solution was found."""
+    solution = by_case(
+        defining.is_collision,
+        partial(solve_collisions, family, tries=tries),
+        partial(_solve_smooth, family, tries=tries),
+        defining,
+        guess,
+    )
+    is_exact = np.abs(solution.critical.imperfection) < defining.tolerance
+    found = (solution.error <= 1) & is_exact & np.isfinite(solution.compliance)
+    if family.needs_verification and (due := found & ~defining.is_collision).any():
+        found[due] = _is_confirmed(family, *take((defining, solution.critical), due))
+    return solution, found
+
+
+def _solve_smooth(
+    family: Family, defining: DefiningSystem, guess: Critical, tries: int
+) -> Solution:
     posed = _posed(family, defining, guess)
     error = np.where(np.isfinite(posed.guess.x).all(axis=1), np.inf, np.nan)
     start = Solution(posed.guess, posed.guess, np.zeros(len(error)), error)
-    solution = newton(partial(_newton_step, family), posed, start, tries, family.block)
-    is_exact = np.abs(solution.critical.imperfection) < defining.tolerance
-    found = (solution.error <= 1) & is_exact & np.isfinite(solution.compliance)
-    if family.needs_verification and found.any():
-        found[found] = _is_confirmed(family, *take((defining, solution.critical), found))
-    return solution, found
+    return newton(partial(_newton_step, family), posed, start, tries, family.block)
 
 
 def slopes_of(family: Family, defining: DefiningSystem, critical: Critical) -> Unknowns:
     """Differentiate solutions by each free parameter, by the implicit function theorem."""
     every = np.arange(len(family.names))
 
-    def block(posed: _Posed) -> Unknowns:
+    def smooth(defining: DefiningSystem, critical: Critical) -> Unknowns:
+        posed = _posed(family, defining, critical)
         return _with_lost_absence(_differentiated(family, posed, every)[1], posed.absent)
 
-    return in_blocks(family.block, block, _posed(family, defining, critical))
+    def block(given: tuple[DefiningSystem, Critical]) -> Unknowns:
+        return by_case(given[0].is_collision, partial(collision_slopes, family), smooth, *given)
+
+    return in_blocks(family.block, block, (defining, critical))
 
 
 def second_derivatives_of(
@@ -262,7 +198,7 @@ class _Linearisation:
         self._across = np.where(absent.any(axis=1, keepdims=True), absent, 1) * self.reference[:, 0]
 
     def residual(self) -> np.ndarray:
-        _, _, _, block, imperfection = self._critical
+        _, _, _, block, imperfection, _ = self._critical
         is_flip = self._defining.kind == Bifurcation.FLIP
         own = Unknowns(self._offset, self._basis, 0 * self._defining.across, block, imperfection)
         rows = self._linear(Unknowns(*(part[:, None] for part in own)))[:, 0]
@@ -375,9 +311,8 @@ def _adjugate(block: np.ndarray) -> np.ndarray:
 def _in_own_units(defining: DefiningSystem, flat: np.ndarray) -> Critical:
     x, basis, steps, block, imperfection = Unknowns.of(flat)
     values = (steps[:, None] @ defining.axes)[:, 0]
-    return Critical(
-        x * defining.scale, values, basis * defining.scale[:, None], block, imperfection
-    )
+    x, basis = x * defining.scale, basis * defining.scale[:, None]
+    return Critical(x, values, basis, block, imperfection, np.zeros(len(x)))
 
 
 def _posed(family: Family, defining: DefiningSystem, guess: Critical) -> _Posed:

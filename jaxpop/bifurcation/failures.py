@@ -43,6 +43,20 @@ def no_stable_cycle(problem: Problem, path: ParameterPath, settled: Settled) -> 
     return f"{where}: the orbit does not settle on any short cycle; {remedy}"
 
 
+def no_cycle_near(problem: Problem, path: ParameterPath, settled: Settled) -> str:
+    family, period = problem.family, int(settled.period)
+    wanted = f"{family.cycle_name(int(path.period))} at {problem.name} = {path.start:.10g}"
+    if 0 < period < path.period and np.isfinite(settled.point.multipliers[0]):
+        return (
+            f"Newton's method found a {family.cycle_name(period)}, and no {wanted}; "
+            f"set period={period}, or give `initial` a point nearer to the cycle"
+        )
+    return (
+        f"Newton's method found no {wanted} near the start, or only one with a population below "
+        "zero; give `initial` a nearer point"
+    )
+
+
 def no_limit_cycle(name: str, start: float) -> str:
     return (
         f"period=1 asks for a limit cycle, but the orbit reaches none at {name} = {start:.10g}; "
@@ -75,8 +89,9 @@ def no_threshold(problem: Problem, path: ParameterPath, search: SearchResult) ->
         case Outcome.UNSOLVED:
             return (
                 f"{cycle} loses stability near {place}, but the equations of a bifurcation did "
-                "not converge there; the model may have a kink, or several multipliers may cross "
-                "at once, which a small change in another parameter would undo"
+                "not converge there; several multipliers may cross at once, which a small change "
+                "in another parameter would undo, or the model has a kink inside a loop or a "
+                "function with its own derivative, where none is seen"
             )
         case Outcome.SHRUNK:
             return (
@@ -88,9 +103,9 @@ def no_threshold(problem: Problem, path: ParameterPath, search: SearchResult) ->
         case Outcome.LOST if family.needs_verification:
             return (
                 f"{cycle} could not be followed beyond {place}, and no bifurcation of it was "
-                "confirmed there; it may end on a saddle or a saddle-node, where a scan's "
-                "`duration` grows without bound, explode in a canard, or miss its section; scan "
-                "across that value, or give the flow another `section`"
+                "confirmed there; it may miss its section, or end on a saddle that its solver "
+                "cannot come near enough to; scan across that value, give the flow another "
+                "`section`, or lower `rtol`"
             )
     return (
         f"Newton's method did not converge beyond {place}, where {cycle} is still stable; "

@@ -91,6 +91,10 @@ class Families:
         """Return the family that the setting's start leads to, and an origin and its amplitude."""
         return self.of_years, start, 0.0
 
+    def at_start(self, at: Varying, start: ArrayLike, period: int) -> Family:
+        """Return the family of the solution near the start itself, whatever its orbit does."""
+        return self.of_years
+
     def through(self, at: Varying, x: np.ndarray, is_cycle: bool) -> Family:
         """Return the family of the cycle or the equilibrium near x."""
         return self.of_years
@@ -133,6 +137,14 @@ class _FlowFamilies(Families):
             return Equilibria(FlatSystem(model), setting, step, self._is_gpu), origin.state[0], 0.0
         system = FlatSystem(model).on_section(float(origin.section_entry[0])).compact()
         return LimitCycles(system, setting, self._is_gpu), origin.state[0], origin.amplitude[0]
+
+    def at_start(self, at: Varying, start: ArrayLike, period: int) -> Family:
+        family, x = self.from_start(at, start, 0)[0], np.asarray(start)[None]
+        if not period:
+            return family
+        values = np.array(family.free.numbers({**self._setting.fixed, **at}), float)[None]
+        moves = (family.compiled.rates(x, values)[0] != 0) | (x[0] != 0)
+        return limit_cycles_of(family, int(np.argmax(moves & ~family.space.accumulates)))
 
     def through(self, at: Varying, x: np.ndarray, is_cycle: bool) -> Family:
         start = self.system.space.layout.shown(x)
@@ -191,6 +203,21 @@ class _FlowFamilies(Families):
             )
         with jax.enable_x64(True), on_host():
             return origin, step_time(study.system, origin.state[0], thetas[0])
+
+
+def limit_cycles_of(family: Family, entry: int, keeps_section: bool = True) -> Family:
+    """Return a flow's cycles, with loops that end at this entry's maxima or at its own section."""
+    model = family.setting.model if keeps_section else family.setting.model._with_default_section()
+    entry += family.size * bool(family.space.is_angle[entry] and keeps_section)
+    system = FlatSystem(model).on_section(float(entry)).compact()
+    return LimitCycles(system, family.setting, family.is_gpu)
+
+
+def equilibria_of(family: Family, x: np.ndarray, values: np.ndarray) -> Family:
+    """Return a flow's equilibria, with a time step that suits this state."""
+    system = FlatSystem(family.setting.model)
+    step = step_time(system, x, family.compiled.thetas(values))
+    return Equilibria(system, family.setting, step, family.is_gpu)
 
 
 def cpu_engine(study: Study) -> Engine:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpop.bifurcation.defining_system import DefiningSystem, second_derivatives_of
+from jaxpop.bifurcation.critical import DefiningSystem
+from jaxpop.bifurcation.defining_system import second_derivatives_of
+from jaxpop.bifurcation.found import FoundThresholds, Seed, is_imperfect, parameter_sizes
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import host_float64
-from jaxpop.bifurcation.search import FoundThresholds, Seed, is_imperfect, parameter_sizes
 from jaxpop.jaxprs.callback import called_back
 from jaxpop.jaxprs.implicit import Places, Solved
 
@@ -71,6 +72,7 @@ def _by_pairs(
     """Return the second derivatives of rows of thresholds, with an axis for the pairs."""
     family = family.for_second_derivatives()
     step_times, is_found = solved.context.step_time, np.isfinite(solved.values.value)
+    is_found &= ~np.isin(solved.context.kind, (Bifurcation.NONE, Bifurcation.BORDER_COLLISION))
     hessians = _unknown(family, len(is_found), len(pairs))
     for step_time in np.unique(step_times[is_found]):
         rows = np.flatnonzero(is_found & (step_times == step_time))

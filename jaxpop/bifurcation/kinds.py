@@ -25,6 +25,10 @@ class Bifurcation(IntEnum):
     """A flow's equilibrium gains or loses a limit cycle. A pair of eigenvalues is imaginary."""
     PITCHFORK = 6
     """Two mirror images branch off it, or merge into it. The multiplier is 1."""
+    BORDER_COLLISION = 7
+    """It meets a kink or a switch of the model, and ends or loses stability there."""
+    INFINITE_PERIOD = 8
+    """A limit cycle ends on a saddle, or on a saddle-node."""
     CHAOS = 9
     """Under random drivers: the exponent crosses zero, and chaos begins or ends."""
 
@@ -35,7 +39,7 @@ class Bifurcation(IntEnum):
             Bifurcation.HOPF: "Hopf",
             Bifurcation.CHAOS: "onset of chaos",
         }
-        return own.get(self, self.name.lower())
+        return own.get(self, self.name.lower().replace("_", " "))
 
 
 #: The attributes by which other programs read a variable of these.
@@ -60,3 +64,5 @@ class Outcome(IntEnum):
     SHRUNK = 8
     #: The model's resolution is not fine enough where the search ended.
     TOO_COARSE = 9
+    #: A limit cycle has closed in on a saddle, or on a saddle-node.
+    INFINITE_PERIOD = 10

@@ -5,13 +5,15 @@ has Euclidean length 1 in the model's own units, and the left one w has w·v = 1
 with w are needed, and a bordered system gives those without it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.defining_system import Critical, DefiningSystem
+from jaxpop.bifurcation.collision import multipliers_beside
+from jaxpop.bifurcation.critical import Critical, DefiningSystem
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import extended, in_blocks, largest, norm
+from jaxpop.bifurcation.numerics.batches import by_case, choose, extended, in_blocks, largest, norm
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import BasePoint, solve_bordered
 
@@ -43,7 +45,20 @@ class NormalForm(NamedTuple):
 
 
 def normal_form(family: Family, defining: DefiningSystem, critical: Critical) -> NormalForm:
-    return in_blocks(family.block, lambda given: _normal_form(family, *given), (defining, critical))
+    def block(given: tuple[DefiningSystem, Critical]) -> NormalForm:
+        cases = partial(_at_border, family), partial(_normal_form, family)
+        return by_case(given[0].is_collision, *cases, *given)
+
+    return in_blocks(family.block, block, (defining, critical))
+
+
+def _at_border(family: Family, defining: DefiningSystem, critical: Critical) -> NormalForm:
+    """No multiplier is critical there. Those given are of the more stable side."""
+    own, far = multipliers_beside(family, defining, critical)
+    multipliers = choose(np.abs(far[:, 0]) < np.abs(own[:, 0]), far, own)
+    unknown, no = np.full(len(own), np.nan), np.zeros(len(own), bool)
+    radius = np.abs(multipliers[:, 0])
+    return NormalForm(unknown + 0j, unknown, no, unknown, radius, multipliers, no, no)
 
 
 def _normal_form(family: Family, defining: DefiningSystem, critical: Critical) -> NormalForm:

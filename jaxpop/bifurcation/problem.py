@@ -85,6 +85,7 @@ def pose(
     period: int | None,
     steps: int | None,
     device: str = "auto",
+    settles: bool = True,
 ) -> Problem:
     """Check the arguments of `threshold` or `branch`. Call this inside `host_float64`."""
     check_is_model(model)
@@ -93,7 +94,9 @@ def pose(
     model, params = over_whole_repeats(model, params, initial, (name,))
     system = FlatSystem(model).compact()
     start, stop = ends(name, span)
-    period = period_of(system, period)
+    period = period_of(
+        system, 0 if period is None and system.clock.is_uneven and not settles else period
+    )
     try:
         setting = Setting(system.model, params, initial, (name,))
     except ValueError as error:
@@ -118,7 +121,11 @@ def pose(
         setting = Setting(system.model, params, initial, (name,))
     x, _ = setting.flat({name: start})
     families = families_of(system, setting, device == "gpu")
-    family, origin, amplitude = families.from_start({name: start}, x, period)
+    family, origin, amplitude = (
+        families.from_start({name: start}, x, period)
+        if settles
+        else (families.at_start({name: start}, x, period), x, 0.0)
+    )
     name, inputs = family.free.spelt(name), tuple(map(_real, family.free.numbers(setting.fixed)))
     given = Given((jnp if is_traced(inputs) else np).stack(inputs), start, stop, x, origin)
     return Problem(family, name, given, period, step_count(family, steps), amplitude, inputs)

@@ -38,13 +38,18 @@ class RefinedRun(NamedTuple):
 
 
 def continue_and_refine(
-    family: Family, path: ParameterPath, start: BranchRun, is_thorough: bool = False
+    family: Family,
+    path: ParameterPath,
+    start: BranchRun,
+    is_thorough: bool = False,
+    greatest: float = np.inf,
 ) -> RefinedRun:
     """Continue each branch, and end it at the first crossing that a step or a sample shows.
 
     With `is_thorough` all steps are sampled evenly, if that costs little or the run met nothing.
+    `greatest` is as in `continue_branch`.
     """
-    run, history = continue_branch(family, path, start)
+    run, history = continue_branch(family, path, start, greatest=greatest)
     is_due = family.is_cheap | (run.outcome == Outcome.LEFT_RANGE)
     is_due &= is_thorough and not family.is_costly
     samples = _with_more_samples(family, path, history, is_due)

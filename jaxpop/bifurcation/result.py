@@ -1,17 +1,20 @@
 """A threshold, as users see it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import GetAttrKey
 
+from jaxpop.bifurcation.found import FoundThresholds, Seed
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.search import Seed
+from jaxpop.bifurcation.problem import Problem
+from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.types import Number
 
 
@@ -43,6 +46,7 @@ class Threshold:
         state: Variable → its value at one point of that cycle; 0 for a running total.
         params: Every free parameter → its value at the threshold.
         multiplier: The critical multiplier over the whole cycle; of a pair, the upper one.
+            A border collision and an infinite period have none.
         rotation: Its argument in turns, from 0 to 1/2. A flow's equilibrium has neither.
         frequency: At a Hopf point, in radians per unit time; otherwise NaN.
         coefficient: c in the normal form: u ← u + c u² at a fold or transcritical point,
@@ -112,6 +116,53 @@ class Threshold:
             words += f" with frequency {self.frequency:.9g}"
         cycle = "" if self.period <= 1 else f" of the {self.period}-cycle"
         return f"{self.name} = {self.value:.12g}: {words}{cycle}"
+
+
+def plain_threshold(problem: Problem, found: FoundThresholds) -> Threshold:
+    """Return the `Threshold` of one row that is not traced."""
+    kind, period = Bifurcation(int(found.kind)), int(found.seed.period)
+    return as_threshold(problem, found, kind, bool(found.supercritical), period)
+
+
+def of_others(problem: Problem, parts: Mapping[str, Number]) -> dict[str, Number]:
+    """Leave out the parameter that was varied; or, if it is an entry of an array, put 0 there."""
+    others = {name: part for name, part in parts.items() if name != problem.name}
+    if (array := whole_of(problem.name)) in others:
+        is_varied = problem.family.free.split(problem.family.axis(problem.name))[array] > 0
+        library = jnp if isinstance(others[array], jax.Array) else np
+        others[array] = library.where(is_varied, 0.0, others[array])
+    return others
+
+
+def as_threshold(
+    problem: Problem,
+    found: FoundThresholds,
+    kind: Bifurcation | jax.Array,
+    supercritical: bool | jax.Array,
+    period: int | jax.Array,
+) -> Threshold:
+    """Build the `Threshold`. The last three arguments are arrays only if the call is traced."""
+    family, name, numbers = problem.family, problem.name, found.numbers
+    library = jnp if isinstance(numbers.value, jax.Array) else np
+    values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]
+    state = family.space.layout.shown(numbers.x)
+    return Threshold(
+        name=name,
+        value=numbers.value,
+        kind=kind,
+        period=family.reported_period(period),
+        state={each: part[()] for each, part in state.items()},
+        params=family.free.split(library.stack(values)),
+        multiplier=family.reported_multiplier(numbers.multiplier),
+        rotation=family.reported_multiplier(numbers.rotation),
+        coefficient=numbers.coefficient,
+        supercritical=supercritical,
+        sensitivity=of_others(problem, family.free.split(numbers.value_slopes)),
+        elasticity=of_others(problem, family.free.split(numbers.elasticities)),
+        frequency=numbers.frequency,
+        _family=family,
+        _seed=found.seed,
+    )
 
 
 _DATA_FIELDS = [each.name for each in fields(Threshold) if each.name not in ("name", "_family")]

@@ -82,8 +82,24 @@ def stable_cycles(
     return search.result(x)
 
 
+def any_cycles(
+    family: Family, path: ParameterPath, x: np.ndarray, least_sizes: np.ndarray
+) -> Settled:
+    """Return the cycles that Newton's method finds from x. They count as stable."""
+    search = _CycleSearch(family, path, least_sizes, np.inf)
+    search.attempt(np.arange(len(x)), x, 30, np.inf)
+    if family.can_shrink and len(rows := np.flatnonzero(~search.found)):
+        on_section = family.iterate(x[rows], path.at(path.start)[rows], np.ones_like(rows))
+        search.attempt(rows, on_section, 30, np.inf)
+    return search.result(x)
+
+
 class _CycleSearch:
-    def __init__(self, family: Family, path: ParameterPath, least_sizes: np.ndarray) -> None:
+    def __init__(
+        self, family: Family, path: ParameterPath, least_sizes: np.ndarray, radius: float = 1
+    ) -> None:
+        """Multipliers must lie within the `radius`."""
+        self._radius = radius - family.tolerance
         self._family, self._path, self._least_sizes = family, path, least_sizes
         self._values = path.at(path.start)
         width, size = np.abs(path.stop - path.start), np.abs(path.start)
@@ -116,7 +132,7 @@ class _CycleSearch:
         guess = extended(x, path.start)
         point, found = correct_on_branch(family, path, guess, scale, self._forward[rows], tries)
         cycle = point.position[:, :-1]
-        found &= np.abs(point.multipliers[:, 0]) < 1 - family.tolerance
+        found &= np.abs(point.multipliers[:, 0]) < self._radius
         found &= ~family.is_infeasible(cycle, scale[:, :-1])
         found &= self.distance(rows, x, cycle) < most_distance
         found[found] = ~self._is_at_rest(rows[found], cycle[found])

@@ -13,11 +13,12 @@ import xarray as xr
 from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.failures import EQUILIBRIUM_INSTEAD
 from jaxpop.bifurcation.families import Families, Origins, cpu_engine, families_of, period_of
+from jaxpop.bifurcation.found import FoundThresholds
 from jaxpop.bifurcation.kinds import FLAGS, Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import copied, put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Span, check_varied, ends, host_float64, step_count
-from jaxpop.bifurcation.search import FoundThresholds, hopf_range, search
+from jaxpop.bifurcation.search import hopf_range, search
 from jaxpop.dynamics.flat import FlatSystem
 from jaxpop.inputs.entries import entry_in, entry_names
 from jaxpop.inputs.types import Axes, Values
@@ -51,7 +52,7 @@ _CHUNK_WORK = 2**21
 #: solver's tolerances, or of the finest, as a share of the range.
 _MOST_CHECKED, _AGREEMENT, _FINEST = 16, 1e3, 1e-10
 _OUTCOMES = {
-    "flag_values": [int(each) for each in Outcome],
+    "flag_values": [int(each) for each in Outcome if each <= Outcome.TOO_COARSE],
     "flag_meanings": "pending found no_stable_cycle stays_stable negative unbounded lost unsolved "
     "shrunk too_coarse",
 }

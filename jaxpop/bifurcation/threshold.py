@@ -6,21 +6,19 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpop.bifurcation import failures
+from jaxpop.bifurcation.found import FoundThresholds
 from jaxpop.bifurcation.hessians import Differentiable, as_solved, hessians_of
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import take
 from jaxpop.bifurcation.problem import Problem, Span, check_precision, host_float64, pose
 from jaxpop.bifurcation.resolution import finer_than
-from jaxpop.bifurcation.result import Deferred, Threshold
-from jaxpop.bifurcation.search import FoundThresholds, SearchResult, hopf_range, search
+from jaxpop.bifurcation.result import Deferred, Threshold, as_threshold, of_others, plain_threshold
+from jaxpop.bifurcation.search import SearchResult, hopf_range, search
 from jaxpop.bifurcation.stochastic.threshold import is_random, stochastic_threshold
-from jaxpop.inputs.entries import whole_of
 from jaxpop.inputs.types import Number, Values
 from jaxpop.jaxprs.callback import called_back, is_staged, is_traced
 from jaxpop.jaxprs.implicit import slopes_with_derivatives, with_derivatives, without_slopes
@@ -111,8 +109,7 @@ def threshold(
             raise ValueError(failures.no_stable_cycle(problem, path, ended.settled))
         if found.outcome != Outcome.CROSSED:
             raise ValueError(failures.no_threshold(problem, path, ended))
-        kind, period = Bifurcation(int(found.kind)), int(found.seed.period)
-        return _result(problem, found, kind, bool(found.supercritical), period)
+        return plain_threshold(problem, found)
 
 
 def _search_one(problem: Problem) -> SearchResult:
@@ -135,7 +132,7 @@ def _traced(problem: Problem) -> Threshold:
         **with_derivatives(hessians, solved, inputs)._asdict(),
         **without_slopes({name: getattr(numbers, name) for name in others}, inputs),
     )
-    result = _result(
+    result = as_threshold(
         problem,
         found._replace(numbers=numbers),
         *map(jnp.asarray, (found.kind, found.supercritical, found.seed.period)),
@@ -153,48 +150,7 @@ def _traced(problem: Problem) -> Threshold:
     # Outside `jit`, JAX differentiates all that is computed. These two would then cost every first
     # derivative a second one.
     deferred: dict[str, Any] = {
-        "sensitivity": Deferred(lambda: _of_others(problem, slopes()), result.sensitivity),
-        "elasticity": Deferred(lambda: _of_others(problem, elasticities()), result.elasticity),
+        "sensitivity": Deferred(lambda: of_others(problem, slopes()), result.sensitivity),
+        "elasticity": Deferred(lambda: of_others(problem, elasticities()), result.elasticity),
     }
     return dataclasses.replace(result, **deferred)
-
-
-def _of_others(problem: Problem, parts: Mapping[str, Number]) -> dict[str, Number]:
-    """Leave out the parameter that was varied; or, if it is an entry of an array, put 0 there."""
-    others = {name: part for name, part in parts.items() if name != problem.name}
-    if (array := whole_of(problem.name)) in others:
-        is_varied = problem.family.free.split(problem.family.axis(problem.name))[array] > 0
-        library = jnp if isinstance(others[array], jax.Array) else np
-        others[array] = library.where(is_varied, 0.0, others[array])
-    return others
-
-
-def _result(
-    problem: Problem,
-    found: FoundThresholds,
-    kind: Bifurcation | Array,
-    supercritical: bool | Array,
-    period: int | Array,
-) -> Threshold:
-    """Build the `Threshold`. The last three arguments are arrays only if the call is traced."""
-    family, name, numbers = problem.family, problem.name, found.numbers
-    library = jnp if isinstance(numbers.value, jax.Array) else np
-    values = [numbers.value if each == name else v for each, v in zip(family.names, problem.inputs)]
-    state = family.space.layout.shown(numbers.x)
-    return Threshold(
-        name=name,
-        value=numbers.value,
-        kind=kind,
-        period=family.reported_period(period),
-        state={each: part[()] for each, part in state.items()},
-        params=family.free.split(library.stack(values)),
-        multiplier=family.reported_multiplier(numbers.multiplier),
-        rotation=family.reported_multiplier(numbers.rotation),
-        coefficient=numbers.coefficient,
-        supercritical=supercritical,
-        sensitivity=_of_others(problem, family.free.split(numbers.value_slopes)),
-        elasticity=_of_others(problem, family.free.split(numbers.elasticities)),
-        frequency=numbers.frequency,
-        _family=family,
-        _seed=found.seed,
-    )

@@ -20,6 +20,7 @@ from jaxpop.dynamics.space import StateSpace, infinitesimal
 from jaxpop.dynamics.traced import TracedYear
 from jaxpop.inputs.types import Named, Params
 from jaxpop.integrate.approximations import cos, sin
+from jaxpop.integrate.gaps import gaps_in_map
 from jaxpop.jaxprs.fingerprint import fingerprint
 from jaxpop.model.base import Model, check_is_model
 from jaxpop.model.driven import DrivenModel
@@ -175,6 +176,10 @@ class FlatSystem:
         time = 1.0 if summary.loop_time is None else summary.loop_time
         return self._stand_ins_to_zeros(self.space.layout.flatten(following)), sums, time
 
+    def gaps(self, x: Array, theta: Array) -> Array:
+        """Return how near the year comes to each switch that the state changes."""
+        return self.model._year_with_gaps(*self._named(self._zeros_to_stand_ins(x), theta))[1]
+
     def blank_summary(self) -> Summary[np.ndarray]:
         """Return zeros in each field that an orbit's summary has."""
         each, gains = np.zeros(self.summary_size), np.zeros(len(self.space.gaining))
@@ -223,6 +228,10 @@ class FlatSystem:
         """Return a flow's field."""
         return self.changes(jnp.zeros(()), x, theta)[0][0]
 
+    def gaps_of_rate(self, x: Array, theta: Array) -> Array:
+        """Return how near the state is to each switch of a flow's field."""
+        return gaps_in_map(lambda state: [self.rate(state[0], theta)], (x,))
+
     # The same system, solved in another way.
 
     def compact(self, is_compact: bool = True) -> Self:
@@ -266,6 +275,11 @@ class FlatSystem:
         model = self.model._with_section(entry)
         return self if model is self.model else self._changed(model=model)
 
+    def in_stretches(self, time: Array) -> Self:
+        """Return a flow whose year takes this time, or more with a delay. Others are unchanged."""
+        model = self.model._in_stretches(time)
+        return self if model is self.model else self._changed(model=model)
+
     def without(self, neutral: Neutral) -> Self:
         """Return the system that has no tangent or distance in exactly these directions."""
         if not (neutral.dimension or self.space.neutral.dimension):
@@ -296,11 +310,6 @@ class FlatSystem:
     def finer(self) -> "FlatSystem":
         assert self.model._resolution
         return self.at(self.model._resolution.finer())
-
-    def in_stretches(self, time: Array) -> Self:
-        """Return a flow whose `survey` takes a set time, of at least this. Others are unchanged."""
-        model = self.model._in_stretches(time)
-        return self if model is self.model else self._changed(model=model)
 
     def _year(self, x: Array, theta: Array) -> Array:
         return self.space.layout.flatten(self.model._year(*self._named(x, theta)))

@@ -4,6 +4,7 @@ That is a Taylor step's own polynomial, and for any other method the cubic Hermi
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,31 @@ from jaxpop.state.summary import Summary
 
 #: A cubic is of lower order than most solvers, so it is given shorter steps than they might take.
 _MAX_STEP = 1 / 16
+
+
+class Cubic(NamedTuple):
+    """The Hermite interpolant first + a u + c2 u² + c3 u³, whose slope at u = 1 is b."""
+
+    first: Array
+    a: Array
+    b: Array
+    c2: Array
+    c3: Array
+
+    @staticmethod
+    def through(first: Array, last: Array, a: Array, b: Array) -> "Cubic":
+        rise = last - first
+        return Cubic(first, a, b, 3 * rise - 2 * a - b, a + b - 2 * rise)
+
+    def at(self, u: Array) -> Array:
+        return self.first + u * (self.a + u * (self.c2 + u * self.c3))
+
+    def turning_point(self) -> Array:
+        """Return the u of its extremum. That means nothing unless a and b differ in sign."""
+        _, a, b, c2, c3 = self
+        # The slope then changes sign once. This form of the root holds as c3 vanishes.
+        radical = jnp.sqrt(jnp.maximum(c2**2 - 3 * c3 * a, 0))
+        return jnp.clip(a / jnp.where(a * b < 0, jnp.sign(a) * radical - c2, 1), 0, 1)
 
 
 def summary_accumulator(
@@ -32,15 +58,10 @@ def summary_accumulator(
         )
         # The slopes by u, which runs from 0 to 1. A square root has no finite slope at zero.
         a, b = (jnp.where(jnp.isfinite(v), size * v, 0) for v in (first_slope, last_slope))
-        # The interpolant is first + a u + c2 u² + c3 u³.
-        rise = last - first
-        c2, c3 = 3 * rise - 2 * a - b, a + b - 2 * rise
-        # If its slope changes sign, it does so once. This form of the root holds as c3 vanishes.
-        radical = jnp.sqrt(jnp.maximum(c2**2 - 3 * c3 * a, 0))
-        has_extremum = a * b < 0
-        u = jnp.clip(a / jnp.where(has_extremum, jnp.sign(a) * radical - c2, 1), 0, 1)
+        cubic, has_extremum = Cubic.through(first, last, a, b), a * b < 0
+        u = cubic.turning_point()
         if dense is None:
-            peak = first + u * (a + u * (c2 + u * c3))
+            peak = cubic.at(u)
             mean = (first + last) / 2 + (a - b) / 12
         else:
             # The cubic then only says where to look, and with the middle the rule is of order 6.

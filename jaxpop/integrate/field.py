@@ -117,6 +117,23 @@ class Field:
             mask[entries] = Dependence.TIME in dependence and Dependence.STATE not in dependence
         return mask
 
+    @property
+    def is_state_event(self) -> np.ndarray:
+        """For each mode, whether the state changes it."""
+        mask = np.zeros(self.mode_count, bool)
+        for _, entries, dependence in self._switches.values():
+            mask[entries] = Dependence.STATE in dependence
+        return mask
+
+    def gaps(self, phase: Array, state: State, args: FieldArgs) -> Array:
+        """Return each switching function that the state changes, less its nearer bound."""
+        if not self.is_state_event.any():
+            return jnp.zeros(0)
+        modes = self.modes(phase, state, args)
+        values = self.switching_values(phase, state, args, modes)
+        sides = (values.value - values.low) - (values.high - values.value)
+        return values.gaps(sides)[np.flatnonzero(self.is_state_event)]
+
     def slope(
         self,
         phase: Array,

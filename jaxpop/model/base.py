@@ -225,6 +225,10 @@ class Model(FunctionCaller, ABC):
         """
         return [jump(s, self._year(s, p))], []
 
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        """Return next year's state, and how near the year comes to each of its switches."""
+        return self._year(s, p), jnp.zeros(0)
+
     def _meshes(self) -> tuple[Meshes, ...]:
         """Return, for each variable, the entries that are measured by one size."""
 
@@ -289,6 +293,10 @@ class Model(FunctionCaller, ABC):
 
     def _with_section(self, index: Array | float) -> Self:
         """Return a flow with this default section; see `Flow._section_index`."""
+        return self
+
+    def _with_default_section(self) -> Self:
+        """Return a flow without any section that its user gave."""
         return self
 
     @property

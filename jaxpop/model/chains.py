@@ -126,6 +126,14 @@ class _Chain(Model):
             s = self._after_part(s, part._year(*_arguments_of(part, s, p)))
         return s
 
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        parts = []
+        for part in self._parts:
+            end, gaps = part._year_with_gaps(*_arguments_of(part, s, p))
+            s = self._after_part(s, end)
+            parts.append(gaps)
+        return s, jnp.concatenate(parts)
+
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         each = [part._changes(phase, *_arguments_of(part, s, p)) for part in self._parts]
         changes = [_reordered(self._layout.State, change) for own, _ in each for change in own]

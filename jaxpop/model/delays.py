@@ -379,6 +379,10 @@ class DelayModel(ContinuousModel):
         # It lacks only what the methods that are replaced here would call.
         return cast(Season[FieldArgs], season), FieldArgs((*p, jnp.asarray(length, float)), ())
 
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        """A switch that reads the past turns between nodes, where no gap would be exact."""
+        return self._year(s, p), jnp.zeros(0)
+
     def _flow_with_frame(
         self, length: Array | float, s: Named, p: Params, frame: TangentFrame
     ) -> tuple[Named, TangentFrame]:

@@ -290,6 +290,10 @@ class DrivenModel(WrappingModel[Model]):
         inner, own = self._in_year(p)
         return inner._changes(phase, inner._layout.State(*s), own)
 
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        model, own = self._in_year(p)
+        return model._year_with_gaps(s, own)
+
     def _year_with_summary(
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:

@@ -14,6 +14,7 @@ from jaxpop.inputs.types import DelayedStep, History, Named, Params, StateFuncti
 from jaxpop.integrate import error_norms
 from jaxpop.integrate.dense_output import summary_accumulator
 from jaxpop.integrate.field import FieldArgs
+from jaxpop.integrate.gaps import gaps_in_flow, nearest_turns
 from jaxpop.integrate.integrator import NO_OUTPUT, Accumulator, Output
 from jaxpop.integrate.method_of_steps import DelaySeason
 from jaxpop.integrate.poincare import PoincareReturn, Section, poincare_return
@@ -78,6 +79,8 @@ class Flow(ContinuousModel):
     #: Chooses the default section. Below the state's size n, it is the entry whose maxima end a
     #: loop. From n on, it is n plus the entry of the angle whose whole turns do.
     _section_index: Array | float = 0
+    #: A time that takes the place of a loop.
+    _stretch: Array | None = None
 
     def __new__(cls, *arguments: object, memory: Time | None = None, **keywords: object) -> "Flow":
         return super().__new__(_DelayFlow if cls is Flow and memory is not None else cls)
@@ -122,6 +125,19 @@ class Flow(ContinuousModel):
         twin._section_index = index
         return twin
 
+    def _with_default_section(self) -> Self:
+        twin = copy.copy(self)
+        twin._section, twin._needs_section = None, True
+        return twin
+
+    def _in_stretches(self, time: Array) -> Self:
+        twin = copy.copy(self)
+        twin._stretch = time
+        return twin
+
+    def _stretch_time(self, p: Params) -> Array | None:
+        return self._stretch
+
     def _slope(self, t: Array | float, s: Named, p: Params) -> Named:
         return self._state_from("the field", self._field, s, p)
 
@@ -138,6 +154,9 @@ class Flow(ContinuousModel):
         return changes, signals
 
     def _year(self, s: Named, p: Params) -> Named:
+        if (time := self._stretch_time(p)) is not None:
+            season, args = self._season(s, p, time)
+            return s._make(season.end(tuple(s), args))
         season, args = self._season(s, p, self._time_unit(s, p))
 
         def end(state: State, args: FieldArgs) -> State:
@@ -162,6 +181,8 @@ class Flow(ContinuousModel):
         self, s: Named, p: Params, measure: Measure
     ) -> tuple[Named, Summary[Array]]:
         """Return the next state, and a summary whose means and variations are sums over a loop."""
+        if (time := self._stretch_time(p)) is not None:
+            return self._stretch_with_summary(s, p, measure, time)
         unit, named = self._time_unit(s, p), self._layout.State._make
         if self._method.has_quadrature:
             return self._loop_with_quadrature(s, p, measure, unit)
@@ -174,6 +195,22 @@ class Flow(ContinuousModel):
             misses=jnp.asarray(end.is_missed, float),
         )
         return named(end.state), summary
+
+    def _stretch_with_summary(
+        self, s: Named, p: Params, measure: Measure, time: Array
+    ) -> tuple[Named, Summary[Array]]:
+        season, args = self._season(s, p, time)
+        accumulator = summary_accumulator(lambda _, state: measure(s._make(state), {}), tuple(s))
+        end, summary = season.end_with_output(tuple(s), args, accumulator)
+        return s._make(end), summary._replace(mean=summary.mean * time, loop_time=time)
+
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        season, args = self._season(s, p, self._time_unit(s, p))
+        if not (gaps := gaps_in_flow(season.ode_for(args))):
+            return super()._year_with_gaps(s, p)
+        end = self._next_return(season, tuple(s), args, nearest_turns(gaps, tuple(s)))
+        # A gap may turn on the section itself.
+        return s._make(end.state), jnp.append(gaps(jnp.zeros(()), tuple(s)), end.output)
 
     def _loop_with_quadrature(
         self, s: Named, p: Params, measure: Measure, unit: Array
@@ -281,8 +318,6 @@ class Flow(ContinuousModel):
 class _DelayFlow(DelayModel, Flow):
     #: A period counts maxima, and a small error adds or removes a slight one.
     _for_scans = 28, 3e-5
-    #: The least time that a summary takes, in the place of a loop.
-    _stretch: Array | None = None
 
     def _present_slope(self, t: Array | float, s: Named, p: Params, past: AnyPast) -> Named:
         return self._state_from("the field", self._field, past, s, p)
@@ -308,26 +343,15 @@ class _DelayFlow(DelayModel, Flow):
         return lax.stop_gradient(self._reach(p).span) * (_SPANS_IN_UNIT if self._is_stepped else 1)
 
     def _year(self, s: Named, p: Params) -> Named:
-        if not self._is_stepped:
+        if not self._is_stepped or self._stretch is not None:
             return super()._year(s, p)
         season, args = self._season(s, p, self._time_unit(s, p))
         return s._make(self._next_return(season, tuple(s), args, NO_OUTPUT).state)
 
-    def _in_stretches(self, time: Array) -> Self:
-        twin = copy.copy(self)
-        twin._stretch = time
-        return twin
-
-    def _year_with_summary(
-        self, s: Named, p: Params, measure: Measure
-    ) -> tuple[Named, Summary[Array]]:
+    def _stretch_time(self, p: Params) -> Array | None:
         if self._stretch is None:
-            return super()._year_with_summary(s, p, measure)
-        time = jnp.maximum(self._stretch, _SPANS_IN_STRETCH * self._reach(p).span)
-        season, args = self._season(s, p, time)
-        accumulator = summary_accumulator(lambda _, state: measure(s._make(state), {}), tuple(s))
-        end, summary = season.end_with_output(tuple(s), args, accumulator)
-        return s._make(end), summary._replace(mean=summary.mean * time, loop_time=time)
+            return None
+        return jnp.maximum(self._stretch, _SPANS_IN_STRETCH * self._reach(p).span)
 
     def _next_return(
         self,

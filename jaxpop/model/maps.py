@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Named, Number, Params, Step, TimedStep
+from jaxpop.integrate.gaps import gaps_in_map
+from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.fingerprint import Digest
 from jaxpop.jaxprs.tracing import check_signature
 from jaxpop.model.base import Keywords, Model
@@ -52,6 +54,12 @@ class Map(Model):
 
         p = self._params_at(p, 0.0)
         return unwrapped(year, self.angles, s, p) if self.angles else year(s, p)
+
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        def step(state: State) -> Named:
+            return self._state_from("the step", self._step, s._make(state), self._params_at(p, 0.0))
+
+        return self._year(s, p), gaps_in_map(step, tuple(s))
 
     def _definition(self, s: Named, p: Params) -> dict[str, object]:
         step = self._digest_of("the step", self._step, self._layout.coerce, s, p)
@@ -109,6 +117,24 @@ class SeasonalMap(Model):
 
         first = measure(s, self._driven_at(0.0))
         return self._through_seasons(s, p, Summary(jnp.zeros_like(first), first, first), update)
+
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        def season(s: Named, k: Array | int) -> tuple[Named, Array]:
+            def step(state: State) -> Named:
+                own = self._params_at(p, k / self._seasons, k)
+                return self._state_from("the step", self._step, k, s._make(state), own)
+
+            return step(tuple(s)), gaps_in_map(step, tuple(s))
+
+        if self._seasons > _MOST_UNROLLED:
+            with contextlib.suppress(TypeError):
+                following, gaps = jax.lax.scan(season, s, jnp.arange(self._seasons))
+                return following, gaps.ravel()
+        parts = []
+        for k in range(self._seasons):
+            s, gaps = season(s, k)
+            parts.append(gaps)
+        return s, jnp.concatenate(parts)
 
     def _trajectory(self, s: Named, p: Params, samples: int) -> Trajectory:
         def update(states: Named, s: Named, t: Number) -> Named:

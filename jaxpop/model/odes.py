@@ -22,6 +22,7 @@ from jaxpop.inputs.types import (
     TimedStep,
 )
 from jaxpop.integrate.dense_output import summary_accumulator
+from jaxpop.integrate.gaps import gaps_in_flow, gaps_in_map, nearest_turns
 from jaxpop.integrate.quadrature import Quadrature
 from jaxpop.integrate.stepper import State
 from jaxpop.jaxprs.interpreter import names_read
@@ -181,6 +182,17 @@ class SeasonalODE(ContinuousModel):
             states = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), states, end)
         times = jnp.arange(len(states[0])) / samples * self._duration(p)
         return Trajectory(times, self._layout.State(*states))
+
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        season, args = self._season(s, p, self._duration(p))
+        start, parts = tuple(s), []
+        if gaps := gaps_in_flow(season.ode_for(args)):
+            end, turns = season.end_with_output(start, args, nearest_turns(gaps, start))
+            parts = [gaps(jnp.zeros(()), start), gaps(jnp.ones(()), end), turns]
+        else:
+            end = season.end(start, args)
+        parts.append(gaps_in_map(lambda state: self._after_event(s._make(state), p), end))
+        return self._after_event(s._make(end), p), jnp.concatenate(parts)
 
     def _year_at(self, s: Named, p: Params, times: Array, slack: Array) -> Readings:
         found = self._flow_at(self._duration(p), s, p, times, slack)[0]

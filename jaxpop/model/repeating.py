@@ -183,6 +183,14 @@ class RepeatingModel(WrappingModel[DrivenModel]):
         empty = Summary(zeros, first, first, zeros if self._is_continuous else None)
         return jax.lax.fori_loop(0, self._count(p), year, (s, empty))
 
+    def _year_with_gaps(self, s: Named, p: Params) -> tuple[Named, Array]:
+        def year(s: Named, k: Array) -> tuple[Named, Array]:
+            following, gaps = self._inner._year_with_gaps(self._wrapped(s), self._in_year(p, k))
+            return self._unwrapped(s, following), gaps
+
+        following, gaps = jax.lax.scan(year, s, jnp.arange(self._years))
+        return following, gaps.ravel()
+
     def _changes(self, phase: Array, s: Named, p: Params) -> tuple[list[Named], list[Array]]:
         if not self._is_continuous:
             return super()._changes(phase, s, p)

@@ -30,7 +30,7 @@ _WORTH_THREADS = 1e8
 _CPU_TILE, _GPU_TILE = 4, 4096
 #: Functions may share a traced program, whose rules for derivatives JAX works out lazily and
 #: unguarded.
-_tracing = threading.Lock()
+tracing = threading.Lock()
 
 
 class RowFunction:
@@ -51,7 +51,7 @@ class RowFunction:
         is_gpu: bool = False,
     ) -> None:
         self._function, self._widths = function, (inputs, outputs)
-        self.key, self.workload = (name, *inputs, *outputs), workload._replace(lock=_tracing)
+        self.key, self.workload = (name, *inputs, *outputs), workload._replace(lock=tracing)
         # Most calls have too few rows to fill more lanes.
         self.stages = [StagePlan(name, width=1 / 2, is_queued=False)]
         self._kernels: XlaKernels | _CpuKernels

@@ -53,7 +53,9 @@ class Seeder:
         settled = stable_cycles(family, path, x, np.tile(self._least_sizes, (len(x), 1)))
         first = start_run(family, settled.point, settled.is_stable)
         run = continue_branch(family, path, first, _MOST_ATTEMPTS)[0]
-        outcome = np.where(has_shrunk(family, path, settled, run), Outcome.SHRUNK, run.outcome)
+        outcome = np.where(
+            has_shrunk(family, path, settled.point, run), Outcome.SHRUNK, run.outcome
+        )
         reasons = labels(len(rows), "not solved")
         for each, reason in _REASONS.items():
             reasons[outcome == each] = reason

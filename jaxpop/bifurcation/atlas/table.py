@@ -11,10 +11,10 @@ from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
 from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.description import described
 from jaxpop.bifurcation.defining_system import slopes_of
+from jaxpop.bifurcation.found import undefined_slopes
 from jaxpop.bifurcation.kinds import FLAGS, Bifurcation
 from jaxpop.bifurcation.numerics.batches import joined, members
 from jaxpop.bifurcation.numerics.family import Family
-from jaxpop.bifurcation.search import undefined_slopes
 from jaxpop.scans.variables import index_dimensions
 
 Columns = dict[str, np.ndarray]

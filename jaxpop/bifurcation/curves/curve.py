@@ -36,6 +36,11 @@ def plane_of(
             "a threshold under random drivers has no curve; draw the zero contour of `invasion` or "
             "`lyapunov` in a scan"
         )
+    if threshold._seed.kind == Bifurcation.NONE:
+        raise ValueError(
+            f"this {Bifurcation(int(threshold.kind)).label} point has no equations that could be "
+            "continued; use jp.thresholds over the second parameter"
+        )
     family, first = threshold._family.retimed(float(threshold._seed.step_time)), threshold.name
     check_identifier("parameter", whole_of(name))
     check_one_number(name, family.free.shapes.get(name, ()))

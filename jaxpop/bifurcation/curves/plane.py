@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.defining_system import Critical, DefiningSystem, solve_defining_system
+from jaxpop.bifurcation.critical import Critical, DefiningSystem
+from jaxpop.bifurcation.defining_system import solve_defining_system
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import by_row, norm
 from jaxpop.bifurcation.numerics.family import Family

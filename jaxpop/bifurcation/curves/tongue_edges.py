@@ -102,10 +102,8 @@ def _surface(
     plane: Plane, tips: CurvePoint, orders: np.ndarray
 ) -> tuple[_CycleSurface, np.ndarray]:
     """Return the surface of cycles at each tip, and the directions in which they leave it."""
-    base, block = plane.defining_system(tips).base_point(tips.critical), tips.critical.block
-    cosine = tips.critical.pair_sum / 2
-    weights = np.stack([block[:, 1, 0], cosine + 1j * np.sqrt(1 - cosine**2) - block[:, 0, 0]], 1)
-    v = (weights[:, None] @ tips.critical.basis)[:, 0] / base.scale
+    base = plane.defining_system(tips).base_point(tips.critical)
+    v = tips.critical.eigenvector() / base.scale
     v = np.pad(2 * v / norm(v)[:, None], ((0, 0), (0, 2)))
     spans = np.stack([v.real, -v.imag], axis=1)
     angles = 2 * np.pi * PHASES / orders[:, None]

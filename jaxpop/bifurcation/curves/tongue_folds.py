@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxpop.bifurcation.critical import Critical
 from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
-from jaxpop.bifurcation.defining_system import Critical
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import dot, in_blocks, take
 from jaxpop.bifurcation.numerics.jets import BasePoint
@@ -27,7 +27,8 @@ def as_folds(plane: Plane, base: BasePoint) -> CurvePoint:
     multipliers, vectors = in_blocks(family.block, lambda s: family.jet(s).eigenpairs(), base)
     v = vectors[np.arange(count), np.abs(multipliers - 1).argmin(axis=1)].real * base.scale
     block = np.tile(np.diag([1.0, 0.0]), (count, 1, 1))
-    critical = Critical(base.x, base.values, np.stack([v, 0 * v], axis=1), block, np.zeros(count))
+    basis = np.stack([v, 0 * v], axis=1)
+    critical = Critical(base.x, base.values, basis, block, *np.zeros((2, count)))
     scale = np.hstack([base.scale, dot(base.axes, plane.axes)])
     return CurvePoint(
         critical,

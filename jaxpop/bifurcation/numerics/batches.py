@@ -44,6 +44,16 @@ def choose(mask: np.ndarray, these: Batch, others: Batch) -> Batch:
     return jax.tree.map(lambda a, b: np.where(by_row(mask, a), a, b), these, others)
 
 
+def by_case(
+    mask: np.ndarray, if_true: Callable[..., Batch], if_false: Callable[..., Batch], *given: object
+) -> Batch:
+    """Apply one function to the rows of the mask, and the other to the rest."""
+    if not mask.any() or mask.all():
+        return (if_true if mask.any() else if_false)(*given)
+    both = joined([if_false(*take(given, ~mask)), if_true(*take(given, mask))])
+    return take(both, np.argsort(np.argsort(mask, kind="stable")))
+
+
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("...k,...k->...", a, b)
 

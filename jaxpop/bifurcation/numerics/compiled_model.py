@@ -19,7 +19,7 @@ from jaxpop.jaxprs.fingerprint import closes_over_tracer, digest
 from jaxpop.model.base import Model
 from jaxpop.model.free_parameters import FreeParameters, Spans
 from jaxpop.model.setting import Setting
-from jaxpop.runtime.row_function import RowFunction, Vectors
+from jaxpop.runtime.row_function import RowFunction, Vectors, tracing
 from jaxpop.state.layout import nan_where
 
 #: How far below zero rounding can take an absent population.
@@ -63,6 +63,7 @@ class CompiledModel:
         key += repr((breaking, year.name, system.space.layout.names, is_gpu))
         self._workload = year._replace(key=key, is_opaque=year.is_opaque or not is_complete)
         self._is_gpu, self._functions = is_gpu, dict[str, RowFunction]()
+        self._gap_counts: dict[bool, int] = {}
 
     def solved_as(self, system: FlatSystem, name: str) -> "CompiledModel":
         """Return the model with other settings of its solver, which `name` tells from these."""
@@ -126,15 +127,56 @@ class CompiledModel:
 
         return self.function("rate", rate, [self.size])(x, values)[0]
 
-    def year_statistics(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """Return the state a year on, the means, minima and maxima over that year, and its time."""
+    def year_statistics(
+        self, x: np.ndarray, values: np.ndarray, times: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Return the state a year on, the means, minima and maxima over that year, and its time.
 
-        def statistics(x: jax.Array, values: jax.Array) -> Vectors:
-            following, summary = self._off_boundary().linearised().survey(x, self.theta(values))
+        With `times`, a flow is followed for so long, and not to its section.
+        """
+
+        def statistics(x: jax.Array, values: jax.Array, *time: jax.Array) -> Vectors:
+            system = self._off_boundary().linearised()
+            system = system.in_stretches(time[0][0]) if time else system
+            following, summary = system.survey(x, self.theta(values))
             return [following, *summary[:3], jnp.reshape(summary.year_time, 1)]
 
         widths = [self.size, *[self.system.summary_size] * 3, 1]
-        return self.function("survey", statistics, widths)(x, values)
+        if times is None:
+            return self.function("survey", statistics, widths)(x, values)
+        return self.function("timed survey", statistics, widths, [1])(x, values, times[..., None])
+
+    @property
+    def stretch(self) -> RowFunction:
+        """Takes a time and a tangent too, and gives a flow's state and tangent after that time."""
+
+        def pushed(
+            x: jax.Array, values: jax.Array, time: jax.Array, *tangent: jax.Array
+        ) -> Vectors:
+            system = self._off_boundary().in_stretches(time[0])
+            return jax.jvp(lambda *point: self._stepped(system, *point, 1), (x, values), tangent)
+
+        return self.function("stretch", pushed, [self.size] * 2, [1, self.size, self.count])
+
+    def gaps(self, at_rest: bool) -> RowFunction | None:
+        """Return the kernel of the gaps and their tangents, or None if the model has no switch."""
+
+        def gaps(x: jax.Array, values: jax.Array) -> jax.Array:
+            system = self._off_boundary()
+            return (system.gaps_of_rate if at_rest else system.gaps)(x, self.theta(values))
+
+        def pushed(x: jax.Array, values: jax.Array, *tangent: jax.Array) -> Vectors:
+            return jax.jvp(gaps, (x, values), tangent)
+
+        if at_rest not in self._gap_counts:
+            point = np.ones(self.size), np.ones(self.count)
+            with tracing:
+                shape = jax.eval_shape(gaps, *point) if self.locates_kinks else np.zeros(0)
+            self._gap_counts[at_rest] = shape.size
+        if not (count := self._gap_counts[at_rest]):
+            return None
+        name = "gaps at rest" if at_rest else "gaps"
+        return self.function(name, pushed, [count] * 2, [self.size, self.count])
 
     # In JAX, for one row.
 
@@ -148,8 +190,12 @@ class CompiledModel:
 
     def after_years(self, x: jax.Array, values: jax.Array, years: jax.Array) -> jax.Array:
         """Return the state after so many years, with the totals of the start."""
-        theta, start, system = self.theta(values), self.start(values), self._off_boundary()
-        neutral = system.space.neutral
+        return self._stepped(self._off_boundary(), x, values, years[0].astype(int))
+
+    def _stepped(
+        self, system: FlatSystem, x: jax.Array, values: jax.Array, years: jax.Array | int
+    ) -> jax.Array:
+        theta, start, neutral = self.theta(values), self.start(values), system.space.neutral
 
         def year(_: int, x: jax.Array) -> jax.Array:
             # A power of a population has no value below zero, and may have no slope at it.
@@ -160,7 +206,7 @@ class CompiledModel:
             leaks = neutral.leaks(x, following, system.noise)
             return nan_where(neutral.rebalanced(following, start), leaks)
 
-        return jax.lax.fori_loop(0, years[0].astype(int), year, x)
+        return jax.lax.fori_loop(0, years, year, x)
 
     def _off_boundary(self) -> FlatSystem:
         stand_ins = infinitesimal() * jnp.asarray(self.system.space.is_population)

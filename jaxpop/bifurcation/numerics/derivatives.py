@@ -53,6 +53,9 @@ class Derivatives:
         """Return the derivatives of this order. Tangents have further axes after the first."""
         return _evaluate(self._orders[order], order, x, values, years, tangents)
 
+    def kernel(self, order: int) -> RowFunction:
+        return self._orders[order]
+
     def mixed_third(
         self, x: np.ndarray, values: np.ndarray, years: np.ndarray, *tangents: np.ndarray
     ) -> np.ndarray:

@@ -53,6 +53,7 @@ class Equilibria(Family):
     own_columns = ("frequency", "growth")
     # The step solves with the whole Jacobian, so that is formed at any size.
     _is_always_dense = True
+    _is_at_rest = True
 
     def __init__(
         self, system: FlatSystem, setting: Setting[Model], step_time: float, is_gpu: bool = False

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -29,6 +29,13 @@ DENSE_LIMIT = 128
 _COSTLY = 10**7
 #: Numbers in the working arrays of a block of rows: about what a processor's last cache holds.
 _BLOCK = 2**19
+
+
+class OrbitCheck(NamedTuple):
+    #: Whether a population is ever below zero.
+    is_negative: np.ndarray
+    #: Whether the cycle is close to one of half the period.
+    is_halving: np.ndarray
 
 
 class Family:
@@ -61,13 +68,18 @@ class Family:
     least_size_share = 0.05
     #: Variables that only this kind of family adds to a curve or a branch.
     own_columns: tuple[str, ...] = ()
+    #: A branch has turned if the product of its parameter's two speeds is below minus this.
+    least_turn = 0.0
     _is_always_dense = False
+    _is_at_rest = False
 
     def __init__(self, system: FlatSystem, setting: Setting[Model], is_gpu: bool = False) -> None:
         self.model, self.size = system.model, system.size
+        self.setting, self.is_gpu = setting, is_gpu
         self.free = FreeParameters(setting)
         self.names = self.free.names
         self.is_dense = self._is_always_dense or self.size <= DENSE_LIMIT
+        self.multiplier_count = self.size if self.is_dense else krylov.LEADING
         unknowns, count = 3 * self.size + 7, len(self.names)
         vectors = 2 * unknowns if self.is_dense else min(unknowns, krylov.MOST_VECTORS)
         numbers = 2 * unknowns * (vectors + 8 * count) + 4 * count**2
@@ -175,6 +187,31 @@ class Family:
                 self.derivatives, base, directions, moves[None]
             )
         return MatrixJet(self._residual(image, base), jacobian, hessian)
+
+    @property
+    def has_switches(self) -> bool:
+        return self.compiled.gaps(self._is_at_rest) is not None
+
+    def gaps(self, base: BasePoint) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gaps in the first year, and their changes. (rows, moves, gaps)"""
+        kernel = self.compiled.gaps(self._is_at_rest)
+        assert kernel
+        tangents = base.change(np.eye(self.size + base.axes.shape[1])[None])
+        gaps, changes = kernel(base.x[:, None], base.values[:, None], *tangents, length=2)
+        return gaps[:, 0], changes
+
+    def is_same_cycle(self, old: BasePoint, new: BasePoint) -> np.ndarray:
+        """Return whether a step has kept to cycles, where other things solve their equations."""
+        return np.ones(len(new.x), bool)
+
+    def check_orbit(self, base: BasePoint) -> OrbitCheck:
+        x, years, scale = base.x, base.period, base.scale
+        if not years.max() > 1:
+            return OrbitCheck(self.is_infeasible(x, scale), np.zeros(len(x), bool))
+        states = self.orbit(x, base.values, years)
+        apart = largest(np.abs(self.difference(states[np.arange(len(x)), years // 2], x)) / scale)
+        is_halving = (years % 2 == 0) & (apart < 30 * self.bracket)
+        return OrbitCheck(self.is_infeasible(states.min(axis=1), scale), is_halving)
 
     def third_derivatives(self, base: BasePoint, triples: np.ndarray) -> np.ndarray:
         """Return the third derivative along each triple of moves. (rows, count, 3, state)"""

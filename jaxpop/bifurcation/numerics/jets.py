@@ -12,6 +12,7 @@ import numpy as np
 from jaxpop.bifurcation.numerics import krylov
 from jaxpop.bifurcation.numerics.batches import Rows, take
 from jaxpop.bifurcation.numerics.derivatives import Derivatives
+from jaxpop.bifurcation.numerics.products import eigenvalues_of_product
 
 
 class BasePoint(NamedTuple):
@@ -55,6 +56,8 @@ class MatrixJet(NamedTuple):
     jacobian: np.ndarray
     #: The derivative of that along each of the jet's directions. (rows, directions, moves, n)
     hessian: np.ndarray | None
+    #: In multiple shooting, the Jacobian from each node to the next. (rows, nodes, n, n)
+    factors: np.ndarray | None = None
 
     def first(self, moves: np.ndarray) -> np.ndarray:
         """Return the Jacobian's product with each move."""
@@ -69,6 +72,8 @@ class MatrixJet(NamedTuple):
 
     def multipliers(self, is_exact: bool = False) -> np.ndarray:
         """Return the multipliers by falling modulus."""
+        if self.factors is not None:
+            return by_falling_modulus(eigenvalues_of_product(self.factors))
         matrix, is_usable = self._square()
         if matrix.shape[-1] == 2:
             (a, b), (c, d) = matrix.transpose(1, 2, 0)

@@ -1,0 +1,1 @@
+"""Steady states and cycles along one parameter, stable or not, and those born from them."""

@@ -1,0 +1,222 @@
+"""Continuation by multiple shooting, of a cycle that is too unstable or too slow for one shot.
+
+It also recognises the two ends that no single shot can reach: an infinite period, and a fold in a
+canard. At both the branch is upright, which gives the sensitivities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.bifurcation.continuation import (
+    BranchHistory,
+    BranchRun,
+    continue_branch,
+    most_attempts,
+    narrowed,
+)
+from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
+from jaxpop.bifurcation.kinds import Outcome
+from jaxpop.bifurcation.numerics.batches import extended, largest, norm, take
+from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import solve_bordered
+from jaxpop.bifurcation.numerics.multiple_shooting import (
+    MultipleShooting,
+    Nodes,
+    node_count,
+    respaced,
+)
+from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
+
+#: A period is infinite if it has grown by this factor while the parameter moved by this share,
+_LONGER, _STILL = 1.25, 1e-6
+#: and the least speed fell to this share, at a node this near to a saddle or a saddle-node.
+_SLOWER, _NEAR = 0.85, 0.05
+#: How often the last span is halved, to leave no other crossing of the section in it.
+_HALVINGS = 6
+
+
+class LongCycle(NamedTuple):
+    """One point of a branch, as a batch of one."""
+
+    shooting: MultipleShooting
+    point: CyclePoint
+    #: The size of each entry of a single state.
+    scale: np.ndarray
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self.shooting.nodes(self.point.position[0, :-1])
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.point.position[:, -1]
+
+    def at_first_node(self, point: CyclePoint | None = None) -> CyclePoint:
+        """Return this point, or another with the same spans, as a single shot would have it."""
+        position, scale, tangent, multipliers = point or self.point
+        kept = np.append(np.arange(len(self.scale)), -1)
+        own = extended(self.scale[None], scale[:, -1])
+        tangent = (tangent * scale)[:, kept] / own
+        return CyclePoint(position[:, kept], own, tangent / norm(tangent)[:, None], multipliers)
+
+
+class LongRun(NamedTuple):
+    #: The points after the start, and before whatever ended the run.
+    cycles: list[LongCycle]
+    last: LongCycle
+    #: In the unknowns of the last.
+    run: BranchRun
+
+    def as_single_shot(self, path: ParameterPath) -> tuple[ParameterPath, BranchRun]:
+        """Return the run in one state. A flow's cycle may have gained or lost some loops."""
+        before, point = map(self.last.at_first_node, self.run[:2])
+        period = np.full(1, _period(self.last, path))
+        return path._replace(period=period), self.run._replace(before=before, point=point)
+
+
+def can_have_nodes(family: Family, path: ParameterPath) -> bool:
+    return node_count(family, int(path.period[0])) > 1
+
+
+def last_easy_point(family: Family, history: BranchHistory) -> int:
+    """Return the last point of a failed run that a step of ordinary length has reached."""
+    points = history.point
+    lengths = norm(np.diff(points.position, axis=0) / points.scale[1:])
+    is_easy = (lengths > 10 * family.bracket) & ~history.is_beyond[1:]
+    return int(np.flatnonzero(np.append(True, is_easy))[-1])
+
+
+def with_nodes(family: Family, path: ParameterPath, point: CyclePoint) -> LongCycle:
+    x, values = point.position[:, :-1], path.at(point.position[:, -1])
+    whole = period = int(path.period[0])
+    if family.can_shrink:
+        whole = family.year_statistics(family.orbit(x, values, path.period)[0], values)[-1].sum()
+    count, slope = node_count(family, period), point.tangent * point.scale
+    shooting = MultipleShooting(family, np.full(count, whole / count))
+    first = Nodes(x, slope[:, :-1], np.full(1, whole))
+    return _evenly_spaced(shooting, path, first, point, point.scale[0, :-1])
+
+
+def continue_long_cycle(
+    path: ParameterPath, cycle: LongCycle, limit: np.ndarray, mild: float = 0
+) -> LongRun:
+    """Continue until the run has an outcome, or no multiplier is greater than `mild`."""
+    running, length = np.full(1, Outcome.RUNNING), np.full(1, 10 * cycle.shooting.bracket)
+    run, cycles = BranchRun(cycle.point, cycle.point, length, running, running > 0, limit), []
+    for _ in range(most_attempts(path)):
+        run, history = continue_branch(cycle.shooting, path, run, 1)
+        cycle, has_moved = cycle._replace(point=run.point), len(history.owner) > 1
+        if has_moved and not history.is_beyond[-1]:
+            cycles.append(cycle)
+        if run.outcome[0] != Outcome.RUNNING:
+            break
+        if not has_moved:
+            continue
+        if _has_infinite_period(path, cycles):
+            return LongRun(cycles, cycle, run._replace(outcome=np.full(1, Outcome.INFINITE_PERIOD)))
+        if abs(run.point.multipliers[0, 0]) < mild:
+            break
+        cycle = adapted(path, cycle)
+        run = run._replace(before=cycle.point, point=cycle.point)
+    return LongRun(cycles, cycle, run)
+
+
+def with_narrow_bracket(path: ParameterPath, ended: LongRun) -> LongRun:
+    run = narrowed(ended.last.shooting, path, ended.run, lambda run: np.ones(1, bool))
+    return LongRun(ended.cycles, ended.last._replace(point=run.point), run)
+
+
+def upright_slopes(path: ParameterPath, cycle: LongCycle) -> np.ndarray:
+    """Return the parameter's derivative by each free one, where it does not move along its branch.
+
+    It then makes no difference which of the nearby cycles is held.
+    """
+    shooting, (position, scale, tangent, _) = cycle.shooting, cycle.point
+    base, count, size = path.base_point(position, scale), len(shooting.names), shooting.size
+    base = base._replace(axes=np.concatenate([base.axes, np.eye(count)[None]], axis=1))
+    held = np.eye(count, size + 1 + count, size + 1)[None]
+    constraints = np.concatenate([np.pad(tangent, ((0, 0), (0, count)))[:, None], held], axis=1)
+    moves = solve_bordered(shooting.jet(base), np.ones(1), constraints, held)
+    return moves[..., size] * scale[:, -1:]
+
+
+def spans_of(path: ParameterPath, cycle: LongCycle) -> np.ndarray:
+    """Return the span from each node to the next. A flow's last moves with the cycle."""
+    shooting = cycle.shooting
+    if not shooting.family.can_shrink:
+        return shooting.spans
+    last = shooting.time_to_section(cycle.point.position[:, :-1], path.at(cycle.value))
+    return np.append(shooting.spans[:-1], last)
+
+
+def adapted(path: ParameterPath, cycle: LongCycle) -> LongCycle:
+    """Return the same cycle, with nodes and sizes that suit it as it now is."""
+    shooting, point = cycle.shooting, cycle.point
+    slopes = shooting.nodes((point.tangent * point.scale)[0, :-1])
+    old = Nodes(cycle.nodes, slopes, spans_of(path, cycle))
+    return _evenly_spaced(shooting, path, old, point, cycle.scale)
+
+
+def _evenly_spaced(
+    shooting: MultipleShooting,
+    path: ParameterPath,
+    old: Nodes,
+    point: CyclePoint,
+    least_sizes: np.ndarray,
+) -> LongCycle:
+    """Space the nodes evenly. `point` gives the parameter, and the multipliers."""
+    family, count, whole = shooting.family, len(shooting.spans), old.spans.sum()
+    value, unit = point.position[:, -1], point.scale[:, -1]
+    values, speed = path.at(value), point.tangent[:, -1] * unit
+    for last in whole / count / 2.0 ** np.arange(_HALVINGS):
+        spans = np.append(np.full(count - 1, (whole - last) / (count - 1)), last)
+        new = respaced(family, old, values, speed * path.axis, spans)
+        x = new.states.reshape(1, -1)
+        if not family.can_shrink or shooting.time_to_section(x, values)[0] > 0.9 * last:
+            break
+    least_sizes = np.maximum(least_sizes, family.sizes(new.states).max(axis=0))
+    scale = extended(shooting.scale_of(new.states, least_sizes)[None], unit)
+    tangent = extended(new.slopes.reshape(1, -1), speed) / scale
+    point = CyclePoint(extended(x, value), scale, tangent / norm(tangent), point.multipliers)
+    return LongCycle(shooting.with_spans(spans), point, least_sizes)
+
+
+def _period(cycle: LongCycle, path: ParameterPath) -> int:
+    """Return the cycle's years; or for a flow, how often it crosses its section."""
+    family, spans = cycle.shooting.family, spans_of(path, cycle)
+    if not family.can_shrink:
+        return int(path.period[0])
+    nodes, values, loops = cycle.nodes, path.at(cycle.value), 1
+    # The last span ends on the section. In each of the others, go from crossing to crossing.
+    nodes, left = nodes[:-1], spans[:-1]
+    while len(nodes):
+        nodes, *_, times = family.year_statistics(nodes, values)
+        left = left - times[:, 0]
+        nodes, left = take((nodes, left), (left > 0) & (times[:, 0] > 0))
+        loops += len(nodes)
+    return loops
+
+
+def _has_infinite_period(path: ParameterPath, cycles: list[LongCycle]) -> bool:
+    now, family = cycles[-1], cycles[-1].shooting.family
+    if not family.can_shrink:
+        return False
+    allowed = max(_STILL, 10 * family.noise) * now.point.scale[0, -1]
+    for then in reversed(cycles):
+        if abs(then.value - now.value) > allowed:
+            return False
+        if _LONGER * then.shooting.spans.sum() < now.shooting.spans.sum():
+            break
+    else:
+        return False
+
+    def least_speed(cycle: LongCycle) -> float:
+        rates = cycle.shooting.velocities(cycle.nodes[None], path.at(cycle.value), now.scale)
+        return largest(np.abs(rates)).min()
+
+    values, scale = (np.tile(each, (len(now.nodes), 1)) for each in (path.at(now.value), now.scale))
+    distance, eigenvalues = nearest_equilibrium(family, now.nodes, values, scale)
+    growth = eigenvalues[distance < _NEAR].real
+    is_saddle = growth.min(initial=0) < 0 < growth.max(initial=0)
+    return bool(is_saddle and least_speed(now) < _SLOWER * least_speed(then))
