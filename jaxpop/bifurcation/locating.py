@@ -91,7 +91,9 @@ def _without_equations(
     x, values, moduli = cycle.nodes[:1], path.at(cycle.value), np.abs(cycle.point.multipliers[0])
     slopes = np.full_like(values, np.nan)
     if kind in (Bifurcation.FOLD, Bifurcation.INFINITE_PERIOD):
-        slopes = np.where(path.axis > 0, 0, upright_slopes(path, cycle))
+        slopes = np.where(
+            path.axis > 0, 0, upright_slopes(path, cycle._replace(point=ended.run.point))
+        )
         slopes[:, family.compiled.has_no_slope] = np.nan
     multiplier = np.full(1, complex(mu.real, abs(mu.imag)))
     numbers = found.numbers._replace(

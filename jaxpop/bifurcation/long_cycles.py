@@ -4,6 +4,7 @@ It also recognises the two ends that no single shot can reach: an infinite perio
 canard. At both the branch is upright, which gives the sensitivities.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,10 @@ from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
 _LONGER, _STILL = 1.25, 1e-6
 #: and the least speed fell to this share, at a node this near to a saddle or a saddle-node.
 _SLOWER, _NEAR = 0.85, 0.05
+#: A cycle is given nodes once a multiplier is beyond the first, until all are within the second,
+VERY_UNSTABLE, _MILD = 20.0, 4.0
+#: and no error grows by more than this on the way.
+_MOST_GROWTH = 30.0
 #: How often the last span is halved, to leave no other crossing of the section in it.
 _HALVINGS = 6
 
@@ -71,8 +76,9 @@ class LongRun(NamedTuple):
     def as_single_shot(self, path: ParameterPath) -> tuple[ParameterPath, BranchRun]:
         """Return the run in one state. A flow's cycle may have gained or lost some loops."""
         before, point = map(self.last.at_first_node, self.run[:2])
-        period = np.full(1, _period(self.last, path))
-        return path._replace(period=period), self.run._replace(before=before, point=point)
+        if self.run.outcome[0] != Outcome.INFINITE_PERIOD:
+            path = path._replace(period=np.full(1, _period(self.last, path)))
+        return path, self.run._replace(before=before, point=point)
 
 
 def can_have_nodes(family: Family, path: ParameterPath) -> bool:
@@ -80,10 +86,13 @@ def can_have_nodes(family: Family, path: ParameterPath) -> bool:
 
 
 def last_easy_point(family: Family, history: BranchHistory) -> int:
-    """Return the last point of a failed run that a step of ordinary length has reached."""
+    """Return the last point of a failed run at which the parameter still moved.
+
+    Beyond it the orbit is too sensitive for its nodes to be found from one state.
+    """
     points = history.point
-    lengths = norm(np.diff(points.position, axis=0) / points.scale[1:])
-    is_easy = (lengths > 10 * family.bracket) & ~history.is_beyond[1:]
+    moves = np.abs(np.diff(points.position[:, -1])) / points.scale[1:, -1]
+    is_easy = (moves > family.bracket / 30) & ~history.is_beyond[1:]
     return int(np.flatnonzero(np.append(True, is_easy))[-1])
 
 
@@ -99,9 +108,9 @@ def with_nodes(family: Family, path: ParameterPath, point: CyclePoint) -> LongCy
 
 
 def continue_long_cycle(
-    path: ParameterPath, cycle: LongCycle, limit: np.ndarray, mild: float = 0
+    path: ParameterPath, cycle: LongCycle, limit: np.ndarray, until_easy: bool = False
 ) -> LongRun:
-    """Continue until the run has an outcome, or no multiplier is greater than `mild`."""
+    """Continue until the run has an outcome, or if asked, until a single shot will do again."""
     running, length = np.full(1, Outcome.RUNNING), np.full(1, 10 * cycle.shooting.bracket)
     run, cycles = BranchRun(cycle.point, cycle.point, length, running, running > 0, limit), []
     for _ in range(most_attempts(path)):
@@ -113,13 +122,37 @@ def continue_long_cycle(
             break
         if not has_moved:
             continue
-        if _has_infinite_period(path, cycles):
+        if (end := _end_of_infinite_period(path, cycles)) is not None:
+            position = extended(cycle.point.position[:, :-1], end)
+            cycle = cycle._replace(point=cycle.point._replace(position=position))
             return LongRun(cycles, cycle, run._replace(outcome=np.full(1, Outcome.INFINITE_PERIOD)))
-        if abs(run.point.multipliers[0, 0]) < mild:
+        if until_easy and is_easy(path, cycle):
             break
         cycle = adapted(path, cycle)
         run = run._replace(before=cycle.point, point=cycle.point)
     return LongRun(cycles, cycle, run)
+
+
+def twice_round(path: ParameterPath, cycle: LongCycle) -> LongCycle:
+    """Return the same cycle, as one of twice its period."""
+    shooting = MultipleShooting(cycle.shooting.family, np.tile(spans_of(path, cycle), 2))
+    position, scale, tangent = (np.hstack([each[:, :-1], each]) for each in cycle.point[:3])
+    point = CyclePoint(position, scale, tangent / norm(tangent), cycle.point.multipliers**2)
+    return LongCycle(shooting, point, cycle.scale)
+
+
+def is_easy(path: ParameterPath, cycle: LongCycle) -> bool:
+    """Return whether errors grow little, over the whole cycle and over every part of it."""
+    if abs(cycle.point.multipliers[0, 0]) > _MILD:
+        return False
+    factors = cycle.shooting.jet(path.base_point(*cycle.point[:2])).factors
+    assert factors is not None
+    product = same = np.eye(len(cycle.scale))
+    for factor in factors[0]:
+        if (growth := np.abs(product := product @ factor).max()) > _MOST_GROWTH:
+            return False
+        product = product if growth > 1 else same
+    return True
 
 
 def with_narrow_bracket(path: ParameterPath, ended: LongRun) -> LongRun:
@@ -198,18 +231,17 @@ def _period(cycle: LongCycle, path: ParameterPath) -> int:
     return loops
 
 
-def _has_infinite_period(path: ParameterPath, cycles: list[LongCycle]) -> bool:
+def _end_of_infinite_period(path: ParameterPath, cycles: list[LongCycle]) -> np.ndarray | None:
+    """Return the parameter at which the period is infinite, once these cycles show that it is."""
     now, family = cycles[-1], cycles[-1].shooting.family
-    if not family.can_shrink:
-        return False
-    allowed = max(_STILL, 10 * family.noise) * now.point.scale[0, -1]
-    for then in reversed(cycles):
-        if abs(then.value - now.value) > allowed:
-            return False
-        if _LONGER * then.shooting.spans.sum() < now.shooting.spans.sum():
-            break
-    else:
-        return False
+    time, allowed = (
+        now.shooting.spans.sum(),
+        max(_STILL, 10 * family.noise) * now.point.scale[0, -1],
+    )
+    still = itertools.takewhile(lambda each: abs(each.value - now.value) < allowed, cycles[::-1])
+    then = next((each for each in still if _LONGER * each.shooting.spans.sum() < time), None)
+    if then is None:
+        return None
 
     def least_speed(cycle: LongCycle) -> float:
         rates = cycle.shooting.velocities(cycle.nodes[None], path.at(cycle.value), now.scale)
@@ -217,6 +249,13 @@ def _has_infinite_period(path: ParameterPath, cycles: list[LongCycle]) -> bool:
 
     values, scale = (np.tile(each, (len(now.nodes), 1)) for each in (path.at(now.value), now.scale))
     distance, eigenvalues = nearest_equilibrium(family, now.nodes, values, scale)
-    growth = eigenvalues[distance < _NEAR].real
-    is_saddle = growth.min(initial=0) < 0 < growth.max(initial=0)
-    return bool(is_saddle and least_speed(now) < _SLOWER * least_speed(then))
+    rates = eigenvalues[distance < _NEAR]
+    rates = rates[np.abs(rates) * time > 1e-3]  # Neutral directions have none.
+    is_saddle = rates.real.min(initial=0) < 0 < rates.real.max(initial=0)
+    if not (is_saddle and least_speed(now) < _SLOWER * least_speed(then)):
+        return None
+    if np.abs(rates).min() * time > 2 * np.pi:
+        return now.value
+    # At a saddle-node the distance falls only as the period's inverse square.
+    ratio = spans_of(path, now).sum() / spans_of(path, then).sum()
+    return now.value + (now.value - then.value) / (ratio**2 - 1)

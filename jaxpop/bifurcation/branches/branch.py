@@ -6,7 +6,7 @@ import xarray as xr
 from jaxpop.bifurcation import datasets, failures
 from jaxpop.bifurcation.branches import table
 from jaxpop.bifurcation.branches.events import Bifurcations, with_events
-from jaxpop.bifurcation.branches.switching import Flows
+from jaxpop.bifurcation.branches.switching import Departures, Flows
 from jaxpop.bifurcation.branches.tracing import Sample, trace
 from jaxpop.bifurcation.corrector import ParameterPath
 from jaxpop.bifurcation.numerics.batches import take
@@ -68,7 +68,7 @@ def branch(
             path, settled = first_cycle(problem, period, settle)
             if not settled.is_stable[0]:
                 raise ValueError(no_start(problem, path, settled, settle))
-            samples, end = trace(Flows(family), family, path, settled.point, _never)
+            samples, end = trace(Flows(family), Departures(family, path, *settled[:2]), _never)
             if not table.is_too_coarse(path, samples):
                 break
             if not (finer := finer_than(family)):
@@ -114,6 +114,6 @@ def no_start(problem: Problem, path: ParameterPath, settled: Settled, settles: b
     return explain(problem, *take((path, settled), 0))
 
 
-def _never(sample: Sample) -> bool:
+def _never(sample: Sample) -> str:
     """A branch that begins at an end of its range cannot close without leaving that."""
-    return False
+    return ""

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxpop.bifurcation.branches.tracing import Sample
 from jaxpop.bifurcation.corrector import ParameterPath
+from jaxpop.bifurcation.long_cycles import spans_of
 from jaxpop.bifurcation.numerics.batches import largest, take
 from jaxpop.bifurcation.problem import Problem
 from jaxpop.bifurcation.result import Threshold, plain_threshold
@@ -15,7 +16,8 @@ from jaxpop.bifurcation.result import Threshold, plain_threshold
 #: A Dataset's encoding goes with its selections, and is never stored.
 _KEY = "jaxpop_events"
 #: In tolerances, and in brackets: how far apart the values and states of one bifurcation may be.
-_SAME_VALUE, _SAME_STATE = 1000, 10
+_SAME_VALUE, _SAME_STATE = 100, 10
+_SAME_TIME = 1e-3
 
 
 class _Thresholds(dict[tuple[int, int], Threshold]):
@@ -50,6 +52,10 @@ class Bifurcations:
             (one.event, type(family), period[0])
             != (other.event, type(other.family), other.found.seed.period[0])
         ) or abs(one.value - other.value) > _SAME_VALUE * family.tolerance * scale[-1]:
+            return False
+        # Near a saddle, cycles that are alike at the section differ in how long they linger.
+        times = [spans_of(self._path, each.cycle).sum() for each in (one, other) if each.cycle]
+        if len(times) > 1 and one.period == other.period and not np.isclose(*times, _SAME_TIME):
             return False
         # The two may have different first years, or sections.
         values = self._path.at(np.full(1, one.value))

@@ -16,6 +16,7 @@ from jaxpop.bifurcation.defining_system import solve_defining_system
 from jaxpop.bifurcation.families import equilibria_of, limit_cycles_of
 from jaxpop.bifurcation.found import FoundThresholds, thresholds_at
 from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.long_cycles import LongCycle
 from jaxpop.bifurcation.numerics.batches import copied, dot, extended, norm, put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
@@ -54,6 +55,8 @@ class Departures(NamedTuple):
     path: ParameterPath
     point: CyclePoint
     found: np.ndarray
+    #: If one alone was found, by multiple shooting.
+    cycle: LongCycle | None = None
 
 
 def doubled(
@@ -101,8 +104,24 @@ def parent_branch(
 
 def turned_round(departures: Departures, critical: Critical) -> Departures:
     """Leave the same bifurcations along the same branches, the other way."""
-    family, path, point, _ = departures
+    family, path, point, *_ = departures
     return _left(family, path, critical, point.scale, -point.tangent)
+
+
+def from_long_cycle(path: ParameterPath, cycle: LongCycle, side: int) -> Departures:
+    """Leave one cycle that is close to a branch point, to one side, along the other branch."""
+    shooting, (position, scale, known, _) = cycle.shooting, cycle.point
+    jacobian = shooting.jet(path.base_point(position, scale)).jacobian[0]
+    matrix = np.vstack([(jacobian - np.eye(*jacobian.shape)).T, known])
+    way = np.linalg.svd(np.nan_to_num(matrix))[2][-1:]
+    way *= side * np.sign(way[0, np.abs(way).argmax()])
+    for length in _lengths(shooting):
+        guess = position + length * way * scale
+        point, found = correct_on_branch(shooting, path, guess, scale, way, 20)
+        if (found := found & _is_beside(shooting, point, guess))[0]:
+            break
+    cycle = cycle._replace(point=point)
+    return Departures(shooting.family, path, cycle.at_first_node(), found, cycle)
 
 
 def hopf_point(
@@ -135,13 +154,12 @@ def _left(
     """Step from each bifurcation this way, by less and less until a cycle is found beside it."""
     way, origin = way / norm(way)[:, None], extended(critical.x, dot(critical.values, path.axis))
     point, found = copied(correct_on_branch(family, path, origin, scale, way, 0))
-    for length in _FIRST_STEP * family.bracket / _SHORTER ** np.arange(_ATTEMPTS):
+    for length in _lengths(family):
         if not len(rows := np.flatnonzero(~found)):
             break
         guess, own = (origin + length * way * scale)[rows], take(path, rows)
         new, is_new = correct_on_branch(family, own, guess, scale[rows], way[rows], 20)
-        is_new &= norm((new.position - guess) / scale[rows]) < 30 * _FIRST_STEP * family.bracket
-        is_new &= np.abs(np.abs(new.multipliers) - 1).min(axis=1) < _NEUTRAL
+        is_new &= _is_beside(family, new, guess)
         base = own.base_point(new.position, new.scale)
         if family.can_shrink:
             is_new &= nearest_equilibrium(family, *base[:2], base.scale).distance > length / 10
@@ -150,3 +168,13 @@ def _left(
     return Departures(
         family, path, point._replace(tangent=np.where(found[:, None], point.tangent, way)), found
     )
+
+
+def _lengths(family: Family) -> np.ndarray:
+    return _FIRST_STEP * family.bracket * family.step_factor / _SHORTER ** np.arange(_ATTEMPTS)
+
+
+def _is_beside(family: Family, point: CyclePoint, guess: np.ndarray) -> np.ndarray:
+    """Return whether the corrector has stayed by the bifurcation."""
+    is_near = norm((point.position - guess) / point.scale) < 30 * _lengths(family)[0]
+    return is_near & (np.abs(np.abs(point.multipliers) - 1).min(axis=1) < _NEUTRAL)

@@ -10,6 +10,7 @@ from jaxpop.bifurcation import datasets
 from jaxpop.bifurcation.averages import averages
 from jaxpop.bifurcation.branches.tracing import Sample
 from jaxpop.bifurcation.corrector import ParameterPath
+from jaxpop.bifurcation.long_cycles import spans_of
 from jaxpop.bifurcation.numerics.batches import in_blocks, joined, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.resolution import is_too_coarse_along
@@ -66,7 +67,7 @@ def _own_title(variables: datasets.Variables) -> str:
 
 def _like_samples(samples: Sequence[Sample]) -> list[list[Sample]]:
     def likeness(sample: Sample) -> tuple[int, int, int]:
-        return id(sample.family), sample.period, 0 if sample.nodes is None else len(sample.nodes)
+        return id(sample.family), sample.period, len(sample.cycle.nodes) if sample.cycle else 0
 
     return [list(group) for _, group in itertools.groupby(samples, likeness)]
 
@@ -79,7 +80,7 @@ def _variables(
     name: str, path: ParameterPath, samples: Sequence[Sample], years: int
 ) -> datasets.Variables:
     family, values = samples[0].family, _values(path, samples)
-    states, spans = _states(samples, values)
+    states, spans = _states(path, samples, values)
     statistics = averages(family, states, values, spans)
     if spans is not None or states.shape[1] != years:
         states = family.orbit(states[:, 0], values, np.full(len(values), years))
@@ -103,13 +104,15 @@ def _variables(
     return variables
 
 
-def _states(samples: Sequence[Sample], values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _states(
+    path: ParameterPath, samples: Sequence[Sample], values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the state in each year; or a flow's nodes, and their spans."""
     family, period, spans = samples[0].family, samples[0].period, None
-    nodes = np.array([each.x[None] if each.nodes is None else each.nodes for each in samples])
+    nodes = np.array([each.cycle.nodes if each.cycle else each.x[None] for each in samples])
     rows, count, size = nodes.shape
     if family.can_shrink and count > 1:
-        spans = np.array([each.spans for each in samples])
+        spans = np.array([spans_of(path, each.cycle) for each in samples if each.cycle])
     else:
         nodes[:, 0] = [each.x for each in samples]
         years = np.full(rows * count, period // count)
@@ -122,7 +125,7 @@ def _states(samples: Sequence[Sample], values: np.ndarray) -> tuple[np.ndarray, 
 def _multipliers(family: Family, path: ParameterPath, samples: Sequence[Sample]) -> np.ndarray:
     """Return them anew where a single shot can, since a step's own may be estimates."""
     points = joined([each.point for each in samples])
-    if samples[0].nodes is not None:
+    if samples[0].cycle:
         return points.multipliers
     along = take(path._replace(period=np.full(1, samples[0].period)), np.zeros(len(samples), int))
     base = along.base_point(points.position, points.scale)

@@ -5,31 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.branches.switching import Flows, hopf_point
+from jaxpop.bifurcation.branches.switching import Departures, Flows, hopf_point
 from jaxpop.bifurcation.continuation import BranchRun, most_attempts, start_run, unstable_count
 from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
 from jaxpop.bifurcation.found import FoundThresholds
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.locating import Located, is_unexplained, locate, locate_on_long_cycle
 from jaxpop.bifurcation.long_cycles import (
+    VERY_UNSTABLE,
     LongCycle,
     adapted,
     can_have_nodes,
     continue_long_cycle,
+    is_easy,
     last_easy_point,
-    spans_of,
     with_nodes,
 )
-from jaxpop.bifurcation.numerics.batches import extended, take
+from jaxpop.bifurcation.numerics.batches import extended, joined, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.refinement import continue_and_refine
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.verification import is_leading_confirmed
 
-#: A cycle is given nodes once a multiplier is beyond the first, until all are within the second.
-_VERY_UNSTABLE, _MILD = 20.0, 4.0
 #: The most stretches between bifurcations, or between changes of method.
 _MOST_LEGS = 400
+_SMALLEST_LOOP = 100  # brackets
 _ENDS = {
     Outcome.LEFT_RANGE: "range",
     Outcome.INFEASIBLE: "negative",
@@ -52,8 +52,7 @@ class Sample(NamedTuple):
     #: At a bifurcation, a batch of one.
     found: FoundThresholds | None = None
     #: From multiple shooting.
-    nodes: np.ndarray | None = None
-    spans: np.ndarray | None = None
+    cycle: LongCycle | None = None
 
     @property
     def x(self) -> np.ndarray:
@@ -62,6 +61,10 @@ class Sample(NamedTuple):
     @property
     def value(self) -> float:
         return float(self.point.position[0, -1])
+
+
+#: Returns "" for the branch to go on, "closed" at its first bifurcation, or "lost" at a later one.
+Visit = Callable[[Sample], str]
 
 
 class Trace(NamedTuple):
@@ -83,42 +86,44 @@ class _Leg(NamedTuple):
     cycle: LongCycle | None = None
 
 
-def sample_at(family: Family, path: ParameterPath, point: CyclePoint) -> Sample:
-    return Sample(family, int(path.period[0]), point, bool(abs(point.multipliers[0, 0]) < 1))
+def sample_at(
+    family: Family, path: ParameterPath, point: CyclePoint, cycle: LongCycle | None = None
+) -> Sample:
+    stable = bool(abs(point.multipliers[0, 0]) < 1)
+    return Sample(family, int(path.period[0]), point, stable, cycle=cycle)
 
 
-def trace(
-    flows: Flows,
-    family: Family,
-    path: ParameterPath,
-    first: CyclePoint,
-    is_closed: Callable[[Sample], bool],
-) -> Trace:
-    """Continue along the tangent. `is_closed` is asked at each bifurcation."""
-    run, samples = start_run(family, first, np.ones(1, bool)), [sample_at(family, path, first)]
-    leg = None
+def trace(flows: Flows, start: Departures, visit: Visit) -> Trace:
+    """Continue one cycle along its tangent. `visit` is called at each bifurcation."""
+    family, path, first, _, cycle = start
+    run, samples = (
+        start_run(family, first, np.ones(1, bool)),
+        [sample_at(family, path, first, cycle)],
+    )
     for _ in range(_MOST_LEGS):
-        if leg and leg.cycle and abs(run.point.multipliers[0, 0]) > _MILD:
-            leg = _by_multiple_shooting(path, adapted(path, leg.cycle), run.limit, _MILD)
+        if cycle and not is_easy(path, cycle):
+            leg = _by_multiple_shooting(path, adapted(path, cycle), run.limit, True)
         else:
             leg = _by_single_shots(family, path, run)
+        cycle = leg.cycle
         path, run, found, last = leg.path, leg.run, leg.located.found, leg.last
         samples += leg.samples
         outcome = Outcome(found.outcome[0])
         has_moved = not np.array_equal(last.point.position, samples[-1].point.position)
         if outcome == Outcome.SHRUNK:
             samples += [last] * has_moved
-            return Trace(_with_hopf_point(flows, path, samples, is_closed), "Hopf")
+            return Trace(_with_hopf_point(flows, path, samples, visit), "Hopf")
         is_same = unstable_count(run.before)[0] == unstable_count(run.point)[0]
         if outcome == Outcome.LOST and run.outcome[0] == Outcome.CROSSED and is_same and has_moved:
             # An upright branch turns to and fro by the solver's error, but may go on.
             outcome = Outcome.UNSOLVED
         if outcome in (Outcome.CROSSED, Outcome.UNSOLVED):
             samples.append(special := _bifurcation(leg))
-            if special.found and is_closed(special):
-                return Trace(samples, "closed")
+            if special.found and (end := visit(special)):
+                is_loop = end == "closed" and _has_gone_far(samples)
+                return Trace(samples, end) if is_loop else Trace(samples[:-1], "lost")
             if leg.located.goes_on[0]:
-                run, leg = run._replace(point=leg.located.beyond), leg._replace(cycle=None)
+                run, cycle = run._replace(point=leg.located.beyond), None
                 last = sample_at(family, path, run.point)
             elif end := _end_at(special, leg, has_moved):
                 return Trace(samples, end)
@@ -136,7 +141,7 @@ def trace(
 
 def _by_single_shots(family: Family, path: ParameterPath, start: BranchRun) -> _Leg:
     has_nodes = can_have_nodes(family, path)
-    greatest = _VERY_UNSTABLE if has_nodes else np.inf
+    greatest = VERY_UNSTABLE if has_nodes else np.inf
     run, history, _ = continue_and_refine(family, path, start, True, greatest)
     kept = np.flatnonzero(~history.is_beyond)[1:]
     samples = [sample_at(family, path, take(history.point, [k])) for k in kept]
@@ -150,7 +155,7 @@ def _by_single_shots(family: Family, path: ParameterPath, start: BranchRun) -> _
     if has_nodes and is_unexplained(located.found)[0]:
         easy = last_easy_point(family, history)
         cycle = with_nodes(family, path, take(history.point, [easy]))
-        other = _by_multiple_shooting(path, cycle, run.limit, 0)
+        other = _by_multiple_shooting(path, cycle, run.limit, False)
         if other.located.found.outcome[0] != Outcome.LOST:
             return other._replace(samples=samples[:easy] + other.samples)
     return leg
@@ -164,19 +169,18 @@ def _fastest(family: Family, path: ParameterPath, points: CyclePoint) -> int:
 
 
 def _by_multiple_shooting(
-    path: ParameterPath, cycle: LongCycle, limit: np.ndarray, mild: float
+    path: ParameterPath, cycle: LongCycle, limit: np.ndarray, until_easy: bool
 ) -> _Leg:
-    family, ended = cycle.shooting.family, continue_long_cycle(path, cycle, limit, mild)
+    family, ended = cycle.shooting.family, continue_long_cycle(path, cycle, limit, until_easy)
 
     def sample(cycle: LongCycle) -> Sample:
-        plain = sample_at(family, path, cycle.at_first_node())
-        return plain._replace(nodes=cycle.nodes, spans=spans_of(path, cycle))
+        return sample_at(family, path, cycle.at_first_node(), cycle)
 
     located = locate_on_long_cycle(family, path, ended, must_be_stable=False)
     samples, (own, run) = list(map(sample, ended.cycles)), ended.as_single_shot(path)
-    if located.found.kind[0] == Bifurcation.INFINITE_PERIOD:
-        samples.pop()
-    return _Leg(samples, sample(ended.last), own, run, located, ended.last)
+    is_endless = ended.run.outcome[0] == Outcome.INFINITE_PERIOD
+    last = samples.pop() if is_endless else sample(ended.last)
+    return _Leg(samples, last, own, run, located, ended.last)
 
 
 def _bifurcation(leg: _Leg) -> Sample:
@@ -192,6 +196,13 @@ def _bifurcation(leg: _Leg) -> Sample:
         event=Bifurcation(found.kind[0]).label,
         found=found,
     )
+
+
+def _has_gone_far(samples: list[Sample]) -> bool:
+    """Return whether a branch has left its bifurcation, to which Newton's method may fall back."""
+    points = joined([each.point for each in samples])
+    extent = np.ptp(points.position, axis=0) / points.scale.max(axis=0)
+    return bool(extent.max() > _SMALLEST_LOOP * samples[0].family.bracket)
 
 
 def _end_at(special: Sample, leg: _Leg, has_moved: bool) -> str:
@@ -210,7 +221,7 @@ def _end_at(special: Sample, leg: _Leg, has_moved: bool) -> str:
 
 
 def _with_hopf_point(
-    flows: Flows, path: ParameterPath, samples: list[Sample], visit: Callable[[Sample], bool]
+    flows: Flows, path: ParameterPath, samples: list[Sample], visit: Visit
 ) -> list[Sample]:
     """End a limit cycle that has shrunk, at its exact Hopf point if that can be solved for."""
     last, label = samples[-1], Bifurcation.HOPF.label
@@ -224,7 +235,7 @@ def _with_hopf_point(
 
 def _confirmed(path: ParameterPath, samples: list[Sample]) -> list[Sample]:
     """Drop the last points of a limit cycle, if their multipliers are the solver's error."""
-    while len(samples) > 1 and not (last := samples[-1]).found and last.nodes is None:
+    while len(samples) > 1 and not (last := samples[-1]).found and not last.cycle:
         base = path.base_point(last.point.position, last.point.scale)
         if is_leading_confirmed(last.family, base)[0]:
             break

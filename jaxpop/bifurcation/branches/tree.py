@@ -2,7 +2,6 @@
 
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,10 @@ from jaxpop.bifurcation.branches.branch import check_is_plain, first_cycle, no_s
 from jaxpop.bifurcation.branches.events import Bifurcations, with_events
 from jaxpop.bifurcation.branches.scanned import ScannedCycles, passes_through, statistics_of
 from jaxpop.bifurcation.branches.switching import Departures, Flows
-from jaxpop.bifurcation.branches.tracing import Sample, Trace, sample_at, trace
+from jaxpop.bifurcation.branches.tracing import Sample, Trace, Visit, sample_at, trace
 from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
 from jaxpop.bifurcation.kinds import Bifurcation
+from jaxpop.bifurcation.long_cycles import twice_round
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import Problem, host_float64, pose
 from jaxpop.bifurcation.resolution import finer_than, warn_of_error
@@ -36,7 +36,7 @@ class _Branch(NamedTuple):
     #: Why it stops at its first point, and at its last.
     ends: tuple[str, str]
     family: Family
-    #: In the family's years, where it begins.
+    #: In the family's years. A flow's is doubled at each flip, however many maxima it gains.
     period: int
     #: The number of the branch from which it was reached, or −1.
     parent: int
@@ -129,13 +129,13 @@ class _Tree:
             at = statistics_of(own, family)
             if any(passes_through(each, self._problem, first.value, at)[0] for each in self.tables):
                 return
-        is_closed = self._visitor()
-        samples, end = trace(self.flows, family, path, point, is_closed)
+        visit = self._visitor()
+        start = Departures(family, path, point, np.ones(1, bool))
+        samples, end = trace(self.flows, start, visit)
         ends = "range", end
         if is_inside and end != "closed":
-            back = trace(
-                self.flows, family, path, point._replace(tangent=-point.tangent), is_closed
-            )
+            turned = start._replace(point=point._replace(tangent=-point.tangent))
+            back = trace(self.flows, turned, visit)
             samples, ends = back.samples[:0:-1] + samples, (back.end, end)
         elif end == "closed":
             samples, ends = _one_turn(samples, self._known), (end, end)
@@ -172,22 +172,22 @@ class _Tree:
         self.tables.append(table.branch_variables(name, self._path, branch.samples, branch.period))
         return len(self.branches) - 1
 
-    def _visitor(self, origin: int | None = None) -> Callable[[Sample], bool]:
-        """Return a function that counts one branch's visits, and tells when it has closed."""
-        own = set() if origin is None else {origin}
+    def _visitor(self, origin: int | None = None) -> Visit:
+        """Return a function that counts the visits of one branch."""
+        own = [] if origin is None else [origin]
 
-        def is_closed(sample: Sample) -> bool:
+        def visit(sample: Sample) -> str:
             assert sample.found
             number = self._known.number_of(sample)
             # A branch may cross itself, but passes any other point only once.
-            may_cross = sample.found.kind[0] in _BRANCH_POINTS and number != origin
-            if number in own and not (may_cross and self._visits[number] < 2):
-                return True
-            own.add(number)
+            may_cross = sample.found.kind[0] in _BRANCH_POINTS and self._visits[number] < 2
+            if number in own and not may_cross:
+                return "closed" if number == own[0] else "lost"
+            own.append(number)
             self._visits[number] += 1
-            return False
+            return ""
 
-        return is_closed
+        return visit
 
     def _born_at(self, sample: Sample, parent: int) -> _Branch | None:
         """Follow the other branch through a bifurcation, unless it has none or that is known."""
@@ -195,11 +195,17 @@ class _Tree:
         if self._visits[number] > 1 or not (ways := self._departures(sample, parent)):
             return None
         self._visits[number] += 1
-        family, period = ways[0].family, int(ways[0].path.period[0])
-        origin = sample._replace(period=period, nodes=None) if family is sample.family else sample
-        is_closed, halves = self._visitor(number), list[Trace]()
+        family, loops = ways[0].family, int(ways[0].path.period[0])
+        origin = sample._replace(period=loops) if family is sample.family else sample
+        if sample.cycle and loops != sample.period:
+            is_longer = loops > sample.period
+            origin = origin._replace(
+                cycle=twice_round(self._path, sample.cycle) if is_longer else None
+            )
+        period = max(1, self.branches[parent].period * loops // sample.period)
+        visit, halves = self._visitor(number), list[Trace]()
         for way in ways:
-            halves.append(self._half(way, is_closed))
+            halves.append(self._half(way, visit))
             if halves[-1].end == "closed":
                 return _Branch(
                     [origin, *halves[-1].samples], ("closed",) * 2, family, period, parent
@@ -212,29 +218,31 @@ class _Tree:
         samples = [*behind.samples[::-1], origin, *ahead.samples]
         return _Branch(samples, (behind.end, ahead.end), family, period, parent)
 
-    def _half(self, way: Departures, is_closed: Callable[[Sample], bool]) -> Trace:
-        family, path, point, found = way
+    def _half(self, way: Departures, visit: Visit) -> Trace:
+        family, path, point, found, cycle = way
         if not found[0]:
             return Trace([], "lost")
         if (point.position[0, -1] - path.start[0]) * (point.position[0, -1] - path.stop[0]) > 0:
             return Trace([], "range")
-        if family.check_orbit(path.base_point(point.position, point.scale)).is_negative[0]:
+        family, point = (cycle.shooting, cycle.point) if cycle else (family, point)
+        if family.check_orbit(path.base_point(*point[:2])).is_negative[0]:
             return Trace([], "negative")
         if len(self.branches) >= _MOST_BRANCHES:
             return Trace([], "too long")
-        return trace(self.flows, family, path, point, is_closed)
+        return trace(self.flows, way, visit)
 
     def _departures(self, sample: Sample, parent: int) -> list[Departures]:
         assert sample.found
         family, kind, seed = sample.family, sample.found.kind[0], sample.found.seed
         given = self._path._replace(period=seed.period), seed.critical, seed.scale
         is_doubled = kind == Bifurcation.FLIP and seed.period[0] == sample.period
-        if is_doubled and 2 * family.reported_period(sample.period) > self._longest:
+        if is_doubled and 2 * family.reported_period(self.branches[parent].period) > self._longest:
             return []
-        if not seed.kind[0]:
-            # No single shot can start the other branch, which is thus reported as lost.
-            path = self._path._replace(period=2 * seed.period)
-            return [Departures(family, path, sample.point, np.zeros(1, bool))] * bool(is_doubled)
+        if sample.cycle and is_doubled:
+            twice = self._path._replace(period=2 * seed.period)
+            return [switching.from_long_cycle(twice, twice_round(twice, sample.cycle), 1)]
+        if sample.cycle and kind in _BRANCH_POINTS:
+            return [switching.from_long_cycle(given[0], sample.cycle, side) for side in (1, -1)]
         if is_doubled:
             return [switching.doubled(family, *given)]
         if kind == Bifurcation.HOPF and not self.branches[parent].family.can_shrink:
