@@ -13,6 +13,7 @@ from jaxpop.bifurcation.defining_system import solve_defining_system
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
 from jaxpop.bifurcation.numerics.batches import choose, copied, dot, extended, norm, put, take
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import BasePoint
 
 #: In brackets: how far along its branch a border may lie, and how far its cycle may be.
 _NEAR, _FAR = 10, 300
@@ -20,6 +21,14 @@ _NEAR, _FAR = 10, 300
 _BEYOND = 10
 #: In brackets: a cycle beyond the border that is further than this is not the same.
 _SAME = 30
+
+
+class NearestBorder(NamedTuple):
+    #: From the year that collides.
+    guess: Critical
+    scale: np.ndarray
+    is_near: np.ndarray
+    year: np.ndarray
 
 
 class Collision(NamedTuple):
@@ -39,7 +48,10 @@ class Collision(NamedTuple):
 def locate_collision(family: Family, path: ParameterPath, run: BranchRun) -> Collision:
     """Solve for the border at which each run has stopped, if any. The model has switches."""
     point = choose(run.outcome == Outcome.CROSSED, run.before, run.point)
-    defining, guess, is_near, year = _nearest_border(family, path, point)
+    base = path.base_point(point.position, point.scale)
+    guess, scale, is_near, year = nearest_border(family, base, point.tangent)
+    kind = np.full(len(year), Bifurcation.BORDER_COLLISION)
+    defining = DefiningSystem.in_one_parameter(family, kind, base.period, scale, base.axes[:, 0])
     arrival = guess.switch
     crossing = copied(_solved(family, path, defining, guess, is_near))
     # Inside a graze the map has a square root, but the border is the same from its smooth side.
@@ -69,19 +81,16 @@ def _years_on(
     return CyclePoint(position, scale, tangent / norm(tangent)[:, None], point.multipliers)
 
 
-def _nearest_border(
-    family: Family, path: ParameterPath, point: CyclePoint
-) -> tuple[DefiningSystem, Critical, np.ndarray, np.ndarray]:
-    """Guess the gap that closes first on the way; return also whether it is near, and its year."""
-    base, rows = path.base_point(point.position, point.scale), np.arange(len(path.start))
-    states = family.orbit(base.x, base.values, base.period)
-    moves, widths, rates = point.tangent[:, None], [], []
+def nearest_border(family: Family, base: BasePoint, onward: np.ndarray) -> NearestBorder:
+    """Guess the gap that closes first as the cycles make these moves."""
+    rows, states = np.arange(len(base.x)), family.orbit(base.x, base.values, base.period)
+    moves, widths, rates = onward[:, None], [], []
     for year, x in enumerate(states.swapaxes(0, 1)):
         here = base._replace(x=x, period=np.ones_like(rows))
         gaps, slopes = family.gaps(here)
         widths.append(np.where(year < base.period[:, None], gaps, np.inf))
         rates.append((moves @ slopes)[:, 0])
-        moves = extended(family.jet(here).first(moves), moves[..., -1])
+        moves = np.concatenate([family.jet(here).first(moves), moves[..., family.size :]], axis=-1)
     width, rate = np.stack(widths, axis=1), np.stack(rates, axis=1)
     reach = -width / rate
     reach = np.where(reach > -standoff(family), reach, np.inf)
@@ -91,14 +100,10 @@ def _nearest_border(
 
     x = states[rows, year]
     base = base._replace(x=x, scale=np.maximum(base.scale, family.sizes(x)))
-    inward = border_at(family, base, switch).inward[:, :-1] * base.scale
-    kind = np.full(len(rows), Bifurcation.BORDER_COLLISION)
-    defining = DefiningSystem.in_one_parameter(
-        family, kind, base.period, base.scale, base.axes[:, 0]
-    )
+    inward = border_at(family, base, switch).inward[:, : family.size] * base.scale
     basis, zeros = np.stack([inward, 0 * inward], axis=1), np.zeros(len(rows))
     guess = Critical(x, base.values, basis, np.zeros((len(rows), 2, 2)), zeros, switch)
-    return defining, guess, reach[rows, year, index] < _NEAR * family.bracket, year
+    return NearestBorder(guess, base.scale, reach[rows, year, index] < _NEAR * family.bracket, year)
 
 
 def _solved(

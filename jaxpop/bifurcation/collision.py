@@ -114,7 +114,7 @@ def switches_near(family: Family, base: BasePoint, reach: float) -> np.ndarray:
     for year, x in enumerate(states.swapaxes(0, 1)):
         scale = np.maximum(base.scale, family.sizes(x))
         gaps, slopes = family.gaps(base._replace(x=x, scale=scale))
-        is_near = np.abs(gaps) < reach * norm(slopes.mT)
+        is_near = np.abs(gaps) < reach * norm(slopes.mT[..., : family.size])
         counts += is_near.sum(axis=1) * (year < base.period)
     return counts
 

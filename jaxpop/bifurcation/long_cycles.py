@@ -183,6 +183,17 @@ def spans_of(path: ParameterPath, cycle: LongCycle) -> np.ndarray:
     return np.append(shooting.spans[:-1], last)
 
 
+def retried(
+    family: Family, path: ParameterPath, run: BranchRun, history: BranchHistory, row: int
+) -> LongRun | None:
+    """Take up one of these runs before it failed, if its cycle can have nodes."""
+    if not can_have_nodes(family, path := take(path, [row])):
+        return None
+    steps = take(history, history.owner == row)
+    cycle = with_nodes(family, path, take(steps.point, [last_easy_point(family, steps)]))
+    return continue_long_cycle(path, cycle, run.limit[[row]])
+
+
 def adapted(path: ParameterPath, cycle: LongCycle) -> LongCycle:
     """Return the same cycle, with nodes and sizes that suit it as it now is."""
     shooting, point = cycle.shooting, cycle.point

@@ -12,12 +12,7 @@ from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
 from jaxpop.bifurcation.found import FoundThresholds
 from jaxpop.bifurcation.kinds import Outcome
 from jaxpop.bifurcation.locating import is_unexplained, locate, locate_on_long_cycle
-from jaxpop.bifurcation.long_cycles import (
-    can_have_nodes,
-    continue_long_cycle,
-    last_easy_point,
-    with_nodes,
-)
+from jaxpop.bifurcation.long_cycles import retried
 from jaxpop.bifurcation.numerics.batches import copied, joined, put, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
@@ -93,10 +88,8 @@ def _first_loss(
     run = copied(run._replace(outcome=np.where(is_shrunk, Outcome.SHRUNK, run.outcome)))
     found, _, beyond, goes_on = locate(family, path, run, must_be_stable=True)
     for row in np.flatnonzero(is_unexplained(found)):
-        if can_have_nodes(family, own := take(path, [row])):
-            steps = take(history, history.owner == row)
-            cycle = with_nodes(family, own, take(steps.point, [last_easy_point(family, steps)]))
-            ended = continue_long_cycle(own, cycle, run.limit[[row]])
+        if ended := retried(family, path, run, history, row):
+            own = take(path, [row])
             other = locate_on_long_cycle(family, own, ended, must_be_stable=True).found
             if other.outcome[0] in (Outcome.CROSSED, Outcome.LEFT_RANGE):
                 put((run, found), [row], (ended.as_single_shot(own)[1], other))

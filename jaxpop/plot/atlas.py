@@ -25,6 +25,7 @@ _COLOURS = {
     Bifurcation.HOPF: "#1238B5",
     Bifurcation.TRANSCRITICAL: "#00694B",
     Bifurcation.PITCHFORK: "#8C2D8C",
+    Bifurcation.BORDER_COLLISION: "#E0007A",
 }
 _WIDTH, _DOTS = 0.8, (0, (1.2, 1.8))
 _HALO = withStroke(linewidth=1.6, foreground="white", alpha=0.75)  # shows a line over chaos

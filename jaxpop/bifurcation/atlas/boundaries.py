@@ -1,5 +1,6 @@
 """Every curve that bounds a periodic region of a scan."""
 
+import dataclasses
 import json
 import os
 import warnings
@@ -8,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.kinds import EXACT
+from jaxpop.bifurcation.atlas import offshoots
 from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
 from jaxpop.bifurcation.atlas.picture import Picture
 from jaxpop.bifurcation.atlas.scan_plane import STEPS, ScanPlane, is_geometric
 from jaxpop.bifurcation.atlas.table import NAMES, atlas_dataset, skipped_record
 from jaxpop.bifurcation.curves.curve_set import labels
 from jaxpop.bifurcation.families import Families, Varying, families_of
+from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import count_of, take
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.problem import host_float64
@@ -61,7 +64,8 @@ def boundaries(
     Returns:
         A Dataset along `curve` and `arc`, padded with NaN. It has both axes and the derived
         parameters; `sensitivity_<name>`, the shift of the first axis at a fixed second; `event`,
-        as in `jp.follow`, or "tip"; `stable`, of the other multipliers; and `feasible`, false
+        as in `jp.follow`, or "tip", and `event_name`;
+        `stable`, of the other multipliers; and `feasible`, false
         where a population is below zero. Along `curve` are `kind`, a `jp.Bifurcation`; `period`,
         of the cycle that bifurcates; `tongue`, such as "2/9", or empty; and `ended`, why the curve
         stops at its first end and, if that differs, at its last. The attribute `skipped` lists
@@ -177,4 +181,13 @@ def _find_curves(
             pairs = take(pairs, ~earlier.covers(pairs))
         finder.find(pairs)
         finders.append(finder)
+    for finder in [each for each in finders if each.plane.family.pair_kind == Bifurcation.HOPF]:
+        if finder.curves is None:
+            continue
+        special = offshoots.special_points_of(finder.plane, finder.curves)
+        if born := offshoots.born_limit_cycles(finder.plane, special):
+            plane = dataclasses.replace(finder.plane, family=born[0].family)
+            others = [each for each in finders if each.plane.family.can_shrink]
+            finders.append(CurveFinder(plane, picture, fixed, longest))
+            finders[-1].grow_from(offshoots.first_bifurcations(plane, *born), others)
     return finders, skipped + [each for finder in finders for each in finder.skipped]

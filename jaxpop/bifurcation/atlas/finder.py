@@ -1,12 +1,14 @@
 """Finding each curve once: seeds are taken where no known curve explains the picture."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxpop.bifurcation.atlas import offshoots
 from jaxpop.bifurcation.atlas.picture import Pairs, Picture
 from jaxpop.bifurcation.atlas.polylines import Polylines, group_of, originals, polylines_of
 from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
@@ -33,6 +35,8 @@ _STUB = 0.01
 _SAME = 1e-10
 #: Below this denominator a resonance is strong, and has no tongue with a tip.
 _LEAST_ORDER = 4
+#: How many times curves are grown from the special points of those that were grown so.
+_GENERATIONS = 8
 
 
 class Skipped(NamedTuple):
@@ -54,10 +58,14 @@ class _CurveNotes(NamedTuple):
     is_paired: np.ndarray
     #: Whether tips have been sought on it.
     is_done: np.ndarray
+    #: Whether it has its special points.
+    is_marked: np.ndarray
 
     @staticmethod
     def of(tongue: np.ndarray, twin: np.ndarray, is_paired: bool = False) -> "_CurveNotes":
-        return _CurveNotes(tongue, twin, np.full(len(twin), is_paired), np.zeros(len(twin), bool))
+        return _CurveNotes(
+            tongue, twin, np.full(len(twin), is_paired), *np.zeros((2, len(twin)), bool)
+        )
 
 
 class _Seeds(NamedTuple):
@@ -96,6 +104,15 @@ class CurveFinder:
             borders, round_ = take(borders, ~self.covers(borders)), round_ + 1
         if self.plane.family.has_resonances:
             self._find_thin_tongues()
+        self._grow_offshoots()
+
+    def grow_from(self, seeds: CurvePoint, others: Iterable["CurveFinder"]) -> None:
+        """Continue the curves of these seeds, but not those that other finders have."""
+        unnamed = _Seeds(seeds, labels(count_of(seeds)))
+        for other in others:
+            unnamed = other._unknown(unnamed)
+        self._trace_each_once(unnamed)
+        self._grow_offshoots()
 
     def covers(self, pairs: Pairs) -> np.ndarray:
         """Return whether a curve of the cycle, or one it is born on, passes between the pixels."""
@@ -162,6 +179,36 @@ class CurveFinder:
                 special_points.with_exact_ends(self.plane, curves),
                 _CurveNotes.of(seeds.tongue, np.arange(count)),
             )
+
+    def _trace_each_once(self, seeds: _Seeds) -> None:
+        round_ = 0
+        while count_of(seeds := self._unknown(seeds)):
+            is_chosen = self._chosen(seeds, round_)
+            self._trace(take(seeds, is_chosen))
+            seeds, round_ = take(seeds, ~is_chosen), round_ + 1
+        self._grow_tongues()
+
+    def _grow_offshoots(self) -> None:
+        """Mark the special points of new curves, and continue the curves that leave those."""
+        plane, longest = self.plane, self._longest
+        for generation in itertools.count():
+            if self.curves is None or (is_old := self.notes.is_marked).all():
+                return
+            old, new = (self.curves.only(np.flatnonzero(each)) for each in (is_old, ~is_old))
+            new = special_points.with_special_points(plane, new)
+            self.curves = CurveSet.of([old, new]).only(np.argsort(~is_old, kind="stable").argsort())
+            self.notes.is_marked[:] = True
+            if generation == _GENERATIONS:
+                return
+            special = offshoots.special_points_of(plane, new)
+            seeds = joined(
+                [
+                    *offshoots.same_cycles(plane, special),
+                    *offshoots.borders_met(plane, new),
+                    *offshoots.born_cycles(plane, special, longest),
+                ]
+            )
+            self._trace_each_once(_Seeds(seeds, labels(count_of(seeds))))
 
     def _grow_tongues(self) -> None:
         """Continue the edges of the tongues whose tips lie on new Neimark–Sacker curves."""

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
 from jaxpop.bifurcation.curves.curve_set import CurveSet
+from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import dot, norm, subdivisions, take
 
 #: As shares of the picture: the spacing of a polyline's vertices, and how near to it is on it.
@@ -42,7 +43,7 @@ class Polylines(NamedTuple):
 
 
 def group_of(kind: np.ndarray, period: np.ndarray) -> np.ndarray:
-    return 8 * period + kind
+    return len(Bifurcation) * period + kind
 
 
 def polylines_of(plane: ScanPlane, curve_set: CurveSet) -> Polylines:

@@ -4,14 +4,17 @@ import numpy as np
 
 from jaxpop.bifurcation.atlas.picture import Pairs, Picture
 from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
-from jaxpop.bifurcation.continuation import continue_branch, start_run
+from jaxpop.bifurcation.border import locate_collision
+from jaxpop.bifurcation.continuation import BranchRun, continue_branch, start_run
 from jaxpop.bifurcation.corrector import ParameterPath, correct_cycles
-from jaxpop.bifurcation.crossing import locate_bifurcation
+from jaxpop.bifurcation.crossing import Crossing, locate_bifurcation
 from jaxpop.bifurcation.curves.curve_set import labels
 from jaxpop.bifurcation.curves.plane import CurvePoint
 from jaxpop.bifurcation.curves.tongue_folds import PHASES, fold_test, folds_of
-from jaxpop.bifurcation.kinds import Outcome
-from jaxpop.bifurcation.numerics.batches import dot, norm, take
+from jaxpop.bifurcation.kinds import Bifurcation, Outcome
+from jaxpop.bifurcation.long_cycles import retried
+from jaxpop.bifurcation.numerics.batches import dot, joined, norm, take
+from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import BasePoint
 from jaxpop.bifurcation.search import has_shrunk
 from jaxpop.bifurcation.settle import stable_cycles
@@ -19,6 +22,8 @@ from jaxpop.bifurcation.settle import stable_cycles
 #: A scan may lose a cycle a little before it ends, where it attracts too slowly.
 _PIXELS_ON = 2.5
 _MOST_ATTEMPTS = 150
+#: Of the limit cycles that one round loses, so many are followed to their ends, one by one.
+_MOST_FOLLOWED = 8
 #: Enough for a sample at every phase of a ring.
 _YEARS = 1024
 _REASONS = {
@@ -52,7 +57,7 @@ class Seeder:
         x = self._states(pairs, values, period)
         settled = stable_cycles(family, path, x, np.tile(self._least_sizes, (len(x), 1)))
         first = start_run(family, settled.point, settled.is_stable)
-        run = continue_branch(family, path, first, _MOST_ATTEMPTS)[0]
+        run, history = continue_branch(family, path, first, _MOST_ATTEMPTS)
         outcome = np.where(
             has_shrunk(family, path, settled.point, run), Outcome.SHRUNK, run.outcome
         )
@@ -60,18 +65,15 @@ class Seeder:
         for each, reason in _REASONS.items():
             reasons[outcome == each] = reason
 
-        rows = np.flatnonzero(outcome == Outcome.CROSSED)
-        crossing = locate_bifurcation(family, *take((path, run), rows))
-        rows, (defining, critical, _) = take((rows, crossing), crossing.found)
-        parameters, fixed = plane.parameters(critical), 1 - pairs.axis[rows]
-        scale = np.hstack([defining.scale, plane.units(parameters)])
-        tolerance = plane.tolerances(parameters)
-        guess = CurvePoint.guess(critical, scale, defining.kind, defining.period, tolerance)
-        # Branches are crossed at right angles to this, and so the way that the run went.
-        guess.tangent.values[:] = plane.axes[fixed]
-        points, found = plane.solve(guess, plane.along_axis(fixed))
-        found &= plane.contains(plane.parameters(points.critical), 1e-9 * scale[:, -2:])
+        rows, crossing = located(family, path, run._replace(outcome=outcome))
+        points, found = as_seeds(plane, crossing, 1 - pairs.axis[rows])
         reasons[rows[found]] = ""
+        if family.can_shrink:
+            failed = np.flatnonzero(reasons == "not solved")
+            for row in failed[:: 1 + len(failed) // _MOST_FOLLOWED]:
+                ended = retried(family, path, run, history, row)
+                if ended and ended.run.outcome[0] == Outcome.INFINITE_PERIOD:
+                    reasons[row] = Bifurcation.INFINITE_PERIOD.label
         return rows[found], take(points, found), reasons
 
     def tongue_folds(self, pairs: Pairs) -> tuple[CurvePoint, np.ndarray]:
@@ -121,3 +123,33 @@ class Seeder:
         return family.from_scan(
             family.iterate(x, values, years) if years.any() else x, values, period
         )
+
+
+def located(family: Family, path: ParameterPath, run: BranchRun) -> tuple[np.ndarray, Crossing]:
+    """Return the runs that have met a bifurcation or a border, and those."""
+    rows = np.flatnonzero(run.outcome == Outcome.CROSSED)
+    crossing = locate_bifurcation(family, *take((path, run), rows))
+    solved = take((rows, crossing), crossing.found)
+    rows = np.append(rows[~crossing.found], np.flatnonzero(run.outcome == Outcome.LOST))
+    if not (len(rows) and family.has_switches):
+        return solved
+    collision = locate_collision(family, *take((path, run), rows))
+    is_border = collision.crossing.found & ~collision.is_stable_beyond
+    return joined([solved, take((rows, collision.crossing), is_border)])
+
+
+def as_seeds(
+    plane: ScanPlane, crossing: Crossing, fixed: np.ndarray
+) -> tuple[CurvePoint, np.ndarray]:
+    """Return bifurcations as points of curves. `fixed` numbers the axis that did not move."""
+    defining, critical, _ = crossing
+    parameters = plane.parameters(critical)
+    scale, tolerance = (
+        np.hstack([defining.scale, plane.units(parameters)]),
+        plane.tolerances(parameters),
+    )
+    guess = CurvePoint.guess(critical, scale, defining.kind, defining.period, tolerance)
+    # Branches are crossed at right angles to this, and so the way that the run went.
+    guess.tangent.values[:] = plane.axes[fixed]
+    points, found = plane.solve(guess, plane.along_axis(fixed))
+    return points, found & plane.contains(plane.parameters(points.critical), 1e-9 * scale[:, -2:])

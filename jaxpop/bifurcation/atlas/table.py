@@ -8,7 +8,6 @@ import xarray as xr
 
 from jaxpop.bifurcation import datasets
 from jaxpop.bifurcation.atlas.finder import CurveFinder, Skipped
-from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.description import described
 from jaxpop.bifurcation.defining_system import slopes_of
 from jaxpop.bifurcation.found import undefined_slopes
@@ -20,7 +19,7 @@ from jaxpop.scans.variables import index_dimensions
 Columns = dict[str, np.ndarray]
 
 _OF_A_CURVE = ("kind", "period", "tongue", "ended")
-NAMES = ("curve", "arc", *_OF_A_CURVE, "event", "stable", "feasible")
+NAMES = ("curve", "arc", *_OF_A_CURVE, "event", "event_name", "stable", "feasible")
 #: Of the pixels that were skipped for one reason, so many are named.
 _EXAMPLES = 8
 _PADDING = {"f": np.nan, "b": False, "U": ""}
@@ -65,7 +64,7 @@ def _columns(finder: CurveFinder) -> tuple[Columns, Columns, np.ndarray]:
     """Return the variables along `arc`, those along `curve`, and each curve's count of points."""
     plane, family = finder.plane, finder.plane.family
     assert finder.curves is not None
-    curves = special_points.with_special_points(plane, finder.curves)
+    curves = finder.curves
     segments, places = curves.segments, plane.to_picture(plane.parameters(curves.points.critical))
     curves = curves.divided(plane, segments, plane.pieces(np.diff(places, axis=0)[segments]))
     points, is_tip = curves.points, curves.ends[:, 0] == "tip"
@@ -82,6 +81,7 @@ def _columns(finder: CurveFinder) -> tuple[Columns, Columns, np.ndarray]:
     along_arc = {
         **_parameter_columns(family, plane.names, values, shifts),
         "event": curves.event.astype(str),
+        "event_name": np.where(curves.event == "tip", "", columns["event_name"]),
         "stable": columns["stable"],
         "feasible": ~plane.check_orbit(points)[0],
     }
@@ -97,7 +97,7 @@ def _columns(finder: CurveFinder) -> tuple[Columns, Columns, np.ndarray]:
 def _no_columns(family: Family, names: Sequence[str]) -> tuple[Columns, Columns, np.ndarray]:
     values, text, counts = np.zeros((0, len(family.names))), np.zeros(0, str), np.zeros(0, int)
     along_arc = _parameter_columns(family, names, values, values)
-    along_arc |= {"event": text, "stable": counts > 0, "feasible": counts > 0}
+    along_arc |= {"event": text, "event_name": text, "stable": counts > 0, "feasible": counts > 0}
     along_curve = {"kind": counts.astype(np.uint8), "period": counts, "tongue": text, "ended": text}
     return along_arc, along_curve, counts
 

@@ -59,12 +59,11 @@ class Departures(NamedTuple):
     cycle: LongCycle | None = None
 
 
-def doubled(
-    family: Family, path: ParameterPath, critical: Critical, scale: np.ndarray
+def along_eigenvector(
+    family: Family, path: ParameterPath, critical: Critical, scale: np.ndarray, side: int = 1
 ) -> Departures:
-    """Leave flips along the cycles of twice their period."""
-    way = extended(critical.basis[:, 0], 0) / scale
-    return _left(family, path._replace(period=2 * path.period), critical, scale, way)
+    """Leave flips, on paths of twice their period; or pitchforks and invasions, to one side."""
+    return _left(family, path, critical, scale, side * extended(critical.basis[:, 0], 0) / scale)
 
 
 def crossing_branch(

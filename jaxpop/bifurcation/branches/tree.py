@@ -238,13 +238,13 @@ class _Tree:
         is_doubled = kind == Bifurcation.FLIP and seed.period[0] == sample.period
         if is_doubled and 2 * family.reported_period(self.branches[parent].period) > self._longest:
             return []
-        if sample.cycle and is_doubled:
+        if is_doubled:
             twice = self._path._replace(period=2 * seed.period)
-            return [switching.from_long_cycle(twice, twice_round(twice, sample.cycle), 1)]
+            if sample.cycle:
+                return [switching.from_long_cycle(twice, twice_round(twice, sample.cycle), 1)]
+            return [switching.along_eigenvector(family, twice, *given[1:])]
         if sample.cycle and kind in _BRANCH_POINTS:
             return [switching.from_long_cycle(given[0], sample.cycle, side) for side in (1, -1)]
-        if is_doubled:
-            return [switching.doubled(family, *given)]
         if kind == Bifurcation.HOPF and not self.branches[parent].family.can_shrink:
             return [switching.oscillating(self.flows, family, *given)]
         if kind in (Bifurcation.FLIP, Bifurcation.HOPF):

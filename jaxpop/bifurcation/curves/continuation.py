@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.bifurcation.collision import multipliers_beside, switches_near
 from jaxpop.bifurcation.curves.curve_set import KINK, CurveSet, labels
 from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
 from jaxpop.bifurcation.kinds import Bifurcation
@@ -87,6 +88,9 @@ def continue_curves(
             for n in (origins, last.point)
         )
         end[np.isin(end, ["lost", "border collision"]) & (now < _SHRUNK * was)] = "merged"
+    if (is_lost := end == "lost").any() and plane.family.has_switches:
+        before, after = (_switches_near(plane, take(n, is_lost)) for n in (origins, last.point))
+        end[np.flatnonzero(is_lost)[after > before]] = "border collision"
     ends = np.stack([labels(count), np.where(end == "", "too long", end)], axis=1)
     return CurveSet(points, owner, np.where(has_crossed_kink, KINK, labels(len(owner))), ends)
 
@@ -112,7 +116,8 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
     is_valid = found & _is_inside(plane, following) & (remaining >= _SHORTEST)
     is_valid &= is_smooth | control.is_at_corner(length, plane.offset(point, following))
     is_kink, has_crossed_kink = np.zeros((2, len(found)), bool)
-    if len(rows := np.flatnonzero(~is_valid & (length < bracket) & (remaining >= _SHORTEST))):
+    is_stuck = ~is_valid & (length < bracket) & (remaining >= _SHORTEST)
+    if len(rows := np.flatnonzero(is_stuck & (point.kind != Bifurcation.BORDER_COLLISION))):
         is_kink[rows] = _is_at_a_kink(plane, take(point, rows))
     if len(rows := np.flatnonzero(is_kink)):
         lengths = np.minimum(np.minimum(run.usual_length, longest), remaining / 2)[rows]
@@ -122,7 +127,8 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
 
     is_negative, repeat_distance = plane.check_orbit(choose(is_valid, following, point))
     is_infeasible = is_valid & is_negative & given.stops_at_zero
-    is_accepted = is_valid & ~is_infeasible
+    is_harmless = is_valid & persists(plane, choose(is_valid, following, point))
+    is_accepted = is_valid & ~is_infeasible & ~is_harmless
     is_closed = is_accepted & (run.accepted >= 3) & _passes(plane, point, given.origin, length)
 
     # Control the step size.
@@ -146,6 +152,7 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
     end[~(length_next >= _SHORTEST) & (run.repeat_distance < 100 * bracket)] = "merged"
     end[is_kink & ~has_crossed_kink] = "border collision"
     end[is_infeasible & (length < bracket)] = "negative"
+    end[is_harmless & (length < bracket)] = "persists"
     end[run.accepted >= plane.most_points] = "too long"
     end[is_accepted & has_escaped] = "unbounded"
     end[is_accepted & (repeat_distance < 10 * bracket) & (reach < 100 * bracket)] = "merged"
@@ -165,6 +172,21 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
     accepted = run.accepted + is_accepted
     run = _CurveRun(point, length_next, usual_length, repeat_distance, accepted, end)
     return run, has_crossed_kink
+
+
+def persists(plane: Plane, points: CurvePoint) -> np.ndarray:
+    """Return whether each is a border collision that leaves its cycle stable on both sides."""
+    is_harmless = points.kind == Bifurcation.BORDER_COLLISION
+    if is_harmless.any():
+        points = take(points, is_harmless)
+        own, far = multipliers_beside(plane.family, plane.defining_system(points), points.critical)
+        is_harmless[np.flatnonzero(is_harmless)] = np.maximum(abs(own), abs(far))[:, 0] < 1
+    return is_harmless
+
+
+def _switches_near(plane: Plane, points: CurvePoint) -> np.ndarray:
+    base = plane.defining_system(points).base_point(points.critical)
+    return switches_near(plane.family, base, 10 * plane.family.bracket)
 
 
 def _is_smooth(

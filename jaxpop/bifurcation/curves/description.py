@@ -10,11 +10,12 @@ from jaxpop.bifurcation.crossing import reported_kind
 from jaxpop.bifurcation.curves import special_points
 from jaxpop.bifurcation.curves.curve_set import CurveSet
 from jaxpop.bifurcation.curves.plane import Plane
+from jaxpop.bifurcation.curves.point_names import event_names
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.family import rotation_of
 from jaxpop.bifurcation.resolution import is_too_coarse_along, warn_of_error
 
-CURVE_NAMES = ("arc", "event", "rotation", "coefficient", "supercritical", "stable")
+CURVE_NAMES = ("arc", "event", "event_name", "rotation", "coefficient", "supercritical", "stable")
 
 
 class Description(NamedTuple):
@@ -33,15 +34,17 @@ def described(plane: Plane, curve_set: CurveSet) -> Description:
     states[family.space.is_population & is_rounding] = 0.0
     is_formless = np.isin(curve_set.event, special_points.SINGULAR)
     is_formless |= np.isnan(points.tangent.imperfection)
+    is_symmetric = np.logical_and.reduceat(form.is_symmetric | is_formless, curve_set.firsts)
+    kinds = reported_kind(family, curve_set.kinds, is_symmetric)
+    others = special_points.next_multiplier(points.kind, form)
     columns = {
         "event": curve_set.event.astype(str),
+        "event_name": event_names(plane, curve_set, kinds, others),
         "rotation": rotation_of(form.multiplier),
         "coefficient": np.where(is_formless, np.nan, form.reported),
         "supercritical": form.supercritical & ~is_formless,
-        "stable": np.abs(special_points.next_multiplier(points.kind, form)) - 1 < margin,
+        "stable": np.abs(others) - 1 < margin,
     }
-    is_symmetric = np.logical_and.reduceat(form.is_symmetric | is_formless, curve_set.firsts)
-    kinds = reported_kind(family, curve_set.kinds, is_symmetric)
     return Description(states, family.reported_columns(columns), kinds)
 
 

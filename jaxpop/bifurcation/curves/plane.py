@@ -176,7 +176,12 @@ class Plane:
     ) -> tuple[CurvePoint, np.ndarray]:
         """Predict and correct. By default this is a pseudo-arclength step."""
         normal = self.unit_tangent(point) if normal is None else normal
-        return self.solve(point.predicted(lengths), normal, _TRIES)
+        guess = point.predicted(lengths)
+        if (is_collision := point.kind == Bifurcation.BORDER_COLLISION).any():
+            # Beyond the border a trigger may fire, and leave no gap to show the way back.
+            inward = 0.1 * np.abs(lengths * is_collision)[:, None] * guess.critical.basis[:, 0]
+            guess = guess._replace(critical=guess.critical._replace(x=guess.critical.x + inward))
+        return self.solve(guess, normal, _TRIES)
 
     def check_orbit(self, point: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         """Return whether a population is ever below zero, and the cycle's repeat distance.

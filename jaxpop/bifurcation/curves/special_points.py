@@ -43,7 +43,7 @@ def next_multiplier(kind: np.ndarray, form: NormalForm) -> np.ndarray:
     """Return the largest multiplier that is not critical, or 0."""
     rest, rows = form.multipliers.copy(), np.arange(len(kind))
     for critical, has_it in (
-        (form.multiplier, True),
+        (form.multiplier, kind != Bifurcation.BORDER_COLLISION),
         (form.multiplier.conj(), kind == Bifurcation.NEIMARK_SACKER),
     ):
         nearest = np.abs(rest - critical[:, None]).argmin(axis=1)

@@ -86,11 +86,15 @@ def edges_from(plane: Plane, tips: CurvePoint, orders: np.ndarray) -> CurveSet:
     )
     ends = np.stack([labels(count, "tip"), np.where(ring.end == "", "too long", ring.end)], axis=1)
     stems = _stems(plane, surface, owner, stem_moves, ends).only(np.repeat(np.arange(count), 2))
-    if not len(rows := np.flatnonzero(ring.end == NO_FOLDS)):
+    # Where the amplitude stops growing along a stem, its phases go on as regularised folds.
+    is_lost = (ring.end == "lost") & (ring.radius > 0)
+    if not len(rows := np.flatnonzero((ring.end == NO_FOLDS) | is_lost)):
         return stems
 
     surface, ring = take((surface, ring), rows)
     moves, outward = ring.radius[:, None, None] * ring.rays, surface.phases @ surface.coordinates
+    onward = ring.rays + ring.radius[:, None, None] * ring.ray_slopes
+    outward = choose(is_lost[rows], onward / norm(onward)[..., None], outward)
     origins, has_both = folds_of(plane, surface.centre, moves, ring.tests, outward)
     edges = continue_curves(plane, take(origins, np.repeat(has_both, 2)), stops_at_zero=False)
     curves = np.add.outer(2 * rows[has_both], np.arange(2)).ravel()
