@@ -55,19 +55,24 @@ TWO_SPEEDS = jp.Flow(
 @pytest.mark.parametrize(
     ("field", "state", "populations", "span", "end"),
     [
-        (_fishery, {"u": 0.34, "v": 0.33}, ("u", "v"), (0.68, 0.8), 0.70807),
+        (_fishery, {"u": 0.34, "v": 0.33}, ("u", "v"), (0.68, 0.8), 0.708073),
         (_sandstede, {"x": 0.6, "y": 0.1}, (), (0.2, -0.2), 0),
         (_circle, {"x": 0.6, "y": 0.1}, (), (2, 0.5), 1),
     ],
     ids=["heteroclinic", "homoclinic", "saddle-node"],
 )
-def test_a_planar_cycle_of_infinite_period_has_no_flip(field, state, populations, span, end):
-    model = jp.Flow(field, state=state, params={"a": span[0]}, populations=populations)
-    with pytest.raises(ValueError, match="may end on a saddle"):
-        jp.threshold(model, "a", span)
-    ds = jp.branch(model, "a", span, steps=20)
-    assert ds.end == "lost" and ds.stable.all() and (ds.event == "").all()
-    assert ds.a[-1] == pytest.approx(end, abs=3e-5)
+def test_a_cycle_ends_with_an_infinite_period(field, state, populations, span, end):
+    params = {"a": lambda p: p.k - 2 * p.c, "k": 0.0, "c": 0.0}
+    model = jp.Flow(field, state=state, params=params, populations=populations)
+    found = jp.threshold(model, "k", span)
+    assert (found.kind, found.period) == (Bifurcation.INFINITE_PERIOD, 1)
+    assert found.value == pytest.approx(end, abs=1e-6)
+    assert found.sensitivity["c"] == pytest.approx(2, rel=1e-3)
+    with pytest.raises(ValueError, match="no equations"):
+        jp.follow(found, "c", (0, 1))
+    ds = jp.branch(model, "k", span, steps=20)
+    assert ds.end == "infinite period" and ds.stable.all() and (ds.event[:-1] == "").all()
+    assert ds.k[-1] == pytest.approx(end, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -4,14 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.bifurcation.collision import beside, border_at, standoff
+from jaxpop.bifurcation.collision import SMALL_JUMP, beside, border_at, facing, standoff
 from jaxpop.bifurcation.continuation import BranchRun
 from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath, correct_on_branch
 from jaxpop.bifurcation.critical import Critical, DefiningSystem
 from jaxpop.bifurcation.crossing import Crossing
 from jaxpop.bifurcation.defining_system import solve_defining_system
 from jaxpop.bifurcation.kinds import Bifurcation, Outcome
-from jaxpop.bifurcation.numerics.batches import choose, copied, dot, extended, norm, put, take
+from jaxpop.bifurcation.numerics.batches import (
+    by_row,
+    choose,
+    copied,
+    dot,
+    extended,
+    norm,
+    put,
+    take,
+)
 from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.numerics.jets import BasePoint
 
@@ -19,7 +28,7 @@ from jaxpop.bifurcation.numerics.jets import BasePoint
 _NEAR, _FAR = 10, 300
 #: In standoffs: how far beyond a border its other cycle is sought.
 _BEYOND = 10
-#: In brackets: a cycle beyond the border that is further than this is not the same.
+#: In brackets: an unstable cycle beyond the border that is further than this is not the same.
 _SAME = 30
 
 
@@ -48,7 +57,9 @@ class Collision(NamedTuple):
 def locate_collision(family: Family, path: ParameterPath, run: BranchRun) -> Collision:
     """Solve for the border at which each run has stopped, if any. The model has switches."""
     point = choose(run.outcome == Outcome.CROSSED, run.before, run.point)
-    base = path.base_point(point.position, point.scale)
+    # A run that has stopped on the border itself cannot tell its sides apart.
+    before = point.position - family.bracket / 3 * point.tangent * point.scale
+    base = path.base_point(before, point.scale)
     guess, scale, is_near, year = nearest_border(family, base, point.tangent)
     kind = np.full(len(year), Bifurcation.BORDER_COLLISION)
     defining = DefiningSystem.in_one_parameter(family, kind, base.period, scale, base.axes[:, 0])
@@ -56,11 +67,10 @@ def locate_collision(family: Family, path: ParameterPath, run: BranchRun) -> Col
     crossing = copied(_solved(family, path, defining, guess, is_near))
     # Inside a graze the map has a square root, but the border is the same from its smooth side.
     if len(rows := np.flatnonzero(is_near & ~crossing.found)):
-        other = guess._replace(switch=-guess.switch, basis=-guess.basis)
+        other = _turned(guess, -np.ones(len(arrival)))
         put(crossing, rows, _solved(family, *take((path, defining, other, is_near), rows)))
     defining, critical, found = crossing
-    side = np.sign(arrival * critical.switch)
-    critical = critical._replace(switch=arrival, basis=side[:, None, None] * critical.basis)
+    critical = _turned(critical, np.sign(arrival * critical.switch))
     beyond, goes_on = _beyond(family, path, defining, critical, point.scale[:, -1])
     x, later = crossing.critical.x, (-year % path.period) * found
     if later.any():
@@ -68,6 +78,12 @@ def locate_collision(family: Family, path: ParameterPath, run: BranchRun) -> Col
         x = np.where(later[:, None] > 0, family.iterate(own.x, own.values, later), x)
         beyond = _years_on(family, path._replace(period=later), beyond, point.scale)
     return Collision(crossing, x, beyond, goes_on & found)
+
+
+def _turned(critical: Critical, signs: np.ndarray) -> Critical:
+    """Return the same collisions, from their other side where the sign is negative."""
+    sided = {name: getattr(critical, name) for name in ("switch", "basis", "inward_values")}
+    return critical._replace(**{name: by_row(signs, part) * part for name, part in sided.items()})
 
 
 def _years_on(
@@ -100,9 +116,8 @@ def nearest_border(family: Family, base: BasePoint, onward: np.ndarray) -> Neare
 
     x = states[rows, year]
     base = base._replace(x=x, scale=np.maximum(base.scale, family.sizes(x)))
-    inward = border_at(family, base, switch).inward[:, : family.size] * base.scale
-    basis, zeros = np.stack([inward, 0 * inward], axis=1), np.zeros(len(rows))
-    guess = Critical(x, base.values, basis, np.zeros((len(rows), 2, 2)), zeros, switch)
+    guess = Critical.smooth(x, base.values, x, np.zeros((len(rows), 2, 2)))._replace(switch=switch)
+    guess = facing(guess, base, border_at(family, base, switch).inward)
     return NearestBorder(guess, base.scale, reach[rows, year, index] < _NEAR * family.bracket, year)
 
 
@@ -133,5 +148,8 @@ def _beyond(
     outward = border_at(family, path.base_point(guess, scale), -critical.switch).inward
     point, found = correct_on_branch(family, path, guess, scale, outward, 8)
     depth = border_at(family, path.base_point(point.position, scale), -critical.switch).depth
-    is_near = norm((point.position - guess) / scale) < _SAME * family.bracket
+    # Only an unstable cycle can have a square root, which takes it further away.
+    is_stable = np.abs(point.multipliers[:, 0]) < 1
+    allowed = np.where(is_stable, SMALL_JUMP * standoff(family), _SAME * family.bracket)
+    is_near = norm((point.position - guess) / scale) < allowed
     return point, found & is_near & (depth > standoff(family))

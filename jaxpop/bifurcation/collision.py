@@ -22,8 +22,8 @@ _WIDEST = 0.2
 _FIRST_RETREAT = 1e-4
 #: Iterations that such steps may take.
 _SPARE_TRIES = 5
-#: In brackets: the most that the map may jump at a border that counts as continuous.
-_SMALL_JUMP = 30
+#: In standoffs: the most that the map may jump at a border that counts as continuous.
+SMALL_JUMP = 100
 
 
 class Border(NamedTuple):
@@ -31,6 +31,8 @@ class Border(NamedTuple):
     depth: np.ndarray
     #: The move of length 1 that adds most to that.
     inward: np.ndarray
+    #: What that move adds to the gap.
+    slope: np.ndarray
 
 
 class _Iterate(NamedTuple):
@@ -39,6 +41,7 @@ class _Iterate(NamedTuple):
     solution: np.ndarray
     along: np.ndarray
     inward: np.ndarray
+    slope: np.ndarray
     retreat: np.ndarray
     error: np.ndarray
 
@@ -53,17 +56,19 @@ def border_at(family: Family, base: BasePoint, switch: np.ndarray) -> Border:
     gaps, slopes = family.gaps(base)
     rows, index = np.arange(len(switch)), np.abs(switch).round().astype(int) - 1
     gradient = np.sign(switch)[:, None] * slopes[rows, :, index]
-    length = norm(gradient[:, : family.size])
-    return Border(np.sign(switch) * gaps[rows, index] / length, gradient / length[:, None])
+    length = norm(gradient)
+    return Border(np.sign(switch) * gaps[rows, index] / length, gradient / length[:, None], length)
 
 
 def solve_collisions(
     family: Family, defining: DefiningSystem, guess: Critical, tries: int
 ) -> Solution:
-    size, count = family.size, len(guess.x)
-    inward = np.pad(guess.basis[:, 0] / defining.scale, ((0, 0), (0, 2)))
+    count, inward = len(guess.x), inward_move(defining, guess)
     zeros, error = np.zeros_like(inward), np.where(np.isfinite(guess.x).all(1), np.inf, np.nan)
-    start = _Iterate(zeros, zeros, zeros, inward / norm(inward)[:, None], np.zeros(count), error)
+    inward /= norm(inward)[:, None]
+    start = _Iterate(
+        10 * standoff(family) * inward, zeros, zeros, inward, *np.zeros((2, count)), error
+    )
     step = partial(_newton_step, family)
     end = newton(step, (defining, guess), start, tries + _SPARE_TRIES, family.block)
 
@@ -71,16 +76,31 @@ def solve_collisions(
     (x, values), (dx, dvalues) = (
         (part[:, 0] for part in base.change(move[:, None])) for move in (end.solution, end.along)
     )
-    basis = np.stack([end.inward[:, :size] * defining.scale, np.zeros_like(x)], axis=1)
-    critical = guess._replace(x=guess.x + x, values=guess.values + values, basis=basis)
+    critical = facing(guess._replace(x=guess.x + x, values=guess.values + values), base, end.inward)
     tangent = Critical(*map(np.zeros_like, guess))._replace(x=dx, values=dvalues)
     return Solution(critical, tangent, np.zeros(count), end.error)
 
 
+def facing(critical: Critical, base: BasePoint, inward: np.ndarray) -> Critical:
+    """Return the collisions, with this move as the way to their own side."""
+    x, values = (part[:, 0] for part in base.change(inward[:, None]))
+    return critical._replace(basis=np.stack([x, 0 * x], axis=1), inward_values=values)
+
+
+def inward_move(defining: DefiningSystem, critical: Critical) -> np.ndarray:
+    squares = dot(defining.axes, defining.axes)
+    steps = dot(defining.axes, critical.inward_values[:, None]) / np.where(squares > 0, squares, 1)
+    return np.hstack([critical.basis[:, 0] / defining.scale, steps])
+
+
 def beside(family: Family, defining: DefiningSystem, critical: Critical, depth: float) -> BasePoint:
-    """Return the collisions with their states moved so many standoffs to their own side."""
-    x = critical.x + depth * standoff(family) * critical.basis[:, 0]
-    return defining.base_point(critical)._replace(x=x)
+    """Return the collisions, moved so many standoffs to their own side."""
+    length = depth * standoff(family)
+    x, values = (
+        critical.x + length * critical.basis[:, 0],
+        critical.values + length * critical.inward_values,
+    )
+    return defining.base_point(critical)._replace(x=x, values=values)
 
 
 def collision_slopes(family: Family, defining: DefiningSystem, critical: Critical) -> Unknowns:
@@ -103,7 +123,7 @@ def multipliers_beside(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return those on the cycle's own side, and beyond. The latter are inf if the map jumps."""
     own, far = (family.jet(beside(family, defining, critical, depth)) for depth in (1, -1))
-    is_continuous = largest(np.abs(far.residual)) < _SMALL_JUMP * family.bracket
+    is_continuous = largest(np.abs(far.residual)) < SMALL_JUMP * standoff(family)
     return own.multipliers(), np.where(is_continuous[:, None], far.multipliers(), np.inf)
 
 
@@ -114,7 +134,7 @@ def switches_near(family: Family, base: BasePoint, reach: float) -> np.ndarray:
     for year, x in enumerate(states.swapaxes(0, 1)):
         scale = np.maximum(base.scale, family.sizes(x))
         gaps, slopes = family.gaps(base._replace(x=x, scale=scale))
-        is_near = np.abs(gaps) < reach * norm(slopes.mT[..., : family.size])
+        is_near = np.abs(gaps) < reach * norm(slopes.mT)
         counts += is_near.sum(axis=1) * (year < base.period)
     return counts
 
@@ -122,7 +142,7 @@ def switches_near(family: Family, base: BasePoint, reach: float) -> np.ndarray:
 def _newton_step(family: Family, posed: tuple[DefiningSystem, Critical], now: _Iterate) -> _Iterate:
     (defining, guess), size, least = posed, family.size, standoff(family)
     base = defining.base_point(guess).moved(now.move)
-    depth, inward = border_at(family, base, guess.switch)
+    depth, inward, slope = border_at(family, base, guess.switch)
     jet, sides = family.jet(base), np.zeros((len(depth), 3, size + 2))
     sides[:, 0, :size], sides[:, 0, size] = jet.residual, depth
     sides[:, 0, -1], sides[:, 1, size], sides[:, 2, -1] = dot(now.move, defining.normal), 1, 1
@@ -135,18 +155,16 @@ def _newton_step(family: Family, posed: tuple[DefiningSystem, Critical], now: _I
     aim = np.maximum(least, np.minimum(length**1.5, length / 5) / unit)
     tolerance = np.maximum(10 * least * unit, defining.tolerance)
     solution = now.move - step
+    # Just beyond a graze, any gap seems near, since its slope has no bound.
+    is_steady = np.abs(slope - now.slope) < slope / 2
+    error = newton_error(np.where(is_steady, length, np.maximum(length, 2 * tolerance)), tolerance)
     onward = _Iterate(
-        solution + aim[:, None] * deeper,
-        solution,
-        along,
-        inward,
-        0 * depth,
-        newton_error(length, tolerance),
+        solution + aim[:, None] * deeper, solution, along, inward, slope, 0 * depth, error
     )
 
     is_known = np.abs(depth) < _WIDEST
     retreat = np.maximum(np.where(is_known, least - 2 * depth, _FIRST_RETREAT), 8 * now.retreat)
-    way = choose(is_known, inward, now.inward) * (np.arange(size + 2) < size)
+    way = choose(is_known, inward, now.inward)
     back = now._replace(
         move=now.move + retreat[:, None] * way,
         retreat=retreat,

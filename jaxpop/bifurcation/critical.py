@@ -21,6 +21,15 @@ class Critical(NamedTuple):
     imperfection: np.ndarray
     #: At a border, the number of its gap from 1, with the gap's sign on the cycle's side; else 0.
     switch: np.ndarray
+    #: At a border, the change of `values` that goes with v; else 0.
+    inward_values: np.ndarray
+
+    @staticmethod
+    def smooth(
+        x: np.ndarray, values: np.ndarray, basis: np.ndarray, block: np.ndarray
+    ) -> "Critical":
+        """Return one with no imperfection and no border."""
+        return Critical(x, values, basis, block, np.zeros(len(x)), np.zeros(len(x)), 0 * values)
 
     @property
     def pair_sum(self) -> np.ndarray:

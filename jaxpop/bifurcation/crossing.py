@@ -186,7 +186,7 @@ def _initial_guess(
     basis = np.stack([vector.real, second], axis=1) * base.scale[:, None]
     period = np.where(is_halving, path.period // 2, path.period)
     defining = DefiningSystem.in_one_parameter(family, kind, period, base.scale, base.axes[:, 0])
-    return defining, Critical(base.x, base.values, basis, block, *np.zeros((2, len(rows))))
+    return defining, Critical.smooth(base.x, base.values, basis, block)
 
 
 def guess_from_multiplier(
@@ -199,7 +199,7 @@ def guess_from_multiplier(
     turn = mu.imag * is_pair
     block = np.stack([mu.real, -turn, turn, mu.real * is_pair], axis=1).reshape(-1, 2, 2)
     basis = np.stack([vector.real, vector.imag * is_pair[:, None]], axis=1) * base.scale[:, None]
-    return Critical(base.x, base.values, basis, block, *np.zeros((2, len(rows))))
+    return Critical.smooth(base.x, base.values, basis, block)
 
 
 def _branch_point_test(point: CyclePoint) -> np.ndarray:

@@ -198,7 +198,7 @@ class _Linearisation:
         self._across = np.where(absent.any(axis=1, keepdims=True), absent, 1) * self.reference[:, 0]
 
     def residual(self) -> np.ndarray:
-        _, _, _, block, imperfection, _ = self._critical
+        block, imperfection = self._critical.block, self._critical.imperfection
         is_flip = self._defining.kind == Bifurcation.FLIP
         own = Unknowns(self._offset, self._basis, 0 * self._defining.across, block, imperfection)
         rows = self._linear(Unknowns(*(part[:, None] for part in own)))[:, 0]
@@ -312,7 +312,7 @@ def _in_own_units(defining: DefiningSystem, flat: np.ndarray) -> Critical:
     x, basis, steps, block, imperfection = Unknowns.of(flat)
     values = (steps[:, None] @ defining.axes)[:, 0]
     x, basis = x * defining.scale, basis * defining.scale[:, None]
-    return Critical(x, values, basis, block, imperfection, np.zeros(len(x)))
+    return Critical.smooth(x, values, basis, block)._replace(imperfection=imperfection)
 
 
 def _posed(family: Family, defining: DefiningSystem, guess: Critical) -> _Posed:

@@ -90,8 +90,8 @@ def no_threshold(problem: Problem, path: ParameterPath, search: SearchResult) ->
             return (
                 f"{cycle} loses stability near {place}, but the equations of a bifurcation did "
                 "not converge there; several multipliers may cross at once, which a small change "
-                "in another parameter would undo, or the model has a kink inside a loop or a "
-                "function with its own derivative, where none is seen"
+                "in another parameter would undo, or the model has a kink that cannot be seen, as "
+                "inside a loop, or with a delay or a large state"
             )
         case Outcome.SHRUNK:
             return (

@@ -63,7 +63,7 @@ class FoundThresholds(NamedTuple):
         shapes = (), (n,), (), (m,), (m, n), (m,), (m,), (m,), (), (), ()
         numbers = Numbers(*(unknown(*shape) for shape in shapes))
         critical = Critical(
-            unknown(n), unknown(m), unknown(2, n), unknown(2, 2), unknown(), unknown()
+            *(unknown(*shape) for shape in ((n,), (m,), (2, n), (2, 2), (), (), (m,)))
         )
         step_time = np.full(rows, family.step_time)
         outcome, kind, solved = np.zeros((3, rows), int)

@@ -47,7 +47,7 @@ def write_table(columns: Mapping[str, np.ndarray], path: Path) -> None:
     with output_file(path) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
         writer.writerow(map(_escape_formula, columns))
-        for first in range(0, columns["kind"].size, _ROWS_AT_ONCE):
+        for first in range(0, next(iter(columns.values())).size, _ROWS_AT_ONCE):
             blocks = (values.flat[first : first + _ROWS_AT_ONCE] for values in columns.values())
             writer.writerows(zip(*map(_cells, blocks)))
 
@@ -96,8 +96,9 @@ def _as_netcdf(ds: "xr.Dataset") -> memoryview:
 
     ds = ds.drop_encoding()
     # The CF conventions want flags in the type of their variable.
-    flags = np.array(ds["kind"].attrs["flag_values"], ds["kind"].dtype)
-    ds["kind"] = ds["kind"].assign_attrs(flag_values=flags)
+    if "kind" in ds:
+        flags = np.array(ds["kind"].attrs["flag_values"], ds["kind"].dtype)
+        ds["kind"] = ds["kind"].assign_attrs(flag_values=flags)
     for name, coordinate in ds.coords.items():
         if coordinate.dtype.kind == "T":
             ds = ds.assign_coords({name: coordinate.astype(object)})
@@ -110,13 +111,15 @@ def _as_netcdf(ds: "xr.Dataset") -> memoryview:
     return content.getbuffer()
 
 
-def columns_of(ds: "xr.Dataset", kinds: type[IntEnum] = Kind) -> Iterator[tuple[str, np.ndarray]]:
+def columns_of(
+    ds: "xr.Dataset", kinds: type[IntEnum] = Kind, rows: str = "kind"
+) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the title and values of each column of a table that has a row for each point.
 
-    A variable with fewer dimensions than `kind` is repeated. One with extra dimensions gives a
+    A variable with fewer dimensions than `rows` is repeated. One with extra dimensions gives a
     column for each entry.
     """
-    sizes = dict(ds["kind"].sizes)
+    sizes = dict(ds[rows].sizes)
     names = np.array([kind.name.lower() for kind in kinds], object)
     if ds.attrs.get("result") == "risk":
         names = np.array(ds["kind"].attrs["flag_meanings"].split(), object)

@@ -111,7 +111,7 @@ def run(args: argparse.Namespace, function: str, **more: object) -> None:
         print("Nothing was saved; add -o scan.zarr or --plot scan.png")
 
 
-def draw(ax: "Axes", ds: "xr.Dataset", args: argparse.Namespace, labels: int = 10) -> None:
+def draw(ax: "Axes", ds: "xr.Dataset", args: argparse.Namespace, labels: int | None = None) -> None:
     """Draw the figure that suits a result over one or two axes."""
     from jaxpop.plot.coexistence import shows_basins
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from jaxpop.integrate.dense_output import Cubic
 from jaxpop.integrate.events import event_tolerance
@@ -16,19 +17,33 @@ from jaxpop.integrate.field import Field
 from jaxpop.integrate.integrator import Accumulator, DenseOutput
 from jaxpop.integrate.ode import HybridODE
 from jaxpop.integrate.stepper import SolutionPoint, State
+from jaxpop.jaxprs.interpreter import inlined_jaxpr, results_of
+from jaxpop.jaxprs.tracing import evaluate_equation
 
 #: As a share of the season: a gap that changes by less than it does in this time has not jumped.
 _INSTANT = 1e-7
 #: A cubic finds where a gap turns, so it is given shorter steps than the solver might take.
-_MAX_STEP = 1 / 32
+_MAX_STEP = 1 / 64
 
 Gaps = Callable[[Array, State], Array]
 
 
 def gaps_in_map(function: Callable[[State], Sequence[Array]], state: State) -> Array:
     """Return the gap of each switch that a function of the state has."""
-    field = Field(lambda _, state, __: list(function(state)), state, (), locates_kinks=True)
+    program = inlined_jaxpr(function, state)
+
+    def results(_: Array, state: State, __: tuple[Array, ...]) -> list[Array]:
+        return results_of(program, state, _as_written)
+
+    field = Field(results, state, (), locates_kinks=True)
     return field.gaps(jnp.zeros(()), state, field.bind(()))
+
+
+def _as_written(equation: core.JaxprEqn, operands: list[Array]) -> Sequence[Array]:
+    """Look inside a function with its own derivative, as `relu` is."""
+    if equation.primitive.name == "custom_jvp_call":
+        return results_of(equation.params["call_jaxpr"], operands, _as_written)
+    return evaluate_equation(equation, operands)
 
 
 def gaps_in_flow(ode: HybridODE) -> Gaps | None:

@@ -10,6 +10,7 @@ from jaxpop.plot.explorer.opening import explore
 from jaxpop.plot.key import legend
 from jaxpop.plot.numeric import risk, variable
 from jaxpop.plot.outcomes import probability
+from jaxpop.plot.panels import subplots
 from jaxpop.plot.plane import tongues
 from jaxpop.plot.power import power_spectrum
 from jaxpop.plot.ranking import elasticities
@@ -31,6 +32,7 @@ __all__ = [
     "power_spectrum",
     "probability",
     "risk",
+    "subplots",
     "tongues",
     "variable",
 ]

@@ -36,6 +36,6 @@ def name_axes(ax: Axes, ds: xr.Dataset, x: object, y: object) -> None:
             parts.append(
                 f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
             )
-    ax.set_title(literal(", ".join(parts)), fontsize="medium")
+    ax.set_title(literal(", ".join(parts)), fontsize=ax.xaxis.label.get_fontsize())
     ax.set_xlabel(literal(x))
     ax.set_ylabel(literal(y))

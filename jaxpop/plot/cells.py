@@ -1,8 +1,15 @@
 """Filling and marking the cells of a map over two axes."""
 
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import QuadMesh
+from matplotlib.image import AxesImage
 from matplotlib.patches import Patch, Rectangle
 from numpy.typing import NDArray
 
@@ -11,20 +18,49 @@ from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.raster import Side
 
 
-def paint(ax: Axes | None, ds: xr.Dataset, x: Side, y: Side, colours: NDArray) -> Axes:
+class Shaded(NamedTuple):
+    """Cells that take their colours from a scale, and follow any change of its range."""
+
+    where: NDArray
+    #: One for each of those cells.
+    values: NDArray
+    shading: ScalarMappable
+
+    def colours(self) -> NDArray:
+        return self.shading.to_rgba(np.clip(self.values, *self.shading.get_clim()), bytes=True)
+
+
+def paint(
+    ax: Axes | None,
+    ds: xr.Dataset,
+    x: Side,
+    y: Side,
+    colours: NDArray,
+    shaded: Sequence[Shaded] = (),
+) -> Axes:
     """Fill each cell with its one colour, from (x, y, RGBA). Clear cells show as pending."""
     ax = axes_or_new(ax)
-    colours = colours.transpose(1, 0, 2)
+    for each in shaded:
+        colours[each.where] = each.colours()
+    rows, is_even = colours.transpose(1, 0, 2), x.even and y.even
     ax.set_xscale(x.scale)
     ax.set_yscale(y.scale)
-    if x.even and y.even:
+    cells: AxesImage | QuadMesh
+    if is_even:
         # An image is far faster than a mesh, and PDF and SVG keep it cell for cell.
         extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
-        ax.imshow(colours, extent=extent, origin="lower", aspect="auto", interpolation="none")
+        cells = ax.imshow(rows, extent=extent, origin="lower", aspect="auto", interpolation="none")
     else:
-        ax.pcolormesh(
-            x.edges, y.edges, colours / np.float32(255), antialiased=False, rasterized=True
+        cells = ax.pcolormesh(
+            x.edges, y.edges, rows / np.float32(255), antialiased=False, rasterized=True
         )
+
+    def shade_again(part: Shaded, _: object) -> None:
+        colours[part.where] = part.colours()
+        cells.set_array(rows if is_even else rows / np.float32(255))
+
+    for each in shaded:
+        each.shading.callbacks.connect("changed", functools.partial(shade_again, each))
     if not colours[..., 3].all():
         behind = Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=-1, **palette.PENDING_STYLE)
         ax.add_artist(behind)

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
-from jaxpop.plot import key, palette
+from jaxpop.plot import palette
 from jaxpop.plot.canvas import literal
 from jaxpop.plot.cells import paint
+from jaxpop.plot.entries import Entries, Key, kind_entries, kind_name, swatch
+from jaxpop.plot.key import add_key
 from jaxpop.plot.raster import Side, read, scan_sides
 from jaxpop.scans.coexistence.sameness import Statistics, alike
 from jaxpop.scans.variables import is_array
@@ -36,17 +38,16 @@ def attractors(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -
         ds = ds.isel(attractor=0, drop=True)
     ds, (x, y) = scan_sides(ds, 2, ("kind", "count"))
     kind, count = read(ds["kind"], x, y), np.minimum(read(ds["count"], x, y), _MANY)
-    colours = palette.class_colours(kind, 0 * kind)
-    known = ~np.isin(kind, (Kind.PENDING, Kind.UNRESOLVED))
+    colours = palette.Palette().classes(kind, 0 * kind)
+    known = ~np.isin(kind, (Kind.PENDING, Kind.UNRESOLVED, palette.MASKED))
     colours[known] = palette.as_bytes(_COUNT_COLOURS)[count[known]]
     names = {0: "no attractor", 1: "1 attractor", _MANY: f"{_MANY} or more"}
     entries = {
-        names.get(each, f"{each} attractors"): key.swatch(_COUNT_COLOURS[each])
+        names.get(each, f"{each} attractors"): swatch(_COUNT_COLOURS[each])
         for each in np.unique(count[known]).tolist()
     }
     ax = paint(ax, ds, x, y, colours)
-    if legend:
-        key.draw_key(ax, entries | key.kind_entries(kind[~known]))
+    add_key(ax, Key(entries | kind_entries(kind[~known])), legend)
     return ax
 
 
@@ -69,8 +70,8 @@ def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Ax
             f"{y.name}; scan over two of {', '.join(names)}, or use jp.plot.tongues"
         )
     cells = _cell_statistics(ds, names, x, y)
-    colours = palette.class_colours(cells.kind, 0 * cells.period)
-    entries: key.Entries = {}
+    colours = palette.Palette().classes(cells.kind, 0 * cells.period)
+    entries: Entries = {}
     ungrouped = np.flatnonzero(np.isin(cells.kind, ATTRACTORS))
     typical = np.nanmax(np.abs(cells.high[ungrouped]), axis=0, initial=0)
     typical = np.maximum(typical, 1e-3 * min(np.abs(side.values).max() for side in (x, y)))
@@ -85,14 +86,13 @@ def basins(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Ax
     for number, (group, colour) in enumerate(zip(groups, _basin_colours(cells, groups)), 1):
         colours[group] = palette.as_bytes([colour])
         title = f"{number}: {_title(cells.at(group), names[0], typical[0])}"
-        entries[f"{title} ({len(group) / len(colours):.1%})"] = key.swatch(colour)
+        entries[f"{title} ({len(group) / len(colours):.1%})"] = swatch(colour)
     if len(ungrouped):
         colours[ungrouped] = palette.as_bytes(["black"])
-        entries["other attractors"] = key.swatch("black")
+        entries["other attractors"] = swatch("black")
     ax = paint(ax, ds, x, y, colours.reshape(len(x.values), len(y.values), 4))
-    if legend:
-        others = cells.kind[~np.isin(cells.kind, ATTRACTORS)]
-        key.draw_key(ax, entries | key.kind_entries(others))
+    others = cells.kind[~np.isin(cells.kind, ATTRACTORS)]
+    add_key(ax, Key(entries | kind_entries(others)), legend)
     return ax
 
 
@@ -137,8 +137,8 @@ def _basin_colours(cells: Statistics, groups: list[NDArray]) -> Iterator[str]:
 def _title(members: Statistics, name: str, typical: float) -> str:
     kind, period = Kind(members.kind[0]), members.period[0]
     if kind == Kind.EXTINCT:
-        return key.kind_name(kind)
-    what = f"period {period}" if kind == Kind.PERIODIC else key.kind_name(kind)
+        return kind_name(kind)
+    what = f"period {period}" if kind == Kind.PERIODIC else kind_name(kind)
     mean = float(np.median(members.mean[:, 0]))
     if np.isnan(mean):
         return what

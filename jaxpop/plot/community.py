@@ -9,9 +9,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from jaxpop.analyses.kinds import ATTRACTORS, Kind
-from jaxpop.plot import key, palette
+from jaxpop.plot import palette
 from jaxpop.plot.canvas import literal
-from jaxpop.plot.cells import paint
+from jaxpop.plot.cells import Shaded, paint
+from jaxpop.plot.entries import Key, kind_entries, swatch
+from jaxpop.plot.key import add_key
 from jaxpop.plot.raster import layers, read, scan_sides
 
 #: Beyond this many, the rarest communities share a colour, and a name lists no more members.
@@ -47,14 +49,13 @@ def communities(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) 
     for place, k in enumerate(shown):
         shades[k] = palette.period_colour(place + 1)
         title = _title(names, found[k].astype(bool))
-        entries[f"{title} ({place + 1})" if title in entries else title] = key.swatch(shades[k])
+        entries[f"{title} ({place + 1})" if title in entries else title] = swatch(shades[k])
     if len(found) > len(shown):
-        entries["other communities"] = key.swatch("black")
-    colours = palette.class_colours(kind, 0 * kind)
+        entries["other communities"] = swatch("black")
+    colours = palette.Palette().classes(kind, 0 * kind)
     colours[known] = palette.as_bytes(shades)[which.ravel()]
     ax = paint(ax, ds, x, y, colours)
-    if legend:
-        key.draw_key(ax, entries | key.kind_entries(kind[~known]))
+    add_key(ax, Key(entries | kind_entries(kind[~known])), legend)
     return ax
 
 
@@ -85,12 +86,11 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
     sizes = gains if len(gains) else np.abs(rate[np.isfinite(rate)])
     reach = (float(np.quantile(sizes, 0.98)) if len(sizes) else 0) or 1
     shading = ScalarMappable(Normalize(-reach, reach), _FITNESS)
-    colours = palette.class_colours(np.where(settled, Kind.EXTINCT, kind), 0 * kind)
+    colours = palette.Palette().classes(np.where(settled, Kind.EXTINCT, kind), 0 * kind)
     colours[settled] = palette.as_bytes([palette.NO_VALUE])
     signed = np.where(rate > 0, rate, np.minimum(rate, -reach / 200))
-    colours[known] = shading.to_rgba(np.clip(signed[known], -reach, reach), bytes=True)
     entries = {
-        text: key.swatch(colour)
+        text: swatch(colour)
         for text, colour, where in (
             ("can invade", _FITNESS(0.75), rate > 0),
             ("cannot invade", _FITNESS(0.25), rate <= 0),
@@ -98,10 +98,9 @@ def invasion(ds: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
         )
         if where.any()
     }
-    ax = paint(ax, ds, x, y, colours)
-    if legend:
-        entries |= key.kind_entries(kind[~settled])
-        key.draw_key(ax, entries, [("growth rate when rare", shading)])
+    ax = paint(ax, ds, x, y, colours, [Shaded(known, signed[known], shading)])
+    entries |= kind_entries(kind[~settled])
+    add_key(ax, Key(entries, [("growth rate when rare", shading)]), legend)
     return ax
 
 

@@ -9,7 +9,13 @@ from matplotlib.axes import Axes
 from jaxpop.inputs.names import named_tuple
 from jaxpop.inputs.types import Derived
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
-from jaxpop.plot.strokes import Events, draw_stretches, mark_events, stability_key
+from jaxpop.plot.strokes import (
+    Events,
+    add_inner_key,
+    draw_stretches,
+    mark_events,
+    stability_entries,
+)
 
 Coordinate = str | Derived | None
 
@@ -53,7 +59,7 @@ def curve(
     edges = [ds.isel(edge=k) for k in range(ds.sizes["edge"])] if "edge" in ds.dims else [ds]
     lines = [(_coordinate(edge, x, "x"), _coordinate(edge, y, "y")) for edge in edges]
 
-    ax = axes_or_new(ax)
+    ax, marks = axes_or_new(ax), []
     for index, (edge, line) in enumerate(zip(edges, lines)):
         shown = edge["feasible"].values if "tongue" in ds.attrs else True
         draw_stretches(ax, line[0], np.where(shown, line[1], np.nan), edge["stable"].values, style)
@@ -61,13 +67,23 @@ def curve(
         names = np.where(shown, edge["event"].values, "")
         if index:
             names[edge["arc"].values == 0] = ""  # the edges share their tip
-        mark_events(ax, *line, names, events)
+        marks.append((*line, names, _own_names(edge)))
     if is_blank:
         name_axes(ax, ds, *(each if isinstance(each, str) else "" for each in (x, y)))
         what = f"{ds.attrs['tongue']} tongue" if "tongue" in ds.attrs else ds.attrs["kind"]
-        ax.set_title(f"{ax.get_title()}: {literal(what)}", fontsize="medium")
-        stability_key(ax, ds["stable"].values, ("other multipliers stable", "already unstable"))
+        ax.set_title(f"{ax.get_title()}: {literal(what)}", fontsize=ax.title.get_fontsize())
+        texts = "other multipliers stable", "already unstable"
+        add_inner_key(ax, stability_entries(ds["stable"].values, texts))
+    for across, up, names, own_names in marks:
+        mark_events(ax, across, up, names, events, own_names)
     return ax
+
+
+def _own_names(ds: xr.Dataset) -> np.ndarray | None:
+    """Return the points' names, in which a resonance is its ratio alone."""
+    if "event_name" not in ds:
+        return None
+    return np.array([name.removesuffix(" resonance") for name in ds["event_name"].values.tolist()])
 
 
 def _coordinate(ds: xr.Dataset, given: str | Derived, keyword: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The key to the right of a figure: a legend of what occurs, and colour scales beneath it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
+from typing import TypeVar
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -10,20 +11,16 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.legend import Legend
 from matplotlib.legend_handler import HandlerTuple
-from matplotlib.patches import Patch
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from matplotlib.transforms import Bbox, ScaledTranslation
-from matplotlib.typing import ColorType
 from numpy.typing import NDArray
 
-from jaxpop.analyses.kinds import ESCAPES, Kind
 from jaxpop.plot.canvas import SMALL_TEXT
-from jaxpop.plot.palette import KIND_COLOURS, PENDING_STYLE, period_colour
+from jaxpop.plot.entries import Entries, Key, keep_key, keep_lines, key_of, period_entries
+from jaxpop.plot.shared_key import draw_below
 
-Handle = Artist | tuple[Patch, ...]
-Entries = dict[str, Handle]
-"""Legend text → handle."""
-
+#: In inches: a figure of less width has its key below.
+_NARROW = 4.5
 _PERIOD_ROWS = (5, 15)  # the least and the most
 _ROW_PITCH = 11  # points
 _GAP, _SCALE_WIDTH, _SCALE_HEIGHT, _SCALE_PITCH = 10, 80, 6, 38  # points
@@ -31,10 +28,14 @@ _GAP, _SCALE_WIDTH, _SCALE_HEIGHT, _SCALE_PITCH = 10, 80, 6, 38  # points
 _ENTRIES = "_jaxpop_entries"
 
 
-def legend(ax: Axes) -> Axes:
+Panels = TypeVar("Panels", bound=Axes | Iterable[Axes])
+
+
+def legend(ax: Panels) -> Panels:
     """Add whatever was drawn with a `label` to the key on the right of `ax`.
 
     The periods, kinds and scales that are there stay, whereas `ax.legend()` would replace them.
+    Several Axes of one figure get one key, below them all, and their colour scales become one.
 
     Examples:
         >>> ax = jp.plot.bifurcation(jp.scan(jp.models.logistic(), {"r": [2.8, 3.2]}))
@@ -42,6 +43,9 @@ def legend(ax: Axes) -> Axes:
         >>> [text.get_text() for text in jp.plot.legend(ax).get_legend().get_texts()]
         ['period 1', 'period 2', 'mean', 'our lake']
     """
+    if not isinstance(ax, Axes) or is_narrow(ax):
+        _share(list(np.ravel(np.array(ax, object))))
+        return ax
     handles, texts = ax.get_legend_handles_labels()
     before = ax.get_legend()
     entries: Entries = {}
@@ -58,51 +62,41 @@ def legend(ax: Axes) -> Axes:
     return ax
 
 
-def swatch(*colours: ColorType) -> Handle:
-    """Return a legend handle: one colour, or stripes of several."""
-    if len(colours) == 1:
-        return Patch(facecolor=colours[0], edgecolor="#808080", linewidth=0.4)
-    return tuple(Patch(facecolor=colour, linewidth=0) for colour in colours)
-
-
-def kind_name(kind: Kind) -> str:
-    return "quasi-periodic" if kind == Kind.QUASIPERIODIC else kind.name.lower()
-
-
-def spare_rows(ax: Axes, entries: int, scales: int = 0) -> int:
-    """Return how many more entries fit beside `ax`."""
+def add_key(ax: Axes, key: Key, is_shown: bool = True) -> None:
+    """Keep the key for `legend`, and draw it if it `is_shown`."""
+    keep_key(ax, key := key._replace(lines=key_of(ax).lines))
+    if not (is_shown and (key.entries or key.periods or key.scales)):
+        return
+    if is_narrow(ax):
+        draw_below([ax])
+        return
     height = ax.bbox.height * 72 / ax.figure.dpi
-    return int((height - scales * _SCALE_PITCH) / _ROW_PITCH) - entries
-
-
-def period_entries(kind: NDArray, period: NDArray, rows: int) -> Entries:
-    """List the commonest periods in ascending order, with one entry for all beyond `rows`."""
-    periods, counts = np.unique(period[kind == Kind.PERIODIC], return_counts=True)
-    ranked = [int(each) for each in periods[np.argsort(-counts, kind="stable")]]
-    rows = int(np.clip(rows, *_PERIOD_ROWS))
-    listed = rows - 1 if len(ranked) > rows else len(ranked)
-    entries = {f"period {each}": swatch(period_colour(each)) for each in sorted(ranked[:listed])}
-    if rest := ranked[listed:]:
-        entries[f"{len(rest)} other periods"] = swatch(*map(period_colour, rest[:4]))
-    return entries
-
-
-def kind_entries(kind: NDArray, colours: Mapping[Kind, str] = KIND_COLOURS) -> Entries:
-    """List the kinds that occur, other than cycles: attractors first, and pending last."""
-    counts = np.bincount(kind.ravel(), minlength=len(Kind))
-    order = [Kind.EQUILIBRIUM, Kind.QUASIPERIODIC, Kind.FLUCTUATING, Kind.CHAOTIC]
-    order += [Kind.EXTINCT, *ESCAPES, Kind.UNRESOLVED]
-    entries = {kind_name(each): swatch(colours[each]) for each in order if counts[each]}
-    if counts[Kind.PENDING]:
-        entries[kind_name(Kind.PENDING)] = Patch(**PENDING_STYLE)
-    return entries
-
-
-def draw_key(ax: Axes, entries: Entries, scales: Sequence[tuple[str, ScalarMappable]] = ()) -> None:
-    legend = _draw_legend(ax, entries)
-    for place, (title, shading) in enumerate(scales):
+    rows = int((height - len(key.scales) * _SCALE_PITCH) / _ROW_PITCH) - len(key.entries)
+    legend = _draw_legend(ax, period_entries(key, int(np.clip(rows, *_PERIOD_ROWS))) | key.entries)
+    for place, (title, shading) in enumerate(key.scales):
         _draw_scale(ax, legend, place, title, shading)
-    _make_room(ax, legend, bool(scales))
+    _make_room(ax, legend, bool(key.scales))
+
+
+def is_narrow(ax: Axes) -> bool:
+    """Return whether it is alone in a figure that has no room for a key beside it."""
+    figure = ax.figure.figure
+    panels = [each for each in figure.axes if each.get_label() != "<colorbar>"]
+    return figure.get_figwidth() < _NARROW and len(panels) == 1
+
+
+def _share(panels: list[Axes]) -> None:
+    if not panels or not all(isinstance(each, Axes) for each in panels):
+        raise TypeError("expected an Axes, or several of one figure")
+    if len({id(each.figure.figure) for each in panels}) > 1:
+        raise ValueError("panels that share a key must be of one figure; see jp.plot.subplots")
+    for ax in panels:
+        handles, texts = ax.get_legend_handles_labels()
+        keep_lines(ax, dict(zip(texts, handles)))
+        scales = [bar for bar in ax.child_axes if isinstance(bar.get_axes_locator(), _ScaleLocator)]
+        for own in (*scales, *(each for each in ax.get_children() if isinstance(each, Legend))):
+            own.remove()
+    draw_below(panels)
 
 
 def _draw_legend(ax: Axes, entries: Entries) -> Legend:

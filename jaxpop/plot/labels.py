@@ -1,20 +1,26 @@
-"""Finding the widest tongues of a map, and writing p/q on them without overlap."""
+"""Writing a few labels on tongues and lines, without overlap."""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation, Text
 from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 
 from jaxpop.plot.canvas import SMALL_TEXT
-from jaxpop.plot.palette import period_colour, text_colour
+from jaxpop.plot.palette import Palette, text_colour
 from jaxpop.plot.raster import Side
 
 _LEAST_AREA = 12  # square points: anything smaller is a speck, and a label would hide it
+#: By default a tongue needs this share of the picture, and a label so many square inches,
+_LARGE, _AREA_FOR_EACH = 1e-3, 2.5
+#: with the count within these limits.
+_FEW = 3, 8
 _LEADER_LENGTHS = (5, 11, 20)  # points
 _DIRECTIONS = np.array([(0, 1), (0, -1), (-1, 0), (1, 0), *product((-0.8, 0.8), repeat=2)])
 _LEADER = {"arrowstyle": "-", "color": "black", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
@@ -26,9 +32,16 @@ _Anchors = Iterator[tuple[NDArray, float]]
 
 
 def label_tongues(
-    ax: Axes, x: Side, y: Side, period: NDArray, rotation: NDArray, detail: NDArray, most: int
+    ax: Axes,
+    x: Side,
+    y: Side,
+    period: NDArray,
+    rotation: NDArray,
+    detail: NDArray,
+    most: int | None,
+    palette: Palette,
 ) -> None:
-    """Label up to `most` tongues. Arrays are (x, y).
+    """Label up to `most` tongues, or else the few that are large. Arrays are (x, y).
 
     `period` is 0 outside tongues, and `detail` marks what a label should avoid hiding.
     """
@@ -39,22 +52,32 @@ def label_tongues(
     detail = detail[cells]
 
     taken: list[Bbox] = []
-    for text, cycle, region in _tongues(period[cells], rotation[cells]):
+    least = _LEAST_AREA if most else max(_LEAST_AREA, _LARGE * width * height)
+    most = most or few_labels(ax)
+    for text, cycle, region in _tongues(period[cells], rotation[cells], least):
         if (place := _reserve(text, region, _area_anchors(region), detail, taken)) is None:
             continue
         anchor, offset = place
         point = (along_x[anchor[0]], along_y[anchor[1]])
-        _write(ax, text, point, offset, period_colour(cycle))
+        _write(ax, text, point, offset, palette.period(cycle))
         most -= 1
         if not most:
             return
 
 
-def label_lines(ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray) -> None:
+def few_labels(ax: Axes) -> int:
+    """Return how many labels the Axes have room for, without hiding the picture."""
+    return int(np.clip(np.prod(ax.bbox.size) / ax.figure.dpi**2 / _AREA_FOR_EACH, *_FEW))
+
+
+def label_lines(
+    ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray, most: float
+) -> None:
     """Write each text beside its points, where it hides the least of `lines`, and no other text.
 
-    A tongue that has a label already gets no second one.
+    It stops when the Axes have `most` texts. A tongue that has a label gets no second one.
     """
+    ax.get_xlim()  # settles the limits
     point, corner = ax.figure.dpi / 72, ax.bbox.p0
     size = np.maximum(np.array(ax.bbox.size) / point, 1).astype(int)
 
@@ -78,6 +101,8 @@ def label_lines(ax: Axes, named: Sequence[tuple[str, NDArray]], lines: NDArray) 
             taken.append(box.padded(2))
     written, detail = {text.get_text() for text in ax.texts}, _local_share(mask_of(lines), 2) > 0
     for words, points in named:
+        if len(ax.texts) >= most:
+            return
         if "/" in words and words in written:
             continue
         region = mask_of(points)
@@ -97,7 +122,9 @@ def _cells(side: Side, values: NDArray) -> NDArray:
     return np.clip(np.searchsorted(side.edges, values) - 1, 0, side.values.size - 1)
 
 
-def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDArray]]:
+def _tongues(
+    period: NDArray, rotation: NDArray, least: float
+) -> Iterator[tuple[str, int, NDArray]]:
     """Yield the label, period and mask of each tongue, largest first."""
     period = period.astype(np.int64)
     # A cycle with no rotation number gets -1 turns, and is labelled by its period alone.
@@ -106,7 +133,7 @@ def _tongues(period: NDArray, rotation: NDArray) -> Iterator[tuple[str, int, NDA
     codes = np.where(period > 0, period * base + turns + 1, 0)
     found, areas = np.unique(codes[codes > 0], return_counts=True)
     for index in np.argsort(-areas, kind="stable"):
-        if areas[index] < _LEAST_AREA:
+        if areas[index] < least:
             return
         cycle, rest = divmod(int(found[index]), base)
         yield f"{rest - 1}/{cycle}" if rest else str(cycle), cycle, codes == found[index]
@@ -200,3 +227,29 @@ def _write(ax: Axes, text: str, point: tuple[float, float], offset: NDArray, col
         bbox=_BACKING if beside else None,
     )
     label.set_in_layout(False)
+    guards = [each for each in ax.artists if isinstance(each, _OverlapGuard)]
+    if not guards:
+        ax.add_artist(guard := _OverlapGuard()).set(zorder=-2, in_layout=False)
+        guards = [guard]
+    guards[0].labels.append(label)
+
+
+class _OverlapGuard(Artist):
+    """Hides each label that a later change of size or of limits has put over an earlier one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.labels: list[Annotation] = []
+        self._hidden: list[Annotation] = []
+
+    def draw(self, renderer: RendererBase) -> None:
+        for label in self._hidden:
+            label.set_visible(True)
+        taken, self._hidden = list[Bbox](), []
+        for label in (each for each in self.labels if each.axes and each.get_visible()):
+            label.update_positions(renderer)
+            if (box := Text.get_window_extent(label, renderer)).count_overlaps(taken):
+                label.set_visible(False)
+                self._hidden.append(label)
+            else:
+                taken.append(box)

@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import Kind
 from jaxpop.inputs.names import unknown_name
-from jaxpop.plot import key, palette
+from jaxpop.plot import palette
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
-from jaxpop.plot.cells import paint
+from jaxpop.plot.cells import Shaded, paint
+from jaxpop.plot.entries import Entries, Key, kind_name, swatch
+from jaxpop.plot.key import add_key
 from jaxpop.plot.raster import Side, layers, one_draw, read, side
 from jaxpop.scans.drawn import DRAW
 from jaxpop.scans.variables import LAYERS
@@ -40,7 +42,7 @@ class Scale(NamedTuple):
     #: What the key calls NaN.
     missing: str = "no value"
     #: Draws more on top, and returns its entries for the key.
-    overlay: Callable[[Axes], key.Entries] = lambda ax: {}
+    overlay: Callable[[Axes], Entries] = lambda ax: {}
 
 
 def variable(
@@ -163,7 +165,7 @@ def sides_of(ds: xr.Dataset, name: str) -> tuple[xr.Dataset, list[Side]]:
 
 def _values(ds: xr.Dataset, name: str, *sides: Side) -> tuple[NDArray, NDArray]:
     """Return the variable as floats, NaN where it is pending, and those places."""
-    values = read(ds[name], *sides).astype(float)
+    values = read(ds[name].rename(None), *sides).astype(float)
     is_pending = np.zeros(values.shape, bool)
     if "kind" in ds.data_vars and set(ds["kind"].dims) == set(ds[name].dims):
         is_pending = read(ds["kind"], *sides) == Kind.PENDING
@@ -190,15 +192,12 @@ def _map(
     values, is_pending = _values(ds, name, x, y)
     known = ~np.isnan(values)
     colours = palette.as_bytes([palette.NO_VALUE, "none"])[is_pending.astype(int)]
-    scales = []
-    if known.any():
-        shading = _shading(name, values[known], scale)
-        colours[known] = shading.to_rgba(np.clip(values[known], *shading.get_clim()), bytes=True)
-        scales.append((literal(scale.title), shading))
-    ax = paint(ax, ds, x, y, colours)
-    entries = scale.overlay(ax)
-    if legend:
-        key.draw_key(ax, entries | _gap_entries(values, is_pending, scale), scales)
+    shaded = (
+        [Shaded(known, values[known], _shading(name, values[known], scale))] if known.any() else []
+    )
+    ax = paint(ax, ds, x, y, colours, shaded)
+    entries = scale.overlay(ax) | _gap_entries(values, is_pending, scale)
+    add_key(ax, Key(entries, [(literal(scale.title), each.shading) for each in shaded]), legend)
     return ax
 
 
@@ -238,7 +237,7 @@ def _lines(
     is_log, is_pending = _is_log(name, rows, scale), pending[0]
     ax = axes_or_new(ax)
     ax.set(xscale=x.scale, yscale="log" if is_log else "linear")
-    entries: key.Entries = {}
+    entries: Entries = {}
     for part, values, colour, dashes in zip(parts, rows, palette.LINE_COLOURS, ("-", "--")):
         # A value between two gaps has no line to show it.
         known = np.pad(np.isfinite(values), 1)
@@ -270,15 +269,14 @@ def _lines(
     shown = parts[0].drop_vars(LAYERS, errors="ignore") if len(parts) > 1 else parts[0]
     name_axes(ax, shown, x.name, scale.title.replace("\n", " "))
     entries |= scale.overlay(ax)
-    if legend and (entries := entries | _gap_entries(best, is_pending, scale)):
-        key.draw_key(ax, entries)
+    add_key(ax, Key(entries | _gap_entries(best, is_pending, scale)), legend)
     return ax
 
 
-def _gap_entries(values: NDArray, is_pending: NDArray, scale: Scale) -> key.Entries:
-    entries: key.Entries = {}
+def _gap_entries(values: NDArray, is_pending: NDArray, scale: Scale) -> Entries:
+    entries: Entries = {}
     if (np.isnan(values) & ~is_pending).any():
-        entries[scale.missing] = key.swatch(palette.NO_VALUE)
+        entries[scale.missing] = swatch(palette.NO_VALUE)
     if is_pending.any():
-        entries[key.kind_name(Kind.PENDING)] = Patch(**palette.PENDING_STYLE)
+        entries[kind_name(Kind.PENDING)] = Patch(**palette.PENDING_STYLE)
     return entries

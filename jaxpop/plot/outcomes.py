@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from jaxpop.analyses.kinds import Kind
 from jaxpop.inputs.names import unknown_name
 from jaxpop.inputs.numbers import whole_number
-from jaxpop.plot import key, palette
+from jaxpop.plot import palette
 from jaxpop.plot.cells import hatch
+from jaxpop.plot.entries import Entries, kind_name
 from jaxpop.plot.numeric import Scale, draw_variable, sides_of
 from jaxpop.plot.raster import Side, read
 from jaxpop.scans.drawn import DRAW, has_draws
@@ -124,7 +125,7 @@ class Outcome(NamedTuple):
         return Outcome(kinds or (Kind.PERIODIC,), periods)
 
     def __str__(self) -> str:
-        words = {kind: key.kind_name(kind) for kind in self.kinds}
+        words = {kind: kind_name(kind) for kind in self.kinds}
         if self.periods:
             first, last = self.periods[0], self.periods[-1]
             is_run = last - first + 1 == len(self.periods) > 2
@@ -177,10 +178,10 @@ def _counted(ds: xr.Dataset, sides: list[Side], outcome: Outcome) -> _Counts:
     return _Counts(total, matching, undecided, pending)
 
 
-def _hatch_undecided(ax: Axes, sides: list[Side], counts: _Counts) -> key.Entries:
+def _hatch_undecided(ax: Axes, sides: list[Side], counts: _Counts) -> Entries:
     # Cells with no decided draw have their own colour.
     share = np.where(counts.undecided < counts.total, counts.undecided / counts.total, 0)
-    entries: key.Entries = {}
+    entries: Entries = {}
     if (marked := share > _NOTICEABLE).any():
         entries[f"over {_NOTICEABLE:.0%} undecided"] = hatch(ax, sides[0], sides[1], marked)
     if most := round(share.max() * counts.total):
@@ -188,7 +189,7 @@ def _hatch_undecided(ax: Axes, sides: list[Side], counts: _Counts) -> key.Entrie
     return entries
 
 
-def _band_undecided(ax: Axes, sides: list[Side], counts: _Counts) -> key.Entries:
+def _band_undecided(ax: Axes, sides: list[Side], counts: _Counts) -> Entries:
     is_shown = counts.undecided < counts.total
     if not counts.undecided[is_shown].any():
         return {}

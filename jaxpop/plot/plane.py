@@ -10,8 +10,10 @@ from matplotlib.colors import Colormap, Normalize
 from numpy.typing import NDArray
 
 from jaxpop.analyses.kinds import Kind
-from jaxpop.plot import key, palette
-from jaxpop.plot.cells import hatch, paint
+from jaxpop.plot import palette
+from jaxpop.plot.cells import Shaded, hatch, paint
+from jaxpop.plot.entries import Entries, Key, kind_entries, kind_name, shades_swatch
+from jaxpop.plot.key import add_key
 from jaxpop.plot.labels import label_tongues
 from jaxpop.plot.raster import layers, read, scan_sides
 
@@ -22,8 +24,9 @@ def tongues(
     ds: xr.Dataset,
     ax: Axes | None = None,
     *,
-    labels: int = 10,
+    labels: int | None = None,
     legend: bool = True,
+    colors: palette.Colors = None,
     rotation_range: tuple[float, float] | None = None,
     lyapunov_range: tuple[float, float] | None = None,
 ) -> Axes:
@@ -36,8 +39,11 @@ def tongues(
     Args:
         ds: A result of `jp.scan` or `jp.load`.
         ax: Where to draw; a new figure by default.
-        labels: The most tongues to label p/q, widest first; 0 for none.
+        labels: The most tongues to label p/q, widest first; 0 for none. By default, only the few
+            that are large on the page.
         legend: Whether to draw the legend and scales, to the right of the axes.
+        colors: Period or kind → its colour, as in `{2: "gold", "chaotic": "grey"}`. A kind that is
+            given one is not shaded.
         rotation_range: The rotation numbers at the ends of the quasi-periodic shading.
         lyapunov_range: The exponents at the ends of the chaotic shading. Both ranges follow the
             data by default; give them to make several panels comparable.
@@ -48,39 +54,36 @@ def tongues(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('theta', 'delta')
     """
-    if labels < 0:
+    if labels is not None and labels < 0:
         raise ValueError(f"labels is the most tongues to label, so 0 or more, not {labels}")
     ds, (x, y) = scan_sides(layers(ds)[0], 2, VARIABLES)
     kind, period, rotation, lyapunov = (read(ds[name], x, y) for name in VARIABLES)
 
-    colours = palette.class_colours(kind, period)
-    entries = key.kind_entries(kind)
-    scales = []
+    chosen = palette.Palette.of(colors)
+    entries, scales, parts = kind_entries(kind, chosen.kinds), [], []
     for shaded, values, shades, limits, title in (
         (Kind.QUASIPERIODIC, rotation, palette.ROTATION_SHADES, rotation_range, "rotation number"),
         (Kind.CHAOTIC, lyapunov, palette.LYAPUNOV_SHADES, lyapunov_range, "Lyapunov exponent"),
     ):
         known = (kind == shaded) & np.isfinite(values)
-        if not known.any():
+        if not known.any() or chosen.kinds[shaded] != palette.KIND_COLOURS[shaded]:
             continue
         shading = _shading(values[known], shades, limits, title)
-        colours[known] = shading.to_rgba(values[known], bytes=True)
+        parts.append(Shaded(known, values[known], shading))
         scales.append((title, shading))
         unknown = f"  no {title}" if known.sum() < (kind == shaded).sum() else None
         entries = _with_shades(entries, shaded, shades, unknown)
 
-    ax = paint(ax, ds, x, y, colours)
+    ax = paint(ax, ds, x, y, chosen.classes(kind, period), parts)
     if "hysteresis" in ds.data_vars and (marked := read(ds["hysteresis"], x, y)).any():
         entries["hysteresis"] = hatch(ax, x, y, marked)
-    if legend:
-        rows = key.spare_rows(ax, len(entries), len(scales))
-        key.draw_key(ax, key.period_entries(kind, period, rows) | entries, scales)
-    if labels:
+    add_key(ax, Key(entries, scales).with_periods(kind, period, chosen), legend)
+    if labels != 0:
         # A steady state is a tongue, 0/1, only where something turns.
         shortest = 1 if json.loads(ds.attrs.get("angles", "{}")) else 2
         locked = (kind == Kind.PERIODIC) & (period >= shortest)
         detail = (period > 1) | (kind == Kind.CHAOTIC)
-        label_tongues(ax, x, y, np.where(locked, period, 0), rotation, detail, labels)
+        label_tongues(ax, x, y, np.where(locked, period, 0), rotation, detail, labels, chosen)
     return ax
 
 
@@ -99,14 +102,12 @@ def _shading(
     return ScalarMappable(Normalize(low, high), shades)
 
 
-def _with_shades(
-    entries: key.Entries, kind: Kind, shades: Colormap, unknown: str | None
-) -> key.Entries:
+def _with_shades(entries: Entries, kind: Kind, shades: Colormap, unknown: str | None) -> Entries:
     """Show the shading in the entry of `kind`, and its plain colour as `unknown` if given."""
     changed = {}
     for text, handle in entries.items():
-        if text == key.kind_name(kind):
-            changed[text] = key.swatch(*shades(np.linspace(0, 1, 6)))
+        if text == kind_name(kind):
+            changed[text] = shades_swatch(shades)
             if unknown:
                 changed[unknown] = handle
         else:

@@ -7,8 +7,10 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from jaxpop.inputs.numbers import whole_number
-from jaxpop.plot import key, palette
+from jaxpop.plot import palette
 from jaxpop.plot.canvas import axes_or_new, name_axes
+from jaxpop.plot.entries import Key
+from jaxpop.plot.key import add_key
 from jaxpop.plot.series import dimension_of, total
 
 _LEAST_SEGMENT = 16
@@ -73,7 +75,7 @@ def power_spectrum(
         period = 1 / frequencies[peak]
         (mark,) = ax.plot(period, power[peak], "o", color=colours[1], markersize=5)
         if legend:
-            key.draw_key(ax, {f"peak at {float(f'{period:.3g}'):g} {unit}": mark})
+            add_key(ax, Key({f"peak at {float(f'{period:.3g}'):g} {unit}": mark}))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if segment < 4000 else (1,)))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())

@@ -7,11 +7,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxpop.plot.palette import MASKED
 from jaxpop.scans.drawn import DRAW, check_one_draw, has_draws
 from jaxpop.scans.variables import LAYERS, check_is_scan
 
 MOST_CELLS = 2048  # along one side
 _ROWS_PER_READ = 256
+#: How the names of a scan's counts and truth values begin.
+_WHOLE = ("kind", "period", "count", "hysteresis", "present_")
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Side:
 
     def stretches(self, chosen: NDArray) -> NDArray:
         """Return the ends of each run of chosen cells."""
-        changes = np.diff(chosen, prepend=False, append=False)
+        changes = np.diff(chosen.astype(bool), prepend=False, append=False)
         return self.edges[np.flatnonzero(changes)].reshape(-1, 2)
 
 
@@ -96,7 +99,12 @@ def read(array: xr.DataArray, *sides: Side) -> NDArray:
         picks |= {other.name: other.picks for other in others}
         block = array.variable.isel({name: _indexer(each) for name, each in picks.items()})
         blocks.append(block.compute().transpose(*picks, ...).values)
-    return np.concatenate(blocks)
+    values = np.concatenate(blocks)
+    # `ds.where` turns whole numbers into floats, with NaN at the points that it leaves out.
+    if values.dtype.kind in "fO" and (name := str(array.name)).startswith(_WHOLE):
+        values = values.astype(float)
+        return np.where(np.isnan(values), MASKED * (name == "kind"), values).astype(np.int64)
+    return values
 
 
 def _indexer(picks: NDArray[np.intp]) -> slice | NDArray[np.intp]:

@@ -10,11 +10,18 @@ from matplotlib.figure import Figure
 
 from jaxpop.files import output_file
 
+_REAL_TEXT = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+
 
 class AtomicFigure(Figure):
     """A failure to save it leaves an earlier picture whole. A toolbar calls `savefig` too."""
 
     def savefig(self, fname: str | os.PathLike[str] | IO[bytes] | IO[str], **options: Any) -> None:
+        # Journals ask for text that can be selected and edited. A user's own setting stays.
+        with mpl.rc_context({k: v for k, v in _REAL_TEXT.items() if _is_default(k)}):
+            self._save(fname, **options)
+
+    def _save(self, fname: str | os.PathLike[str] | IO[bytes] | IO[str], **options: Any) -> None:
         if not isinstance(fname, str | os.PathLike):
             return super().savefig(fname, **options)
         name = os.fsdecode(fname)
@@ -30,6 +37,10 @@ class AtomicFigure(Figure):
         with output_file(Path(name)) as file:
             file.write(drawn.getbuffer())
         return None
+
+
+def _is_default(setting: str) -> bool:
+    return mpl.rcParams[setting] == mpl.rcParamsDefault[setting]
 
 
 def _has_side_files(form: str) -> bool:

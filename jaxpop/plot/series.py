@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from jaxpop.inputs.names import unknown_name
 from jaxpop.plot.canvas import axes_or_new, literal, name_axes
-from jaxpop.plot.key import Entries, draw_key
+from jaxpop.plot.entries import Entries, Key
+from jaxpop.plot.key import add_key
 from jaxpop.plot.palette import LINE_COLOURS
 
 _MARKERS = "os^Dv"
@@ -81,7 +82,7 @@ def orbit(
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     name_axes(ax, ds, across, ", ".join(curves) if len(curves) <= 4 else "value")
     if len(curves) > 1:
-        draw_key(ax, entries)
+        add_key(ax, Key(entries))
     return ax
 
 

@@ -211,7 +211,9 @@ def check_names_unused(
 def check_is_scan(ds: "xr.Dataset") -> None:
     """Thresholds and boundaries have a `kind` too, but it is a kind of bifurcation."""
     if result := ds.attrs.get("result"):
-        drawing = f"jp.plot.{result if result in ('boundaries', 'risk') else 'elasticities'}"
+        drawing = "jp.plot." + {"thresholds": "elasticities", "branches": "branch"}.get(
+            result, result
+        )
         raise ValueError(
             f"this holds {result}, and is no scan; open it with jp.load, and see {drawing}"
         )

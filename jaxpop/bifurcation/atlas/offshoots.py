@@ -157,7 +157,8 @@ def _with_multiplier(
         return points
     base = plane.defining_system(points).base_point(points.critical)
     guess = guess_from_multiplier(plane.family, base, mu, kind == Bifurcation.NEIMARK_SACKER)
-    return _solved(plane, points, guess, kind)
+    # A special point is found only between two others.
+    return _beside(plane, _solved(plane, points, guess, kind))
 
 
 def _with_pair(plane: ScanPlane, points: CurvePoint, mu: np.ndarray) -> CurvePoint:

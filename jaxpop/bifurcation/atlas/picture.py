@@ -53,13 +53,15 @@ class Picture:
         self._ds, self._names, self._system = ds, names, families.system
         self._study = study
         self.axes = [ds[name].values.astype(float) for name in names]
-        self.kind, self.rotation = self._read("kind"), self._read("rotation")
+        # A point that `ds.where` has left out counts as one that is not computed.
+        self.kind = np.nan_to_num(self._read("kind"), nan=Kind.PENDING).astype(np.uint8)
+        self.rotation = self._read("rotation")
         if (years := self._system.model._years) > 1:
             self.rotation = self.rotation * years % 1
         is_cycle = np.isin(self.kind, (*EXACT, Kind.EXTINCT))
         period = families.periods_in_scan(self._read)
         #: Of a cycle; 0 for a flow at rest, and −1 for anything else.
-        self.period = np.where(is_cycle, period, -1)
+        self.period = np.where(is_cycle, period, -1).astype(int)
         finals = [self._read(f"final_{name}") for name in self._system.space.layout.names]
         self._states = np.concatenate([each.reshape(*period.shape, -1) for each in finals], -1)
 

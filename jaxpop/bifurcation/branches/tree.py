@@ -23,6 +23,8 @@ from jaxpop.bifurcation.resolution import finer_than, warn_of_error
 from jaxpop.inputs.numbers import whole_number
 from jaxpop.inputs.types import Values
 from jaxpop.model.base import Model
+from jaxpop.scans.store.manifest import FORMAT
+from jaxpop.scans.study import versions
 
 _OF_A_BRANCH = ("period", "parent", "ended")
 #: A symmetric model can have no end of them.
@@ -81,7 +83,7 @@ def branches(
     with host_float64():
         while True:
             problem = pose(model, name, span, params, initial, period, steps, device, settle)
-            names = (*table.NAMES, "branch", *_OF_A_BRANCH, "growth", "frequency")
+            names = (*table.NAMES, "branch", "kind", *_OF_A_BRANCH, "growth", "frequency")
             is_flow = problem.family.system.clock.is_uneven
             datasets.check_names(problem.family, [name], names if is_flow else names[:-2])
             scanned = None if through is None else ScannedCycles(problem, through, longest)
@@ -153,12 +155,15 @@ class _Tree:
         ended = [", ".join(dict.fromkeys(each.ends)) for each in self.branches]
         columns = periods, [each.parent for each in self.branches], ended
         ds = ds.assign({title: ("branch", each) for title, each in zip(_OF_A_BRANCH, columns)})
+        ds = ds[list(dict.fromkeys([*_OF_A_BRANCH, *ds.data_vars]))]
         ds.attrs = dict(
             datasets.attributes(
                 family,
                 (problem.name,),
                 self._path.at(self._path.start)[0],
+                jaxpop_format=FORMAT,
                 result="branches",
+                versions=versions(),
                 max_period=self._longest,
                 steps=problem.steps,
                 angles=family.model.angles,

@@ -18,6 +18,8 @@ _UNBOUNDED = 1e3  # growth of the state or of a parameter at which a curve count
 #: A smooth Jacobian changes alike on both sides of a point. At a kink, one side this much more.
 _JUMP = 5.0
 _SHRUNK = 0.05  # the share of its first speed at which a limit cycle is all but a point
+#: A fold that is this share of its greatest distance from a branch point has come to one.
+_BRANCHING = 1e-2
 #: Failed steps count too, so that every curve ends in bounded time.
 _ATTEMPTS_PER_POINT = 2
 
@@ -92,7 +94,24 @@ def continue_curves(
         before, after = (_switches_near(plane, take(n, is_lost)) for n in (origins, last.point))
         end[np.flatnonzero(is_lost)[after > before]] = "border collision"
     ends = np.stack([labels(count), np.where(end == "", "too long", end)], axis=1)
-    return CurveSet(points, owner, np.where(has_crossed_kink, KINK, labels(len(owner))), ends)
+    events = np.where(has_crossed_kink, KINK, labels(len(owner)))
+    return _until_merged(plane, CurveSet(points, owner, events, ends))
+
+
+def _until_merged(plane: Plane, curves: CurveSet) -> CurveSet:
+    """End each fold where it joins the curve that it was born on, which solves it too."""
+    if not len(rows := np.flatnonzero(curves.points.kind == Bifurcation.FOLD)):
+        return curves
+    distance = np.ones(len(curves.owner))
+    distance[rows] = plane.distance_from_branching(take(curves.points, rows))
+    usual = np.concatenate(list(map(np.maximum.accumulate, np.split(distance, curves.firsts[1:]))))
+    is_branching = distance < np.minimum(_BRANCHING * usual, 10 * plane.family.bracket)
+    # A curve that only passes through such a point has no two of them in a row.
+    is_branching[:-1] &= is_branching[1:] | (np.diff(curves.owner) != 0)
+    so_far = np.cumsum(is_branching)
+    is_past = so_far > so_far[curves.firsts][curves.owner]
+    curves.ends[curves.owner[is_past], 1] = "merged"
+    return curves.rows(np.flatnonzero(~is_past))
 
 
 def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_CurveRun, np.ndarray]:

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.bifurcation.collision import inward_move
 from jaxpop.bifurcation.critical import Critical, DefiningSystem
 from jaxpop.bifurcation.defining_system import solve_defining_system
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import by_row, norm
+from jaxpop.bifurcation.numerics.batches import by_row, dot, in_blocks, norm
 from jaxpop.bifurcation.numerics.family import Family
+from jaxpop.bifurcation.numerics.jets import BasePoint
+from jaxpop.bifurcation.numerics.nearest_equilibrium import nearest_equilibrium
 
 _LONGEST = 0.2  # a step, relative to the state and the parameters
 #: A step is given up after so many Newton iterations; a shorter one converges sooner.
@@ -179,9 +182,40 @@ class Plane:
         guess = point.predicted(lengths)
         if (is_collision := point.kind == Bifurcation.BORDER_COLLISION).any():
             # Beyond the border a trigger may fire, and leave no gap to show the way back.
-            inward = 0.1 * np.abs(lengths * is_collision)[:, None] * guess.critical.basis[:, 0]
-            guess = guess._replace(critical=guess.critical._replace(x=guess.critical.x + inward))
+            defining = self.defining_system(guess)
+            way = (
+                inward_move(defining, guess.critical)
+                * 0.1
+                * np.abs(lengths * is_collision)[:, None]
+            )
+            way -= normal * (dot(way, normal) / dot(normal, normal))[:, None]
+            x, values, *_ = defining.base_point(guess.critical).moved(way)
+            guess = guess._replace(critical=guess.critical._replace(x=x, values=values))
         return self.solve(guess, normal, _TRIES)
+
+    def distance_from_branching(self, point: CurvePoint) -> np.ndarray:
+        """Return the least singular value of the cycle's equations, by the state and both axes.
+
+        It is zero where two branches cross. Of a large state it is not known, and is 1.
+        """
+        if not self.family.is_dense:
+            return np.ones(len(point.kind))
+        # A narrow picture must not make the parameters look idle.
+        units = np.maximum(point.scale[:, -2:], np.abs(self.parameters(point.critical)))
+        base = self.defining_system(point).base_point(point.critical)
+        base = base._replace(axes=self.axes * units[..., None])
+        unit_moves = np.eye(self.family.size + 2)[None]
+
+        def least(base: BasePoint) -> np.ndarray:
+            matrix = self.family.jet(base).first(unit_moves) - unit_moves[..., :-2]
+            value = np.linalg.svd(np.nan_to_num(matrix), compute_uv=False)[:, -1]
+            if not self.family.can_shrink:
+                return value
+            # An equilibrium has no return map, and the solver's error blurs those beside it.
+            distance = nearest_equilibrium(self.family, *base[:2], base.scale).distance
+            return np.fmin(value, distance / 10)
+
+        return in_blocks(self.family.block, least, base)
 
     def check_orbit(self, point: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         """Return whether a population is ever below zero, and the cycle's repeat distance.

@@ -6,7 +6,6 @@ from jaxpop.bifurcation.curves.curve_set import KINK, CurveSet, labels
 from jaxpop.bifurcation.curves.plane import CurvePoint, Plane
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.bifurcation.numerics.batches import take
-from jaxpop.bifurcation.numerics.jets import MatrixJet
 
 _CRITICALITY = {
     Bifurcation.HOPF: "Bautin",
@@ -44,18 +43,9 @@ def _meeting(plane: Plane, point: CurvePoint, kind: Bifurcation, mu: complex) ->
     own, other = _BRANCH_POINT if is_crossing else kind.label, "fold"
     if mu.imag or mu.real < 0:
         other = plane.family.pair_kind.label if mu.imag else "flip"
-    elif _has_lost_rank(plane, point):
+    elif plane.distance_from_branching(point)[0] < _SINGULAR:
         other = _BRANCH_POINT
     first, second = sorted((own, other), key=_ORDER.index)
     if second == "Hopf" and first in ("fold", _BRANCH_POINT):
         return "zero–Hopf"
     return f"double {first}" if first == second else f"{first}–{second}"
-
-
-def _has_lost_rank(plane: Plane, point: CurvePoint) -> bool:
-    """Return whether two branches cross there, as they do where a population invades."""
-    jet = plane.family.jet(plane.defining_system(point).base_point(point.critical))
-    if not isinstance(jet, MatrixJet):
-        return False
-    matrix = np.nan_to_num(jet.jacobian[0]) - np.eye(*jet.jacobian.shape[1:])
-    return bool(np.linalg.svd(matrix, compute_uv=False)[-1] < _SINGULAR)

@@ -132,6 +132,10 @@ def locate(
 
     def test_at(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
         points, found = plane.step(take(starts, rows), shares * lengths[rows])
+        if len(again := np.flatnonzero(~found)):
+            # The equations are singular exactly where another branch crosses.
+            beside = (shares * lengths[rows] + 100 * starts.tolerance[rows])[again]
+            put((points, found), again, plane.step(take(starts, rows[again]), beside))
         put(latest, rows, points)
         return np.where(found, test_function(rows, points), np.nan)
 
@@ -144,6 +148,10 @@ def _test_functions(plane: Plane, points: CurvePoint, form: NormalForm) -> np.nd
     """Return a column for each of `_NAMES`, with NaN where it does not apply."""
     # Powers of the size, and the time, make a coefficient independent of the model's units.
     kind, size, time = points.kind, norm(points.critical.basis[:, 0]), plane.family.step_time
+    # A state at the origin has no size of its own, so the model's start gives one.
+    is_origin = norm(points.critical.x / points.scale[:, :-2]) < 1e-6
+    start = norm(np.concatenate(plane.family.model._typical_state, None))
+    size = np.where(is_origin, np.maximum(size, start), size)
     power = np.where(kind == Bifurcation.TRANSCRITICAL, 1, 2)
     is_turning = (kind == Bifurcation.NEIMARK_SACKER) & plane.family.has_resonances
     columns = [

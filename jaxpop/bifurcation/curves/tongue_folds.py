@@ -28,7 +28,7 @@ def as_folds(plane: Plane, base: BasePoint) -> CurvePoint:
     v = vectors[np.arange(count), np.abs(multipliers - 1).argmin(axis=1)].real * base.scale
     block = np.tile(np.diag([1.0, 0.0]), (count, 1, 1))
     basis = np.stack([v, 0 * v], axis=1)
-    critical = Critical(base.x, base.values, basis, block, *np.zeros((2, count)))
+    critical = Critical.smooth(base.x, base.values, basis, block)
     scale = np.hstack([base.scale, dot(base.axes, plane.axes)])
     return CurvePoint(
         critical,

@@ -3,6 +3,7 @@
 from jaxpop.cli.commands import (
     attractors,
     boundaries,
+    branches,
     classify,
     devices,
     explore,
@@ -24,6 +25,7 @@ COMMANDS = {
     "risk": risk,
     "orbit": orbit,
     "threshold": threshold,
+    "branches": branches,
     "boundaries": boundaries,
     "plot": plot,
     "explore": explore,

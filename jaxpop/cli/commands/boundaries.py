@@ -12,22 +12,17 @@ import argparse
 import functools
 import json
 from collections import Counter
-from pathlib import Path
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 import jaxpop as jp
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.cli import export, outputs, running, settings, stored_scan, summary
+from jaxpop.cli import arc_tables, outputs, running, settings, stored_scan, summary
 
 if TYPE_CHECKING:
     import xarray as xr
 
 #: How many of the widest regions the map labels. The curves label the other tongues.
 _MAP_LABELS = 3
-#: How a table of curves begins.
-_CSV_HEADER = b"curve,arc,kind,period,tongue,ended,"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +46,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    output = None if args.output is None else _output_path(args.output, args.overwrite)
+    output = (
+        None
+        if args.output is None
+        else arc_tables.output_path(args.output, "boundaries", args.overwrite)
+    )
     longest = settings.count("--max-denominator", args.max_denominator)
     ds, words = stored_scan.select_among(jp.load(args.store), args.settings)
     find = functools.partial(jp.boundaries, ds=ds, max_denominator=longest, device=args.device)
@@ -59,10 +58,8 @@ def run(args: argparse.Namespace) -> None:
         name = str(ds.attrs.get("model", ""))
         file = name if name.endswith((".py", ".ode")) else "FILE"
         raise ValueError(f"the scan's model is not built in; name its file, as --model {file}")
-    if output and output.suffix.lower() == ".csv":
-        export.write_table(_csv_columns(curves), output)
-    elif output:
-        export.write(curves, output)
+    if output:
+        arc_tables.write(curves, output)
     if picture:
         with outputs.picture(picture, args.dpi, args.xlabel, args.ylabel) as ax:
             jp.plot.boundaries(curves, jp.plot.tongues(ds, ax, labels=_MAP_LABELS))
@@ -70,37 +67,6 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps(_as_json(curves), indent=2))
     else:
         print(_as_text(curves), *(f"Wrote {path}" for path in (output, picture) if path), sep="\n")
-
-
-def _output_path(text: str, overwrite: bool) -> Path:
-    """Return the path for the curves, after checking that it would replace only earlier curves."""
-    if "://" in text or Path(text).suffix.lower() not in (".zarr", *export.SUFFIXES):
-        raise ValueError(f"cannot write curves to {text}: give a local .zarr, .nc or .csv")
-    path = Path(text).expanduser()
-    return outputs.replaceable(path, _holds_curves, "holds no boundaries", overwrite)
-
-
-def _holds_curves(path: Path) -> bool:
-    """Return whether `path` holds a result of this command, and nothing else."""
-    from jaxpop.scans.store.results import open_result
-
-    try:
-        if path.suffix.lower() == ".csv":
-            with path.open("rb") as file:
-                return file.read(len(_CSV_HEADER)) == _CSV_HEADER
-        ds = open_result(path)
-    except (OSError, ValueError):
-        return False
-    own = {"zarr.json", ".DS_Store", "Thumbs.db", *ds.variables}
-    has_more = path.is_dir() and any(each.name not in own for each in path.iterdir())
-    return ds.attrs.get("result") == "boundaries" and not has_more
-
-
-def _csv_columns(curves: "xr.Dataset") -> dict[str, np.ndarray]:
-    """Return the columns of a table with a row for each point of each curve, without padding."""
-    is_point = np.isfinite(curves[json.loads(curves.attrs["axes"])[0]].values)
-    whole = curves.assign(kind=curves["kind"].broadcast_like(curves["event"]))
-    return {name: values[is_point] for name, values in export.columns_of(whole, Bifurcation)}
 
 
 def _as_json(curves: "xr.Dataset") -> dict[str, object]:

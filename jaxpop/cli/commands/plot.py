@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--variable", metavar="NAME", help="what to draw over a single axis")
     parser.add_argument(
-        "--labels", type=int, default=10, metavar="N", help="the most tongues to label (default 10)"
+        "--labels", type=int, metavar="N", help="the most tongues to label; by default a few"
     )
     parser.add_argument(
         "--show",

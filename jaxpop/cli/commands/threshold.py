@@ -14,23 +14,22 @@ examples:
 
 import argparse
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import jaxpop as jp
 from jaxpop.bifurcation.kinds import Bifurcation
 from jaxpop.cli import (
-    arithmetic,
     drivers,
     outputs,
     parameter_draws,
+    ranged,
     running,
     settings,
     summary,
     threshold_draws,
 )
-from jaxpop.cli.model_spec import find_model
 from jaxpop.cli.summary import json_numbers
 from jaxpop.inputs.entries import by_entry_name
 
@@ -39,19 +38,8 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    settings.add_model_arguments(parser)
-    drivers.add_arguments(parser)
-    parser.add_argument(
-        "--period",
-        metavar="N",
-        help="the cycle's years (default 1), or loops; 0 for an equilibrium",
-    )
-    parser.add_argument(
-        "--steps", metavar="N", help="the fewest continuation steps; more find narrower windows"
-    )
+    ranged.add_arguments(parser)
     parameter_draws.add_argument(parser)
-    running.add_choice(parser, "device")
-    parser.add_argument("--json", action="store_true", help="print JSON")
     group = parser.add_argument_group("picture")
     group.add_argument("--plot", metavar="FILE", help="draw the elasticities: .png, .pdf or .svg")
     outputs.add_picture_arguments(group)
@@ -59,17 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    steps = None if args.steps is None else settings.count("--steps", args.steps)
-    words = settings.pairs(args.settings)
-    name, span = _parse_range(words)
-    model = drivers.driven(find_model(args.model)[0], args)
-    least = model._clock.least_period
-    period = None if args.period is None else settings.count("--period", args.period, least=least)
-    # The ranged name stays among the settings while they are read, for derived values to use.
-    given = settings.read_settings([f"{n}={t}" for n, t in (words | {name: "0"}).items()], model)
-    params = {each: value for each, value in given.params.items() if each != name}
-    options: dict[str, Any] = {"params": params, "initial": given.initial, "device": args.device}
-    options |= {"period": period, "steps": steps}
+    model, name, span, given, options = ranged.read(args)
     found: jp.Threshold | xr.Dataset
     if draws := parameter_draws.read(args, settings.column_names(args.settings, given, model)):
         with running.plain_warnings():
@@ -85,20 +63,6 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps({"model": model.name, **record}, indent=2))
     else:
         print(text, *(["", f"Wrote {picture}"] if picture else []), sep="\n")
-
-
-def _parse_range(words: dict[str, str]) -> tuple[str, tuple[float, float]]:
-    """Return the name and the ends of the one setting that is written as start:stop."""
-    ranged = [name for name, text in words.items() if ":" in text]
-    if len(ranged) != 1:
-        had = f", not {len(ranged)} ({', '.join(ranged)})" if ranged else ""
-        raise ValueError(f"give one parameter a range, as name=start:stop{had}")
-    name = ranged[0]
-    with settings.about(name, words[name]):
-        if words[name].count(":") != 1:
-            raise ValueError("write the range as start:stop, with no count")
-        start, stop = map(arithmetic.number, words[name].split(":"))
-    return name, (start, stop)
 
 
 def _as_json(found: "jp.Threshold") -> dict[str, object]:

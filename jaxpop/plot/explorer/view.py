@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.kinds import Kind
-from jaxpop.plot.key import kind_name
+from jaxpop.plot.entries import kind_name
 from jaxpop.plot.plane import VARIABLES
 from jaxpop.plot.raster import read, scan_sides, side
 
