@@ -35,7 +35,7 @@ def test_every_tongue_is_labelled_once_and_no_labels_overlap():
     model = jp.models.circle()
     ds = jp.scan(model, {"omega": np.linspace(0, 1, 64), "K": np.linspace(0, 0.9, 16)})
     atlas = jp.boundaries(model, ds, 7)
-    ax = jp.plot.boundaries(atlas, jp.plot.tongues(ds))
+    ax = jp.plot.boundaries(atlas, jp.plot.tongues(ds), labels=40)
     ax.figure.draw_without_rendering()
     texts = [text.get_text() for text in ax.texts]
     assert len(set(texts)) == len(texts) and set(texts) >= set(atlas.tongue.values)

@@ -113,7 +113,7 @@ def test_plot_draws_maps_windows_and_slices(run, store, tmp_path):
 def test_axes_are_labelled_in_the_user_s_words(run, store, tmp_path):
     run(f"plot {store} -o words.svg --xlabel 'growth in $ per $' --ylabel start")
     drawn = (tmp_path / "words.svg").read_text()
-    assert "<!-- growth in $ per $ -->" in drawn and "<!-- start -->" in drawn
+    assert ">growth in $ per $</text>" in drawn and ">start</text>" in drawn
     assert "Oblique" not in drawn, "the dollars were read as mathematics"
 
 

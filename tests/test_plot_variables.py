@@ -140,7 +140,7 @@ def test_the_command_chooses_the_figure(tmp_path, capsys):
     assert "within 50 years" in picture("risk.zarr")
     assert "2 standard errors" in picture("risk.zarr", "v=1")
     assert "median years" in picture("risk.zarr", "--show", "median_time")
-    assert "<!-- damped_period" in picture("scan.zarr", "--show", "damped_period")
+    assert ">damped_period</text>" in picture("scan.zarr", "--show", "damped_period")
     assert "did you mean 'damped_period'" in picture("scan.zarr", "--show", "damped")
     assert "leave it out" in picture("risk.zarr", "v=1", "--variable", "x")
 

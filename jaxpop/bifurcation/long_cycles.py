@@ -37,8 +37,11 @@ _SLOWER, _NEAR = 0.85, 0.05
 VERY_UNSTABLE, _MILD = 20.0, 4.0
 #: and no error grows by more than this on the way.
 _MOST_GROWTH = 30.0
-#: How often the last span is halved, to leave no other crossing of the section in it.
-_HALVINGS = 6
+#: The last span as a share of the others. It must hold no other crossing of the section, and not
+#: be so short that the solver's first step passes that.
+_LAST_SPANS = np.array([1, 1 / 2, 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32])
+#: Loops that add up to the period within this share are the whole cycle.
+_SAME_TIME, _MOST_LOOPS = 0.01, 256
 
 
 class LongCycle(NamedTuple):
@@ -78,7 +81,10 @@ class LongRun(NamedTuple):
         before, point = map(self.last.at_first_node, self.run[:2])
         if self.run.outcome[0] != Outcome.INFINITE_PERIOD:
             path = path._replace(period=np.full(1, _period(self.last, path)))
-        return path, self.run._replace(before=before, point=point)
+        family, is_halving = self.last.shooting.family, self.run.is_halving
+        if family.can_shrink:
+            is_halving = family.check_orbit(path.base_point(*point[:2])).is_halving
+        return path, self.run._replace(before=before, point=point, is_halving=is_halving)
 
 
 def can_have_nodes(family: Family, path: ParameterPath) -> bool:
@@ -213,11 +219,11 @@ def _evenly_spaced(
     family, count, whole = shooting.family, len(shooting.spans), old.spans.sum()
     value, unit = point.position[:, -1], point.scale[:, -1]
     values, speed = path.at(value), point.tangent[:, -1] * unit
-    for last in whole / count / 2.0 ** np.arange(_HALVINGS):
+    for last in whole / (count + _LAST_SPANS - 1) * _LAST_SPANS:
         spans = np.append(np.full(count - 1, (whole - last) / (count - 1)), last)
         new = respaced(family, old, values, speed * path.axis, spans)
         x = new.states.reshape(1, -1)
-        if not family.can_shrink or shooting.time_to_section(x, values)[0] > 0.9 * last:
+        if not family.can_shrink or abs(shooting.time_to_section(x, values)[0] / last - 1) < 0.1:
             break
     least_sizes = np.maximum(least_sizes, family.sizes(new.states).max(axis=0))
     scale = extended(shooting.scale_of(new.states, least_sizes)[None], unit)
@@ -231,15 +237,13 @@ def _period(cycle: LongCycle, path: ParameterPath) -> int:
     family, spans = cycle.shooting.family, spans_of(path, cycle)
     if not family.can_shrink:
         return int(path.period[0])
-    nodes, values, loops = cycle.nodes, path.at(cycle.value), 1
-    # The last span ends on the section. In each of the others, go from crossing to crossing.
-    nodes, left = nodes[:-1], spans[:-1]
-    while len(nodes):
-        nodes, *_, times = family.year_statistics(nodes, values)
-        left = left - times[:, 0]
-        nodes, left = take((nodes, left), (left > 0) & (times[:, 0] > 0))
-        loops += len(nodes)
-    return loops
+    x, values, times = cycle.nodes[:1], path.at(cycle.value), [0.0]
+    while times[-1] < (1 - _SAME_TIME) * spans.sum() and len(times) < _MOST_LOOPS:
+        x, *_, time = family.year_statistics(x, values)
+        times.append(times[-1] + time.item())
+    is_back = abs(times[-1] / spans.sum() - 1) < _SAME_TIME
+    # If one shot cannot go round, nor could it solve for a bifurcation.
+    return len(times) - 1 if is_back else int(path.period[0])
 
 
 def _end_of_infinite_period(path: ParameterPath, cycles: list[LongCycle]) -> np.ndarray | None:

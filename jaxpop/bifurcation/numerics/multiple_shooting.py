@@ -113,7 +113,7 @@ class MultipleShooting(Family):
         is_negative = self.family.is_infeasible(nodes, scale).any(axis=1)
         half = self.family.difference(nodes[:, len(self.spans) // 2], nodes[:, 0])
         is_near = largest(np.abs(half) / scale.max(axis=1)) < 30 * self.bracket
-        return OrbitCheck(is_negative, is_near & (base.period % 2 == 0))
+        return OrbitCheck(is_negative, is_near & (base.period % 2 == 0) & (len(self.spans) % 2 == 0))
 
     def _to_next(
         self, x: np.ndarray, values: np.ndarray, dx: np.ndarray, dvalues: np.ndarray
