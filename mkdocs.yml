@@ -73,6 +73,8 @@ nav:
           - gallery/life_histories.md
           - gallery/forced_predator_prey.md
           - gallery/blowflies.md
+          - gallery/measles.md
+          - gallery/voles.md
           - gallery/rossler.md
           - gallery/noise.md
       - architecture.md
@@ -90,6 +92,7 @@ nav:
       - criteria.md
       - coexistence.md
       - thresholds.md
+      - branches.md
       - atlas.md
       - plots.md
       - store-format.md

@@ -37,6 +37,7 @@ PARTS = {
         noise.risk,
         noise.risk_memory,
         thresholds.atlas,
+        thresholds.branches,
         thresholds.surface,
         thresholds.first_threshold,
         scaling.two_cores,

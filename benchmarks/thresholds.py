@@ -1,4 +1,4 @@
-"""The atlas, a surface of thresholds, and the wait for a first threshold."""
+"""The atlas, a surface of thresholds, whole diagrams, and the wait for a first threshold."""
 
 import functools
 import importlib
@@ -67,6 +67,27 @@ def surface(scale: float) -> Iterator[Row]:
         yield Row(f"{side**2:,} thresholds", name, rate / other, details, is_headline=True)
 
 
+def branches(scale: float) -> Iterator[Row]:
+    for name, work in (("cascade", "The logistic cascade to period 16"), ("pp2", "AUTO's `pp2`")):
+        first, later = _apart(name)
+        details = f"{first:.1f} s; {later:.2f} s"
+        yield Row(f"{work}, compiling", "a later call", first / later, details, is_cost=True)
+
+
+def _diagram(name: str) -> Callable[[], object]:
+    if name == "cascade":
+        return functools.partial(jp.branches, jp.models.logistic(), "r", (2.5, 3.57), 16)
+    import jax.numpy as jnp
+
+    model = jp.Flow(
+        lambda s, p: (s.u * (3 - 3 * s.u - s.v) + p.h * jnp.expm1(-5 * s.u), s.v * (3 * s.u - 1)),
+        state={"u": 0.0, "v": 0.0},
+        params={"h": 0.0},
+        populations=("u", "v"),
+    )
+    return functools.partial(jp.branches, model, "h", (0, 1), settle=False)
+
+
 def first_threshold(scale: float) -> Iterator[Row]:
     firsts = {}
     for name in _FIRSTS:
@@ -92,6 +113,9 @@ def _apart(*words: str) -> list[float]:
 def _times(name: str, option: str = "") -> Iterator[float]:
     """The option is a diffrax solver's name for a threshold, and the grid's side for the atlas."""
     scan, boundaries, threshold = jp.scan, jp.boundaries, jp.threshold  # These import.
+    if name in ("cascade", "pp2"):
+        yield from map(seconds, [_diagram(name)] * 2)
+        return
     if name in _FIRSTS:
         solving = {}
         if option:  # The default solver does without this import.

@@ -87,6 +87,21 @@ def test_the_neimark_sacker_curve_between_them_is_grown_from_a_flip():
     )
 
 
+@pytest.mark.slow
+def test_a_torus_curve_leaves_a_zero_hopf_point():
+    # The cycle has u = −b, and the trace 2u − 3u² of its amplitude equations is zero at b = 0.
+    def field(s, p):
+        return *rotating(s.x, s.y, -p.b - s.u, 1), p.a + s.u**2 + s.x**2 + s.y**2 - s.u**3
+
+    curves = atlas(
+        jp.Flow(field, state={"x": 1e-2, "y": 0, "u": -0.1}, params=BOTH), (-0.2, 0.1), (-0.3, 0.3)
+    )
+    torus = only(curves, Bifurcation.NEIMARK_SACKER, 1)
+    np.testing.assert_allclose(torus.b, 0, atol=1e-6)
+    assert torus.a.min() == -0.2 and torus.a.max() > -0.01
+    assert "zero–Hopf" in curves.event_name
+
+
 def rotating(x, y, rate, turn):
     return rate * x - turn * y, rate * y + turn * x
 

@@ -20,7 +20,7 @@ ROOT = DOCS.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # Each compiles a large model of its own, or many small ones.
 HEAVY = {"command-line.md", "epidemic.md", "flows.md", "harvest.md", "matrix.md", "xppaut.md"}
-HEAVY |= {"delays.md", "fishery.md", "fitting.md"}
+HEAVY |= {"branches.md", "delays.md", "fishery.md", "fitting.md"}
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in HEAVY else [])
     for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]

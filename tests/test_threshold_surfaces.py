@@ -66,6 +66,10 @@ def test_stored_surfaces_and_curves_still_open(tmp_path):
     np.testing.assert_allclose(ds.value, 0.75 * (1 - ds.b) ** 2)
     np.testing.assert_allclose(curves.a, 0.75 * (1 - curves.b) ** 2)
     assert (ds.kind == Bifurcation.FLIP).all() and curves.ended == "range"
+    tree = jp.load(folder / "branches.zarr")
+    np.testing.assert_allclose(tree.r.values[tree.event == "flip"], 3)
+    assert tree.ended.values.tolist() == ["range", "halved, range"]
+    assert jp.plot.boundaries(curves).has_data() and jp.plot.branch(tree).has_data()
 
 
 @pytest.mark.parametrize("span", [(1.2, 9), (9, 1.2)])

@@ -66,9 +66,8 @@ def solve_collisions(
     count, inward = len(guess.x), inward_move(defining, guess)
     zeros, error = np.zeros_like(inward), np.where(np.isfinite(guess.x).all(1), np.inf, np.nan)
     inward /= norm(inward)[:, None]
-    start = _Iterate(
-        10 * standoff(family) * inward, zeros, zeros, inward, *np.zeros((2, count)), error
-    )
+    none, inside = np.zeros(count), 10 * standoff(family) * inward
+    start = _Iterate(inside, zeros, zeros, inward, none, none, error)
     step = partial(_newton_step, family)
     end = newton(step, (defining, guess), start, tries + _SPARE_TRIES, family.block)
 

@@ -69,7 +69,8 @@ class FoundThresholds(NamedTuple):
         outcome, kind, solved = np.zeros((3, rows), int)
         seed = Seed(solved, path.period.copy(), unknown(n + 1), critical, step_time)
         numbers = numbers._replace(multiplier=unknown() + 0j)
-        return FoundThresholds(outcome, kind, *np.zeros((2, rows), bool), numbers, seed)
+        supercritical, is_stable = np.zeros((2, rows), bool)
+        return FoundThresholds(outcome, kind, supercritical, is_stable, numbers, seed)
 
 
 def undefined_slopes(

@@ -87,7 +87,7 @@ def _first_loss(
     is_shrunk = has_shrunk(family, path, start.point, run)
     run = copied(run._replace(outcome=np.where(is_shrunk, Outcome.SHRUNK, run.outcome)))
     found, _, beyond, goes_on = locate(family, path, run, must_be_stable=True)
-    for row in np.flatnonzero(is_unexplained(found)):
+    for row in np.flatnonzero(is_unexplained(found)).tolist():
         if ended := retried(family, path, run, history, row):
             own = take(path, [row])
             other = locate_on_long_cycle(family, own, ended, must_be_stable=True).found

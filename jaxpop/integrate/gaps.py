@@ -28,7 +28,7 @@ _MAX_STEP = 1 / 64
 Gaps = Callable[[Array, State], Array]
 
 
-def gaps_in_map(function: Callable[[State], Sequence[Array]], state: State) -> Array:
+def gaps_in_map(function: Callable[[State], object], state: State) -> Array:
     """Return the gap of each switch that a function of the state has."""
     program = inlined_jaxpr(function, state)
 

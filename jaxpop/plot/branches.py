@@ -129,7 +129,7 @@ def _draw_tree(
     variable: str,
     events: Events,
     palette: Palette,
-    style: dict[str, object],
+    style: dict[str, Any],
     legend: bool,
 ) -> None:
     entries: Entries = {}
@@ -142,7 +142,7 @@ def _draw_tree(
         titles = [f"{end}_{variable}" for end in ("min", "max")] if has_range else [variable]
         lines = np.concatenate([_lines(one, title) for title in titles])
         colour = palette.periods.get(1, _LOOP) if is_flow and period == 1 else palette.line(period)
-        own = {"color": colour, "linewidth": 1.2} | style
+        own: dict[str, Any] = {"color": colour, "linewidth": 1.2} | style
         for line in lines:
             draw_stretches(ax, x, line, stable, own, _UNSTABLE_WIDTH)
             style.pop("label", None)

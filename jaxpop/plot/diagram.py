@@ -184,7 +184,7 @@ def _draw_coexisting(
         entries = {t: h for t, h in entries.items() if t in kept} | {"others": swatch(*rest[:4])}
     if own is None:
         entries["mean"] = Line2D([], [], color="black", linewidth=0.7)
-    empty = ~np.isin(kinds, ATTRACTORS).any(axis=0)
+    empty = np.isin(kinds, ATTRACTORS).sum(axis=0) == 0
     _fill_gaps(ax, x, kinds[0], empty, chosen)
     return Key(entries | kind_entries(kinds[0][empty], chosen.kinds))
 

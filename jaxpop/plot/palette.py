@@ -101,7 +101,9 @@ class Palette(NamedTuple):
         names = {kind.name.lower(): kind for kind in Kind if kind != Kind.PERIODIC}
         chosen = chosen_colours(colors, names, "a period, or a kind of attractor")
         # A `Kind` equals the period of its number, so the two are kept apart by name.
-        own = {names[name]: colour for name, colour in chosen.items() if isinstance(name, str)}
+        own: dict[Kind, str] = {
+            names[name]: colour for name, colour in chosen.items() if isinstance(name, str)
+        }
         return Palette({**kinds, **own}, {p: c for p, c in chosen.items() if isinstance(p, int)})
 
     def period(self, period: int) -> str:

@@ -50,7 +50,7 @@ def subplots(
         raise ValueError(f"the width and the height must be positive, not {size}")
     from matplotlib import pyplot
 
-    own = {"figsize": size, "layout": "constrained", "FigureClass": AtomicFigure}
+    own: dict[str, Any] = {"figsize": size, "layout": "constrained", "FigureClass": AtomicFigure}
     figure, axes = pyplot.subplots(nrows, ncols, **own | keywords)
     for ax in np.ravel(axes):
         ax.tick_params(labelsize=SMALL_TEXT, length=2.5, width=0.6)

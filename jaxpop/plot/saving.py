@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxpop.files import output_file
 
-_REAL_TEXT = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+_REAL_TEXT: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
 
 
 class AtomicFigure(Figure):
@@ -18,7 +18,8 @@ class AtomicFigure(Figure):
 
     def savefig(self, fname: str | os.PathLike[str] | IO[bytes] | IO[str], **options: Any) -> None:
         # Journals ask for text that can be selected and edited. A user's own setting stays.
-        with mpl.rc_context({k: v for k, v in _REAL_TEXT.items() if _is_default(k)}):
+        unset = {k: v for k, v in _REAL_TEXT.items() if mpl.rcParams[k] == mpl.rcParamsDefault[k]}
+        with mpl.rc_context(unset):
             self._save(fname, **options)
 
     def _save(self, fname: str | os.PathLike[str] | IO[bytes] | IO[str], **options: Any) -> None:
@@ -37,10 +38,6 @@ class AtomicFigure(Figure):
         with output_file(Path(name)) as file:
             file.write(drawn.getbuffer())
         return None
-
-
-def _is_default(setting: str) -> bool:
-    return mpl.rcParams[setting] == mpl.rcParamsDefault[setting]
 
 
 def _has_side_files(form: str) -> bool:

@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
@@ -48,7 +50,7 @@ def draw_below(panels: Sequence[Axes]) -> None:
     periods = period_entries(key, _PERIOD_ROWS * _columns(["00 other periods"], width))
     entries = {**periods, **entries, **key.lines}
     legend = entries and figure.legend(
-        list(entries.values()),
+        cast(list[Artist], list(entries.values())),
         list(entries),
         handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
         loc="outside lower center",

@@ -130,7 +130,8 @@ def _across(plane: ScanPlane, points: CurvePoint) -> tuple[ParameterPath, np.nda
     which = np.abs(plane.unit_tangent(points)[:, -2:]).argmin(axis=1)
     axis, unit = plane.axes[which], points.scale[np.arange(len(which)), which - 2]
     others, steps = points.critical.values * (1 - axis), np.full(len(which), STEPS)
-    path = ParameterPath(others, axis, *plane.bounds[which].T, points.period, steps)
+    low, high = plane.bounds[which].T
+    path = ParameterPath(others, axis, low, high, points.period, steps)
     return path, extended(points.scale[:, :-2], unit)
 
 

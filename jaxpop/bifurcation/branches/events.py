@@ -55,7 +55,7 @@ class Bifurcations:
             return False
         # Near a saddle, cycles that are alike at the section differ in how long they linger.
         times = [spans_of(self._path, each.cycle).sum() for each in (one, other) if each.cycle]
-        if len(times) > 1 and one.period == other.period and not np.isclose(*times, _SAME_TIME):
+        if len(times) > 1 and one.period == other.period and np.ptp(times) > _SAME_TIME * times[0]:
             return False
         # The two may have different first years, or sections.
         values = self._path.at(np.full(1, one.value))

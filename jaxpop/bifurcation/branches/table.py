@@ -55,7 +55,7 @@ def padded(parts: Sequence[datasets.Variables]) -> xr.Dataset:
         dtype = np.result_type(*columns.values())
         whole = np.full((len(parts), *shape), PADDING[dtype.kind], dtype)
         for k, column in columns.items():
-            whole[k, *map(slice, column.shape)] = column
+            whole[k][tuple(slice(size) for size in column.shape)] = column
         variables[title] = (("branch", *parts[min(columns)][title][0]), whole)
     ds = xr.Dataset(variables)
     return ds.assign_coords({dim: np.arange(ds.sizes[dim]) for dim in ("branch", "arc")})

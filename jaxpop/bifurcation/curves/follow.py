@@ -21,7 +21,7 @@ def follow(
     """Continue a threshold while a second parameter varies, through any turning points.
 
     Args:
-        threshold: A result of `jp.threshold`.
+        threshold: A result of `jp.threshold` or of `jp.events`.
         name: The second parameter.
         span: Its range, `(low, high)`.
         within: A range for the threshold's own parameter, which is otherwise free.
@@ -32,11 +32,13 @@ def follow(
         `coefficient`, `supercritical`, `stable` (whether the other multipliers are inside the
         unit circle) and `event`. That is "1:1", "1:2", "1:3" or "1:4" at a strong resonance,
         "criticality", "cusp", "double" where another multiplier crosses, "kink" just after a
-        border collision that the curve has crossed, and otherwise empty.
+        border collision that the curve has crossed, and otherwise empty. `event_name` has
+        Kuznetsov's name for each such point, such as "Bautin" or "fold–flip".
         The attribute `ends` says why the curve stops: "range", "closed", "1:1", "1:2", "merged"
-        where the cycle joins a shorter one, "border collision", "negative", "unbounded",
-        "too long", or "lost" if Newton's method failed. A flow's equilibrium has `frequency` in
-        place of `rotation`, and "Bogdanov–Takens" in place of "1:1".
+        where the cycle joins another, "border collision", "persists" where a collision leaves it
+        stable, "negative", "unbounded", "too long", or "lost" if Newton's method failed. A flow's
+        equilibrium has `frequency` in place of `rotation`,
+        and "Bogdanov–Takens" in place of "1:1".
 
     Examples:
         >>> onset = jp.threshold(jp.models.consumer_resource(), "theta", (10, 30))

@@ -26,7 +26,7 @@ def event_names(
 ) -> np.ndarray:
     """Name each point. `kinds` has each curve's reported kind."""
     names = labels(len(curve_set.event))
-    for row in np.flatnonzero(~np.isin(curve_set.event, ["", KINK, "tip"])):
+    for row in np.flatnonzero(~np.isin(curve_set.event, ["", KINK, "tip"])).tolist():
         event, kind = curve_set.event[row], Bifurcation(kinds[curve_set.owner[row]])
         if event == "criticality":
             names[row] = _CRITICALITY[kind]

@@ -154,7 +154,7 @@ class CompiledModel:
             x: jax.Array, values: jax.Array, time: jax.Array, *tangent: jax.Array
         ) -> Vectors:
             system = self._off_boundary().in_stretches(time[0])
-            return jax.jvp(lambda *point: self._stepped(system, *point, 1), (x, values), tangent)
+            return jax.jvp(lambda x, v: self._stepped(system, x, v, 1), (x, values), tangent)
 
         return self.function("stretch", pushed, [self.size] * 2, [1, self.size, self.count])
 

@@ -110,10 +110,12 @@ class MultipleShooting(Family):
 
     def check_orbit(self, base: BasePoint) -> OrbitCheck:
         nodes, scale = self.nodes(base.x), self.nodes(base.scale)
-        is_negative = self.family.is_infeasible(nodes, scale).any(axis=1)
+        is_negative = largest(self.family.is_infeasible(nodes, scale))
         half = self.family.difference(nodes[:, len(self.spans) // 2], nodes[:, 0])
         is_near = largest(np.abs(half) / scale.max(axis=1)) < 30 * self.bracket
-        return OrbitCheck(is_negative, is_near & (base.period % 2 == 0) & (len(self.spans) % 2 == 0))
+        return OrbitCheck(
+            is_negative, is_near & (base.period % 2 == 0) & (len(self.spans) % 2 == 0)
+        )
 
     def _to_next(
         self, x: np.ndarray, values: np.ndarray, dx: np.ndarray, dvalues: np.ndarray
