@@ -152,7 +152,7 @@ def scanned(experiment: Experiment, name: str, loads: Span, deltas: Span, count:
 
 
 def draw(ax: Axes, ds: xr.Dataset, curves: xr.Dataset) -> None:
-    jp.plot.boundaries(curves, jp.plot.tongues(ds, ax))
+    jp.plot.boundaries(curves, jp.plot.tongues(ds, ax, labels=10), labels=30)
     relabel(ax)
 
 

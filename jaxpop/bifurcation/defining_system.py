@@ -151,9 +151,10 @@ def _newton_step(family: Family, posed: _Posed, now: Solution) -> Solution:
     noise = (defining.regularisation != 0) * (1e-14 + family.noise) * largest(np.abs(response))
     tolerance = defining.tolerance + noise.clip(0, _MOST_NOISE)
     length = _length_despite_noise(step) if family.noise else largest(np.abs(step))
-    miss = largest(np.abs(sides[:, 0, : family.size]))
-    is_noise = is_within_noise(length, miss, family.noise)
-    error = unless_stagnant(newton_error(length, tolerance), now.error, is_noise)
+    error = newton_error(length, tolerance)
+    if family.noise:
+        miss = largest(np.abs(sides[:, 0, : family.size]))
+        error = unless_stagnant(error, now.error, is_within_noise(length, miss, family.noise))
     critical = Critical(*map(np.add, now.critical, _in_own_units(defining, step)))
     return Solution(
         _without_absent(critical, posed.absent), _in_own_units(defining, along), compliance, error

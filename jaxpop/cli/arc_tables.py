@@ -20,8 +20,10 @@ _CSV_HEADERS = {
 }
 
 
-def output_path(text: str, result: str, overwrite: bool) -> Path:
+def output_path(text: str | None, result: str, overwrite: bool) -> Path | None:
     """Return the path for a result, after checking that it would replace only another like it."""
+    if text is None:
+        return None
     if "://" in text or Path(text).suffix.lower() not in (".zarr", *export.SUFFIXES):
         what = "curves" if result == "boundaries" else result
         raise ValueError(f"cannot write {what} to {text}: give a local .zarr, .nc or .csv")

@@ -9,6 +9,8 @@ from jaxpop.scans.drawn import drawn_names, origin_names
 
 FIGURE_SIZE = (7.2, 5.0)  # inches: the text width of a two-column journal page
 SMALL_TEXT = 8.0  # points
+#: A figure's attribute for its height without a key below, if it may grow to hold one.
+PANELS_HEIGHT = "_jaxpop_panels_height"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

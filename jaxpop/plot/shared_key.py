@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend_handler import HandlerTuple
 
-from jaxpop.plot.canvas import SMALL_TEXT
-from jaxpop.plot.entries import Entries, Key, Scales, key_of, period_entries, shades_swatch
+from jaxpop.plot.canvas import PANELS_HEIGHT, SMALL_TEXT
+from jaxpop.plot.entries import Entries, Key, Scales, key_of, period_entries
 
 #: The figure's attribute for the artists of its key.
 _DRAWN = "_jaxpop_key_artists"
@@ -40,8 +40,9 @@ def draw_below(panels: Sequence[Axes]) -> None:
         if title in _SHADED:
             # Beside the colours of periods, a shade only needs its range.
             (kind, word), (low, high) = _SHADED[title], shading.get_clim()
-            entries.pop(kind, None)
-            entries[f"{kind}, {word} {low:.3f}–{high:.3f}"] = shades_swatch(shading.cmap)
+            places = max(0, 2 - int(np.ceil(np.log10(high - low))))
+            text = f"{kind},\n{word} {low:.{places}f}–{high:.{places}f}"
+            entries = {text if each == kind else each: handle for each, handle in entries.items()}
         else:
             bars.append(figure.colorbar(shading, ax=list(panels), aspect=30, pad=0.02))
             bars[-1].set_label(title.replace("\n", " "), fontsize=SMALL_TEXT)
@@ -64,6 +65,8 @@ def draw_below(panels: Sequence[Axes]) -> None:
         borderpad=0,
     )
     setattr(figure, _DRAWN, [*bars, legend] if legend else bars)
+    if legend and (height := getattr(figure, PANELS_HEIGHT, None)):
+        figure.set_figheight(height + legend.get_window_extent().height / figure.dpi)
     engine = figure.get_layout_engine()
     assert engine
     engine.execute(figure)

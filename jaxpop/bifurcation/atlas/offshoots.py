@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpop.bifurcation.atlas.scan_plane import STEPS, ScanPlane
+from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
 from jaxpop.bifurcation.atlas.seeds import as_seeds, located
 from jaxpop.bifurcation.border import nearest_border
 from jaxpop.bifurcation.branches import switching
@@ -22,14 +22,14 @@ from jaxpop.bifurcation.curves.curve_set import CurveSet
 from jaxpop.bifurcation.curves.plane import CurvePoint
 from jaxpop.bifurcation.curves.special_points import next_multiplier, normal_forms_at
 from jaxpop.bifurcation.kinds import Bifurcation
-from jaxpop.bifurcation.numerics.batches import count_of, extended, joined, norm, take
+from jaxpop.bifurcation.numerics.batches import count_of, dot, extended, joined, norm, take
 from jaxpop.bifurcation.numerics.jets import MatrixJet
 
 #: The step from a point to those beside it, and as a share of the picture, how far a seed may be.
 _BESIDE, _NEAR = 0.02, 0.1
 #: At a point that matters, the multipliers that are not critical are within this of the circle.
 _STABLE = 1e-2
-_MOST_ATTEMPTS = 60
+_STEPS, _MOST_ATTEMPTS = 4, 60
 _DOUBLE_MULTIPLIERS = ("1:1", "1:2", "Bogdanov–Takens")
 
 
@@ -126,11 +126,12 @@ def first_bifurcations(plane: ScanPlane, born: Departures, origin: Critical) -> 
 
 
 def _across(plane: ScanPlane, points: CurvePoint) -> tuple[ParameterPath, np.ndarray]:
-    """Return paths through the picture along the axis that crosses each curve more squarely."""
+    """Return short paths along the axis that crosses each curve more squarely."""
     which = np.abs(plane.unit_tangent(points)[:, -2:]).argmin(axis=1)
     axis, unit = plane.axes[which], points.scale[np.arange(len(which)), which - 2]
-    others, steps = points.critical.values * (1 - axis), np.full(len(which), STEPS)
-    low, high = plane.bounds[which].T
+    value, (low, high) = dot(points.critical.values, axis), plane.bounds[which].T
+    low, high = np.maximum(low, value - _NEAR * unit), np.minimum(high, value + _NEAR * unit)
+    others, steps = points.critical.values * (1 - axis), np.full(len(which), _STEPS)
     path = ParameterPath(others, axis, low, high, points.period, steps)
     return path, extended(points.scale[:, :-2], unit)
 

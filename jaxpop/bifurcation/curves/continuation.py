@@ -144,9 +144,10 @@ def _attempt_step(plane: Plane, given: _CurveStart, run: _CurveRun) -> tuple[_Cu
         put(following := copied(following), rows, beyond)
         is_valid, is_last = is_valid | has_crossed_kink, is_last & ~has_crossed_kink
 
-    is_negative, repeat_distance = plane.check_orbit(choose(is_valid, following, point))
+    candidate = choose(is_valid, following, point)
+    is_negative, repeat_distance = plane.check_orbit(candidate)
     is_infeasible = is_valid & is_negative & given.stops_at_zero
-    is_harmless = is_valid & persists(plane, choose(is_valid, following, point))
+    is_harmless = is_valid & persists(plane, candidate)
     is_accepted = is_valid & ~is_infeasible & ~is_harmless
     is_closed = is_accepted & (run.accepted >= 3) & _passes(plane, point, given.origin, length)
 

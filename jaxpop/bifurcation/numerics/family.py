@@ -27,6 +27,8 @@ Value = TypeVar("Value", np.ndarray, jax.Array)
 DENSE_LIMIT = 128
 #: Operations in a year's Jacobian beyond which default budgets shrink: some milliseconds.
 _COSTLY = 10**7
+#: Operations that take about as long as calling a kernel does.
+_ONE_CALL = 3 * 10**5
 #: Numbers in the working arrays of a block of rows: about what a processor's last cache holds.
 _BLOCK = 2**19
 
@@ -166,6 +168,13 @@ class Family:
         """Return the state in each year, from x on. A row with fewer years repeats its last."""
         states = np.empty((len(x), years.max(initial=1), self.size))
         states[:, 0] = x
+        count = states.shape[1] - 1
+        if count > 1 and self.is_cheap and len(x) * count * self.system.traced.cost < _ONE_CALL:
+            # Each year from the start, all at once.
+            ends = np.minimum(np.arange(1, count + 1), years[:, None] - 1).ravel()
+            x, values = np.repeat(x, count, axis=0), np.repeat(values, count, axis=0)
+            states[:, 1:] = self.iterate(x, values, ends).reshape(len(years), count, self.size)
+            return states
         for year in range(1, states.shape[1]):
             states[:, year] = self.iterate(states[:, year - 1], values, 1 * (year < years))
         return states

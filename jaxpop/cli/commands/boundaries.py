@@ -46,11 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    output = (
-        None
-        if args.output is None
-        else arc_tables.output_path(args.output, "boundaries", args.overwrite)
-    )
+    output = arc_tables.output_path(args.output, "boundaries", args.overwrite)
     longest = settings.count("--max-denominator", args.max_denominator)
     ds, words = stored_scan.select_among(jp.load(args.store), args.settings)
     find = functools.partial(jp.boundaries, ds=ds, max_denominator=longest, device=args.device)

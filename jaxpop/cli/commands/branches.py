@@ -43,11 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     picture = None if args.plot is None else outputs.picture_path(args.plot)
-    output = (
-        None
-        if args.output is None
-        else arc_tables.output_path(args.output, "branches", args.overwrite)
-    )
+    output = arc_tables.output_path(args.output, "branches", args.overwrite)
     longest = settings.count("--max-period", args.max_period)
     through = None if args.through is None else jp.load(args.through)
     model, name, span, _, options = ranged.read(args)
