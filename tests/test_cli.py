@@ -105,7 +105,7 @@ def test_plot_draws_maps_windows_and_slices(run, store, tmp_path):
     window = (tmp_path / "part.svg").read_text()
     assert "period 2" in window and "period 4" in window and "period 1" not in window
     run(f"plot {store} x=0.31 -o part.svg")
-    assert "logistic, x = 0.3 " in (tmp_path / "part.svg").read_text()
+    assert ">logistic, x = 0.3</text>" in (tmp_path / "part.svg").read_text()
     assert "runs from 2.5 to 4.5" in run(f"plot {store} r=9 -o a.png", status=2)
     assert "unknown axis 'R'; did you mean 'r'" in run(f"plot {store} R=3 -o a.png", status=2)
 
