@@ -282,6 +282,39 @@ def test_a_canard_joins_the_large_cycles_to_their_hopf_point():
 
 
 @pytest.mark.slow
+def test_one_branch_joins_two_hopf_points_through_two_canards():
+    nerve = jp.Flow(
+        lambda s, p: (s.v - s.v**3 / 3 - s.w + p.I, 0.08 * (s.v + 0.7 - 0.8 * s.w)),
+        state={"v": -1.0, "w": -0.5},
+        params={"I": 0.0},
+    )
+    tree = jp.branches(nerve, "I", (0, 2))
+    assert tree.ended.values.tolist() == ["range", "Hopf"]
+    # The model is symmetric about I = 7/8.
+    for kind in (Bifurcation.HOPF, Bifurcation.FOLD):
+        assert values_of(tree, kind) == pytest.approx(1.75 - np.flip(values_of(tree, kind)))
+    assert len(jp.events(tree)) == 4
+
+
+@pytest.mark.slow
+def test_a_start_on_an_unstable_limit_cycle():
+    start = {"x": 10.1, "y": 10.1, "z": 25.7}
+    line = jp.branch(LORENZ, "r", (24.05, 26), period=1, settle=False, initial=start, steps=10)
+    assert line.end == "Hopf" and line.r[-1] == pytest.approx(470 / 19)
+
+
+def test_an_equilibrium_that_runs_off_to_infinity():
+    model = jp.Flow(
+        lambda s, p: (s.x * (1 - s.x) + p.h * jnp.expm1(-5 * s.x), -s.y),
+        state={"x": -0.2, "y": 0.0},
+        params={"h": 0.1},
+    )
+    line = jp.branch(model, "h", (0.14, 0), settle=False)
+    assert line.end == "range" and line.x[-1] < -4 and not jp.events(line)
+    assert (line.event == "").all()
+
+
+@pytest.mark.slow
 def test_the_cycles_of_a_delay_equation_grow_from_its_hopf_point():
     model = jp.Flow(
         lambda s, p, past: p.r * s.x * (1 - past(1.0).x),

@@ -169,6 +169,8 @@ def _attempt_step(
     years = np.where(is_accepted, path.period, 1)
     is_negative, is_halving = family.check_orbit(base._replace(period=years))
     is_outside = is_last | (there.position[:, -1] < low) | (there.position[:, -1] > high)
+    # A branch may run off to infinity as it nears the end, and never get there.
+    is_outside |= np.abs(there.position[:, -1] - end) < _SHORTEST * (high - low)
     # Newton's method fails exactly where two branches cross, which may be the end of the range.
     is_stuck = ~is_accepted & (shrunk < _SHORTEST)
     # Later lines overrule earlier ones.

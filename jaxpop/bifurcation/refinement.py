@@ -179,7 +179,10 @@ def _continued_again(
     rows, firsts = np.unique(owner[met], return_index=True)
     put(run := copied(run), rows, ends := take(again, met[firsts]))
     direction, last = np.zeros((2, len(run.outcome)))
-    direction[rows], last[rows] = np.sign(stop - start)[met[firsts]], ends.point.position[:, -1]
+    last[rows] = ends.point.position[:, -1]
+    # The whole run's direction, since a step of an upright branch may go either way.
+    origin = history.point.position[np.searchsorted(history.owner, rows), -1]
+    direction[rows] = np.where(last[rows] < origin, -1, 1)
     is_past = (history.point.position[:, -1] - last[history.owner]) * direction[history.owner] > 0
     is_past |= history.is_beyond & (direction[history.owner] != 0)
     both = joined(

@@ -29,7 +29,8 @@ from jaxpop.bifurcation.verification import is_leading_confirmed
 
 #: The most stretches between bifurcations, or between changes of method.
 _MOST_LEGS = 400
-_SMALLEST_LOOP = 100  # brackets
+#: In brackets: a stretch of a branch that is more than the error of a bifurcation.
+_LONG = 100
 _ENDS = {
     Outcome.LEFT_RANGE: "range",
     Outcome.INFEASIBLE: "negative",
@@ -96,10 +97,8 @@ def sample_at(
 def trace(flows: Flows, start: Departures, visit: Visit) -> Trace:
     """Continue one cycle along its tangent. `visit` is called at each bifurcation."""
     family, path, first, _, cycle = start
-    run, samples = (
-        start_run(family, first, np.ones(1, bool)),
-        [sample_at(family, path, first, cycle)],
-    )
+    run = start_run(family, first, np.ones(1, bool))
+    samples = [sample_at(family, path, first, cycle)]
     for _ in range(_MOST_LEGS):
         if cycle and not is_easy(path, cycle):
             leg = _by_multiple_shooting(path, adapted(path, cycle), run.limit, True)
@@ -152,8 +151,11 @@ def _by_single_shots(family: Family, path: ParameterPath, start: BranchRun) -> _
     leg = _Leg(samples, sample_at(family, path, run.point), path, run, located)
     if has_nodes and run.outcome[0] == Outcome.RUNNING:
         return leg._replace(cycle=with_nodes(family, path, run.point))
-    if has_nodes and is_unexplained(located.found)[0]:
-        easy = last_easy_point(family, history)
+    easy = last_easy_point(family, history)
+    tail = np.abs(run.point.position - history.point.position[easy]) / run.point.scale
+    # A single shot may reach a fold in a canard, but cannot go on from it.
+    is_upright = run.outcome[0] == Outcome.CROSSED and tail.max() > _LONG * family.bracket
+    if has_nodes and (is_unexplained(located.found)[0] or is_upright):
         cycle = with_nodes(family, path, take(history.point, [easy]))
         other = _by_multiple_shooting(path, cycle, run.limit, False)
         if other.located.found.outcome[0] != Outcome.LOST:
@@ -202,7 +204,7 @@ def _has_gone_far(samples: list[Sample]) -> bool:
     """Return whether a branch has left its bifurcation, to which Newton's method may fall back."""
     points = joined([each.point for each in samples])
     extent = np.ptp(points.position, axis=0) / points.scale.max(axis=0)
-    return bool(extent.max() > _SMALLEST_LOOP * samples[0].family.bracket)
+    return bool(extent.max() > _LONG * samples[0].family.bracket)
 
 
 def _end_at(special: Sample, leg: _Leg, has_moved: bool) -> str:

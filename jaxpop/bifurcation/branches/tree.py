@@ -217,9 +217,8 @@ class _Tree:
                 )
         if not any(half.samples or half.end in _UNFINISHED for half in halves):
             return None
-        ahead, behind = [*halves, Trace([], "Hopf" if origin.family is not family else "halved")][
-            :2
-        ]
+        # The two sides of a flip or of a Hopf point are one cycle.
+        ahead, behind, *_ = *halves, Trace([], "halved" if origin.family is family else "Hopf")
         samples = [*behind.samples[::-1], origin, *ahead.samples]
         return _Branch(samples, (behind.end, ahead.end), family, period, parent)
 
