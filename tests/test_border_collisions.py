@@ -108,6 +108,17 @@ def test_a_branch_goes_on_beyond_a_kink_and_ends_at_a_jump():
     assert line.end == "border collision" and line.r[-1] == pytest.approx(2)
 
 
+def test_a_doubled_cycle_ends_where_it_merges_on_a_border():
+    def step(s, p):
+        grown = s.x * jnp.exp(p.r * (1 - s.x))
+        return grown - 0.6 * jnp.maximum(grown - 1.8, 0)
+
+    tree = jp.branches(jp.Map(step, state={"x": 0.4}, params={"r": 1.0}), "r", (1.5, 3.6), 4)
+    # The 2-cycle has the points 1.8 and 0.2 there.
+    assert jp.events(tree)[2].value == pytest.approx(np.log(9) / 0.8)
+    assert "halved, border collision" in tree.ended and not tree.ended.str.contains("lost").any()
+
+
 def test_an_atlas_outlines_a_steady_state_with_its_collision():
     ds = jp.scan(HARVESTED, {"r": np.linspace(1.2, 3, 12), "cap": np.linspace(0.5, 1.5, 12)})
     curves = jp.boundaries(HARVESTED, ds, 1)

@@ -193,3 +193,10 @@ def test_a_tree_has_a_colour_for_each_period_and_a_mark_for_each_bifurcation():
     ]
     solid = [to_hex(line.get_color()) for line in ax.lines if line.get_linestyle() == "-"]
     assert solid == ["#000000", *[period_colour(2).lower()] * 2, *["#ff0000"] * 4]
+
+
+def test_a_masked_tree_shows_its_stable_parts():
+    tree = jp.branches(jp.models.logistic(), "r", (2.5, 3.3))
+    ax = jp.plot.branch(tree.where(tree.stable))
+    assert texts(ax.get_legend()) == ["period 1", "period 2", "flip"]
+    assert np.nanmax(ax.lines[0].get_xdata()) == pytest.approx(3)

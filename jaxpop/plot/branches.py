@@ -78,7 +78,7 @@ def branch(
         or "arc" not in ds.dims
     ):
         raise TypeError("expected a result of jp.branch or jp.branches")
-    (name,) = json.loads(ds.attrs["parameters"])
+    (name,), ds = json.loads(ds.attrs["parameters"]), _unmasked(ds)
     variable = variable or json.loads(ds.attrs["variables"])[0]
     if f"gain_{variable}" in ds and ds[variable].isnull().all():
         variable = f"gain_{variable}"
@@ -88,16 +88,7 @@ def branch(
     ax, palette = axes_or_new(ax), Palette.of(colors)
     style = normalize_kwargs(style, Line2D)
     if ds.attrs.get("result") == "branches":
-        _draw_tree(
-            ax,
-            ds if "branch" in ds.dims else ds.expand_dims("branch"),
-            name,
-            variable,
-            events,
-            palette,
-            style,
-            legend,
-        )
+        _draw_tree(ax, ds, name, variable, events, palette, style, legend)
         name_axes(ax, ds, name, variable)
         return ax
     x, stable, lines = ds[name].values, ds["stable"].values, _lines(ds, variable)
@@ -108,17 +99,28 @@ def branch(
     name_axes(ax, ds, name, variable)
     if legend:
         add_inner_key(ax, stability_entries(stable, _STABILITY))
-    mark_events(ax, x, lines.max(axis=0), ds["event"].values, events)
+    mark_events(ax, x, lines.max(axis=0), np.array(ds["event"].values.tolist()), events)
     return ax
+
+
+def _unmasked(ds: xr.Dataset) -> xr.Dataset:
+    """Undo what `ds.where` does to all but the numbers, whose gaps stay."""
+    ds = ds.assign(stable=ds["stable"].fillna(0).astype(bool), event=ds["event"].fillna(""))
+    if ds.attrs.get("result") != "branches":
+        return ds
+    ds = ds if "branch" in ds.dims else ds.expand_dims("branch")
+    period = ds["period"].max([dim for dim in ds["period"].dims if dim != "branch"])
+    return ds.assign(period=period).isel(branch=period.notnull().values)
 
 
 def _lines(ds: xr.Dataset, variable: str) -> NDArray:
     """Return one branch's values in each year that it has. (years, arc)"""
     entries = [dim for dim in ds[variable].dims if dim not in ("arc", "year")]
     shown = ds[variable].sum(entries, skipna=False)
-    lines = shown.transpose("arc", ...).values.reshape(ds.sizes["arc"], -1).T
+    lines = shown.transpose("arc", ...).values.reshape(ds.sizes["arc"], -1).T.copy()
     if turn := json.loads(ds.attrs["angles"]).get(variable):
-        lines = np.unwrap(lines, period=turn)
+        is_known = np.isfinite(lines).any(axis=0)
+        lines[:, is_known] = np.unwrap(lines[:, is_known], period=turn)
     return lines[np.isfinite(lines).any(axis=1) | (np.arange(len(lines)) == 0)]
 
 
@@ -136,7 +138,6 @@ def _draw_tree(
     marks, is_flow = defaultdict(list), "growth" in ds or "duration" in ds
     for number in np.argsort(ds["period"].values, kind="stable"):
         one = ds.isel(branch=number)
-        one = one.isel(arc=np.isfinite(one[name].values))
         period, x, stable = int(one["period"]), one[name].values, one["stable"].values
         has_range = is_flow and period and f"min_{variable}" in ds
         titles = [f"{end}_{variable}" for end in ("min", "max")] if has_range else [variable]

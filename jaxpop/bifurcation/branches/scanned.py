@@ -97,14 +97,19 @@ def _titles(family: Family) -> list[str]:
 
 
 def _check(ds: xr.Dataset, problem: Problem) -> None:
+    if isinstance(ds, xr.Dataset):
+        check_is_scan(ds)
     if not isinstance(ds, xr.Dataset) or "kind" not in ds:
         raise TypeError(f"`through` takes a result of jp.scan, not a {type(ds).__name__}")
-    check_is_scan(ds)
     starts = json.loads(ds.attrs.get("start_axes", "[]"))
     axes = [dim for dim, size in ds["kind"].sizes.items() if size > 1]
     others = [str(dim) for dim in axes if dim not in (problem.name, *LAYERS, *starts)]
     if others or problem.name not in ds.coords:
-        remedy = f"choose a slice, as in ds.isel({others[0]}=0)" if others else "scan along that"
+        remedy = (
+            f"choose a slice, as in ds.isel({others[0]}=0)"
+            if problem.name in ds.coords
+            else "scan along that"
+        )
         raise ValueError(f"`through` must be a scan along {problem.name!r} alone; {remedy}")
     if missing := [name for name in problem.family.model.state if f"final_{name}" not in ds]:
         raise ValueError(f"`through` has no final_{missing[0]}; scan the same model")

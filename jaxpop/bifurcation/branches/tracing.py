@@ -121,6 +121,8 @@ def trace(flows: Flows, start: Departures, visit: Visit) -> Trace:
             if special.found and (end := visit(special)):
                 is_loop = end == "closed" and _has_gone_far(samples)
                 return Trace(samples, end) if is_loop else Trace(samples[:-1], "lost")
+            if _merges_at_border(special, path):
+                return Trace(samples, special.event)
             if leg.located.goes_on[0]:
                 run, cycle = run._replace(point=leg.located.beyond), None
                 last = sample_at(family, path, run.point)
@@ -205,6 +207,13 @@ def _has_gone_far(samples: list[Sample]) -> bool:
     points = joined([each.point for each in samples])
     extent = np.ptp(points.position, axis=0) / points.scale.max(axis=0)
     return bool(extent.max() > _LONG * samples[0].family.bracket)
+
+
+def _merges_at_border(special: Sample, path: ParameterPath) -> bool:
+    """Return whether a cycle has become one of half its period, which solves its equations too."""
+    is_collision = special.event == Bifurcation.BORDER_COLLISION.label
+    base = path.base_point(*special.point[:2])
+    return bool(is_collision and special.family.check_orbit(base).is_halving[0])
 
 
 def _end_at(special: Sample, leg: _Leg, has_moved: bool) -> str:
