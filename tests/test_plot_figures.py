@@ -200,3 +200,11 @@ def test_a_masked_tree_shows_its_stable_parts():
     ax = jp.plot.branch(tree.where(tree.stable))
     assert texts(ax.get_legend()) == ["period 1", "period 2", "flip"]
     assert np.nanmax(ax.lines[0].get_xdata()) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("name", ["count", "counts", "periodic", "present_stock"])
+def test_samples_keep_their_fractions_whatever_the_variable_is_called(name):
+    model = jp.Map(lambda s, p: 0.5 * (getattr(s, name) + p.a), state={name: 0.1}, params={"a": 1})
+    ax = jp.plot.bifurcation(model, {"a": [0.25, 0.75]}, samples=4)
+    drawn = np.concatenate([line.get_ydata() for line in ax.lines])
+    np.testing.assert_allclose(drawn, [0.25, 0.75], rtol=1e-6)

@@ -19,7 +19,7 @@ from jaxpop.plot import palette
 from jaxpop.plot.canvas import axes_or_new, name_axes
 from jaxpop.plot.entries import Entries, Key, kind_entries, swatch
 from jaxpop.plot.key import add_key
-from jaxpop.plot.raster import Side, layers, read, scan_sides
+from jaxpop.plot.raster import Side, layers, read, read_values, scan_sides
 from jaxpop.plot.tracks import tracks_of
 from jaxpop.scans.variables import LAYERS, is_array
 
@@ -123,7 +123,7 @@ def _samples_of(ds: xr.Dataset, x: Side, variable: str) -> NDArray | None:
     is_peaks, kind = f"maxima_{variable}" in ds, read(ds["kind"], x)
     if not (is_peaks or (sampled in ds and "sample" in ds[sampled].dims)):
         return None
-    values = read(ds[f"maxima_{variable}" if is_peaks else sampled], x)
+    values = read_values(ds[f"maxima_{variable}" if is_peaks else sampled], x)
     # A cycle may peak any number of times, but has only `period` first days.
     distinct = np.where(
         np.isin(kind, _APERIODIC) | is_peaks, values.shape[1], read(ds["period"], x)

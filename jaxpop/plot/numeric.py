@@ -20,7 +20,7 @@ from jaxpop.plot.canvas import axes_or_new, literal, name_axes
 from jaxpop.plot.cells import Shaded, paint
 from jaxpop.plot.entries import Entries, Key, kind_name, swatch
 from jaxpop.plot.key import add_key
-from jaxpop.plot.raster import Side, layers, one_draw, read, side
+from jaxpop.plot.raster import Side, layers, one_draw, read, read_values, side
 from jaxpop.scans.drawn import DRAW
 from jaxpop.scans.variables import LAYERS
 
@@ -165,7 +165,7 @@ def sides_of(ds: xr.Dataset, name: str) -> tuple[xr.Dataset, list[Side]]:
 
 def _values(ds: xr.Dataset, name: str, *sides: Side) -> tuple[NDArray, NDArray]:
     """Return the variable as floats, NaN where it is pending, and those places."""
-    values = read(ds[name].rename(None), *sides).astype(float)
+    values = read_values(ds[name], *sides).astype(float)
     is_pending = np.zeros(values.shape, bool)
     if "kind" in ds.data_vars and set(ds["kind"].dims) == set(ds[name].dims):
         is_pending = read(ds["kind"], *sides) == Kind.PENDING

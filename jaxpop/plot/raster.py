@@ -90,7 +90,7 @@ def layers(ds: xr.Dataset) -> list[xr.Dataset]:
     return [ds]
 
 
-def read(array: xr.DataArray, *sides: Side) -> NDArray:
+def read_values(array: xr.DataArray, *sides: Side) -> NDArray:
     """Return the picked cells of `array`, with its dimensions in the order of `sides`."""
     first, *others = sides
     blocks = []
@@ -99,7 +99,12 @@ def read(array: xr.DataArray, *sides: Side) -> NDArray:
         picks |= {other.name: other.picks for other in others}
         block = array.variable.isel({name: _indexer(each) for name, each in picks.items()})
         blocks.append(block.compute().transpose(*picks, ...).values)
-    values = np.concatenate(blocks)
+    return np.concatenate(blocks)
+
+
+def read(array: xr.DataArray, *sides: Side) -> NDArray:
+    """Do the same for a variable that the scan has named, and so may be known to be whole."""
+    values = read_values(array, *sides)
     # `ds.where` turns whole numbers into floats, with NaN at the points that it leaves out.
     if values.dtype.kind in "fO" and (name := str(array.name)).startswith(_WHOLE):
         values = values.astype(float)
