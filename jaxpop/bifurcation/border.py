@@ -49,9 +49,9 @@ class Collision(NamedTuple):
     beyond: CyclePoint
     goes_on: np.ndarray
 
-    @property
-    def is_stable_beyond(self) -> np.ndarray:
-        return self.goes_on & (np.abs(self.beyond.multipliers[:, 0]) < 1)
+
+def goes_on_stably(beyond: CyclePoint, goes_on: np.ndarray) -> np.ndarray:
+    return goes_on & (np.abs(beyond.multipliers[:, 0]) < 1)
 
 
 def locate_collision(family: Family, path: ParameterPath, run: BranchRun) -> Collision:

@@ -10,6 +10,8 @@ from jaxpop.scans.variables import index_dimensions
 
 #: Name → dimensions and values.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+#: What fills a variable beyond the end of a curve or branch, by the kind of its dtype.
+PADDING = {"f": np.nan, "b": False, "U": ""}
 
 
 def check_names(family: Family, varying: Iterable[str], taken: Iterable[str]) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.bifurcation.border import goes_on_stably
 from jaxpop.bifurcation.continuation import BranchRun, speed_at, start_run
 from jaxpop.bifurcation.corrector import CyclePoint, ParameterPath
 from jaxpop.bifurcation.found import FoundThresholds
@@ -93,7 +94,7 @@ def _first_loss(
             other = locate_on_long_cycle(family, own, ended, must_be_stable=True).found
             if other.outcome[0] in (Outcome.CROSSED, Outcome.LEFT_RANGE):
                 put((run, found), [row], (ended.as_single_shot(own)[1], other))
-    if len(rows := np.flatnonzero(goes_on & (np.abs(beyond.multipliers[:, 0]) < 1))):
+    if len(rows := np.flatnonzero(goes_on_stably(beyond, goes_on))):
         again = start_run(family, take(beyond, rows), np.ones(len(rows), bool))
         if not borders:
             again.outcome[:] = Outcome.LOST

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpop.bifurcation.atlas.picture import Pairs, Picture
 from jaxpop.bifurcation.atlas.scan_plane import ScanPlane
-from jaxpop.bifurcation.border import locate_collision
+from jaxpop.bifurcation.border import goes_on_stably, locate_collision
 from jaxpop.bifurcation.continuation import BranchRun, continue_branch, start_run
 from jaxpop.bifurcation.corrector import ParameterPath, correct_cycles
 from jaxpop.bifurcation.crossing import Crossing, locate_bifurcation
@@ -134,7 +134,7 @@ def located(family: Family, path: ParameterPath, run: BranchRun) -> tuple[np.nda
     if not (len(rows) and family.has_switches):
         return solved
     collision = locate_collision(family, *take((path, run), rows))
-    is_border = collision.crossing.found & ~collision.is_stable_beyond
+    is_border = collision.crossing.found & ~goes_on_stably(collision.beyond, collision.goes_on)
     return joined([solved, take((rows, collision.crossing), is_border)])
 
 

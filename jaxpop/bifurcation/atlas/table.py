@@ -22,7 +22,6 @@ _OF_A_CURVE = ("kind", "period", "tongue", "ended")
 NAMES = ("curve", "arc", *_OF_A_CURVE, "event", "event_name", "stable", "feasible")
 #: Of the pixels that were skipped for one reason, so many are named.
 _EXAMPLES = 8
-_PADDING = {"f": np.nan, "b": False, "U": ""}
 
 
 def atlas_dataset(
@@ -36,7 +35,7 @@ def atlas_dataset(
     for name in [*names, *(name for name in along_arc if name not in names)]:
         column = along_arc[name]
         shape = len(counts), counts.max(initial=0), *column.shape[1:]
-        padded = np.full(shape, _PADDING[column.dtype.kind], column.dtype)
+        padded = np.full(shape, datasets.PADDING[column.dtype.kind], column.dtype)
         padded[owner, arc] = column
         further = index_dimensions(name.removeprefix("sensitivity_"), column.ndim - 1)
         variables[name] = (("curve", "arc", *further), padded)

@@ -16,7 +16,6 @@ from jaxpop.bifurcation.numerics.family import Family
 from jaxpop.bifurcation.resolution import is_too_coarse_along
 
 NAMES = ("arc", "year", "event", "stable", "modulus", "rotation")
-PADDING = {"f": np.nan, "b": False, "U": ""}
 
 
 def branch_variables(
@@ -53,7 +52,7 @@ def padded(parts: Sequence[datasets.Variables]) -> xr.Dataset:
         shape = np.max([column.shape for column in columns.values()], axis=0)
         shape[0] = max(len(part["event"][1]) for part in parts)
         dtype = np.result_type(*columns.values())
-        whole = np.full((len(parts), *shape), PADDING[dtype.kind], dtype)
+        whole = np.full((len(parts), *shape), datasets.PADDING[dtype.kind], dtype)
         for k, column in columns.items():
             whole[k][tuple(slice(size) for size in column.shape)] = column
         variables[title] = (("branch", *parts[min(columns)][title][0]), whole)
